@@ -1,0 +1,27 @@
+"""Set-up shared by the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import control as ct
+import matplotlib
+import numpy as np
+import pytest
+
+import control_bilinear as cb
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def _names_for_examples(doctest_namespace):
+    doctest_namespace.update(cb=cb, ct=ct, np=np)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public benchmark models."""
+    folder = os.environ.get("CONTROL_BILINEAR_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("CONTROL_BILINEAR_DATA does not name a folder of benchmark models")
+    return Path(folder)

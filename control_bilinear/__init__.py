@@ -1,0 +1,15 @@
+"""Time- and frequency-limited model reduction of bilinear systems, for python-control."""
+
+from .errors import (
+    BilinearError,
+    BilinearWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    DivergentSeriesError,
+    UnstableSystemError,
+)
+from .intervals import FrequencyBand, FrequencyBands, TimeWindow
+from .reduction.report import ReductionReport
+from .system import BilinearSS, bilinear_ss
+
+__version__ = "0.1.0"

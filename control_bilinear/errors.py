@@ -1,0 +1,56 @@
+"""Exceptions and warnings."""
+
+import inspect
+import os
+import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class BilinearError(RuntimeError):
+    """Base class of the errors that a valid call can end in."""
+
+
+class UnstableSystemError(BilinearError):
+    """A pole rules out the Gramians on this interval, or a simulated response blew up."""
+
+
+class DivergentSeriesError(BilinearError):
+    """The Volterra series of the Gramians diverges.
+
+    Attributes
+    ----------
+    radius : float
+        The spectral radius of the series, 1 or more.
+    """
+
+    def __init__(self, message: str, radius: float = float("nan")) -> None:
+        super().__init__(message)
+        self.radius = radius
+
+
+class ConvergenceError(BilinearError):
+    """A computation could not reach the accuracy that its result needs."""
+
+
+class TooLargeError(BilinearError, ValueError, MemoryError):
+    """A request would not fit in this machine's memory."""
+
+
+class BilinearWarning(UserWarning):
+    """A result is valid, but probably not what the caller expects."""
+
+
+class ConvergenceWarning(BilinearWarning):
+    """An iteration stopped before it converged."""
+
+
+def warn(message: str, category: type[Warning] = BilinearWarning) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "contextlib"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The one generalized equation, solved densely or on a compressed model."""
