@@ -13,3 +13,8 @@ from .reduction.report import ReductionReport
 from .system import BilinearSS, bilinear_ss
 
 __version__ = "0.1.0"
+from . import models
+from .carleman import carleman
+from .gramians import gram, hankel_singular_values, series_radius
+from .norms.h2 import h2_error_gradient, h2_norm
+from .reduction.reduce import bilinear_reduce

@@ -1,1 +1,63 @@
-"""The one generalized equation, solved densely or on a compressed model."""
+"""The one generalized equation, solved on the whole plant or on a compression of it."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._checks import choice, require_memory
+from .._progress import SILENT, Progress
+from .base import Solver, Source
+from .dense import DenseSolver
+from .problem import Problem
+from .sparse import SparseSolver
+from .._threads import one_blas_thread
+
+#: 'auto' compresses a model that has more states than this and at most this density.
+_SPARSE_STATES, _SPARSE_DENSITY = 500, 0.05
+#: Below this many states, a second BLAS thread costs more than it gives.
+_THREADED_STATES = 400
+#: The (n, n) arrays that the dense solver holds at its peak, beside the N_k.
+_DENSE_ARRAYS = 24
+
+
+def check_solver(solver: Any) -> str:
+    """Return the checked argument `solver`."""
+    return choice(solver, "solver", ("auto", "dense", "sparse"))
+
+
+@contextlib.contextmanager
+def prepare(
+    source: Source, problem: Problem, solver: str, progress: Progress = SILENT
+) -> Iterator[Solver]:
+    """Prepare a solver for the problem's interval, and raise if the plant's poles rule it out.
+
+    Inside the block, NumPy's floating-point warnings are off: trial models may overflow, and
+    every result is checked instead.
+    """
+    n = len(source.B)
+    if check_solver(solver) == "auto":
+        solver = "sparse" if n > _SPARSE_STATES and _is_sparse(source) else "dense"
+    if solver == "dense":
+        require_memory(
+            8 * (_DENSE_ARRAYS + 2 * len(source.N)) * n**2,
+            f"The dense solver for {n} states",
+            "Use solver='sparse', with sparse matrices.",
+        )
+    with np.errstate(all="ignore"), one_blas_thread(solver == "sparse" or n < _THREADED_STATES):
+        prepared: Solver = (
+            DenseSolver(source, problem)
+            if solver == "dense"
+            else SparseSolver(source, problem, progress)
+        )
+        with prepared:
+            prepared.require_stability(problem.interval)
+            yield prepared
+
+
+def _is_sparse(source: Source) -> bool:
+    matrices = [source.A] + ([] if source.E is None else [source.E])
+    entries = sum(M.nnz if sp.issparse(M) else np.count_nonzero(M) for M in matrices)
+    return entries <= _SPARSE_DENSITY * len(source.B) ** 2

@@ -1,0 +1,43 @@
+"""A progress bar for long work."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, Self
+
+#: Seconds of work before a bar that nobody asked for appears.
+_DELAY = 2.0
+
+
+class Progress:
+    """Counts steps and names the stage. `show=None` shows long work in a terminal or notebook."""
+
+    def __init__(self, show: bool | None, title: str = "") -> None:
+        self._bar: Any = None
+        if show or (show is None and _someone_is_watching()):
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=title, unit=" steps", delay=0 if show else _DELAY, leave=False)
+
+    def step(self, stage: str) -> None:
+        """Count one step of this stage."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(stage, refresh=False)
+            self._bar.update()
+
+    def __reduce__(self) -> tuple[type[Progress], tuple[bool]]:
+        return Progress, (False,)  # another process does not share this terminal
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+SILENT = Progress(False)

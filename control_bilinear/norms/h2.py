@@ -1,0 +1,229 @@
+"""The H2 norm and the gradient of the H2 error."""
+
+import math
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._matrices import Array, Matrix
+from ..errors import warn
+from ..gramians import analysis
+from ..intervals import FrequencyBand, Interval, bands_of, describe
+from ..solvers.base import Criterion, Source
+from ..solvers.dense import DenseSolver
+from ..solvers.equation import Gradient
+from ..solvers.logarithm import band_gradient
+from ..solvers.plant import Plant
+from ..solvers.problem import Problem
+from ..solvers.schur import SchurForm, Triangular, left
+from ..system import BilinearSS, as_bilinear, as_model_of
+from .mismatch import Mismatch, transformed
+
+#: States that nothing joins to the rest are kept apart, and exact, if there are at most this many.
+_SMALL = 200
+
+
+def h2_norm(
+    sys: BilinearSS | ct.StateSpace,
+    interval: Interval = None,
+    *,
+    terms: int | None = None,
+    input_scale: Any = None,
+    solver: str = "auto",
+) -> float:
+    r"""Compute the H2 norm on an interval.
+
+    .. math:: \|S\|^2 = \operatorname{trace}(C P C^T)
+
+    with the Gramian P of `gram`. On a finite band, D adds
+    :math:`2 \operatorname{trace}(C F(A) B D^T) + \|D\|_F^2 (\omega_2 - \omega_1) / \pi`.
+
+    ``h2_norm(sys - rom)`` is the error of a reduced model. As a difference of squares it is good
+    to about 1e-8 of the norm of `sys`. For a compressed plant it includes the estimated error of
+    the compression, as ``rom.reduction.error`` does.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        The system.
+    interval, terms, input_scale, solver : optional
+        As for `gram`.
+
+    Returns
+    -------
+    float
+        The norm. It is infinite, with a warning, if D is not zero and the interval is no
+        finite band.
+
+    Raises
+    ------
+    UnstableSystemError, DivergentSeriesError
+        If the Gramian does not exist.
+
+    Examples
+    --------
+    >>> round(cb.h2_norm(cb.BilinearSS(-1, 1, 1, 1)), 12)
+    1.0
+    >>> round(cb.h2_norm(cb.models.illustrative(), cb.TimeWindow(0, 0.5)), 6)
+    1.54407
+    """
+    sys = as_bilinear(sys)
+    problem = Problem.read(sys.ninputs, interval, terms, input_scale)
+    source, rest = _split(Source.of(sys))
+    D, bands = sys.D * problem.scales(sys.ninputs), _finite_bands(interval)
+    small = None if rest is None else checked_form(rest, problem)
+    with analysis(source, problem, solver) as prepared:
+        if D.any() and not bands:
+            warn(
+                f"D is not zero, so the H2 norm on {describe(interval)} is infinite; "
+                "use a finite FrequencyBand, or subtract D"
+            )
+            return math.inf
+        plant = prepared.plant(problem, error_criterion(small, D))
+        if small is None:
+            return math.sqrt(max(plant.squared_norm + _feedthrough(D, bands, plant.form), 0))
+        squared = Mismatch(plant, small).difference + _feedthrough(D, bands, plant.form, small)
+        # Beside a result of the plant's own size, the gap is second order and no better known.
+        gap = plant.gap if squared < 0.25 * plant.squared_norm else 0
+        return math.sqrt(max(squared, 0) + gap**2)
+
+
+def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterion:
+    """The norm of a compression, less a small model, must have stopped moving."""
+
+    def size(plant: Plant) -> float:
+        squared = plant.squared_norm if small is None else Mismatch(plant, small).difference
+        if D is not None:
+            squared += _feedthrough(D, _finite_bands(plant.problem.interval), plant.form, small)
+        return math.sqrt(max(squared, 0))
+
+    def criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
+        value = size(plant)
+        scale = max(value, plant.norm)
+        if not scale or plant.resolves(0):
+            return plant.relative_gap, plant.resolution
+        if plant.gap > 0.01 * value:
+            return plant.relative_gap, 0.01 * value / (plant.norm or scale)
+        moved = max(abs(value - size(previous)), plant.gap**2 / scale)
+        return moved / scale, 1e-6 if value > 0.5 * plant.norm else 1e-3 * value / scale
+
+    return criterion
+
+
+def _finite_bands(interval: Interval) -> tuple[FrequencyBand, ...]:
+    bands = bands_of(interval)
+    return bands if all(math.isfinite(band.high) for band in bands) else ()
+
+
+def _feedthrough(
+    D: Array, bands: tuple[FrequencyBand, ...], plus: SchurForm, minus: SchurForm | None = None
+) -> float:
+    """What D adds to the squared norm of a difference on finite bands."""
+    if not D.any():
+        return 0.0
+    mean = plus.C @ left(plus.A.band(bands), plus.B)
+    if minus is not None:
+        mean -= minus.C @ left(minus.A.band(bands), minus.B)
+    width = sum(band.high - band.low for band in bands)
+    return float(np.vdot(2 * mean + D * width / np.pi, D))
+
+
+def _split(source: Source) -> tuple[Source, Source | None]:
+    """Write a system as a large one minus a small one, as ``sys - rom`` is, if it is so."""
+    if len(source.B) <= 50:
+        return source, None
+    matrices = [source.A, *source.N] + ([] if source.E is None else [source.E])
+    labels = connected_components(sum(sp.csr_array(M != 0) for M in matrices), directed=False)[1]
+    main = labels == np.argmax(np.bincount(labels))
+    if not 0 < (~main).sum() <= min(_SMALL, main.sum()):
+        return source, None
+
+    def part(states: Array, sign: int) -> Source:
+        def cut(M: Matrix) -> Matrix:
+            return M[states][:, states]
+
+        assert source.C is not None
+        return source._replace(
+            A=cut(source.A),
+            N=tuple(map(cut, source.N)),
+            B=source.B[states],
+            C=sign * source.C[:, states],
+            E=None if source.E is None else cut(source.E),
+        )
+
+    return part(np.flatnonzero(main), 1), part(np.flatnonzero(~main), -1)
+
+
+def small_form(rom: Source, problem: Problem) -> SchurForm:
+    """The Schur form of a model that is set against a plant, in the problem's input scale."""
+    with np.errstate(all="ignore"):
+        return _undiagonal(DenseSolver(rom, problem).form.with_input_scale(*rom.scales(problem)))
+
+
+def checked_form(rom: Source, problem: Problem) -> SchurForm:
+    """Like `small_form`, but raises if the model has no norm."""
+    with analysis(rom, problem, "dense") as prepared:
+        return _undiagonal(prepared.plant(problem, error_criterion(None)).form)
+
+
+def _undiagonal(form: SchurForm) -> SchurForm:
+    return SchurForm(Triangular(form.A.matrix), form.N, form.B, form.C, form.V, form.W)
+
+
+def h2_error_gradient(
+    sys: BilinearSS | ct.StateSpace,
+    rom: BilinearSS | ct.StateSpace,
+    interval: Interval = None,
+    *,
+    terms: int | None = None,
+    input_scale: Any = None,
+    solver: str = "auto",
+) -> Gradient:
+    r"""Compute the exact gradient of the squared H2 error in the matrices of a reduced model.
+
+    .. math:: J = \|S - R\|^2, \qquad
+        \frac{\partial J}{\partial \tilde C} = 2 (\tilde C \tilde P - C X), \quad \dots
+
+    A difference in D counts on a finite band, as in `h2_norm`, and is left out elsewhere.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        The plant.
+    rom : BilinearSS or StateSpace
+        The reduced model, with r states. If it has an E, that is held fixed.
+    interval, terms, input_scale, solver : optional
+        As for `gram`.
+
+    Returns
+    -------
+    named tuple
+        ``.A`` (r, r), ``.N`` (m, r, r), ``.B`` (r, m) and ``.C`` (p, r).
+
+    Examples
+    --------
+    >>> gradient = cb.h2_error_gradient(ct.ss(-1, 1, 1, 0), ct.ss(-1, 1, 3, 0))
+    >>> gradient.C.round(12)
+    array([[2.]])
+    """
+    sys = as_bilinear(sys)
+    rom = as_model_of(sys, rom)
+    problem = Problem.read(sys.ninputs, interval, terms, input_scale)
+    source, scales = Source.of(sys, rom), problem.scales(sys.ninputs)
+    form = checked_form(Source.of(rom, sys).folded(), problem)
+    with analysis(source, problem, solver) as prepared:
+        A, coupled, B, C = Mismatch(prepared.plant(problem, error_criterion(form)), form).gradient
+    D, bands = (sys.D - rom.D) * scales, _finite_bands(interval)
+    if D.any() and bands:
+        F = form.A.band(bands)
+        on_A = band_gradient(form.A.T, bands, form.C.T @ D @ form.B.T)
+        extra = Gradient(on_A, 0 * coupled, F.T @ form.C.T @ D, D @ form.B.T @ F.T)
+        extra = transformed(extra, form.W.T, form.V.T)
+        A, B, C = A - 2 * extra.A, B - 2 * extra.B, C - 2 * extra.C
+    N = np.zeros((sys.ninputs, rom.nstates, rom.nstates))
+    N[list(source.inputs)] = coupled
+    unfold = rom._solve_mass(np.eye(rom.nstates), transpose=True)
+    return Gradient(unfold @ A, unfold @ N * scales[:, None, None], unfold @ B * scales, C)

@@ -1,0 +1,130 @@
+"""The projection iteration (B-IRKA, HOMORA, TLHMORA, FLHMORA) and its initial guesses."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as la
+
+from .._matrices import Array
+from ..errors import BilinearError
+from ..intervals import describe
+from ..norms.mismatch import Candidate
+from ..solvers.balancing import balance_all
+from ..solvers.plant import Plant
+from ..solvers.realization import Realization
+from .task import Outcome, Task
+from .truncation import project, truncate
+
+GUESSES = ("truncate", "dominant", "homora")
+_TOL, _MAX_ITER = 1e-5, 100
+
+
+def initial_guess(task: Task, order: int) -> Outcome:
+    """The model that the iteration starts from."""
+    if isinstance(task.guess, Realization):
+        return Outcome(task.guess)
+    if task.guess == "dominant":
+        return dominant_poles(task, order)
+    if task.guess == "homora":
+        return _whole_range_result(task, order)
+    return truncate(task, order)
+
+
+def iterate(task: Task, order: int) -> Outcome:
+    """Project onto the two cross Gramians until the poles and the error stop moving.
+
+    The result is the fixed point, or else the best stable iterate.
+    """
+    return run_iteration(task, initial_guess(task, order))[0]
+
+
+def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
+    """The iteration's result, and its best iterate, stable if any is."""
+    tol, plant = task.tol or _TOL, task.plant
+    outcome, current = start, Candidate(plant, start.model)
+    history, converged = [current.squared], False
+    best, best_rank = outcome, (not task.admits(current), current.squared)
+    while not converged and len(history) <= (task.max_iter or _MAX_ITER):
+        task.progress.step(f"order {start.model.order}: projection iteration")
+        try:
+            V, W = _cross_bases(current)
+            following = project(plant, V, W)
+            previous, current = current, Candidate(plant, following.model)
+        except (BilinearError, ValueError):  # a singular or overflowing step ends the iteration
+            break
+        outcome = following
+        history.append(current.squared)
+        if (rank := (not task.admits(current), current.squared)) <= best_rank:
+            best, best_rank = outcome, rank
+        converged = _has_settled(previous, current, tol)
+    # Where the error is already lost in rounding, the cross Gramians carry no direction.
+    at_floor = not best_rank[0] and best_rank[1] <= 10 * plant.noise
+    result = outcome if converged and not at_floor else best
+    return replace(result, history=history, converged=converged or at_floor), best
+
+
+def _cross_bases(current: Candidate) -> tuple[Array, Array]:
+    """Bases of the cross Gramians that keep the next model nearly balanced."""
+    V, W = (la.qr(M, mode="economic")[0] for M in (current.cross.X, current.cross.Y))
+    P, Q = current.plant.P, current.plant.Q
+    W = np.linalg.solve(W.T @ V, W.T).T
+    _, right, left = balance_all(W.T @ P @ W, V.T @ Q @ V)
+    return V @ right, W @ left
+
+
+def _has_settled(previous: Candidate, current: Candidate, tol: float) -> bool:
+    if current.squared <= current.plant.noise:
+        return True
+    old, new = previous.form.A.poles, current.form.A.poles
+    distances = abs(old[:, None] - new)
+    moved = max((distances.min(0) / abs(new)).max(), (distances.min(1) / abs(old)).max())
+    if math.isinf(previous.squared) or math.isinf(current.squared):
+        return bool(moved <= tol and previous.squared == current.squared)
+    # The poles alone would miss a change in N, B or C.
+    change = abs(current.squared - previous.squared)
+    return bool(moved <= tol and change <= 2 * tol * current.squared + 10 * current.noise)
+
+
+def dominant_poles(task: Task, order: int) -> Outcome:
+    """The projection onto the poles with the largest residues; a pair may be cut in half."""
+    form = task.plant.form
+    if form.A.is_diagonal:
+        poles, right, left = form.A.poles, np.eye(len(form.A)), np.eye(len(form.A))
+    else:
+        poles, right = la.eig(form.A.T)
+        left = np.linalg.pinv(right, 1e-13).T
+    residues = np.linalg.norm(form.C @ right, axis=0) * np.linalg.norm(left.T @ form.B, axis=1)
+    # Poles that only N reaches have no residue, and follow in the order of their Gramians.
+    energy = (left.conj() * (task.plant.P @ left)).sum(0) * (
+        right.conj() * (task.plant.Q @ right)
+    ).sum(0)
+    residues[residues < 1e-12 * residues.max()] = 0
+    ranking = [k for k in np.lexsort((-abs(energy), -residues)) if poles[k].imag >= 0]
+    columns = []
+    for k in ranking[:order]:
+        phase = np.sqrt(np.sign(right[:, k] @ right[:, k]) or 1 + 0j)
+        v, w = right[:, k] / phase, left[:, k] * phase
+        columns += [(v.real, w.real), (v.imag, w.imag)] if poles[k].imag else [(v.real, w.real)]
+    V, W = (np.column_stack(side) for side in zip(*columns[:order], strict=True))
+    try:
+        return project(task.plant, V, W)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "initial_guess='dominant' needs distinct eigenvectors, and A is defective; "
+            "use initial_guess='truncate'"
+        ) from None
+
+
+def _whole_range_result(task: Task, order: int) -> Outcome:
+    problem = task.plant.problem
+    whole = Plant(task.plant.form, replace(problem, interval=None))
+    if whole.form.A.rightmost.real >= 0:
+        raise ValueError(
+            "initial_guess='homora' runs on the whole range, which needs a stable plant; "
+            f"on {describe(problem.interval)} use initial_guess='truncate'"
+        )
+    if not whole.equation.converges():  # a start needs no more than the paper's cut
+        whole = Plant(whole.form, replace(whole.problem, terms=4))
+    start = truncate(replace(task, plant=whole) if order <= whole.balancing.rank else task, order)
+    return run_iteration(replace(task, plant=whole), start)[0]

@@ -1,0 +1,112 @@
+"""The pseudo-optimal methods: keep A and N, and refit B and C in turn."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._matrices import EPS, Array
+from ..errors import ConvergenceError
+from ..intervals import TimeWindow
+from ..norms.mismatch import Candidate
+from ..solvers.balancing import gramian_factor
+from ..solvers.realization import Realization
+from ..solvers.schur import SchurForm, mirrored
+from .iteration import initial_guess, run_iteration
+from .task import Outcome, Task
+
+_TOL, _MAX_ITER = 1e-8, 1000
+#: The sweeps that Anderson's extrapolation looks back on.
+_MEMORY = 8
+
+
+def pseudo_optimal(task: Task, order: int) -> Outcome:
+    """Refit the iteration's result, or its best stable iterate if the result is unstable."""
+    return refit(task, stable_iterate(task, initial_guess(task, order)))
+
+
+def stable_iterate(task: Task, start: Outcome) -> Realization:
+    """The best that the projection iteration offers among the models that the task admits."""
+    result, best = run_iteration(task, start)
+    if task.admits(Candidate(task.plant, result.model)):
+        return result.model
+    return repaired(task, best.model, 0)
+
+
+def repaired(task: Task, model: Realization, limit: float) -> Realization:
+    """The model, if need be with its poles moved left of `limit` and its N_k shrunk."""
+    form = SchurForm.of(model)
+    if task.limit is not None and form.A.rightmost.real >= limit:
+        interval = task.plant.problem.interval
+        rate = 1 / interval.stop if isinstance(interval, TimeWindow) else 0
+        clearance = max(-task.limit, 0.05 * (rate or abs(form.A.poles).min()))
+        model = replace(form.model, A=mirrored(form.A.T, limit, clearance))
+    for _ in range(60):
+        if task.admits(Candidate(task.plant, model)):
+            return model
+        model = replace(model, N=model.N.scaled(0.7))
+    raise ConvergenceError(
+        f"no starting model of order {model.order} has a finite error; "
+        "try another order or initial_guess"
+    )
+
+
+class _Sweep(NamedTuple):
+    B: Array
+    C: Array
+    squared: float
+    #: What the refit of C gained, and the relative residual of its condition before it.
+    gain: float
+    residual: float
+
+
+def refit(task: Task, model: Realization) -> Outcome:
+    """Alternate the refits, accelerated by Anderson's method, until both residuals are small."""
+    tol = task.tol or _TOL
+    given = Candidate(task.plant, model)
+    start = Candidate(task.plant, given.balanced())
+    weights = gramian_factor(start.own.P)
+    B, C = start.form.B, start.form.C
+    history, converged = [given.squared], False
+    results: list[Array] = []
+    steps: list[Array] = []
+    while not converged and len(history) <= (task.max_iter or _MAX_ITER):
+        task.progress.step(f"order {model.order}: refitting B and C")
+        trial = _extrapolate(results, steps) if len(steps) > 1 else C
+        sweep = _sweep(start, B, trial)
+        if len(steps) > 1 and not sweep.squared <= history[-1] + start.noise:
+            results, steps = [], []  # a plain sweep never raises the error
+            trial, sweep = C, _sweep(start, B, C)
+        B, C = sweep.B, sweep.C
+        results = [*results[-_MEMORY:], C]
+        steps = [*steps[-_MEMORY:], ((C - trial) @ weights).ravel()]
+        history.append(min(sweep.squared, history[-1]))
+        converged = sweep.residual <= tol and sweep.gain <= max(tol * sweep.squared, start.noise)
+    V, W = start.form.V, start.form.W
+    return Outcome(replace(start.model, B=V @ B, C=C @ W.T), None, history, converged)
+
+
+def _sweep(start: Candidate, B: Array, C: Array) -> _Sweep:
+    """B = Q⁻¹ Y' B and then C = C X P⁻¹, as corrections, which a singular Gramian leaves finite."""
+    plant, own, cross = start.plant.form, start.own.equation, start.cross
+    Q, Y = own.solve(C.T @ C, adjoint=True), cross.solve(plant.C.T @ C, adjoint=True)
+    B = B + _divide(Q, Y.T @ plant.B - Q @ B)
+    P, target = own.solve(B @ B.T), plant.C @ cross.solve(plant.B @ B.T)
+    miss = target - C @ P
+    step = _divide(P, miss.T).T
+    C = C + step
+    squared = start.plant.squared_norm + np.vdot(C @ P - 2 * target, C)
+    residual = np.linalg.norm(miss) / (np.linalg.norm(target) or 1)
+    return _Sweep(B, C, float(squared), float(np.vdot(step, miss)), float(residual))
+
+
+def _divide(gramian: Array, M: Array) -> Array:
+    values, vectors = np.linalg.eigh(gramian)
+    kept = values > 50 * EPS * values[-1]
+    return vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ M)
+
+
+def _extrapolate(results: list[Array], steps: list[Array]) -> Array:
+    """The combination of recent results whose steps cancel best."""
+    mix = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=1e-10)[0]
+    return results[-1] - np.tensordot(mix, np.diff(results, axis=0), 1)

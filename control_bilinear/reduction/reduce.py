@@ -1,0 +1,296 @@
+"""The front door of model reduction."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, overload
+
+import control as ct
+import numpy as np
+
+from .._checks import choice, count, flag, fraction
+from .._entry import check_name
+from .._pool import Mapper, make_mapper, serial
+from .._progress import Progress
+from ..errors import DivergentSeriesError, warn
+from ..gramians import hankel_criterion
+from ..intervals import describe, is_finite_window
+from ..norms.h2 import small_form
+from ..norms.mismatch import Candidate
+from ..solvers import check_solver, prepare
+from ..solvers.base import Criterion, Solver, Source
+from ..solvers.plant import Plant
+from ..solvers.problem import Problem
+from ..system import BilinearSS, as_bilinear, as_model_of
+from .iteration import GUESSES
+from .methods import METHODS, read_method
+from .optimal import optimize
+from .order import search_order
+from .result import finish
+from .task import Outcome, Task
+from .truncation import truncate
+
+#: 'optimal' keeps the reduced poles left of this fraction of the plant's slowest decay rate.
+MARGIN = 1e-3
+_ERROR_TOL = 1e-3
+#: The compression of a large plant aims at the first share of the reduced model's error, and is
+#: taken up again if a method then gets so far below truncation that it exceeds the second.
+_GAP_AIM, _GAP_LIMIT = 0.03, 0.1
+
+
+def bilinear_reduce(
+    sys: BilinearSS | ct.StateSpace,
+    orders: int | Sequence[int] | None = None,
+    method: str = "optimal",
+    interval: Any = None,
+    *,
+    error_tol: float | None = None,
+    tol: float | None = None,
+    terms: int | None = None,
+    input_scale: Any = None,
+    initial_guess: BilinearSS | ct.StateSpace | str | None = None,
+    max_iter: int | None = None,
+    keep_stable: bool = True,
+    solver: str = "auto",
+    progress: bool | None = None,
+    executor: Any = None,
+    name: str | None = None,
+) -> Any:
+    r"""Reduce a bilinear system to a few states that are accurate on an interval.
+
+    All methods aim at a small H2 error on the interval,
+
+    .. math:: \min_R \; \|S - R\|_{H_2}, \qquad R = (\tilde A, \tilde N_k, \tilde B, \tilde C).
+
+    The same call gives the same result.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        The plant. It must be stable, unless the interval is a finite window.
+    orders : int or sequence of int, optional
+        The number of reduced states. By default it follows from `error_tol`.
+    method : str, optional
+        ``'optimal'``
+            Descent on the exact gradient, from the results of all methods below and further
+            starts, to a stable local optimum.
+        ``'pseudo'`` (``'tlphmora'``, ``'flphmora'``)
+            The best stable result of ``'irka'``, with its B and C refitted.
+        ``'irka'`` (``'birka'``, ``'homora'``, ``'tlhmora'``, ``'flhmora'``)
+            The projection iteration.
+        ``'truncate'`` (``'bt'``, ``'tlbt'``, ``'flbt'``)
+            Balanced truncation.
+        ``'matchdc'``
+            Balancing with residualization, which changes D to keep the steady-state gain of
+            the linear part.
+
+        ``'bt'`` and ``'homora'`` take no interval. A ``tl`` name needs a window and an ``fl``
+        name a band, which for these names may be a bare pair.
+    interval : TimeWindow, FrequencyBand or FrequencyBands, optional
+        Where the model should be accurate; by default the whole range.
+    error_tol : float, optional
+        Without `orders`, the relative error to meet with the smallest order found; 1e-3 by
+        default.
+    tol : float, optional
+        The tolerance of each iteration. By default 1e-5 on the poles for ``'irka'``, and 1e-8
+        and 1e-6 on the residuals of the conditions for ``'pseudo'`` and ``'optimal'``.
+    terms : int, optional
+        The number of Volterra terms in the norm; by default all.
+    input_scale : float or (m,) array_like, optional
+        The L2 size of the inputs that matter. If the series diverges and neither this nor
+        `terms` is given, a scale that brings the radius to about 0.5 is chosen, with a warning.
+        The reduced model always takes the original inputs.
+    initial_guess : BilinearSS or {'truncate', 'dominant', 'homora'}, optional
+        Where the iteration starts: at a model of the reduced order, at the truncation (the
+        default), at the poles with the largest residues, or at the whole-range iteration's
+        result.
+    max_iter : int, optional
+        The limit for each stage; by default 100 projections, 1000 refits and 2000 descent steps.
+    keep_stable : bool, optional
+        For a stable plant, ``'optimal'`` keeps the reduced poles left of 0.001 times the real
+        part of the plant's slowest pole, and the other methods warn of an unstable result.
+        False lifts the constraint and the warning, for those who need a finite window alone.
+    solver : {'auto', 'dense', 'sparse'}, optional
+        ``'auto'`` compresses a sparse model of more than 500 states.
+    progress : bool, optional
+        Whether to show a progress bar; by default for long work in a terminal or notebook.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs independent orders and starts, with the same results.
+    name : str, optional
+        The name of the result; by default the plant's, with ``$reduced`` added.
+
+    Returns
+    -------
+    BilinearSS or list of BilinearSS
+        A model with E = I and the plant's D and signal names, or one for each of a sequence of
+        orders. Its ``reduction`` attribute is a `ReductionReport`.
+
+    Raises
+    ------
+    UnstableSystemError
+        If the plant is unstable and the interval is no finite window.
+    DivergentSeriesError
+        If the series diverges at the given `input_scale`.
+    ConvergenceError
+        If `error_tol` cannot be reached or resolved, or a large plant cannot be compressed.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the last stage did not converge. The result is then its best stable iterate.
+    BilinearWarning
+        If the result is unstable, the order is above the plant's numerical rank, or an input
+        scale was chosen.
+
+    Examples
+    --------
+    >>> rom = cb.bilinear_reduce(cb.models.illustrative(), 3, interval=cb.TimeWindow(0, 0.5), terms=4)
+    >>> rom.nstates, round(rom.reduction.error, 5), rom.reduction.converged
+    (3, 0.00738, True)
+    """
+    sys = as_bilinear(sys)
+    method, interval = read_method(method, interval)
+    problem = Problem.read(sys.ninputs, interval, terms, input_scale)
+    guess = _read_guess(sys, initial_guess, method)
+    if orders is not None and error_tol is not None:
+        raise ValueError("give either orders or error_tol, not both")
+    if orders is None and error_tol is None and isinstance(guess, BilinearSS):
+        orders = guess.nstates
+    wanted = _read_orders(sys, orders, guess)
+    error_tol = _ERROR_TOL if error_tol is None else fraction(error_tol, "error_tol")
+    tol = None if tol is None else fraction(tol, "tol")
+    max_iter = None if max_iter is None else count(max_iter, "max_iter")
+    keep_stable = flag(keep_stable, "keep_stable")
+    name = sys.name + "$reduced" if check_name(name) is None else name
+    check_solver(solver)
+
+    source = Source.of(sys)._replace(steady=method == "matchdc")
+    with Progress(None if progress is None else flag(progress, "progress"), "reducing") as bar:
+        mapper = make_mapper(executor, bar)
+        with prepare(source, problem, solver, bar) as prepared:
+            limit = _pole_limit(prepared.rightmost.real, problem, keep_stable)
+            known = math.inf if wanted else error_tol
+            while True:
+                plant = _convergent_plant(prepared, problem, _criterion(wanted, known))
+                problem = plant.problem
+                task = Task(plant, limit, _start(guess, source, problem), tol, max_iter, bar)
+                outcomes = _reduce(task, method, wanted, error_tol, mapper)
+                results = [Candidate(plant, outcome.model) for outcome in outcomes]
+                least = min(result.error for result in results) / plant.norm
+                if not plant.settled or plant.resolves(_GAP_LIMIT * least) or least >= known:
+                    break
+                known = least
+            warn_unstable = keep_stable and prepared.rightmost.real < 0
+            roms = [
+                finish(sys, prepared, method, outcome, result, name, warn_unstable)
+                for outcome, result in zip(outcomes, results, strict=True)
+            ]
+    if max(wanted, default=0) > plant.balancing.rank:
+        warn(
+            f"order {max(wanted)} is above the plant's numerical rank on {describe(interval)}; "
+            f"returning the minimal model, of order {plant.balancing.rank}"
+        )
+    return roms if _is_list(orders) else roms[0]
+
+
+def _is_list(orders: Any) -> bool:
+    return isinstance(orders, Iterable) and not isinstance(orders, str | bytes)
+
+
+def _read_orders(sys: BilinearSS, orders: Any, guess: BilinearSS | str) -> list[int]:
+    given = [] if orders is None else orders if _is_list(orders) else [orders]
+    wanted = []
+    for order in given:
+        wanted.append(count(order, "orders"))
+        if order > sys.nstates:
+            raise ValueError(f"orders has {order}, above the {sys.nstates} states of the plant")
+    if orders is not None and not wanted:
+        raise ValueError("orders is empty; give at least one order, or None to choose it")
+    if isinstance(guess, BilinearSS) and set(wanted) != {guess.nstates}:
+        raise ValueError(
+            f"initial_guess has {guess.nstates} states, so it needs orders={guess.nstates}"
+        )
+    return wanted
+
+
+def _read_guess(sys: BilinearSS, guess: Any, method: str) -> BilinearSS | str:
+    if guess is None:
+        return "truncate"
+    if isinstance(guess, str):
+        guess = choice(guess, "initial_guess", GUESSES)
+    else:
+        guess = as_model_of(sys, guess, "initial_guess")
+    if method in ("truncate", "matchdc") and guess != "truncate":
+        raise ValueError(f"method {method!r} does not iterate, so it takes no initial_guess")
+    return guess
+
+
+def _start(guess: BilinearSS | str, source: Source, problem: Problem) -> Any:
+    if isinstance(guess, str):
+        return guess
+    # An N_k that is zero in the plant is best zero in the model too.
+    N = tuple(guess.N[k] for k in source.inputs)
+    return small_form(Source.of(guess)._replace(N=N, inputs=source.inputs), problem).model.unfactored()
+
+
+def _pole_limit(slowest: float, problem: Problem, keep_stable: bool) -> float | None:
+    if keep_stable and slowest < 0:
+        return MARGIN * slowest
+    return None if is_finite_window(problem.interval) else 0.0
+
+
+def _criterion(orders: list[int], known: float) -> Criterion:
+    """The compression must be small beside the error, as far as it is known or truncation tells."""
+
+    def criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
+        order = min(max(orders, default=1), plant.balancing.rank)
+        error = known
+        if orders and order:
+            guide = plant.tail_errors[order - 1]
+            actual = Candidate(plant, truncate(Task(plant, None), order).model).error
+            error = min(known, (actual if actual < math.inf else guide) / plant.norm)
+        gap = plant.relative_gap, min(max(_GAP_AIM * error, plant.resolution), 1e-3)
+        return max(gap, hankel_criterion(plant, previous), key=lambda pair: pair[0] / pair[1])
+
+    return criterion
+
+
+def _convergent_plant(prepared: Solver, problem: Problem, criterion: Criterion) -> Plant:
+    """The plant on this problem, with an input scale of our own if it needs one and may get it."""
+    try:
+        plant = prepared.plant(problem, criterion)
+    except DivergentSeriesError as error:
+        if problem.input_scale is not None:
+            raise
+        scale = float(f"{math.sqrt(0.5 / error.radius):.3g}")
+        warn(
+            f"the Volterra series diverges on {describe(problem.interval)} (spectral radius "
+            f"{error.radius:.5g}), so input_scale={scale:g} is used, which brings the radius to "
+            "0.5. The model is fitted for inputs up to about that L2 size, and takes the original "
+            "inputs. Give input_scale or terms to choose for yourself."
+        )
+        plant = prepared.plant(replace(problem, input_scale=scale), criterion)
+    if not plant.balancing.rank or not plant.norm:
+        raise ValueError(
+            f"sys has no response on {describe(problem.interval)} that rounding leaves visible, "
+            "so there is nothing to reduce; check B, C and the interval"
+        )
+    return plant
+
+
+def _reduce(
+    task: Task, method: str, orders: list[int], error_tol: float, mapper: Mapper
+) -> list[Outcome]:
+    if len(orders) > 1:
+        return mapper(functools.partial(_reduce_to, task, method, serial), orders)
+    reduce_to = functools.partial(_reduce_to, task, method, mapper)
+    if orders:
+        return serial(reduce_to, orders)
+    return serial(lambda goal: search_order(task, goal, reduce_to), [error_tol])
+
+
+def _reduce_to(task: Task, method: str, mapper: Mapper, order: int) -> Outcome:
+    if order > task.plant.balancing.rank:
+        order, task = task.plant.balancing.rank, replace(task, guess="truncate")
+    return optimize(task, order, mapper) if method == "optimal" else METHODS[method](task, order)

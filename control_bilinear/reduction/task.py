@@ -1,0 +1,43 @@
+"""What every method is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+
+from .._matrices import Array
+from .._progress import SILENT, Progress
+from ..norms.mismatch import Candidate
+from ..solvers.plant import Plant
+from ..solvers.realization import Realization
+
+
+@dataclass(frozen=True)
+class Task:
+    """A prepared plant and the caller's settings; it can be sent to another process."""
+
+    plant: Plant
+    #: The reduced poles must have a real part below this; None leaves them free.
+    limit: float | None
+    #: A starting model in the plant's input scale, or the name of a way to make one.
+    guess: Realization | str = "truncate"
+    tol: float | None = None
+    max_iter: int | None = None
+    progress: Progress = SILENT
+
+    def admits(self, candidate: Candidate) -> bool:
+        """Whether a model has a finite error and is as stable as it has to be."""
+        stable = self.limit is None or candidate.abscissa < 0
+        return stable and candidate.squared < float("inf")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A reduced model, with the record of the stage that made it."""
+
+    model: Realization
+    #: V and W, if the model is exactly the projection of the plant that they define.
+    bases: tuple[Array, Array] | None = None
+    #: The squared error of the start and after each iteration.
+    history: list[float] = field(default_factory=list)
+    converged: bool | None = None
+    at_margin: bool | None = None
+    #: What the method adds to D.
+    feedthrough: Array | float = 0.0

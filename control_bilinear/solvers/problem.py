@@ -1,0 +1,48 @@
+"""What defines a norm: the interval, the cut of the series and the scale of the inputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import count
+from .._matrices import Array, real_vector
+from ..intervals import Interval, check_interval
+
+_MOST_TERMS = 10_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The checked arguments `interval`, `terms` and `input_scale`."""
+
+    interval: Interval = None
+    terms: int | None = None
+    input_scale: float | Array | None = None
+
+    @classmethod
+    def read(cls, ninputs: int, interval: Any, terms: Any, input_scale: Any) -> Problem:
+        """Check the caller's arguments."""
+        interval = check_interval(interval)
+        if terms is not None and (terms := count(terms, "terms")) > _MOST_TERMS:
+            raise ValueError(f"terms is {terms}; give at most {_MOST_TERMS}, or None for all")
+        if input_scale is not None:
+            if isinstance(input_scale, bool):
+                raise TypeError("input_scale must be a number, or one number per input")
+            scales = real_vector(input_scale, "input_scale", ninputs)
+            if not (scales > 0).all():
+                raise ValueError(f"input_scale must be positive, not {input_scale}")
+            input_scale = scales if np.ndim(input_scale) else float(scales[0])
+        return cls(interval, terms, input_scale)
+
+    def scales(self, ninputs: int) -> Array:
+        """The scale of each input."""
+        return np.full(ninputs, 1.0 if self.input_scale is None else self.input_scale)
+
+    def scales_of(self, inputs: tuple[int, ...]) -> Array:
+        """The scales of some inputs, by index."""
+        if isinstance(self.input_scale, np.ndarray):
+            return self.input_scale[list(inputs)]
+        return self.scales(len(inputs))

@@ -1,0 +1,1 @@
+SparseSolver=None
