@@ -105,14 +105,10 @@ class Candidate(Mismatch):
         X, Y = self.cross.X @ self.form.V.T, self.cross.Y @ self.form.W.T
         return (X @ W / hsv) @ W.T, (Y @ V / hsv) @ V.T
 
-    def residuals(self, force: Array | float = 0.0) -> Array:
-        """The relative residuals of the four optimality conditions, in balanced coordinates.
-
-        `force` is what a constraint adds to half the gradient in A.
-        """
-        own, cross = self.gradient_parts
-        own = transformed(own._replace(A=own.A + force), self.balancing.V, self.balancing.W)
-        cross = transformed(cross, self.balancing.V, self.balancing.W)
+    def residuals(self) -> Array:
+        """The relative residuals of the four optimality conditions, in balanced coordinates."""
+        _, V, W = self.balancing
+        own, cross = (transformed(part, V, W) for part in self.gradient_parts)
         misses = np.array([np.linalg.norm(a - b) for a, b in zip(own, cross, strict=True)])
         sizes = np.array([np.linalg.norm(b) for b in cross])
         return np.where(misses == 0, 0, misses / np.maximum(sizes, EPS * misses))

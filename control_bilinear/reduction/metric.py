@@ -1,4 +1,4 @@
-"""The preconditioner of the descent: the curvature of J in each entry of a balanced model."""
+"""The preconditioner of the descent: coordinates in which log J has a curvature near 2."""
 
 import math
 
@@ -7,39 +7,82 @@ import numpy as np
 from .._matrices import Array
 from ..intervals import Interval, TimeWindow, bands_of
 from ..norms.mismatch import Candidate
+from ..solvers.equation import Gradient
+from ..solvers.realization import Couplings, Realization
+from .barrier import Barrier
+
+#: The barrier's curvature costs order⁶, and is left out above this order.
+_LARGEST_CURVED = 40
 
 
 class Metric:
-    def __init__(self, start: Candidate, squared: float) -> None:
-        model, hsv = start.model, start.plant.balancing.hsv
-        V = start.form.V
-        P, Q = V @ start.own.P @ V.T, V @ start.own.Q @ V.T
+    """Coordinates around a balanced model.
+
+    The Gauss-Newton curvature of J is Q_ii in row i of B, P_jj in column j of C, and their
+    product in entry (i, j) of an N_k. In A, that product is weighted by how much the spectra of
+    the two states overlap. The barrier's own curvature is added in full, as it is far from
+    diagonal.
+    """
+
+    def __init__(self, start: Candidate, squared: float, barrier: Barrier | None) -> None:
+        self._model = model = start.model
+        P, Q = (start.form.V @ M @ start.form.V.T for M in (start.own.P, start.own.Q))
+        # A state far weaker than the plant's next one would otherwise be sent too far.
+        hsv = start.plant.balancing.hsv
         least = 0.1 * hsv[min(model.order, len(hsv) - 1)] + 1e-14 * hsv[0]
-        p, q = np.maximum(P.diagonal(), least), np.maximum(Q.diagonal(), least)
-        both = np.outer(q, p)
-        s, w = _nodes(start.plant.problem.interval, start.form.A.poles)
-        R = np.linalg.inv(s[:, None, None] * np.eye(model.order) - model.A)
-        N = model.N
-        G = model.B @ model.B.T + N.sandwich(P, N)
-        H = model.C.T @ model.C + N.transposed().sandwich(Q, N.transposed())
-        b = ((R @ G) * R.conj()).sum(2).real + 1e-300
-        a = ((H @ R) * R.conj()).sum(1).real + 1e-300
-        a, b = a / (w @ a), b / (w @ b)
-        overlap = abs((a.T * w) @ b)
-        overlap = np.maximum(overlap, 0.1*np.sqrt(np.outer(overlap.diagonal(), overlap.diagonal())))
-        parts = [
-            both * overlap,
-            np.broadcast_to(both, N.stack.shape),
-            np.broadcast_to(q[:, None], model.B.shape),
+        p, q = np.maximum(P.diagonal(), least), np.maximum(Q.diagonal(), least)[:, None]
+        curvatures = Gradient(
+            q * p * _overlap(start, P, Q),
+            np.broadcast_to(q * p, model.N.stack.shape),
+            np.broadcast_to(q, model.B.shape),
             np.broadcast_to(p, model.C.shape),
-        ]
-        self.scales = np.sqrt(squared / np.concatenate([part.ravel() for part in parts]))
+        )
+        self._scales = np.sqrt(squared / _ravel(curvatures))
+        self._entries, self._mix = model.A.size, None
+        if barrier is not None and model.order <= _LARGEST_CURVED:
+            on_A = self._scales[: self._entries]
+            H = barrier.hessian(model.A) * np.outer(on_A, on_A)
+            values, vectors = np.linalg.eigh((H + H.T) / 4)
+            self._mix = vectors / np.sqrt(1 + abs(values))
 
-    def push(self, z: Array) -> Array:
-        return self.scales * z
+    def model_at(self, point: Array) -> Realization:
+        """The model at these coordinates."""
+        if self._mix is not None:
+            point = np.append(self._mix @ point[: self._entries], point[self._entries :])
+        start = self._model.A, self._model.N.stack, self._model.B, self._model.C
+        steps = np.split(self._scales * point, np.cumsum([M.size for M in start[:-1]]))
+        A, N, B, C = (M + step.reshape(M.shape) for M, step in zip(start, steps, strict=True))
+        return Realization(A, Couplings(N), B, C)
 
-    def pull(self, g: Array) -> Array:
-        return self.scales * g
+    def slope(self, gradient: Gradient) -> Array:
+        """A gradient in these coordinates."""
+        slope = self._scales * _ravel(gradient)
+        if self._mix is not None:
+            slope[: self._entries] = slope[: self._entries] @ self._mix
+        return slope
+
+
+def _ravel(blocks: Gradient) -> Array:
+    return np.concatenate([block.ravel() for block in blocks])
+
+
+def _overlap(start: Candidate, P: Array, Q: Array) -> Array:
+    """The integrals of the product of state i's output spectrum and state j's input spectrum."""
+    model, dual = start.model, start.model.N.transposed()
+    points, weights = _nodes(start.plant.problem.interval, start.form.A.poles)
+    R = np.linalg.inv(points[:, None, None] * np.eye(model.order) - model.A)
+    G = model.B @ model.B.T + model.N.sandwich(P, model.N)
+    H = model.C.T @ model.C + dual.sandwich(Q, dual)
+    seen, reached = (
+        spectrum / (weights @ spectrum)
+        for spectrum in (
+            abs(((H @ R) * R.conj()).sum(1)) + 1e-300,
+            abs(((R @ G) * R.conj()).sum(2)) + 1e-300,
+        )
+    )
+    overlap = (seen.T * weights) @ reached
+    own = np.sqrt(overlap.diagonal())
+    return np.maximum(overlap, 0.1 * np.outer(own, own))
 
 
 def _nodes(interval: Interval, poles: Array) -> tuple[Array, Array]:
@@ -47,13 +90,11 @@ def _nodes(interval: Interval, poles: Array) -> tuple[Array, Array]:
     damping = 0.0
     if isinstance(interval, TimeWindow) and math.isfinite(interval.stop):
         damping = 1 / interval.stop + max(0, poles.real.max())
-    widths, centres = damping - poles.real, abs(poles.imag)
-    low, high = widths.min() / 10, 10 * abs(poles - damping).max()
-    grid = np.concatenate(
-        [np.geomspace(low, high, 40), (centres + np.outer([-3, -1, -0.3, 0.3, 1, 3], widths)).ravel()]
-    )
+    widths, high = damping - poles.real, 10 * abs(poles - damping).max()
+    peaks = abs(poles.imag) + np.outer([-3, -1, -0.3, 0.3, 1, 3], widths)
+    grid = np.append(np.geomspace(widths.min() / 10, high, 40), peaks)
     points, weights = [], []
-    for first, last in [(b.low, b.high) for b in bands_of(interval)] or [(0, math.inf)]:
+    for first, last in [(band.low, band.high) for band in bands_of(interval)] or [(0, math.inf)]:
         last = last if math.isfinite(last) else max(high, 10 * first)
         edges = np.union1d(np.linspace(first, last, 12), grid[(first < grid) & (grid < last)])
         points.append((edges[1:] + edges[:-1]) / 2)
