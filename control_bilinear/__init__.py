@@ -18,3 +18,4 @@ from .carleman import carleman
 from .gramians import gram, hankel_singular_values, series_radius
 from .norms.h2 import h2_error_gradient, h2_norm
 from .reduction.reduce import bilinear_reduce
+from .io.files import load, save

@@ -1,4 +1,6 @@
-"""An LU factorization that serves dense and sparse matrices in any units."""
+"""An LU factorization that serves dense and sparse, real and complex matrices in any units."""
+
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -11,27 +13,37 @@ from ._matrices import EPS, Array, Matrix, scale_rows_columns
 class Factor:
     """LU factors of a square matrix, equilibrated first so that pivoting ignores its units.
 
-    Raises `numpy.linalg.LinAlgError` if the matrix is singular to working precision.
+    Raises `numpy.linalg.LinAlgError` if the matrix is singular: to working precision with
+    `check`, and else exactly. Sparse factors must be freed in the thread that made them.
     """
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._rows, self._columns = _equilibrate(matrix)
-        scaled = scale_rows_columns(matrix, self._rows, self._columns)
+    def __init__(self, matrix: Matrix, check: bool = True) -> None:
+        rows, columns = _equilibrate(matrix)
+        uniform = np.ptp(np.log2(rows)) + np.ptp(np.log2(columns)) <= 4
+        self._scales = None if uniform else (rows, columns)
+        if not uniform:
+            matrix = scale_rows_columns(matrix, rows, columns)
         self._sparse = sp.issparse(matrix)
         if self._sparse:
-            try:
-                self._lu = splu(scaled)
-            except RuntimeError as error:
-                raise np.linalg.LinAlgError(str(error)) from None
+            self._lu = sparse_lu(matrix)
         else:
-            *self._lu, info = la.lapack.dgetrf(scaled)
+            getrf, self._getrs = la.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+            *self._lu, info = getrf(matrix)
             if info:
                 raise np.linalg.LinAlgError("the matrix is exactly singular")
-        # Two steps of inverse iteration; the scaled matrix has a norm near 1.
+        entries = self._lu.nnz if self._sparse else matrix.size
+        #: The memory that the factors take.
+        self.nbytes = entries * (matrix.dtype.itemsize + 4)
+        if check:
+            self._require_regular(matrix)
+
+    def _require_regular(self, matrix: Matrix) -> None:
+        """Estimate the condition number by two steps of inverse iteration."""
         probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
+        size = abs(matrix).max()
         with np.errstate(all="ignore"):
-            probe = self._solve_scaled(probe, False)
-            probe = self._solve_scaled(probe / np.linalg.norm(probe), True)
+            for transpose in (False, True):
+                probe = self._solve_scaled(size * probe / np.linalg.norm(probe), transpose)
             if not np.linalg.norm(probe) < 0.1 / EPS:
                 raise np.linalg.LinAlgError("the matrix is singular to working precision")
 
@@ -39,23 +51,45 @@ class Factor:
         if self._sparse:
             return self._lu.solve(rhs, "T" if transpose else "N")
         # SciPy's wrapper shifts the pivots in place, so threads cannot share them.
-        return la.lapack.dgetrs(self._lu[0], self._lu[1].copy(), rhs, trans=int(transpose))[0]
+        return self._getrs(self._lu[0], self._lu[1].copy(), rhs, trans=int(transpose))[0]
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        """Solve with the matrix or its transpose, for a real vector or the columns of a matrix."""
-        before, after = (self._columns, self._rows) if transpose else (self._rows, self._columns)
+        """Solve with the matrix or its transpose, for a vector or the columns of a matrix."""
+        if self._scales is None:
+            return self._solve_scaled(rhs, transpose)
+        before, after = self._scales[::-1] if transpose else self._scales
         return (self._solve_scaled((rhs.T * before).T, transpose).T * after).T
+
+
+def sparse_lu(matrix: Matrix, pivoting: bool = True) -> Any:
+    """SuperLU's factors, with the ordering that suits the matrix.
+
+    Where the diagonal is strong enough to pivot on, a symmetric ordering halves the fill.
+    Elsewhere the row exchanges would ruin it. Narrow panels halve the time again.
+    """
+    matrix = sp.csc_array(matrix)
+    options: dict[str, Any] = {}
+    if not pivoting or (abs(matrix.diagonal()) >= 0.1 * abs(matrix).sum(0)).all():
+        options = {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": 0.01 * pivoting,
+            "options": {"SymmetricMode": True},
+        }
+    try:
+        return splu(matrix, relax=4, panel_size=4, **options)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
 
 
 def _equilibrate(matrix: Matrix) -> tuple[Array, Array]:
     """Powers of two that bring all absolute row and column sums near 1 (Sinkhorn's iteration)."""
     size = abs(matrix)
-    columns = np.ones(matrix.shape[0])
-    if not ((size @ columns).all() and (columns @ size).all()):
+    transposed, columns = size.T, np.ones(matrix.shape[0])
+    if not ((size @ columns).all() and (transposed @ columns).all()):
         raise np.linalg.LinAlgError("the matrix has a zero row or column")
     for _ in range(200):
         rows = 1 / (size @ columns)
-        sums = (rows @ size) * columns
+        sums = (transposed @ rows) * columns
         columns = columns / sums
         if sums.max() < 1.2 * sums.min():
             break

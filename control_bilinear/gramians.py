@@ -99,7 +99,7 @@ def gram(
 
 
 def _gramian_criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
-    return plant.state_gap, 1e-8
+    return plant.state_gap, 1e-7
 
 
 def hankel_singular_values(
@@ -144,7 +144,7 @@ def hankel_singular_values(
 def hankel_criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
     """The Hankel values of a compression must have stopped moving."""
     new, old = plant.balancing.hsv, previous.balancing.hsv
-    moved = float(abs(new - np.pad(old, (0, len(new) - len(old)))).max())
+    moved = float(abs(new[: len(old)] - old[: len(new)]).max())
     return moved / new[0] if new[0] else math.inf if moved else 0.0, 5e-6
 
 

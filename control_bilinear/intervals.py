@@ -160,6 +160,12 @@ def bands_of(interval: Interval) -> tuple[FrequencyBand, ...]:
     return (interval,) if isinstance(interval, FrequencyBand) else ()
 
 
+def finite_bands(interval: Interval) -> tuple[FrequencyBand, ...]:
+    """The bands of an interval if all are finite, and else none."""
+    bands = bands_of(interval)
+    return bands if all(math.isfinite(band.high) for band in bands) else ()
+
+
 def is_finite_window(interval: Interval) -> bool:
     """Whether the Gramians on `interval` exist for unstable models too."""
     return isinstance(interval, TimeWindow) and math.isfinite(interval.stop)

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from .._matrices import Array, Matrix
 from ..errors import warn
 from ..gramians import analysis
-from ..intervals import FrequencyBand, Interval, bands_of, describe
+from ..intervals import FrequencyBand, Interval, describe, finite_bands
 from ..solvers.base import Criterion, Source
 from ..solvers.dense import DenseSolver
 from ..solvers.equation import Gradient
@@ -73,7 +73,7 @@ def h2_norm(
     sys = as_bilinear(sys)
     problem = Problem.read(sys.ninputs, interval, terms, input_scale)
     source, rest = _split(Source.of(sys))
-    D, bands = sys.D * problem.scales(sys.ninputs), _finite_bands(interval)
+    D, bands = sys.D * problem.scales(sys.ninputs), finite_bands(interval)
     small = None if rest is None else checked_form(rest, problem)
     with analysis(source, problem, solver) as prepared:
         if D.any() and not bands:
@@ -97,7 +97,7 @@ def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterio
     def size(plant: Plant) -> float:
         squared = plant.squared_norm if small is None else Mismatch(plant, small).difference
         if D is not None:
-            squared += _feedthrough(D, _finite_bands(plant.problem.interval), plant.form, small)
+            squared += _feedthrough(D, finite_bands(plant.problem.interval), plant.form, small)
         return math.sqrt(max(squared, 0))
 
     def criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
@@ -111,11 +111,6 @@ def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterio
         return moved / scale, 1e-6 if value > 0.5 * plant.norm else 1e-3 * value / scale
 
     return criterion
-
-
-def _finite_bands(interval: Interval) -> tuple[FrequencyBand, ...]:
-    bands = bands_of(interval)
-    return bands if all(math.isfinite(band.high) for band in bands) else ()
 
 
 def _feedthrough(
@@ -216,7 +211,7 @@ def h2_error_gradient(
     form = checked_form(Source.of(rom, sys).folded(), problem)
     with analysis(source, problem, solver) as prepared:
         A, coupled, B, C = Mismatch(prepared.plant(problem, error_criterion(form)), form).gradient
-    D, bands = (sys.D - rom.D) * scales, _finite_bands(interval)
+    D, bands = (sys.D - rom.D) * scales, finite_bands(interval)
     if D.any() and bands:
         F = form.A.band(bands)
         on_A = band_gradient(form.A.T, bands, form.C.T @ D @ form.B.T)

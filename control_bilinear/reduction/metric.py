@@ -1,13 +1,11 @@
 """The preconditioner of the descent: coordinates in which log J has a curvature near 2."""
 
-import math
-
 import numpy as np
 
 from .._matrices import Array
-from ..intervals import Interval, TimeWindow, bands_of
 from ..norms.mismatch import Candidate
 from ..solvers.equation import Gradient
+from ..solvers.quadrature import damping_of, laplace_nodes
 from ..solvers.realization import Couplings, Realization
 from .barrier import Barrier
 
@@ -69,7 +67,9 @@ def _ravel(blocks: Gradient) -> Array:
 def _overlap(start: Candidate, P: Array, Q: Array) -> Array:
     """The integrals of the product of state i's output spectrum and state j's input spectrum."""
     model, dual = start.model, start.model.N.transposed()
-    points, weights = _nodes(start.plant.problem.interval, start.form.A.poles)
+    interval, poles = start.plant.problem.interval, start.form.A.poles
+    damping = damping_of(interval, poles.real.max())
+    points, weights = laplace_nodes(interval, damping, poles, (-3, -1, -0.3, 0.3, 1, 3), 40)
     R = np.linalg.inv(points[:, None, None] * np.eye(model.order) - model.A)
     G = model.B @ model.B.T + model.N.sandwich(P, model.N)
     H = model.C.T @ model.C + dual.sandwich(Q, dual)
@@ -83,20 +83,3 @@ def _overlap(start: Candidate, P: Array, Q: Array) -> Array:
     overlap = (seen.T * weights) @ reached
     own = np.sqrt(overlap.diagonal())
     return np.maximum(overlap, 0.1 * np.outer(own, own))
-
-
-def _nodes(interval: Interval, poles: Array) -> tuple[Array, Array]:
-    """Points of the Laplace plane and weights, for a rough integral over the interval."""
-    damping = 0.0
-    if isinstance(interval, TimeWindow) and math.isfinite(interval.stop):
-        damping = 1 / interval.stop + max(0, poles.real.max())
-    widths, high = damping - poles.real, 10 * abs(poles - damping).max()
-    peaks = abs(poles.imag) + np.outer([-3, -1, -0.3, 0.3, 1, 3], widths)
-    grid = np.append(np.geomspace(widths.min() / 10, high, 40), peaks)
-    points, weights = [], []
-    for first, last in [(band.low, band.high) for band in bands_of(interval)] or [(0, math.inf)]:
-        last = last if math.isfinite(last) else max(high, 10 * first)
-        edges = np.union1d(np.linspace(first, last, 12), grid[(first < grid) & (grid < last)])
-        points.append((edges[1:] + edges[:-1]) / 2)
-        weights.append(np.diff(edges) / np.pi)
-    return damping + 1j * np.concatenate(points), np.concatenate(weights)

@@ -12,11 +12,13 @@ from .._progress import SILENT, Progress
 from .base import Solver, Source
 from .dense import DenseSolver
 from .problem import Problem
-from .sparse import SparseSolver
+from .sparse.solver import SparseSolver
 from .._threads import one_blas_thread
 
 #: 'auto' compresses a model that has more states than this and at most this density.
 _SPARSE_STATES, _SPARSE_DENSITY = 500, 0.05
+#: Up to this many states, the first basis of a compression would be the whole space.
+_TOO_SMALL = 60
 #: Below this many states, a second BLAS thread costs more than it gives.
 _THREADED_STATES = 400
 #: The (n, n) arrays that the dense solver holds at its peak, beside the N_k.
@@ -40,6 +42,8 @@ def prepare(
     n = len(source.B)
     if check_solver(solver) == "auto":
         solver = "sparse" if n > _SPARSE_STATES and _is_sparse(source) else "dense"
+    if n <= _TOO_SMALL:
+        solver = "dense"
     if solver == "dense":
         require_memory(
             8 * (_DENSE_ARRAYS + 2 * len(source.N)) * n**2,

@@ -193,6 +193,16 @@ class Equation:
             "the radius of the series could not be found; cut the series with terms="
         )
 
+    def dominant(self, adjoint: bool) -> Array:
+        """Roughly the eigenmatrix that belongs to the radius, by an averaged power iteration."""
+        X = np.eye(len(self.first.A))
+        for step in range(12):
+            following = self._next_term(X, adjoint)
+            if not 0 < _norm(following) < math.inf:
+                break
+            X = following / _norm(following) + (0.3 * X / _norm(X) if step else 0)
+        return X
+
     def gradient(self) -> Gradient:
         """The gradient of the inner product with respect to the second system."""
         first, second = self.first, self.second

@@ -16,6 +16,20 @@ from .problem import Problem
 from .schur import SchurForm
 
 
+def divergence(problem: Problem, radius: float) -> DivergentSeriesError:
+    """The error for a series with this radius."""
+    scale = math.sqrt(0.5 / radius)
+    remedy = f"input_scale={scale:.2g}"
+    if problem.input_scale is not None:
+        remedy = f"{scale:.2g} times the input_scale"
+    return DivergentSeriesError(
+        f"the Volterra series diverges on {describe(problem.interval)}: its spectral radius is "
+        f"{radius:.5g}, and the Gramians exist only below 1. Use {remedy} for a radius of 0.5, "
+        "cut the series with terms=, or choose a shorter interval.",
+        radius,
+    )
+
+
 class Plant:
     """The Gramians of a Schur form whose inputs are already scaled.
 
@@ -23,13 +37,15 @@ class Plant:
     ----------
     gap
         For a compressed plant, an estimate of its H2 distance from the full one; else 0.
+    state_gap
+        For a compressed plant, an estimate of the relative error of P; else 0.
     settled
         False if the compression stopped short of the accuracy that was asked for.
     """
 
     def __init__(self, form: SchurForm, problem: Problem) -> None:
         self.form, self.problem = form, problem
-        self.gap, self.settled = 0.0, True
+        self.gap, self.state_gap, self.settled = 0.0, 0.0, True
 
     @functools.cached_property
     def equation(self) -> Equation:
@@ -40,21 +56,20 @@ class Plant:
         """The equation of the cross Gramians with another model."""
         return Equation(self.form, other, self.problem.interval, self.problem.terms)
 
+    def measure_from(self, previous: Plant) -> None:
+        """Take the gaps from a worse compression, whose basis is the first part of this one's."""
+        if previous is self:
+            return
+        inner_product = self.against(previous.form).inner_product
+        self.gap = math.sqrt(abs(self.squared_norm - 2 * inner_product + previous.squared_norm))
+        embedding = self.form.W[: len(previous.form.V)].T @ previous.form.V
+        change = self.P - embedding @ previous.P @ embedding.T
+        self.state_gap = float(abs(change).max() / (abs(self.P).max() or 1))
+
     def require_convergence(self) -> None:
         """Raise unless the series converges."""
-        if self.equation.converges():
-            return
-        radius = float(self._finite(self.equation.radius))
-        scale = math.sqrt(0.5 / radius)
-        remedy = f"input_scale={scale:.2g}"
-        if self.problem.input_scale is not None:
-            remedy = f"{scale:.2g} times the input_scale"
-        raise DivergentSeriesError(
-            f"the Volterra series diverges on {describe(self.problem.interval)}: its spectral "
-            f"radius is {radius:.5g}, and the Gramians exist only below 1. Use {remedy} for a "
-            "radius of 0.5, cut the series with terms=, or choose a shorter interval.",
-            radius,
-        )
+        if not self.equation.converges():
+            raise divergence(self.problem, float(self._finite(self.equation.radius)))
 
     def _finite(self, value: Array | float) -> Array:
         if np.isfinite(value).all():

@@ -1,0 +1,141 @@
+"""A growing orthonormal basis, and the plant projected onto it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._matrices import Array, Matrix
+from ..base import Source
+from ..realization import Couplings, Realization, support
+from .geometry import Geometry, same
+from .lanes import Lanes
+from .pencil import Pencil
+
+
+class Tall:
+    """A tall matrix as blocks of columns, so that it grows without being copied."""
+
+    def __init__(self, rows: int, lanes: Lanes, blocks: list[Array] | None = None) -> None:
+        self._rows, self._lanes, self.blocks = rows, lanes, blocks or []
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return sum(block.shape[1] for block in self.blocks)
+
+    def rows(self, which: Array | slice) -> Array:
+        """Some rows, as one array."""
+        if not self.blocks:
+            return np.zeros((self._rows, 0))[which]
+        parts = [block[which] for block in self.blocks]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def times(self, Z: Array) -> Array:
+        """The product with Z."""
+        product = np.empty((self._rows, Z.shape[1]))
+        self._lanes.over_rows(lambda r: np.matmul(self.rows(r), Z, out=product[r]), self._rows)
+        return product
+
+    def inner(self, X: Array) -> Array:
+        """The product of the transpose with X."""
+        return sum(self._lanes.over_rows(lambda r: self.rows(r).T @ X[r], self._rows))
+
+    def subtract(self, X: Array, Z: Array) -> None:
+        """Take the product with Z from X, in place."""
+        self._lanes.over_rows(lambda r: np.subtract(X[r], self.rows(r) @ Z, out=X[r]), self._rows)
+
+
+class Operator:
+    """A sparse matrix and its projection. Only the states that it touches are ever read."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.projected = matrix, np.zeros((0, 0))
+        self.rows, self.columns = support(matrix), support(matrix.T)
+        self.is_local = 8 * max(len(self.rows), len(self.columns)) <= matrix.shape[0]
+        self.core = matrix[self.rows][:, self.columns] if self.is_local else None
+
+    def extend(self, V: Tall, W: Tall, symmetric: bool = False) -> None:
+        """Bring the projection up to date, after V and W have gained a block."""
+        known = len(self.projected)
+        if self.core is not None:
+            left, right = W.rows(self.rows).T, self.core @ V.rows(self.columns)
+            columns, rows = left @ right[:, known:], left[known:] @ right
+        else:
+            columns = W.inner(self.matrix @ V.blocks[-1])
+            rows = (columns if symmetric else V.inner(self.matrix.T @ W.blocks[-1])).T
+        self.projected = np.block([[self.projected, columns[:known]], [rows]])
+
+    def add_product(self, total: Array, basis: Tall, Z: Array, adjoint: bool) -> None:
+        """Add the matrix, or its transpose, times the basis times Z to `total`."""
+        if self.core is None:
+            total += (self.matrix.T if adjoint else self.matrix) @ basis.times(Z)
+        elif adjoint:
+            total[self.columns] += self.core.T @ (basis.rows(self.rows) @ Z)
+        else:
+            total[self.rows] += self.core @ (basis.rows(self.columns) @ Z)
+
+
+class Basis:
+    """V, the test basis W with W' E V = I, and the projection of the source."""
+
+    def __init__(self, source: Source, pencil: Pencil, geometry: Geometry) -> None:
+        self.pencil, self.geometry = pencil, geometry
+        self.V = self._tall()
+        self.W = self.V if geometry.test is same else self._tall()
+        self.A, self.N = Operator(pencil.A), [Operator(Nk) for Nk in pencil.N]
+        self.B = source.B
+        self.C = np.zeros((0, pencil.order)) if source.C is None else source.C
+        self._B, self._C = self.B[:0], self.C[:, :0]
+
+    def __len__(self) -> int:
+        return self.V.width
+
+    def _tall(self, *blocks: Array) -> Tall:
+        return Tall(self.pencil.order, self.pencil.lanes, list(blocks))
+
+    def remainder(self, X: Array) -> Array:
+        """Take the part in the basis out of X, in place, and return the Gram matrix of the rest."""
+        if len(self):
+            self.V.subtract(X, self.V.inner(self.geometry.metric(X)))
+        return self._tall(X).inner(self.geometry.metric(X))
+
+    def extend(self, X: Array, mix: Array) -> None:
+        """Add the columns of X @ mix, which are nearly orthonormal and orthogonal to the basis."""
+        X = self._tall(X).times(mix)
+        values, vectors = np.linalg.eigh(self.remainder(X))
+        kept = values > 0.01  # the rest was rounding
+        if not kept.any():
+            return
+        X = self._tall(X).times(vectors[:, kept] / np.sqrt(values[kept]))
+        self.V.blocks.append(X)
+        if self.W is not self.V:
+            self.W.blocks.append(np.ascontiguousarray(self.geometry.test(X)))
+        self.A.extend(self.V, self.W, self.geometry.symmetric)
+        for Nk in self.N:
+            Nk.extend(self.V, self.W)
+        self._B = np.vstack([self._B, self.W.blocks[-1].T @ self.B])
+        self._C = np.hstack([self._C, self.C @ X])
+
+    def include(self, X: Array) -> None:
+        """Add what is new in the columns of X."""
+        sizes = np.sqrt(abs((X * self.geometry.metric(X)).sum(0)))
+        X = X[:, sizes > 0] / sizes[sizes > 0]
+        for _ in range(2):  # a Gram matrix resolves half of the digits
+            values, vectors = np.linalg.eigh(self.remainder(X))
+            kept = values > max(1e-12 * values.max(initial=0), 1e-26)
+            if kept.any():
+                self.extend(X, vectors[:, kept] / np.sqrt(values[kept]))
+
+    @property
+    def model(self) -> Realization:
+        """The projected plant."""
+        k, rank = len(self), max((len(Nk.rows) for Nk in self.N), default=0)
+        if 0 < 2 * rank < k:
+            outer, inner = np.zeros((len(self.N), k, rank)), np.zeros((len(self.N), rank, k))
+            for j, Nk in enumerate(self.N):
+                outer[j, :, : len(Nk.rows)] = self.W.rows(Nk.rows).T
+                inner[j, : len(Nk.rows)] = Nk.matrix[Nk.rows][:, Nk.columns] @ self.V.rows(Nk.columns)
+            N = Couplings(outer, inner)
+        else:
+            N = Couplings(np.array([Nk.projected for Nk in self.N]).reshape(len(self.N), k, k))
+        return Realization(self.A.projected, N, self._B, self._C)

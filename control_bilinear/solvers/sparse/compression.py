@@ -1,0 +1,104 @@
+"""A projection of the plant that can be improved round by round."""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from ..._checks import total_memory
+from ..._matrices import Array
+from ...intervals import Interval, bands_of, finite_bands
+from ..base import Source
+from ..plant import Plant
+from ..problem import Problem
+from ..quadrature import damping_of
+from ..schur import SchurForm
+from ..triangular import sylvester
+from .basis import Basis
+from .enrichment import Enrichment, Side
+from .pencil import Solve
+from .spectrum import Spectrum
+
+#: The basis stops growing beyond this size, where each round takes seconds.
+_LARGEST_BASIS = 900
+#: A relative error in the states that is rounding alone.
+_EXACT = 1e-11
+
+
+class Compression:
+    """One basis, which serves both Gramians and any input scale, and only ever grows."""
+
+    def __init__(
+        self, source: Source, basis: Basis, spectrum: Spectrum, interval: Interval, stable: bool
+    ) -> None:
+        self._source, self._basis, self._interval, self._stable = source, basis, interval, stable
+        self._enrichment = Enrichment(basis)
+        n = basis.pencil.order
+        self._largest = min(_LARGEST_BASIS, n // 2, total_memory() // (64 * n))
+        self._seed(spectrum)
+
+    def __len__(self) -> int:
+        return len(self._basis)
+
+    def _seed(self, spectrum: Spectrum) -> None:
+        """Start from the responses at real shifts that span the interval."""
+        source, basis, pencil = self._source, self._basis, self._basis.pencil
+        rng = np.random.default_rng(0)
+        spans = [(band.low, band.high) for band in bands_of(self._interval)]
+        spans = spans or [(damping_of(self._interval, 0), math.inf)]
+        shifts = list(dict.fromkeys(s for span in spans for s in spectrum.ladder(*span)))
+        requests = []
+        for G, adjoint in ((basis.B, False), (basis.C.T, True))[: 1 + len(basis.C[:1])]:
+            mixed = G if G.shape[1] <= 4 else G @ rng.standard_normal((G.shape[1], 4))
+            requests += [Solve(s, mixed, adjoint) for s in shifts]
+            if source.steady and not spectrum.singular:
+                requests.append(Solve(0, G, adjoint))
+        solved = zip(requests, pencil.solve(requests), strict=True)
+        basis.include(np.hstack([basis.geometry.trial(X) if r.adjoint else X for r, X in solved]))
+        # A power iteration from noise shows a divergent part that B and C barely touch.
+        probe = rng.standard_normal((pencil.order, 2))
+        for _ in range(3 if pencil.N else 0):
+            fed = sum(rng.standard_normal() * (Nk @ probe) for Nk in pencil.N)
+            responses = zip(shifts, pencil.solve([Solve(s, fed) for s in shifts]), strict=True)
+            following = sum(math.sqrt(abs(s) or spectrum.low) * X for s, X in responses)
+            probe = following / abs(following).max() if np.any(following) else probe
+        if pencil.N or not len(basis):
+            basis.include(probe)
+
+    def plant(self, problem: Problem) -> Plant:
+        """The present projection."""
+        return Plant(self._form().with_input_scale(*self._source.scales(problem)), problem)
+
+    def _form(self) -> SchurForm:
+        """Its Schur form, without the unstable poles that it may have where the plant has none."""
+        model = self._basis.model
+        if self._basis.geometry.symmetric:
+            T, V = la.eigh((model.A + model.A.T) / 2, driver="evd")
+            return SchurForm.given(T, model, V, V)
+        T, V = la.schur(model.A)
+        kept = T.diagonal() < damping_of(self._interval, 0) / 2
+        # On finite bands such poles do no harm, and are part of the fit.
+        if kept.all() or not kept.any() or not self._stable or finite_bands(self._interval):
+            return SchurForm.given(T, model, V, V)
+        # They are all but uncontrollable and unobservable, so they are split off and dropped.
+        T, V, _, _, k, *_ = la.lapack.dtrsen(kept, T, V, job="N")
+        X = sylvester(T[:k, :k], -T[k:, k:].T[::-1, ::-1], T[:k, k:][:, ::-1])[:, ::-1]
+        return SchurForm.given(T[:k, :k], model, V[:, :k], V[:, :k] + V[:, k:] @ X.T)
+
+    def error(self, plant: Plant, sides: list[Side]) -> float:
+        """The product of the sides' relative errors in the states; 0 if only rounding is left."""
+        damping = damping_of(self._interval, 0 if self._stable else plant.form.A.rightmost.real)
+        on_N = self._source.scales(plant.problem)[0]
+        errors = self._enrichment.sample(plant.form, on_N, sides, self._interval, damping)
+        if DEBUG: print(len(self._basis), len(plant.form.A), len(self._basis.pencil.shifts), errors)
+        return 0.0 if max(errors) < _EXACT else math.prod(max(e, _EXACT) for e in errors)
+
+    def grow(self) -> bool:
+        """Add the directions in which the last `error` was largest; False if that is impossible."""
+        return len(self) < self._largest and self._enrichment.grow()
+
+    def lift(self, Z: Array, adjoint: bool) -> Array:
+        """The combinations Z of the first columns of V, or of W."""
+        Z = np.pad(Z, ((0, len(self) - len(Z)), (0, 0)))
+        return (self._basis.W if adjoint else self._basis.V).times(Z)
+import os; DEBUG = os.environ.get("DBG")

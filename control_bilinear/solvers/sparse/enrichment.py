@@ -1,0 +1,258 @@
+"""New directions for the basis, from samples of the error in the Gramians' integrands.
+
+A Gramian is the integral of x x* for x = (s E - A)⁻¹ G, with G G' = B B' + Σ N_k P N_k'. At each
+node s the projection leaves a residual, and a solve with a nearby factored shift turns that into
+an estimate of the error. Random sums over the nodes give a few samples for each shift. The
+leading directions of all samples join the basis.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from ..._matrices import Array
+from ...intervals import Interval, TimeWindow
+from ..balancing import gramian_factor
+from ..quadrature import laplace_nodes
+from ..schur import SchurForm, Triangular, left
+from ..triangular import sylvester
+from .basis import Basis
+from .pencil import Solve
+
+#: A shift serves a node if, as a preconditioner there, it leaves at most this condition number.
+_SERVED = 8.0
+#: Directions whose error is below this fraction of the largest wait for a later round.
+_WORTHWHILE = 0.01
+#: Errors below this fraction of the states are rounding.
+_ROUNDING = 1e-13
+
+
+class Side(NamedTuple):
+    """The source of one Gramian: B or C' with its scale, and the Gramian that N feeds back."""
+
+    adjoint: bool
+    ports: Array
+    gramian: Array | None
+
+
+class _Nodes(NamedTuple):
+    """For each node a complex column: the state in the basis, and its source's coefficients."""
+
+    points: Array
+    states: Array
+    on_basis: Array
+    on_ports: Array
+    on_couplings: Array
+
+    def mixed(self, mix: Array) -> list[Array]:
+        """The sums that `mix` gives, of the states and of the three kinds of coefficient."""
+        return [part @ mix for part in (self.states, self.on_basis - self.states * self.points, *self[3:])]
+
+
+class Enrichment:
+    """Samples the error of one projection after another, and remembers where it was large."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._pencil = basis, basis.pencil
+        self._rng = np.random.default_rng(0)
+        self._errors: dict[tuple[complex, bool], float] = {}
+        self._samples, self._gram = np.zeros((0, 0)), np.zeros((0, 0))
+
+    def sample(
+        self, form: SchurForm, on_N: Array, sides: list[Side], interval: Interval, damping: float
+    ) -> list[float]:
+        """Estimate each side's relative error in the states, and keep the samples for `grow`."""
+        poles = form.A.poles
+        points, weights = laplace_nodes(interval, damping, poles, (-1, 1), 24)
+        repeats = math.ceil(2 * self._budget(sides) / len(points))
+        points, weights = np.tile(points, repeats), np.tile(weights, repeats)
+        nodes = [self._respond(form, on_N, side, interval, points, weights) for side in sides]
+        shifts, cells = self._assign(nodes, sides, poles)
+        counts = self._share(shifts, sides)
+        requests = []
+        for side, part in zip(sides, nodes, strict=True):
+            mixes = []
+            for cell, shift in enumerate(shifts):
+                members = np.resize(cells == cell, len(part.points))
+                count = counts[shift, side.adjoint]
+                mixes.append(self._noise(len(members), count) * members[:, None] / math.sqrt(count))
+            requests += self._requests(side, part, shifts, mixes)
+        samples, owners = [], []
+        for request, X in zip(requests, self._pencil.solve(requests), strict=True):
+            X = np.hstack([X.real, X.imag]) if request.shift.imag else X
+            samples.append(self._basis.geometry.trial(X) if request.adjoint else X)
+            owners += [(request.shift, request.adjoint)] * X.shape[1]
+        del requests
+        self._samples = np.empty((self._pencil.order, len(owners)))
+        np.concatenate(samples, axis=1, out=self._samples)
+        self._gram = self._basis.remainder(self._samples)
+        self._errors = dict.fromkeys(owners, 0.0)
+        for owner, square in zip(owners, self._gram.diagonal(), strict=True):
+            self._errors[owner] += square
+        return [
+            math.sqrt(sum(e for (_, adjoint), e in self._errors.items() if adjoint == side.adjoint))
+            for side in sides
+        ]
+
+    def grow(self) -> bool:
+        """Add the leading directions of the samples; False if only rounding is left in them."""
+        size = len(self._basis)
+        values, vectors = np.linalg.eigh(self._gram)
+        kept = values > max(_WORTHWHILE**2 * values[-1], _ROUNDING**2)
+        if kept.any():
+            self._basis.extend(self._samples, vectors[:, kept] / np.sqrt(values[kept]))
+        self._samples = np.zeros((0, 0))
+        return len(self._basis) > size
+
+    def _budget(self, sides: list[Side]) -> int:
+        return 8 * len(sides) + len(self._basis) // 2
+
+    def _noise(self, *shape: int) -> Array:
+        return self._rng.standard_normal((*shape, 2)).view(complex)[..., 0] / math.sqrt(2)
+
+    def _respond(
+        self,
+        form: SchurForm,
+        on_N: Array,
+        side: Side,
+        interval: Interval,
+        points: Array,
+        weights: Array,
+    ) -> _Nodes:
+        """The projection's response to a random source at each node, with a total size of 1."""
+        root = np.sqrt(weights)
+        ports, back = (form.C.T, form.W) if side.adjoint else (form.B, form.V)
+        drawn = self._noise(ports.shape[1], len(points)) * root
+        source = ports @ drawn
+        fed = np.zeros((len(form.N), len(form.A), len(points)), complex)
+        if side.gramian is not None and len(form.N) and np.isfinite(side.gramian).all():
+            L = gramian_factor(side.gramian)
+            fed = L @ (self._noise(len(form.N), L.shape[1], len(points)) * root)
+            source += (form.N.transposed() if side.adjoint else form.N).times(fed).sum(0)
+        states = back @ _resolve(form.A, points, source, side.adjoint)
+        scale = 1 / (np.linalg.norm(states) or 1)
+        nodes = _Nodes(
+            points,
+            states * scale,
+            np.zeros_like(states),
+            side.ports[:, None] * drawn * scale,
+            on_N[:, None, None] * (back @ fed) * scale,
+        )
+        if not (isinstance(interval, TimeWindow) and interval.start):
+            return nodes
+        # What is left of the source at the start of a late window may be tiny, and all that counts.
+        flow = form.A.flow(interval.start)
+        source = left(flow.T if side.adjoint else flow, source)
+        source /= abs(source).max() or 1
+        states = back @ _resolve(form.A, points, source, side.adjoint)
+        scale = 1 / (np.linalg.norm(states) or 1)
+        late = points, states * scale, back @ source * scale, 0 * nodes[3], 0 * nodes[4]
+        return _Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
+
+    def _residuals(self, side: Side, states: Array, on_mass: Array, *sources: Array) -> Array:
+        """A V z + E V w + B b + Σ N_k V n_k for real coefficients, or the same for the dual."""
+        basis, adjoint = self._basis, side.adjoint
+        trial = basis.W if adjoint else basis.V
+        total = self._pencil.mass(trial.times(on_mass), adjoint)
+        total += (basis.C.T if adjoint else basis.B) @ sources[0]
+        for operator, Z in zip([basis.A, *basis.N], [states, *sources[1]], strict=True):
+            if Z.any():
+                operator.add_product(total, trial, Z, adjoint)
+        return total
+
+    def _requests(
+        self, side: Side, nodes: _Nodes, shifts: list[complex], mixes: list[Array]
+    ) -> list[Solve]:
+        columns = []
+        for shift, mix in zip(shifts, mixes, strict=True):
+            states, on_mass, *sources = nodes.mixed(mix)
+            # (s E - A)⁻¹ A V z differs from s (s E - A)⁻¹ E V z only within the basis.
+            parts = on_mass + shift * states, *sources
+            columns.append([_real(part, bool(shift.imag)) for part in parts])
+        joined = [np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True)]
+        residuals = self._residuals(side, np.zeros(0), *joined)
+        blocks = np.split(residuals, np.cumsum([c[0].shape[-1] for c in columns])[:-1], axis=1)
+        return [
+            Solve(s, np.ascontiguousarray(R).view(complex) if s.imag else R, side.adjoint)
+            for s, R in zip(shifts, blocks, strict=True)
+        ]
+
+    def _assign(
+        self, nodes: list[_Nodes], sides: list[Side], poles: Array
+    ) -> tuple[list[complex], Array]:
+        """The shifts in use and each node's; new ones go where an unserved residual is largest."""
+        points = nodes[0].points[: len(nodes[0].points)]
+        distances = np.log(abs(points[:, None] - poles) + 1e-300)
+
+        def misfit(shift: complex) -> Array:
+            # A real shift is worth more, at half the cost. Far poles have the ratio 1.
+            ratios = distances - np.log(abs(shift - poles) + 1e-300)
+            return ratios.max(1, initial=0) - ratios.min(1, initial=0)
+
+        misfits = {shift: misfit(shift) for shift in self._pencil.shifts}
+        best = np.min(list(misfits.values()), axis=0)
+        if best.max() > math.log(_SERVED):
+            errors = sum(self._sketch(*pair) for pair in zip(sides, nodes, strict=True))
+            errors = errors * np.exp(-distances.min(1))
+            new: list[complex] = []
+            most = min(2 + len(self._basis) // 10, self._pencil.room // 2)
+            for j in np.argsort(-errors):
+                if len(new) == most or errors[j] < _WORTHWHILE * errors.max():
+                    break
+                if best[j] > math.log(_SERVED):
+                    new.append(complex(points[j]))
+                    misfits[new[-1]] = misfit(new[-1])
+                    best = np.minimum(best, misfits[new[-1]])
+            self._pencil.factor(new)
+        held = self._pencil.shifts
+        used, cells = np.unique(np.argmin([misfits[s] for s in held], axis=0), return_inverse=True)
+        return [held[k] for k in used], cells
+
+    def _sketch(self, side: Side, nodes: _Nodes) -> Array:
+        """The size of each node's residual, up to a factor, from a few random functionals."""
+        basis, pencil, adjoint = self._basis, self._pencil, side.adjoint
+        probes = self._rng.standard_normal((pencil.order, 6))
+        geometry, trial = basis.geometry, basis.W if adjoint else basis.V
+        probes /= np.sqrt(abs(geometry.metric(np.ones(pencil.order))) + 1e-300)[:, None]
+        probes = probes if adjoint else geometry.test(probes)
+        total = trial.inner(pencil.mass(probes, not adjoint)).T @ (
+            nodes.on_basis - nodes.states * nodes.points
+        )
+        total += probes.T @ (basis.C.T if adjoint else basis.B) @ nodes.on_ports
+        for operator, Z in zip([basis.A, *basis.N], [nodes.states, *nodes.on_couplings], strict=True):
+            total += trial.inner((operator.matrix if adjoint else operator.matrix.T) @ probes).T @ Z
+        return np.linalg.norm(total, axis=0)
+
+    def _share(self, shifts: list[complex], sides: list[Side]) -> dict[tuple[complex, bool], int]:
+        """The samples for each shift and side: one at least, and more where the error was large."""
+        keys = [(shift, side.adjoint) for shift in shifts for side in sides]
+        top = max(self._errors.values(), default=1.0) or 1.0
+        errors = np.array([self._errors.get(key, top) for key in keys]) / top
+        needs = np.log(np.maximum(errors / _WORTHWHILE**2, 1)) + 1e-9
+        counts = self._budget(sides) * needs / needs.sum()
+        return {
+            key: max(1, round(count / (2 if key[0].imag else 1)))
+            for key, count in zip(keys, counts, strict=True)
+        }
+
+
+def _real(Z: Array, both_parts: bool) -> Array:
+    """The real parts of complex samples, or their real and imaginary parts interleaved."""
+    return np.ascontiguousarray(Z).view(float) if both_parts else math.sqrt(2) * Z.real
+
+
+def _resolve(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
+    """Column j of the result is (s_j I - T)⁻¹ times column j of G, or the same with T'."""
+    if T.is_diagonal:
+        return G / (points - T.T[:, None])
+    S, G = (T.reflected, G[::-1]) if adjoint else (T.T, G)
+    Z = np.empty(G.shape, complex)
+    for start in range(0, len(points), 96):
+        some = slice(start, start + 96)
+        turns = la.block_diag(*([[-s.real, s.imag], [-s.imag, -s.real]] for s in points[some]))
+        Z[:, some] = np.ascontiguousarray(sylvester(S, turns, -_real(G[:, some], True))).view(complex)
+    return Z[::-1] if adjoint else Z

@@ -1,0 +1,120 @@
+"""The sparse pencil s E - A, and its factors at the shifts s."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from ..._checks import total_memory
+from ..._factor import Factor
+from ..._matrices import Array, Matrix
+from ..base import Source
+from .lanes import Lanes
+
+#: Complex shifts are dropped, oldest first, when their factors take more than this.
+_COMPLEX_BYTES = 1.5e9
+
+
+class Solve(NamedTuple):
+    """The request for (s E - A)⁻¹ rhs, or for the same with the transpose."""
+
+    shift: complex
+    rhs: Array
+    adjoint: bool = False
+
+
+class Pencil:
+    """Factors each shift once, in a thread of its own, for both Gramians."""
+
+    def __init__(self, source: Source) -> None:
+        self.order = len(source.B)
+        self.A = sp.csr_array(source.A)
+        self.E = None if source.E is None else sp.csr_array(source.E)
+        self.N = [sp.csr_array(Nk) for Nk in source.N]
+        self.lanes = Lanes()
+        self._factors: dict[complex, Factor] = {}
+        self._lane: dict[complex, int] = {}
+        self._made = 0
+
+    @property
+    def shifts(self) -> list[complex]:
+        """The shifts that are factored, oldest first."""
+        return list(self._lane)
+
+    def nbytes(self, shifts: Iterable[complex]) -> int:
+        """The memory of the factors, which also measures the cost of solving with them."""
+        return sum(self._factors[s].nbytes for s in shifts)
+
+    @property
+    def room(self) -> int:
+        """The number of complex shifts that may be held."""
+        largest = max(self._factors[s].nbytes * (1 if s.imag else 2) for s in self._lane)
+        return max(2, int(min(_COMPLEX_BYTES, total_memory() / 8) / largest))
+
+    def mass(self, X: Array, adjoint: bool = False) -> Array:
+        """E X, or E' X."""
+        return X if self.E is None else (self.E.T if adjoint else self.E) @ X
+
+    def solve_mass(self, X: Array, adjoint: bool = False) -> Array:
+        """E⁻¹ X, or the same with E'."""
+        return X if self.E is None else self._mass.solve(X, adjoint)
+
+    @functools.cached_property
+    def _mass(self) -> Factor:
+        return Factor(self.E, check=False)
+
+    def lumped(self, matrix: Matrix) -> Matrix:
+        """A stand-in for the sizes of the entries of E⁻¹ times the matrix, in the same units."""
+        if self.E is None:
+            return abs(matrix)
+        rows = np.arange(self.order)
+        if not self.E.diagonal().all():
+            rows = maximum_bipartite_matching(self.E, perm_type="row")
+        return sp.diags_array(1 / abs(self.E[rows].diagonal())) @ abs(matrix)[rows]
+
+    def factor(self, shifts: Iterable[complex]) -> list[complex]:
+        """Factor those of the shifts that are new, and return all that are no poles."""
+        wanted = list(dict.fromkeys(shifts))
+        new = [s for s in wanted if s not in self._lane]
+        if any(s.imag for s in new) and self._lane:
+            held = [s for s in self._lane if s.imag and s not in wanted]
+            for s in held[: max(0, len(held) + len(new) - self.room)]:
+                self._drop(s)
+        for s in new:
+            self._lane[s], self._made = self._made, self._made + 1
+        self.lanes.gather(self.lanes.submit(self._lane[s], self._factor, s) for s in new)
+        self._lane = {s: lane for s, lane in self._lane.items() if s in self._factors}
+        return [s for s in wanted if s in self._lane]
+
+    def _factor(self, s: complex) -> None:
+        E = sp.eye_array(self.order, format="csr") if self.E is None else self.E
+        try:
+            self._factors[s] = Factor((s if s.imag else s.real) * E - self.A, check=s == 0)
+        except np.linalg.LinAlgError:
+            return
+
+    def solve(self, requests: Sequence[Solve]) -> list[Array]:
+        """Do independent solves side by side."""
+        submit = self.lanes.submit
+        return self.lanes.gather(submit(self._lane[r.shift], self.solve_here, *r) for r in requests)
+
+    def solve_here(self, shift: complex, rhs: Array, adjoint: bool = False) -> Array:
+        """Do one solve in the calling thread."""
+        return self._factors[shift].solve(rhs, adjoint)
+
+    def _drop(self, s: complex) -> None:
+        def free() -> None:
+            self._factors.pop(s, None)
+
+        self.lanes.submit(self._lane.pop(s), free)
+
+    def close(self) -> None:
+        """Free the factors and end the threads."""
+        for s in self.shifts:
+            self._drop(s)
+        self.lanes.close()
