@@ -12,6 +12,9 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+#: Below this order of a dense matrix, a second BLAS thread costs more than it gives.
+THREADED_ORDER = 400
+
 _lock = threading.Lock()
 _users = 0
 _limit: Any = None

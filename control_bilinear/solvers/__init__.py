@@ -13,14 +13,12 @@ from .base import Solver, Source
 from .dense import DenseSolver
 from .problem import Problem
 from .sparse.solver import SparseSolver
-from .._threads import one_blas_thread
+from .._threads import THREADED_ORDER, one_blas_thread
 
 #: 'auto' compresses a model that has more states than this and at most this density.
 _SPARSE_STATES, _SPARSE_DENSITY = 500, 0.05
 #: Up to this many states, the first basis of a compression would be the whole space.
 _TOO_SMALL = 60
-#: Below this many states, a second BLAS thread costs more than it gives.
-_THREADED_STATES = 400
 #: The (n, n) arrays that the dense solver holds at its peak, beside the N_k.
 _DENSE_ARRAYS = 24
 
@@ -50,7 +48,7 @@ def prepare(
             f"The dense solver for {n} states",
             "Use solver='sparse', with sparse matrices.",
         )
-    with np.errstate(all="ignore"), one_blas_thread(solver == "sparse" or n < _THREADED_STATES):
+    with np.errstate(all="ignore"), one_blas_thread(solver == "sparse" or n < THREADED_ORDER):
         prepared: Solver = (
             DenseSolver(source, problem)
             if solver == "dense"

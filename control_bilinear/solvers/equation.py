@@ -18,7 +18,7 @@ from .schur import SchurForm
 #: Up to this many unknowns, the equation is solved as one linear system.
 _TINY = 100
 #: A series that would need more terms than this is handed to GMRES.
-_PATIENCE = 16
+_PATIENCE = 20
 #: A radius this close to 1 leaves too few digits to tell.
 RADIUS_LIMIT = 1 - 1e-10
 
@@ -86,17 +86,30 @@ class Equation:
         """The solution with `source` in place of B1 B2', or that of the dual equation."""
         if self.terms is None and self._size <= _TINY:
             X = self._solve_directly(source, adjoint)
+        elif self.terms is None:
+            X = self._sum(source, adjoint)
         else:
-            previous = math.inf
-            for count, (_, term, X) in enumerate(self._series(source, adjoint), start=1):
-                size, goal = _norm(term), EPS / 4 * _norm(X)
-                if self.terms is None and count > 2 and goal < size < math.inf:
-                    rate = min(size / previous, 1)
-                    if size * rate ** (_PATIENCE - count) > goal:
-                        X = X - term + self._solve_iteratively(term, _norm(X), adjoint)
-                        break
-                previous = size
+            for _, _, X in self._series(source, adjoint):  # noqa: B007
+                pass
         return (X + X.T) / 2 if self.first is self.second else X
+
+    def _sum(self, source: Array, adjoint: bool) -> Array:
+        """The full series, with its geometric tail added in closed form, or else by GMRES."""
+        before, previous = source, math.inf
+        for count, (_, term, X) in enumerate(self._series(source, adjoint), start=1):
+            size, goal = _norm(term), EPS * _norm(X)
+            if count > 1 and goal < size < math.inf:
+                scale = _norm(before)
+                ratio = float(np.clip(np.vdot(term / scale, before) / scale, -0.9, 0.9))
+                # The part of the term that is not geometric, times what the tail makes of it.
+                rest = _norm(term - ratio * before) * min(size / scale, 1) / (1 - ratio) ** 2
+                if rest <= goal:
+                    return X + ratio / (1 - ratio) * term
+                if count > 3 and rest * min(rest / previous, 1) ** (_PATIENCE - count) > goal:
+                    return X - term + self._solve_iteratively(term, _norm(X), adjoint)
+                previous = rest
+            before = term
+        return X
 
     @functools.cached_property
     def _step_matrix(self) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._matrices import Array
+from .._threads import THREADED_ORDER, one_blas_thread
 from ..intervals import Interval, TimeWindow, bands_of
 from .logarithm import band_gradient
 from .schur import TAYLOR_DEGREE, Triangular, left, right
@@ -100,13 +101,15 @@ class _Sylvester(Kernel):
             S, T, M = first.reflected, second.reflected, M[::-1, ::-1]
         else:
             S, T = first.matrix, second.matrix
-        X = lyapunov(S, -M) if first is second else sylvester(S, T, -M)
+        with one_blas_thread(len(S) >= THREADED_ORDER):  # the leaves alternate among the pools
+            X = lyapunov(S, -M) if first is second else sylvester(S, T, -M)
         return np.ascontiguousarray(X[::-1, ::-1] if adjoint else X)
 
     def _weight(self, M: Array, adjoint: bool = False) -> Array:
         if self.bands:
             F1, F2 = _oriented(self.first.band(self.bands), self.second.band(self.bands), adjoint)
-            return left(F1, M) + right(M, F2)
+            half = left(F1, M)
+            return half + (half.T if self.first is self.second and M.ndim == 2 else right(M, F2))
         if math.isfinite(self.span):
             D1, D2 = _oriented(self.first.growth(self.span), self.second.growth(self.span), adjoint)
             change = left(D1, M)

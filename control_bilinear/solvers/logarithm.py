@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.lapack import ztrtrs
+from scipy.linalg.blas import ztrmm
+from scipy.linalg.lapack import ztrtri, ztrtrs
 
 from .._matrices import Array
 from ..intervals import FrequencyBand
@@ -61,15 +62,14 @@ def _of_triangular(S: Array, bands: tuple[FrequencyBand, ...]) -> Array:
 
 def _log1p(Z: Array) -> Array:
     """log(I + Z) for an upper triangular Z; NaN if there is none."""
-    eye = np.eye(len(Z))
+    eye = np.eye(len(Z), order="F")
     for roots in range(100):
         size = abs(Z).sum(0).max()
         if size <= _PADE_NORM:
-            terms = (
-                weight * _divide(eye + (1 + node) / 2 * Z, Z)
-                for node, weight in zip(_NODES, _WEIGHTS, strict=True)
-            )
-            return 2.0 ** (roots - 1) * sum(terms, np.zeros_like(Z))
+            inverses = np.zeros_like(Z)
+            for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+                inverses += weight * ztrtri(eye + (1 + node) / 2 * Z, overwrite_c=True)[0]
+            return ztrmm(2.0 ** (roots - 1), inverses, Z)
         if not math.isfinite(size) or not (1 + Z.diagonal()).all():
             break
         Z = _divide(eye + la.sqrtm(eye + Z), Z)

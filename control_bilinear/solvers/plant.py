@@ -61,7 +61,8 @@ class Plant:
         if previous is self:
             return
         inner_product = self.against(previous.form).inner_product
-        self.gap = math.sqrt(abs(self.squared_norm - 2 * inner_product + previous.squared_norm))
+        squared = abs(self.squared_norm - 2 * inner_product + previous.squared_norm)
+        self.gap = math.sqrt(max(squared - 4 * self.noise, 0))
         embedding = self.form.W[: len(previous.form.V)].T @ previous.form.V
         change = self.P - embedding @ previous.P @ embedding.T
         self.state_gap = float(abs(change).max() / (abs(self.P).max() or 1))

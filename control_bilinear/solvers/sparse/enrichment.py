@@ -77,7 +77,7 @@ class Enrichment:
         for side, part in zip(sides, nodes, strict=True):
             mixes = []
             for cell, shift in enumerate(shifts):
-                members = np.resize(cells == cell, len(part.points))
+                members = cells == cell
                 count = counts[shift, side.adjoint]
                 mixes.append(self._noise(len(members), count) * members[:, None] / math.sqrt(count))
             requests += self._requests(side, part, shifts, mixes)
@@ -131,16 +131,17 @@ class Enrichment:
         fed = np.zeros((len(form.N), len(form.A), len(points)), complex)
         if side.gramian is not None and len(form.N) and np.isfinite(side.gramian).all():
             L = gramian_factor(side.gramian)
-            fed = L @ (self._noise(len(form.N), L.shape[1], len(points)) * root)
-            source += (form.N.transposed() if side.adjoint else form.N).times(fed).sum(0)
-        states = back @ _resolve(form.A, points, source, side.adjoint)
+            fed = _times(L, self._noise(len(form.N), L.shape[1], len(points)) * root)
+            N = form.N.transposed() if side.adjoint else form.N
+            source += N.times(fed.view(float)).sum(0).view(complex)
+        states = _times(back, _resolve(form.A, points, source, side.adjoint))
         scale = 1 / (np.linalg.norm(states) or 1)
         nodes = _Nodes(
             points,
             states * scale,
             np.zeros_like(states),
             side.ports[:, None] * drawn * scale,
-            on_N[:, None, None] * (back @ fed) * scale,
+            on_N[:, None, None] * _times(back, fed) * scale,
         )
         if not (isinstance(interval, TimeWindow) and interval.start):
             return nodes
@@ -148,9 +149,9 @@ class Enrichment:
         flow = form.A.flow(interval.start)
         source = left(flow.T if side.adjoint else flow, source)
         source /= abs(source).max() or 1
-        states = back @ _resolve(form.A, points, source, side.adjoint)
+        states = _times(back, _resolve(form.A, points, source, side.adjoint))
         scale = 1 / (np.linalg.norm(states) or 1)
-        late = points, states * scale, back @ source * scale, 0 * nodes[3], 0 * nodes[4]
+        late = points, states * scale, _times(back, source) * scale, 0 * nodes[3], 0 * nodes[4]
         return _Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
 
     def _residuals(self, side: Side, states: Array, on_mass: Array, *sources: Array) -> Array:
@@ -185,11 +186,11 @@ class Enrichment:
         self, nodes: list[_Nodes], sides: list[Side], poles: Array
     ) -> tuple[list[complex], Array]:
         """The shifts in use and each node's; new ones go where an unserved residual is largest."""
-        points = nodes[0].points[: len(nodes[0].points)]
+        points = nodes[0].points
         distances = np.log(abs(points[:, None] - poles) + 1e-300)
 
         def misfit(shift: complex) -> Array:
-            # A real shift is worth more, at half the cost. Far poles have the ratio 1.
+            # Poles at infinity, which the projection lacks, have the ratio 1.
             ratios = distances - np.log(abs(shift - poles) + 1e-300)
             return ratios.max(1, initial=0) - ratios.min(1, initial=0)
 
@@ -243,6 +244,11 @@ class Enrichment:
 def _real(Z: Array, both_parts: bool) -> Array:
     """The real parts of complex samples, or their real and imaginary parts interleaved."""
     return np.ascontiguousarray(Z).view(float) if both_parts else math.sqrt(2) * Z.real
+
+
+def _times(M: Array, Z: Array) -> Array:
+    """M @ Z for a real M and a complex Z, at half the cost of a complex product."""
+    return (M @ _real(Z, True)).view(complex)
 
 
 def _resolve(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
