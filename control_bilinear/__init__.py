@@ -19,3 +19,4 @@ from .gramians import gram, hankel_singular_values, series_radius
 from .norms.h2 import h2_error_gradient, h2_norm
 from .reduction.reduce import bilinear_reduce
 from .io.files import load, save
+from .simulation.responses import forced_response, initial_response, step_response

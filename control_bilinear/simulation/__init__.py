@@ -1,0 +1,1 @@
+"""Time responses, and the comparison of reduced models with their plant."""
