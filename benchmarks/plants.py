@@ -79,3 +79,22 @@ def spring_chain(masses, friction=0.02, viscous=0.02, seed=0):
     N = sp.coo_array(([-0.1], ([masses], [0])), shape=A.shape)
     B, C = np.eye(2 * masses, 1, -masses), np.eye(1, 2 * masses, min(masses // 2, 5))
     return cb.BilinearSS(A, N, B, C, E=E)
+
+
+def hard_families(k):
+    """A plant of about k² states from each family, with its interval and input scale."""
+    heat, chain = cb.models.heat(k), spring_chain(k * k // 2)
+    return {
+        "convection, speed 100, upwind": (convection(k), None, None),
+        "convection, speed 1000, central": (convection(k, 1000, central=True), None, None),
+        "N of full rank": (full_rank_coupling(k), None, None),
+        "nonsymmetric E": (nonsymmetric_mass(k), None, None),
+        "Carleman, RC ladder": (cb.models.rc_ladder(k), None, 0.5),
+        "Carleman, Burgers": (cb.models.burgers(k), None, 0.02),
+        "20 inputs": (many_inputs(k), None, None),
+        "far band": (heat, cb.FrequencyBand(1e4, 2e4), None),
+        "late window": (heat, cb.TimeWindow(0.5, 1.5), None),
+        "spring chain, band": (chain, cb.FrequencyBand(0.5, 0.6), None),
+        "spring chain, window": (chain, cb.TimeWindow(0, 30), None),
+        "spring chain, whole range": (chain, None, None),
+    }

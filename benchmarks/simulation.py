@@ -32,10 +32,10 @@ def contest(label, sys, times, u):
     ours, response = best_time(lambda: cb.forced_response(sys, times, u), 5)
     print(f"{label}: {ours:.3f} s, error {error(response):.1e}")
     # Each stock integrator is tightened until it meets 1e-6, and then our own error.
-    goals = (1e-6, max(error(response), 1e-9))
+    goals = (1e-6, max(error(response), 1e-10))
     fastest = dict.fromkeys(goals, (np.inf, "none"))
     for method in ("LSODA", "RK45", "RK23", "DOP853", "BDF", "Radau"):
-        for rtol in 10.0 ** -np.arange(3, 13):
+        for rtol in 10.0 ** -np.arange(3, 14):
             options = {"solve_ivp_method": method, "solve_ivp_kwargs": {"rtol": rtol, "atol": rtol / 100}}
             seconds, theirs = best_time(lambda o=options: ct.input_output_response(sys, times, u, **o))
             for goal in goals:
@@ -56,8 +56,9 @@ def main():
     plant = cb.models.heat(23)
     times = np.linspace(0, 5, 5001)
     contest("order 10, 5,001 samples", cb.bilinear_reduce(plant, 10, "truncate"), times, np.sin(20 * times))
-    times = np.linspace(0, 0.5, 501)
-    contest("heat(23), 501 samples", plant, times, np.sin(20 * times))
+    for stop in (0.5, 5):
+        times = np.linspace(0, stop, 501)
+        contest(f"heat(23), 501 samples to {stop} s", plant, times, np.sin(10 / stop * times))
     seconds, peak = isolated(large)
     print(f"heat(200), 201 samples: {seconds:.1f} s, peak memory {peak:.2f} GB")
 

@@ -37,9 +37,17 @@ class Signal(ABC):
     def within(self, index: Array, fractions: Array) -> Array:
         """The values at fractions (steps, nodes) of the grid's intervals `index` (steps,)."""
 
-    @abstractmethod
+    def extremes(self) -> Array:
+        """Values (count, inputs) among which the largest are."""
+        return self.samples
+
+    def peak_through(self, gain: Array) -> float:
+        """The largest 2-norm of the gain times the input."""
+        return float(np.linalg.norm(self.extremes() @ gain.T, axis=1).max())
+
     def peaks(self) -> Array:
         """The largest size of each input."""
+        return abs(self.extremes()).max(0)
 
     @abstractmethod
     def sizes(self) -> Array:
@@ -55,9 +63,6 @@ class Samples(Signal):
     def within(self, index: Array, fractions: Array) -> Array:
         first, last = self.samples[index, None], self.samples[index + 1, None]
         return first + fractions[:, :, None] * (last - first)
-
-    def peaks(self) -> Array:
-        return abs(self.samples).max(0)
 
     def sizes(self) -> Array:
         peaks = self.peaks()
@@ -92,10 +97,10 @@ class Function(Signal):
         nudge = np.minimum(4 * np.spacing(np.maximum(abs(first), abs(last))), (last - first) / 4)
         return self._at(np.clip(first + fractions * (last - first), first + nudge, last - nudge))
 
-    def peaks(self) -> Array:
-        spread = np.arange(1, 258) * (math.sqrt(5) - 1) / 2 % 1  # in step with no period
+    def extremes(self) -> Array:
+        spread = np.arange(1, 1025) * (math.sqrt(5) - 1) / 2 % 1  # in step with no period
         between = self._at(self.times[0] + spread * (self.times[-1] - self.times[0]))
-        return abs(np.vstack([self.samples, between])).max(0)
+        return np.vstack([self.samples, between])
 
     def sizes(self) -> Array:
         peaks = self.peaks()

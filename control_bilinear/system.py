@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import control as ct
@@ -452,12 +452,21 @@ def as_bilinear(sys: Any, name: str = "sys") -> BilinearSS:
     )
 
 
-def as_model_of(sys: BilinearSS, rom: Any, name: str = "rom") -> BilinearSS:
+def as_model_of(sys: BilinearSS | None, rom: Any, name: str = "rom") -> BilinearSS:
     """Like `as_bilinear`, for a model that must have the inputs and outputs of `sys`."""
     model = as_bilinear(rom, name)
-    if model.shape != sys.shape:
+    if sys is not None and model.shape != sys.shape:
         raise ValueError(
             f"{name} has {model.ninputs} inputs and {model.noutputs} outputs; "
             f"expected {sys.ninputs} and {sys.noutputs}, as sys has"
         )
     return model
+
+
+def as_models_of(sys: BilinearSS | None, roms: Any) -> list[BilinearSS]:
+    """The argument `roms`, one model or a sequence of them, as a list."""
+    several = isinstance(roms, Iterable) and not isinstance(roms, str | ct.InputOutputSystem)
+    models = [as_model_of(sys, rom, "roms") for rom in (roms if several else [roms])]
+    if not models:
+        raise ValueError("roms is empty; give at least one model")
+    return models

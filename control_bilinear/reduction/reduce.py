@@ -27,6 +27,7 @@ from .iteration import GUESSES
 from .methods import METHODS, read_method
 from .optimal import optimize
 from .order import search_order
+from .report import NAME_SUFFIX
 from .result import finish
 from .task import Outcome, Task
 from .truncation import truncate
@@ -162,7 +163,7 @@ def bilinear_reduce(
     tol = None if tol is None else fraction(tol, "tol")
     max_iter = None if max_iter is None else count(max_iter, "max_iter")
     keep_stable = flag(keep_stable, "keep_stable")
-    name = sys.name + "$reduced" if check_name(name) is None else name
+    name = sys.name + NAME_SUFFIX if check_name(name) is None else name
     check_solver(solver)
 
     source = Source.of(sys)._replace(steady=method == "matchdc")

@@ -1,10 +1,15 @@
 """The evidence that comes with a reduced model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._matrices import Array
 from ..intervals import Interval, describe
+from ..system import BilinearSS
+
+#: What a reduced model adds to its plant's name.
+NAME_SUFFIX = "$reduced"
 
 
 class Optimality(NamedTuple):
@@ -98,3 +103,17 @@ class ReductionReport:
             and "  ".join(f"{k} {v:.1e}" for k, v in self.optimality._asdict().items()),
         }
         return "\n".join(f"{name:<16}{value}" for name, value in rows.items() if value is not None)
+
+
+def describe_models(models: Sequence[BilinearSS]) -> list[str]:
+    """Distinct short labels: a name that the caller gave, or else how the model was made."""
+    intervals = {model.reduction.interval for model in models if model.reduction}
+    labels = []
+    for model in models:
+        report, label = model.reduction, model.name
+        if report is not None and label.endswith(NAME_SUFFIX):
+            label = report.method + f" on {describe(report.interval)}" * (len(intervals) > 1)
+        labels.append(f"{label}, order {model.nstates}")
+    return [
+        f"{label} ({k + 1})" if labels.count(label) > 1 else label for k, label in enumerate(labels)
+    ]

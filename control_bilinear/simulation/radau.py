@@ -1,12 +1,11 @@
 """Radau IIA collocation, which is stiffly accurate and for a bilinear model needs no Newton step."""
 
-import os
 import numpy as np
 
 from .._matrices import Array
 
 #: Four stages give the order 7.
-STAGES = int(os.environ.get("ST", 4))
+STAGES = 4
 
 
 def _nodes() -> Array:
@@ -30,11 +29,10 @@ START_SLOPE, SLOPES = np.split(_differentiation(NODES)[:, 1:], [1])
 START_SLOPE = START_SLOPE[0]
 
 _values, _vectors = np.linalg.eig(SLOPES)
-_upper = sorted(np.flatnonzero(_values.imag >= 0), key=lambda k: _values[k].imag)
+_upper = sorted(np.flatnonzero(_values.imag > 0), key=lambda k: _values[k].imag)
 #: One of each conjugate pair of eigenvalues of `SLOPES`, and the maps to and from their modes.
 SHIFTS = _values[_upper]
-TO_MODES = np.linalg.inv(_vectors)[_upper]
-FROM_MODES = _vectors[:, _upper] * np.where(SHIFTS.imag > 0, 2, 1)
+TO_MODES, FROM_MODES = np.linalg.inv(_vectors)[_upper], 2 * _vectors[:, _upper]
 
 _powers = np.arange(1, STAGES + 1)
 #: From one step's increments to a guess at those of the next step of the same length.

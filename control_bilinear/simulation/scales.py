@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import dijkstra
 from .._factor import Factor
 from .._matrices import EPS, Array
 from ..solvers.base import Source
-from .steppers import shifted_matrix
 
 #: Nothing is resolved below this fraction of the largest state.
 _NEGLIGIBLE = 1e-30
@@ -26,7 +25,7 @@ class Scales:
         rate = 2.2831 / duration
         while True:
             try:
-                self._factor = Factor(shifted_matrix(source, rate, source.A), check=False)
+                self._factor = Factor(source.pencil(rate), check=False)
                 break
             except np.linalg.LinAlgError:
                 rate *= 1.1

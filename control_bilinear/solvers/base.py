@@ -6,6 +6,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import numpy as np
+import scipy.sparse as sp
+
 from .._factor import Factor
 from .._matrices import Array, Matrix, dense
 from ..errors import UnstableSystemError
@@ -50,6 +53,12 @@ class Source(NamedTuple):
         solve = Factor(self.E).solve
         N = tuple(solve(dense(Nk)) for Nk in self.N)
         return self._replace(A=solve(dense(self.A)), N=N, B=solve(self.B), E=None)
+
+    def pencil(self, s: complex) -> Matrix:
+        """s E - A, which is sparse if A is."""
+        if not sp.issparse(self.A):
+            return s * (np.eye(len(self.A)) if self.E is None else dense(self.E)) - self.A
+        return s * (sp.eye_array(len(self.B)) if self.E is None else sp.csc_array(self.E)) - self.A
 
     def scales(self, problem: Problem) -> tuple[Array, Array | float]:
         """The factors on the N_k and on the columns of B."""

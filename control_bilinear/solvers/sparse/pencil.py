@@ -34,6 +34,7 @@ class Pencil:
     def __init__(self, source: Source) -> None:
         self.order = len(source.B)
         self.A = sp.csr_array(source.A)
+        self._source = source._replace(A=sp.csc_array(source.A))
         self.E = None if source.E is None else sp.csr_array(source.E)
         self.N = [sp.csr_array(Nk) for Nk in source.N]
         self.lanes = Lanes()
@@ -92,9 +93,8 @@ class Pencil:
         return [s for s in wanted if s in self._lane]
 
     def _factor(self, s: complex) -> None:
-        E = sp.eye_array(self.order, format="csr") if self.E is None else self.E
         try:
-            self._factors[s] = Factor((s if s.imag else s.real) * E - self.A, check=s == 0)
+            self._factors[s] = Factor(self._source.pencil(s if s.imag else s.real), check=s == 0)
         except np.linalg.LinAlgError:
             return
 

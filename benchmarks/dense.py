@@ -1,0 +1,26 @@
+"""Truncation of a dense model of 1,000 states, against the paper's procedure."""
+
+from functools import partial
+
+import baseline
+import plants
+from measure import best_time
+
+import control_bilinear as cb
+
+
+def main():
+    plant = plants.random_plant(1000)
+    print("| Interval | Ours | Paper's procedure | Ratio | Hankel values differ by |\n|---|---|---|---|---|")
+    for interval in (None, cb.TimeWindow(0, 1), cb.FrequencyBand(1, 3)):
+        ours, rom = best_time(partial(cb.bilinear_reduce, plant, 10, "truncate", interval), 2)
+        theirs, (_, hsv) = best_time(partial(baseline.truncate, plant, 10, interval))
+        miss = abs(rom.reduction.hsv - hsv)[:10].max() / hsv[0]
+        print(
+            f"| {interval or 'whole range'} | {ours:.1f} s | {theirs:.1f} s | {theirs / ours:.1f} | {miss:.0e} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

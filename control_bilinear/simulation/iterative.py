@@ -1,0 +1,166 @@
+"""Radau steps for a large model, by iteration with factors from a nearby step and input.
+
+The factors hold A + Σ u0_k N_k for a step h0. What they lack, the terms (u_k - u0_k) N_k and the
+change of the step, goes to the right-hand side. The stages then part into two complex solves.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.blas import dnrm2
+
+from .._checks import total_memory
+from .._factor import Factor
+from .._matrices import Array, Matrix, dense
+from ..solvers.base import Source
+from ..solvers.realization import support
+from .radau import EXTRAPOLATION, FROM_MODES, SHIFTS, SLOPES, STAGES, START_SLOPE, TO_MODES
+
+#: Factors are renewed once they have cost this many iterations more than fresh ones would.
+_MOST_WASTE = 40
+#: Factors for other step lengths are kept up to this size.
+_CACHE_BYTES = 5e8
+_CONSTANT = TO_MODES.sum(1, keepdims=True)
+
+
+class _Feedback:
+    """The nonzero rows of all N_k, stacked, as they act on the states that they read."""
+
+    def __init__(self, source: Source) -> None:
+        own = [support(Nk) for Nk in source.N]
+        blocks = [sp.csr_array(Nk)[rows] for Nk, rows in zip(source.N, own, strict=True)]
+        stack = sp.vstack([sp.csr_array((0, len(source.B))), *blocks], format="csr")
+        #: The input that each row of the stack belongs to.
+        self.owners = np.repeat(source.inputs, list(map(len, own))).astype(int)
+        self.reads = support(stack.T)
+        self.writes, places = np.unique(np.concatenate([[], *own]).astype(int), return_inverse=True)
+        adder = (np.ones(len(places)), (places, np.arange(len(places))))
+        self._stack = _cheapest(stack[:, self.reads])
+        self._adder = _cheapest(sp.csr_array(adder, shape=(len(self.writes), len(places))))
+
+    def __call__(self, read: Array, gains: Array) -> Array:
+        """Σ g_k N_k x at the `writes`, for each row x of `read` and of `gains` by `owners`."""
+        return self._adder.dot(self._stack.dot(read.T) * gains.T).T
+
+
+def _cheapest(matrix: Matrix) -> Matrix:
+    is_small = math.prod(matrix.shape) < 5000 + 10 * matrix.nnz
+    return dense(matrix) if is_small else matrix
+
+
+@dataclass
+class _Frozen:
+    """The state matrix for one constant input, and its factors for one step length."""
+
+    h: float
+    u: Array
+    A: Matrix
+    factors: list[Factor]
+    #: The iterations so far that fresh factors might have saved.
+    waste: int = 0
+
+    def suits(self, h: float) -> bool:
+        return 0.84 < h / self.h < 1.19 and self.waste <= _MOST_WASTE
+
+
+class Iterative:
+    """The stepper. `accuracy` is the iteration's relative error per unit of time."""
+
+    def __init__(self, source: Source, accuracy: float) -> None:
+        n = len(source.B)
+        if n > 100 and not sp.issparse(source.A) and np.count_nonzero(source.A) < 0.05 * n * n:
+            source = source._replace(A=sp.csc_array(source.A), N=tuple(map(sp.csc_array, source.N)))
+        self._source, self._accuracy, self._feedback = source, accuracy, _Feedback(source)
+        self._cache: dict[int, _Frozen] = {}
+        self._reference = 0.0
+        self.capacity = int(np.clip(1e5 / n, 1, 64))
+
+    def _mass(self, X: Array) -> Array:
+        return X if self._source.E is None else (self._source.E @ X.T).T
+
+    def _frozen(self, h: float, u: Array, renew: bool = False) -> _Frozen:
+        """The factors for steps within a factor of 2^¼ of h."""
+        self._reference = self._reference or h
+        level = round(2 * math.log2(h / self._reference))
+        frozen = self._cache.pop(level, None)
+        if frozen is None or renew or frozen.waste > _MOST_WASTE:
+            frozen, source = None, self._source
+            held = [sum(f.nbytes for f in old.factors) for old in self._cache.values()]
+            while held and sum(held) + held[0] > min(max(_CACHE_BYTES, 3 * held[0]), total_memory() / 4):
+                del self._cache[next(iter(self._cache))], held[0]
+            mean = (u[2] + u[3]) / 2
+            A = sum((mean[k] * Nk for k, Nk in zip(source.inputs, source.N, strict=True)), source.A)
+            # SuperLU solves with the transpose faster, so that is what gets factored.
+            pencils = (source._replace(A=A).pencil(s / h).T for s in SHIFTS)
+            frozen = _Frozen(h, mean, A, [Factor(pencil, check=False) for pencil in pencils])
+        self._cache[level] = frozen
+        return frozen
+
+    def advance(self, x: Array, h: Array, u: Array, scales: Array) -> tuple[Array, Array]:
+        try:
+            frozen = self._frozen(h[0], u[0])
+            X, errors = self._run(frozen, x, h, u, 1 / scales)
+            if not len(X) and (frozen.h != h[0] or (frozen.u != (u[0, 2] + u[0, 3]) / 2).any()):
+                X, errors = self._run(self._frozen(h[0], u[0], renew=True), x, h, u, 1 / scales)
+        except np.linalg.LinAlgError:
+            X = x[:0]
+        # A step that meets a pole exactly, or whose iteration fails, is taken again in halves.
+        return (X, errors) if len(X) else (x[None], np.full((1, len(x)), np.nan))
+
+    def _run(
+        self, frozen: _Frozen, x: Array, h: Array, u: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """As many steps as these factors serve."""
+        feedback, B = self._feedback, self._source.B
+        gains = (u - frozen.u)[:, :, feedback.owners]
+        states, rates, slopes = [x], [], []
+        Z, last = np.zeros((STAGES, len(x))), math.inf
+        forcing = TO_MODES @ u[:, 1:] @ B.T
+        for k, length in enumerate(h.tolist()):
+            if k and not frozen.suits(length):
+                break
+            guess = EXTRAPOLATION.dot(Z) if abs(length / last - 1) < 1e-3 else 0 * Z
+            rate = frozen.A @ x
+            solved = self._stages(frozen, x, length, forcing[k] + _CONSTANT * rate, gains[k, 1:], guess, weights)
+            if solved is None:
+                break
+            Z, x, last = solved, x + solved[-1], length
+            states.append(x)
+            rates.append(rate)
+            slopes.append(START_SLOPE.dot(Z))
+        X, count = np.array(states), len(rates)
+        if not count:
+            return X[1:], X[1:]
+        defects = self._mass(np.array(slopes) / h[:count, None]) - rates - u[:count, 0] @ B.T
+        defects[:, feedback.writes] -= feedback(X[:-1, feedback.reads], gains[:count, 0])
+        return X[1:], frozen.factors[0].solve(defects.T, transpose=True).T
+
+    def _stages(
+        self, frozen: _Frozen, x: Array, h: float, known: Array, gains: Array, Z: Array, weights: Array
+    ) -> Array | None:
+        """The increments (stages, n), improved from the guess Z; None if that goes too slowly."""
+        feedback, stretch = self._feedback, 1 / frozen.h - 1 / h
+        stretched = abs(stretch * h) > 1e-11
+        start, previous, size = x[feedback.reads], math.inf, dnrm2(x * weights)
+        for iteration in range(24):
+            modes = known + self._mass(stretch * TO_MODES @ SLOPES @ Z) if stretched else known.copy()
+            modes[:, feedback.writes] += TO_MODES.dot(feedback(start + Z[:, feedback.reads], gains))
+            for factor, mode in zip(frozen.factors, modes, strict=True):
+                mode[:] = factor.solve(mode, transpose=True)
+            Z, before = FROM_MODES.dot(modes).real, Z
+            if not (iteration or stretched or gains.any()):
+                return Z
+            step = dnrm2(((Z - before) * weights).ravel())
+            size, rate = max(size, step), step / previous
+            goal = max(self._accuracy * h, 1e-14) * size
+            if step <= goal or (iteration and step * rate <= goal * (1 - rate)):
+                frozen.waste += max(iteration - 1, 0)
+                return Z
+            if not rate < (0.5 if iteration > 1 else 2):
+                break
+            previous = step
+        return Z if step < 1e-11 * size else None  # it may have stalled at the level of rounding
