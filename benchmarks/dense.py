@@ -11,7 +11,9 @@ import control_bilinear as cb
 
 def main():
     plant = plants.random_plant(1000)
-    print("| Interval | Ours | Paper's procedure | Ratio | Hankel values differ by |\n|---|---|---|---|---|")
+    print(
+        "| Interval | Ours | Paper's procedure | Ratio | Hankel values differ by |\n|---|---|---|---|---|"
+    )
     for interval in (None, cb.TimeWindow(0, 1), cb.FrequencyBand(1, 3)):
         ours, rom = best_time(partial(cb.bilinear_reduce, plant, 10, "truncate", interval), 2)
         theirs, (_, hsv) = best_time(partial(baseline.truncate, plant, 10, interval))

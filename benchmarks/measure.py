@@ -27,5 +27,7 @@ def isolated(function, *args):
 def _with_peak(function, *args):
     result = function(*args)
     if sys.platform == "linux":  # there, ru_maxrss would carry over the parent's peak
-        return result, int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1.024e-6
+        return result, int(
+            Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+        ) * 1.024e-6
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

@@ -36,7 +36,10 @@ def problems(seed, count=126):
         else:
             plant, rate = plants.rail(109, 1000 if draw % 2 else 1), 0.01
         rate *= rng.uniform(0.5, 2)
-        window, band = cb.TimeWindow(0, 2 / rate), cb.FrequencyBand(rate / 2 * (draw % 3 > 0), 3 * rate)
+        window, band = (
+            cb.TimeWindow(0, 2 / rate),
+            cb.FrequencyBand(rate / 2 * (draw % 3 > 0), 3 * rate),
+        )
         interval, order = (None, window, band)[index // 6 % 3], int(rng.integers(1, 13))
         if plant is not None:
             keywords = {"interval": interval, "input_scale": scale}

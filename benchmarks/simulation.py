@@ -36,8 +36,13 @@ def contest(label, sys, times, u):
     fastest = dict.fromkeys(goals, (np.inf, "none"))
     for method in ("LSODA", "RK45", "RK23", "DOP853", "BDF", "Radau"):
         for rtol in 10.0 ** -np.arange(3, 14):
-            options = {"solve_ivp_method": method, "solve_ivp_kwargs": {"rtol": rtol, "atol": rtol / 100}}
-            seconds, theirs = best_time(lambda o=options: ct.input_output_response(sys, times, u, **o))
+            options = {
+                "solve_ivp_method": method,
+                "solve_ivp_kwargs": {"rtol": rtol, "atol": rtol / 100},
+            }
+            seconds, theirs = best_time(
+                lambda o=options: ct.input_output_response(sys, times, u, **o)
+            )
             for goal in goals:
                 if error(theirs) <= goal:
                     fastest[goal] = min(fastest[goal], (seconds, f"{method}, rtol {rtol:g}"))
@@ -55,7 +60,12 @@ def large():
 def main():
     plant = cb.models.heat(23)
     times = np.linspace(0, 5, 5001)
-    contest("order 10, 5,001 samples", cb.bilinear_reduce(plant, 10, "truncate"), times, np.sin(20 * times))
+    contest(
+        "order 10, 5,001 samples",
+        cb.bilinear_reduce(plant, 10, "truncate"),
+        times,
+        np.sin(20 * times),
+    )
     for stop in (0.5, 5):
         times = np.linspace(0, stop, 501)
         contest(f"heat(23), 501 samples to {stop} s", plant, times, np.sin(10 / stop * times))

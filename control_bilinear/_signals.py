@@ -135,7 +135,11 @@ def read_inputs(inputs: Any, times: Array, ninputs: int) -> tuple[list[Signal], 
         values = np.broadcast_to(values.reshape(-1, 1), (ninputs, count))
     elif values.ndim == 1 and ninputs == 1:
         values = values[None]
-    if values.ndim not in (2, 3) or values.shape[:: values.ndim - 1] != (ninputs, count) or not values.size:
+    if (
+        values.ndim not in (2, 3)
+        or values.shape[:: values.ndim - 1] != (ninputs, count)
+        or not values.size
+    ):
         raise ValueError(
             f"inputs has shape {values.shape}; expected ({ninputs}, {count}) for {ninputs} inputs "
             f"and {count} times, or ({ninputs}, traces, {count}) for an ensemble"

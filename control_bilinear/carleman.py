@@ -76,7 +76,9 @@ def carleman(*args: Any, **kwargs: Any) -> BilinearSS:
 def _from_matrices(A1: Any, A2: Any, B: Any, C: Any, N: Any = None) -> BilinearSS:
     A1 = real_matrix(A1, "A1")
     n = A1.shape[0]
-    A1, N, B, C, _, _ = read_matrices(sp.csc_array(check_shape(A1, "A1", (n, n))), N, B, C, None, None)
+    A1, N, B, C, _, _ = read_matrices(
+        sp.csc_array(check_shape(A1, "A1", (n, n))), N, B, C, None, None
+    )
     entries = 2 * n * (A1.nnz + sum(Nk.nnz for Nk in N) + np.count_nonzero(B))
     require_memory(
         60 * entries + n**2 * (150 + 16 * (B.shape[1] + len(C))),
@@ -130,7 +132,9 @@ def _from_system(nlsys: Any, x0: Any = 0, u0: Any = None) -> BilinearSS:
             "Take the nonlinear function of the input as a new input."
         )
     if expansion.is_curved(slice(n, None), slice(n), slice(n, None)):
-        raise ValueError("the output of nlsys multiplies states by inputs, which y = C x + D u cannot")
+        raise ValueError(
+            "the output of nlsys multiplies states by inputs, which y = C x + D u cannot"
+        )
     quadratic = second[:, :n, :n].reshape(-1, n * n) / 2
     N = second[:n, :n, n:].transpose(2, 0, 1)
     form = _from_matrices(first[:n, :n], quadratic[:n], first[:n, n:], first[n:, :n], N)

@@ -202,7 +202,9 @@ def _check_axes(ax: Any, shape: tuple[int, int]) -> Array | None:
     if not all(isinstance(item, Axes) for item in axes.flat):
         raise TypeError(f"ax must be matplotlib Axes, or an array of them, not {ax!r:.40}")
     if axes.size != math.prod(shape):
-        raise ValueError(f"ax has {axes.size} axes; expected {math.prod(shape)}, in the shape {shape}")
+        raise ValueError(
+            f"ax has {axes.size} axes; expected {math.prod(shape)}, in the shape {shape}"
+        )
     return axes.reshape(shape)
 
 
@@ -215,14 +217,18 @@ class _Canvas:
             import matplotlib.pyplot as plt
 
             size = 3.4 + 3.4 * shape[1], 2.2 + 2 * shape[0]
-            figure, axes = plt.subplots(*shape, squeeze=False, sharex=True, figsize=size, layout="constrained")
+            figure, axes = plt.subplots(
+                *shape, squeeze=False, sharex=True, figsize=size, layout="constrained"
+            )
             figure.suptitle(_literal(title))
         self.axes: Array = axes
         self._lines = np.empty(shape, dtype=object)
         for place in np.ndindex(shape):
             self._lines[place] = []
 
-    def draw(self, place: tuple[int, int], x: Array, y: Array, label: str = "", **style: Any) -> Any:
+    def draw(
+        self, place: tuple[int, int], x: Array, y: Array, label: str = "", **style: Any
+    ) -> Any:
         """Add a line."""
         self._lines[place] += self.axes[place].plot(x, y, label=_literal(label), **style)
         return self._lines[place][-1]

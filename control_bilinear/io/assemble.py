@@ -153,4 +153,8 @@ def _shape(value: Any) -> tuple[int, ...]:
 
 def _unless_empty(value: Any) -> Any:
     """MATLAB's [] stands for a matrix that is not given."""
-    return None if (isinstance(value, np.ndarray) or sp.issparse(value)) and 0 in value.shape else value
+    return (
+        None
+        if (isinstance(value, np.ndarray) or sp.issparse(value)) and 0 in value.shape
+        else value
+    )

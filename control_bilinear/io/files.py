@@ -65,8 +65,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     path = _as_path(path)
     if unknown := sorted(overrides.keys() - {*_MATRICES, *_NAMES}):
         raise TypeError(
-            f"load got the unknown keyword {unknown[0]!r}; "
-            f"it takes {', '.join(_MATRICES + _NAMES)}"
+            f"load got the unknown keyword {unknown[0]!r}; it takes {', '.join(_MATRICES + _NAMES)}"
         )
     if not path.exists():
         raise FileNotFoundError(f"there is no file or folder {str(path)!r}")

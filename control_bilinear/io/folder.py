@@ -29,7 +29,9 @@ def read_folder(folder: Path, wanted: set[str]) -> Variables:
         name = next((spelt for spelt in (path.name, stem) if spelt in wanted), name)
         if name in variables:
             tables.pop(name, None)
-            variables[name] = Unreadable(ValueError(f"two files hold it; keep one, or name {path.name!r}"))
+            variables[name] = Unreadable(
+                ValueError(f"two files hold it; keep one, or name {path.name!r}")
+            )
             continue
         variables[name] = Unreadable(ValueError("it is not named like a matrix"))
         try:

@@ -17,7 +17,16 @@ from .variables import Variables, reading
 
 VERSION = 1
 _KEY = "control_bilinear"
-_PLAIN = ("method", "terms", "error", "relative_error", "converged", "iterations", "stable", "at_margin")
+_PLAIN = (
+    "method",
+    "terms",
+    "error",
+    "relative_error",
+    "converged",
+    "iterations",
+    "stable",
+    "at_margin",
+)
 
 
 def to_variables(sys: BilinearSS) -> Variables:
@@ -34,7 +43,12 @@ def to_variables(sys: BilinearSS) -> Variables:
         stored = {name: getattr(report, name) for name in ("history", "hsv", "V", "W")} | factors
         arrays |= {f"reduction_{name}": array for name, array in stored.items()}
     arrays = {name: array for name, array in arrays.items() if array is not None}
-    record = {"format_version": VERSION, "names": names, "arrays": list(arrays), "reduction": fields}
+    record = {
+        "format_version": VERSION,
+        "names": names,
+        "arrays": list(arrays),
+        "reduction": fields,
+    }
     return {_KEY: json.dumps(record, default=lambda value: value.tolist()), **arrays}
 
 

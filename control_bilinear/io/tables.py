@@ -88,7 +88,7 @@ def _cells(text: str, mark: str) -> list[tuple[int, list[str]]]:
     lines = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(" \t,;\"") and not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line)
+        if line.strip(' \t,;"') and not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line)
     ]
     last = lines[-1][1] if lines else ""
     bare = re.sub(r'"[^"]*"', "", last)

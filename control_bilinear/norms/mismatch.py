@@ -53,7 +53,7 @@ class Mismatch:
             J = self.difference
         except (BilinearError, np.linalg.LinAlgError):
             return math.inf
-        return J if J > -1e-9 * self.plant.squared_norm - 100 * self.noise else math.inf
+        return J if -1e-9 * self.plant.squared_norm - 100 * self.noise < J else math.inf
 
     @property
     def noise(self) -> float:

@@ -4,10 +4,9 @@ import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, overload
+from typing import Any
 
 import control as ct
-import numpy as np
 
 from .._checks import choice, count, flag, fraction
 from .._entry import check_name
@@ -232,7 +231,9 @@ def _start(guess: BilinearSS | str, source: Source, problem: Problem) -> Any:
         return guess
     # An N_k that is zero in the plant is best zero in the model too.
     N = tuple(guess.N[k] for k in source.inputs)
-    return small_form(Source.of(guess)._replace(N=N, inputs=source.inputs), problem).model.unfactored()
+    return small_form(
+        Source.of(guess)._replace(N=N, inputs=source.inputs), problem
+    ).model.unfactored()
 
 
 def _pole_limit(slowest: float, problem: Problem, keep_stable: bool) -> float | None:

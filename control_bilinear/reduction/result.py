@@ -62,7 +62,7 @@ def _report(solver: Solver, method: str, outcome: Outcome, result: Candidate) ->
     plant, defined = result.plant, math.isfinite(result.squared)
     history = None
     if outcome.history:
-        errors = [result.error_from(J) if J < math.inf else math.nan for J in outcome.history]
+        errors = [result.error_from(J) if math.inf > J else math.nan for J in outcome.history]
         history = freeze(np.array(errors))
     factors = None
     if method in ("pseudo", "optimal"):

@@ -67,7 +67,13 @@ class _Run:
     """One pass over the time grid."""
 
     def __init__(
-        self, source: Source, signal: Signal, x0: Array, rtol: float, keep: bool, known: Array | None
+        self,
+        source: Source,
+        signal: Signal,
+        x0: Array,
+        rtol: float,
+        keep: bool,
+        known: Array | None,
     ) -> None:
         assert source.C is not None
         self._C, self._signal, self._rtol, self._known = source.C, signal, rtol, known

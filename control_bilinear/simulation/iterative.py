@@ -90,7 +90,9 @@ class Iterative:
         if frozen is None or renew or frozen.waste > _MOST_WASTE:
             frozen, source = None, self._source
             held = [sum(f.nbytes for f in old.factors) for old in self._cache.values()]
-            while held and sum(held) + held[0] > min(max(_CACHE_BYTES, 3 * held[0]), total_memory() / 4):
+            while held and sum(held) + held[0] > min(
+                max(_CACHE_BYTES, 3 * held[0]), total_memory() / 4
+            ):
                 del self._cache[next(iter(self._cache))], held[0]
             mean = (u[2] + u[3]) / 2
             A = sum((mean[k] * Nk for k, Nk in zip(source.inputs, source.N, strict=True)), source.A)
@@ -125,7 +127,9 @@ class Iterative:
                 break
             guess = EXTRAPOLATION.dot(Z) if abs(length / last - 1) < 1e-3 else 0 * Z
             rate = frozen.A @ x
-            solved = self._stages(frozen, x, length, forcing[k] + _CONSTANT * rate, gains[k, 1:], guess, weights)
+            solved = self._stages(
+                frozen, x, length, forcing[k] + _CONSTANT * rate, gains[k, 1:], guess, weights
+            )
             if solved is None:
                 break
             Z, x, last = solved, x + solved[-1], length
@@ -140,14 +144,23 @@ class Iterative:
         return X[1:], frozen.factors[0].solve(defects.T, transpose=True).T
 
     def _stages(
-        self, frozen: _Frozen, x: Array, h: float, known: Array, gains: Array, Z: Array, weights: Array
+        self,
+        frozen: _Frozen,
+        x: Array,
+        h: float,
+        known: Array,
+        gains: Array,
+        Z: Array,
+        weights: Array,
     ) -> Array | None:
         """The increments (stages, n), improved from the guess Z; None if that goes too slowly."""
         feedback, stretch = self._feedback, 1 / frozen.h - 1 / h
         stretched = abs(stretch * h) > 1e-11
         start, previous, size = x[feedback.reads], math.inf, dnrm2(x * weights)
         for iteration in range(24):
-            modes = known + self._mass(stretch * TO_MODES @ SLOPES @ Z) if stretched else known.copy()
+            modes = (
+                known + self._mass(stretch * TO_MODES @ SLOPES @ Z) if stretched else known.copy()
+            )
             modes[:, feedback.writes] += TO_MODES.dot(feedback(start + Z[:, feedback.reads], gains))
             for factor, mode in zip(frozen.factors, modes, strict=True):
                 mode[:] = factor.solve(mode, transpose=True)

@@ -221,7 +221,9 @@ def _respond(
 ) -> ct.TimeResponseData:
     starts = _read_starts(initial_state, sys.nstates, len(signals))
     if fraction(rtol, "rtol") < _SMALLEST_RTOL:
-        raise ValueError(f"rtol is {rtol:g}, which rounding rules out; give {_SMALLEST_RTOL:g} or more")
+        raise ValueError(
+            f"rtol is {rtol:g}, which rounding rules out; give {_SMALLEST_RTOL:g} or more"
+        )
     keep, times = flag(return_states, "return_states"), signals[0].times
     squeeze = None if squeeze is None else flag(squeeze, "squeeze")
     require_memory(

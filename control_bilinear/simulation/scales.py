@@ -69,5 +69,7 @@ def _reached(source: Source, driven: Array) -> Array | slice:
         return slice(None)
     matrices = [source.A, *source.N] + ([] if source.E is None else [source.E, source.E.T])
     graph = sum(sp.csr_array(M != 0) for M in matrices).T
-    reached = np.isfinite(dijkstra(graph, indices=np.flatnonzero(driven), min_only=True, unweighted=True))
+    reached = np.isfinite(
+        dijkstra(graph, indices=np.flatnonzero(driven), min_only=True, unweighted=True)
+    )
     return slice(None) if reached.all() else np.flatnonzero(reached)

@@ -80,5 +80,3 @@ def _solve_each(matrices: Array, rhs: Array) -> Array:
         return np.linalg.solve(matrices, rhs)
     except np.linalg.LinAlgError:  # a step that meets a pole exactly is taken again in halves
         return np.full(rhs.shape, np.nan)
-
-

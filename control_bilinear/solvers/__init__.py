@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from .._checks import choice, require_memory
 from .._progress import SILENT, Progress
+from .._threads import THREADED_ORDER, one_blas_thread
 from .base import Solver, Source
 from .dense import DenseSolver
 from .problem import Problem
 from .sparse.solver import SparseSolver
-from .._threads import THREADED_ORDER, one_blas_thread
 
 #: 'auto' compresses a model that has more states than this and at most this density.
 _SPARSE_STATES, _SPARSE_DENSITY = 500, 0.05

@@ -84,7 +84,9 @@ class Triangular:
 
     def flow(self, t: float) -> Array:
         """exp(T t)."""
-        return self._once(("flow", t), lambda: (np.exp if self.is_diagonal else la.expm)(self.T * t))
+        return self._once(
+            ("flow", t), lambda: (np.exp if self.is_diagonal else la.expm)(self.T * t)
+        )
 
     def growth(self, t: float) -> Array:
         """exp(T t) - I, without the cancellation that slow poles would cause."""

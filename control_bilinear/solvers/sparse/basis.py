@@ -134,7 +134,9 @@ class Basis:
             outer, inner = np.zeros((len(self.N), k, rank)), np.zeros((len(self.N), rank, k))
             for j, Nk in enumerate(self.N):
                 outer[j, :, : len(Nk.rows)] = self.W.rows(Nk.rows).T
-                inner[j, : len(Nk.rows)] = Nk.matrix[Nk.rows][:, Nk.columns] @ self.V.rows(Nk.columns)
+                inner[j, : len(Nk.rows)] = Nk.matrix[Nk.rows][:, Nk.columns] @ self.V.rows(
+                    Nk.columns
+                )
             N = Couplings(outer, inner)
         else:
             N = Couplings(np.array([Nk.projected for Nk in self.N]).reshape(len(self.N), k, k))

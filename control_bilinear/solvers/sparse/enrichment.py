@@ -50,7 +50,10 @@ class _Nodes(NamedTuple):
 
     def mixed(self, mix: Array) -> list[Array]:
         """The sums that `mix` gives, of the states and of the three kinds of coefficient."""
-        return [part @ mix for part in (self.states, self.on_basis - self.states * self.points, *self[3:])]
+        return [
+            part @ mix
+            for part in (self.states, self.on_basis - self.states * self.points, *self[3:])
+        ]
 
 
 class Enrichment:
@@ -224,7 +227,9 @@ class Enrichment:
             nodes.on_basis - nodes.states * nodes.points
         )
         total += probes.T @ (basis.C.T if adjoint else basis.B) @ nodes.on_ports
-        for operator, Z in zip([basis.A, *basis.N], [nodes.states, *nodes.on_couplings], strict=True):
+        for operator, Z in zip(
+            [basis.A, *basis.N], [nodes.states, *nodes.on_couplings], strict=True
+        ):
             total += trial.inner((operator.matrix if adjoint else operator.matrix.T) @ probes).T @ Z
         return np.linalg.norm(total, axis=0)
 
@@ -260,5 +265,7 @@ def _resolve(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
     for start in range(0, len(points), 96):
         some = slice(start, start + 96)
         turns = la.block_diag(*([[-s.real, s.imag], [-s.imag, -s.real]] for s in points[some]))
-        Z[:, some] = np.ascontiguousarray(sylvester(S, turns, -_real(G[:, some], True))).view(complex)
+        Z[:, some] = np.ascontiguousarray(sylvester(S, turns, -_real(G[:, some], True))).view(
+            complex
+        )
     return Z[::-1] if adjoint else Z

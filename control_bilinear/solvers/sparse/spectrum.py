@@ -44,7 +44,9 @@ class Spectrum:
         steps = math.log(self.high / self.low, _SHIFT_RATIO)
         rungs = self.low * (self.high / self.low) ** np.linspace(0, 1, math.ceil(steps) + 1)
         rungs = rungs * _OFF_ROUND
-        lowest, highest = (np.argmin(abs(np.log(rungs / np.clip(w, 1e-300, 1e300)))) for w in (first, last))
+        lowest, highest = (
+            np.argmin(abs(np.log(rungs / np.clip(w, 1e-300, 1e300)))) for w in (first, last)
+        )
         shifts = [float(s) if k or self.singular else 0.0 for k, s in enumerate(rungs)]
         return self._pencil.factor(shifts[lowest : highest + 1])
 
