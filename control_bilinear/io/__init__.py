@@ -1,1 +1,1 @@
-"""Models in files. Each reader turns a file into named variables, which `assemble` makes a model."""
+"""Models in files. A reader gives named variables, which `assemble` makes a model."""

@@ -145,7 +145,8 @@ def bilinear_reduce(
 
     Examples
     --------
-    >>> rom = cb.bilinear_reduce(cb.models.illustrative(), 3, interval=cb.TimeWindow(0, 0.5), terms=4)
+    >>> plant = cb.models.illustrative()
+    >>> rom = cb.bilinear_reduce(plant, 3, interval=cb.TimeWindow(0, 0.5), terms=4)
     >>> rom.nstates, round(rom.reduction.error, 5), rom.reduction.converged
     (3, 0.00738, True)
     """

@@ -121,9 +121,9 @@ class _Run:
             first = pending[accepted:]
             if budget < 0:
                 raise ConvergenceError(
-                    f"the simulation needs too many steps, and stopped at t = {self._time(first):.6g}. "
-                    "The response or the input oscillates far faster than timepts; shorten the "
-                    "time or raise rtol."
+                    "the simulation needs too many steps, and stopped at "
+                    f"t = {self._time(first):.6g}. The response or the input oscillates far faster "
+                    "than timepts; shorten the time or raise rtol."
                 )
             # The steps after the first failure started from its poor state, but are still a guide.
             halvings = np.log2(np.nan_to_num(ratios[accepted:], nan=0) + 1e-300) / (STAGES + 1)

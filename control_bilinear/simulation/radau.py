@@ -1,4 +1,4 @@
-"""Radau IIA collocation, which is stiffly accurate and for a bilinear model needs no Newton step."""
+"""Radau IIA collocation, which is stiffly accurate, and linear for a bilinear model."""
 
 import numpy as np
 

@@ -114,7 +114,7 @@ class Plant:
 
     @functools.cached_property
     def tail_errors(self) -> Array:
-        """A guide to the error at the orders 1, 2, ...: the norm's share in the discarded states."""
+        """A guide to the error at the orders 1, 2, ...: the discarded states' share of the norm."""
         hsv, V, _ = self.balancing
         shares = hsv[: V.shape[1]] * ((self.form.C @ V) ** 2).sum(0)
         return np.sqrt(np.append(np.cumsum(shares[::-1])[-2::-1], 0))

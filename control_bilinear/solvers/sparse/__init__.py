@@ -1,1 +1,1 @@
-"""The sparse solver: a large plant is projected onto a basis that grows until the answer settles."""
+"""The sparse solver: a projection onto a basis that grows until the answer settles."""

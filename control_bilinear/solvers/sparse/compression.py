@@ -90,8 +90,6 @@ class Compression:
         damping = damping_of(self._interval, 0 if self._stable else plant.form.A.rightmost.real)
         on_N = self._source.scales(plant.problem)[0]
         errors = self._enrichment.sample(plant.form, on_N, sides, self._interval, damping)
-        if DEBUG:
-            print(len(self._basis), len(plant.form.A), len(self._basis.pencil.shifts), errors)
         return 0.0 if max(errors) < _EXACT else math.prod(max(e, _EXACT) for e in errors)
 
     def grow(self) -> bool:
@@ -102,8 +100,3 @@ class Compression:
         """The combinations Z of the first columns of V, or of W."""
         Z = np.pad(Z, ((0, len(self) - len(Z)), (0, 0)))
         return (self._basis.W if adjoint else self._basis.V).times(Z)
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

@@ -20,7 +20,7 @@ from ..plant import Plant, divergence
 from ..problem import Problem
 from ..quadrature import damping_of
 from .basis import Basis
-from .compression import DEBUG, Compression
+from .compression import Compression
 from .enrichment import Side
 from .geometry import choose_geometry
 from .pencil import Pencil
@@ -113,8 +113,6 @@ class SparseSolver(Solver):
             if usable and (previous := trail.worse_than(plant, error)) is not None:
                 plant.measure_from(previous)
                 best, (reached, needed) = plant, criterion(plant, previous)
-                if DEBUG:
-                    print("    gap", plant.relative_gap, reached, needed, plant.norm)
                 if reached <= needed:
                     self._form = plant.form
                     return plant
@@ -172,8 +170,6 @@ class SparseSolver(Solver):
             error, radius = self._compression.error(plant, sides), equation.radius
             if (previous := trail.worse_than(radius, error)) is not None:
                 reached = 0 if radius == previous else abs(radius - previous) / (radius + 1e-9)
-                if DEBUG:
-                    print("    radius", radius, reached)
                 if reached <= tolerance(radius):
                     return radius
             if not self._compression.grow():
