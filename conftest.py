@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 
 import control as ct
-import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import control_bilinear as cb
 
-matplotlib.use("Agg")
+plt.switch_backend("Agg")
 
 
 @pytest.fixture(autouse=True)
@@ -25,3 +25,9 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("CONTROL_BILINEAR_DATA does not name a folder of benchmark models")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")

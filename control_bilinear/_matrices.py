@@ -1,5 +1,6 @@
 """Entry of matrices and vectors: whatever the caller has becomes checked float64."""
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -99,6 +100,11 @@ def is_symmetric(matrix: Matrix) -> bool:
     if entries is None:
         return bool((abs(matrix - matrix.T) <= 16 * EPS * np.outer(root, root)).all())
     return bool((abs(entries.data) <= 16 * EPS * root[entries.row] * root[entries.col]).all())
+
+
+def links(matrices: Iterable[Matrix]) -> Matrix:
+    """The graph that has an edge where any of the matrices has an entry."""
+    return sum(sp.csr_array(matrix != 0) for matrix in matrices)
 
 
 def scale_rows_columns(matrix: Matrix, rows: Array, columns: Array) -> Matrix:

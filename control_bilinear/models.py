@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._checks import count, finite_number, require_memory
+from ._matrices import Array
 from .carleman import carleman
 from .system import BilinearSS
 
@@ -200,7 +201,8 @@ def power_system() -> BilinearSS:
     parts = ("freq", "governor", "chest", "reheater", "servo", "gate", "water", "integral")
     states = [f"{part}{area}" for area in (1, 2) for part in parts] + ["tie"]
     x = dict(zip(states, np.eye(17), strict=True))
-    rate, N, B = {}, np.zeros((4, 17, 17)), np.zeros((17, 4))
+    rate: dict[str, Array] = {}
+    N, B = np.zeros((4, 17, 17)), np.zeros((17, 4))
     for k, (inertia, damping, reheat, export) in enumerate([(10, 1, 7, 1), (8, 0.9, 9, -1)]):
         f, governor, chest, reheater, servo, gate, water, integral = (
             x[f"{part}{k + 1}"] for part in parts

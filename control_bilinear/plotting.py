@@ -16,7 +16,6 @@ from .intervals import Interval, TimeWindow, bands_of, describe
 from .reduction.report import describe_models
 from .system import BilinearSS, as_bilinear, as_models_of
 
-Models = BilinearSS | ct.StateSpace | Sequence[BilinearSS | ct.StateSpace]
 #: Of a large plant's Hankel values, only so many are drawn.
 _MOST_VALUES = 100
 
@@ -65,7 +64,11 @@ def hsv_plot(
 
 
 def error_sigma_plot(
-    sys: BilinearSS | ct.StateSpace, roms: Models, omega: Any = None, *, ax: Any = None
+    sys: BilinearSS | ct.StateSpace,
+    roms: BilinearSS | ct.StateSpace | Sequence[BilinearSS | ct.StateSpace],
+    omega: Any = None,
+    *,
+    ax: Any = None,
 ) -> ct.ControlPlot:
     r"""Plot the singular values of the linearized error, with the models' bands shaded.
 
@@ -121,7 +124,7 @@ def error_sigma_plot(
 
 
 def _singular_values(responses: Array) -> Array:
-    finite = np.isfinite(responses).all((1, 2))  # a frequency may meet a pole
+    finite = np.array(np.isfinite(responses).all((1, 2)))  # a frequency may meet a pole
     values = np.linalg.svd(np.where(finite[:, None, None], responses, 0), compute_uv=False)
     return np.where(finite[:, None], values, np.nan)
 

@@ -371,7 +371,7 @@ class BilinearSS(ct.NonlinearIOSystem):
         return "\n".join(lines)
 
 
-_OPERANDS = (ct.InputOutputSystem, np.ndarray, numbers.Number)
+_OPERANDS: tuple[type[Any], ...] = (ct.InputOutputSystem, np.ndarray, numbers.Number)
 
 
 def _abridge(labels: list[str]) -> str:

@@ -92,7 +92,8 @@ def _read_hdf5(path: Path) -> dict[str, Any]:
             fields = members(node)
             if "MATLAB_sparse" in node.attrs:
                 shape = node.attrs["MATLAB_sparse"], fields["jc"].size - 1
-                return compressed_columns(*(fields.get(k, []) for k in ("data", "ir", "jc")), shape)
+                data, rows = fields.get("data", []), fields.get("ir", [])
+                return compressed_columns(data, rows, fields["jc"], shape)
             return _from_octave(**fields) if "OCTAVE_NEW_FORMAT" in node.attrs else fields
         if h5py.check_dtype(ref=node.dtype):
             return [convert(node.file[link]) for link in array(node).ravel(order="F")]

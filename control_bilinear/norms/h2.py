@@ -5,10 +5,9 @@ from typing import Any
 
 import control as ct
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._matrices import Array, Matrix
+from .._matrices import Array, Matrix, links
 from ..errors import warn
 from ..gramians import analysis
 from ..intervals import FrequencyBand, Interval, describe, finite_bands
@@ -131,7 +130,7 @@ def _split(source: Source) -> tuple[Source, Source | None]:
     if len(source.B) <= 50:
         return source, None
     matrices = [source.A, *source.N] + ([] if source.E is None else [source.E])
-    labels = connected_components(sum(sp.csr_array(M != 0) for M in matrices), directed=False)[1]
+    labels = connected_components(links(matrices), directed=False)[1]
     main = labels == np.argmax(np.bincount(labels))
     if not 0 < (~main).sum() <= min(_SMALL, main.sum()):
         return source, None

@@ -169,7 +169,7 @@ class _Stage:
             pass
         if not (math.isfinite(value) and np.isfinite(slope).all()):
             # Answer as a parabola would whose minimum lies a third of the way here.
-            return last.value + abs(last.slope @ step) / 2, -2 * self._unit * last.slope
+            return last.value + abs(float(last.slope @ step)) / 2, -2 * self._unit * last.slope
         value -= self._offset
         # Where a change in J is lost in rounding, the gradients still resolve it.
         integral = last.value + (last.slope + slope) @ step / 2

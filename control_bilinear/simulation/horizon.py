@@ -22,16 +22,17 @@ def choose_times(sys: BilinearSS, timepts: Any, inputs: Array) -> Array:
     """The grid for `timepts`, which may be a final time or None, under these constant inputs."""
     if timepts is not None and not isinstance(timepts, numbers.Number):
         return read_times(timepts)
-    if timepts is not None and finite_number(timepts, "timepts") <= 0:
+    stop = None if timepts is None else finite_number(timepts, "timepts")
+    if stop is not None and stop <= 0:
         raise ValueError(f"timepts, as a final time, must be positive, not {timepts}")
     poles = np.concatenate([_poles(sys, u) for u in inputs])
     poles = poles[abs(poles) > 100 * EPS * abs(poles).max(initial=0)]
     # Decay to a thousandth, but for no more than fifty turns; or growth by as much.
     spans = 7 / np.maximum(abs(poles.real), abs(poles.imag) / 45)
     growing = poles.real > 1e-9 * abs(poles)
-    stop = timepts or (spans[growing].min() if growing.any() else spans.max(initial=0) or 10.0)
+    stop = stop or (spans[growing].min() if growing.any() else spans.max(initial=0) or 10.0)
     turns = abs(poles.imag)[spans > stop / 10].max(initial=0) * stop / (2 * math.pi)
-    return np.linspace(0, float(stop), int(np.clip(25 * turns, 200, 5000)) + 1)
+    return np.linspace(0, stop, int(np.clip(25 * turns, 200, 5000)) + 1)
 
 
 def _poles(sys: BilinearSS, u: Array) -> Array:

@@ -6,6 +6,8 @@ model reuse its factors.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +36,8 @@ class Trajectory(NamedTuple):
     accurate: bool
 
 
-class _Steps(NamedTuple):
+@dataclass
+class _Steps:
     """Steps as parts of the grid's intervals; `closes` marks the last step of an interval."""
 
     index: Array
@@ -42,7 +45,10 @@ class _Steps(NamedTuple):
     width: Array
     closes: Array
 
-    def __getitem__(self, which: slice) -> _Steps:  # type: ignore[override]
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.index, self.start, self.width, self.closes))
+
+    def __getitem__(self, which: slice) -> _Steps:
         return _Steps(*(column[which] for column in self))
 
     def joined(self, other: _Steps) -> _Steps:

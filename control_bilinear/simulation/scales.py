@@ -5,11 +5,10 @@ power of time. So the scales start from the sizes that a slow response would rea
 """
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from .._factor import Factor
-from .._matrices import EPS, Array
+from .._matrices import EPS, Array, links
 from ..solvers.base import Source
 
 #: Nothing is resolved below this fraction of the largest state.
@@ -35,7 +34,7 @@ class Scales:
         forced, X = abs(X[:, :-1]), X @ self._rng.standard_normal((X.shape[1], 2))
         gains = peaks[list(source.inputs)]
         for _ in range(3 if gains.any() else 0):  # for the states that only N reaches
-            X = self._factor.solve(sum(g * (Nk @ X) for g, Nk in zip(gains, source.N, strict=True)))
+            X = self._factor.solve(np.tensordot(gains, [Nk @ X for Nk in source.N], 1))
             both = (values > 0) & X.any(1)
             X /= max(1, np.median(abs(X[both]).max(1) / values[both])) if both.any() else 1
             values = np.maximum(values, abs(X).max(1))
@@ -68,7 +67,7 @@ def _reached(source: Source, driven: Array) -> Array | slice:
     if driven.all() or not driven.any():
         return slice(None)
     matrices = [source.A, *source.N] + ([] if source.E is None else [source.E, source.E.T])
-    graph = sum(sp.csr_array(M != 0) for M in matrices).T
+    graph = links(matrices).T
     reached = np.isfinite(
         dijkstra(graph, indices=np.flatnonzero(driven), min_only=True, unweighted=True)
     )

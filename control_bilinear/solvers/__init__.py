@@ -62,4 +62,4 @@ def prepare(
 def _is_sparse(source: Source) -> bool:
     matrices = [source.A] + ([] if source.E is None else [source.E])
     entries = sum(M.nnz if sp.issparse(M) else np.count_nonzero(M) for M in matrices)
-    return entries <= _SPARSE_DENSITY * len(source.B) ** 2
+    return bool(entries <= _SPARSE_DENSITY * len(source.B) ** 2)

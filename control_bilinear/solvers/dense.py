@@ -5,11 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._factor import Factor
-from .._matrices import Array, dense, is_symmetric, scale_rows_columns
+from .._matrices import Array, dense, is_symmetric, links, scale_rows_columns
 from ..intervals import TimeWindow
 from .base import Criterion, Solver, Source
 from .plant import Plant
@@ -29,7 +28,7 @@ class DenseSolver(Solver):
         E = None if source.E is None else dense(source.E)
         model = Realization(A, Couplings.of(source.N, len(A)), B, C)
         # Parts that A does not join may have units of their own, which need the scaling below.
-        joined = connected_components(sp.csr_array(A != 0), directed=False)[0] == 1
+        joined = connected_components(links([A]), directed=False)[0] == 1
         form = _modal_form(model, E) if joined else None
         self._mass = None if form is not None or source.E is None else Factor(source.E)
         self.form = form or self._general_form(model, problem)

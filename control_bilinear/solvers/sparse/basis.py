@@ -38,7 +38,8 @@ class Tall:
 
     def inner(self, X: Array) -> Array:
         """The product of the transpose with X."""
-        return sum(self._lanes.over_rows(lambda r: self.rows(r).T @ X[r], self._rows))
+        first, *rest = self._lanes.over_rows(lambda r: self.rows(r).T @ X[r], self._rows)
+        return sum(rest, first)
 
     def subtract(self, X: Array, Z: Array) -> None:
         """Take the product with Z from X, in place."""

@@ -58,9 +58,9 @@ class Compression:
         # A power iteration from noise shows a divergent part that B and C barely touch.
         probe = rng.standard_normal((pencil.order, 2))
         for _ in range(3 if pencil.N else 0):
-            fed = sum(rng.standard_normal() * (Nk @ probe) for Nk in pencil.N)
+            fed = sum((rng.standard_normal() * (Nk @ probe) for Nk in pencil.N), 0 * probe)
             responses = zip(shifts, pencil.solve([Solve(s, fed) for s in shifts]), strict=True)
-            following = sum(math.sqrt(abs(s) or spectrum.low) * X for s, X in responses)
+            following = sum((math.sqrt(abs(s) or spectrum.low) * X for s, X in responses), 0 * fed)
             probe = following / abs(following).max() if np.any(following) else probe
         if pencil.N or not len(basis):
             basis.include(probe)

@@ -1,0 +1,64 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from oracles import assert_close, assert_same_system, changed
+from plants import random_plant
+
+import control_bilinear as cb
+
+pytestmark = pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
+
+
+def octave(folder, script):
+    command = ["octave", "--no-window-system", "--norc", "--quiet", "--eval", script]
+    subprocess.run(command, cwd=folder, check=True, timeout=60)
+
+
+@pytest.mark.parametrize("form", ["-v6", "-v7", "-text", "-hdf5"])
+def test_files_that_octave_writes(tmp_path, form):
+    octave(
+        tmp_path,
+        f"""
+        A = sparse([-1 2 0; 0 -3 1; 0.5 0 -4]); B = uint8([200 0; 0 1; 3 0]); C = [1 2 3];
+        E = diag([1 2 3]); D = []; N = {{sparse(3, 1, 0.25, 3, 3), [0 1 0; 0 0 0; 0 0 2]}};
+        note = 'any text'; save {form} cell.mat
+        sys = struct('a', A, 'b', B, 'c', C, 'e', E, 'n', cat(3, full(N{{1}}), N{{2}}));
+        save {form} struct.mat sys
+        mkdir tables; cd tables
+        csvwrite('A.csv', full(A)); dlmwrite('B.csv', B, ';'); save -ascii C.txt C
+        csvwrite('E.csv', full(E)); csvwrite('N.csv', full([N{{:}}]));
+        """,
+    )
+    expected = cb.BilinearSS(
+        [[-1, 2, 0], [0, -3, 1], [0.5, 0, -4]],
+        [0.25 * np.eye(3, k=-2), [[0, 1, 0], [0, 0, 0], [0, 0, 2]]],
+        [[200, 0], [0, 1], [3, 0]],
+        [1, 2, 3],
+        E=np.diag([1, 2, 3]),
+    )
+    for name in ("cell.mat", "struct.mat", "tables"):
+        assert_same_system(cb.load(tmp_path / name), expected)
+
+
+def test_octave_reads_what_save_writes(tmp_path):
+    plant = random_plant(5, mass=True)
+    plant = changed(plant, A=sp.csc_array(plant.A))
+    rom = cb.bilinear_reduce(plant, 2, "truncate")
+    cb.save(plant, tmp_path / "plant.mat")
+    cb.save(rom, tmp_path / "rom.mat")
+    octave(
+        tmp_path,
+        r"""
+        p = load('plant.mat'); r = load('rom.mat'); assert(issparse(p.A));
+        y = -p.C * ((p.A + 0.3 * p.N{1} - 0.2 * p.N{2}) \ (p.B * [0.3; -0.2]));
+        N2 = r.reduction_W' * p.N{2} * r.reduction_V;
+        save -ascii -double y.txt y; save -ascii -double N2.txt N2
+        save -v7 again.mat -struct r
+        """,
+    )
+    assert_close(np.loadtxt(tmp_path / "y.txt"), plant.operating_point([0.3, -0.2]).outputs, 1e-12)
+    assert_close(np.loadtxt(tmp_path / "N2.txt"), rom.N[1], 1e-12)
+    assert cb.load(tmp_path / "again.mat").reduction.error == rom.reduction.error
