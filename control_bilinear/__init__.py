@@ -14,7 +14,8 @@ from .gramians import gram, hankel_singular_values, series_radius
 from .intervals import FrequencyBand, FrequencyBands, TimeWindow
 from .io.files import load, save
 from .norms.bound import output_error_bound
-from .norms.h2 import h2_error_gradient, h2_norm
+from .norms.gradient import h2_error_gradient
+from .norms.h2 import h2_norm
 from .plotting import convergence_plot, error_sigma_plot, hsv_plot
 from .reduction.reduce import bilinear_reduce
 from .reduction.report import ReductionReport

@@ -194,7 +194,7 @@ def test_csv_dialects(tmp_path, dialect, sys):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("-1,0\n0\n", "line 2"),
+        ("-1.0,0.5\n0.5\n", "line 2"),
         ("-1,0\n0,#REF!\n", "no number"),
         ("-1,,0\n0,1,2\n", "empty"),
         ("", "no numbers"),

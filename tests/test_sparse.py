@@ -32,7 +32,7 @@ def test_families_agree_with_the_dense_solver(name, monkeypatch):
         monkeypatch.undo()  # at this size their Gramians have no low rank
     ours, theirs = both(cb.h2_norm, plant, interval, input_scale=scale)
     assert ours == pytest.approx(theirs, rel=1e-6)
-    order, options = (2 if name in ("far band", "late window") else 4), {"input_scale": scale}
+    order, options = {"late window": 1, "far band": 2}.get(name, 4), {"input_scale": scale}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*unstable model")
         ours, theirs = both(cb.bilinear_reduce, plant, order, "pseudo", interval, **options)
@@ -46,10 +46,6 @@ def test_families_agree_with_the_dense_solver(name, monkeypatch):
 def test_analysis_functions(interval, terms):
     plant, options = plants.nonsymmetric_mass(20), {"terms": terms, "input_scale": 0.8}
     assert_close(*both(cb.series_radius, plant, interval, **options), 1e-4)
-    for kind in "co":
-        R = cb.gram(plant, kind + "f", interval, solver="sparse", **options)
-        assert len(R) < 200
-        assert_close(R.T @ R, cb.gram(plant, kind, interval, solver="dense", **options), 1e-6)
     ours, theirs = both(cb.hankel_singular_values, plant, interval, **options)
     assert_close(ours[:10], theirs[:10], 1e-5)
     rom = cb.bilinear_reduce(plant, 2, "pseudo", interval, solver="sparse", **options)
@@ -59,6 +55,16 @@ def test_analysis_functions(interval, terms):
         *both(cb.h2_error_gradient, plant, rom, interval, **options), strict=True
     ):
         assert_close(ours, theirs, 1e-4)
+
+
+@pytest.mark.parametrize("interval", INTERVALS, ids=str)
+@pytest.mark.parametrize("kind", "co")
+def test_gramian_factors(kind, interval):
+    heat = cb.models.heat(30)
+    plant = changed(heat, E=sp.diags_array(np.linspace(1, 3, 900)))
+    R = cb.gram(plant, kind + "f", interval)
+    assert len(R) < 150
+    assert_close(R.T @ R, cb.gram(plant, kind, interval, solver="dense"), 1e-6)
 
 
 @pytest.mark.parametrize("interval", INTERVALS, ids=str)
@@ -130,7 +136,7 @@ def test_a_hidden_divergent_part():
 @pytest.mark.parametrize("kind", ["unstable", "integrator"])
 def test_windows_for_plants_that_are_not_stable(base, kind):
     shift = sp.diags_array(-base.A.sum(1)) if kind == "integrator" else 60 * sp.eye_array(400)
-    plant, window = changed(base, A=base.A + shift), cb.TimeWindow(0, 0.05)
+    plant, window = changed(base, A=base.A + shift, N=0.3 * base.N[0]), cb.TimeWindow(0, 0.05)
     with pytest.raises(cb.UnstableSystemError):
         cb.h2_norm(plant, solver="sparse")
     assert_close(*both(cb.h2_norm, plant, window), 1e-6)

@@ -32,7 +32,7 @@ def test_integers_do_not_overflow():
     [np.matrix, np.ndarray.tolist, np.int8, np.float32, np.asfortranarray]
     + [
         getattr(sp, f"{f}_{kind}")
-        for f in "csr csc coo lil dok dia bsr".split()
+        for f in ["csr", "csc", "coo", "lil", "dok", "dia", "bsr"]
         for kind in ("array", "matrix")
     ],
 )

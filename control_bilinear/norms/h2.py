@@ -1,4 +1,4 @@
-"""The H2 norm and the gradient of the H2 error."""
+"""The H2 norm, of a system or of its difference from a small model."""
 
 import math
 from typing import Any
@@ -11,15 +11,14 @@ from .._matrices import Array, Matrix, links
 from ..errors import warn
 from ..gramians import analysis
 from ..intervals import FrequencyBand, Interval, describe, finite_bands
+from ..solvers import check_solver
 from ..solvers.base import Criterion, Source
 from ..solvers.dense import DenseSolver
-from ..solvers.equation import Gradient
-from ..solvers.logarithm import band_gradient
 from ..solvers.plant import Plant
 from ..solvers.problem import Problem
 from ..solvers.schur import SchurForm, Triangular, left
-from ..system import BilinearSS, as_bilinear, as_model_of
-from .mismatch import Mismatch, transformed
+from ..system import BilinearSS, as_bilinear
+from .mismatch import Mismatch
 
 #: States that nothing joins to the rest are kept apart, and exact, if there are at most this many.
 _SMALL = 200
@@ -71,6 +70,7 @@ def h2_norm(
     """
     sys = as_bilinear(sys)
     problem = Problem.read(sys.ninputs, interval, terms, input_scale)
+    check_solver(solver)
     source, rest = _split(Source.of(sys))
     D, bands = sys.D * problem.scales(sys.ninputs), finite_bands(interval)
     small = None if rest is None else checked_form(rest, problem)
@@ -165,59 +165,3 @@ def checked_form(rom: Source, problem: Problem) -> SchurForm:
 
 def _undiagonal(form: SchurForm) -> SchurForm:
     return SchurForm(Triangular(form.A.matrix), form.N, form.B, form.C, form.V, form.W)
-
-
-def h2_error_gradient(
-    sys: BilinearSS | ct.StateSpace,
-    rom: BilinearSS | ct.StateSpace,
-    interval: Interval = None,
-    *,
-    terms: int | None = None,
-    input_scale: Any = None,
-    solver: str = "auto",
-) -> Gradient:
-    r"""Compute the exact gradient of the squared H2 error in the matrices of a reduced model.
-
-    .. math:: J = \|S - R\|^2, \qquad
-        \frac{\partial J}{\partial \tilde C} = 2 (\tilde C \tilde P - C X), \quad \dots
-
-    A difference in D counts on a finite band, as in `h2_norm`, and is left out elsewhere.
-
-    Parameters
-    ----------
-    sys : BilinearSS or StateSpace
-        The plant.
-    rom : BilinearSS or StateSpace
-        The reduced model, with r states. If it has an E, that is held fixed.
-    interval, terms, input_scale, solver : optional
-        As for `gram`.
-
-    Returns
-    -------
-    named tuple
-        ``.A`` (r, r), ``.N`` (m, r, r), ``.B`` (r, m) and ``.C`` (p, r).
-
-    Examples
-    --------
-    >>> gradient = cb.h2_error_gradient(ct.ss(-1, 1, 1, 0), ct.ss(-1, 1, 3, 0))
-    >>> gradient.C.round(12)
-    array([[2.]])
-    """
-    sys = as_bilinear(sys)
-    rom = as_model_of(sys, rom)
-    problem = Problem.read(sys.ninputs, interval, terms, input_scale)
-    source, scales = Source.of(sys, rom), problem.scales(sys.ninputs)
-    form = checked_form(Source.of(rom, sys).folded(), problem)
-    with analysis(source, problem, solver) as prepared:
-        A, coupled, B, C = Mismatch(prepared.plant(problem, error_criterion(form)), form).gradient
-    D, bands = (sys.D - rom.D) * scales, finite_bands(interval)
-    if D.any() and bands:
-        F = form.A.band(bands)
-        on_A = band_gradient(form.A.T, bands, form.C.T @ D @ form.B.T)
-        extra = Gradient(on_A, 0 * coupled, F.T @ form.C.T @ D, D @ form.B.T @ F.T)
-        extra = transformed(extra, form.W.T, form.V.T)
-        A, B, C = A - 2 * extra.A, B - 2 * extra.B, C - 2 * extra.C
-    N = np.zeros((sys.ninputs, rom.nstates, rom.nstates))
-    N[list(source.inputs)] = coupled
-    unfold = rom._solve_mass(np.eye(rom.nstates), transpose=True)
-    return Gradient(unfold @ A, unfold @ N * scales[:, None, None], unfold @ B * scales, C)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._matrices import EPS, Array
 from ..errors import BilinearError
 from ..intervals import is_finite_window
@@ -27,7 +27,7 @@ class Mismatch:
         self.plant, self.form = plant, form
         self.own = Plant(form, plant.problem)
 
-    @functools.cached_property
+    @cached_property
     def cross(self) -> Equation:
         """The equation of the cross Gramians."""
         return self.plant.against(self.form)
@@ -42,7 +42,7 @@ class Mismatch:
         """J, which rounding may make negative, for a model that is known to have a norm."""
         return self.plant.squared_norm - 2 * self.cross.inner_product + self.own.squared_norm
 
-    @functools.cached_property
+    @cached_property
     def squared(self) -> float:
         """J for any model: infinite if it has no norm."""
         if self.abscissa >= 0 and not is_finite_window(self.plant.problem.interval):
@@ -69,7 +69,7 @@ class Mismatch:
         """Like `error`, for another J."""
         return math.sqrt(max(squared, self.plant.noise / 4) + self.plant.gap**2)
 
-    @functools.cached_property
+    @cached_property
     def gradient_parts(self) -> tuple[Gradient, Gradient]:
         """The gradients of <R, R> and <S, R> in their second argument."""
         own, cross = self.own.equation.gradient(), self.cross.gradient()
@@ -89,7 +89,7 @@ class Candidate(Mismatch):
         super().__init__(plant, SchurForm.of(model))
         self.model = model
 
-    @functools.cached_property
+    @cached_property
     def balancing(self) -> Balancing:
         """The square transformation to the model's balanced coordinates."""
         hsv, V, W = balance_all(self.own.P, self.own.Q)

@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from .._checks import choice, count, flag, fraction
 from .._entry import check_name
@@ -158,6 +159,8 @@ def bilinear_reduce(
         raise ValueError("give either orders or error_tol, not both")
     if orders is None and error_tol is None and isinstance(guess, BilinearSS):
         orders = guess.nstates
+    if isinstance(orders, np.ndarray):
+        orders = orders.tolist()
     wanted = _read_orders(sys, orders, guess)
     error_tol = _ERROR_TOL if error_tol is None else fraction(error_tol, "error_tol")
     tol = None if tol is None else fraction(tol, "tol")
@@ -196,7 +199,7 @@ def bilinear_reduce(
 
 
 def _is_list(orders: Any) -> bool:
-    return isinstance(orders, Iterable) and not isinstance(orders, str | bytes)
+    return np.iterable(orders) and not isinstance(orders, str | bytes)
 
 
 def _read_orders(sys: BilinearSS, orders: Any, guess: BilinearSS | str) -> list[int]:

@@ -21,6 +21,15 @@ RTOL = 1e-7
 _SMALLEST_RTOL = 1e-13
 
 
+class _Response(ct.TimeResponseData):
+    """python-control's own `states` fails where none were stored."""
+
+    @property
+    def states(self) -> Any:
+        """The states; None unless they were asked for with ``return_states=True``."""
+        return None if self.x is None else super().states
+
+
 def forced_response(
     sys: BilinearSS | ct.StateSpace,
     timepts: Any = None,
@@ -241,7 +250,7 @@ def _respond(
 
     inputs = gathered([signal.samples for signal in signals])
     outputs = gathered([run.outputs for run in runs]) + np.tensordot(sys.D, inputs, 1)
-    return ct.TimeResponseData(
+    return _Response(
         times,
         outputs,
         gathered([run.states for run in runs]) if keep else None,

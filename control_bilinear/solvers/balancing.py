@@ -1,5 +1,6 @@
 """Square-root balancing of a pair of Gramians."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,19 @@ def _equalizer(P: Array, Q: Array) -> Array:
     return np.exp2(np.round((np.log2(p) - np.log2(q)) / 4))[:, None]
 
 
+def _svd(M: Array) -> tuple[Array, Array, Array]:
+    """The QR iteration is the more reliable, and divide and conquer far faster at a large size."""
+    if min(M.shape) > 200:
+        with contextlib.suppress(la.LinAlgError):
+            return np.linalg.svd(M, full_matrices=False)
+    return la.svd(M, full_matrices=False, lapack_driver="gesvd")
+
+
 def balance(P: Array, Q: Array) -> Balancing:
     """Balance the part of a model that is controllable and observable."""
     d = _equalizer(P, Q)
     L, R = gramian_factor(P / d / d.T), gramian_factor(Q * d * d.T)
-    U, hsv, Vt = la.svd(R.T @ L, full_matrices=False, lapack_driver="gesvd")
+    U, hsv, Vt = _svd(R.T @ L)
     floor = max(_RANK_TOL * hsv[0], 8 * EPS * np.linalg.norm(L) * np.linalg.norm(R))
     rank = int((hsv > floor).sum())
     root = np.sqrt(hsv[:rank])

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._factor import Factor
 from .._matrices import Array, dense, is_symmetric, links, scale_rows_columns
+from .._threads import one_blas_thread
 from ..intervals import TimeWindow
 from .base import Criterion, Solver, Source
 from .plant import Plant
@@ -95,6 +96,7 @@ def _state_scales(model: Realization, N: Couplings, problem: Problem) -> Array:
         weights = 1 / np.sqrt(np.arange(len(N)) + 1.0)
         return np.tensordot(weights, (N.transposed() if adjoint else N).times(X), 1)
 
-    squares = typical_squares(resolvents(), couple, model.B, model.C if len(model.C) else None)
+    with one_blas_thread():
+        squares = typical_squares(resolvents(), couple, model.B, model.C if len(model.C) else None)
     scales = scaling.best(*squares, worthwhile=4)
     return np.ones(model.order) if scales is None else scales

@@ -1,6 +1,5 @@
 """The one equation: A1 X + X A2' + w(B1 B2' + sum_k N1_k X N2_k') = 0."""
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
+from .._lazy import cached_property
 from .._matrices import EPS, Array
 from ..errors import ConvergenceError
 from ..intervals import Interval
@@ -48,17 +48,17 @@ class Equation:
         self._size = math.prod(self.kernel.shape)
         self._couplings = [(first.N, second.N), (first.N.transposed(), second.N.transposed())]
 
-    @functools.cached_property
+    @cached_property
     def X(self) -> Array:
         """The controllability Gramian."""
         return self.solve(self.first.B @ self.second.B.T)
 
-    @functools.cached_property
+    @cached_property
     def Y(self) -> Array:
         """The observability Gramian: the X of the two dual systems."""
         return self.solve(self.first.C.T @ self.second.C, adjoint=True)
 
-    @functools.cached_property
+    @cached_property
     def inner_product(self) -> float:
         """The H2 inner product of the two systems."""
         return float(np.vdot(self.first.C @ self.X, self.second.C))
@@ -96,8 +96,9 @@ class Equation:
     def _sum(self, source: Array, adjoint: bool) -> Array:
         """The full series, with its geometric tail added in closed form, or else by GMRES."""
         before, previous = source, math.inf
+        rounding = EPS * max(1, math.sqrt(min(source.shape)) / 2)  # of a single solve
         for count, (_, term, X) in enumerate(self._series(source, adjoint), start=1):
-            size, goal = _norm(term), EPS * _norm(X)
+            size, goal = _norm(term), rounding * _norm(X)
             if count > 1 and goal < size < math.inf:
                 scale = _norm(before)
                 ratio = float(np.clip(np.vdot(term / scale, before) / scale, -0.9, 0.9))
@@ -111,14 +112,14 @@ class Equation:
             before = term
         return X
 
-    @functools.cached_property
+    @cached_property
     def _step_matrix(self) -> Array:
         """The map from one term's source to the next one's."""
         N1, N2 = self.first.N.stack, self.second.N.stack
         coupling = np.einsum("kac,kbd->abcd", N1, N2).reshape(self._size, self._size)
         return coupling @ self.kernel.matrix()
 
-    @functools.cached_property
+    @cached_property
     def _factors(self) -> tuple[Array, Array]:
         return la.lapack.dgetrf(np.eye(self._size) - self._step_matrix)[:2]
 
@@ -180,7 +181,7 @@ class Equation:
                     return True
         return self.radius < RADIUS_LIMIT
 
-    @functools.cached_property
+    @cached_property
     def radius(self) -> float:
         """The spectral radius of the series of one system; infinite if a term overflows."""
         if not len(self.first.N):

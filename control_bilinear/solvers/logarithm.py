@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg.blas import ztrmm
+from scipy.linalg.blas import ztrmm, ztrmv
 from scipy.linalg.lapack import ztrtri, ztrtrs
 
 from .._matrices import Array
@@ -64,7 +64,7 @@ def _log1p(Z: Array) -> Array:
     """log(I + Z) for an upper triangular Z; NaN if there is none."""
     eye = np.eye(len(Z), order="F")
     for roots in range(100):
-        size = abs(Z).sum(0).max()
+        size = _size(Z)
         if size <= _PADE_NORM:
             inverses = np.zeros_like(Z)
             for node, weight in zip(_NODES, _WEIGHTS, strict=True):
@@ -74,6 +74,17 @@ def _log1p(Z: Array) -> Array:
             break
         Z = _divide(eye + la.sqrtm(eye + Z), Z)
     return np.full_like(Z, np.nan)
+
+
+def _size(Z: Array) -> float:
+    """A norm. For a large Z the 1-norm is far above the 2-norm, and would cost extra roots."""
+    size = float(abs(Z).sum(0).max())
+    if len(Z) < 100 or not _PADE_NORM < size < 100:
+        return size
+    x = np.random.default_rng(0).standard_normal(len(Z)).astype(complex)
+    for _ in range(12):
+        x = ztrmv(Z, ztrmv(Z, x / np.linalg.norm(x)), trans=2)
+    return min(size, 1.2 * math.sqrt(np.linalg.norm(x)))
 
 
 def _divide(S: Array, M: Array) -> Array:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._matrices import EPS, Array
+from .._threads import THREADED_ORDER, side_by_side
 from ..errors import DivergentSeriesError, UnstableSystemError
 from ..intervals import describe
 from .balancing import Balancing, balance
@@ -47,7 +48,7 @@ class Plant:
         self.form, self.problem = form, problem
         self.gap, self.state_gap, self.settled = 0.0, 0.0, True
 
-    @functools.cached_property
+    @cached_property
     def equation(self) -> Equation:
         """The plant's own equation."""
         return self.against(self.form)
@@ -81,17 +82,17 @@ class Plant:
             f"the real part {pole.real:.6g}). Shorten the window, use fewer terms, or rescale."
         )
 
-    @functools.cached_property
+    @cached_property
     def P(self) -> Array:
         """The controllability Gramian."""
         return self._finite(self.equation.X)
 
-    @functools.cached_property
+    @cached_property
     def Q(self) -> Array:
         """The observability Gramian."""
         return self._finite(self.equation.Y)
 
-    @functools.cached_property
+    @cached_property
     def squared_norm(self) -> float:
         """The squared H2 norm, without D."""
         return max(float(self._finite(np.vdot(self.form.C @ self.P, self.form.C))), 0.0)
@@ -101,18 +102,21 @@ class Plant:
         """The H2 norm, without D."""
         return math.sqrt(self.squared_norm)
 
-    @functools.cached_property
+    @cached_property
     def noise(self) -> float:
         """The rounding error to expect in the squared norm, from the size of what cancels in it."""
         size = abs(self.form.C)
         return 4 * EPS * float(np.vdot(size @ abs(self.P), size))
 
-    @functools.cached_property
+    @cached_property
     def balancing(self) -> Balancing:
         """The Hankel singular values and the balancing transformation."""
+        # A larger plant would keep Ctrl-C waiting for the other thread.
+        if THREADED_ORDER / 2 <= len(self.form.A) <= 2000:
+            return balance(*side_by_side(lambda: self.P, lambda: self.Q))
         return balance(self.P, self.Q)
 
-    @functools.cached_property
+    @cached_property
     def tail_errors(self) -> Array:
         """A guide to the error at the orders 1, 2, ...: the discarded states' share of the norm."""
         hsv, V, _ = self.balancing

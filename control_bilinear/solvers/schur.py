@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from .._lazy import cached_property
 from .._matrices import EPS, Array
 from ..intervals import FrequencyBand
 from .logarithm import band_function
@@ -47,17 +47,17 @@ class Triangular:
             self._cache[key] = compute()
         return self._cache[key]
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> Array:
         """T as a matrix."""
         return np.diag(self.T) if self.is_diagonal else self.T
 
-    @functools.cached_property
+    @cached_property
     def reflected(self) -> Array:
         """T' with the states in reverse order, which is upper quasi-triangular again."""
         return np.ascontiguousarray(self.matrix.T[::-1, ::-1])
 
-    @functools.cached_property
+    @cached_property
     def poles(self) -> Array:
         """The eigenvalues, in the order of the diagonal."""
         if self.is_diagonal:
@@ -65,14 +65,14 @@ class Triangular:
         spread = np.sqrt(abs(self.T.diagonal(-1))) * np.sqrt(abs(self.T.diagonal(1)))
         return self.T.diagonal() + 1j * (np.append(spread, 0) - np.append(0, spread))
 
-    @functools.cached_property
+    @cached_property
     def rightmost(self) -> complex:
         """The pole with the largest real part; within rounding of the axis counts as on it."""
         pole = self.poles[np.argmax(self.poles.real)]
         resolved = abs(pole.real) > 16 * EPS * abs(self.T).max()
         return complex(pole.real if resolved else 0, abs(pole.imag))
 
-    @functools.cached_property
+    @cached_property
     def norm(self) -> float:
         """A bound on the 2-norm."""
         size = np.atleast_2d(abs(self.T))

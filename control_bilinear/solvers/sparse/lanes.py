@@ -1,11 +1,12 @@
 """Worker threads for the sparse factors and the tall matrix products, which release the GIL."""
 
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+
+from ..._threads import cores
 
 #: Tall matrices are handled in slices of this many rows, whatever the number of threads, so that
 #: the rounding does not depend on the machine.
@@ -16,8 +17,7 @@ class Lanes:
     """Threads that can be addressed by number, as a factor must stay with the one that made it."""
 
     def __init__(self) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self._threads = [ThreadPoolExecutor(1) for _ in range(min(cores or 1, 4))]
+        self._threads = [ThreadPoolExecutor(1) for _ in range(min(cores(), 4))]
 
     def __len__(self) -> int:
         return len(self._threads)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ..._checks import total_memory
 from ..._factor import Factor
+from ..._lazy import cached_property
 from ..._matrices import Array, Matrix
 from ..base import Source
 from .lanes import Lanes
@@ -65,7 +65,7 @@ class Pencil:
         """E⁻¹ X, or the same with E'."""
         return X if self.E is None else self._mass.solve(X, adjoint)
 
-    @functools.cached_property
+    @cached_property
     def _mass(self) -> Factor:
         return Factor(self.E, check=False)
 
