@@ -4,24 +4,20 @@ from functools import partial
 
 import baseline
 import plants
-from measure import best_time
+from measure import best_time, header, row
 
 import control_bilinear as cb
 
 
 def main():
     plant = plants.random_plant(1000)
-    print(
-        "| Interval | Ours | Paper's procedure | Ratio | Hankel values differ by |\n|---|---|---|---|---|"
-    )
+    header("Interval", "Ours", "The paper's procedure", "Times faster", "Hankel values differ by")
     for interval in (None, cb.TimeWindow(0, 1), cb.FrequencyBand(1, 3)):
         ours, rom = best_time(partial(cb.bilinear_reduce, plant, 10, "truncate", interval), 2)
         theirs, (_, hsv) = best_time(partial(baseline.truncate, plant, 10, interval))
         miss = abs(rom.reduction.hsv - hsv)[:10].max() / hsv[0]
-        print(
-            f"| {interval or 'whole range'} | {ours:.1f} s | {theirs:.1f} s | {theirs / ours:.1f} | {miss:.0e} |",
-            flush=True,
-        )
+        times = f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.1f}"
+        row(interval or "whole range", *times, f"{miss:.0e}")
 
 
 if __name__ == "__main__":

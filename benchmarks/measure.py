@@ -1,4 +1,4 @@
-"""Timing and peak memory."""
+"""Timing, peak memory and tables."""
 
 import multiprocessing
 import resource
@@ -6,6 +6,18 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+
+def row(*cells):
+    """Print a row of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*cells):
+    """Start a Markdown table."""
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
 
 
 def best_time(function, repeats=1):
@@ -27,7 +39,6 @@ def isolated(function, *args):
 def _with_peak(function, *args):
     result = function(*args)
     if sys.platform == "linux":  # there, ru_maxrss would carry over the parent's peak
-        return result, int(
-            Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-        ) * 1.024e-6
+        peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+        return result, int(peak) * 1.024e-6
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

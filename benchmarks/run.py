@@ -6,5 +6,5 @@ import sys
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("dense", "sparse", "methods", "simulation"):
         module = importlib.import_module(name)
-        print(f"\n## {module.__doc__}\n", flush=True)
+        print(f"\n## {module.__doc__}", flush=True)
         module.main()

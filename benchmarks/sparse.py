@@ -7,7 +7,7 @@ from functools import partial
 import baseline
 import plants
 import scipy.sparse as sp
-from measure import best_time, isolated
+from measure import best_time, header, isolated, row
 from scipy.sparse.linalg import splu
 
 import control_bilinear as cb
@@ -34,117 +34,62 @@ def pymor(plant, order):
     A, E = (M if M is None else sp.csc_matrix(M, copy=True) for M in (plant.A, plant.E))
 
     def reduce():
-        return BTReductor(LTIModel.from_matrices(A, plant.B.copy(), plant.C.copy(), E=E)).reduce(
-            order
-        )
+        model = LTIModel.from_matrices(A, plant.B.copy(), plant.C.copy(), E=E)
+        return BTReductor(model).reduce(order)
 
     return best_time(reduce, 2)[0]
 
 
-def row(model, seconds, peak, against, theirs, target):
-    ratio = (
-        f"{theirs / seconds:.1f} times faster"
-        if "faster" in target
-        else f"{seconds / theirs:.2f} times"
-    )
-    print(
-        f"| {model} | {seconds:.2f} s | {peak:.2f} GB | {against} | {theirs:.2f} s | {ratio} | {target} |",
-        flush=True,
-    )
+def versus(model, measured, against, theirs, faster=False):
+    seconds, peak = measured
+    ratio = f"{theirs / seconds:.1f} times faster" if faster else f"{seconds / theirs:.2f} times"
+    row(model, f"{seconds:.2f} s", f"{peak:.2f} GB", against, f"{theirs:.2f} s", ratio)
 
 
-def targets():
-    print(
-        "| Model | Ours | Peak memory | Baseline | Its time | Ratio | Target |\n" + "|---" * 7 + "|"
-    )
+def against_the_paper():
+    header("Model", "Ours", "Peak memory", "Baseline", "Its time", "Ratio")
     plant = cb.models.heat(50)
     for interval in (None, WINDOW, BAND):
         theirs = best_time(partial(baseline.truncate, plant, 6, interval, terms=4))[0]
         label = f"`heat(50)`, order 6, {interval or 'whole range'}"
-        row(
-            label,
-            *isolated(ours, plant, 6, interval),
-            "the paper's procedure",
-            theirs,
-            "200 times faster",
-        )
+        versus(label, isolated(ours, plant, 6, interval), "the paper's procedure", theirs, True)
+
+
+def large_models():
+    header("Model", "Ours", "Peak memory", "Baseline", "Its time", "Ratio")
     plant, label = cb.models.heat(200), "`heat(200)`, order 10"
     whole = isolated(ours, plant, 10)
-    row(label, *whole, "`splu(A)`", one_splu(plant), "15 times")
-    row(label, *whole, "pyMOR, linear part", pymor(plant, 10), "3 times faster")
+    versus(label, whole, "`splu(A)`", one_splu(plant))
+    versus(label, whole, "pyMOR, linear part", pymor(plant, 10), True)
     for interval in (WINDOW, BAND):
-        row(
-            f"{label}, {interval}",
-            *isolated(ours, plant, 10, interval),
-            "whole range",
-            whole[0],
-            "2 times",
-        )
-    row(
-        f"{label}, `'optimal'`",
-        *isolated(ours, plant, 10, None, "optimal"),
-        "truncation",
-        whole[0],
-        "3 times",
-    )
+        versus(f"{label}, {interval}", isolated(ours, plant, 10, interval), "whole range", whole[0])
+    optimal = isolated(ours, plant, 10, None, "optimal")
+    versus(f"{label}, `'optimal'`", optimal, "truncation", whole[0])
     plant = cb.models.heat(500)
-    row(
-        "`heat(500)`, order 10",
-        *isolated(ours, plant, 10),
-        "`splu(A)`",
-        one_splu(plant),
-        "10 times, 3 GB",
-    )
+    versus("`heat(500)`, order 10", isolated(ours, plant, 10), "`splu(A)`", one_splu(plant))
     if (plant := plants.rail(5177)) is not None:
         label = "rail, 5,177 states, order 20"
-        row(
-            label,
-            *isolated(ours, plant, 20),
-            "pyMOR, linear part",
-            pymor(plant, 20),
-            "1 times faster",
-        )
+        versus(label, isolated(ours, plant, 20), "pyMOR, linear part", pymor(plant, 20), True)
 
 
 def paper_timings():
-    print(
-        "| Model, order 1, `terms=4` | BT | Limited BT | HOMORA | Limited HOMORA | Pseudo-optimal |\n"
-        + "|---" * 6
-        + "|"
-    )
+    header("Model", "BT", "Limited BT", "HOMORA", "Limited HOMORA", "Pseudo-optimal")
     for k, interval in ((50, BAND), (23, cb.TimeWindow(0.5, 1.5))):
         reduce = partial(cb.bilinear_reduce, cb.models.heat(k), 1, terms=4)
-        calls = [
-            ("bt", None),
-            ("truncate", interval),
-            ("homora", None),
-            ("irka", interval),
-            ("pseudo", interval),
-        ]
-        seconds = [best_time(partial(reduce, *call), 3)[0] for call in calls]
-        print(f"| `heat({k})`, {interval} |", " | ".join(f"{s:.3f} s" for s in seconds), "|")
+        methods = "bt", "truncate", "homora", "irka", "pseudo"
+        calls = (partial(reduce, m, None if m in ("bt", "homora") else interval) for m in methods)
+        row(f"`heat({k})`, {interval}", *(f"{best_time(call, 3)[0]:.2f} s" for call in calls))
 
 
 def families():
     warnings.simplefilter("always", cb.ConvergenceWarning)
-    print("| Family | States | Norm | Truncation to order 8 |\n|---|---|---|---|")
+    header("Family", "States", "Norm", "Truncation to order 8")
     for name, (plant, interval, scale) in plants.hard_families(100).items():
-        cells = []
-        for call in (
-            partial(cb.h2_norm, plant, interval, input_scale=scale),
-            partial(
-                cb.bilinear_reduce,
-                plant,
-                8,
-                "truncate",
-                interval,
-                input_scale=scale,
-                keep_stable=False,
-            ),
-        ):
-            seconds, outcome = best_time(partial(_outcome, call))
-            cells.append(f"{seconds:.1f} s{outcome}")
-        print(f"| {name} | {plant.nstates:,} |", " | ".join(cells), "|", flush=True)
+        options = {"interval": interval, "input_scale": scale}
+        norm = partial(cb.h2_norm, plant, **options)
+        reduce = partial(cb.bilinear_reduce, plant, 8, "truncate", keep_stable=False, **options)
+        results = [best_time(partial(_outcome, call)) for call in (norm, reduce)]
+        row(name, f"{plant.nstates:,}", *(f"{seconds:.1f} s{note}" for seconds, note in results))
 
 
 def _outcome(call):
@@ -157,10 +102,9 @@ def _outcome(call):
 
 
 def main(*parts):
-    for part in (targets, paper_timings, families):
+    for part in (against_the_paper, large_models, paper_timings, families):
         if not parts or part.__name__ in parts:
             part()
-            print()
 
 
 if __name__ == "__main__":

@@ -14,9 +14,9 @@ print(rom.reduction, end="\n\n")
 
 # The gains come from the linear part, with an integrator on the tracking error.
 linear = rom.linear_part()
-weights = np.diag([0, 0, 0, 0, 3e4]) + np.pad(100 * linear.C.T @ linear.C, (0, 1))
+weights = np.diag([0, 0, 0, 0, 3e4]) + 100 * np.pad(linear.C.T @ linear.C, (0, 1))
 K = ct.lqr(linear, weights, 1, integral_action=linear.C)[0]
-L = ct.lqe(linear.A, linear.B, linear.C, 1e3, 1)[0]
+L = ct.lqe(linear.A, linear.B, linear.C, 1, 1e-3)[0]
 
 
 def update(t, z, signals, params):
@@ -29,7 +29,7 @@ controller = ct.nlsys(
     update, lambda t, z, signals, params: -K @ z, states=5, inputs=["r", "y"], outputs="u"
 )
 
-t, outputs = np.linspace(0, 1, 201), []
+t, outputs = np.linspace(0, 2, 201), []
 figure, axes = plt.subplots(2, sharex=True, layout="constrained")
 for model, style in ((plant, "k"), (rom, "--")):
     loop = ct.interconnect([model, controller], inputs="r", outputs=["y", "u"])
