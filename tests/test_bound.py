@@ -8,6 +8,7 @@ from plants import convection, random_plant
 import control_bilinear as cb
 
 
+@pytest.mark.slow
 def test_holds_and_is_tight_in_seeded_simulations():
     rng, ratios = np.random.default_rng(0), []
     for seed in range(12):

@@ -35,6 +35,7 @@ def test_large_heat_models():
     assert_close(hsv[[0, 4, 9]], [3.803995e-2, 2.339052e-4, 1.000357e-5], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_quarter_of_a_million_states():
     assert cb.h2_norm(cb.models.heat(500)) == pytest.approx(0.2164659283, rel=1e-6)
 

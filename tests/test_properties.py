@@ -166,7 +166,8 @@ def test_calls_have_no_side_effects(seed, interval):
 )
 def test_threads_give_the_serial_results(sys):
     work = calls(sys, cb.FrequencyBand(1, 30), np.linspace(0, 0.1, 5), 1, 0.5)
-    pools, serial = threadpool_info(), [call() for call in work]
-    with ThreadPoolExecutor(4) as pool:
-        np.testing.assert_equal(list(pool.map(lambda call: call(), work)), serial)
-    assert threadpool_info() == pools
+    with threadpool_limits(2):
+        pools, serial = threadpool_info(), [call() for call in work]
+        with ThreadPoolExecutor(4) as pool:
+            np.testing.assert_equal(list(pool.map(lambda call: call(), work)), serial)
+        assert threadpool_info() == pools
