@@ -27,7 +27,7 @@ def contest(label, sys, times, u):
     exact = reference(sys, times, u)
 
     def error(response):
-        return abs(response.outputs - exact).max() / abs(exact).max()
+        return float(abs(response.outputs - exact).max() / abs(exact).max())
 
     ours, response = best_time(lambda: cb.forced_response(sys, times, u), 5)
     print(f"{label}: {ours:.3f} s, error {error(response):.1e}")

@@ -61,7 +61,7 @@ def large_models():
     whole = isolated(ours, plant, 10)
     versus(label, whole, "`splu(A)`", one_splu(plant))
     versus(label, whole, "pyMOR, linear part", pymor(plant, 10), True)
-    for interval in (WINDOW, BAND):
+    for interval in (WINDOW, cb.FrequencyBand(10, 1000)):
         versus(f"{label}, {interval}", isolated(ours, plant, 10, interval), "whole range", whole[0])
     optimal = isolated(ours, plant, 10, None, "optimal")
     versus(f"{label}, `'optimal'`", optimal, "truncation", whole[0])

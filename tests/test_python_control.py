@@ -48,7 +48,9 @@ def call(name, sys):
 
 def numbers(result):
     if isinstance(result, tuple):
-        result = result[0] if isinstance(result[0], ct.StateSpace) and result[0].nstates else result[1]
+        result = (
+            result[0] if isinstance(result[0], ct.StateSpace) and result[0].nstates else result[1]
+        )
     if isinstance(result, ct.InputOutputSystem):
         result = ct.input_output_response(result, TIMES, np.ones((result.ninputs, len(TIMES))))
     return result.outputs

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from oracles import assert_close, changed, pair, scalar, simulate
-from plants import nonsymmetric_mass, random_plant, spring_chain
+from plants import many_inputs, nonsymmetric_mass, random_plant, spring_chain
 
 import control_bilinear as cb
 
@@ -67,6 +67,13 @@ def test_against_a_tight_integration(name, samples, kind):
     response = cb.forced_response(sys, times, inputs, x0, squeeze=False)
     for ours, exact in zip(response.outputs, simulate(sys, times, inputs, x0, method), strict=True):
         assert_close(ours, exact, 1e-6)
+
+
+def test_boundary_inputs_on_an_even_grid():
+    sys, times = many_inputs(7, 3), np.linspace(0, 0.1, 41)
+    sys = changed(sys, N=[sys.N[0] + sys.N[2], None, 0.01 * sys.N[2] @ sys.A])
+    inputs = 3 * np.sin(np.outer([40, 70, 110], times))
+    assert_close(cb.forced_response(sys, times, inputs).outputs, simulate(sys, times, inputs), 1e-7)
 
 
 @pytest.mark.parametrize("n", [6, 40])

@@ -36,15 +36,24 @@ class _Feedback:
         stack = sp.vstack([sp.csr_array((0, len(source.B))), *blocks], format="csr")
         #: The input that each row of the stack belongs to.
         self.owners = np.repeat(source.inputs, list(map(len, own))).astype(int)
-        self.reads = support(stack.T)
-        self.writes, places = np.unique(np.concatenate([[], *own]).astype(int), return_inverse=True)
-        adder = (np.ones(len(places)), (places, np.arange(len(places))))
-        self._stack = _cheapest(stack[:, self.reads])
-        self._adder = _cheapest(sp.csr_array(adder, shape=(len(self.writes), len(places))))
+        reads = support(stack.T)
+        writes, places = np.unique(np.concatenate([[], *own]).astype(int), return_inverse=True)
+        self.reads, self.writes, self.width = _index(reads), _index(writes), len(writes)
+        self._stack, self._adder = _cheapest(stack[:, reads]), None
+        if not np.array_equal(places, np.arange(len(writes))):
+            adder = np.ones(len(places)), (places, np.arange(len(places)))
+            self._adder = _cheapest(sp.csr_array(adder, shape=(len(writes), len(places))))
 
     def __call__(self, read: Array, gains: Array) -> Array:
         """Σ g_k N_k x at the `writes`, for each row x of `read` and of `gains` by `owners`."""
-        return self._adder.dot(self._stack.dot(read.T) * gains.T).T
+        rows = self._stack.dot(read.T) * gains.T
+        return (rows if self._adder is None else self._adder.dot(rows)).T
+
+
+def _index(states: Array) -> Array | slice:
+    """Evenly spaced states as a slice, which NumPy indexes several times faster."""
+    steps = np.unique(np.diff(states))
+    return slice(states[0], states[-1] + 1, steps[0]) if len(steps) == 1 else states
 
 
 def _cheapest(matrix: Matrix) -> Matrix:
@@ -62,9 +71,25 @@ class _Frozen:
     factors: list[Factor]
     #: The iterations so far that fresh factors might have saved.
     waste: int = 0
+    #: The solutions (factors, writes, n) for a unit source at each state that the N_k write.
+    responses: Array | None = None
+    repeats: int = 0
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in (*self.factors, self.responses) if part is not None)
 
     def suits(self, h: float) -> bool:
         return 0.84 < h / self.h < 1.19 and self.waste <= _MOST_WASTE
+
+    def count_repeat(self, feedback: _Feedback) -> None:
+        """Where the N_k write to few states, products soon repay the solves that prepare them."""
+        self.repeats += 1
+        n, width = self.A.shape[0], feedback.width
+        if self.repeats == width and 16 * n * width < self.nbytes:
+            units = np.zeros((n, width), complex)
+            units[feedback.writes] = np.eye(width)
+            self.responses = np.array([f.solve(units, transpose=True).T for f in self.factors])
 
 
 class Iterative:
@@ -89,10 +114,9 @@ class Iterative:
         frozen = self._cache.pop(level, None)
         if frozen is None or renew or frozen.waste > _MOST_WASTE:
             frozen, source = None, self._source
-            held = [sum(f.nbytes for f in old.factors) for old in self._cache.values()]
-            while held and sum(held) + held[0] > min(
-                max(_CACHE_BYTES, 3 * held[0]), total_memory() / 4
-            ):
+            held = [old.nbytes for old in self._cache.values()]
+            room = min(max(_CACHE_BYTES, 3 * max(held, default=0)), total_memory() / 4)
+            while held and sum(held) + held[0] > room:
                 del self._cache[next(iter(self._cache))], held[0]
             mean = (u[2] + u[3]) / 2
             A = sum((mean[k] * Nk for k, Nk in zip(source.inputs, source.N, strict=True)), source.A)
@@ -157,21 +181,30 @@ class Iterative:
         feedback, stretch = self._feedback, 1 / frozen.h - 1 / h
         stretched = abs(stretch * h) > 1e-11
         start, previous, size = x[feedback.reads], math.inf, dnrm2(x * weights)
+        modes, fed = known, known[:, :0]
         for iteration in range(24):
-            modes = (
-                known + self._mass(stretch * TO_MODES @ SLOPES @ Z) if stretched else known.copy()
-            )
-            modes[:, feedback.writes] += TO_MODES.dot(feedback(start + Z[:, feedback.reads], gains))
-            for factor, mode in zip(frozen.factors, modes, strict=True):
-                mode[:] = factor.solve(mode, transpose=True)
-            Z, before = FROM_MODES.dot(modes).real, Z
+            fed, earlier = TO_MODES.dot(feedback(start + Z[:, feedback.reads], gains)), fed
+            if iteration and not stretched and frozen.responses is not None:
+                modes += np.matmul((fed - earlier)[:, None], frozen.responses)[:, 0]
+            else:
+                modes = known.copy()
+                if stretched:
+                    modes += self._mass(stretch * TO_MODES @ SLOPES @ Z)
+                elif iteration:
+                    frozen.count_repeat(feedback)
+                modes[:, feedback.writes] += fed
+                for factor, mode in zip(frozen.factors, modes, strict=True):
+                    mode[:] = factor.solve(mode, transpose=True)
+            Z, before = FROM_MODES.dot(modes).real.copy(), Z
             if not (iteration or stretched or gains.any()):
                 return Z
-            step = dnrm2(((Z - before) * weights).ravel())
+            before -= Z
+            before *= weights
+            step = dnrm2(before.ravel())
             size, rate = max(size, step), step / previous
             goal = max(self._accuracy * h, 1e-14) * size
             if step <= goal or (iteration and step * rate <= goal * (1 - rate)):
-                frozen.waste += max(iteration - 1, 0)
+                frozen.waste += max(iteration - (1 if frozen.responses is None else 3), 0)
                 return Z
             if not rate < (0.5 if iteration > 1 else 2):
                 break
