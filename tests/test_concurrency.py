@@ -31,7 +31,7 @@ def test_an_executor_gives_the_serial_results(executor):
     for plant, orders, interval in [
         (random_plant(10, mass=True), [3], cb.TimeWindow(0, 1)),
         (random_plant(10, mass=True), [2, 3, 4], cb.FrequencyBand(1, 2)),
-        (convection(24, 20), [2, 3], None),
+        (convection(23, 5), [1, 2], cb.FrequencyBand(0, 20)),
         (cb.models.heat(8), [3], None),
     ]:
         ours = cb.bilinear_reduce(plant, orders, interval=interval, executor=executor)

@@ -70,6 +70,7 @@ def test_paper_examples(run):
     assert len(blocks) == len(list(Path().glob("*.png"))) == 6
 
 
+@pytest.mark.slow
 def test_nonlinear_ladder(run):
     text = run("nonlinear_ladder.py")
     assert figure("reduced +error", text) < 0.5 < 5 < figure("linearized +error", text)

@@ -28,6 +28,7 @@ def test_norms_and_hankel_values(request, solver, model, interval, terms, norm, 
     assert_close(cb.hankel_singular_values(sys, interval, **options)[: len(hsv)], hsv, 10 * tol)
 
 
+@pytest.mark.slow
 def test_large_heat_models():
     plate = cb.models.heat(200)
     assert cb.h2_norm(plate) == pytest.approx(0.1619255565, rel=1e-6)

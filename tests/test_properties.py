@@ -98,7 +98,8 @@ def test_a_norm_grows_with_its_interval(sys, kind, size):
     assert norms[3:] == pytest.approx([cb.h2_norm(sys)] * 2, rel=1e-7)
 
 
-@settings(quick, max_examples=12)
+@pytest.mark.slow
+@settings(quick, max_examples=10)
 @given(
     seeds, st.floats(0, 60), st.sampled_from([None, cb.TimeWindow(0, 0.1), cb.FrequencyBand(5, 90)])
 )

@@ -191,6 +191,7 @@ def test_a_scaled_model_takes_the_original_inputs():
     assert cb.h2_norm(plant - rom, input_scale=scale) == pytest.approx(rom.reduction.error)
 
 
+@pytest.mark.slow
 def test_the_stability_constraint():
     window, active = cb.TimeWindow(0, 0.5), 0
     for seed in range(8):

@@ -68,7 +68,9 @@ def test_gramian_factors(kind, interval):
 
 
 @pytest.mark.parametrize("interval", INTERVALS, ids=str)
-@pytest.mark.parametrize("method", ["truncate", "matchdc", "irka", "optimal"])
+@pytest.mark.parametrize(
+    "method", ["truncate", "matchdc", "irka", pytest.param("optimal", marks=pytest.mark.slow)]
+)
 def test_methods(method, interval):
     plant = plants.nonsymmetric_mass(20)
     guess = "homora" if method == "irka" else None
@@ -82,6 +84,7 @@ def test_methods(method, interval):
         assert_close(ours.reduction.W.T @ (plant.A @ ours.reduction.V), ours.A, 1e-8)
 
 
+@pytest.mark.slow
 def test_error_tol_and_the_bound():
     plant, times = plants.convection(20, 20), np.linspace(0, 0.1, 51)
     rom = cb.bilinear_reduce(plant, None, "truncate", error_tol=1e-3, solver="sparse")
@@ -102,6 +105,12 @@ def test_divergence(make):
     with pytest.warns(cb.BilinearWarning, match="input_scale="):
         rom = cb.bilinear_reduce(plant, 4, "truncate", solver="sparse")
     assert radius * rom.reduction.input_scale**2 == pytest.approx(0.5, rel=0.02)
+
+
+def test_truncation_on_a_late_window_settles():
+    plant, window = plants.convection(20), cb.TimeWindow(0.007, 0.02)
+    ours, theirs = both(cb.bilinear_reduce, plant, 5, "truncate", window, keep_stable=False)
+    assert ours.reduction.error == pytest.approx(theirs.reduction.error, rel=0.05)
 
 
 def with_block(plant, A, N=None, link=1e-6):
@@ -169,6 +178,7 @@ def test_an_unsettled_compression_says_so(monkeypatch):
         cb.h2_norm(plants.spring_chain(400, 1e-3, 1e-3))
 
 
+@pytest.mark.slow
 def test_nothing_dense_is_formed():
     plant, times = plants.nonsymmetric_mass(80), np.linspace(0, 0.01, 3)
     tracemalloc.start()

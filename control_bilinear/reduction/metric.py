@@ -66,7 +66,7 @@ def _ravel(blocks: Gradient) -> Array:
 
 def _overlap(start: Candidate, P: Array, Q: Array) -> Array:
     """The integrals of the product of state i's output spectrum and state j's input spectrum."""
-    model, dual = start.model, start.model.N.transposed()
+    model, dual = start.model, start.model.N.transposed
     interval, poles = start.plant.problem.interval, start.form.A.poles
     damping = damping_of(interval, poles.real.max())
     points, weights = laplace_nodes(interval, damping, poles, (-3, -1, -0.3, 0.3, 1, 3), 40)

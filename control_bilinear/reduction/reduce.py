@@ -14,7 +14,6 @@ from .._entry import check_name
 from .._pool import Mapper, make_mapper, serial
 from .._progress import Progress
 from ..errors import DivergentSeriesError, warn
-from ..gramians import hankel_criterion
 from ..intervals import describe, is_finite_window
 from ..norms.h2 import small_form
 from ..norms.mismatch import Candidate
@@ -23,6 +22,7 @@ from ..solvers.base import Criterion, Solver, Source
 from ..solvers.plant import Plant
 from ..solvers.problem import Problem
 from ..system import BilinearSS, as_bilinear, as_model_of
+from .accuracy import reduction_criterion, suffices
 from .iteration import GUESSES
 from .methods import METHODS, read_method
 from .optimal import optimize
@@ -30,14 +30,10 @@ from .order import search_order
 from .report import NAME_SUFFIX
 from .result import finish
 from .task import Outcome, Task
-from .truncation import truncate
 
 #: 'optimal' keeps the reduced poles left of this fraction of the plant's slowest decay rate.
 MARGIN = 1e-3
 _ERROR_TOL = 1e-3
-#: The compression of a large plant aims at the first share of the reduced model's error, and is
-#: taken up again if a method then gets so far below truncation that it exceeds the second.
-_GAP_AIM, _GAP_LIMIT = 0.03, 0.1
 
 
 def bilinear_reduce(
@@ -176,13 +172,13 @@ def bilinear_reduce(
             limit = _pole_limit(prepared.rightmost.real, problem, keep_stable)
             known = math.inf if wanted else error_tol
             while True:
-                plant = _convergent_plant(prepared, problem, _criterion(wanted, known))
+                plant = _convergent_plant(prepared, problem, reduction_criterion(wanted, known))
                 problem = plant.problem
                 task = Task(plant, limit, _start(guess, source, problem), tol, max_iter, bar)
                 outcomes = _reduce(task, method, wanted, error_tol, mapper)
                 results = [Candidate(plant, outcome.model) for outcome in outcomes]
                 least = min(result.error for result in results) / plant.norm
-                if not plant.settled or plant.resolves(_GAP_LIMIT * least) or least >= known:
+                if suffices(plant, least) or least >= known:
                     break
                 known = least
             warn_unstable = keep_stable and prepared.rightmost.real < 0
@@ -244,22 +240,6 @@ def _pole_limit(slowest: float, problem: Problem, keep_stable: bool) -> float | 
     if keep_stable and slowest < 0:
         return MARGIN * slowest
     return None if is_finite_window(problem.interval) else 0.0
-
-
-def _criterion(orders: list[int], known: float) -> Criterion:
-    """The compression must be small beside the error, as far as it is known or truncation tells."""
-
-    def criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
-        order = min(max(orders, default=1), plant.balancing.rank)
-        error = known
-        if orders and order:
-            guide = plant.tail_errors[order - 1]
-            actual = Candidate(plant, truncate(Task(plant, None), order).model).error
-            error = min(known, (actual if actual < math.inf else guide) / plant.norm)
-        gap = plant.relative_gap, min(max(_GAP_AIM * error, plant.resolution), 1e-3)
-        return max(gap, hankel_criterion(plant, previous), key=lambda pair: pair[0] / pair[1])
-
-    return criterion
 
 
 def _convergent_plant(prepared: Solver, problem: Problem, criterion: Criterion) -> Plant:

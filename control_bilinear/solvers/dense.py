@@ -94,7 +94,7 @@ def _state_scales(model: Realization, N: Couplings, problem: Problem) -> Array:
 
     def couple(X: Array, adjoint: bool) -> Array:
         weights = 1 / np.sqrt(np.arange(len(N)) + 1.0)
-        return np.tensordot(weights, (N.transposed() if adjoint else N).times(X), 1)
+        return np.tensordot(weights, (N.transposed if adjoint else N).times(X), 1)
 
     with one_blas_thread():
         squares = typical_squares(resolvents(), couple, model.B, model.C if len(model.C) else None)

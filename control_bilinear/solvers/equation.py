@@ -46,7 +46,6 @@ class Equation:
         self.terms = terms if len(first.N) else 1
         self.kernel = make_kernel(first.A, second.A, interval)
         self._size = math.prod(self.kernel.shape)
-        self._couplings = [(first.N, second.N), (first.N.transposed(), second.N.transposed())]
 
     @cached_property
     def X(self) -> Array:
@@ -65,8 +64,8 @@ class Equation:
 
     def couple(self, X: Array, adjoint: bool = False) -> Array:
         """The sum of N1_k X N2_k', or of N1_k' X N2_k."""
-        N1, N2 = self._couplings[adjoint]
-        return N1.sandwich(X, N2)
+        N1, N2 = self.first.N, self.second.N
+        return N1.transposed.sandwich(X, N2.transposed) if adjoint else N1.sandwich(X, N2)
 
     def _next_term(self, X: Array, adjoint: bool = False) -> Array:
         return self.kernel.apply(self.couple(X, adjoint), adjoint)

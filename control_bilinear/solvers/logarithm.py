@@ -29,7 +29,7 @@ def band_function(T: Array, bands: tuple[FrequencyBand, ...]) -> Array:
         )
         return sum(angles, np.zeros_like(T)) / np.pi
     S, U = la.schur(T, output="complex")
-    return (U @ _of_triangular(S, bands) @ U.conj().T).real
+    return (U @ _of_triangular(S, bands) @ U.conj().T).real.copy()
 
 
 def band_gradient(T: Array, bands: tuple[FrequencyBand, ...], M: Array) -> Array:

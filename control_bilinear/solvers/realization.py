@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from .._lazy import cached_property
 from .._matrices import Array, Matrix, dense
 
 
@@ -42,11 +43,11 @@ class Couplings:
         """The matrices as one (count, n, n) array."""
         return self.outer if self.inner is None else self.outer @ self.inner
 
+    @cached_property
     def transposed(self) -> Couplings:
-        """The N_k'."""
-        if self.inner is None:
-            return Couplings(self.outer.mT)
-        return Couplings(self.inner.mT, self.outer.mT)
+        """The N_k', copied: pickling would lay a view out anew, and so change the rounding."""
+        factors = (self.outer,) if self.inner is None else (self.inner, self.outer)
+        return Couplings(*(np.ascontiguousarray(factor.mT) for factor in factors))
 
     def scaled(self, factors: Array | float) -> Couplings:
         """Each N_k times its factor."""

@@ -83,7 +83,7 @@ class Compression:
         # They are all but uncontrollable and unobservable, so they are split off and dropped.
         T, V, _, _, k, *_ = la.lapack.dtrsen(kept, T, V, job="N")
         X = sylvester(T[:k, :k], -T[k:, k:].T[::-1, ::-1], T[:k, k:][:, ::-1])[:, ::-1]
-        return SchurForm.given(T[:k, :k], model, V[:, :k], V[:, :k] + V[:, k:] @ X.T)
+        return SchurForm.given(T[:k, :k], model, V[:, :k].copy(), V[:, :k] + V[:, k:] @ X.T)
 
     def error(self, plant: Plant, sides: list[Side]) -> float:
         """The product of the sides' relative errors in the states; 0 if only rounding is left."""

@@ -135,7 +135,7 @@ class Enrichment:
         if side.gramian is not None and len(form.N) and np.isfinite(side.gramian).all():
             L = gramian_factor(side.gramian)
             fed = _times(L, self._noise(len(form.N), L.shape[1], len(points)) * root)
-            N = form.N.transposed() if side.adjoint else form.N
+            N = form.N.transposed if side.adjoint else form.N
             source += N.times(fed.view(float)).sum(0).view(complex)
         states = _times(back, _resolve(form.A, points, source, side.adjoint))
         scale = 1 / (np.linalg.norm(states) or 1)
