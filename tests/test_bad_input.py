@@ -143,6 +143,7 @@ def test_wrong_arguments(call, monkeypatch):
             lambda: cb.bilinear_reduce(SYS, 1, "bt", initial_guess="dominant"),
             "takes no initial_guess",
         ),
+        (lambda: cb.h2_norm(1e-200 * SYS), "would underflow"),
         (lambda: cb.bilinear_reduce(0 * SYS, 1), "nothing to reduce"),
         (lambda: cb.forced_response(SYS, TIMES, T=TIMES), "not both"),
         (lambda: cb.forced_response(SYS, TIMES, rtol=1e-20), "rtol"),

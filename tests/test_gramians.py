@@ -106,6 +106,14 @@ def test_closed_forms(sys, interval, P):
     assert cb.gram(sys, "c", interval).item() == pytest.approx(P, rel=1e-8, abs=0)
 
 
+def test_a_band_far_above_the_poles():
+    sys = changed(random_plant(8), N=None)
+    squared = ((sys.C @ sys.B) ** 2).sum() * (1e-9 - 1e-10) / np.pi
+    assert cb.h2_norm(sys, cb.FrequencyBand(1e9, 1e10)) ** 2 / squared == pytest.approx(
+        1, rel=1e-12
+    )
+
+
 def test_a_state_that_only_N_reaches():
     assert cb.h2_norm(pair()) == pytest.approx(0.7905694150, rel=1e-9)
     assert cb.hankel_singular_values(pair()) == pytest.approx([0.5790829210, 0.0917222468])

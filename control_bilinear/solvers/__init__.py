@@ -40,6 +40,7 @@ def prepare(
     n = len(source.B)
     if check_solver(solver) == "auto":
         solver = "sparse" if n > _SPARSE_STATES and _is_sparse(source) else "dense"
+    _require_range(source, problem)
     if n <= _TOO_SMALL:
         solver = "dense"
     if solver == "dense":
@@ -57,6 +58,17 @@ def prepare(
         with prepared:
             prepared.require_stability(problem.interval)
             yield prepared
+
+
+def _require_range(source: Source, problem: Problem) -> None:
+    """The Gramians hold squares, and one that underflows would give a silent 0."""
+    into = float(abs(source.B * source.scales(problem)[1]).max())
+    out = 1.0 if source.C is None else float(abs(source.C).max())
+    if into and out and not all(1e-140 < size < 1e140 for size in (into, out, into * out)):
+        raise ValueError(
+            "B, C or input_scale is so far from 1 that the Gramians would underflow or overflow; "
+            "change the units of the inputs, outputs or states"
+        )
 
 
 def _is_sparse(source: Source) -> bool:

@@ -52,7 +52,14 @@ def _of_triangular(S: Array, bands: tuple[FrequencyBand, ...]) -> Array:
     F = np.zeros_like(S)
     for band in bands:
         if math.isfinite(band.high):
-            F += 1j * _log1p(_divide(1j * band.low * eye + S, 1j * (band.high - band.low) * eye))
+            # Far above the poles, the real factor ω2/ω1 is taken out, as it would swamp F.
+            is_above = abs(S).max() < band.low
+            rest = (
+                (band.low - band.high) / band.high * S
+                if is_above
+                else 1j * (band.high - band.low) * eye
+            )
+            F += 1j * _log1p(_divide(1j * band.low * eye + S, rest))
         elif band.low > 0:
             F -= 1j * _log1p(S * (-1j / band.low))
         else:
