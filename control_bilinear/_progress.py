@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from typing import Any, Self
 
 #: Seconds of work before a bar that nobody asked for appears.
@@ -17,7 +18,16 @@ class Progress:
         if show or (show is None and _someone_is_watching()):
             from tqdm import tqdm
 
-            self._bar = tqdm(desc=title, unit=" steps", delay=0 if show else _DELAY, leave=False)
+            delay = 0 if show else _DELAY
+            self._bar = tqdm(desc=title, unit=" steps", delay=delay, leave=False, miniters=0)
+            self._closed = threading.Event()
+            self._clock = threading.Thread(target=self._tick, daemon=True)
+            self._clock.start()
+
+    def _tick(self) -> None:
+        """Keep the time running through a long step, such as a factorization."""
+        while not self._closed.wait(0.5):
+            self._bar.update(0)
 
     def step(self, stage: str) -> None:
         """Count one step of this stage."""
@@ -33,6 +43,8 @@ class Progress:
 
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
+            self._closed.set()
+            self._clock.join()
             self._bar.close()
 
 

@@ -1,4 +1,4 @@
-"""Control of the BLAS thread pools.
+"""Control of the threads that dense linear algebra runs on.
 
 The wheels of NumPy, SciPy and slycot each bring an OpenBLAS pool, and small calls that alternate
 among them run many times slower than on one thread. Their limits are process-wide, so all users
@@ -10,7 +10,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 THREADED_ORDER = 600
 
 _lock = threading.Lock()
+_helper = threading.local()
 _users = 0
 _original: list[int] = []
 
@@ -69,6 +70,22 @@ def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[A
     """Make two long calls. On a few cores, a thread for each beats BLAS threads in turn."""
     if not 2 <= cores() <= 4:
         return first(), second()
+    abandoned = threading.Event()
+
+    def helper() -> Any:
+        _helper.abandoned = abandoned
+        with np.errstate(all="ignore"):
+            return second()
+
     with one_blas_thread(), ThreadPoolExecutor(1) as pool:
-        other = pool.submit(np.errstate(all="ignore")(second))
-        return first(), other.result()
+        other = pool.submit(helper)
+        try:
+            return first(), other.result()
+        finally:
+            abandoned.set()
+
+
+def checkpoint() -> None:
+    """End the second call of `side_by_side` here, if an error or Ctrl-C has ended the first."""
+    if hasattr(_helper, "abandoned") and _helper.abandoned.is_set():
+        raise CancelledError

@@ -1,5 +1,7 @@
 import multiprocessing
+import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -67,6 +69,19 @@ def test_the_progress_bar(capsys):
     for progress, shown in ((True, True), (False, False), (None, False)):
         cb.bilinear_reduce(plant, 2, "pseudo", progress=progress)
         assert ("reducing" in capsys.readouterr().err) == shown
+
+
+def test_a_terminal_sees_the_bar_during_one_long_step(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("control_bilinear._progress._DELAY", 0.2)
+    with Progress(None, "solving"):
+        text = capsys.readouterr().err
+        assert not text
+        for _ in range(300):
+            time.sleep(0.1)
+            if text := capsys.readouterr().err:
+                break
+    assert "solving" in text
 
 
 @pytest.mark.parametrize("stage", ["compressing", "projection", "descent"])

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
 from .._lazy import cached_property
 from .._matrices import EPS, Array
+from .._threads import checkpoint
 from ..errors import ConvergenceError
 from ..intervals import Interval
 from .kernels import Pairing, make_kernel
@@ -64,6 +65,7 @@ class Equation:
 
     def couple(self, X: Array, adjoint: bool = False) -> Array:
         """The sum of N1_k X N2_k', or of N1_k' X N2_k."""
+        checkpoint()
         N1, N2 = self.first.N, self.second.N
         return N1.transposed.sandwich(X, N2.transposed) if adjoint else N1.sandwich(X, N2)
 

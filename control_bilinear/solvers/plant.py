@@ -111,8 +111,7 @@ class Plant:
     @cached_property
     def balancing(self) -> Balancing:
         """The Hankel singular values and the balancing transformation."""
-        # A larger plant would keep Ctrl-C waiting for the other thread.
-        if THREADED_ORDER / 2 <= len(self.form.A) <= 2000:
+        if len(self.form.A) >= THREADED_ORDER / 2:
             return balance(*side_by_side(lambda: self.P, lambda: self.Q))
         return balance(self.P, self.Q)
 
