@@ -95,7 +95,7 @@ def test_ambiguous_files(tmp_path, extra, message):
     ("extra", "message"),
     [
         ({"M": 2 * np.eye(2)}, "mass matrix"),
-        ({"Ts": 0.1}, "sample time"),
+        ({"Ts": 0.1}, "discrete time"),
         ({"N": np.ones((2, 2, 2))}, "axis"),
     ],
 )

@@ -1,6 +1,7 @@
 """From a file's variables, named and shaped as people have them, to a model's matrices."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,17 +30,16 @@ class Assembly:
         if isinstance(D, np.ndarray) and 1 in D.shape:
             D = D.ravel() if D.size > 1 else D.reshape(())
         if E is None and "E" not in self._overrides:
-            self._mention("M", lambda M: _shape(M) == (n, n), "a mass matrix, pass E='M'")
-        self._mention("Ts", lambda Ts: _shape(Ts) in _SCALAR and Ts > 0, "a sample time, stop")
+            remedy = "If it is the mass matrix, pass E='M'."
+            self._mention("M", lambda M: _shape(M) == (n, n), remedy)
+        remedy = "The model is read as continuous-time; discrete time is not supported."
+        self._mention("Ts", lambda Ts: _shape(Ts) in _SCALAR and Ts > 0, remedy)
         return {"A": A, "N": self._couplings(m), "B": B, "C": C, "D": D, "E": E}
 
-    def _mention(self, name: str, suspicious: Any, advice: str) -> None:
+    def _mention(self, name: str, suspicious: Callable[[Any], Any], advice: str) -> None:
         value = self._variables.get(self._scope + name)
         if (isinstance(value, np.ndarray) or sp.issparse(value)) and suspicious(value):
-            warn(
-                f"the file's variable {name} is ignored, and the model is read as "
-                f"x' = A x + ..., in continuous time; if {name} is {advice}"
-            )
+            warn(f"the file's variable {name} is ignored. {advice}")
 
     def _find_scope(self) -> str:
         """The prefix of the struct that holds the model."""
