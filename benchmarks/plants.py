@@ -95,6 +95,6 @@ def hard_families(k):
         "far band": (heat, cb.FrequencyBand(1e4, 2e4), None),
         "late window": (heat, cb.TimeWindow(0.5, 1.5), None),
         "spring chain, band": (chain, cb.FrequencyBand(0.5, 0.6), None),
-        "spring chain, window": (chain, cb.TimeWindow(0, 30), None),
+        "spring chain, window": (chain, cb.TimeWindow(0, 0.3 * k), None),
         "spring chain, whole range": (chain, None, None),
     }

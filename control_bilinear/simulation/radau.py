@@ -11,7 +11,7 @@ STAGES = 4
 def _nodes() -> Array:
     legendre = np.zeros(STAGES + 1)
     legendre[-2:] = -1, 1
-    inner = np.sort(np.polynomial.legendre.legroots(legendre))[:-1]
+    inner = np.sort(np.polynomial.legendre.legroots(legendre).real)[:-1]
     return np.concatenate([[0], (inner + 1) / 2, [1]])
 
 
