@@ -53,7 +53,7 @@ def test_a_quarter_of_a_million_states():
 )
 def test_slicot_benchmarks(data, name, norm):
     sys = cb.load(data / f"{name}.mat")
-    stored = scipy.io.loadmat(data / f"{name}.mat")["hsv"].ravel()
+    stored = scipy.io.loadmat(data / f"{name}.mat", spmatrix=False)["hsv"].ravel()
     assert cb.h2_norm(sys) == pytest.approx(norm, rel=1e-7)
     assert_close(cb.hankel_singular_values(sys), stored, 1e-7)
     ours, theirs = cb.bilinear_reduce(sys, 4, "bt"), ct.balred(sys.linear_part(), 4)

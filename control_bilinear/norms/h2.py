@@ -106,8 +106,10 @@ def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterio
             return plant.relative_gap, plant.resolution
         if plant.gap > 0.01 * value:
             return plant.relative_gap, 0.01 * value / (plant.norm or scale)
-        moved = max(abs(value - size(previous)), plant.gap**2 / scale)
-        return moved / scale, 1e-6 if value > 0.5 * plant.norm else 1e-3 * value / scale
+        moved = abs(value - size(previous))
+        if value > 0.5 * plant.norm:  # two norms can agree by chance, so the gap counts as well
+            return max(moved, 0.005 * plant.gap) / scale, 5e-7
+        return max(moved, plant.gap**2 / scale) / scale, 1e-3 * value / scale
 
     return criterion
 
