@@ -50,9 +50,10 @@ def against_the_paper():
     header("Model", "Ours", "Peak memory", "Baseline", "Its time", "Ratio")
     plant = cb.models.heat(50)
     for interval in (None, WINDOW, BAND):
-        theirs = best_time(partial(baseline.truncate, plant, 6, interval, terms=4))[0]
+        # One term takes minutes already. Ours sums them all, so the ratio is a lower bound.
+        theirs = best_time(partial(baseline.truncate, plant, 6, interval, terms=1))[0]
         label = f"`heat(50)`, order 6, {interval or 'whole range'}"
-        versus(label, isolated(ours, plant, 6, interval), "the paper's procedure", theirs, True)
+        versus(label, isolated(ours, plant, 6, interval), "the paper's, one term", theirs, True)
 
 
 def large_models():
