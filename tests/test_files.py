@@ -1,3 +1,4 @@
+import gzip
 import io
 import json
 import os
@@ -59,6 +60,13 @@ def test_cells_structs_and_sparse_matrices(tmp_path):
     with pytest.raises(ValueError, match="several models"):
         cb.load(write(tmp_path / "m.mat", {"one": variables, "two": variables}))
     assert_same_system(cb.load(tmp_path / "m.mat", A="two.A"), PLANT)
+
+
+def test_version_4_and_gzipped_text(tmp_path):
+    scipy.io.savemat(tmp_path / "m.mat", MATRICES | {"N": np.hstack(PLANT.N)}, format="4")
+    assert_same_system(cb.load(tmp_path / "m.mat"), PLANT)
+    text_folder(tmp_path, PLANT, ".csv.gz", lambda M: gzip.compress(table(M).encode()))
+    assert_same_system(cb.load(tmp_path), PLANT)
 
 
 def test_integers_and_no_N(tmp_path):

@@ -29,7 +29,7 @@ def both(function, *args, **kwargs):
 def test_families_agree_with_the_dense_solver(name, monkeypatch):
     plant, interval, scale = FAMILIES[name]
     if name in ("spring chain, whole range", "convection, speed 1000, central"):
-        monkeypatch.undo()  # at this size their Gramians have no low rank
+        monkeypatch.undo()  # at this size they have no low rank, so this tests the fallback
     ours, theirs = both(cb.h2_norm, plant, interval, input_scale=scale)
     assert ours == pytest.approx(theirs, rel=1e-6)
     order, options = {"late window": 1, "far band": 2}.get(name, 4), {"input_scale": scale}
