@@ -11,6 +11,7 @@ import control as ct
 import numpy as np
 from scipy.integrate import quad_vec
 
+from ._lazy import cached_property
 from ._matrices import Array, real_array
 from .errors import ConvergenceError
 
@@ -37,17 +38,18 @@ class Signal(ABC):
     def within(self, index: Array, fractions: Array) -> Array:
         """The values at fractions (steps, nodes) of the grid's intervals `index` (steps,)."""
 
+    @cached_property
     def extremes(self) -> Array:
         """Values (count, inputs) among which the largest are."""
         return self.samples
 
     def peak_through(self, gain: Array) -> float:
         """The largest 2-norm of the gain times the input."""
-        return float(np.linalg.norm(self.extremes() @ gain.T, axis=1).max())
+        return float(np.linalg.norm(self.extremes @ gain.T, axis=1).max())
 
     def peaks(self) -> Array:
         """The largest size of each input."""
-        return abs(self.extremes()).max(0)
+        return abs(self.extremes).max(0)
 
     @abstractmethod
     def sizes(self) -> Array:
@@ -97,6 +99,7 @@ class Function(Signal):
         nudge = np.minimum(4 * np.spacing(np.maximum(abs(first), abs(last))), (last - first) / 4)
         return self._at(np.clip(first + fractions * (last - first), first + nudge, last - nudge))
 
+    @cached_property
     def extremes(self) -> Array:
         spread = np.arange(1, 1025) * (math.sqrt(5) - 1) / 2 % 1  # in step with no period
         between = self._at(self.times[0] + spread * (self.times[-1] - self.times[0]))

@@ -99,7 +99,12 @@ def gram(
 
 
 def _gramian_criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
-    return plant.state_gap, 1e-7
+    """P must have stopped moving. The previous basis is the first part of this one."""
+    moved = 0.0
+    if previous is not plant:
+        embedding = plant.form.W[: len(previous.form.V)].T @ previous.form.V
+        moved = float(abs(plant.P - embedding @ previous.P @ embedding.T).max())
+    return moved / (abs(plant.P).max() or 1), 1e-7
 
 
 def hankel_singular_values(

@@ -16,6 +16,7 @@ from ..solvers import check_solver
 from ..solvers.base import Solver, Source
 from ..solvers.plant import Plant
 from ..solvers.problem import Problem
+from ..solvers.schur import SchurForm
 from ..system import BilinearSS, as_bilinear, as_model_of
 from .h2 import error_criterion, small_form
 from .mismatch import Mismatch
@@ -99,15 +100,19 @@ def output_error_bound(
 
 def _least_bound(prepared: Solver, rom: Source, unit: Problem) -> float:
     """The bound is a function of the scaled input's energy, and is minimized over it."""
+    model = small_form(rom, unit)
+
+    def model_at(energy: float) -> SchurForm:
+        return model.with_input_scale(1 / math.sqrt(energy), 1 / math.sqrt(energy))
 
     def at(energy: float) -> Problem:
         return replace(unit, input_scale=unit.scales(rom.B.shape[1]) / math.sqrt(energy))
 
     def prepare_plant(energy: float) -> Plant:
-        return prepared.plant(at(energy), error_criterion(small_form(rom, at(energy))))
+        return prepared.plant(at(energy), error_criterion(model_at(energy)))
 
     def log_bound(plant: Plant, energy: float) -> float:
-        mismatch = Mismatch(plant, small_form(rom, at(energy)))
+        mismatch = Mismatch(plant, model_at(energy))
         if math.isinf(mismatch.squared):
             return math.inf
         error = math.sqrt(max(mismatch.squared, 0) + 16 * mismatch.noise) + plant.gap
@@ -121,7 +126,7 @@ def _least_bound(prepared: Solver, rom: Source, unit: Problem) -> float:
         except BilinearError:
             return 1e4 - log_energy
 
-    own = Plant(small_form(rom, unit), unit).equation.radius
+    own = Plant(model, unit).equation.radius
     start = max(1.0, own / 0.5)
     try:
         plant = prepare_plant(min(start, _MOST_ENERGY))

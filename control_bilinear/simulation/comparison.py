@@ -10,13 +10,13 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._matrices import Array, real_vector
+from .._matrices import Array
 from .._signals import read_inputs, read_times
 from ..errors import UnstableSystemError, warn
 from ..plotting import plot_comparison
 from ..reduction.report import describe_models
 from ..system import BilinearSS, as_bilinear, as_models_of
-from .responses import RTOL, forced_response
+from .responses import RTOL, forced_response, read_starts
 
 #: An initial state is poorly represented if more than this fraction of it is lost.
 _LOST_STATE = 0.1
@@ -139,9 +139,7 @@ def compare(
     models, times = as_models_of(sys, roms), read_times(timepts)
     if read_inputs(inputs, times, sys.ninputs)[1]:
         raise ValueError("inputs is an ensemble; compare takes one trace at a time")
-    if isinstance(initial_state, ct.OperatingPoint):
-        initial_state = initial_state.states
-    x0, labels = real_vector(initial_state, "initial_state", sys.nstates), describe_models(models)
+    x0, labels = read_starts(initial_state, sys.nstates, 1)[0], describe_models(models)
     starts = [_mapped(x0, sys, *pair) for pair in zip(models, labels, strict=True)]
 
     def timed(model: BilinearSS, start: Array) -> tuple[ct.TimeResponseData, float]:

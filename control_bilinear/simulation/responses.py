@@ -204,7 +204,8 @@ def _aliased(aliases: dict[str, Any], **values: Any) -> list[Any]:
     return list((values | aliases).values())
 
 
-def _read_starts(initial_state: Any, n: int, traces: int) -> Array:
+def read_starts(initial_state: Any, n: int, traces: int) -> Array:
+    """The state (traces, n) that each trace starts from."""
     if isinstance(initial_state, ct.OperatingPoint):
         initial_state = initial_state.states
     starts = real_array(initial_state, "initial_state")
@@ -228,7 +229,7 @@ def _respond(
     squeeze: bool | None,
     executor: Any = None,
 ) -> ct.TimeResponseData:
-    starts = _read_starts(initial_state, sys.nstates, len(signals))
+    starts = read_starts(initial_state, sys.nstates, len(signals))
     if fraction(rtol, "rtol") < _SMALLEST_RTOL:
         raise ValueError(
             f"rtol is {rtol:g}, which rounding rules out; give {_SMALLEST_RTOL:g} or more"

@@ -15,7 +15,7 @@ from .base import Criterion, Solver, Source
 from .plant import Plant
 from .problem import Problem
 from .realization import Couplings, Realization
-from .scaling import Resolvent, StateScaling, typical_squares
+from .scaling import OFF_ROUND, Resolvent, StateScaling, typical_squares
 from .schur import SchurForm
 
 
@@ -78,8 +78,7 @@ def _state_scales(model: Realization, N: Couplings, problem: Problem) -> Array:
     d = scaling.start[:, None]
     A, eye = model.A * d.T / d, np.eye(model.order)
     slowest = 1 / problem.interval.stop if isinstance(problem.interval, TimeWindow) else 0
-    # The odd factor keeps the frequencies off the round poles of an unstable model.
-    frequencies = np.unique(np.maximum(scaling.norm * np.logspace(-9, 0, 4), slowest)) * 0.8317
+    frequencies = np.unique(np.maximum(scaling.norm * np.logspace(-9, 0, 4), slowest)) * OFF_ROUND
 
     def resolvents() -> Iterator[tuple[float, Resolvent]]:
         for s in frequencies:

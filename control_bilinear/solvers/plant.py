@@ -38,15 +38,13 @@ class Plant:
     ----------
     gap
         For a compressed plant, an estimate of its H2 distance from the full one; else 0.
-    state_gap
-        For a compressed plant, an estimate of the relative error of P; else 0.
     settled
         False if the compression stopped short of the accuracy that was asked for.
     """
 
     def __init__(self, form: SchurForm, problem: Problem) -> None:
         self.form, self.problem = form, problem
-        self.gap, self.state_gap, self.settled = 0.0, 0.0, True
+        self.gap, self.settled = 0.0, True
 
     @cached_property
     def equation(self) -> Equation:
@@ -58,15 +56,12 @@ class Plant:
         return Equation(self.form, other, self.problem.interval, self.problem.terms)
 
     def measure_from(self, previous: Plant) -> None:
-        """Take the gaps from a worse compression, whose basis is the first part of this one's."""
+        """Take the gap from a worse compression."""
         if previous is self:
             return
         inner_product = self.against(previous.form).inner_product
         squared = abs(self.squared_norm - 2 * inner_product + previous.squared_norm)
         self.gap = math.sqrt(max(squared - 4 * self.noise, 0))
-        embedding = self.form.W[: len(previous.form.V)].T @ previous.form.V
-        change = self.P - embedding @ previous.P @ embedding.T
-        self.state_gap = float(abs(change).max() / (abs(self.P).max() or 1))
 
     def require_convergence(self) -> None:
         """Raise unless the series converges."""

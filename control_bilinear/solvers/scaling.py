@@ -12,6 +12,8 @@ import numpy as np
 
 from .._matrices import Array, Matrix
 
+#: This factor keeps a shift off the round poles of an unstable plant.
+OFF_ROUND = 0.8317
 #: Applies (s I - A)⁻¹, or its transpose, to the columns of a matrix.
 Resolvent = Callable[[Array, bool], Array]
 

@@ -52,8 +52,8 @@ class Operator:
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.projected = matrix, np.zeros((0, 0))
         self.rows, self.columns = support(matrix), support(matrix.T)
-        self.is_local = 8 * max(len(self.rows), len(self.columns)) <= matrix.shape[0]
-        self.core = matrix[self.rows][:, self.columns] if self.is_local else None
+        is_local = 8 * max(len(self.rows), len(self.columns)) <= matrix.shape[0]
+        self.core = matrix[self.rows][:, self.columns] if is_local else None
 
     def extend(self, V: Tall, W: Tall, symmetric: bool = False) -> None:
         """Bring the projection up to date, after V and W have gained a block."""

@@ -48,12 +48,10 @@ class _Nodes(NamedTuple):
     on_ports: Array
     on_couplings: Array
 
-    def mixed(self, mix: Array) -> list[Array]:
-        """The sums that `mix` gives, of the states and of the three kinds of coefficient."""
-        return [
-            part @ mix
-            for part in (self.states, self.on_basis - self.states * self.points, *self[3:])
-        ]
+    @property
+    def on_mass(self) -> Array:
+        """The coefficients of E V in the residual."""
+        return self.on_basis - self.states * self.points
 
 
 class Enrichment:
@@ -157,13 +155,13 @@ class Enrichment:
         late = points, states * scale, _times(back, source) * scale, 0 * nodes[3], 0 * nodes[4]
         return _Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
 
-    def _residuals(self, side: Side, states: Array, on_mass: Array, *sources: Array) -> Array:
-        """A V z + E V w + B b + Σ N_k V n_k for real coefficients, or the same for the dual."""
+    def _residuals(self, side: Side, on_mass: Array, on_ports: Array, on_couplings: Array) -> Array:
+        """E V w + B b + Σ N_k V n_k for real coefficients, or the same for the dual."""
         basis, adjoint = self._basis, side.adjoint
         trial = basis.W if adjoint else basis.V
         total = self._pencil.mass(trial.times(on_mass), adjoint)
-        total += (basis.C.T if adjoint else basis.B) @ sources[0]
-        for operator, Z in zip([basis.A, *basis.N], [states, *sources[1]], strict=True):
+        total += (basis.C.T if adjoint else basis.B) @ on_ports
+        for operator, Z in zip(basis.N, on_couplings, strict=True):
             if Z.any():
                 operator.add_product(total, trial, Z, adjoint)
         return total
@@ -172,13 +170,14 @@ class Enrichment:
         self, side: Side, nodes: _Nodes, shifts: list[complex], mixes: list[Array]
     ) -> list[Solve]:
         columns = []
+        coefficients = nodes.states, nodes.on_mass, nodes.on_ports, nodes.on_couplings
         for shift, mix in zip(shifts, mixes, strict=True):
-            states, on_mass, *sources = nodes.mixed(mix)
+            states, on_mass, *sources = (part @ mix for part in coefficients)
             # (s E - A)⁻¹ A V z differs from s (s E - A)⁻¹ E V z only within the basis.
             parts = on_mass + shift * states, *sources
             columns.append([_real(part, bool(shift.imag)) for part in parts])
         joined = [np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True)]
-        residuals = self._residuals(side, np.zeros(0), *joined)
+        residuals = self._residuals(side, *joined)
         blocks = np.split(residuals, np.cumsum([c[0].shape[-1] for c in columns])[:-1], axis=1)
         return [
             Solve(s, np.ascontiguousarray(R).view(complex) if s.imag else R, side.adjoint)
@@ -223,9 +222,7 @@ class Enrichment:
         geometry, trial = basis.geometry, basis.W if adjoint else basis.V
         probes /= np.sqrt(abs(geometry.metric(np.ones(pencil.order))) + 1e-300)[:, None]
         probes = probes if adjoint else geometry.test(probes)
-        total = trial.inner(pencil.mass(probes, not adjoint)).T @ (
-            nodes.on_basis - nodes.states * nodes.points
-        )
+        total = trial.inner(pencil.mass(probes, not adjoint)).T @ nodes.on_mass
         total += probes.T @ (basis.C.T if adjoint else basis.B) @ nodes.on_ports
         for operator, Z in zip(
             [basis.A, *basis.N], [nodes.states, *nodes.on_couplings], strict=True

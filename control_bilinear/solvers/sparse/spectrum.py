@@ -1,24 +1,20 @@
 """Where the poles of a large pencil lie, and whether all of them are stable."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
 
 from ..._matrices import EPS, Array
 from ..._progress import Progress
-from .geometry import Geometry
+from ..scaling import OFF_ROUND
+from .geometry import Geometry, Map
 from .pencil import Pencil
 
 #: The ratio of neighbouring real shifts.
 _SHIFT_RATIO = 10.0
-#: This factor keeps the shifts off the round poles of an unstable plant.
-_OFF_ROUND = 0.8317
 #: The stability test stops undecided after reading this many bytes of factors, or more sweeps.
 _MOST_BYTES, _MOST_SWEEPS = 1e11, 4000
-
-Map = Callable[[Array], Array]
 
 
 class Spectrum:
@@ -43,7 +39,7 @@ class Spectrum:
         """Factor the real shifts that serve the frequencies from `first` to `last`."""
         steps = math.log(self.high / self.low, _SHIFT_RATIO)
         rungs = self.low * (self.high / self.low) ** np.linspace(0, 1, math.ceil(steps) + 1)
-        rungs = rungs * _OFF_ROUND
+        rungs = rungs * OFF_ROUND
         lowest, highest = (
             np.argmin(abs(np.log(rungs / np.clip(w, 1e-300, 1e300)))) for w in (first, last)
         )
@@ -52,7 +48,7 @@ class Spectrum:
 
     def positive(self, first: float = 0) -> list[complex]:
         """Like `ladder`, with the slowest pole's size in place of the shift 0."""
-        return self._pencil.factor(s or _OFF_ROUND * self.low for s in self.ladder(first))
+        return self._pencil.factor(s or OFF_ROUND * self.low for s in self.ladder(first))
 
     def rightmost(self, geometry: Geometry, progress: Progress) -> tuple[complex, bool]:
         """An unstable pole, or else an estimate of the slowest; and whether the sign is certain."""
