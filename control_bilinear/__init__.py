@@ -1,7 +1,11 @@
 """Time- and frequency-limited model reduction of bilinear systems, for python-control."""
 
-from . import models
-from .carleman import carleman
+from . import _moved, models
+from .analysis.bound import output_error_bound
+from .analysis.gradient import h2_error_gradient
+from .analysis.gramians import gram, hankel_singular_values, series_radius
+from .analysis.h2 import h2_norm
+from .comparison import Comparison, compare
 from .errors import (
     BilinearError,
     BilinearWarning,
@@ -10,20 +14,19 @@ from .errors import (
     DivergentSeriesError,
     UnstableSystemError,
 )
-from .gramians import gram, hankel_singular_values, series_radius
 from .intervals import FrequencyBand, FrequencyBands, TimeWindow
 from .io.files import load, save
-from .norms.bound import output_error_bound
-from .norms.gradient import h2_error_gradient
-from .norms.h2 import h2_norm
 from .plotting import convergence_plot, error_sigma_plot, hsv_plot
 from .reduction.reduce import bilinear_reduce
 from .reduction.report import ReductionReport
-from .simulation.comparison import Comparison, compare
 from .simulation.responses import forced_response, initial_response, step_response
-from .system import BilinearSS, bilinear_ss
+from .system.bilinear import BilinearSS
+from .system.carleman import carleman
+from .system.convert import bilinear_ss
 
 __version__ = "0.1.0"
+
+_moved.register()
 
 __all__ = [
     "BilinearError",

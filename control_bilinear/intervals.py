@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from ._checks import real_number
+from ._arguments.scalars import real_number
 
 
 def _store_limits(interval: Any, lower: str, upper: str) -> None:

@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ._checks import count, finite_number, require_memory
-from ._matrices import Array
-from .carleman import carleman
-from .system import BilinearSS
+from ._arguments.scalars import count, finite_number
+from ._linalg.matrices import Array
+from ._runtime.memory import require_memory
+from .system.bilinear import BilinearSS
+from .system.carleman import carleman
 
 __all__ = ["burgers", "heat", "illustrative", "power_system", "rc_ladder"]
 

@@ -9,12 +9,14 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ._matrices import Array, real_array
-from .frequency import default_frequencies, linear_response
-from .gramians import hankel_singular_values
+from ._arguments.arrays import real_array
+from ._linalg.matrices import Array
+from .analysis.frequency import default_frequencies, linear_response
+from .analysis.gramians import hankel_singular_values
 from .intervals import Interval, TimeWindow, bands_of, describe
 from .reduction.report import describe_models
-from .system import BilinearSS, as_bilinear, as_models_of
+from .system.bilinear import BilinearSS
+from .system.convert import as_bilinear, as_models_of
 
 #: Of a large plant's Hankel values, only so many are drawn.
 _MOST_VALUES = 100

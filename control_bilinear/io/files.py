@@ -9,7 +9,8 @@ from typing import Any
 import control as ct
 
 from ..errors import TooLargeError
-from ..system import BilinearSS, as_bilinear
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear
 from .archive import read_npz, write_npz
 from .assemble import Assembly
 from .folder import read_folder

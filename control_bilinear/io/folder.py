@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import require_memory
-from .._matrices import Array
+from .._linalg.matrices import Array
+from .._runtime.memory import require_memory
 from .tables import Table, decoded, read_matrix_market, read_table
 from .variables import Unreadable, Variables, reading
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._matrices import freeze
+from .._linalg.matrices import freeze
 from ..intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow, bands_of
 from ..reduction.report import Optimality, ReductionReport
-from ..system import BilinearSS
+from ..system.bilinear import BilinearSS
 from .variables import Variables, reading
 
 VERSION = 1

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.io
 
-from .._matrices import Array, Matrix
+from .._linalg.matrices import Array, Matrix
 from .variables import reading, require_room
 
 #: Fortran writes 1.5D+03, and drops the letter from a three-digit exponent: 1.5-103.

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import require_memory
-from .._matrices import Matrix
+from .._linalg.matrices import Matrix
+from .._runtime.memory import require_memory
 
 #: The values are arrays, sparse arrays, strings, lists for cells, and `Unreadable`.
 Variables: TypeAlias = dict[str, Any]

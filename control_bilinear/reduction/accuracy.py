@@ -2,10 +2,10 @@
 
 import math
 
-from ..gramians import hankel_criterion
-from ..norms.mismatch import Candidate
+from ..analysis.gramians import hankel_criterion
+from ..equation.error import Candidate
+from ..equation.gramians import Gramians
 from ..solvers.base import Criterion
-from ..solvers.plant import Plant
 from .task import Task
 from .truncation import truncate
 
@@ -21,7 +21,7 @@ def reduction_criterion(orders: list[int], known: float) -> Criterion:
     """The compression must be small beside the error, as far as it is known or truncation tells."""
     extra_rounds = iter(range(_EXTRA_ROUNDS))
 
-    def criterion(plant: Plant, previous: Plant) -> tuple[float, float]:
+    def criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
         order = min(max(orders, default=0), plant.balancing.rank) if plant.norm else 0
         actual = _truncation_error(plant, plant, order) if order else math.inf
         guide = (
@@ -39,10 +39,10 @@ def reduction_criterion(orders: list[int], known: float) -> Criterion:
     return criterion
 
 
-def _truncation_error(plant: Plant, source: Plant, order: int) -> float:
-    return Candidate(plant, truncate(Task(source, None), order).model).error / plant.norm
+def _truncation_error(plant: Gramians, dynamics: Gramians, order: int) -> float:
+    return Candidate(plant, truncate(Task(dynamics, None), order).model).error / plant.norm
 
 
-def suffices(plant: Plant, relative_error: float) -> bool:
+def suffices(plant: Gramians, relative_error: float) -> bool:
     """Whether a model with this error needs no better compression, or can get none."""
     return not plant.settled or plant.resolves(_GAP_LIMIT * relative_error)

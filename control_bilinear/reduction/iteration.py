@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from .._matrices import Array
+from .._linalg.matrices import Array
+from ..equation.balancing import balance_all
+from ..equation.error import Candidate
+from ..equation.gramians import Gramians
+from ..equation.realization import Realization
 from ..errors import BilinearError
 from ..intervals import describe
-from ..norms.mismatch import Candidate
-from ..solvers.balancing import balance_all
-from ..solvers.plant import Plant
-from ..solvers.realization import Realization
 from .task import Outcome, Task
 from .truncation import project, truncate
 
@@ -92,7 +92,7 @@ def dominant_poles(task: Task, order: int) -> Outcome:
     if form.A.is_diagonal:
         poles, right, left = form.A.poles, np.eye(len(form.A)), np.eye(len(form.A))
     else:
-        poles, right = la.eig(form.A.T)
+        poles, right = la.eig(form.A.entries)
         left = np.linalg.pinv(right, 1e-13).T
     residues = np.linalg.norm(form.C @ right, axis=0) * np.linalg.norm(left.T @ form.B, axis=1)
     # Poles that only N reaches have no residue, and follow in the order of their Gramians.
@@ -117,14 +117,14 @@ def dominant_poles(task: Task, order: int) -> Outcome:
 
 
 def _whole_range_result(task: Task, order: int) -> Outcome:
-    problem = task.plant.problem
-    whole = Plant(task.plant.form, replace(problem, interval=None))
+    spec = task.plant.spec
+    whole = Gramians(task.plant.form, replace(spec, interval=None))
     if whole.form.A.rightmost.real >= 0:
         raise ValueError(
             "initial_guess='homora' runs on the whole range, which needs a stable plant; "
-            f"on {describe(problem.interval)} use initial_guess='truncate'"
+            f"on {describe(spec.interval)} use initial_guess='truncate'"
         )
     if not whole.equation.converges():  # a start needs no more than the paper's cut
-        whole = Plant(whole.form, replace(whole.problem, terms=4))
+        whole = Gramians(whole.form, replace(whole.spec, terms=4))
     start = truncate(replace(task, plant=whole) if order <= whole.balancing.rank else task, order)
     return run_iteration(replace(task, plant=whole), start)[0]

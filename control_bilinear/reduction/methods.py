@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._checks import choice
+from .._arguments.scalars import choice
 from ..intervals import (
     FrequencyBand,
     Interval,
@@ -14,7 +14,7 @@ from ..intervals import (
     is_pair,
 )
 from .iteration import iterate
-from .optimal import optimize
+from .optimal.starts import optimize
 from .pseudo import pseudo_optimal
 from .task import Outcome, Task
 from .truncation import residualize, truncate

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..equation.error import Candidate
 from ..errors import ConvergenceError
-from ..norms.mismatch import Candidate
 from .task import Outcome, Task
 from .truncation import truncate
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._matrices import EPS, Array
+from .._linalg.matrices import EPS, Array
+from ..equation.balancing import gramian_factor
+from ..equation.error import Candidate
+from ..equation.realization import Realization
+from ..equation.schur import SchurForm, mirrored
 from ..errors import ConvergenceError
 from ..intervals import TimeWindow
-from ..norms.mismatch import Candidate
-from ..solvers.balancing import gramian_factor
-from ..solvers.realization import Realization
-from ..solvers.schur import SchurForm, mirrored
 from .iteration import initial_guess, run_iteration
 from .task import Outcome, Task
 
@@ -37,10 +37,10 @@ def repaired(task: Task, model: Realization, limit: float) -> Realization:
     """The model, if need be with its poles moved left of `limit` and its N_k shrunk."""
     form = SchurForm.of(model)
     if task.limit is not None and form.A.rightmost.real >= limit:
-        interval = task.plant.problem.interval
+        interval = task.plant.spec.interval
         rate = 1 / interval.stop if isinstance(interval, TimeWindow) else 0
         clearance = max(-task.limit, 0.05 * (rate or abs(form.A.poles).min()))
-        model = replace(form.model, A=mirrored(form.A.T, limit, clearance))
+        model = replace(form.model, A=mirrored(form.A.entries, limit, clearance))
     for _ in range(60):
         if task.admits(Candidate(task.plant, model)):
             return model

@@ -9,23 +9,25 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._checks import choice, count, flag, fraction
-from .._entry import check_name
-from .._pool import Mapper, make_mapper, serial
-from .._progress import Progress
+from .._arguments.names import check_name
+from .._arguments.scalars import choice, count, flag, fraction
+from .._runtime.pool import Mapper, make_mapper, serial
+from .._runtime.progress import Progress
+from ..analysis.h2 import small_form
+from ..equation.error import Candidate
+from ..equation.gramians import Gramians
+from ..equation.spec import NormSpec
 from ..errors import DivergentSeriesError, warn
 from ..intervals import describe, is_finite_window
-from ..norms.h2 import small_form
-from ..norms.mismatch import Candidate
 from ..solvers import check_solver, prepare
-from ..solvers.base import Criterion, Solver, Source
-from ..solvers.plant import Plant
-from ..solvers.problem import Problem
-from ..system import BilinearSS, as_bilinear, as_model_of
+from ..solvers.base import Criterion, Solver
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear, as_model_of
+from ..system.dynamics import Dynamics
 from .accuracy import reduction_criterion, suffices
 from .iteration import GUESSES
 from .methods import METHODS, read_method
-from .optimal import optimize
+from .optimal.starts import optimize
 from .order import search_order
 from .report import NAME_SUFFIX
 from .result import finish
@@ -149,7 +151,7 @@ def bilinear_reduce(
     """
     sys = as_bilinear(sys)
     method, interval = read_method(method, interval)
-    problem = Problem.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     guess = _read_guess(sys, initial_guess, method)
     if orders is not None and error_tol is not None:
         raise ValueError("give either orders or error_tol, not both")
@@ -165,16 +167,16 @@ def bilinear_reduce(
     name = sys.name + NAME_SUFFIX if check_name(name) is None else name
     check_solver(solver)
 
-    source = Source.of(sys)._replace(steady=method == "matchdc")
+    dynamics = Dynamics.of(sys)._replace(steady=method == "matchdc")
     with Progress(None if progress is None else flag(progress, "progress"), "reducing") as bar:
         mapper = make_mapper(executor, bar)
-        with prepare(source, problem, solver, bar) as prepared:
-            limit = _pole_limit(prepared.rightmost.real, problem, keep_stable)
+        with prepare(dynamics, spec, solver, bar) as prepared:
+            limit = _pole_limit(prepared.rightmost.real, spec, keep_stable)
             known = math.inf if wanted else error_tol
             while True:
-                plant = _convergent_plant(prepared, problem, reduction_criterion(wanted, known))
-                problem = plant.problem
-                task = Task(plant, limit, _start(guess, source, problem), tol, max_iter, bar)
+                plant = _convergent_plant(prepared, spec, reduction_criterion(wanted, known))
+                spec = plant.spec
+                task = Task(plant, limit, _start(guess, dynamics, spec), tol, max_iter, bar)
                 outcomes = _reduce(task, method, wanted, error_tol, mapper)
                 results = [Candidate(plant, outcome.model) for outcome in outcomes]
                 least = min(result.error for result in results) / plant.norm
@@ -226,40 +228,40 @@ def _read_guess(sys: BilinearSS, guess: Any, method: str) -> BilinearSS | str:
     return guess
 
 
-def _start(guess: BilinearSS | str, source: Source, problem: Problem) -> Any:
+def _start(guess: BilinearSS | str, dynamics: Dynamics, spec: NormSpec) -> Any:
     if isinstance(guess, str):
         return guess
     # An N_k that is zero in the plant is best zero in the model too.
-    N = tuple(guess.N[k] for k in source.inputs)
+    N = tuple(guess.N[k] for k in dynamics.inputs)
     return small_form(
-        Source.of(guess)._replace(N=N, inputs=source.inputs), problem
+        Dynamics.of(guess)._replace(N=N, inputs=dynamics.inputs), spec
     ).model.unfactored()
 
 
-def _pole_limit(slowest: float, problem: Problem, keep_stable: bool) -> float | None:
+def _pole_limit(slowest: float, spec: NormSpec, keep_stable: bool) -> float | None:
     if keep_stable and slowest < 0:
         return MARGIN * slowest
-    return None if is_finite_window(problem.interval) else 0.0
+    return None if is_finite_window(spec.interval) else 0.0
 
 
-def _convergent_plant(prepared: Solver, problem: Problem, criterion: Criterion) -> Plant:
+def _convergent_plant(prepared: Solver, spec: NormSpec, criterion: Criterion) -> Gramians:
     """The plant on this problem, with an input scale of our own if it needs one and may get it."""
     try:
-        plant = prepared.plant(problem, criterion)
+        plant = prepared.plant(spec, criterion)
     except DivergentSeriesError as error:
-        if problem.input_scale is not None:
+        if spec.input_scale is not None:
             raise
         scale = float(f"{math.sqrt(0.5 / error.radius):.3g}")
         warn(
-            f"the Volterra series diverges on {describe(problem.interval)} (spectral radius "
+            f"the Volterra series diverges on {describe(spec.interval)} (spectral radius "
             f"{error.radius:.5g}), so input_scale={scale:g} is used, which brings the radius to "
             "0.5. The model is fitted for inputs up to about that L2 size, and takes the original "
             "inputs. Give input_scale or terms to choose for yourself."
         )
-        plant = prepared.plant(replace(problem, input_scale=scale), criterion)
+        plant = prepared.plant(replace(spec, input_scale=scale), criterion)
     if not plant.balancing.rank or not plant.norm:
         raise ValueError(
-            f"sys has no response on {describe(problem.interval)} that rounding leaves visible, "
+            f"sys has no response on {describe(spec.interval)} that rounding leaves visible, "
             "so there is nothing to reduce; check B, C and the interval"
         )
     return plant

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._matrices import Array
+from .._linalg.matrices import Array
 from ..intervals import Interval, describe
-from ..system import BilinearSS
+from ..system.bilinear import BilinearSS
 
 #: What a reduced model adds to its plant's name.
 NAME_SUFFIX = "$reduced"

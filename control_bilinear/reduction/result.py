@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._matrices import Array, freeze
+from .._linalg.matrices import Array, freeze
+from ..equation.error import Candidate
 from ..errors import ConvergenceWarning, warn
 from ..intervals import describe
-from ..norms.mismatch import Candidate
 from ..solvers.base import Solver
-from ..system import BilinearSS
+from ..system.bilinear import BilinearSS
 from .report import Optimality, ReductionReport
 from .task import Outcome
 
@@ -24,8 +24,8 @@ def finish(
     warn_unstable: bool,
 ) -> BilinearSS:
     """The reduced system in the original inputs, carrying its report."""
-    model, scales = outcome.model, result.plant.problem.scales(sys.ninputs)
-    N = dict(zip(solver.source.inputs, model.N.stack, strict=True))
+    model, scales = outcome.model, result.plant.spec.scales(sys.ninputs)
+    N = dict(zip(solver.dynamics.inputs, model.N.stack, strict=True))
     rom = BilinearSS(
         model.A,
         [N[k] / scale if k in N else None for k, scale in enumerate(scales)],
@@ -73,9 +73,9 @@ def _report(solver: Solver, method: str, outcome: Outcome, result: Candidate) ->
     V, W = _bases(outcome, result)
     return ReductionReport(
         method=method,
-        interval=plant.problem.interval,
-        terms=plant.problem.terms,
-        input_scale=plant.problem.input_scale,
+        interval=plant.spec.interval,
+        terms=plant.spec.terms,
+        input_scale=plant.spec.input_scale,
         error=result.error,
         relative_error=result.error / plant.norm,
         converged=outcome.converged if plant.settled else False,

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass, field
 
-from .._matrices import Array
-from .._progress import SILENT, Progress
-from ..norms.mismatch import Candidate
-from ..solvers.plant import Plant
-from ..solvers.realization import Realization
+from .._linalg.matrices import Array
+from .._runtime.progress import SILENT, Progress
+from ..equation.error import Candidate
+from ..equation.gramians import Gramians
+from ..equation.realization import Realization
 
 
 @dataclass(frozen=True)
 class Task:
     """A prepared plant and the caller's settings; it can be sent to another process."""
 
-    plant: Plant
+    plant: Gramians
     #: The reduced poles must have a real part below this; None leaves them free.
     limit: float | None
     #: A starting model in the plant's input scale, or the name of a way to make one.

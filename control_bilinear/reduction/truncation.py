@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from .._matrices import Array
+from .._linalg.matrices import Array
+from ..equation.gramians import Gramians
+from ..equation.realization import Realization
 from ..errors import UnstableSystemError
-from ..solvers.plant import Plant
-from ..solvers.realization import Realization
 from .task import Outcome, Task
 
 
-def project(plant: Plant, V: Array, W: Array) -> Outcome:
+def project(plant: Gramians, V: Array, W: Array) -> Outcome:
     """The projection onto span(V) along span(W); W is adjusted so that W' V = I."""
     W = np.linalg.solve(W.T @ V, W.T).T
     model = plant.form.model.projected(V, W)
     return Outcome(model.unfactored(), (V, W))
 
 
-def keep_states(plant: Plant, states: Array) -> Outcome:
+def keep_states(plant: Gramians, states: Array) -> Outcome:
     """The balanced plant, cut down to some of its states."""
     return project(plant, plant.balancing.V[:, states], plant.balancing.W[:, states])
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .._checks import finite_number
-from .._factor import Factor
-from .._matrices import EPS, Array, dense
-from .._signals import read_times
-from ..system import BilinearSS
+from .._arguments.scalars import finite_number
+from .._arguments.signals import read_times
+from .._linalg.factor import Factor
+from .._linalg.matrices import EPS, Array, dense
+from ..system.bilinear import BilinearSS
 
 #: Above this many states, only the poles nearest to 0 are found.
 _ALL_POLES = 300

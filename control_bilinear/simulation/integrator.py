@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._matrices import EPS, Array
-from .._signals import Function, Signal
+from .._arguments.signals import Function, Signal
+from .._linalg.matrices import EPS, Array
 from ..errors import ConvergenceError, UnstableSystemError
-from ..solvers.base import Source
+from ..system.dynamics import Dynamics
 from .radau import NODES, STAGES
 from .scales import Scales
 from .steppers import make_stepper
@@ -61,11 +61,11 @@ class _Steps:
         return _Steps(index, start + place * width, width, closes & (place == count - 1))
 
 
-def integrate(source: Source, signal: Signal, x0: Array, rtol: float, keep: bool) -> Trajectory:
+def integrate(dynamics: Dynamics, signal: Signal, x0: Array, rtol: float, keep: bool) -> Trajectory:
     """Simulate one trace. It runs again if an output turns out far smaller than was expected."""
-    run = _Run(source, signal, x0, rtol, keep, None)
+    run = _Run(dynamics, signal, x0, rtol, keep, None)
     if not run.is_accurate():
-        run = _Run(source, signal, x0, rtol, keep, run.output_scales())
+        run = _Run(dynamics, signal, x0, rtol, keep, run.output_scales())
     return Trajectory(run.outputs, run.states, run.is_accurate())
 
 
@@ -74,19 +74,19 @@ class _Run:
 
     def __init__(
         self,
-        source: Source,
+        dynamics: Dynamics,
         signal: Signal,
         x0: Array,
         rtol: float,
         keep: bool,
         known: Array | None,
     ) -> None:
-        assert source.C is not None
-        self._C, self._signal, self._rtol, self._known = source.C, signal, rtol, known
+        assert dynamics.C is not None
+        self._C, self._signal, self._rtol, self._known = dynamics.C, signal, rtol, known
         times, self._input_peaks = signal.times, signal.peaks()
         self._lengths, self._duration = np.diff(times), times[-1] - times[0]
-        self._scales = Scales(source, x0, self._input_peaks, self._duration, rtol)
-        self._stepper = make_stepper(source, self._scales.values, 0.1 * rtol / self._duration)
+        self._scales = Scales(dynamics, x0, self._input_peaks, self._duration, rtol)
+        self._stepper = make_stepper(dynamics, self._scales.values, 0.1 * rtol / self._duration)
         self.outputs = np.empty((len(times), len(self._C)))
         self.states = np.empty((len(times), len(x0))) if keep else None
         self._x, self._state_peaks = x0, abs(x0)

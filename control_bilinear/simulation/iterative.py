@@ -13,11 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dnrm2
 
-from .._checks import total_memory
-from .._factor import Factor
-from .._matrices import Array, Matrix, dense
-from ..solvers.base import Source
-from ..solvers.realization import support
+from .._linalg.factor import Factor
+from .._linalg.matrices import Array, Matrix, dense, support
+from .._runtime.memory import total_memory
+from ..system.dynamics import Dynamics
 from .radau import EXTRAPOLATION, FROM_MODES, SHIFTS, SLOPES, STAGES, START_SLOPE, TO_MODES
 
 #: Factors are renewed once they have cost this many iterations more than fresh ones would.
@@ -30,12 +29,12 @@ _CONSTANT = TO_MODES.sum(1, keepdims=True)
 class _Feedback:
     """The nonzero rows of all N_k, stacked, as they act on the states that they read."""
 
-    def __init__(self, source: Source) -> None:
-        own = [support(Nk) for Nk in source.N]
-        blocks = [sp.csr_array(Nk)[rows] for Nk, rows in zip(source.N, own, strict=True)]
-        stack = sp.vstack([sp.csr_array((0, len(source.B))), *blocks], format="csr")
+    def __init__(self, dynamics: Dynamics) -> None:
+        own = [support(Nk) for Nk in dynamics.N]
+        blocks = [sp.csr_array(Nk)[rows] for Nk, rows in zip(dynamics.N, own, strict=True)]
+        stack = sp.vstack([sp.csr_array((0, len(dynamics.B))), *blocks], format="csr")
         #: The input that each row of the stack belongs to.
-        self.owners = np.repeat(source.inputs, list(map(len, own))).astype(int)
+        self.owners = np.repeat(dynamics.inputs, list(map(len, own))).astype(int)
         reads = support(stack.T)
         writes, places = np.unique(np.concatenate([[], *own]).astype(int), return_inverse=True)
         self.reads, self.writes, self.width = _index(reads), _index(writes), len(writes)
@@ -95,17 +94,19 @@ class _Frozen:
 class Iterative:
     """The stepper. `accuracy` is the iteration's relative error per unit of time."""
 
-    def __init__(self, source: Source, accuracy: float) -> None:
-        n = len(source.B)
-        if n > 100 and not sp.issparse(source.A) and np.count_nonzero(source.A) < 0.05 * n * n:
-            source = source._replace(A=sp.csc_array(source.A), N=tuple(map(sp.csc_array, source.N)))
-        self._source, self._accuracy, self._feedback = source, accuracy, _Feedback(source)
+    def __init__(self, dynamics: Dynamics, accuracy: float) -> None:
+        n = len(dynamics.B)
+        if n > 100 and not sp.issparse(dynamics.A) and np.count_nonzero(dynamics.A) < 0.05 * n * n:
+            dynamics = dynamics._replace(
+                A=sp.csc_array(dynamics.A), N=tuple(map(sp.csc_array, dynamics.N))
+            )
+        self._dynamics, self._accuracy, self._feedback = dynamics, accuracy, _Feedback(dynamics)
         self._cache: dict[int, _Frozen] = {}
         self._reference = 0.0
         self.capacity = int(np.clip(1e5 / n, 1, 64))
 
     def _mass(self, X: Array) -> Array:
-        return X if self._source.E is None else (self._source.E @ X.T).T
+        return X if self._dynamics.E is None else (self._dynamics.E @ X.T).T
 
     def _frozen(self, h: float, u: Array, renew: bool = False) -> _Frozen:
         """The factors for steps within a factor of 2^¼ of h."""
@@ -113,15 +114,18 @@ class Iterative:
         level = round(2 * math.log2(h / self._reference))
         frozen = self._cache.pop(level, None)
         if frozen is None or renew or frozen.waste > _MOST_WASTE:
-            frozen, source = None, self._source
+            frozen, dynamics = None, self._dynamics
             held = [old.nbytes for old in self._cache.values()]
             room = min(max(_CACHE_BYTES, 3 * max(held, default=0)), total_memory() / 4)
             while held and sum(held) + held[0] > room:
                 del self._cache[next(iter(self._cache))], held[0]
             mean = (u[2] + u[3]) / 2
-            A = sum((mean[k] * Nk for k, Nk in zip(source.inputs, source.N, strict=True)), source.A)
+            A = sum(
+                (mean[k] * Nk for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True)),
+                dynamics.A,
+            )
             # SuperLU solves with the transpose faster, so that is what gets factored.
-            pencils = (source._replace(A=A).pencil(s / h).T for s in SHIFTS)
+            pencils = (dynamics._replace(A=A).pencil(s / h).T for s in SHIFTS)
             frozen = _Frozen(h, mean, A, [Factor(pencil, check=False) for pencil in pencils])
         self._cache[level] = frozen
         return frozen
@@ -141,7 +145,7 @@ class Iterative:
         self, frozen: _Frozen, x: Array, h: Array, u: Array, weights: Array
     ) -> tuple[Array, Array]:
         """As many steps as these factors serve."""
-        feedback, B = self._feedback, self._source.B
+        feedback, B = self._feedback, self._dynamics.B
         gains = (u - frozen.u)[:, :, feedback.owners]
         states, rates, slopes = [x], [], []
         Z, last = np.zeros((STAGES, len(x))), math.inf

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._matrices import Array
+from .._linalg.matrices import Array
 
 #: Four stages give the order 7.
 STAGES = 4

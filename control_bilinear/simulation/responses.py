@@ -7,13 +7,16 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._checks import flag, fraction, require_memory
-from .._matrices import Array, real_array, real_vector
-from .._pool import make_mapper
-from .._signals import Samples, Signal, read_inputs, read_times
+from .._arguments.arrays import real_array, real_vector
+from .._arguments.scalars import flag, fraction
+from .._arguments.signals import Samples, Signal, read_inputs, read_times
+from .._linalg.matrices import Array
+from .._runtime.memory import require_memory
+from .._runtime.pool import make_mapper
 from ..errors import ConvergenceWarning, warn
-from ..solvers.base import Source
-from ..system import BilinearSS, as_bilinear
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear
+from ..system.dynamics import Dynamics
 from .horizon import choose_times
 from .integrator import Trajectory, integrate
 
@@ -214,8 +217,8 @@ def read_starts(initial_state: Any, n: int, traces: int) -> Array:
     return np.broadcast_to(real_vector(starts, "initial_state", n), (traces, n))
 
 
-def _trace(source: Source, rtol: float, keep: bool, item: tuple[Signal, Array]) -> Trajectory:
-    return integrate(source, item[0], np.array(item[1]), rtol, keep)
+def _trace(dynamics: Dynamics, rtol: float, keep: bool, item: tuple[Signal, Array]) -> Trajectory:
+    return integrate(dynamics, item[0], np.array(item[1]), rtol, keep)
 
 
 def _respond(
@@ -241,7 +244,7 @@ def _respond(
         f"Storing {sys.nstates} states at {len(times)} times",
         "Leave return_states off, or use fewer timepts.",
     )
-    trace = functools.partial(_trace, Source.of(sys), rtol, keep)
+    trace = functools.partial(_trace, Dynamics.of(sys), rtol, keep)
     runs = make_mapper(executor)(trace, list(zip(signals, starts, strict=True)))
     if not all(run.accurate for run in runs):
         warn(f"the simulation could not confirm the accuracy rtol={rtol:g}", ConvergenceWarning)

@@ -7,9 +7,9 @@ power of time. So the scales start from the sizes that a slow response would rea
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from .._factor import Factor
-from .._matrices import EPS, Array, links
-from ..solvers.base import Source
+from .._linalg.factor import Factor
+from .._linalg.matrices import EPS, Array, links
+from ..system.dynamics import Dynamics
 
 #: Nothing is resolved below this fraction of the largest state.
 _NEGLIGIBLE = 1e-30
@@ -18,23 +18,23 @@ _NEGLIGIBLE = 1e-30
 class Scales:
     """`values` holds the larger of each state's expected size and its peak so far."""
 
-    def __init__(self, source: Source, x0: Array, peaks: Array, duration: float, rtol: float):
-        self._source, self._peaks, self._rtol = source, peaks, rtol
+    def __init__(self, dynamics: Dynamics, x0: Array, peaks: Array, duration: float, rtol: float):
+        self._dynamics, self._peaks, self._rtol = dynamics, peaks, rtol
         self._rng = np.random.default_rng(0)
         rate = 2.2831 / duration
         while True:
             try:
-                self._factor = Factor(source.pencil(rate), check=False)
+                self._factor = Factor(dynamics.pencil(rate), check=False)
                 break
             except np.linalg.LinAlgError:
                 rate *= 1.1
-        start = rate * (x0 if source.E is None else source.E @ x0)
-        X = self._factor.solve(np.column_stack([source.B * peaks, start]))
+        start = rate * (x0 if dynamics.E is None else dynamics.E @ x0)
+        X = self._factor.solve(np.column_stack([dynamics.B * peaks, start]))
         values = np.maximum(abs(X).max(1), abs(x0))
         forced, X = abs(X[:, :-1]), X @ self._rng.standard_normal((X.shape[1], 2))
-        gains = peaks[list(source.inputs)]
+        gains = peaks[list(dynamics.inputs)]
         for _ in range(3 if gains.any() else 0):  # for the states that only N reaches
-            X = self._factor.solve(np.tensordot(gains, [Nk @ X for Nk in source.N], 1))
+            X = self._factor.solve(np.tensordot(gains, [Nk @ X for Nk in dynamics.N], 1))
             both = (values > 0) & X.any(1)
             X /= max(1, np.median(abs(X[both]).max(1) / values[both])) if both.any() else 1
             values = np.maximum(values, abs(X).max(1))
@@ -43,7 +43,7 @@ class Scales:
         #: How far each input's peak drives the states, beside their scales.
         self.drive = (forced / self.values[:, None]).max(0)
         #: The states that anything reaches. The others hold nothing but rounding.
-        self.reached = _reached(source, (x0 != 0) | (source.B * peaks).any(1))
+        self.reached = _reached(dynamics, (x0 != 0) | (dynamics.B * peaks).any(1))
 
     def update(self, peaks: Array) -> None:
         """Take in the states' latest peaks."""
@@ -53,20 +53,22 @@ class Scales:
 
     def _raise_floor(self) -> None:
         """A state in which large terms cancel is only as accurate as those terms."""
-        source, top = self._source, self.values.max() or 1.0
+        dynamics, top = self._dynamics, self.values.max() or 1.0
         sizes = self.values / top
-        terms = abs(source.A) @ sizes + abs(source.B) @ (self._peaks / top)
-        for k, Nk in zip(source.inputs, source.N, strict=True):
+        terms = abs(dynamics.A) @ sizes + abs(dynamics.B) @ (self._peaks / top)
+        for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True):
             terms += self._peaks[k] * (abs(Nk) @ sizes)
         noise = self._factor.solve(terms[:, None] * self._rng.standard_normal((len(terms), 2)))
         floor = np.clip(30 * EPS / self._rtol * abs(noise).max(1), _NEGLIGIBLE, 1)
         self._floored = self.values = np.maximum(self.values, np.maximum(top * floor, 1e-300))
 
 
-def _reached(source: Source, driven: Array) -> Array | slice:
+def _reached(dynamics: Dynamics, driven: Array) -> Array | slice:
     if driven.all() or not driven.any():
         return slice(None)
-    matrices = [source.A, *source.N] + ([] if source.E is None else [source.E, source.E.T])
+    matrices = [dynamics.A, *dynamics.N] + (
+        [] if dynamics.E is None else [dynamics.E, dynamics.E.T]
+    )
     graph = links(matrices).T
     reached = np.isfinite(
         dijkstra(graph, indices=np.flatnonzero(driven), min_only=True, unweighted=True)

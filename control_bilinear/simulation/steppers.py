@@ -10,8 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._matrices import Array, dense
-from ..solvers.base import Source
+from .._linalg.matrices import Array, dense
+from ..system.dynamics import Dynamics
 from .iterative import Iterative
 from .radau import SHIFTS, SLOPES, STAGES, START_SLOPE
 
@@ -33,21 +33,21 @@ class Stepper(Protocol):
         ...
 
 
-def make_stepper(source: Source, scales: Array, accuracy: float) -> Stepper:
+def make_stepper(dynamics: Dynamics, scales: Array, accuracy: float) -> Stepper:
     """The faster stepper for this model. `accuracy` is for the iteration, per unit of time."""
-    if len(source.B) <= _BATCHED_STATES:
-        return _Batched(source, scales)
-    return Iterative(source, accuracy)
+    if len(dynamics.B) <= _BATCHED_STATES:
+        return _Batched(dynamics, scales)
+    return Iterative(dynamics, accuracy)
 
 
 class _Batched:
     """Solves for each step's affine map from start to stages, then runs through the maps."""
 
-    def __init__(self, source: Source, scales: Array) -> None:
-        source, n = source.folded(), len(source.B)
+    def __init__(self, dynamics: Dynamics, scales: Array) -> None:
+        dynamics, n = dynamics.folded(), len(dynamics.B)
         self._units = d = np.exp2(np.round(np.log2(scales)))  # so that pivoting ignores the units
-        self._matrices = np.array([dense(M) for M in (source.A, *source.N)]) * d / d[:, None]
-        self._B, self._inputs = source.B / d[:, None], list(source.inputs)
+        self._matrices = np.array([dense(M) for M in (dynamics.A, *dynamics.N)]) * d / d[:, None]
+        self._B, self._inputs = dynamics.B / d[:, None], list(dynamics.inputs)
         self.capacity = int(np.clip(4e5 / (STAGES * n) ** 2, 16, 512))
         self._system = np.tile(np.kron(SLOPES, np.eye(n)), (self.capacity, 1, 1))
         self._rhs = np.empty((self.capacity, STAGES * n, n + 1))

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import choice, require_memory
-from .._progress import SILENT, Progress
-from .._threads import THREADED_ORDER, one_blas_thread
-from .base import Solver, Source
+from .._arguments.scalars import choice
+from .._runtime.memory import require_memory
+from .._runtime.progress import SILENT, Progress
+from .._runtime.threads import THREADED_ORDER, one_blas_thread
+from ..equation.spec import NormSpec
+from ..system.dynamics import Dynamics
+from .base import Solver
 from .dense import DenseSolver
-from .problem import Problem
 from .sparse.solver import SparseSolver
 
 #: 'auto' compresses a model that has more states than this and at most this density.
@@ -30,40 +32,40 @@ def check_solver(solver: Any) -> str:
 
 @contextlib.contextmanager
 def prepare(
-    source: Source, problem: Problem, solver: str, progress: Progress = SILENT
+    dynamics: Dynamics, spec: NormSpec, solver: str, progress: Progress = SILENT
 ) -> Iterator[Solver]:
     """Prepare a solver for the problem's interval, and raise if the plant's poles rule it out.
 
     Inside the block, NumPy's floating-point warnings are off: trial models may overflow, and
     every result is checked instead.
     """
-    n = len(source.B)
+    n = len(dynamics.B)
     if check_solver(solver) == "auto":
-        solver = "sparse" if n > _SPARSE_STATES and _is_sparse(source) else "dense"
-    _require_range(source, problem)
+        solver = "sparse" if n > _SPARSE_STATES and _is_sparse(dynamics) else "dense"
+    _require_range(dynamics, spec)
     if n <= _TOO_SMALL:
         solver = "dense"
     if solver == "dense":
         require_memory(
-            8 * (_DENSE_ARRAYS + 2 * len(source.N)) * n**2,
+            8 * (_DENSE_ARRAYS + 2 * len(dynamics.N)) * n**2,
             f"The dense solver for {n} states",
             "Use solver='sparse', with sparse matrices.",
         )
     with np.errstate(all="ignore"), one_blas_thread(solver == "sparse" or n < THREADED_ORDER):
         prepared: Solver = (
-            DenseSolver(source, problem)
+            DenseSolver(dynamics, spec)
             if solver == "dense"
-            else SparseSolver(source, problem, progress)
+            else SparseSolver(dynamics, spec, progress)
         )
         with prepared:
-            prepared.require_stability(problem.interval)
+            prepared.require_stability(spec.interval)
             yield prepared
 
 
-def _require_range(source: Source, problem: Problem) -> None:
+def _require_range(dynamics: Dynamics, spec: NormSpec) -> None:
     """The Gramians hold squares, and one that underflows would give a silent 0."""
-    into = float(abs(source.B * source.scales(problem)[1]).max())
-    out = 1.0 if source.C is None else float(abs(source.C).max())
+    into = float(abs(dynamics.B * spec.factors(dynamics)[1]).max())
+    out = 1.0 if dynamics.C is None else float(abs(dynamics.C).max())
     if into and out and not all(1e-140 < size < 1e140 for size in (into, out, into * out)):
         raise ValueError(
             "B, C or input_scale is so far from 1 that the Gramians would underflow or overflow; "
@@ -71,7 +73,7 @@ def _require_range(source: Source, problem: Problem) -> None:
         )
 
 
-def _is_sparse(source: Source) -> bool:
-    matrices = [source.A] + ([] if source.E is None else [source.E])
+def _is_sparse(dynamics: Dynamics) -> bool:
+    matrices = [dynamics.A] + ([] if dynamics.E is None else [dynamics.E])
     entries = sum(M.nnz if sp.issparse(M) else np.count_nonzero(M) for M in matrices)
-    return bool(entries <= _SPARSE_DENSITY * len(source.B) ** 2)
+    return bool(entries <= _SPARSE_DENSITY * len(dynamics.B) ** 2)

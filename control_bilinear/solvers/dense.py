@@ -7,55 +7,56 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
-from .._factor import Factor
-from .._matrices import Array, dense, is_symmetric, links, scale_rows_columns
-from .._threads import one_blas_thread
+from .._linalg.factor import Factor
+from .._linalg.matrices import Array, dense, is_symmetric, links, scale_rows_columns
+from .._runtime.threads import one_blas_thread
+from ..equation.gramians import Gramians
+from ..equation.realization import Couplings, Realization
+from ..equation.schur import SchurForm
+from ..equation.spec import NormSpec
 from ..intervals import TimeWindow
-from .base import Criterion, Solver, Source
-from .plant import Plant
-from .problem import Problem
-from .realization import Couplings, Realization
+from ..system.dynamics import Dynamics
+from .base import Criterion, Solver
 from .scaling import OFF_ROUND, Resolvent, StateScaling, typical_squares
-from .schur import SchurForm
 
 
 class DenseSolver(Solver):
     """Holds the Schur form of E⁻¹ A, which is diagonal for a symmetric pencil."""
 
-    def __init__(self, source: Source, problem: Problem) -> None:
-        self.source = source
-        A, B = dense(source.A), source.B
-        C = np.zeros((0, len(A))) if source.C is None else source.C
-        E = None if source.E is None else dense(source.E)
-        model = Realization(A, Couplings.of(source.N, len(A)), B, C)
+    def __init__(self, dynamics: Dynamics, spec: NormSpec) -> None:
+        self.dynamics = dynamics
+        A, B = dense(dynamics.A), dynamics.B
+        C = np.zeros((0, len(A))) if dynamics.C is None else dynamics.C
+        E = None if dynamics.E is None else dense(dynamics.E)
+        model = Realization(A, Couplings.of(dynamics.N, len(A)), B, C)
         # Parts that A does not join may have units of their own, which need the scaling below.
         joined = connected_components(links([A]), directed=False)[0] == 1
         form = _modal_form(model, E) if joined else None
-        self._mass = None if form is not None or source.E is None else Factor(source.E)
-        self.form = form or self._general_form(model, problem)
+        self._mass = None if form is not None or dynamics.E is None else Factor(dynamics.E)
+        self.form = form or self._general_form(model, spec)
         self.rightmost = self.form.A.rightmost
 
-    def _general_form(self, model: Realization, problem: Problem) -> SchurForm:
+    def _general_form(self, model: Realization, spec: NormSpec) -> SchurForm:
         if self._mass is not None:
             solve = self._mass.solve
             outer = np.array([solve(Nk) for Nk in model.N.outer]).reshape(model.N.outer.shape)
             N = Couplings(outer, model.N.inner)
             model = Realization(solve(model.A), N, solve(model.B), model.C)
-        d = _state_scales(model, model.N.scaled(self.source.scales(problem)[0]), problem)
+        d = _state_scales(model, model.N.scaled(spec.factors(self.dynamics)[0]), spec)
         A = scale_rows_columns(model.A, 1 / d, d)
         T, U = la.eigh(A, driver="evd") if is_symmetric(A) else la.schur(A)
         return SchurForm.given(T, model, d[:, None] * U, U / d[:, None])
 
-    def _scaled(self, problem: Problem) -> Plant:
-        return Plant(self.form.with_input_scale(*self.source.scales(problem)), problem)
+    def _scaled(self, spec: NormSpec) -> Gramians:
+        return Gramians(self.form.with_input_scale(*spec.factors(self.dynamics)), spec)
 
-    def plant(self, problem: Problem, criterion: Criterion | None = None) -> Plant:
-        plant = self._scaled(problem)
+    def plant(self, spec: NormSpec, criterion: Criterion | None = None) -> Gramians:
+        plant = self._scaled(spec)
         plant.require_convergence()
         return plant
 
-    def radius(self, problem: Problem) -> float:
-        return self._scaled(problem).equation.radius
+    def radius(self, spec: NormSpec) -> float:
+        return self._scaled(spec).equation.radius
 
     def lift(self, Z: Array, adjoint: bool = False) -> Array:
         if not adjoint:
@@ -73,11 +74,11 @@ def _modal_form(model: Realization, E: Array | None) -> SchurForm | None:
     return None
 
 
-def _state_scales(model: Realization, N: Couplings, problem: Problem) -> Array:
+def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
     scaling = StateScaling(model.A, [abs(N.stack).max(0)] if len(N) else [])
     d = scaling.start[:, None]
     A, eye = model.A * d.T / d, np.eye(model.order)
-    slowest = 1 / problem.interval.stop if isinstance(problem.interval, TimeWindow) else 0
+    slowest = 1 / spec.interval.stop if isinstance(spec.interval, TimeWindow) else 0
     frequencies = np.unique(np.maximum(scaling.norm * np.logspace(-9, 0, 4), slowest)) * OFF_ROUND
 
     def resolvents() -> Iterator[tuple[float, Resolvent]]:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .._matrices import Array, Matrix
+from .._linalg.matrices import Array, Matrix
 
 #: This factor keeps a shift off the round poles of an unstable plant.
 OFF_ROUND = 0.8317

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._matrices import Array, Matrix
-from ..base import Source
-from ..realization import Couplings, Realization, support
-from .geometry import Geometry, same
-from .lanes import Lanes
+from ..._linalg.matrices import Array, Matrix, support
+from ..._runtime.pinned import PinnedThreads
+from ...equation.realization import Couplings, Realization
+from ...system.dynamics import Dynamics
+from .inner_product import InnerProduct, same
 from .pencil import Pencil
 
 
 class Tall:
     """A tall matrix as blocks of columns, so that it grows without being copied."""
 
-    def __init__(self, rows: int, lanes: Lanes, blocks: list[Array] | None = None) -> None:
-        self._rows, self._lanes, self.blocks = rows, lanes, blocks or []
+    def __init__(
+        self, rows: int, threads: PinnedThreads, blocks: list[Array] | None = None
+    ) -> None:
+        self._rows, self._threads, self.blocks = rows, threads, blocks or []
 
     @property
     def width(self) -> int:
@@ -33,17 +35,17 @@ class Tall:
     def times(self, Z: Array) -> Array:
         """The product with Z."""
         product = np.empty((self._rows, Z.shape[1]))
-        self._lanes.over_rows(lambda r: np.matmul(self.rows(r), Z, out=product[r]), self._rows)
+        self._threads.over_rows(lambda r: np.matmul(self.rows(r), Z, out=product[r]), self._rows)
         return product
 
     def inner(self, X: Array) -> Array:
         """The product of the transpose with X."""
-        first, *rest = self._lanes.over_rows(lambda r: self.rows(r).T @ X[r], self._rows)
+        first, *rest = self._threads.over_rows(lambda r: self.rows(r).T @ X[r], self._rows)
         return sum(rest, first)
 
     def subtract(self, X: Array, Z: Array) -> None:
         """Take the product with Z from X, in place."""
-        self._lanes.over_rows(lambda r: np.subtract(X[r], self.rows(r) @ Z, out=X[r]), self._rows)
+        self._threads.over_rows(lambda r: np.subtract(X[r], self.rows(r) @ Z, out=X[r]), self._rows)
 
 
 class Operator:
@@ -77,28 +79,28 @@ class Operator:
 
 
 class Basis:
-    """V, the test basis W with W' E V = I, and the projection of the source."""
+    """V, the test basis W with W' E V = I, and the projection of the plant."""
 
-    def __init__(self, source: Source, pencil: Pencil, geometry: Geometry) -> None:
-        self.pencil, self.geometry = pencil, geometry
+    def __init__(self, dynamics: Dynamics, pencil: Pencil, product: InnerProduct) -> None:
+        self.pencil, self.product = pencil, product
         self.V = self._tall()
-        self.W = self.V if geometry.test is same else self._tall()
+        self.W = self.V if product.test is same else self._tall()
         self.A, self.N = Operator(pencil.A), [Operator(Nk) for Nk in pencil.N]
-        self.B = source.B
-        self.C = np.zeros((0, pencil.order)) if source.C is None else source.C
+        self.B = dynamics.B
+        self.C = np.zeros((0, pencil.order)) if dynamics.C is None else dynamics.C
         self._B, self._C = self.B[:0], self.C[:, :0]
 
     def __len__(self) -> int:
         return self.V.width
 
     def _tall(self, *blocks: Array) -> Tall:
-        return Tall(self.pencil.order, self.pencil.lanes, list(blocks))
+        return Tall(self.pencil.order, self.pencil.threads, list(blocks))
 
     def remainder(self, X: Array) -> Array:
         """Take the part in the basis out of X, in place, and return the Gram matrix of the rest."""
         if len(self):
-            self.V.subtract(X, self.V.inner(self.geometry.metric(X)))
-        return self._tall(X).inner(self.geometry.metric(X))
+            self.V.subtract(X, self.V.inner(self.product.metric(X)))
+        return self._tall(X).inner(self.product.metric(X))
 
     def extend(self, X: Array, mix: Array) -> None:
         """Add the columns of X @ mix, which are nearly orthonormal and orthogonal to the basis."""
@@ -110,8 +112,8 @@ class Basis:
         X = self._tall(X).times(vectors[:, kept] / np.sqrt(values[kept]))
         self.V.blocks.append(X)
         if self.W is not self.V:
-            self.W.blocks.append(np.ascontiguousarray(self.geometry.test(X)))
-        self.A.extend(self.V, self.W, self.geometry.symmetric)
+            self.W.blocks.append(np.ascontiguousarray(self.product.test(X)))
+        self.A.extend(self.V, self.W, self.product.symmetric)
         for Nk in self.N:
             Nk.extend(self.V, self.W)
         self._B = np.vstack([self._B, self.W.blocks[-1].T @ self.B])
@@ -119,7 +121,7 @@ class Basis:
 
     def include(self, X: Array) -> None:
         """Add what is new in the columns of X."""
-        sizes = np.sqrt(abs((X * self.geometry.metric(X)).sum(0)))
+        sizes = np.sqrt(abs((X * self.product.metric(X)).sum(0)))
         X = X[:, sizes > 0] / sizes[sizes > 0]
         for _ in range(2):  # a Gram matrix resolves half of the digits
             values, vectors = np.linalg.eigh(self.remainder(X))

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from ..._checks import total_memory
-from ..._matrices import Array
+from ..._linalg.matrices import Array
+from ..._linalg.sylvester import sylvester
+from ..._runtime.memory import total_memory
+from ...equation.gramians import Gramians
+from ...equation.quadrature import damping_of
+from ...equation.schur import SchurForm
+from ...equation.spec import NormSpec
 from ...intervals import Interval, bands_of, finite_bands
-from ..base import Source
-from ..plant import Plant
-from ..problem import Problem
-from ..quadrature import damping_of
-from ..schur import SchurForm
-from ..triangular import sylvester
+from ...system.dynamics import Dynamics
 from .basis import Basis
 from .enrichment import Enrichment, Side
 from .pencil import Solve
@@ -29,9 +29,14 @@ class Compression:
     """One basis, which serves both Gramians and any input scale, and only ever grows."""
 
     def __init__(
-        self, source: Source, basis: Basis, spectrum: Spectrum, interval: Interval, stable: bool
+        self, dynamics: Dynamics, basis: Basis, spectrum: Spectrum, interval: Interval, stable: bool
     ) -> None:
-        self._source, self._basis, self._interval, self._stable = source, basis, interval, stable
+        self._dynamics, self._basis, self._interval, self._stable = (
+            dynamics,
+            basis,
+            interval,
+            stable,
+        )
         self._enrichment = Enrichment(basis)
         n = basis.pencil.order
         self._largest = min(_LARGEST_BASIS, n // 2, total_memory() // (64 * n))
@@ -42,7 +47,7 @@ class Compression:
 
     def _seed(self, spectrum: Spectrum) -> None:
         """Start from the responses at real shifts that span the interval."""
-        source, basis, pencil = self._source, self._basis, self._basis.pencil
+        dynamics, basis, pencil = self._dynamics, self._basis, self._basis.pencil
         rng = np.random.default_rng(0)
         spans = [(band.low, band.high) for band in bands_of(self._interval)]
         spans = spans or [(damping_of(self._interval, 0), math.inf)]
@@ -51,10 +56,10 @@ class Compression:
         for G, adjoint in ((basis.B, False), (basis.C.T, True))[: 1 + len(basis.C[:1])]:
             mixed = G if G.shape[1] <= 4 else G @ rng.standard_normal((G.shape[1], 4))
             requests += [Solve(s, mixed, adjoint) for s in shifts]
-            if source.steady and not spectrum.singular:
+            if dynamics.steady and not spectrum.singular:
                 requests.append(Solve(0, G, adjoint))
         solved = zip(requests, pencil.solve(requests), strict=True)
-        basis.include(np.hstack([basis.geometry.trial(X) if r.adjoint else X for r, X in solved]))
+        basis.include(np.hstack([basis.product.trial(X) if r.adjoint else X for r, X in solved]))
         # A power iteration from noise shows a divergent part that B and C barely touch.
         probe = rng.standard_normal((pencil.order, 2))
         for _ in range(3 if pencil.N else 0):
@@ -65,14 +70,14 @@ class Compression:
         if pencil.N or not len(basis):
             basis.include(probe)
 
-    def plant(self, problem: Problem) -> Plant:
+    def plant(self, spec: NormSpec) -> Gramians:
         """The present projection."""
-        return Plant(self._form().with_input_scale(*self._source.scales(problem)), problem)
+        return Gramians(self._form().with_input_scale(*spec.factors(self._dynamics)), spec)
 
     def _form(self) -> SchurForm:
         """Its Schur form, without the unstable poles that it may have where the plant has none."""
         model = self._basis.model
-        if self._basis.geometry.symmetric:
+        if self._basis.product.symmetric:
             T, V = la.eigh((model.A + model.A.T) / 2, driver="evd")
             return SchurForm.given(T, model, V, V)
         T, V = la.schur(model.A)
@@ -85,10 +90,10 @@ class Compression:
         X = sylvester(T[:k, :k], -T[k:, k:].T[::-1, ::-1], T[:k, k:][:, ::-1])[:, ::-1]
         return SchurForm.given(T[:k, :k], model, V[:, :k].copy(), V[:, :k] + V[:, k:] @ X.T)
 
-    def error(self, plant: Plant, sides: list[Side]) -> float:
+    def error(self, plant: Gramians, sides: list[Side]) -> float:
         """The product of the sides' relative errors in the states; 0 if only rounding is left."""
         damping = damping_of(self._interval, 0 if self._stable else plant.form.A.rightmost.real)
-        on_N = self._source.scales(plant.problem)[0]
+        on_N = plant.spec.factors(self._dynamics)[0]
         errors = self._enrichment.sample(plant.form, on_N, sides, self._interval, damping)
         return 0.0 if max(errors) < _EXACT else math.prod(max(e, _EXACT) for e in errors)
 

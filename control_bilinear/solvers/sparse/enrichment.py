@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..._matrices import Array
+from ..._linalg.matrices import Array
+from ..._linalg.sylvester import sylvester
+from ...equation.balancing import gramian_factor
+from ...equation.quadrature import laplace_nodes
+from ...equation.schur import SchurForm, Triangular, left
 from ...intervals import Interval, TimeWindow
-from ..balancing import gramian_factor
-from ..quadrature import laplace_nodes
-from ..schur import SchurForm, Triangular, left
-from ..triangular import sylvester
 from .basis import Basis
 from .pencil import Solve
 
@@ -85,7 +85,7 @@ class Enrichment:
         samples, owners = [], []
         for request, X in zip(requests, self._pencil.solve(requests), strict=True):
             X = np.hstack([X.real, X.imag]) if request.shift.imag else X
-            samples.append(self._basis.geometry.trial(X) if request.adjoint else X)
+            samples.append(self._basis.product.trial(X) if request.adjoint else X)
             owners += [(request.shift, request.adjoint)] * X.shape[1]
         del requests
         self._samples = np.empty((self._pencil.order, len(owners)))
@@ -219,9 +219,9 @@ class Enrichment:
         """The size of each node's residual, up to a factor, from a few random functionals."""
         basis, pencil, adjoint = self._basis, self._pencil, side.adjoint
         probes = self._rng.standard_normal((pencil.order, 6))
-        geometry, trial = basis.geometry, basis.W if adjoint else basis.V
-        probes /= np.sqrt(abs(geometry.metric(np.ones(pencil.order))) + 1e-300)[:, None]
-        probes = probes if adjoint else geometry.test(probes)
+        product, trial = basis.product, basis.W if adjoint else basis.V
+        probes /= np.sqrt(abs(product.metric(np.ones(pencil.order))) + 1e-300)[:, None]
+        probes = probes if adjoint else product.test(probes)
         total = trial.inner(pencil.mass(probes, not adjoint)).T @ nodes.on_mass
         total += probes.T @ (basis.C.T if adjoint else basis.B) @ nodes.on_ports
         for operator, Z in zip(
@@ -256,8 +256,8 @@ def _times(M: Array, Z: Array) -> Array:
 def _resolve(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
     """Column j of the result is (s_j I - T)⁻¹ times column j of G, or the same with T'."""
     if T.is_diagonal:
-        return G / (points - T.T[:, None])
-    S, G = (T.reflected, G[::-1]) if adjoint else (T.T, G)
+        return G / (points - T.entries[:, None])
+    S, G = (T.reflected, G[::-1]) if adjoint else (T.entries, G)
     Z = np.empty(G.shape, complex)
     for start in range(0, len(points), 96):
         some = slice(start, start + 96)

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from ..._checks import total_memory
-from ..._factor import Factor
-from ..._lazy import cached_property
-from ..._matrices import Array, Matrix
-from ..base import Source
-from .lanes import Lanes
+from ..._linalg.factor import Factor
+from ..._linalg.matrices import Array, Matrix
+from ..._runtime.lazy import cached_property
+from ..._runtime.memory import total_memory
+from ..._runtime.pinned import PinnedThreads
+from ...system.dynamics import Dynamics
 
 #: Complex shifts are dropped, oldest first, when their factors take more than this.
 _COMPLEX_BYTES = 1.5e9
@@ -31,21 +31,21 @@ class Solve(NamedTuple):
 class Pencil:
     """Factors each shift once, in a thread of its own, for both Gramians."""
 
-    def __init__(self, source: Source) -> None:
-        self.order = len(source.B)
-        self.A = sp.csr_array(source.A)
-        self._source = source._replace(A=sp.csc_array(source.A))
-        self.E = None if source.E is None else sp.csr_array(source.E)
-        self.N = [sp.csr_array(Nk) for Nk in source.N]
-        self.lanes = Lanes()
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.order = len(dynamics.B)
+        self.A = sp.csr_array(dynamics.A)
+        self._dynamics = dynamics._replace(A=sp.csc_array(dynamics.A))
+        self.E = None if dynamics.E is None else sp.csr_array(dynamics.E)
+        self.N = [sp.csr_array(Nk) for Nk in dynamics.N]
+        self.threads = PinnedThreads()
         self._factors: dict[complex, Factor] = {}
-        self._lane: dict[complex, int] = {}
+        self._thread: dict[complex, int] = {}
         self._made = 0
 
     @property
     def shifts(self) -> list[complex]:
         """The shifts that are factored, oldest first."""
-        return list(self._lane)
+        return list(self._thread)
 
     def nbytes(self, shifts: Iterable[complex]) -> int:
         """The memory of the factors, which also measures the cost of solving with them."""
@@ -54,7 +54,7 @@ class Pencil:
     @property
     def room(self) -> int:
         """The number of complex shifts that may be held."""
-        largest = max(self._factors[s].nbytes * (1 if s.imag else 2) for s in self._lane)
+        largest = max(self._factors[s].nbytes * (1 if s.imag else 2) for s in self._thread)
         return max(2, int(min(_COMPLEX_BYTES, total_memory() / 8) / largest))
 
     def mass(self, X: Array, adjoint: bool = False) -> Array:
@@ -81,27 +81,29 @@ class Pencil:
     def factor(self, shifts: Iterable[complex]) -> list[complex]:
         """Factor those of the shifts that are new, and return all that are no poles."""
         wanted = list(dict.fromkeys(shifts))
-        new = [s for s in wanted if s not in self._lane]
-        if any(s.imag for s in new) and self._lane:
-            held = [s for s in self._lane if s.imag and s not in wanted]
+        new = [s for s in wanted if s not in self._thread]
+        if any(s.imag for s in new) and self._thread:
+            held = [s for s in self._thread if s.imag and s not in wanted]
             for s in held[: max(0, len(held) + len(new) - self.room)]:
                 self._drop(s)
         for s in new:
-            self._lane[s], self._made = self._made, self._made + 1
-        self.lanes.gather(self.lanes.submit(self._lane[s], self._factor, s) for s in new)
-        self._lane = {s: lane for s, lane in self._lane.items() if s in self._factors}
-        return [s for s in wanted if s in self._lane]
+            self._thread[s], self._made = self._made, self._made + 1
+        self.threads.gather(self.threads.submit(self._thread[s], self._factor, s) for s in new)
+        self._thread = {s: thread for s, thread in self._thread.items() if s in self._factors}
+        return [s for s in wanted if s in self._thread]
 
     def _factor(self, s: complex) -> None:
         try:
-            self._factors[s] = Factor(self._source.pencil(s if s.imag else s.real), check=s == 0)
+            self._factors[s] = Factor(self._dynamics.pencil(s if s.imag else s.real), check=s == 0)
         except np.linalg.LinAlgError:
             return
 
     def solve(self, requests: Sequence[Solve]) -> list[Array]:
         """Do independent solves side by side."""
-        submit = self.lanes.submit
-        return self.lanes.gather(submit(self._lane[r.shift], self.solve_here, *r) for r in requests)
+        submit = self.threads.submit
+        return self.threads.gather(
+            submit(self._thread[r.shift], self.solve_here, *r) for r in requests
+        )
 
     def solve_here(self, shift: complex, rhs: Array, adjoint: bool = False) -> Array:
         """Do one solve in the calling thread."""
@@ -111,10 +113,10 @@ class Pencil:
         def free() -> None:
             self._factors.pop(s, None)
 
-        self.lanes.submit(self._lane.pop(s), free)
+        self.threads.submit(self._thread.pop(s), free)
 
     def close(self) -> None:
         """Free the factors and end the threads."""
         for s in self.shifts:
             self._drop(s)
-        self.lanes.close()
+        self.threads.close()

@@ -9,20 +9,21 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..._matrices import Array
-from ..._progress import Progress
+from ..._linalg.matrices import Array
+from ..._runtime.progress import Progress
+from ...equation.gramians import Gramians, divergence
+from ...equation.quadrature import damping_of
+from ...equation.series import RADIUS_LIMIT
+from ...equation.spec import NormSpec
 from ...errors import BilinearError, ConvergenceError, ConvergenceWarning, warn
 from ...intervals import describe, finite_bands, is_finite_window
-from ..base import Criterion, Solver, Source
+from ...system.dynamics import Dynamics
+from ..base import Criterion, Solver
 from ..dense import DenseSolver
-from ..equation import RADIUS_LIMIT
-from ..plant import Plant, divergence
-from ..problem import Problem
-from ..quadrature import damping_of
 from .basis import Basis
 from .compression import Compression
 from .enrichment import Side
-from .geometry import choose_geometry
+from .inner_product import choose_inner_product
 from .pencil import Pencil
 from .spectrum import Spectrum
 
@@ -51,26 +52,26 @@ class _Trail(Generic[T]):
 class SparseSolver(Solver):
     """Holds the sparse factors and a compression of the plant."""
 
-    def __init__(self, source: Source, problem: Problem, progress: Progress) -> None:
-        self.source, self._progress = source, progress
-        self._pencil = Pencil(source)
+    def __init__(self, dynamics: Dynamics, spec: NormSpec, progress: Progress) -> None:
+        self.dynamics, self._progress = dynamics, progress
+        self._pencil = Pencil(dynamics)
         self._dense: DenseSolver | None = None
         try:
-            self._survey(problem)
+            self._survey(spec)
         except BaseException:
             self.close()
             raise
 
-    def _survey(self, problem: Problem) -> None:
-        pencil, interval = self._pencil, problem.interval
+    def _survey(self, spec: NormSpec) -> None:
+        pencil, interval = self._pencil, spec.interval
         self._progress.step("factoring")
         rate = damping_of(interval, 0)
         spectrum = Spectrum(pencil, rate or 1.0)
-        on_N = self.source.scales(problem)[0]
-        geometry = choose_geometry(pencil, self.source, on_N, lambda: spectrum.positive(rate))
-        self.rightmost, certain = spectrum.rightmost(geometry, self._progress)
+        on_N = spec.factors(self.dynamics)[0]
+        product = choose_inner_product(pencil, self.dynamics, on_N, lambda: spectrum.positive(rate))
+        self.rightmost, certain = spectrum.rightmost(product, self._progress)
         self.require_stability(interval)
-        if not certain and self._falls_back(problem):
+        if not certain and self._falls_back(spec):
             return
         if not certain and not is_finite_window(interval):
             warn(
@@ -78,34 +79,34 @@ class SparseSolver(Solver):
                 "damped. None of those found is unstable, and the result assumes that none is.",
                 ConvergenceWarning,
             )
-        basis, self._symmetric = Basis(self.source, pencil, geometry), geometry.symmetric
+        basis, self._symmetric = Basis(self.dynamics, pencil, product), product.symmetric
         stable = self.rightmost.real < 0
-        self._compression = Compression(self.source, basis, spectrum, interval, stable)
+        self._compression = Compression(self.dynamics, basis, spectrum, interval, stable)
 
-    def _falls_back(self, problem: Problem) -> bool:
+    def _falls_back(self, spec: NormSpec) -> bool:
         if self._dense is None and self._pencil.order <= _DENSE_FALLBACK:
             self._progress.step("solving densely")
-            self._dense = DenseSolver(self.source, problem)
+            self._dense = DenseSolver(self.dynamics, spec)
             self.rightmost = self._dense.rightmost
-            self.require_stability(problem.interval)
+            self.require_stability(spec.interval)
         return self._dense is not None
 
-    def _next(self, problem: Problem) -> Plant:
+    def _next(self, spec: NormSpec) -> Gramians:
         self._progress.step(f"compressing, with {len(self._compression)} vectors")
-        return self._compression.plant(problem)
+        return self._compression.plant(spec)
 
-    def plant(self, problem: Problem, criterion: Criterion) -> Plant:
+    def plant(self, spec: NormSpec, criterion: Criterion) -> Gramians:
         if self._dense is not None:
-            return self._dense.plant(problem)
-        trail: _Trail[Plant] = _Trail()
+            return self._dense.plant(spec)
+        trail: _Trail[Gramians] = _Trail()
         best, reached, needed, radius = None, math.inf, 0.0, None
         for _ in range(_MOST_ROUNDS):
-            plant = self._next(problem)
+            plant = self._next(spec)
             usable = self._has_gramians(plant)
             if usable is None and radius is None:  # is it the plant that diverges?
-                radius = self._radius(problem, lambda rho: min(1e-3, abs(rho - 1) / 10 + 1e-6))
+                radius = self._radius(spec, lambda rho: min(1e-3, abs(rho - 1) / 10 + 1e-6))
                 if radius >= RADIUS_LIMIT:
-                    raise divergence(problem, radius)
+                    raise divergence(spec, radius)
                 if self._dense is not None:
                     break
                 continue
@@ -118,16 +119,16 @@ class SparseSolver(Solver):
                     return plant
             if not self._compression.grow():
                 break
-        if self._falls_back(problem):
-            return self.plant(problem, criterion)
-        self._report_unsettled(problem, "the compression", reached, needed)
+        if self._falls_back(spec):
+            return self.plant(spec, criterion)
+        self._report_unsettled(spec, "the compression", reached, needed)
         assert best is not None
         best.settled, self._form = False, best.form
         return best
 
-    def _has_gramians(self, plant: Plant) -> bool | None:
+    def _has_gramians(self, plant: Gramians) -> bool | None:
         """Whether a projection has Gramians; None if its series diverges."""
-        interval = plant.problem.interval
+        interval = plant.spec.interval
         if plant.form.A.rightmost.real >= 0 and not (
             is_finite_window(interval) or finite_bands(interval)
         ):
@@ -139,32 +140,32 @@ class SparseSolver(Solver):
                 raise
             return False
 
-    def _is_growing(self, plant: Plant) -> bool:
+    def _is_growing(self, plant: Gramians) -> bool:
         """Whether the projection's overflow is that of the plant's own unstable pole."""
         return plant.form.A.rightmost.real <= 1.01 * self.rightmost.real
 
-    def _sides(self, plant: Plant, usable: bool) -> list[Side]:
+    def _sides(self, plant: Gramians, usable: bool) -> list[Side]:
         """The sources of the Gramians. N feeds back one term less than the series has."""
-        terms, ninputs = plant.problem.terms, self.source.B.shape[1]
+        terms, ninputs = plant.spec.terms, self.dynamics.B.shape[1]
         if terms is not None or not usable:
-            plant = Plant(plant.form, replace(plant.problem, terms=max(1, (terms or 3) - 1)))
-        on_B = np.broadcast_to(self.source.scales(plant.problem)[1], ninputs)
+            plant = Gramians(plant.form, replace(plant.spec, terms=max(1, (terms or 3) - 1)))
+        on_B = np.broadcast_to(plant.spec.factors(self.dynamics)[1], ninputs)
         sides = [Side(False, on_B, None if terms == 1 else plant.equation.X)]
-        if self.source.C is not None:
-            on_C = np.ones(len(self.source.C))
+        if self.dynamics.C is not None:
+            on_C = np.ones(len(self.dynamics.C))
             sides.append(Side(True, on_C, None if terms == 1 else plant.equation.Y))
         return sides
 
-    def radius(self, problem: Problem) -> float:
-        return self._radius(problem, lambda rho: 1e-5) if self.source.N else 0.0
+    def radius(self, spec: NormSpec) -> float:
+        return self._radius(spec, lambda rho: 1e-5) if self.dynamics.N else 0.0
 
-    def _radius(self, problem: Problem, tolerance: Callable[[float], float]) -> float:
+    def _radius(self, spec: NormSpec, tolerance: Callable[[float], float]) -> float:
         """Grow the basis for the series' dominant eigenmatrices, in place of the Gramians."""
         trail: _Trail[float] = _Trail()
-        radius, reached, C = math.inf, math.inf, self.source.C
-        silent = np.zeros(self.source.B.shape[1]), np.zeros(0 if C is None else len(C))
+        radius, reached, C = math.inf, math.inf, self.dynamics.C
+        silent = np.zeros(self.dynamics.B.shape[1]), np.zeros(0 if C is None else len(C))
         for _ in range(0 if self._dense else _MOST_ROUNDS):
-            plant = self._next(problem)
+            plant = self._next(spec)
             equation = plant.equation
             sides = [Side(side, silent[side], equation.dominant(side)) for side in (False, True)]
             error, radius = self._compression.error(plant, sides), equation.radius
@@ -174,17 +175,17 @@ class SparseSolver(Solver):
                     return radius
             if not self._compression.grow():
                 break
-        if self._falls_back(problem):
+        if self._falls_back(spec):
             assert self._dense is not None
-            return self._dense.radius(problem)
-        self._report_unsettled(problem, "the radius of the series", reached, tolerance(radius))
+            return self._dense.radius(spec)
+        self._report_unsettled(spec, "the radius of the series", reached, tolerance(radius))
         return radius
 
-    def _report_unsettled(self, problem: Problem, what: str, reached: float, needed: float) -> None:
+    def _report_unsettled(self, spec: NormSpec, what: str, reached: float, needed: float) -> None:
         """Raise if the result means nothing, and else warn."""
         accuracy = f"about {reached:.1e}" if reached < 1 else "no better than 1"
         message = (
-            f"{what} on {describe(problem.interval)} did not settle with {len(self._compression)} "
+            f"{what} on {describe(spec.interval)} did not settle with {len(self._compression)} "
             f"vectors: its relative accuracy is {accuracy}"
             + (f", short of {needed:.1e}" if 0 < needed < math.inf else "")
             + ". The Gramians may have no low rank, as for a lightly damped structure. Choose a "

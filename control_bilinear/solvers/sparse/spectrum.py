@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from ..._matrices import EPS, Array
-from ..._progress import Progress
+from ..._linalg.matrices import EPS, Array
+from ..._runtime.progress import Progress
 from ..scaling import OFF_ROUND
-from .geometry import Geometry, Map
+from .inner_product import InnerProduct, Map
 from .pencil import Pencil
 
 #: The ratio of neighbouring real shifts.
@@ -50,28 +50,28 @@ class Spectrum:
         """Like `ladder`, with the slowest pole's size in place of the shift 0."""
         return self._pencil.factor(s or OFF_ROUND * self.low for s in self.ladder(first))
 
-    def rightmost(self, geometry: Geometry, progress: Progress) -> tuple[complex, bool]:
+    def rightmost(self, product: InnerProduct, progress: Progress) -> tuple[complex, bool]:
         """An unstable pole, or else an estimate of the slowest; and whether the sign is certain."""
-        if geometry.symmetric and geometry.stable and not self.singular:
+        if product.symmetric and product.stable and not self.singular:
             return self._snapped(-self.low), True
         slowest = 0j
         if not self.singular:
-            values, residuals, _ = _arnoldi(self._inverse, self._slow, geometry.metric)
+            values, residuals, _ = _arnoldi(self._inverse, self._slow, product.metric)
             poles = 1 / values
             found = poles[residuals < 1e-9]
             slowest = self._snapped(found[np.argmax(found.real)] if len(found) else poles[0])
             if not len(found):  # a mere Ritz value, which may lie on the wrong side
                 slowest = complex(-abs(slowest.real) or -1e-3 * self.low, slowest.imag)
-        if slowest.real >= 0 or geometry.stable:
+        if slowest.real >= 0 or product.stable:
             return slowest, True
-        unstable, certain = self._search(geometry, progress)
+        unstable, certain = self._search(product, progress)
         return slowest if unstable is None else unstable, certain
 
     def _snapped(self, pole: complex) -> complex:
         resolved = abs(pole.real) > max(16 * EPS * self.high, 1e-11 * abs(pole))
         return complex(pole.real if resolved else 0, abs(pole.imag))
 
-    def _search(self, geometry: Geometry, progress: Progress) -> tuple[complex | None, bool]:
+    def _search(self, product: InnerProduct, progress: Progress) -> tuple[complex | None, bool]:
         """Apply a product of Cayley transforms to a random vector, again and again.
 
         It shrinks the part along each stable pole and no other. That part starts at a size near
@@ -86,8 +86,8 @@ class Spectrum:
             return x
 
         # Units of energy 1 for each state, where the metric is diagonal; else an estimate.
-        unit = np.sqrt(abs(geometry.metric(np.ones(pencil.order))) + 1e-300)
-        unit = np.maximum(unit, np.sqrt(abs(geometry.metric(self._start) / self._start)) * 1e-3)
+        unit = np.sqrt(abs(product.metric(np.ones(pencil.order))) + 1e-300)
+        unit = np.maximum(unit, np.sqrt(abs(product.metric(self._start) / self._start)) * 1e-3)
         x, size, look = self._start / unit, 0.0, 24
         for sweep in range(min(_MOST_SWEEPS, max(100, int(_MOST_BYTES / pencil.nbytes(shifts))))):
             progress.step("checking stability")
@@ -99,7 +99,7 @@ class Spectrum:
             x /= length
             if sweep == look:
                 look *= 3
-                values, _, vectors = _arnoldi(cayley, x, geometry.metric)
+                values, _, vectors = _arnoldi(cayley, x, product.metric)
                 pole = self._refined(vectors[:, 0], unit) if abs(values[0]) > 1 - 1e-6 else None
                 if pole is not None and pole.real >= 0:
                     return pole, True

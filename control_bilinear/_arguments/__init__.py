@@ -1,0 +1,1 @@
+"""The caller's arguments become checked numbers, before any long work."""

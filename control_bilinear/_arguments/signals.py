@@ -1,0 +1,152 @@
+"""Time grids and input signals, as the caller gives them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.integrate import quad_vec
+
+from .._linalg.matrices import Array
+from .._runtime.lazy import cached_property
+from ..errors import ConvergenceError
+from .arrays import real_array
+
+
+def read_times(timepts: Any) -> Array:
+    """A strictly increasing grid of two points or more."""
+    times = real_array(timepts, "timepts")
+    if times.size < 2 or times.size != max(times.shape):
+        raise ValueError(f"timepts has shape {times.shape}; expected a vector of two or more times")
+    times = times.ravel()
+    if not (rising := np.diff(times) > 0).all():
+        k = int(np.argmin(rising))
+        raise ValueError(f"timepts must increase, but {times[k]:g} is followed by {times[k + 1]:g}")
+    return times
+
+
+class Signal(ABC):
+    """One input over a time grid; `samples` has the shape (times, inputs)."""
+
+    times: Array
+    samples: Array
+
+    @abstractmethod
+    def within(self, index: Array, fractions: Array) -> Array:
+        """The values at fractions (steps, nodes) of the grid's intervals `index` (steps,)."""
+
+    @cached_property
+    def extremes(self) -> Array:
+        """Values (count, inputs) among which the largest are."""
+        return self.samples
+
+    def peak_through(self, gain: Array) -> float:
+        """The largest 2-norm of the gain times the input."""
+        return float(np.linalg.norm(self.extremes @ gain.T, axis=1).max())
+
+    def peaks(self) -> Array:
+        """The largest size of each input."""
+        return abs(self.extremes).max(0)
+
+    @abstractmethod
+    def sizes(self) -> Array:
+        """The L2 norm of each input."""
+
+
+class Samples(Signal):
+    """Samples that are joined by straight lines."""
+
+    def __init__(self, times: Array, samples: Array) -> None:
+        self.times, self.samples = times, samples
+
+    def within(self, index: Array, fractions: Array) -> Array:
+        first, last = self.samples[index, None], self.samples[index + 1, None]
+        return first + fractions[:, :, None] * (last - first)
+
+    def sizes(self) -> Array:
+        peaks = self.peaks()
+        unit = self.samples / np.where(peaks > 0, peaks, 1)
+        a, b = unit[:-1], unit[1:]
+        return peaks * np.sqrt(np.diff(self.times) @ (a * a + a * b + b * b) / 3)
+
+
+class Function(Signal):
+    """A function of time, which is called with one float at a time."""
+
+    def __init__(self, times: Array, function: Callable[[float], Any], ninputs: int) -> None:
+        self.times, self._function, self._ninputs = times, function, ninputs
+        self.samples = self._at(times)
+
+    def _at(self, times: Array) -> Array:
+        results = [self._function(t) for t in times.ravel().tolist()]
+        try:
+            values = real_array(results, "the result of the function `inputs`")
+        except ValueError:  # a mix of numbers and lists of one is fine; anything else fails again
+            values = real_array(list(map(np.ravel, results)), "the result of the function `inputs`")
+        if values.size != times.size * self._ninputs:
+            raise ValueError(
+                f"the function `inputs` returns the shape {values.shape[1:]}; "
+                f"expected ({self._ninputs},), one value for each input"
+            )
+        return values.reshape(*times.shape, self._ninputs)
+
+    def within(self, index: Array, fractions: Array) -> Array:
+        first, last = self.times[index, None], self.times[index + 1, None]
+        # Just inside each interval, so that a jump at a time of the grid costs nothing.
+        nudge = np.minimum(4 * np.spacing(np.maximum(abs(first), abs(last))), (last - first) / 4)
+        return self._at(np.clip(first + fractions * (last - first), first + nudge, last - nudge))
+
+    @cached_property
+    def extremes(self) -> Array:
+        spread = np.arange(1, 1025) * (math.sqrt(5) - 1) / 2 % 1  # in step with no period
+        between = self._at(self.times[0] + spread * (self.times[-1] - self.times[0]))
+        return np.vstack([self.samples, between])
+
+    def sizes(self) -> Array:
+        peaks = self.peaks()
+        unit, (first, last) = np.where(peaks > 0, peaks, 1), self.times[[0, -1]]
+        points = np.union1d(self.times, np.linspace(first, last, 33))[1:-1]
+        squares, error, info = quad_vec(
+            lambda t: (self._at(np.array(t)) / unit) ** 2,
+            first,
+            last,
+            epsrel=1e-8,
+            points=points,
+            limit=len(points) + 20_000,
+            full_output=True,
+        )
+        if not info.success and error > 1e-3 * squares.max():
+            raise ConvergenceError("the function `inputs` is too rough to integrate; give samples")
+        return unit * np.sqrt(squares + error * (squares > 0))
+
+
+def read_inputs(inputs: Any, times: Array, ninputs: int) -> tuple[list[Signal], bool]:
+    """One signal for each trace, and whether `inputs` is an ensemble."""
+    if isinstance(inputs, ct.InputOutputSystem):
+        raise TypeError("inputs must be samples or a function of time, not a system")
+    if callable(inputs):
+        return [Function(times, inputs, ninputs)], False
+    count = len(times)
+    is_per_input = isinstance(inputs, list | tuple) and len(inputs) == ninputs
+    if is_per_input and any(map(np.isscalar, inputs)):  # constants, perhaps beside samples
+        inputs = [np.full(count, row) if np.isscalar(row) else row for row in inputs]
+    values = real_array(inputs, "inputs")
+    if values.ndim == 0 or values.shape in ((ninputs,), (ninputs, 1)):
+        values = np.broadcast_to(values.reshape(-1, 1), (ninputs, count))
+    elif values.ndim == 1 and ninputs == 1:
+        values = values[None]
+    if (
+        values.ndim not in (2, 3)
+        or values.shape[:: values.ndim - 1] != (ninputs, count)
+        or not values.size
+    ):
+        raise ValueError(
+            f"inputs has shape {values.shape}; expected ({ninputs}, {count}) for {ninputs} inputs "
+            f"and {count} times, or ({ninputs}, traces, {count}) for an ensemble"
+        )
+    traces = values.reshape(ninputs, -1, count).transpose(1, 2, 0)
+    return [Samples(times, np.ascontiguousarray(trace)) for trace in traces], values.ndim == 3

@@ -1,0 +1,1 @@
+"""Matrices, their factors and their functions. Nothing here knows of a system."""

@@ -1,0 +1,50 @@
+"""The logarithm of a complex triangular matrix.
+
+SciPy's `logm` draws from NumPy's global random state and loses a narrow band to cancellation,
+so it is taken here, as log(I + Z), by square roots and a Padé approximant.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg.blas import ztrmm, ztrmv
+from scipy.linalg.lapack import ztrtri, ztrtrs
+
+from .matrices import Array
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_PADE_NORM = 0.3  # up to here the eight nodes give log(I + Z) to working precision
+
+
+def log1p(Z: Array) -> Array:
+    """log(I + Z) for an upper triangular Z; NaN if there is none."""
+    eye = np.eye(len(Z), order="F")
+    for roots in range(100):
+        size = _size(Z)
+        if size <= _PADE_NORM:
+            inverses = np.zeros_like(Z)
+            for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+                inverses += weight * ztrtri(eye + (1 + node) / 2 * Z, overwrite_c=True)[0]
+            return ztrmm(2.0 ** (roots - 1), inverses, Z)
+        if not math.isfinite(size) or not (1 + Z.diagonal()).all():
+            break
+        Z = left_divide(eye + la.sqrtm(eye + Z), Z)
+    return np.full_like(Z, np.nan)
+
+
+def _size(Z: Array) -> float:
+    """A norm. For a large Z the 1-norm is far above the 2-norm, and would cost extra roots."""
+    size = float(abs(Z).sum(0).max())
+    if len(Z) < 100 or not _PADE_NORM < size < 100:
+        return size
+    x = np.random.default_rng(0).standard_normal(len(Z)).astype(complex)
+    for _ in range(12):
+        x = ztrmv(Z, ztrmv(Z, x / np.linalg.norm(x)), trans=2)
+    return min(size, 1.2 * math.sqrt(np.linalg.norm(x)))
+
+
+def left_divide(S: Array, M: Array) -> Array:
+    """S⁻¹ M for an upper triangular S; NaN if it is singular."""
+    X, singular = ztrtrs(S, M)
+    return np.full_like(X, np.nan) if singular else X

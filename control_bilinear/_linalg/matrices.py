@@ -1,0 +1,58 @@
+"""Questions and operations that serve dense and sparse matrices alike."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: A float64 ndarray or a SciPy sparse array.
+Matrix: TypeAlias = Any
+
+EPS = float(np.finfo(float).eps)
+
+
+def freeze(matrix: Matrix) -> Matrix:
+    """Make `matrix` read-only, in place, and return it."""
+    parts = (matrix.data, matrix.indices, matrix.indptr) if sp.issparse(matrix) else (matrix,)
+    for part in parts:
+        part.flags.writeable = False
+    return matrix
+
+
+def dense(matrix: Matrix) -> Array:
+    """Return `matrix` as an ndarray, without a copy if it is one."""
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def is_zero(matrix: Matrix) -> bool:
+    """Whether every entry is zero."""
+    return not (matrix.data if sp.issparse(matrix) else matrix).any()
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    """Whether `matrix` is symmetric up to the rounding of its assembly, at any scaling."""
+    entries = sp.coo_array(matrix - matrix.T) if sp.issparse(matrix) else None
+    root = np.sqrt(abs(matrix.diagonal()))
+    if entries is None:
+        return bool((abs(matrix - matrix.T) <= 16 * EPS * np.outer(root, root)).all())
+    return bool((abs(entries.data) <= 16 * EPS * root[entries.row] * root[entries.col]).all())
+
+
+def links(matrices: Iterable[Matrix]) -> Matrix:
+    """The graph that has an edge where any of the matrices has an entry."""
+    return sum(sp.csr_array(matrix != 0) for matrix in matrices)
+
+
+def scale_rows_columns(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """Return diag(rows) @ matrix @ diag(columns)."""
+    if sp.issparse(matrix):
+        return sp.csc_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+    return rows[:, None] * matrix * columns
+
+
+def support(matrix: Matrix) -> Array:
+    """The indices of the nonzero rows."""
+    return np.flatnonzero(abs(matrix) @ np.ones(matrix.shape[1]))

@@ -1,0 +1,1 @@
+"""Threads, pools, memory and progress."""

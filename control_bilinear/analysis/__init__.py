@@ -1,0 +1,1 @@
+"""Gramians, norms, the gradient of the error and the output bound."""

@@ -1,0 +1,147 @@
+"""A bound on the output error under a given input."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from .._arguments.signals import read_inputs, read_times
+from ..equation.error import H2Error
+from ..equation.gramians import Gramians
+from ..equation.schur import SchurForm
+from ..equation.spec import NormSpec
+from ..errors import BilinearError, DivergentSeriesError, warn
+from ..intervals import TimeWindow
+from ..solvers import check_solver
+from ..solvers.base import Solver
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear, as_model_of
+from ..system.dynamics import Dynamics
+from .gramians import analysis
+from .h2 import error_criterion, small_form
+
+#: The range of the scaled input's squared L2 norm; beyond it, its exponential overflows.
+_LEAST_ENERGY, _MOST_ENERGY = 1e-3, 1400.0
+#: The scale is chosen so that the radii of both series stay below this.
+_RADIUS = 0.95
+
+
+def output_error_bound(
+    sys: BilinearSS | ct.StateSpace,
+    rom: BilinearSS | ct.StateSpace,
+    timepts: Any,
+    inputs: Any,
+    *,
+    solver: str = "auto",
+) -> float:
+    r"""Bound the largest output error under an input, without simulating the plant.
+
+    .. math::
+
+        \max_{t \le T} \|y - \tilde y\|_2 \le
+        \|S_\gamma - R_\gamma\|_{H_2, [0, T]} \sqrt{e^{\|u / \gamma\|_{L_2}^2} - 1}
+        + \max_{t \le T} \|(D - \tilde D) u\|_2
+
+    Here :math:`S_\gamma` has each N_k and column of B multiplied by :math:`\gamma_k`. The scales
+    are in proportion to the inputs' L2 norms, with the common factor that gives the least bound.
+
+    The bound assumes that both models start from rest, and that the input is as `forced_response`
+    reads it. It uses the full series, so it needs a scale at which both series converge; neither
+    model has to be stable. The rounding error of the norm is added to it. So is the error of
+    compressing a large plant, which is a cautious estimate and no proof. For an input that is too
+    strong for the series, the bound holds but is far too large.
+
+    Parameters
+    ----------
+    sys, rom : BilinearSS or StateSpace
+        The plant and the reduced model.
+    timepts : (T,) array_like
+        Increasing times; the bound holds between them too.
+    inputs : array_like or callable
+        As for `forced_response`. For an ensemble, the bound holds for every trace.
+    solver : {'auto', 'dense', 'sparse'}, optional
+        As for `gram`.
+
+    Returns
+    -------
+    float
+        The bound. It is infinite, with a warning, if no scale gives a finite one.
+
+    Examples
+    --------
+    >>> plant, t = cb.models.heat(5), np.linspace(0, 1, 101)
+    >>> rom = cb.bilinear_reduce(plant, 2, "truncate")
+    >>> error = cb.compare(plant, rom, t, np.sin(9 * t)).max_error
+    >>> error < cb.output_error_bound(plant, rom, t, np.sin(9 * t)) < 20 * error
+    True
+    """
+    sys = as_bilinear(sys)
+    rom, times = as_model_of(sys, rom), read_times(timepts)
+    signals, _ = read_inputs(inputs, times, sys.ninputs)
+    check_solver(solver)
+    direct = max(signal.peak_through(sys.D - rom.D) for signal in signals)
+    each = np.array([signal.sizes() for signal in signals])
+    sizes = each.max(0)
+    if not sizes.any():
+        return direct
+    energy = ((each / np.where(sizes > 0, sizes, 1)) ** 2).sum(1).max()
+    # At this scale the input has a squared L2 norm of 1.
+    unit = NormSpec(TimeWindow(0, times[-1] - times[0]), None, sizes * math.sqrt(energy))
+    with analysis(Dynamics.of(sys, rom), unit, solver) as prepared:
+        bound = _least_bound(prepared, Dynamics.of(rom, sys), unit) + direct
+    if math.isinf(bound):
+        warn(
+            "the input is too strong for the Volterra series to give a finite bound; "
+            "use compare to simulate the error"
+        )
+    return bound
+
+
+def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
+    """The bound is a function of the scaled input's energy, and is minimized over it."""
+    model = small_form(rom, unit)
+
+    def model_at(energy: float) -> SchurForm:
+        return model.with_input_scale(1 / math.sqrt(energy), 1 / math.sqrt(energy))
+
+    def at(energy: float) -> NormSpec:
+        return replace(unit, input_scale=unit.scales(rom.B.shape[1]) / math.sqrt(energy))
+
+    def prepare_plant(energy: float) -> Gramians:
+        return prepared.plant(at(energy), error_criterion(model_at(energy)))
+
+    def log_bound(plant: Gramians, energy: float) -> float:
+        h2_error = H2Error(plant, model_at(energy))
+        if math.isinf(h2_error.squared):
+            return math.inf
+        error = math.sqrt(max(h2_error.squared, 0) + 16 * h2_error.noise) + plant.gap
+        return math.log(error or 1e-300) + (energy + math.log(-math.expm1(-energy))) / 2
+
+    def trial(log_energy: float) -> float:
+        energy, factor = math.exp(log_energy), math.sqrt(start / math.exp(log_energy))
+        try:
+            scaled = Gramians(plant.form.with_input_scale(factor, factor), at(energy))
+            return min(log_bound(scaled, energy), 1e4 - log_energy)
+        except BilinearError:
+            return 1e4 - log_energy
+
+    own = Gramians(model, unit).equation.radius
+    start = max(1.0, own / 0.5)
+    try:
+        plant = prepare_plant(min(start, _MOST_ENERGY))
+    except DivergentSeriesError as error:
+        start = min(start, _MOST_ENERGY) * error.radius / 0.5
+        plant = prepare_plant(start)
+    least = max(_LEAST_ENERGY, max(own, plant.equation.radius * start) / _RADIUS)
+    if not least < _MOST_ENERGY:
+        return math.inf
+    limits = math.log(least), math.log(min(10 * max(least, 1), _MOST_ENERGY))
+    best = math.exp(minimize_scalar(trial, bounds=limits, options={"xatol": 0.1}).x)
+    try:
+        value = log_bound(prepare_plant(best), best)
+    except DivergentSeriesError:  # a compression had hidden part of the radius
+        value = log_bound(prepare_plant(start), start)
+    return float(np.exp(value))

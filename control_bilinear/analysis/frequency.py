@@ -1,0 +1,54 @@
+"""The frequency response of a model's linear part, sparse or dense."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from .._linalg.factor import Factor
+from .._linalg.matrices import Array, dense
+from .._runtime.threads import one_blas_thread
+from ..intervals import FrequencyBand
+from ..system.bilinear import BilinearSS
+from ..system.dynamics import Dynamics
+
+
+def linear_response(sys: BilinearSS, omega: Array) -> Array:
+    """C (jω E - A)⁻¹ B + D, with the shape (frequencies, p, m); NaN at a pole."""
+    dynamics, C = Dynamics.of(sys)._replace(N=()), sys.C
+    is_sparse = sp.issparse(sys.A) and sys.nstates > 100
+    if not is_sparse:  # one Schur form serves all frequencies
+        dynamics = dynamics.folded()
+        A, (d, _) = la.matrix_balance(dense(dynamics.A), permute=False, separate=True)
+        T, U = la.schur(A, output="complex")
+        B, C, eye = U.conj().T @ (dynamics.B / d[:, None]), C * d @ U, np.eye(len(T))
+    responses = np.full((len(omega), *sys.D.shape), np.nan, complex)
+    with one_blas_thread():
+        for response, s in zip(responses, 1j * omega, strict=True):
+            try:
+                if is_sparse:
+                    X = Factor(dynamics.pencil(s), check=False).solve(dynamics.B)
+                else:
+                    X = la.solve_triangular(s * eye - T, B, check_finite=False)
+            except np.linalg.LinAlgError:
+                continue
+            response[:] = C @ X + sys.D
+    return responses
+
+
+def default_frequencies(
+    sys: BilinearSS, models: Sequence[BilinearSS], bands: Iterable[FrequencyBand]
+) -> Array:
+    """A decade beyond the models' poles and the bands' edges, with more points in the bands."""
+    poles = np.concatenate([model.linear_part().poles() for model in models])
+    edges = np.array([[band.low, band.high] for band in bands]).reshape(-1, 2)
+    marks = np.append(abs(poles), edges)
+    marks = marks[(marks > 1e-12 * abs(poles).max()) & np.isfinite(marks)]
+    low, high = (marks.min() / 10, marks.max() * 10) if marks.size else (0.1, 10)
+    count = int(np.clip(2e6 / sys.nstates, 30, 400))  # each point is a factorization
+    grids = [np.geomspace(low, high, count), poles.imag[poles.imag > low]]
+    for first, last in edges:
+        grids.append(np.geomspace(first or low, last if math.isfinite(last) else high, count // 4))
+    return np.unique(np.concatenate(grids))

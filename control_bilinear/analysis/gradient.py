@@ -1,0 +1,92 @@
+"""The gradient of the H2 error."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..equation.bands import band_gradient
+from ..equation.error import H2Error, transformed
+from ..equation.gramians import Gramians
+from ..equation.schur import SchurForm
+from ..equation.series import Gradient
+from ..equation.spec import NormSpec
+from ..intervals import Interval, finite_bands
+from ..solvers import check_solver
+from ..solvers.base import Criterion
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear, as_model_of
+from ..system.dynamics import Dynamics
+from .gramians import analysis
+from .h2 import checked_form
+
+
+def h2_error_gradient(
+    sys: BilinearSS | ct.StateSpace,
+    rom: BilinearSS | ct.StateSpace,
+    interval: Interval = None,
+    *,
+    terms: int | None = None,
+    input_scale: Any = None,
+    solver: str = "auto",
+) -> Gradient:
+    r"""Compute the exact gradient of the squared H2 error in the matrices of a reduced model.
+
+    .. math:: J = \|S - R\|^2, \qquad
+        \frac{\partial J}{\partial \tilde C} = 2 (\tilde C \tilde P - C X), \quad \dots
+
+    A difference in D counts on a finite band, as in `h2_norm`, and is left out elsewhere.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        The plant.
+    rom : BilinearSS or StateSpace
+        The reduced model, with r states. If it has an E, that is held fixed.
+    interval, terms, input_scale, solver : optional
+        As for `gram`.
+
+    Returns
+    -------
+    named tuple
+        ``.A`` (r, r), ``.N`` (m, r, r), ``.B`` (r, m) and ``.C`` (p, r).
+
+    Examples
+    --------
+    >>> gradient = cb.h2_error_gradient(ct.ss(-1, 1, 1, 0), ct.ss(-1, 1, 3, 0))
+    >>> gradient.C.round(12)
+    array([[2.]])
+    """
+    sys = as_bilinear(sys)
+    rom = as_model_of(sys, rom)
+    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    check_solver(solver)
+    dynamics, scales = Dynamics.of(sys, rom), spec.scales(sys.ninputs)
+    form = checked_form(Dynamics.of(rom, sys).folded(), spec)
+    with analysis(dynamics, spec, solver) as prepared:
+        plant = prepared.plant(spec, _gradient_criterion(form))
+        A, coupled, B, C = H2Error(plant, form).gradient
+    D, bands = (sys.D - rom.D) * scales, finite_bands(interval)
+    if D.any() and bands:
+        F = form.A.band(bands)
+        on_A = band_gradient(form.A.entries, bands, form.C.T @ D @ form.B.T)
+        extra = Gradient(on_A, 0 * coupled, F.T @ form.C.T @ D, D @ form.B.T @ F.T)
+        extra = transformed(extra, form.W.T, form.V.T)
+        A, B, C = A - 2 * extra.A, B - 2 * extra.B, C - 2 * extra.C
+    N = np.zeros((sys.ninputs, rom.nstates, rom.nstates))
+    N[list(dynamics.inputs)] = coupled
+    unfold = rom._solve_mass(np.eye(rom.nstates), transpose=True)
+    return Gradient(unfold @ A, unfold @ N * scales[:, None, None], unfold @ B * scales, C)
+
+
+def _gradient_criterion(form: SchurForm) -> Criterion:
+    """Each block of the plant's part in the gradient must have stopped moving."""
+
+    def criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
+        new, old = (compressed.against(form).gradient() for compressed in (plant, previous))
+        sizes = [abs(block).max(initial=0) for block in new]
+        moves = [abs(a - b).max(initial=0) for a, b in zip(new, old, strict=True)]
+        moved = max(move / size if size else move for move, size in zip(moves, sizes, strict=True))
+        return moved, max(1e-6, plant.resolution**2)
+
+    return criterion

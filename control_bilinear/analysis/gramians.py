@@ -1,0 +1,195 @@
+"""Gramians, Hankel singular values and the radius of their series."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._arguments.scalars import choice
+from .._linalg.matrices import Array
+from .._runtime.memory import require_memory
+from .._runtime.progress import Progress
+from ..equation.balancing import gramian_factor
+from ..equation.gramians import Gramians
+from ..equation.spec import NormSpec
+from ..intervals import Interval
+from ..solvers import prepare
+from ..solvers.base import Solver
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear
+from ..system.dynamics import Dynamics
+
+
+@contextlib.contextmanager
+def analysis(dynamics: Dynamics, spec: NormSpec, solver: str) -> Iterator[Solver]:
+    """A solver for one analysis call, which shows its progress if it takes long."""
+    with Progress(None, "solving") as bar, prepare(dynamics, spec, solver, bar) as prepared:
+        yield prepared
+
+
+def gram(
+    sys: BilinearSS | ct.StateSpace,
+    type: str,
+    interval: Interval = None,
+    *,
+    terms: int | None = None,
+    input_scale: Any = None,
+    solver: str = "auto",
+) -> Array:
+    r"""Compute a Gramian, or a factor of it.
+
+    On the whole range the controllability and observability Gramians solve
+
+    .. math::
+
+        A P E^T + E P A^T + \sum_k N_k P N_k^T + B B^T = 0, \\
+        A^T Q E + E^T Q A + \sum_k N_k^T Q N_k + C^T C = 0.
+
+    On a window or band, each integral of their Volterra series is limited to that interval.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        The system. It must be stable, unless the interval is a finite window.
+    type : {'c', 'o', 'cf', 'of'}
+        Controllability or observability; with ``f``, a factor.
+    interval : TimeWindow, FrequencyBand or FrequencyBands, optional
+        By default the whole range.
+    terms : int, optional
+        The number of Volterra terms; by default all.
+    input_scale : float or (m,) array_like, optional
+        Multiplies each N_k and each column of B.
+    solver : {'auto', 'dense', 'sparse'}, optional
+        ``'auto'`` compresses a sparse model of more than 500 states.
+
+    Returns
+    -------
+    ndarray
+        The (n, n) Gramian, or a (rank, n) factor R with ``R.T @ R`` the Gramian.
+
+    Raises
+    ------
+    UnstableSystemError, DivergentSeriesError
+        If the Gramian does not exist.
+    ValueError
+        If the (n, n) result would not fit in memory.
+
+    Examples
+    --------
+    >>> cb.gram(ct.ss(-1, 1, 1, 0), "c", cb.FrequencyBand(0, 1))
+    array([[0.25]])
+    """
+    sys = as_bilinear(sys)
+    type = choice(type, "type", ("c", "o", "cf", "of"))
+    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    if not type.endswith("f"):
+        require_memory(
+            16 * sys.nstates**2,
+            f"A dense Gramian of {sys.nstates} states",
+            f"Ask for its low-rank factor, with type '{type}f'.",
+        )
+    dynamics = Dynamics.of(sys)
+    dynamics = dynamics._replace(C=None) if type.startswith("c") else dynamics.dual()
+    with analysis(dynamics, spec, solver) as prepared:
+        P = prepared.plant(spec, _gramian_criterion).P
+        if type.endswith("f"):
+            return np.ascontiguousarray(prepared.lift(gramian_factor(P)).T)
+        full = prepared.lift(prepared.lift(P).T)
+        return (full + full.T) / 2
+
+
+def _gramian_criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
+    """P must have stopped moving. The previous basis is the first part of this one."""
+    moved = 0.0
+    if previous is not plant:
+        embedding = plant.form.W[: len(previous.form.V)].T @ previous.form.V
+        moved = float(abs(plant.P - embedding @ previous.P @ embedding.T).max())
+    return moved / (abs(plant.P).max() or 1), 1e-7
+
+
+def hankel_singular_values(
+    sys: BilinearSS | ct.StateSpace,
+    interval: Interval = None,
+    *,
+    terms: int | None = None,
+    input_scale: Any = None,
+    solver: str = "auto",
+) -> Array:
+    r"""Compute the Hankel singular values, which rank the states by their importance.
+
+    .. math:: \sigma_i = \sqrt{\lambda_i(P E^T Q E)}
+
+    They come from factors of the Gramians, and are good to about 1e-8 of the largest; for a
+    compressed model, to about 1e-6.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        The system.
+    interval, terms, input_scale, solver : optional
+        As for `gram`.
+
+    Returns
+    -------
+    ndarray
+        Real values in descending order: all n, or the leading ones of a compressed model.
+
+    Examples
+    --------
+    >>> sys = cb.BilinearSS([[-1, 0], [0, -2]], [[0, 0], [1, 0]], [1, 0], [1, 1])
+    >>> cb.hankel_singular_values(sys).round(6)
+    array([0.579083, 0.091722])
+    """
+    sys = as_bilinear(sys)
+    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    with analysis(Dynamics.of(sys), spec, solver) as prepared:
+        return prepared.plant(spec, hankel_criterion).balancing.hsv
+
+
+def hankel_criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
+    """The Hankel values of a compression must have stopped moving."""
+    new, old = plant.balancing.hsv, previous.balancing.hsv
+    moved = float(abs(new[: len(old)] - old[: len(new)]).max())
+    return moved / new[0] if new[0] else math.inf if moved else 0.0, 5e-6
+
+
+def series_radius(
+    sys: BilinearSS | ct.StateSpace,
+    interval: Interval = None,
+    *,
+    terms: int | None = None,
+    input_scale: Any = None,
+    solver: str = "auto",
+) -> float:
+    r"""Compute the spectral radius of the Gramians' series, which converges below 1.
+
+    It is that of the map from one term :math:`X_{i-1}` to the next, on the whole range
+
+    .. math:: A X_i E^T + E X_i A^T + \sum_k N_k X_{i-1} N_k^T = 0.
+
+    An input scale :math:`\gamma` multiplies it by :math:`\gamma^2`.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        The system.
+    interval, terms, input_scale, solver : optional
+        As for `gram`. The radius does not depend on `terms`.
+
+    Returns
+    -------
+    float
+        The radius; 0 for a linear system.
+
+    Examples
+    --------
+    >>> round(cb.series_radius(cb.models.illustrative()), 4)
+    1.5301
+    """
+    sys = as_bilinear(sys)
+    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    with analysis(Dynamics.of(sys), spec, solver) as prepared:
+        return prepared.radius(spec)

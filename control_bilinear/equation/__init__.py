@@ -1,0 +1,1 @@
+"""The one matrix equation, for models that are small enough to treat densely."""

@@ -1,0 +1,60 @@
+"""The matrix function of a frequency band, and its derivative.
+
+F(A) = Re( (j/π) log( (jω1 I + A)⁻¹ (jω2 I + A) ) )
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.logarithm import left_divide, log1p
+from .._linalg.matrices import Array
+from ..intervals import FrequencyBand
+
+
+def band_function(T: Array, bands: tuple[FrequencyBand, ...]) -> Array:
+    """F(T), summed over disjoint bands. A one-dimensional T is a diagonal."""
+    if T.ndim == 1:
+        angles = (
+            np.arctan2(-T * (1 - band.low / band.high), T * T / band.high + band.low)
+            for band in bands
+        )
+        return sum(angles, np.zeros_like(T)) / np.pi
+    S, U = la.schur(T, output="complex")
+    return (U @ _of_triangular(S, bands) @ U.conj().T).real.copy()
+
+
+def band_gradient(T: Array, bands: tuple[FrequencyBand, ...], M: Array) -> Array:
+    """The gradient of trace(M' F(T)) with respect to T."""
+    n, size = len(T), abs(M).max()
+    if not 0 < size < math.inf:
+        return M
+    S, U = la.schur(T, output="complex")
+    # The Fréchet derivative is a corner of the function of a block matrix. A small corner
+    # needs no more square roots than S does.
+    step = 1e-6 * abs(S.diagonal()).min()
+    block = np.zeros((2 * n, 2 * n), complex)
+    block[:n, :n] = block[n:, n:] = S
+    block[:n, n:] = U.conj().T @ (M.T / size) @ U * step
+    return (U @ _of_triangular(block, bands)[:n, n:] @ U.conj().T).real.T * (size / step)
+
+
+def _of_triangular(S: Array, bands: tuple[FrequencyBand, ...]) -> Array:
+    eye = np.eye(len(S))
+    F = np.zeros_like(S)
+    for band in bands:
+        if math.isfinite(band.high):
+            # Far above the poles, the real factor ω2/ω1 is taken out, as it would swamp F.
+            is_above = abs(S).max() < band.low
+            rest = (
+                (band.low - band.high) / band.high * S
+                if is_above
+                else 1j * (band.high - band.low) * eye
+            )
+            F += 1j * log1p(left_divide(1j * band.low * eye + S, rest))
+        elif band.low > 0:
+            F -= 1j * log1p(S * (-1j / band.low))
+        else:
+            F += np.pi / 2 * eye
+    return F / np.pi

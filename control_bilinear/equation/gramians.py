@@ -1,0 +1,132 @@
+"""A plant on one problem, small enough to treat densely. The methods see nothing else."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array
+from .._runtime.lazy import cached_property
+from .._runtime.threads import THREADED_ORDER, side_by_side
+from ..errors import DivergentSeriesError, UnstableSystemError
+from ..intervals import describe
+from .balancing import Balancing, balance
+from .schur import SchurForm
+from .series import Equation
+from .spec import NormSpec
+
+
+def divergence(spec: NormSpec, radius: float) -> DivergentSeriesError:
+    """The error for a series with this radius."""
+    scale = math.sqrt(0.5 / radius)
+    remedy = f"input_scale={scale:.2g}"
+    if spec.input_scale is not None:
+        remedy = f"{scale:.2g} times the input_scale"
+    return DivergentSeriesError(
+        f"the Volterra series diverges on {describe(spec.interval)}: its spectral radius is "
+        f"{radius:.5g}, and the Gramians exist only below 1. Use {remedy} for a radius of 0.5, "
+        "cut the series with terms=, or choose a shorter interval.",
+        radius,
+    )
+
+
+class Gramians:
+    """The Gramians of a Schur form whose inputs are already scaled.
+
+    Attributes
+    ----------
+    gap
+        For a compressed plant, an estimate of its H2 distance from the full one; else 0.
+    settled
+        False if the compression stopped short of the accuracy that was asked for.
+    """
+
+    def __init__(self, form: SchurForm, spec: NormSpec) -> None:
+        self.form, self.spec = form, spec
+        self.gap, self.settled = 0.0, True
+
+    @cached_property
+    def equation(self) -> Equation:
+        """The plant's own equation."""
+        return self.against(self.form)
+
+    def against(self, other: SchurForm) -> Equation:
+        """The equation of the cross Gramians with another model."""
+        return Equation(self.form, other, self.spec.interval, self.spec.terms)
+
+    def measure_from(self, previous: Gramians) -> None:
+        """Take the gap from a worse compression."""
+        if previous is self:
+            return
+        inner_product = self.against(previous.form).inner_product
+        squared = abs(self.squared_norm - 2 * inner_product + previous.squared_norm)
+        self.gap = math.sqrt(max(squared - 4 * self.noise, 0))
+
+    def require_convergence(self) -> None:
+        """Raise unless the series converges."""
+        if not self.equation.converges():
+            raise divergence(self.spec, float(self._finite(self.equation.radius)))
+
+    def _finite(self, value: Array | float) -> Array:
+        if np.isfinite(value).all():
+            return np.asarray(value)
+        pole = self.form.A.rightmost
+        raise UnstableSystemError(
+            f"the Gramians overflow on {describe(self.spec.interval)} (the rightmost pole has "
+            f"the real part {pole.real:.6g}). Shorten the window, use fewer terms, or rescale."
+        )
+
+    @cached_property
+    def P(self) -> Array:
+        """The controllability Gramian."""
+        return self._finite(self.equation.X)
+
+    @cached_property
+    def Q(self) -> Array:
+        """The observability Gramian."""
+        return self._finite(self.equation.Y)
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """The squared H2 norm, without D."""
+        return max(float(self._finite(np.vdot(self.form.C @ self.P, self.form.C))), 0.0)
+
+    @property
+    def norm(self) -> float:
+        """The H2 norm, without D."""
+        return math.sqrt(self.squared_norm)
+
+    @cached_property
+    def noise(self) -> float:
+        """The rounding error to expect in the squared norm, from the size of what cancels in it."""
+        size = abs(self.form.C)
+        return 4 * EPS * float(np.vdot(size @ abs(self.P), size))
+
+    @cached_property
+    def balancing(self) -> Balancing:
+        """The Hankel singular values and the balancing transformation."""
+        if len(self.form.A) >= THREADED_ORDER / 2:
+            return balance(*side_by_side(lambda: self.P, lambda: self.Q))
+        return balance(self.P, self.Q)
+
+    @cached_property
+    def tail_errors(self) -> Array:
+        """A guide to the error at the orders 1, 2, ...: the discarded states' share of the norm."""
+        hsv, V, _ = self.balancing
+        shares = hsv[: V.shape[1]] * ((self.form.C @ V) ** 2).sum(0)
+        return np.sqrt(np.append(np.cumsum(shares[::-1])[-2::-1], 0))
+
+    @property
+    def relative_gap(self) -> float:
+        """The gap over the norm."""
+        return self.gap / self.norm if self.norm else math.inf if self.gap else 0.0
+
+    @property
+    def resolution(self) -> float:
+        """The smallest relative gap that rounding lets one measure."""
+        return 3 * math.sqrt(self.noise) / self.norm if self.norm else 1.0
+
+    def resolves(self, relative_error: float) -> bool:
+        """Whether the gap is within this relative error, or as small as can be measured."""
+        return self.relative_gap <= max(relative_error, self.resolution)

@@ -1,0 +1,37 @@
+"""A rough rule for integrals of resolvents over an interval. It steers; it never gives a result."""
+
+import math
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..intervals import Interval, TimeWindow, bands_of
+
+
+def damping_of(interval: Interval, abscissa: float) -> float:
+    """The real part of the line that stands in for an interval: a window becomes a decay."""
+    if isinstance(interval, TimeWindow) and math.isfinite(interval.stop):
+        return 1 / interval.stop + max(0, abscissa)
+    return 0.0
+
+
+def laplace_nodes(
+    interval: Interval, damping: float, poles: Array, offsets: tuple[float, ...], count: int
+) -> tuple[Array, Array]:
+    """Points of the upper half plane and their weights.
+
+    The cells' edges are `count` logarithmic steps over the poles' range, and each resonance plus
+    the `offsets` times its width.
+    """
+    distances, widths = abs(poles - damping), abs(poles.real - damping)
+    low, high = distances.min() / 10, 10 * distances.max()
+    resonant = poles.imag > widths
+    peaks = poles.imag[resonant] + np.outer(offsets, widths[resonant])
+    grid = np.append(np.geomspace(max(low, 1e-18 * high), high, count), peaks)
+    points, weights = [], []
+    for first, last in [(band.low, band.high) for band in bands_of(interval)] or [(0, math.inf)]:
+        last = last if math.isfinite(last) else max(high, 10 * first)
+        edges = np.union1d(np.linspace(first, last, 12), grid[(first < grid) & (grid < last)])
+        points.append((edges[1:] + edges[:-1]) / 2)
+        weights.append(np.diff(edges) / np.pi)
+    return damping + 1j * np.concatenate(points), np.concatenate(weights)

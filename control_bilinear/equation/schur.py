@@ -1,0 +1,157 @@
+"""A model in Schur coordinates, with the matrix functions that the intervals need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.matrices import EPS, Array
+from .._runtime.lazy import cached_property
+from ..intervals import FrequencyBand
+from .bands import band_function
+from .realization import Couplings, Realization
+
+#: Taylor series are summed to this degree, for matrices scaled to a norm of `TAYLOR_NORM`.
+TAYLOR_DEGREE = 12
+TAYLOR_NORM = 0.125
+
+
+def left(F: Array, X: Array) -> Array:
+    """F @ X, where a one-dimensional F is a diagonal."""
+    return F[:, None] * X if F.ndim == 1 else F @ X
+
+
+def right(X: Array, F: Array) -> Array:
+    """X @ F', where a one-dimensional F is a diagonal."""
+    return X * F if F.ndim == 1 else X @ F.T
+
+
+class Triangular:
+    """A real Schur form T, or its diagonal alone, and its functions, each computed once."""
+
+    def __init__(self, T: Array) -> None:
+        self.entries = np.ascontiguousarray(T)
+        self.is_diagonal = T.ndim == 1
+        self._cache: dict[Any, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    @cached_property
+    def matrix(self) -> Array:
+        """T as a matrix."""
+        return np.diag(self.entries) if self.is_diagonal else self.entries
+
+    @cached_property
+    def reflected(self) -> Array:
+        """T' with the states in reverse order, which is upper quasi-triangular again."""
+        return np.ascontiguousarray(self.matrix.T[::-1, ::-1])
+
+    @cached_property
+    def poles(self) -> Array:
+        """The eigenvalues, in the order of the diagonal."""
+        if self.is_diagonal:
+            return self.entries.astype(complex)
+        spread = np.sqrt(abs(self.entries.diagonal(-1))) * np.sqrt(abs(self.entries.diagonal(1)))
+        return self.entries.diagonal() + 1j * (np.append(spread, 0) - np.append(0, spread))
+
+    @cached_property
+    def rightmost(self) -> complex:
+        """The pole with the largest real part; within rounding of the axis counts as on it."""
+        pole = self.poles[np.argmax(self.poles.real)]
+        resolved = abs(pole.real) > 16 * EPS * abs(self.entries).max()
+        return complex(pole.real if resolved else 0, abs(pole.imag))
+
+    @cached_property
+    def norm(self) -> float:
+        """A bound on the 2-norm."""
+        size = np.atleast_2d(abs(self.entries))
+        return float(size.max() if self.is_diagonal else max(size.sum(0).max(), size.sum(1).max()))
+
+    def halvings(self, t: float) -> int:
+        """How often t must be halved for the Taylor series of exp(T t)."""
+        return max(0, math.ceil(math.log2(max(self.norm, 1e-300)) + math.log2(t / TAYLOR_NORM)))
+
+    def flow(self, t: float) -> Array:
+        """exp(T t)."""
+        return self._once(
+            ("flow", t), lambda: (np.exp if self.is_diagonal else la.expm)(self.entries * t)
+        )
+
+    def growth(self, t: float) -> Array:
+        """exp(T t) - I, without the cancellation that slow poles would cause."""
+        return self._once(("growth", t), lambda: self._growths(t, keep=False)[-1])
+
+    def ladder(self, t: float, steps: int) -> list[Array]:
+        """exp(T t / 2^j) for j = steps, ..., 1."""
+        one = 1 if self.is_diagonal else np.eye(len(self))
+        own = self._once(("ladder", t), lambda: [D + one for D in self._growths(t, keep=True)])
+        finer = [self.growth(t / 2**j) + one for j in range(steps, len(own) - 1, -1)]
+        return finer + own[:-1]
+
+    def _growths(self, t: float, keep: bool) -> list[Array]:
+        steps = self.halvings(t)
+        if self.is_diagonal:
+            return [np.expm1(self.entries * (t / 2**j)) for j in range(steps * keep, -1, -1)]
+        small = self.entries * (t / 2**steps)
+        D = small / TAYLOR_DEGREE
+        for k in range(TAYLOR_DEGREE - 1, 0, -1):
+            D = (small + small @ D) / k
+        growths = [D]
+        for _ in range(steps):
+            D = 2 * D + D @ D
+            growths = [*growths, D] if keep else [D]
+        return growths
+
+    def band(self, bands: tuple[FrequencyBand, ...]) -> Array:
+        """F(T), the integral of the resolvent over the bands and their mirror images, over 2π."""
+        return self._once(("band", bands), lambda: band_function(self.entries, bands))
+
+
+@dataclass(frozen=True)
+class SchurForm:
+    """A model whose A is in real Schur form; x = V z and z = W' x lead back to its source."""
+
+    A: Triangular
+    N: Couplings
+    B: Array
+    C: Array
+    V: Array
+    W: Array
+
+    @classmethod
+    def of(cls, model: Realization) -> SchurForm:
+        """The form under an orthogonal change of coordinates."""
+        T, U = la.schur(model.A)
+        return cls.given(T, model, U, U)
+
+    @classmethod
+    def given(cls, T: Array, model: Realization, V: Array, W: Array) -> SchurForm:
+        """The form for coordinates in which W' A V is known to be T."""
+        return cls(Triangular(T), model.N.projected(V, W), W.T @ model.B, model.C @ V, V, W)
+
+    @property
+    def model(self) -> Realization:
+        """The model in Schur coordinates."""
+        return Realization(self.A.matrix, self.N, self.B, self.C)
+
+    def with_input_scale(self, on_N: Array | float, on_B: Array | float) -> SchurForm:
+        """The form with scaled inputs; it shares the matrix functions."""
+        return replace(self, N=self.N.scaled(on_N), B=self.B * on_B)
+
+
+def mirrored(T: Array, limit: float, clearance: float) -> Array:
+    """The Schur form T with the poles right of `limit` reflected to `clearance` or more left."""
+    real = T if T.ndim == 1 else T.diagonal()
+    moved = np.where(real >= limit, limit - np.maximum(real - limit, clearance), real)
+    return moved if T.ndim == 1 else T - np.diag(real) + np.diag(moved)

@@ -1,1 +1,0 @@
-"""The H2 norm, its gradient and the bound that follows from it."""

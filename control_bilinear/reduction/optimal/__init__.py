@@ -1,0 +1,1 @@
+"""Descent to a local optimum: one driver, its objectives and its constraint."""

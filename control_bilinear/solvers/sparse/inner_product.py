@@ -1,0 +1,136 @@
+"""The inner product in which the plant is projected.
+
+A basis V that is orthonormal for M = J' E has the test basis W = J V, with W' E V = I. If M is an
+energy that the plant dissipates, every projection is stable. Otherwise M is diagonal, and undoes
+badly chosen units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from ..._linalg.factor import Factor, sparse_lu
+from ..._linalg.matrices import EPS, Array, Matrix, is_symmetric, is_zero, scale_rows_columns
+from ...system.dynamics import Dynamics
+from ..scaling import StateScaling, typical_squares
+from .pencil import Pencil
+
+Map = Callable[[Array], Array]
+
+
+def same(X: Array) -> Array:
+    """The identity."""
+    return X
+
+
+class InnerProduct(NamedTuple):
+    """The products with M, J and J⁻¹, and what the structure proves."""
+
+    metric: Map
+    test: Map = same
+    trial: Map = same
+    #: Whether every projection of A is symmetric.
+    symmetric: bool = False
+    #: Whether all poles lie strictly left of the axis, provided that none is 0.
+    stable: bool = False
+
+
+def choose_inner_product(
+    pencil: Pencil, dynamics: Dynamics, on_N: Array, shifts: Callable[[], list[complex]]
+) -> InnerProduct:
+    """The plant's energy if it has one; `shifts` factors real shifts, if they are needed."""
+    energy = _energy_product(pencil)
+    # Parts that do not all act on one another may have units of their own.
+    if energy is not None and connected_components(pencil.A, connection="strong")[0] == 1:
+        return energy
+    return _scaled_product(pencil, dynamics, on_N, shifts(), energy)
+
+
+def _energy_product(pencil: Pencil) -> InnerProduct | None:
+    """The energy of a dissipative pencil or a damped structure, if this is one."""
+    A, E = pencil.A, pencil.E
+    if E is not None and not (is_symmetric(E) and _is_definite(E)):
+        return None
+    symmetric, stable = is_symmetric(A), _is_definite(-(A + A.T))
+    if symmetric or stable:
+        return InnerProduct(pencil.mass, symmetric=symmetric, stable=stable)
+    h, odd = divmod(pencil.order, 2)
+    E = sp.eye_array(pencil.order, format="csr") if E is None else E
+    if odd or not (is_zero(A[:h, :h]) and is_zero(E[:h, h:]) and is_zero(A[:h, h:] - E[:h, :h])):
+        return None
+    # The states are positions and velocities: x' = v and E₂₂ v' = -K x - D v.
+    K, damping = -A[h:, :h], -A[h:, h:]
+    if not (is_symmetric(K) and _is_definite(K)):
+        return None
+    first, stiffness = Factor(E[:h, :h], check=False), Factor(K, check=False)
+    energy = sp.block_diag([K, E[h:, h:]], format="csr")
+    return InnerProduct(
+        lambda X: energy @ X,
+        lambda X: np.concatenate([first.solve(K @ X[:h]), X[h:]]),
+        lambda Y: np.concatenate([stiffness.solve(E[:h, :h] @ Y[:h]), Y[h:]]),
+        stable=_is_definite(damping + damping.T),
+    )
+
+
+def _is_definite(S: Matrix) -> bool:
+    """Whether a symmetric matrix is positive definite: by Gershgorin's discs, or its pivots."""
+    diagonal = S.diagonal()
+    if not (diagonal > 0).all():
+        return False
+    excess = 2 - abs(S).sum(1) / diagonal
+    if excess.min() > -8 * EPS:
+        count, labels = connected_components(S, directed=False)
+        if len(np.unique(labels[excess > 1e-8])) == count:
+            return True
+    root = 1 / np.sqrt(diagonal)
+    try:
+        lu = sparse_lu(scale_rows_columns(S, root, root), pivoting=False)
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.array_equal(lu.perm_r, lu.perm_c) and lu.U.diagonal().min() > 1e-13)
+
+
+def _scaled_product(
+    pencil: Pencil,
+    dynamics: Dynamics,
+    on_N: Array,
+    shifts: list[complex],
+    energy: InnerProduct | None,
+) -> InnerProduct:
+    """A diagonal inner product that suits the plant, unless the energy does nearly as well."""
+    base = np.ones(pencil.order)
+    if energy is not None:
+        base = 1 / np.sqrt(abs(pencil.mass(base)) + 1e-300) if energy.test is same else base
+    weights = on_N / np.sqrt(np.arange(len(on_N)) + 1.0)
+    N = sum((w * Nk for w, Nk in zip(weights, pencil.N, strict=True)), 0 * pencil.A)
+
+    def resolvent(s: complex) -> Callable[[Array, bool], Array]:
+        def solve(X: Array, adjoint: bool) -> Array:
+            X = pencil.solve_here(s, X, adjoint)
+            return pencil.mass(X, adjoint) if adjoint else X
+
+        return solve
+
+    def couple(X: Array, adjoint: bool) -> Array:
+        return N.T @ pencil.solve_mass(X, adjoint) if adjoint else N @ X
+
+    resolvents = ((s.real, resolvent(s)) for s in shifts)
+    reach, sight = typical_squares(resolvents, couple, dynamics.B, dynamics.C)
+    A, N = (scale_rows_columns(pencil.lumped(M), 1 / base, base) for M in (pencil.A, N))
+    worthwhile = 4 if energy is None else 300
+    scales = StateScaling(A, [N]).best(reach / base**2, sight * base**2, worthwhile)
+    if scales is None and energy is not None:
+        return energy
+    stable = energy is not None and energy.stable
+    if scales is None and pencil.E is None:
+        return InnerProduct(same, stable=stable)
+    squares = (base if scales is None else base * scales) ** 2
+    return InnerProduct(
+        lambda X: (X.T / squares).T,
+        lambda X: pencil.solve_mass((X.T / squares).T, adjoint=True),
+        lambda Y: (pencil.mass(Y, adjoint=True).T * squares).T,
+        stable=stable,
+    )

@@ -1,0 +1,74 @@
+"""The interconnections that stay bilinear, on bare matrices."""
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from .._linalg.matrices import Array, Matrix
+from .matrices import Matrices
+
+
+def static(gain: Array) -> Matrices:
+    """A gain as a system with no states."""
+    p, m = gain.shape
+    empty = np.zeros((0, 0))
+    return Matrices(empty, (empty,) * m, np.zeros((0, m)), np.zeros((p, 0)), gain, None)
+
+
+def parallel(first: Matrices, second: Matrices) -> Matrices:
+    """The sum of two systems."""
+    if first.D.shape != second.D.shape:
+        raise ValueError(
+            f"cannot add systems with (outputs, inputs) = {first.D.shape} and {second.D.shape}"
+        )
+    return Matrices(
+        _diagonal(first.A, second.A),
+        tuple(map(_diagonal, first.N, second.N)),
+        np.vstack([first.B, second.B]),
+        np.hstack([first.C, second.C]),
+        first.D + second.D,
+        _mass(first, second),
+    )
+
+
+def after_gain(sys: Matrices, gain: Array) -> Matrices:
+    """The system driven by u = gain @ v."""
+    if len(gain) != len(sys.N):
+        raise ValueError(f"the gain has shape {gain.shape}; expected {len(sys.N)} rows")
+    N = tuple(sum(g * Nk for g, Nk in zip(column, sys.N, strict=True)) for column in gain.T)
+    return sys._replace(N=N, B=sys.B @ gain, D=sys.D @ gain)
+
+
+def filtered(sys: Matrices, after: Matrices) -> Matrices:
+    """The system followed by a linear one."""
+    if after.D.shape[1] != len(sys.C):
+        raise ValueError(
+            f"the system on the left has {after.D.shape[1]} inputs; expected {len(sys.C)}"
+        )
+    n, added = len(sys.B), len(after.B)
+    drive = sp.csc_array(np.vstack([np.zeros((n, len(sys.C))), after.B]))
+    sense = sp.csc_array(np.hstack([sys.C, np.zeros((len(sys.C), added))]))
+    return Matrices(
+        _diagonal(sys.A, after.A) + drive @ sense,
+        tuple(_diagonal(Nk, np.zeros((added, added))) for Nk in sys.N),
+        np.vstack([sys.B, after.B @ sys.D]),
+        np.hstack([after.D @ sys.C, after.C]),
+        after.D @ sys.D,
+        _mass(sys, after),
+    )
+
+
+def _diagonal(first: Matrix, second: Matrix) -> Matrix:
+    if sp.issparse(first) or sp.issparse(second):
+        return sp.block_diag([sp.csc_array(first), sp.csc_array(second)], format="csc")
+    return la.block_diag(first, second)
+
+
+def _mass(*systems: Matrices) -> Matrix | None:
+    if all(sys.E is None for sys in systems):
+        return None
+    first, second = (
+        (sp.eye_array if sp.issparse(sys.A) else np.eye)(len(sys.B)) if sys.E is None else sys.E
+        for sys in systems
+    )
+    return _diagonal(first, second)

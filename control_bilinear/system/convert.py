@@ -1,0 +1,89 @@
+"""A `BilinearSS` from python-control's systems, and from the arguments of our functions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import control as ct
+
+from .bilinear import BilinearSS
+from .matrices import read_statespace
+
+
+def bilinear_ss(*args: Any, **kwargs: Any) -> BilinearSS:
+    r"""Create a bilinear system, as `control.ss` creates a linear one.
+
+    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u, \qquad y = C x + D u
+
+    Call it as ``bilinear_ss(A, N, B, C[, D])`` or as ``bilinear_ss(statespace, N)``. The second
+    form keeps the signal names of the linear system.
+
+    Parameters
+    ----------
+    *args
+        The matrices, shaped as for `BilinearSS`, or a continuous-time `control.StateSpace`
+        and `N`.
+    **kwargs
+        `E`, `name`, `inputs`, `outputs` and `states`, as for `BilinearSS`.
+
+    Returns
+    -------
+    BilinearSS
+        The system.
+
+    Examples
+    --------
+    >>> lag = ct.ss(-1, 1, 1, 0, inputs="valve", outputs="level")
+    >>> cb.bilinear_ss(lag, 0.5, name="tank")
+    <BilinearSS tank: 1 states, ['valve'] -> ['level']>
+    """
+    if not args or not isinstance(args[0], ct.InputOutputSystem):
+        return BilinearSS(*args, **kwargs)
+    linear, *rest = args
+    if not isinstance(linear, ct.StateSpace):
+        raise TypeError(
+            f"bilinear_ss(statespace, N) needs a StateSpace, not a {type(linear).__name__}: "
+            "N refers to its states"
+        )
+    if "N" in kwargs:
+        rest.append(kwargs.pop("N"))
+    if len(rest) != 1:
+        raise TypeError("call bilinear_ss(statespace, N) or bilinear_ss(A, N, B, C, D)")
+    A, _, B, C, D, _ = read_statespace(linear, "the StateSpace")
+    labels = {
+        "inputs": linear.input_labels,
+        "outputs": linear.output_labels,
+        "states": linear.state_labels,
+    }
+    return BilinearSS(A, rest[0], B, C, D, **{**labels, **kwargs})
+
+
+def as_bilinear(sys: Any, name: str = "sys") -> BilinearSS:
+    """Return the argument called `name` as a `BilinearSS`; a `StateSpace` has N = 0."""
+    if isinstance(sys, BilinearSS):
+        return sys
+    if isinstance(sys, ct.StateSpace):
+        return bilinear_ss(sys, None, name=sys.name)
+    raise TypeError(
+        f"{name} must be a BilinearSS or a StateSpace, not {type(sys).__name__}. Convert a "
+        "transfer function with control.ss, and a nonlinear system with carleman."
+    )
+
+
+def as_model_of(sys: BilinearSS | None, rom: Any, name: str = "rom") -> BilinearSS:
+    """Like `as_bilinear`, for a model that must have the inputs and outputs of `sys`."""
+    model = as_bilinear(rom, name)
+    if sys is not None and model.shape != sys.shape:
+        raise ValueError(
+            f"{name} has {model.ninputs} inputs and {model.noutputs} outputs; "
+            f"expected {sys.ninputs} and {sys.noutputs}, as sys has"
+        )
+    return model
+
+
+def as_models_of(sys: BilinearSS | None, roms: Any) -> list[BilinearSS]:
+    """The argument `roms`, one model or a sequence of them, as a list."""
+    several = isinstance(roms, Iterable) and not isinstance(roms, str | ct.InputOutputSystem)
+    models = [as_model_of(sys, rom, "roms") for rom in (roms if several else [roms])]
+    if not models:
+        raise ValueError("roms is empty; give at least one model")
+    return models

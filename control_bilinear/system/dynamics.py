@@ -1,0 +1,57 @@
+"""A system's matrices, as the solvers and the integrators take them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.factor import Factor
+from .._linalg.matrices import Array, Matrix, dense
+from .bilinear import BilinearSS
+
+
+class Dynamics(NamedTuple):
+    """The matrices that a solver starts from. With no C, all states are wanted."""
+
+    A: Matrix
+    N: tuple[Matrix, ...]
+    B: Array
+    C: Array | None
+    E: Matrix | None
+    #: The input that each of N belongs to.
+    inputs: tuple[int, ...]
+    #: The input that each column of B belongs to; None if the input scale leaves B alone.
+    columns: tuple[int, ...] | None
+    #: Whether a compression must keep the steady-state gain, whatever the interval.
+    steady: bool = False
+
+    @classmethod
+    def of(cls, sys: BilinearSS, *others: BilinearSS) -> Dynamics:
+        """The system, with the N_k that are nonzero in it or in a model to compare it with."""
+        inputs = tuple(sorted({k for model in (sys, *others) for k in model._bilinear_inputs}))
+        N = tuple(sys.N[k] for k in inputs)
+        return cls(sys.A, N, sys.B, sys.C, sys.E, inputs, tuple(range(sys.ninputs)))
+
+    def dual(self) -> Dynamics:
+        """The system whose controllability Gramian is this one's observability Gramian."""
+        assert self.C is not None
+        E = None if self.E is None else self.E.T
+        return Dynamics(
+            self.A.T, tuple(Nk.T for Nk in self.N), self.C.T, None, E, self.inputs, None
+        )
+
+    def folded(self) -> Dynamics:
+        """The system with E⁻¹ multiplied in, which makes it dense."""
+        if self.E is None:
+            return self
+        solve = Factor(self.E).solve
+        N = tuple(solve(dense(Nk)) for Nk in self.N)
+        return self._replace(A=solve(dense(self.A)), N=N, B=solve(self.B), E=None)
+
+    def pencil(self, s: complex) -> Matrix:
+        """s E - A, which is sparse if A is."""
+        if not sp.issparse(self.A):
+            return s * (np.eye(len(self.A)) if self.E is None else dense(self.E)) - self.A
+        return s * (sp.eye_array(len(self.B)) if self.E is None else sp.csc_array(self.E)) - self.A

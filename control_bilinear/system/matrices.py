@@ -1,0 +1,89 @@
+"""From a constructor's arguments to a consistent set of matrices."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arguments.arrays import check_shape, real_array, real_matrix
+from .._linalg.matrices import Array, Matrix
+
+
+class Matrices(NamedTuple):
+    """The matrices of a bilinear system."""
+
+    A: Matrix
+    N: tuple[Matrix, ...]
+    B: Array
+    C: Array
+    D: Array
+    E: Matrix | None
+
+
+def read_matrices(A: Any, N: Any, B: Any, C: Any, D: Any, E: Any) -> Matrices:
+    """Copy and check the matrices. N and E become sparse if A is."""
+    A = real_matrix(A, "A")
+    n = A.shape[0]
+    if A.shape != (n, n) or n == 0:
+        raise ValueError(f"A has shape {A.shape}; expected a square matrix, at least (1, 1)")
+    B, C = real_array(B, "B"), real_array(C, "C")
+    if B.ndim < 2:
+        B = B.reshape((1, -1) if n == 1 else (-1, 1))
+    if C.ndim < 2:
+        C = C.reshape((-1, 1) if n == 1 else (1, -1))
+    m, p = max(B.shape[-1], 1), max(C.shape[0], 1)
+    check_shape(B, "B", (n, m))
+    check_shape(C, "C", (p, n))
+    D = real_array(0 if D is None else D, "D")
+    if D.ndim == 0 and D == 0:
+        D = np.zeros((p, m))
+    elif D.ndim < 2 and D.size == p * m and min(p, m) == 1:
+        D = D.reshape(p, m)
+    check_shape(D, "D", (p, m))
+
+    def square(value: Any, name: str) -> Matrix:
+        if value is None:
+            value = sp.csc_array((n, n)) if sp.issparse(A) else np.zeros((n, n))
+        matrix = check_shape(real_matrix(value, name), name, (n, n))
+        return sp.csc_array(matrix) if sp.issparse(A) else matrix
+
+    N = tuple(square(Nk, f"N[{k}]") for k, Nk in enumerate(split_couplings(N, n, m)))
+    return Matrices(A, N, B, C, D, None if E is None else square(E, "E"))
+
+
+def split_couplings(N: Any, n: int, m: int) -> list[Any]:
+    """The m matrices, or Nones, that the argument `N` stands for."""
+    if N is None:
+        return [None] * m
+    if isinstance(N, np.ndarray) and N.dtype == object and N.ndim == 1:
+        N = list(N)
+    if isinstance(N, list | tuple) and (n == 1 or not all(map(_is_row, N))):
+        items = list(N)
+    elif sp.issparse(N):
+        items = [N]
+    else:
+        array = real_array(N, "N")
+        if array.ndim > 2:
+            check_shape(array, "N", (m, n, n))
+        items = list(array) if array.ndim > 2 or (n == 1 and array.ndim == 1) else [array]
+    if len(items) != m:
+        raise ValueError(
+            f"N holds {len(items)} matrices, but B has shape {(n, m)}; expected {m}, one of shape "
+            f"{(n, n)} for each input, with None for a zero matrix"
+        )
+    return items
+
+
+def _is_row(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return not any(isinstance(entry, Iterable) for entry in item)
+    return isinstance(item, np.ndarray) and item.ndim == 1
+
+
+def read_statespace(sys: Any, name: str) -> Matrices:
+    """The matrices of a continuous-time `StateSpace`, which may have no states."""
+    if not sys.isctime():
+        raise ValueError(f"{name} is discrete-time (dt = {sys.dt}); only continuous time works")
+    zero = np.zeros((sys.nstates, sys.nstates))
+    return Matrices(sys.A, (zero,) * sys.ninputs, sys.B, sys.C, sys.D, None)
