@@ -180,7 +180,7 @@ def _mapped(x0: Array, sys: BilinearSS, model: BilinearSS, label: str) -> Array:
             f"initial_state cannot be mapped into {label}, which has no reduction report for this "
             "plant. Start from rest, or simulate it with forced_response."
         )
-    start = report.W.T @ (x0 if sys.E is None else sys.E @ x0)
+    start = report.W.T @ sys._mass.times(x0)
     lost = np.linalg.norm(x0 - report.V @ start) / np.linalg.norm(x0)
     if lost > _LOST_STATE:
         warn(

@@ -4,6 +4,8 @@ import inspect
 import os
 import warnings
 
+import numpy as np
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -54,3 +56,7 @@ def warn(message: str, category: type[Warning] = BilinearWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+#: What a trial model may end in by being singular or by overflowing. Anything else is a bug.
+BREAKDOWNS = (BilinearError, np.linalg.LinAlgError)

@@ -12,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
+#: An iteration for a pole resolves no damping ratio below this.
+_LEAST_DAMPING = 1e-11
 
 
 def freeze(matrix: Matrix) -> Matrix:
@@ -53,6 +55,15 @@ def scale_rows_columns(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     return rows[:, None] * matrix * columns
 
 
-def support(matrix: Matrix) -> Array:
-    """The indices of the nonzero rows."""
-    return np.flatnonzero(abs(matrix) @ np.ones(matrix.shape[1]))
+def biorthogonal(W: Array, V: Array, exactly: bool = True) -> Array:
+    """The basis of span(W) with W' V = I. If there is none, `exactly` raises a `LinAlgError`."""
+    return (np.linalg.solve(W.T @ V, W.T) if exactly else np.linalg.lstsq(W.T @ V, W.T)[0]).T
+
+
+def snapped(pole: complex, largest: float) -> complex:
+    """The pole in the upper half plane, and on the axis if rounding cannot tell it from there.
+
+    `largest` is the size of the largest pole, or of the largest entry of a Schur form.
+    """
+    resolved = abs(pole.real) > max(16 * EPS * largest, _LEAST_DAMPING * abs(pole))
+    return complex(pole.real if resolved else 0, abs(pole.imag))

@@ -111,7 +111,7 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
         return replace(unit, input_scale=unit.scales(rom.B.shape[1]) / math.sqrt(energy))
 
     def prepare_plant(energy: float) -> Gramians:
-        return prepared.plant(at(energy), error_criterion(model_at(energy)))
+        return prepared.solve(at(energy), error_criterion(model_at(energy))).plant
 
     def log_bound(plant: Gramians, energy: float) -> float:
         h2_error = H2Error(plant, model_at(energy))

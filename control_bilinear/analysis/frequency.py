@@ -8,8 +8,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from .._linalg.factor import Factor
-from .._linalg.matrices import Array, dense
+from .._linalg.matrices import Array
 from .._runtime.threads import one_blas_thread
+from ..equation.realization import Realization
 from ..intervals import FrequencyBand
 from ..system.bilinear import BilinearSS
 from ..system.dynamics import Dynamics
@@ -20,10 +21,10 @@ def linear_response(sys: BilinearSS, omega: Array) -> Array:
     dynamics, C = Dynamics.of(sys)._replace(N=()), sys.C
     is_sparse = sp.issparse(sys.A) and sys.nstates > 100
     if not is_sparse:  # one Schur form serves all frequencies
-        dynamics = dynamics.folded()
-        A, (d, _) = la.matrix_balance(dense(dynamics.A), permute=False, separate=True)
+        model = Realization.of(dynamics)
+        A, (d, _) = la.matrix_balance(model.A, permute=False, separate=True)
         T, U = la.schur(A, output="complex")
-        B, C, eye = U.conj().T @ (dynamics.B / d[:, None]), C * d @ U, np.eye(len(T))
+        B, C, eye = U.conj().T @ (model.B / d[:, None]), C * d @ U, np.eye(len(T))
     responses = np.full((len(omega), *sys.D.shape), np.nan, complex)
     with one_blas_thread():
         for response, s in zip(responses, 1j * omega, strict=True):

@@ -7,13 +7,11 @@ import numpy as np
 
 from ..equation.bands import band_gradient
 from ..equation.error import H2Error, transformed
-from ..equation.gramians import Gramians
-from ..equation.schur import SchurForm
 from ..equation.series import Gradient
 from ..equation.spec import NormSpec
 from ..intervals import Interval, finite_bands
 from ..solvers import check_solver
-from ..solvers.base import Criterion
+from ..solvers.criteria import Criterion, gradient_settles
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
@@ -62,9 +60,9 @@ def h2_error_gradient(
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     check_solver(solver)
     dynamics, scales = Dynamics.of(sys, rom), spec.scales(sys.ninputs)
-    form = checked_form(Dynamics.of(rom, sys).folded(), spec)
+    form = checked_form(Dynamics.of(rom, sys), spec)
     with analysis(dynamics, spec, solver) as prepared:
-        plant = prepared.plant(spec, _gradient_criterion(form))
+        plant = prepared.solve(spec, Criterion(gradient_settles(form))).plant
         A, coupled, B, C = H2Error(plant, form).gradient
     D, bands = (sys.D - rom.D) * scales, finite_bands(interval)
     if D.any() and bands:
@@ -75,18 +73,5 @@ def h2_error_gradient(
         A, B, C = A - 2 * extra.A, B - 2 * extra.B, C - 2 * extra.C
     N = np.zeros((sys.ninputs, rom.nstates, rom.nstates))
     N[list(dynamics.inputs)] = coupled
-    unfold = rom._solve_mass(np.eye(rom.nstates), transpose=True)
+    unfold = rom._mass.solve(np.eye(rom.nstates), adjoint=True)
     return Gradient(unfold @ A, unfold @ N * scales[:, None, None], unfold @ B * scales, C)
-
-
-def _gradient_criterion(form: SchurForm) -> Criterion:
-    """Each block of the plant's part in the gradient must have stopped moving."""
-
-    def criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
-        new, old = (compressed.against(form).gradient() for compressed in (plant, previous))
-        sizes = [abs(block).max(initial=0) for block in new]
-        moves = [abs(a - b).max(initial=0) for a, b in zip(new, old, strict=True)]
-        moved = max(move / size if size else move for move, size in zip(moves, sizes, strict=True))
-        return moved, max(1e-6, plant.resolution**2)
-
-    return criterion

@@ -1,7 +1,6 @@
 """Gramians, Hankel singular values and the radius of their series."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,11 +12,11 @@ from .._linalg.matrices import Array
 from .._runtime.memory import require_memory
 from .._runtime.progress import Progress
 from ..equation.balancing import gramian_factor
-from ..equation.gramians import Gramians
 from ..equation.spec import NormSpec
 from ..intervals import Interval
 from ..solvers import prepare
 from ..solvers.base import Solver
+from ..solvers.criteria import Criterion, gramian_settles, hankel_settles
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
@@ -94,20 +93,11 @@ def gram(
     dynamics = Dynamics.of(sys)
     dynamics = dynamics._replace(C=None) if type.startswith("c") else dynamics.dual()
     with analysis(dynamics, spec, solver) as prepared:
-        P = prepared.plant(spec, _gramian_criterion).P
+        plant, _, lift = prepared.solve(spec, Criterion(gramian_settles))
         if type.endswith("f"):
-            return np.ascontiguousarray(prepared.lift(gramian_factor(P)).T)
-        full = prepared.lift(prepared.lift(P).T)
+            return np.ascontiguousarray(lift(gramian_factor(plant.P)).T)
+        full = lift(lift(plant.P).T)
         return (full + full.T) / 2
-
-
-def _gramian_criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
-    """P must have stopped moving. The previous basis is the first part of this one."""
-    moved = 0.0
-    if previous is not plant:
-        embedding = plant.form.W[: len(previous.form.V)].T @ previous.form.V
-        moved = float(abs(plant.P - embedding @ previous.P @ embedding.T).max())
-    return moved / (abs(plant.P).max() or 1), 1e-7
 
 
 def hankel_singular_values(
@@ -146,14 +136,7 @@ def hankel_singular_values(
     sys = as_bilinear(sys)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     with analysis(Dynamics.of(sys), spec, solver) as prepared:
-        return prepared.plant(spec, hankel_criterion).balancing.hsv
-
-
-def hankel_criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
-    """The Hankel values of a compression must have stopped moving."""
-    new, old = plant.balancing.hsv, previous.balancing.hsv
-    moved = float(abs(new[: len(old)] - old[: len(new)]).max())
-    return moved / new[0] if new[0] else math.inf if moved else 0.0, 5e-6
+        return prepared.solve(spec, Criterion(hankel_settles)).plant.balancing.hsv
 
 
 def series_radius(

@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, links
 from ..equation.error import H2Error
 from ..equation.gramians import Gramians
@@ -15,7 +16,7 @@ from ..equation.spec import NormSpec
 from ..errors import warn
 from ..intervals import FrequencyBand, Interval, describe, finite_bands
 from ..solvers import check_solver
-from ..solvers.base import Criterion
+from ..solvers.criteria import Criterion, norm_settles
 from ..solvers.dense import DenseSolver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
@@ -24,6 +25,8 @@ from .gramians import analysis
 
 #: States that nothing joins to the rest are kept apart, and exact, if there are at most this many.
 _SMALL = 200
+#: Up to this many states, taking a system apart saves nothing.
+_WHOLE = 50
 
 
 def h2_norm(
@@ -83,16 +86,16 @@ def h2_norm(
                 "use a finite FrequencyBand, or subtract D"
             )
             return math.inf
-        plant = prepared.plant(spec, error_criterion(small, D))
+        plant = prepared.solve(spec, error_criterion(small, D)).plant
         if small is None:
             return math.sqrt(max(plant.squared_norm + _feedthrough(D, bands, plant.form), 0))
         squared = H2Error(plant, small).difference + _feedthrough(D, bands, plant.form, small)
         # Beside a result of the plant's own size, the gap is second order and no better known.
-        gap = plant.gap if squared < 0.25 * plant.squared_norm else 0
+        gap = plant.gap if squared < plant.squared_norm / 4 else 0
         return math.sqrt(max(squared, 0) + gap**2)
 
 
-def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterion:
+def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterion[Gramians]:
     """The norm of a compression, less a small model, must have stopped moving."""
 
     def size(plant: Gramians) -> float:
@@ -101,19 +104,7 @@ def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterio
             squared += _feedthrough(D, finite_bands(plant.spec.interval), plant.form, small)
         return math.sqrt(max(squared, 0))
 
-    def criterion(plant: Gramians, previous: Gramians) -> tuple[float, float]:
-        value = size(plant)
-        scale = max(value, plant.norm)
-        if not scale or plant.resolves(0):
-            return plant.relative_gap, plant.resolution
-        if plant.gap > 0.01 * value:
-            return plant.relative_gap, 0.01 * value / (plant.norm or scale)
-        moved = abs(value - size(previous))
-        if value > 0.5 * plant.norm:  # two norms can agree by chance, so the gap counts as well
-            return max(moved, 0.005 * plant.gap) / scale, 5e-7
-        return max(moved, plant.gap**2 / scale) / scale, 1e-3 * value / scale
-
-    return criterion
+    return Criterion(norm_settles(size))
 
 
 def _feedthrough(
@@ -130,8 +121,11 @@ def _feedthrough(
 
 
 def _split(dynamics: Dynamics) -> tuple[Dynamics, Dynamics | None]:
-    """Write a system as a large one minus a small one, as ``sys - rom`` is, if it is so."""
-    if len(dynamics.B) <= 50:
+    """Write a system as a large one minus a small one, as ``sys - rom`` is, if it is so.
+
+    The parts are found from the matrices, so a scaled, indexed or saved difference has them too.
+    """
+    if len(dynamics.B) <= _WHOLE:
         return dynamics, None
     matrices = [dynamics.A, *dynamics.N] + ([] if dynamics.E is None else [dynamics.E])
     labels = connected_components(links(matrices), directed=False)[1]
@@ -149,7 +143,7 @@ def _split(dynamics: Dynamics) -> tuple[Dynamics, Dynamics | None]:
             N=tuple(map(cut, dynamics.N)),
             B=dynamics.B[states],
             C=sign * dynamics.C[:, states],
-            E=None if dynamics.E is None else cut(dynamics.E),
+            mass=Mass(None if dynamics.E is None else cut(dynamics.E)),
         )
 
     return part(np.flatnonzero(main), 1), part(np.flatnonzero(~main), -1)
@@ -164,7 +158,7 @@ def small_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
 def checked_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
     """Like `small_form`, but raises if the model has no norm."""
     with analysis(rom, spec, "dense") as prepared:
-        return _undiagonal(prepared.plant(spec, error_criterion(None)).form)
+        return _undiagonal(prepared.solve(spec, Criterion()).plant.form)
 
 
 def _undiagonal(form: SchurForm) -> SchurForm:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array
 from .._runtime.lazy import cached_property
-from ..errors import BilinearError
+from ..errors import BREAKDOWNS
 from ..intervals import is_finite_window
 from .balancing import Balancing, balance_all
 from .gramians import Gramians
@@ -51,7 +51,7 @@ class H2Error:
             if not self.own.equation.converges():
                 return math.inf
             J = self.difference
-        except (BilinearError, np.linalg.LinAlgError):
+        except BREAKDOWNS:
             return math.inf
         return J if -1e-9 * self.plant.squared_norm - 100 * self.noise < J else math.inf
 
@@ -87,7 +87,7 @@ class Candidate(H2Error):
 
     def __init__(self, plant: Gramians, model: Realization) -> None:
         super().__init__(plant, SchurForm.of(model))
-        self.model = model
+        self.model, self.order = model, model.order
 
     @cached_property
     def balancing(self) -> Balancing:

@@ -1,4 +1,4 @@
-"""A plant on one problem, small enough to treat densely. The methods see nothing else."""
+"""The Gramians of a plant that is small enough to treat densely. The methods see nothing else."""
 
 from __future__ import annotations
 
@@ -38,13 +38,14 @@ class Gramians:
     ----------
     gap
         For a compressed plant, an estimate of its H2 distance from the full one; else 0.
-    settled
-        False if the compression stopped short of the accuracy that was asked for.
     """
 
-    def __init__(self, form: SchurForm, spec: NormSpec) -> None:
-        self.form, self.spec = form, spec
-        self.gap, self.settled = 0.0, True
+    def __init__(
+        self, form: SchurForm, spec: NormSpec, gap: float = 0.0, equation: Equation | None = None
+    ) -> None:
+        self.form, self.spec, self.gap = form, spec, gap
+        if equation is not None:
+            self.equation = equation
 
     @cached_property
     def equation(self) -> Equation:
@@ -55,13 +56,14 @@ class Gramians:
         """The equation of the cross Gramians with another model."""
         return Equation(self.form, other, self.spec.interval, self.spec.terms)
 
-    def measure_from(self, previous: Gramians) -> None:
-        """Take the gap from a worse compression."""
-        if previous is self:
-            return
-        inner_product = self.against(previous.form).inner_product
-        squared = abs(self.squared_norm - 2 * inner_product + previous.squared_norm)
-        self.gap = math.sqrt(max(squared - 4 * self.noise, 0))
+    def measured_from(self, worse: Gramians) -> Gramians:
+        """These Gramians, with their distance from a worse compression as the gap."""
+        if worse is self:
+            return self
+        inner_product = self.against(worse.form).inner_product
+        squared = abs(self.squared_norm - 2 * inner_product + worse.squared_norm)
+        gap = math.sqrt(max(squared - 4 * self.noise, 0))
+        return Gramians(self.form, self.spec, gap, self.equation)
 
     def require_convergence(self) -> None:
         """Raise unless the series converges."""

@@ -6,10 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._linalg.matrices import Array, Matrix, dense, support
+from .._linalg.local import Local
+from .._linalg.mass import Mass
+from .._linalg.matrices import Array, Matrix, dense
 from .._runtime.lazy import cached_property
+from ..system.dynamics import Dynamics
+
+#: Below this order the factored form saves less than its extra products cost.
+_FACTORED_ORDER = 50
 
 
 @dataclass(frozen=True)
@@ -25,15 +30,21 @@ class Couplings:
     @classmethod
     def of(cls, matrices: Sequence[Matrix], n: int) -> Couplings:
         """Stack (n, n) matrices, factored if each has few nonzero rows."""
-        rows = [support(Nk) for Nk in matrices]
-        rank = max(map(len, rows), default=n)
-        if n < 50 or 3 * rank > n:
+        parts = [Local.of(Nk) for Nk in matrices] if n >= _FACTORED_ORDER else []
+        if 3 * max((len(part.rows) for part in parts), default=n) > n:
             return cls(np.array([dense(Nk) for Nk in matrices]).reshape(-1, n, n))
-        outer, inner = np.zeros((len(rows), n, rank)), np.zeros((len(rows), rank, n))
-        for k, (Nk, used) in enumerate(zip(matrices, rows, strict=True)):
-            outer[k, used, np.arange(len(used))] = 1
-            inner[k, : len(used)] = dense(sp.csr_array(Nk)[used])
-        return cls(outer, inner)
+        unit_rows = np.eye(n).__getitem__
+        return cls.factored([part.factors(unit_rows, unit_rows) for part in parts])
+
+    @classmethod
+    def factored(cls, factors: Sequence[tuple[Array, Array]]) -> Couplings:
+        """Stack pairs of thin factors, padded to one rank."""
+        rank = max(len(inner) for _, inner in factors)
+        pads = [(0, rank - len(inner)) for _, inner in factors]
+        return cls(
+            np.array([np.pad(f[0], ((0, 0), pad)) for f, pad in zip(factors, pads, strict=True)]),
+            np.array([np.pad(f[1], (pad, (0, 0))) for f, pad in zip(factors, pads, strict=True)]),
+        )
 
     def __len__(self) -> int:
         return len(self.outer)
@@ -86,6 +97,15 @@ class Realization:
     N: Couplings
     B: Array
     C: Array
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, fold: bool = True) -> Realization:
+        """The dense matrices, with E⁻¹ multiplied in unless the caller deals with E."""
+        solve, n = (dynamics.mass if fold else Mass(None)).solve, len(dynamics.B)
+        N = Couplings.of(dynamics.N, n)
+        N = Couplings(np.array([solve(Nk) for Nk in N.outer]).reshape(N.outer.shape), N.inner)
+        C = np.zeros((0, n)) if dynamics.C is None else dynamics.C
+        return cls(solve(dense(dynamics.A)), N, solve(dynamics.B), C)
 
     @property
     def order(self) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import Array, snapped
 from .._runtime.lazy import cached_property
 from ..intervals import FrequencyBand
 from .bands import band_function
@@ -67,10 +67,8 @@ class Triangular:
 
     @cached_property
     def rightmost(self) -> complex:
-        """The pole with the largest real part; within rounding of the axis counts as on it."""
-        pole = self.poles[np.argmax(self.poles.real)]
-        resolved = abs(pole.real) > 16 * EPS * abs(self.entries).max()
-        return complex(pole.real if resolved else 0, abs(pole.imag))
+        """The pole with the largest real part."""
+        return snapped(self.poles[np.argmax(self.poles.real)], abs(self.entries).max())
 
     @cached_property
     def norm(self) -> float:
@@ -132,7 +130,9 @@ class SchurForm:
     @classmethod
     def of(cls, model: Realization) -> SchurForm:
         """The form under an orthogonal change of coordinates."""
-        T, U = la.schur(model.A)
+        if not np.isfinite(model.A).all():
+            raise la.LinAlgError("the state matrix has overflowed")
+        T, U = la.schur(model.A, check_finite=False)
         return cls.given(T, model, U, U)
 
     @classmethod

@@ -6,17 +6,18 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, biorthogonal
 from ..equation.balancing import balance_all
 from ..equation.error import Candidate
 from ..equation.gramians import Gramians
 from ..equation.realization import Realization
-from ..errors import BilinearError
+from ..errors import BREAKDOWNS
 from ..intervals import describe
 from .task import Outcome, Task
 from .truncation import project, truncate
 
 GUESSES = ("truncate", "dominant", "homora")
+#: The poles' relative change at which the error has long stopped moving, and a limit on cycles.
 _TOL, _MAX_ITER = 1e-5, 100
 
 
@@ -34,6 +35,8 @@ def initial_guess(task: Task, order: int) -> Outcome:
 def iterate(task: Task, order: int) -> Outcome:
     """Project onto the two cross Gramians until the poles and the error stop moving.
 
+    This is the paper's Algorithm 1 (TLHMORA), which is HOMORA or FLHMORA on other intervals. V
+    solves A V + V Ã' + w(B B̃' + Σ N_k V Ñ_k') = 0, W solves the dual, and W ← W (V' W)⁻¹.
     The result is the fixed point, or else the best stable iterate.
     """
     return run_iteration(task, initial_guess(task, order))[0]
@@ -51,7 +54,7 @@ def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
             V, W = _cross_bases(current)
             following = project(plant, V, W)
             previous, current = current, Candidate(plant, following.model)
-        except (BilinearError, ValueError):  # a singular or overflowing step ends the iteration
+        except BREAKDOWNS:  # a singular or overflowing step ends the iteration
             break
         outcome = following
         history.append(current.squared)
@@ -66,9 +69,11 @@ def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
 
 def _cross_bases(current: Candidate) -> tuple[Array, Array]:
     """Bases of the cross Gramians that keep the next model nearly balanced."""
-    V, W = (la.qr(M, mode="economic")[0] for M in (current.cross.X, current.cross.Y))
+    V, W = (
+        la.qr(M, mode="economic", check_finite=False)[0] for M in (current.cross.X, current.cross.Y)
+    )
     P, Q = current.plant.P, current.plant.Q
-    W = np.linalg.solve(W.T @ V, W.T).T
+    W = biorthogonal(W, V)
     _, right, left = balance_all(W.T @ P @ W, V.T @ Q @ V)
     return V @ right, W @ left
 
@@ -110,7 +115,7 @@ def dominant_poles(task: Task, order: int) -> Outcome:
     try:
         return project(task.plant, V, W)
     except np.linalg.LinAlgError:
-        raise ValueError(
+        raise la.LinAlgError(
             "initial_guess='dominant' needs distinct eigenvectors, and A is defective; "
             "use initial_guess='truncate'"
         ) from None

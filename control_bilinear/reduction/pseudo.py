@@ -15,13 +15,18 @@ from ..intervals import TimeWindow
 from .iteration import initial_guess, run_iteration
 from .task import Outcome, Task
 
+#: The residual that rounding still resolves, and a limit far above the sweeps that it takes.
 _TOL, _MAX_ITER = 1e-8, 1000
 #: The sweeps that Anderson's extrapolation looks back on.
 _MEMORY = 8
 
 
 def pseudo_optimal(task: Task, order: int) -> Outcome:
-    """Refit the iteration's result, or its best stable iterate if the result is unstable."""
+    """Refit the iteration's result, or its best stable iterate if the result is unstable.
+
+    These are the paper's Algorithms 2 (FLPHMORA) and 3 (TLPHMORA). With the cross Gramians X and
+    Y, B̃ = Q̃⁻¹ Y' B and C̃ = C X P̃⁻¹ meet the last two of its four optimality conditions.
+    """
     return refit(task, stable_iterate(task, initial_guess(task, order)))
 
 

@@ -20,7 +20,8 @@ from ..equation.spec import NormSpec
 from ..errors import DivergentSeriesError, warn
 from ..intervals import describe, is_finite_window
 from ..solvers import check_solver, prepare
-from ..solvers.base import Criterion, Solver
+from ..solvers.base import Solution, Solver
+from ..solvers.criteria import Criterion
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
@@ -174,18 +175,18 @@ def bilinear_reduce(
             limit = _pole_limit(prepared.rightmost.real, spec, keep_stable)
             known = math.inf if wanted else error_tol
             while True:
-                plant = _convergent_plant(prepared, spec, reduction_criterion(wanted, known))
-                spec = plant.spec
+                solution = _convergent(prepared, spec, reduction_criterion(wanted, known))
+                plant, spec = solution.plant, solution.plant.spec
                 task = Task(plant, limit, _start(guess, dynamics, spec), tol, max_iter, bar)
                 outcomes = _reduce(task, method, wanted, error_tol, mapper)
                 results = [Candidate(plant, outcome.model) for outcome in outcomes]
                 least = min(result.error for result in results) / plant.norm
-                if suffices(plant, least) or least >= known:
+                if suffices(solution, least) or least >= known:
                     break
                 known = least
             warn_unstable = keep_stable and prepared.rightmost.real < 0
             roms = [
-                finish(sys, prepared, method, outcome, result, name, warn_unstable)
+                finish(sys, dynamics.inputs, solution, method, outcome, result, name, warn_unstable)
                 for outcome, result in zip(outcomes, results, strict=True)
             ]
     if max(wanted, default=0) > plant.balancing.rank:
@@ -244,10 +245,10 @@ def _pole_limit(slowest: float, spec: NormSpec, keep_stable: bool) -> float | No
     return None if is_finite_window(spec.interval) else 0.0
 
 
-def _convergent_plant(prepared: Solver, spec: NormSpec, criterion: Criterion) -> Gramians:
+def _convergent(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
     """The plant on this problem, with an input scale of our own if it needs one and may get it."""
     try:
-        plant = prepared.plant(spec, criterion)
+        solution = prepared.solve(spec, criterion)
     except DivergentSeriesError as error:
         if spec.input_scale is not None:
             raise
@@ -258,13 +259,13 @@ def _convergent_plant(prepared: Solver, spec: NormSpec, criterion: Criterion) ->
             "0.5. The model is fitted for inputs up to about that L2 size, and takes the original "
             "inputs. Give input_scale or terms to choose for yourself."
         )
-        plant = prepared.plant(replace(spec, input_scale=scale), criterion)
-    if not plant.balancing.rank or not plant.norm:
+        solution = prepared.solve(replace(spec, input_scale=scale), criterion)
+    if not solution.plant.balancing.rank or not solution.plant.norm:
         raise ValueError(
             f"sys has no response on {describe(spec.interval)} that rounding leaves visible, "
             "so there is nothing to reduce; check B, C and the interval"
         )
-    return plant
+    return solution
 
 
 def _reduce(

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .._linalg.matrices import Array, freeze
+from .._linalg.matrices import Array, biorthogonal, freeze
 from ..equation.error import Candidate
 from ..errors import ConvergenceWarning, warn
 from ..intervals import describe
-from ..solvers.base import Solver
+from ..solvers.base import Solution
 from ..system.bilinear import BilinearSS
 from .report import Optimality, ReductionReport
 from .task import Outcome
@@ -16,7 +16,8 @@ from .task import Outcome
 
 def finish(
     sys: BilinearSS,
-    solver: Solver,
+    inputs: tuple[int, ...],
+    solution: Solution,
     method: str,
     outcome: Outcome,
     result: Candidate,
@@ -25,7 +26,7 @@ def finish(
 ) -> BilinearSS:
     """The reduced system in the original inputs, carrying its report."""
     model, scales = outcome.model, result.plant.spec.scales(sys.ninputs)
-    N = dict(zip(solver.dynamics.inputs, model.N.stack, strict=True))
+    N = dict(zip(inputs, model.N.stack, strict=True))
     rom = BilinearSS(
         model.A,
         [N[k] / scale if k in N else None for k, scale in enumerate(scales)],
@@ -36,7 +37,7 @@ def finish(
         inputs=sys.input_labels,
         outputs=sys.output_labels,
     )
-    rom.reduction = report = _report(solver, method, outcome, result)
+    rom.reduction = report = _report(solution, method, outcome, result)
     subject = f"method {method!r} at order {model.order}"
     if outcome.converged is False:
         warn(
@@ -58,7 +59,9 @@ def finish(
     return rom
 
 
-def _report(solver: Solver, method: str, outcome: Outcome, result: Candidate) -> ReductionReport:
+def _report(
+    solution: Solution, method: str, outcome: Outcome, result: Candidate
+) -> ReductionReport:
     plant, defined = result.plant, math.isfinite(result.squared)
     history = None
     if outcome.history:
@@ -68,7 +71,10 @@ def _report(solver: Solver, method: str, outcome: Outcome, result: Candidate) ->
     if method in ("pseudo", "optimal"):
         hsv, V, W = result.balancing
         X, Y = result.bases()
-        P, Q = solver.lift(X @ V * np.sqrt(hsv)), solver.lift(Y @ W * np.sqrt(hsv), adjoint=True)
+        P, Q = (
+            solution.lift(X @ V * np.sqrt(hsv)),
+            solution.lift(Y @ W * np.sqrt(hsv), adjoint=True),
+        )
         factors = freeze(P.T.copy()), freeze(Q.T.copy())
     V, W = _bases(outcome, result)
     return ReductionReport(
@@ -78,15 +84,15 @@ def _report(solver: Solver, method: str, outcome: Outcome, result: Candidate) ->
         input_scale=plant.spec.input_scale,
         error=result.error,
         relative_error=result.error / plant.norm,
-        converged=outcome.converged if plant.settled else False,
+        converged=outcome.converged if solution.settled else False,
         iterations=None if history is None else len(history) - 1,
         history=history,
         stable=result.abscissa < 0,
         at_margin=outcome.at_margin,
         optimality=Optimality(*map(float, result.residuals() if defined else [math.nan] * 4)),
         hsv=freeze(plant.balancing.hsv.copy()),
-        V=freeze(solver.lift(V)),
-        W=freeze(solver.lift(W, adjoint=True)),
+        V=freeze(solution.lift(V)),
+        W=freeze(solution.lift(W, adjoint=True)),
         gramian_factors=factors,
     )
 
@@ -98,4 +104,4 @@ def _bases(outcome: Outcome, result: Candidate) -> tuple[Array, Array]:
         V, W = result.bases()
     else:  # there are no cross Gramians; residualization keeps the balanced states
         V, W = (M[:, : outcome.model.order] for M in result.plant.balancing[1:])
-    return V, np.linalg.lstsq(W.T @ V, W.T, rcond=None)[0].T
+    return V, biorthogonal(W, V, exactly=False)

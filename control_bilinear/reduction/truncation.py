@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, biorthogonal
 from ..equation.gramians import Gramians
 from ..equation.realization import Realization
 from ..errors import UnstableSystemError
@@ -11,7 +11,7 @@ from .task import Outcome, Task
 
 def project(plant: Gramians, V: Array, W: Array) -> Outcome:
     """The projection onto span(V) along span(W); W is adjusted so that W' V = I."""
-    W = np.linalg.solve(W.T @ V, W.T).T
+    W = biorthogonal(W, V)
     model = plant.form.model.projected(V, W)
     return Outcome(model.unfactored(), (V, W))
 
@@ -22,7 +22,11 @@ def keep_states(plant: Gramians, states: Array) -> Outcome:
 
 
 def truncate(task: Task, order: int) -> Outcome:
-    """Keep the balanced states with the largest Hankel singular values."""
+    """Keep the balanced states with the largest Hankel singular values.
+
+    This is the paper's BT, TLBT or FLBT, by the interval of P and Q, in square-root form: for
+    P = L L', Q = R R' and R' L = U Σ Z', V = L Z Σ^(-1/2) and W = R U Σ^(-1/2).
+    """
     return keep_states(task.plant, np.arange(order))
 
 

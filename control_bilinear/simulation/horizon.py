@@ -38,12 +38,12 @@ def choose_times(sys: BilinearSS, timepts: Any, inputs: Array) -> Array:
 def _poles(sys: BilinearSS, u: Array) -> Array:
     A = sys._state_matrix(u)
     if sys.nstates <= _ALL_POLES:
-        return la.eigvals(sys._solve_mass(dense(A)))
+        return la.eigvals(sys._mass.solve(dense(A)))
     with contextlib.suppress(np.linalg.LinAlgError):
         solve, X = Factor(A).solve, np.random.default_rng(0).standard_normal((sys.nstates, 4))
         for _ in range(10):
             basis = la.qr(X, mode="economic")[0]
-            X = solve(basis if sys.E is None else sys.E @ basis)
+            X = solve(sys._mass.times(basis))
         values = la.eigvals(basis.T @ X)
         return 1 / values[abs(values) >= 0.99 * abs(values).max()]
     raise ValueError("the system has a pole at 0, so it never settles; give timepts")

@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dnrm2
 
 from .._linalg.factor import Factor
-from .._linalg.matrices import Array, Matrix, dense, support
+from .._linalg.local import Local
+from .._linalg.matrices import Array, Matrix, dense
 from .._runtime.memory import total_memory
 from ..system.dynamics import Dynamics
 from .radau import EXTRAPOLATION, FROM_MODES, SHIFTS, SLOPES, STAGES, START_SLOPE, TO_MODES
@@ -30,15 +31,15 @@ class _Feedback:
     """The nonzero rows of all N_k, stacked, as they act on the states that they read."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        own = [support(Nk) for Nk in dynamics.N]
-        blocks = [sp.csr_array(Nk)[rows] for Nk, rows in zip(dynamics.N, own, strict=True)]
-        stack = sp.vstack([sp.csr_array((0, len(dynamics.B))), *blocks], format="csr")
+        reads, stack = np.zeros(0, int), sp.csr_array((0, 0))
+        n, rows = len(dynamics.B), np.zeros(0, int)
+        if dynamics.N:
+            rows, reads, stack = Local.of(sp.vstack([sp.csr_array(Nk) for Nk in dynamics.N]))
         #: The input that each row of the stack belongs to.
-        self.owners = np.repeat(dynamics.inputs, list(map(len, own))).astype(int)
-        reads = support(stack.T)
-        writes, places = np.unique(np.concatenate([[], *own]).astype(int), return_inverse=True)
+        self.owners = np.array(dynamics.inputs, int)[rows // n]
+        writes, places = np.unique(rows % n, return_inverse=True)
         self.reads, self.writes, self.width = _index(reads), _index(writes), len(writes)
-        self._stack, self._adder = _cheapest(stack[:, reads]), None
+        self._stack, self._adder = _cheapest(stack), None
         if not np.array_equal(places, np.arange(len(writes))):
             adder = np.ones(len(places)), (places, np.arange(len(places)))
             self._adder = _cheapest(sp.csr_array(adder, shape=(len(writes), len(places))))
@@ -106,7 +107,7 @@ class Iterative:
         self.capacity = int(np.clip(1e5 / n, 1, 64))
 
     def _mass(self, X: Array) -> Array:
-        return X if self._dynamics.E is None else (self._dynamics.E @ X.T).T
+        return self._dynamics.mass.times(X.T).T
 
     def _frozen(self, h: float, u: Array, renew: bool = False) -> _Frozen:
         """The factors for steps within a factor of 2^¼ of h."""

@@ -13,6 +13,8 @@ from ..system.dynamics import Dynamics
 
 #: Nothing is resolved below this fraction of the largest state.
 _NEGLIGIBLE = 1e-30
+#: A slow response has this rate times 1 / duration: near 2, and off the round poles of a plant.
+_RATE = 2.2831
 
 
 class Scales:
@@ -21,14 +23,14 @@ class Scales:
     def __init__(self, dynamics: Dynamics, x0: Array, peaks: Array, duration: float, rtol: float):
         self._dynamics, self._peaks, self._rtol = dynamics, peaks, rtol
         self._rng = np.random.default_rng(0)
-        rate = 2.2831 / duration
+        rate = _RATE / duration
         while True:
             try:
                 self._factor = Factor(dynamics.pencil(rate), check=False)
                 break
             except np.linalg.LinAlgError:
                 rate *= 1.1
-        start = rate * (x0 if dynamics.E is None else dynamics.E @ x0)
+        start = rate * dynamics.mass.times(x0)
         X = self._factor.solve(np.column_stack([dynamics.B * peaks, start]))
         values = np.maximum(abs(X).max(1), abs(x0))
         forced, X = abs(X[:, :-1]), X @ self._rng.standard_normal((X.shape[1], 2))

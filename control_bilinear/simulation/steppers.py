@@ -10,7 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._linalg.matrices import Array, dense
+from .._linalg.matrices import Array
+from ..equation.realization import Realization
 from ..system.dynamics import Dynamics
 from .iterative import Iterative
 from .radau import SHIFTS, SLOPES, STAGES, START_SLOPE
@@ -44,10 +45,10 @@ class _Batched:
     """Solves for each step's affine map from start to stages, then runs through the maps."""
 
     def __init__(self, dynamics: Dynamics, scales: Array) -> None:
-        dynamics, n = dynamics.folded(), len(dynamics.B)
+        model, n = Realization.of(dynamics), len(dynamics.B)
         self._units = d = np.exp2(np.round(np.log2(scales)))  # so that pivoting ignores the units
-        self._matrices = np.array([dense(M) for M in (dynamics.A, *dynamics.N)]) * d / d[:, None]
-        self._B, self._inputs = dynamics.B / d[:, None], list(dynamics.inputs)
+        self._matrices = np.array([model.A, *model.N.stack]) * d / d[:, None]
+        self._B, self._inputs = model.B / d[:, None], list(dynamics.inputs)
         self.capacity = int(np.clip(4e5 / (STAGES * n) ** 2, 16, 512))
         self._system = np.tile(np.kron(SLOPES, np.eye(n)), (self.capacity, 1, 1))
         self._rhs = np.empty((self.capacity, STAGES * n, n + 1))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Protocol, Self
 
 from .._linalg.matrices import Array
 from ..equation.gramians import Gramians
@@ -12,10 +11,21 @@ from ..equation.spec import NormSpec
 from ..errors import UnstableSystemError
 from ..intervals import Interval, describe, is_finite_window
 from ..system.dynamics import Dynamics
+from .criteria import Criterion
 
-#: Given a compressed plant and the one before it, the relative uncertainty of what the caller
-#: wants and the uncertainty that it accepts.
-Criterion = Callable[[Gramians, Gramians], tuple[float, float]]
+
+class Lift(Protocol):
+    """From a solution's coordinates to the plant's: states x, or for `adjoint` the w of w' E x."""
+
+    def __call__(self, Z: Array, adjoint: bool = False) -> Array: ...
+
+
+class Solution(NamedTuple):
+    """The Gramians of the plant or of a compression, whether that has settled, and the way back."""
+
+    plant: Gramians
+    settled: bool
+    lift: Lift
 
 
 class Solver(ABC):
@@ -26,16 +36,12 @@ class Solver(ABC):
     rightmost: complex
 
     @abstractmethod
-    def plant(self, spec: NormSpec, criterion: Criterion) -> Gramians:
+    def solve(self, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
         """The plant, or a compression of it that meets the criterion; its series converges."""
 
     @abstractmethod
     def radius(self, spec: NormSpec) -> float:
         """The spectral radius of the series."""
-
-    @abstractmethod
-    def lift(self, Z: Array, adjoint: bool = False) -> Array:
-        """From the latest plant's coordinates: states x, or for `adjoint` the w of w' E x."""
 
     def require_stability(self, interval: Interval) -> None:
         """Raise if a pole rules out the Gramians on this interval."""

@@ -2,12 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
-from .._linalg.factor import Factor
 from .._linalg.matrices import Array, dense, is_symmetric, links, scale_rows_columns
 from .._runtime.threads import one_blas_thread
 from ..equation.gramians import Gramians
@@ -16,7 +16,8 @@ from ..equation.schur import SchurForm
 from ..equation.spec import NormSpec
 from ..intervals import TimeWindow
 from ..system.dynamics import Dynamics
-from .base import Criterion, Solver
+from .base import Solution, Solver
+from .criteria import Criterion
 from .scaling import OFF_ROUND, Resolvent, StateScaling, typical_squares
 
 
@@ -25,23 +26,13 @@ class DenseSolver(Solver):
 
     def __init__(self, dynamics: Dynamics, spec: NormSpec) -> None:
         self.dynamics = dynamics
-        A, B = dense(dynamics.A), dynamics.B
-        C = np.zeros((0, len(A))) if dynamics.C is None else dynamics.C
-        E = None if dynamics.E is None else dense(dynamics.E)
-        model = Realization(A, Couplings.of(dynamics.N, len(A)), B, C)
         # Parts that A does not join may have units of their own, which need the scaling below.
-        joined = connected_components(links([A]), directed=False)[0] == 1
-        form = _modal_form(model, E) if joined else None
-        self._mass = None if form is not None or dynamics.E is None else Factor(dynamics.E)
-        self.form = form or self._general_form(model, spec)
+        joined = connected_components(links([dynamics.A]), directed=False)[0] == 1
+        self.form = (_modal_form(dynamics) if joined else None) or self._general_form(spec)
         self.rightmost = self.form.A.rightmost
 
-    def _general_form(self, model: Realization, spec: NormSpec) -> SchurForm:
-        if self._mass is not None:
-            solve = self._mass.solve
-            outer = np.array([solve(Nk) for Nk in model.N.outer]).reshape(model.N.outer.shape)
-            N = Couplings(outer, model.N.inner)
-            model = Realization(solve(model.A), N, solve(model.B), model.C)
+    def _general_form(self, spec: NormSpec) -> SchurForm:
+        model = Realization.of(self.dynamics)
         d = _state_scales(model, model.N.scaled(spec.factors(self.dynamics)[0]), spec)
         A = scale_rows_columns(model.A, 1 / d, d)
         T, U = la.eigh(A, driver="evd") if is_symmetric(A) else la.schur(A)
@@ -50,27 +41,26 @@ class DenseSolver(Solver):
     def _scaled(self, spec: NormSpec) -> Gramians:
         return Gramians(self.form.with_input_scale(*spec.factors(self.dynamics)), spec)
 
-    def plant(self, spec: NormSpec, criterion: Criterion | None = None) -> Gramians:
+    def solve(self, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
         plant = self._scaled(spec)
         plant.require_convergence()
-        return plant
+        return Solution(plant, True, self._lift)
 
     def radius(self, spec: NormSpec) -> float:
         return self._scaled(spec).equation.radius
 
-    def lift(self, Z: Array, adjoint: bool = False) -> Array:
-        if not adjoint:
-            return self.form.V @ Z
-        W = self.form.W @ Z
-        return W if self._mass is None else self._mass.solve(W, transpose=True)
+    def _lift(self, Z: Array, adjoint: bool = False) -> Array:
+        return self.dynamics.mass.solve(self.form.W @ Z, adjoint) if adjoint else self.form.V @ Z
 
 
-def _modal_form(model: Realization, E: Array | None) -> SchurForm | None:
+def _modal_form(dynamics: Dynamics) -> SchurForm | None:
     """The diagonal form of a symmetric pencil with a positive definite E, if it is one."""
-    if is_symmetric(model.A) and (E is None or is_symmetric(E)):
+    A, E = dense(dynamics.A), None if dynamics.E is None else dense(dynamics.E)
+    if is_symmetric(A) and (E is None or is_symmetric(E)):
         with contextlib.suppress(la.LinAlgError):
-            poles, V = la.eigh(model.A, E, driver="evd" if E is None else "gvd")
-            return SchurForm.given(poles, model, V, V)
+            poles, V = la.eigh(A, E, driver="evd" if E is None else "gvd")
+            form = SchurForm.given(poles, Realization.of(dynamics, fold=False), V, V)
+            return replace(form, W=dynamics.mass.times(V))
     return None
 
 

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from .._arguments.arrays import real_array, real_vector
 from .._arguments.names import check_labels, check_name
 from .._linalg.factor import Factor
+from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, dense, freeze, is_zero
 from .._runtime.memory import require_memory
 from . import algebra
@@ -92,14 +93,20 @@ class BilinearSS(ct.NonlinearIOSystem):
             dt=0,
         )
         self._finish()
-        self._solve_mass(self.B)  # a singular E is refused here
+        try:
+            self._mass.solve(self.B)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "E is singular: algebraic constraints are not supported. "
+                "Eliminate the algebraic variables first."
+            ) from None
 
     def _finish(self) -> None:
         A, N, B, C, D, E = self._matrices
         for matrix in (A, *N, B, C, D, *([] if E is None else [E])):
             freeze(matrix)
         self._bilinear_inputs = tuple(k for k, Nk in enumerate(N) if not is_zero(Nk))
-        self._mass: Factor | None = None
+        self._mass = Mass(E)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_matrices": tuple(self._matrices), "_mass": None}
@@ -138,26 +145,12 @@ class BilinearSS(ct.NonlinearIOSystem):
         """The (n, n) mass matrix, or ``None`` for the identity."""
         return self._matrices.E
 
-    def _solve_mass(self, rhs: Array, transpose: bool = False) -> Array:
-        """E⁻¹ rhs, or E⁻ᵀ rhs, from factors that are made once."""
-        if self.E is None:
-            return rhs
-        if self._mass is None:
-            try:
-                self._mass = Factor(self.E)
-            except np.linalg.LinAlgError:
-                raise ValueError(
-                    "E is singular: algebraic constraints are not supported. "
-                    "Eliminate the algebraic variables first."
-                ) from None
-        return self._mass.solve(rhs, transpose)
-
     def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
         A, N, B = self._matrices[:3]
         rate = A @ x + B @ u
         for k in self._bilinear_inputs:
             rate = rate + u[k] * (N[k] @ x)
-        return self._solve_mass(rate)
+        return self._mass.solve(rate)
 
     def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
         return self.C @ x + self.D @ u
@@ -228,8 +221,8 @@ class BilinearSS(ct.NonlinearIOSystem):
                 for end in ("prefix", "suffix")
             )
             kwargs = {"name": prefix + self.name + suffix, **self._labels(), **kwargs}
-        A = self._solve_mass(dense(self._state_matrix(u)))
-        B = self._solve_mass(self._input_matrix(x))
+        A = self._mass.solve(dense(self._state_matrix(u)))
+        B = self._mass.solve(self._input_matrix(x))
         return ct.StateSpace(A, B, self.C, self.D, 0, remove_useless_states=False, **kwargs)
 
     def linear_part(self) -> ct.StateSpace:

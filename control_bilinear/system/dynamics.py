@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.factor import Factor
+from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, dense
 from .bilinear import BilinearSS
 
@@ -19,7 +19,7 @@ class Dynamics(NamedTuple):
     N: tuple[Matrix, ...]
     B: Array
     C: Array | None
-    E: Matrix | None
+    mass: Mass
     #: The input that each of N belongs to.
     inputs: tuple[int, ...]
     #: The input that each column of B belongs to; None if the input scale leaves B alone.
@@ -32,23 +32,18 @@ class Dynamics(NamedTuple):
         """The system, with the N_k that are nonzero in it or in a model to compare it with."""
         inputs = tuple(sorted({k for model in (sys, *others) for k in model._bilinear_inputs}))
         N = tuple(sys.N[k] for k in inputs)
-        return cls(sys.A, N, sys.B, sys.C, sys.E, inputs, tuple(range(sys.ninputs)))
+        return cls(sys.A, N, sys.B, sys.C, sys._mass, inputs, tuple(range(sys.ninputs)))
 
     def dual(self) -> Dynamics:
         """The system whose controllability Gramian is this one's observability Gramian."""
         assert self.C is not None
-        E = None if self.E is None else self.E.T
-        return Dynamics(
-            self.A.T, tuple(Nk.T for Nk in self.N), self.C.T, None, E, self.inputs, None
-        )
+        N = tuple(Nk.T for Nk in self.N)
+        return Dynamics(self.A.T, N, self.C.T, None, self.mass.transposed(), self.inputs, None)
 
-    def folded(self) -> Dynamics:
-        """The system with E⁻¹ multiplied in, which makes it dense."""
-        if self.E is None:
-            return self
-        solve = Factor(self.E).solve
-        N = tuple(solve(dense(Nk)) for Nk in self.N)
-        return self._replace(A=solve(dense(self.A)), N=N, B=solve(self.B), E=None)
+    @property
+    def E(self) -> Matrix | None:
+        """The mass matrix, or None for the identity."""
+        return self.mass.E
 
     def pencil(self, s: complex) -> Matrix:
         """s E - A, which is sparse if A is."""

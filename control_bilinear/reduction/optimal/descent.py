@@ -1,28 +1,74 @@
-"""Quasi-Newton descent on log J from one start, with the stability margin as a constraint."""
+"""The driver: quasi-Newton descent on log J from one start, for any error J.
+
+An `Objective` supplies the coordinates, J and its gradient, and adds its constraint's barrier.
+The driver restarts L-BFGS in fresh coordinates, and decides on the barrier's weight.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
 
 from ..._linalg.matrices import Array
-from ...equation.error import Candidate
-from ...equation.realization import Realization
-from ...errors import BilinearError
-from ..task import Task
-from .margin import Barrier
-from .preconditioner import Preconditioner
+from ..._runtime.progress import Progress
+from ...errors import BREAKDOWNS
 
-_TOL = 1e-6
-#: The coordinates are balanced anew after this many iterations.
-_RESTART = 80
 #: The barrier starts at the first weight and fades by tenths to the second, which is also the
 #: fraction of J that each active pole may cost.
 _FIRST_WEIGHT, _LAST_WEIGHT = 1e-2, 1e-5
+#: The weights on that path.
+_PATH = 4
+#: Active poles near the margin in proportion to the weight. Those that keep this share of their
+#: distance while it falls a hundredfold are not held by it.
+_UNPRESSED = 0.3
+#: A free stage is blocked after so many trials beyond the margin; fewer are mere overshoots.
+_BLOCKED = 4
+#: A stage has stalled with so few steps and so small a fall in log J. Two in a row end the descent.
+_FEW_STEPS, _SMALL_FALL = 2, 1e-3
+#: A descent that stalls within this factor of its tolerance has converged as far as rounding lets.
+_SLACK = 10
+#: The longest first step, in coordinates where the curvature is near 2.
+_FIRST_STEP = 0.3
+
+
+class Evaluation(NamedTuple):
+    """An objective at one model. Without a `slope`, the model is refused."""
+
+    model: Any
+    #: How far the poles are inside the margin; not above 0 if they are beyond it.
+    clearance: float
+    squared: float = math.inf
+    #: log J plus the barrier, and its gradient in the chart's coordinates.
+    value: float = math.inf
+    slope: Array | None = None
+    #: The rounding error in `value`.
+    rounding: float = 0.0
+
+
+class Chart(Protocol):
+    """Coordinates around a model, in which log J has a curvature near 2."""
+
+    origin: Evaluation
+
+    def evaluate(self, position: Array) -> Evaluation:
+        """The objective there. A trial far out may raise one of `BREAKDOWNS`."""
+
+    def is_stationary(self, point: Evaluation, slack: float) -> bool:
+        """Whether nothing is left to gain, within `slack` times the tolerance."""
+
+
+class Objective(Protocol):
+    """An error to minimize."""
+
+    #: The coordinates are made anew after this many iterations.
+    restart: int
+    progress: Progress
+
+    def chart(self, model: Any, weight: float) -> Chart:
+        """The coordinates around a model, with this weight on the barrier; 0 for none."""
 
 
 class Descent:
@@ -32,119 +78,83 @@ class Descent:
     poles do not approach the margin as the barrier fades, it finishes free again.
     """
 
-    def __init__(self, start: Candidate) -> None:
-        self.origin = self.model = start.model
-        self.history = [start.squared]
-        self.converged = self._finished = False
-        self._barrier: Barrier | None = None
+    def __init__(self, model: Any, squared: float) -> None:
+        self.origin = self.model = model
+        self.history = [squared]
+        self.converged = self.finished = False
+        self._weight, self._stalls = 0.0, 0
         self._clearances: list[float] = []
-        self._stalls = 0
 
     @property
     def at_margin(self) -> bool:
         """Whether the constraint is active."""
-        return self._barrier is not None
+        return self._weight > 0
 
-    def run(self, task: Task, until: int) -> Descent:
+    def run(self, objective: Objective, until: int) -> Descent:
         """Go on to convergence, or to `until` iterations in all."""
-        while not self._finished:
-            stage = _Stage(task, self.model, self._barrier)
+        while not self.finished:
+            stage = _Stage(objective, self.model, self._weight)
             if stage.is_stationary() or self._stalls == 2:
                 self._advance(stage)
                 continue
             if (budget := until + 1 - len(self.history)) <= 0:
                 break
-            stage.minimize(min(_RESTART, budget))
-            current = stage.accepted.candidate
-            self.model = current.model
+            stage.minimize(min(objective.restart, budget))
+            self.model = stage.accepted.at.model
             self.history += stage.history
             self._stalls = 0 if stage.has_progressed() else self._stalls + 1
-            if stage.is_blocked() and task.limit is not None:
-                weight = 10 * _LAST_WEIGHT if self._clearances else _FIRST_WEIGHT
-                self._barrier = Barrier(task.limit, weight, abs(current.form.A.poles).max())
+            if stage.is_blocked():
+                # A descent that has been down the path before is already near its end.
+                self._weight = 10 * _LAST_WEIGHT if self._clearances else _FIRST_WEIGHT
                 self._stalls = 0
         return self
 
     def _advance(self, stage: _Stage) -> None:
         """Nothing more is to be gained with the present barrier, or with none."""
-        barrier, clearances, self._stalls = self._barrier, self._clearances, 0
-        if barrier is not None:
-            clearances.append(barrier.limit - stage.accepted.candidate.abscissa)
-            if barrier.weight > 2 * _LAST_WEIGHT:
-                self._barrier = replace(barrier, weight=barrier.weight / 10)
+        clearances, self._stalls = self._clearances, 0
+        if self._weight:
+            clearances.append(stage.accepted.at.clearance)
+            if self._weight > 2 * _LAST_WEIGHT:
+                self._weight /= 10
                 return
-            if len(clearances) == 4 and clearances[-1] > 0.3 * clearances[1]:
-                self._barrier = None  # only the first time down the path, so this cannot cycle
+            if len(clearances) == _PATH and clearances[-1] > _UNPRESSED * clearances[-3]:
+                self._weight = 0.0  # only the first time down the path, so this cannot cycle
                 return
-        self._finished, self.converged = True, stage.is_stationary(slack=10)
+        self.finished, self.converged = True, stage.is_stationary(_SLACK)
 
 
 class _Point(NamedTuple):
-    """A model, its coordinates, the objective there less that at the origin, and its gradient."""
+    """An evaluation, its coordinates, the objective less that at the origin, and its slope."""
 
-    candidate: Candidate
+    at: Evaluation
     position: Array
     value: float
     slope: Array
 
 
 class _Stage:
-    """One run of L-BFGS, in coordinates around a freshly balanced model."""
+    """One run of L-BFGS, in one chart."""
 
-    def __init__(self, task: Task, model: Realization, barrier: Barrier | None) -> None:
-        self._task, self._barrier = task, barrier
-        given = Candidate(task.plant, model)
-        start = Candidate(task.plant, given.balanced())
-        if not self._is_feasible(start):  # by rounding, at the margin
-            start = given
-        self._floor = start.noise
-        self._preconditioner = Preconditioner(start, self._floored(start), barrier)
-        self._offset, slope = self._objective(start)
-        self.accepted = self._trial = _Point(start, np.zeros_like(slope), 0.0, slope)
+    def __init__(self, objective: Objective, model: Any, weight: float) -> None:
+        self._chart, self._is_free = objective.chart(model, weight), not weight
+        self._progress, origin = objective.progress, self._chart.origin
+        assert origin.slope is not None
+        self.accepted = self._trial = _Point(origin, 0 * origin.slope, 0.0, origin.slope)
         self.history: list[float] = []
         self._refusals = 0
         # L-BFGS-B takes a first step of length 1: make that a cautious Newton step.
-        self._unit = min(0.3, float(np.linalg.norm(slope)) / 4)
-
-    def _is_feasible(self, candidate: Candidate) -> bool:
-        return not self._is_outside(candidate) and candidate.squared < math.inf
-
-    def _is_outside(self, candidate: Candidate) -> bool:
-        return self._task.limit is not None and candidate.abscissa >= self._task.limit
-
-    def _floored(self, candidate: Candidate) -> float:
-        return max(candidate.squared, 0) + self._floor
-
-    def _objective(self, candidate: Candidate) -> tuple[float, Array]:
-        J, gradient, poles = self._floored(candidate), candidate.gradient, candidate.form.A.poles
-        value = math.log(J)
-        if self._barrier is not None:
-            value += self._barrier.value(poles)
-            force = self._barrier.gradient(candidate.model.A, poles)
-            gradient = gradient._replace(A=gradient.A + J * force)
-        return value, self._preconditioner.slope(gradient) / J
+        self._unit = min(_FIRST_STEP, float(np.linalg.norm(origin.slope)) / 4)
 
     def is_stationary(self, slack: float = 1) -> bool:
-        """Whether the conditions hold, and a Newton step would gain next to nothing."""
-        current, _, _, slope = self.accepted
-        if current.squared <= self._floor:
-            return True
-        gain, resolution = slope @ slope / 4 / slack, self._floor / current.squared
-        if self._barrier is not None:
-            return bool(gain <= max(self._barrier.weight / 10, resolution))
-        tol = self._task.tol or _TOL
-        return bool(gain <= max(tol / 10, resolution) and current.residuals().max() <= slack * tol)
+        return self._chart.is_stationary(self.accepted.at, slack)
 
     def is_blocked(self) -> bool:
-        """Whether a free descent keeps running into the margin."""
-        return self._barrier is None and self._refusals >= 4
+        return self._is_free and self._refusals >= _BLOCKED
 
     def has_progressed(self) -> bool:
-        """Whether the stage got anywhere."""
-        return len(self.history) > 2 or self.accepted.value < -1e-3
+        return len(self.history) > _FEW_STEPS or self.accepted.value < -_SMALL_FALL
 
     def minimize(self, iterations: int) -> None:
-        """Take up to this many steps."""
         minimize(
             self._evaluate,
             self.accepted.position,
@@ -159,30 +169,31 @@ class _Stage:
         step = position - last.position
         if not step.any():
             return last.value, self._unit * last.slope
-        value, slope = math.inf, last.slope
         try:
-            candidate = Candidate(self._task.plant, self._preconditioner.model_at(position))
-            self._refusals += self._is_outside(candidate)
-            if self._is_feasible(candidate):
-                value, slope = self._objective(candidate)
-        except (BilinearError, ValueError):  # a trial far out may overflow or be singular
-            pass
-        if not (math.isfinite(value) and np.isfinite(slope).all()):
-            # Answer as a parabola would whose minimum lies a third of the way here.
+            at = self._chart.evaluate(position)
+        except BREAKDOWNS:
+            at = Evaluation(None, math.inf)
+        self._refusals += at.clearance <= 0
+        if at.slope is None or not (math.isfinite(at.value) and np.isfinite(at.slope).all()):
+            # L-BFGS-B cannot take infinity, so answer as a parabola would whose minimum lies a
+            # third of the way here. That value is above the last, so the line search only steps
+            # back from it; and if it gives up here, `_accept` ends the stage. Invented values
+            # thus reach neither the curvature pairs nor a result.
             return last.value + abs(float(last.slope @ step)) / 2, -2 * self._unit * last.slope
-        value -= self._offset
-        # Where a change in J is lost in rounding, the gradients still resolve it.
-        integral = last.value + (last.slope + slope) @ step / 2
-        if abs(value - integral) < 10 * self._floor / self._floored(candidate):
+        value = at.value - self._chart.origin.value
+        # Where a change in J is lost in rounding, the gradients still resolve it. Their integral
+        # stands in only within that rounding, so it is as true as the value that it replaces.
+        integral = last.value + (last.slope + at.slope) @ step / 2
+        if abs(value - integral) < 10 * at.rounding:
             value = integral
-        self._trial = _Point(candidate, position, value, slope)
-        return value, self._unit * slope
+        self._trial = _Point(at, position, value, at.slope)
+        return value, self._unit * at.slope
 
     def _accept(self, scaled: Array) -> None:
         if not np.array_equal(self._unit * scaled, self._trial.position):
             raise StopIteration  # the line search gave up on a refused point
         self.accepted = self._trial
-        self.history.append(self._trial.candidate.squared)
-        self._task.progress.step(f"order {self._trial.candidate.model.order}: descent")
+        self.history.append(self._trial.at.squared)
+        self._progress.step(f"order {self._trial.at.model.order}: descent")
         if self.is_stationary() or self.is_blocked():
             raise StopIteration

@@ -1,4 +1,4 @@
-"""The barrier that keeps the reduced poles left of a limit."""
+"""The constraint: a barrier that keeps the reduced poles left of a limit."""
 
 from dataclasses import dataclass
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._linalg.matrices import Array, Matrix, support
+from ..._linalg.local import Local
+from ..._linalg.matrices import Array, Matrix
 from ..._runtime.pinned import PinnedThreads
 from ...equation.realization import Couplings, Realization
 from ...system.dynamics import Dynamics
@@ -52,16 +53,14 @@ class Operator:
     """A sparse matrix and its projection. Only the states that it touches are ever read."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.projected = matrix, np.zeros((0, 0))
-        self.rows, self.columns = support(matrix), support(matrix.T)
-        is_local = 8 * max(len(self.rows), len(self.columns)) <= matrix.shape[0]
-        self.core = matrix[self.rows][:, self.columns] if is_local else None
+        self.matrix, self.local, self.projected = matrix, Local.of(matrix), np.zeros((0, 0))
+        self._is_local = 8 * max(self.local.core.shape) <= matrix.shape[0]
 
     def extend(self, V: Tall, W: Tall, symmetric: bool = False) -> None:
         """Bring the projection up to date, after V and W have gained a block."""
         known = len(self.projected)
-        if self.core is not None:
-            left, right = W.rows(self.rows).T, self.core @ V.rows(self.columns)
+        if self._is_local:
+            left, right = self.local.factors(V.rows, W.rows)
             columns, rows = left @ right[:, known:], left[known:] @ right
         else:
             columns = W.inner(self.matrix @ V.blocks[-1])
@@ -70,12 +69,13 @@ class Operator:
 
     def add_product(self, total: Array, basis: Tall, Z: Array, adjoint: bool) -> None:
         """Add the matrix, or its transpose, times the basis times Z to `total`."""
-        if self.core is None:
+        rows, columns, core = self.local
+        if not self._is_local:
             total += (self.matrix.T if adjoint else self.matrix) @ basis.times(Z)
         elif adjoint:
-            total[self.columns] += self.core.T @ (basis.rows(self.rows) @ Z)
+            total[columns] += core.T @ (basis.rows(rows) @ Z)
         else:
-            total[self.rows] += self.core @ (basis.rows(self.columns) @ Z)
+            total[rows] += core @ (basis.rows(columns) @ Z)
 
 
 class Basis:
@@ -132,15 +132,9 @@ class Basis:
     @property
     def model(self) -> Realization:
         """The projected plant."""
-        k, rank = len(self), max((len(Nk.rows) for Nk in self.N), default=0)
+        k, rank = len(self), max((len(Nk.local.rows) for Nk in self.N), default=0)
         if 0 < 2 * rank < k:
-            outer, inner = np.zeros((len(self.N), k, rank)), np.zeros((len(self.N), rank, k))
-            for j, Nk in enumerate(self.N):
-                outer[j, :, : len(Nk.rows)] = self.W.rows(Nk.rows).T
-                inner[j, : len(Nk.rows)] = Nk.matrix[Nk.rows][:, Nk.columns] @ self.V.rows(
-                    Nk.columns
-                )
-            N = Couplings(outer, inner)
+            N = Couplings.factored([Nk.local.factors(self.V.rows, self.W.rows) for Nk in self.N])
         else:
             N = Couplings(np.array([Nk.projected for Nk in self.N]).reshape(len(self.N), k, k))
         return Realization(self.A.projected, N, self._B, self._C)

@@ -101,7 +101,7 @@ class Compression:
         """Add the directions in which the last `error` was largest; False if that is impossible."""
         return len(self) < self._largest and self._enrichment.grow()
 
-    def lift(self, Z: Array, adjoint: bool) -> Array:
-        """The combinations Z of the first columns of V, or of W."""
-        Z = np.pad(Z, ((0, len(self) - len(Z)), (0, 0)))
+    def lift(self, form: SchurForm, Z: Array, adjoint: bool = False) -> Array:
+        """From the coordinates of a projection, which used the first columns of V and W."""
+        Z = np.pad((form.W if adjoint else form.V) @ Z, ((0, len(self) - len(form.V)), (0, 0)))
         return (self._basis.W if adjoint else self._basis.V).times(Z)

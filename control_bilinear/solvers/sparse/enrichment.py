@@ -159,7 +159,7 @@ class Enrichment:
         """E V w + B b + Σ N_k V n_k for real coefficients, or the same for the dual."""
         basis, adjoint = self._basis, side.adjoint
         trial = basis.W if adjoint else basis.V
-        total = self._pencil.mass(trial.times(on_mass), adjoint)
+        total = self._pencil.mass.times(trial.times(on_mass), adjoint)
         total += (basis.C.T if adjoint else basis.B) @ on_ports
         for operator, Z in zip(basis.N, on_couplings, strict=True):
             if Z.any():
@@ -222,7 +222,7 @@ class Enrichment:
         product, trial = basis.product, basis.W if adjoint else basis.V
         probes /= np.sqrt(abs(product.metric(np.ones(pencil.order))) + 1e-300)[:, None]
         probes = probes if adjoint else product.test(probes)
-        total = trial.inner(pencil.mass(probes, not adjoint)).T @ nodes.on_mass
+        total = trial.inner(pencil.mass.times(probes, not adjoint)).T @ nodes.on_mass
         total += probes.T @ (basis.C.T if adjoint else basis.B) @ nodes.on_ports
         for operator, Z in zip(
             [basis.A, *basis.N], [nodes.states, *nodes.on_couplings], strict=True

@@ -56,7 +56,7 @@ def _energy_product(pencil: Pencil) -> InnerProduct | None:
         return None
     symmetric, stable = is_symmetric(A), _is_definite(-(A + A.T))
     if symmetric or stable:
-        return InnerProduct(pencil.mass, symmetric=symmetric, stable=stable)
+        return InnerProduct(pencil.mass.times, symmetric=symmetric, stable=stable)
     h, odd = divmod(pencil.order, 2)
     E = sp.eye_array(pencil.order, format="csr") if E is None else E
     if odd or not (is_zero(A[:h, :h]) and is_zero(E[:h, h:]) and is_zero(A[:h, h:] - E[:h, :h])):
@@ -103,19 +103,19 @@ def _scaled_product(
     """A diagonal inner product that suits the plant, unless the energy does nearly as well."""
     base = np.ones(pencil.order)
     if energy is not None:
-        base = 1 / np.sqrt(abs(pencil.mass(base)) + 1e-300) if energy.test is same else base
+        base = 1 / np.sqrt(abs(pencil.mass.times(base)) + 1e-300) if energy.test is same else base
     weights = on_N / np.sqrt(np.arange(len(on_N)) + 1.0)
     N = sum((w * Nk for w, Nk in zip(weights, pencil.N, strict=True)), 0 * pencil.A)
 
     def resolvent(s: complex) -> Callable[[Array, bool], Array]:
         def solve(X: Array, adjoint: bool) -> Array:
             X = pencil.solve_here(s, X, adjoint)
-            return pencil.mass(X, adjoint) if adjoint else X
+            return pencil.mass.times(X, adjoint) if adjoint else X
 
         return solve
 
     def couple(X: Array, adjoint: bool) -> Array:
-        return N.T @ pencil.solve_mass(X, adjoint) if adjoint else N @ X
+        return N.T @ pencil.mass.solve(X, adjoint) if adjoint else N @ X
 
     resolvents = ((s.real, resolvent(s)) for s in shifts)
     reach, sight = typical_squares(resolvents, couple, dynamics.B, dynamics.C)
@@ -130,7 +130,7 @@ def _scaled_product(
     squares = (base if scales is None else base * scales) ** 2
     return InnerProduct(
         lambda X: (X.T / squares).T,
-        lambda X: pencil.solve_mass((X.T / squares).T, adjoint=True),
-        lambda Y: (pencil.mass(Y, adjoint=True).T * squares).T,
+        lambda X: pencil.mass.solve((X.T / squares).T, adjoint=True),
+        lambda Y: (pencil.mass.times(Y, adjoint=True).T * squares).T,
         stable=stable,
     )

@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ..._linalg.factor import Factor
 from ..._linalg.matrices import Array, Matrix
-from ..._runtime.lazy import cached_property
 from ..._runtime.memory import total_memory
 from ..._runtime.pinned import PinnedThreads
 from ...system.dynamics import Dynamics
@@ -36,6 +35,7 @@ class Pencil:
         self.A = sp.csr_array(dynamics.A)
         self._dynamics = dynamics._replace(A=sp.csc_array(dynamics.A))
         self.E = None if dynamics.E is None else sp.csr_array(dynamics.E)
+        self.mass = dynamics.mass
         self.N = [sp.csr_array(Nk) for Nk in dynamics.N]
         self.threads = PinnedThreads()
         self._factors: dict[complex, Factor] = {}
@@ -56,18 +56,6 @@ class Pencil:
         """The number of complex shifts that may be held."""
         largest = max(self._factors[s].nbytes * (1 if s.imag else 2) for s in self._thread)
         return max(2, int(min(_COMPLEX_BYTES, total_memory() / 8) / largest))
-
-    def mass(self, X: Array, adjoint: bool = False) -> Array:
-        """E X, or E' X."""
-        return X if self.E is None else (self.E.T if adjoint else self.E) @ X
-
-    def solve_mass(self, X: Array, adjoint: bool = False) -> Array:
-        """E⁻¹ X, or the same with E'."""
-        return X if self.E is None else self._mass.solve(X, adjoint)
-
-    @cached_property
-    def _mass(self) -> Factor:
-        return Factor(self.E, check=False)
 
     def lumped(self, matrix: Matrix) -> Matrix:
         """A stand-in for the sizes of the entries of E⁻¹ times the matrix, in the same units."""

@@ -1,15 +1,14 @@
-"""The sparse solver's decisions: when a compression has settled, and what to do if it does not."""
+"""The sparse solver's decisions: what each round grows, and what to do if nothing settles."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..._linalg.matrices import Array
 from ..._runtime.progress import Progress
 from ...equation.gramians import Gramians, divergence
 from ...equation.quadrature import damping_of
@@ -18,7 +17,8 @@ from ...equation.spec import NormSpec
 from ...errors import BilinearError, ConvergenceError, ConvergenceWarning, warn
 from ...intervals import describe, finite_bands, is_finite_window
 from ...system.dynamics import Dynamics
-from ..base import Criterion, Solver
+from ..base import Solution, Solver
+from ..criteria import Accuracy, Criterion, settle
 from ..dense import DenseSolver
 from .basis import Basis
 from .compression import Compression
@@ -29,24 +29,10 @@ from .spectrum import Spectrum
 
 #: A plant of up to this many states that does not compress goes to the dense solver.
 _DENSE_FALLBACK = 3000
+#: Each round adds half of the basis at most, so this many is reached only by a stalled one.
 _MOST_ROUNDS = 60
-#: No result counts while the estimate of the states' error is above this.
-_ROUGH = 0.03
-
-T = TypeVar("T")
-
-
-class _Trail(Generic[T]):
-    """Earlier results. The change from a clearly worse one is at least the latest one's error."""
-
-    def __init__(self) -> None:
-        self._entries: list[tuple[T, float]] = []
-
-    def worse_than(self, result: T, error: float) -> T | None:
-        """Record a result, and return the latest with three times its error; itself if exact."""
-        worse = [k for k, (_, before) in enumerate(self._entries) if before >= 3 * error]
-        self._entries = [*self._entries[max(worse, default=0) :], (result, error)]
-        return result if not error else self._entries[0][0] if worse and error < _ROUGH else None
+#: The relative accuracy of a radius that the caller asked for.
+_RADIUS_TOL = 1e-5
 
 
 class SparseSolver(Solver):
@@ -71,7 +57,7 @@ class SparseSolver(Solver):
         product = choose_inner_product(pencil, self.dynamics, on_N, lambda: spectrum.positive(rate))
         self.rightmost, certain = spectrum.rightmost(product, self._progress)
         self.require_stability(interval)
-        if not certain and self._falls_back(spec):
+        if not certain and self._fallback(spec):
             return
         if not certain and not is_finite_window(interval):
             warn(
@@ -83,48 +69,51 @@ class SparseSolver(Solver):
         stable = self.rightmost.real < 0
         self._compression = Compression(self.dynamics, basis, spectrum, interval, stable)
 
-    def _falls_back(self, spec: NormSpec) -> bool:
+    def _fallback(self, spec: NormSpec) -> DenseSolver | None:
         if self._dense is None and self._pencil.order <= _DENSE_FALLBACK:
             self._progress.step("solving densely")
             self._dense = DenseSolver(self.dynamics, spec)
             self.rightmost = self._dense.rightmost
             self.require_stability(spec.interval)
-        return self._dense is not None
+        return self._dense
 
-    def _next(self, spec: NormSpec) -> Gramians:
-        self._progress.step(f"compressing, with {len(self._compression)} vectors")
-        return self._compression.plant(spec)
+    def solve(self, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
+        verdict = settle(self._gramian_rounds(spec), criterion, Gramians.measured_from)
+        if not verdict.settled:
+            if dense := self._fallback(spec):
+                return dense.solve(spec, criterion)
+            self._report_unsettled(spec, "the compression", *verdict.accuracy)
+        plant = verdict.result
+        assert plant is not None
+        return Solution(
+            plant, verdict.settled, functools.partial(self._compression.lift, plant.form)
+        )
 
-    def plant(self, spec: NormSpec, criterion: Criterion) -> Gramians:
-        if self._dense is not None:
-            return self._dense.plant(spec)
-        trail: _Trail[Gramians] = _Trail()
-        best, reached, needed, radius = None, math.inf, 0.0, None
+    def _projections(self, spec: NormSpec) -> Iterator[Gramians]:
+        """The plant on a basis that grows towards the error that was last sampled."""
         for _ in range(_MOST_ROUNDS):
-            plant = self._next(spec)
+            if self._dense:
+                return
+            self._progress.step(f"compressing, with {len(self._compression)} vectors")
+            yield self._compression.plant(spec)
+            if not self._compression.grow():
+                return
+
+    def _gramian_rounds(
+        self, spec: NormSpec, converges: bool = False
+    ) -> Iterator[tuple[Gramians, float]]:
+        """The projections that have Gramians. `converges` tells that the plant's series does."""
+        for plant in self._projections(spec):
             usable = self._has_gramians(plant)
-            if usable is None and radius is None:  # is it the plant that diverges?
+            if usable is None and not converges:
                 radius = self._radius(spec, lambda rho: min(1e-3, abs(rho - 1) / 10 + 1e-6))
                 if radius >= RADIUS_LIMIT:
                     raise divergence(spec, radius)
-                if self._dense is not None:
-                    break
-                continue
+                yield from self._gramian_rounds(spec, converges=True)
+                return
             error = self._compression.error(plant, self._sides(plant, bool(usable)))
-            if usable and (previous := trail.worse_than(plant, error)) is not None:
-                plant.measure_from(previous)
-                best, (reached, needed) = plant, criterion(plant, previous)
-                if reached <= needed:
-                    self._form = plant.form
-                    return plant
-            if not self._compression.grow():
-                break
-        if self._falls_back(spec):
-            return self.plant(spec, criterion)
-        self._report_unsettled(spec, "the compression", reached, needed)
-        assert best is not None
-        best.settled, self._form = False, best.form
-        return best
+            if usable:
+                yield plant, error
 
     def _has_gramians(self, plant: Gramians) -> bool | None:
         """Whether a projection has Gramians; None if its series diverges."""
@@ -157,29 +146,29 @@ class SparseSolver(Solver):
         return sides
 
     def radius(self, spec: NormSpec) -> float:
-        return self._radius(spec, lambda rho: 1e-5) if self.dynamics.N else 0.0
+        return self._radius(spec, lambda rho: _RADIUS_TOL) if self.dynamics.N else 0.0
 
     def _radius(self, spec: NormSpec, tolerance: Callable[[float], float]) -> float:
         """Grow the basis for the series' dominant eigenmatrices, in place of the Gramians."""
-        trail: _Trail[float] = _Trail()
-        radius, reached, C = math.inf, math.inf, self.dynamics.C
+        C = self.dynamics.C
         silent = np.zeros(self.dynamics.B.shape[1]), np.zeros(0 if C is None else len(C))
-        for _ in range(0 if self._dense else _MOST_ROUNDS):
-            plant = self._next(spec)
+
+        def judged(plant: Gramians) -> tuple[float, float]:
             equation = plant.equation
             sides = [Side(side, silent[side], equation.dominant(side)) for side in (False, True)]
-            error, radius = self._compression.error(plant, sides), equation.radius
-            if (previous := trail.worse_than(radius, error)) is not None:
-                reached = 0 if radius == previous else abs(radius - previous) / (radius + 1e-9)
-                if reached <= tolerance(radius):
-                    return radius
-            if not self._compression.grow():
-                break
-        if self._falls_back(spec):
-            assert self._dense is not None
-            return self._dense.radius(spec)
-        self._report_unsettled(spec, "the radius of the series", reached, tolerance(radius))
-        return radius
+            return equation.radius, self._compression.error(plant, sides)
+
+        def moved(radius: float, worse: float) -> Accuracy:
+            change = 0 if radius == worse else abs(radius - worse) / (radius + 1e-9)
+            return Accuracy(change, tolerance(radius))
+
+        verdict = settle(map(judged, self._projections(spec)), Criterion(moved))
+        if not verdict.settled:
+            if dense := self._fallback(spec):
+                return dense.radius(spec)
+            self._report_unsettled(spec, "the radius of the series", *verdict.accuracy)
+        assert verdict.result is not None
+        return verdict.result
 
     def _report_unsettled(self, spec: NormSpec, what: str, reached: float, needed: float) -> None:
         """Raise if the result means nothing, and else warn."""
@@ -194,11 +183,6 @@ class SparseSolver(Solver):
         if not reached < 0.1:
             raise ConvergenceError(message)
         warn(message, ConvergenceWarning)
-
-    def lift(self, Z: Array, adjoint: bool = False) -> Array:
-        if self._dense is not None:
-            return self._dense.lift(Z, adjoint)
-        return self._compression.lift((self._form.W if adjoint else self._form.V) @ Z, adjoint)
 
     def close(self) -> None:
         self._pencil.close()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import EPS, Array
+from ..._linalg.matrices import Array, snapped
 from ..._runtime.progress import Progress
 from ..scaling import OFF_ROUND
 from .inner_product import InnerProduct, Map
@@ -33,7 +33,7 @@ class Spectrum:
             self.low = min(1 / gain, self.high)
 
     def _inverse(self, x: Array) -> Array:
-        return -self._pencil.solve_here(0, self._pencil.mass(x))
+        return -self._pencil.solve_here(0, self._pencil.mass.times(x))
 
     def ladder(self, first: float = 0, last: float = math.inf) -> list[complex]:
         """Factor the real shifts that serve the frequencies from `first` to `last`."""
@@ -53,23 +53,19 @@ class Spectrum:
     def rightmost(self, product: InnerProduct, progress: Progress) -> tuple[complex, bool]:
         """An unstable pole, or else an estimate of the slowest; and whether the sign is certain."""
         if product.symmetric and product.stable and not self.singular:
-            return self._snapped(-self.low), True
+            return snapped(-self.low, self.high), True
         slowest = 0j
         if not self.singular:
             values, residuals, _ = _arnoldi(self._inverse, self._slow, product.metric)
             poles = 1 / values
             found = poles[residuals < 1e-9]
-            slowest = self._snapped(found[np.argmax(found.real)] if len(found) else poles[0])
+            slowest = snapped(found[np.argmax(found.real)] if len(found) else poles[0], self.high)
             if not len(found):  # a mere Ritz value, which may lie on the wrong side
                 slowest = complex(-abs(slowest.real) or -1e-3 * self.low, slowest.imag)
         if slowest.real >= 0 or product.stable:
             return slowest, True
         unstable, certain = self._search(product, progress)
         return slowest if unstable is None else unstable, certain
-
-    def _snapped(self, pole: complex) -> complex:
-        resolved = abs(pole.real) > max(16 * EPS * self.high, 1e-11 * abs(pole))
-        return complex(pole.real if resolved else 0, abs(pole.imag))
 
     def _search(self, product: InnerProduct, progress: Progress) -> tuple[complex | None, bool]:
         """Apply a product of Cayley transforms to a random vector, again and again.
@@ -82,7 +78,7 @@ class Spectrum:
 
         def cayley(x: Array) -> Array:
             for s in shifts:
-                x = x - 2 * s.real * pencil.solve_here(s, pencil.mass(x))
+                x = x - 2 * s.real * pencil.solve_here(s, pencil.mass.times(x))
             return x
 
         # Units of energy 1 for each state, where the metric is diagonal; else an estimate.
@@ -110,20 +106,20 @@ class Spectrum:
         pencil = self._pencil
 
         def rate(x: Array) -> Array:
-            return pencil.solve_mass(pencil.A @ x.real) + 1j * pencil.solve_mass(pencil.A @ x.imag)
+            return pencil.mass.solve(pencil.A @ x.real) + 1j * pencil.mass.solve(pencil.A @ x.imag)
 
         pole = np.vdot(x * unit, rate(x) * unit) / np.vdot(x * unit, x * unit)
         for _ in range(4):
             shift = complex(pole + 1e-7j * abs(pole))
             if not pencil.factor([shift]):
-                return self._snapped(shift)
+                return snapped(shift, self.high)
             for _ in range(3):
                 before = x / np.linalg.norm(x * unit)
-                x = pencil.solve_here(shift, pencil.mass(before))
+                x = pencil.solve_here(shift, pencil.mass.times(before))
             gain = np.vdot(before * unit, x * unit)
             pole = shift - 1 / gain
             if np.linalg.norm((x / gain - before) * unit) < 1e-11 * abs(pole * gain):
-                return self._snapped(pole)
+                return snapped(pole, self.high)
         return None
 
 

@@ -1,0 +1,35 @@
+"""A matrix that touches few states, as the N_k of a boundary input does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .matrices import Array, Matrix
+
+
+class Local(NamedTuple):
+    """The indices of the nonzero rows and columns, and the sparse block where they cross."""
+
+    rows: Array
+    columns: Array
+    core: Matrix
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Local:
+        """Cut a dense or sparse matrix down."""
+        rows, columns = _support(matrix), _support(matrix.T)
+        return cls(rows, columns, sp.csr_array(matrix)[rows][:, columns])
+
+    def factors(
+        self, V: Callable[[Array], Array], W: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """Two thin factors of W' M V, for functions that give rows of V and W."""
+        return W(self.rows).T, self.core @ V(self.columns)
+
+
+def _support(matrix: Matrix) -> Array:
+    return np.flatnonzero(abs(matrix) @ np.ones(matrix.shape[1]))

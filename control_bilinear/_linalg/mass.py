@@ -1,0 +1,35 @@
+"""The mass matrix, which is factored once for all who solve with it."""
+
+from __future__ import annotations
+
+from .._runtime.lazy import cached_property
+from .factor import Factor
+from .matrices import Array, Matrix
+
+
+class Mass:
+    """Products and solves with E, or with E' for `adjoint`. None stands for the identity."""
+
+    def __init__(self, E: Matrix | None, transpose_of: Mass | None = None) -> None:
+        self.E, self._transpose_of = E, transpose_of
+
+    def __reduce__(self) -> tuple[type[Mass], tuple[Matrix | None]]:
+        return Mass, (self.E,)  # sparse factors do not pickle
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return Factor(self.E)
+
+    def transposed(self) -> Mass:
+        """E', which shares the factors."""
+        return self if self.E is None else Mass(self.E.T, self)
+
+    def times(self, X: Array, adjoint: bool = False) -> Array:
+        """E X."""
+        return X if self.E is None else (self.E.T if adjoint else self.E) @ X
+
+    def solve(self, X: Array, adjoint: bool = False) -> Array:
+        """E⁻¹ X. Raises `numpy.linalg.LinAlgError` if E is singular."""
+        if self._transpose_of is not None:
+            return self._transpose_of.solve(X, not adjoint)
+        return X if self.E is None else self._factor.solve(X, adjoint)

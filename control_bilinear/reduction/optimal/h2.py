@@ -1,0 +1,75 @@
+"""The H2 error as an objective. Its gradient vanishes where the paper's four conditions hold."""
+
+from __future__ import annotations
+
+import math
+
+from ..._linalg.matrices import Array
+from ...equation.error import Candidate
+from ..task import Task
+from .descent import Evaluation
+from .margin import Barrier
+from .preconditioner import Preconditioner
+
+#: The residuals of the conditions; the error is then good to about their square.
+_TOL = 1e-6
+
+
+class H2Objective:
+    """J for a task, over the models whose poles keep its margin."""
+
+    restart = 80  # by then the model is far from balanced, and the preconditioner stale
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.progress = task, task.progress
+
+    def chart(self, model: Candidate, weight: float) -> _Chart:
+        """Coordinates around the freshly balanced model."""
+        return _Chart(self.task, model, weight)
+
+
+class _Chart:
+    def __init__(self, task: Task, given: Candidate, weight: float) -> None:
+        self._task, self._weight, self._barrier = task, weight, None
+        start = Candidate(task.plant, given.balanced())
+        if self._clearance(start) <= 0 or math.isinf(start.squared):  # by rounding, at the margin
+            start = given
+        if weight and task.limit is not None:
+            self._barrier = Barrier(task.limit, weight, abs(start.form.A.poles).max())
+        self._floor = start.noise
+        self._coordinates = Preconditioner(
+            start, max(start.squared, 0) + self._floor, self._barrier
+        )
+        self.origin = self._at(start)
+
+    def _clearance(self, candidate: Candidate) -> float:
+        return math.inf if self._task.limit is None else self._task.limit - candidate.abscissa
+
+    def evaluate(self, position: Array) -> Evaluation:
+        candidate = Candidate(self._task.plant, self._coordinates.model_at(position))
+        if (clearance := self._clearance(candidate)) <= 0 or math.isinf(candidate.squared):
+            return Evaluation(candidate, clearance)
+        return self._at(candidate)
+
+    def _at(self, candidate: Candidate) -> Evaluation:
+        J, gradient = max(candidate.squared, 0) + self._floor, candidate.gradient
+        value, poles = math.log(J), candidate.form.A.poles
+        if self._barrier is not None:
+            value += self._barrier.value(poles)
+            force = self._barrier.gradient(candidate.model.A, poles)
+            gradient = gradient._replace(A=gradient.A + J * force)
+        slope, clearance = self._coordinates.slope(gradient) / J, self._clearance(candidate)
+        return Evaluation(candidate, clearance, candidate.squared, value, slope, self._floor / J)
+
+    def is_stationary(self, point: Evaluation, slack: float) -> bool:
+        """Whether the conditions hold, and a Newton step would gain next to nothing."""
+        if point.squared <= self._floor:
+            return True
+        assert point.slope is not None
+        gain, resolution = point.slope @ point.slope / 4 / slack, self._floor / point.squared
+        if self._barrier is not None:
+            return bool(gain <= max(self._weight / 10, resolution))
+        tol = self._task.tol or _TOL
+        return bool(
+            gain <= max(tol / 10, resolution) and point.model.residuals().max() <= slack * tol
+        )
