@@ -14,6 +14,7 @@ from .errors import (
     DivergentSeriesError,
     UnstableSystemError,
 )
+from .input_range import InputRange
 from .intervals import FrequencyBand, FrequencyBands, TimeWindow
 from .io.files import load, save
 from .plotting import convergence_plot, error_sigma_plot, hsv_plot
@@ -38,6 +39,7 @@ __all__ = [
     "DivergentSeriesError",
     "FrequencyBand",
     "FrequencyBands",
+    "InputRange",
     "ReductionReport",
     "TimeWindow",
     "UnstableSystemError",

@@ -1,9 +1,14 @@
 """Programs depend on what public_api.txt lists: add to it, and never take from it."""
 
 import inspect
+import re
 from pathlib import Path
 
+import pytest
+
 import control_bilinear as cb
+
+HERE = Path(__file__).parent
 
 
 def public():
@@ -28,6 +33,26 @@ def describe(item):
 def test_names_and_signatures():
     pinned = Path(__file__).with_name("public_api.txt").read_text().splitlines()
     assert [name + describe(item) for name, item in public()] == pinned
+
+
+@pytest.mark.parametrize("line", (HERE / "saved/api_v1.txt").read_text().splitlines())
+def test_released_calls_keep_working(line):
+    """Each released argument keeps its kind, default and place, and each new one is optional."""
+    name, signature = re.fullmatch(r"([\w.]+)(.*)", line).groups()
+    item = dict(public())[name]
+    if signature.startswith(":"):
+        assert signature[2:] in [base.__name__ for base in item.__mro__]
+        return
+    new = list(inspect.signature(item).parameters.values())
+    for place, old in enumerate(
+        inspect.signature(eval(f"lambda {signature[1:-1]}: 0")).parameters.values()
+    ):
+        same = next(p for p in new if p.name == old.name)
+        assert same.kind == old.kind
+        assert old.default in (old.empty, same.default)
+        assert old.kind != old.POSITIONAL_OR_KEYWORD or new.index(same) == place
+    added = [p for p in new if not re.search(rf"\b{p.name}\b", signature)]
+    assert all(p.default is not p.empty or p.kind == p.VAR_KEYWORD for p in added)
 
 
 def test_everything_public_is_documented():

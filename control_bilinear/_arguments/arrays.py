@@ -66,3 +66,11 @@ def check_shape(matrix: Matrix, name: str, shape: tuple[int, ...]) -> Matrix:
     if matrix.shape != shape:
         raise ValueError(f"{name} has shape {matrix.shape}; expected {shape}")
     return matrix
+
+
+def read_states(value: Any, name: str, size: int) -> Array:
+    """Return one state (size,), or columns of states (size, k)."""
+    states = np.atleast_1d(real_array(value, name))
+    if states.ndim > 2 or len(states) != size or not states.size:
+        raise ValueError(f"{name} has shape {states.shape}; expected ({size},) or ({size}, k)")
+    return states

@@ -1,9 +1,12 @@
-"""The names of the methods, and the intervals that each name admits."""
+"""The methods: their names, the intervals that each name admits, and how they are called."""
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .._arguments.scalars import choice
+from .._runtime.pool import Mapper, serial
 from ..intervals import (
     FrequencyBand,
     Interval,
@@ -15,6 +18,7 @@ from ..intervals import (
 )
 from .iteration import iterate
 from .optimal.starts import optimize
+from .order import search_order
 from .pseudo import pseudo_optimal
 from .task import Outcome, Task
 from .truncation import residualize, truncate
@@ -58,3 +62,21 @@ def read_method(method: Any, interval: Any) -> tuple[str, Interval]:
         f"method {method!r} needs {needs}, but got {describe(interval)}; "
         f"method={family!r} takes any interval"
     )
+
+
+def run_method(
+    task: Task, method: str, orders: list[int], error_tol: float, mapper: Mapper
+) -> list[Outcome]:
+    """The outcome at each order, or with no orders at the smallest that meets `error_tol`."""
+    if len(orders) > 1:
+        return mapper(functools.partial(_reduce_to, task, method, serial), orders)
+    reduce_to = functools.partial(_reduce_to, task, method, mapper)
+    if orders:
+        return serial(reduce_to, orders)
+    return serial(lambda goal: search_order(task, goal, reduce_to), [error_tol])
+
+
+def _reduce_to(task: Task, method: str, mapper: Mapper, order: int) -> Outcome:
+    if order > task.plant.balancing.rank:
+        order, task = task.plant.balancing.rank, replace(task, guess="truncate")
+    return optimize(task, order, mapper) if method == "optimal" else METHODS[method](task, order)

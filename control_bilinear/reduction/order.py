@@ -1,4 +1,4 @@
-"""The smallest order that meets a tolerance."""
+"""The smallest order that meets a tolerance on the H2 error."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..equation.error import Candidate
 from ..errors import ConvergenceError
+from .search import smallest_order
 from .task import Outcome, Task
 from .truncation import truncate
 
@@ -18,35 +19,27 @@ def search_order(task: Task, error_tol: float, reduce: Callable[[int], Outcome])
     """Start where truncation meets the tolerance, and go down as far as `reduce` still does."""
     plant = task.plant
     goal, rank = error_tol * plant.norm, plant.balancing.rank
-    tried: dict[int, tuple[float, Outcome]] = {}
+    tried: dict[int, Outcome] = {}
 
-    def meets(order: int) -> bool:
-        outcome = reduce(order)
-        tried[order] = Candidate(plant, outcome.model).error, outcome
-        return tried[order][0] <= goal
+    def error_at(order: int) -> float:
+        tried[order] = reduce(order)
+        return Candidate(plant, tried[order].model).error
 
     floor = math.sqrt(4 * plant.noise + plant.gap**2)
-    high = _truncation_order(task, max(goal, floor))
-    while not meets(high) or goal < floor:
-        error, best = min((error, order) for order, (error, _) in tried.items())
-        if goal < floor or high == rank or (error < math.inf and high - best >= _PATIENCE):
-            reason = "resolved" if goal < floor else "reached"
-            raise ConvergenceError(
-                f"error_tol={error_tol:g} cannot be {reason}: the best relative error found is "
-                f"{error / plant.norm:.2g}, at order {best}, and errors below "
-                f"{floor / plant.norm:.2g} are lost in the computation. Raise error_tol, or give "
-                "an order."
-            )
-        high += 1
-    # Gallop down, then bisect: `low` is known to fail and `high` to meet the tolerance.
-    low, step = (high - 1 if len(tried) > 1 else 0), 1
-    while high - low > 1:
-        order = max(high - step, (low + high) // 2)
-        if meets(order):
-            high, step = order, 2 * step
-        else:
-            low = order
-    return tried[high][1]
+    first = _truncation_order(task, max(goal, floor))
+    if goal < floor:
+        order, error = first, error_at(first)
+    else:
+        order, error = smallest_order(error_at, goal, first, rank, _PATIENCE)
+    if goal < floor or error > goal:
+        reason = "resolved" if goal < floor else "reached"
+        raise ConvergenceError(
+            f"error_tol={error_tol:g} cannot be {reason}: the best relative error found is "
+            f"{error / plant.norm:.2g}, at order {order}, and errors below "
+            f"{floor / plant.norm:.2g} are lost in the computation. Raise error_tol, or give "
+            "an order."
+        )
+    return tried[order]
 
 
 def _truncation_order(task: Task, goal: float) -> int:

@@ -1,41 +1,26 @@
 """The front door of model reduction."""
 
-import functools
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import control as ct
 import numpy as np
 
+from .._arguments.arrays import read_states
 from .._arguments.names import check_name
 from .._arguments.scalars import choice, count, flag, fraction
-from .._runtime.pool import Mapper, make_mapper, serial
+from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
-from ..analysis.h2 import small_form
-from ..equation.error import Candidate
-from ..equation.gramians import Gramians
 from ..equation.spec import NormSpec
-from ..errors import DivergentSeriesError, warn
-from ..intervals import describe, is_finite_window
-from ..solvers import check_solver, prepare
-from ..solvers.base import Solution, Solver
-from ..solvers.criteria import Criterion
+from ..solvers import check_solver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
-from ..system.dynamics import Dynamics
-from .accuracy import reduction_criterion, suffices
+from .h2 import reduce_in_h2
 from .iteration import GUESSES
-from .methods import METHODS, read_method
-from .optimal.starts import optimize
-from .order import search_order
+from .methods import read_method
 from .report import NAME_SUFFIX
-from .result import finish
-from .task import Outcome, Task
+from .request import Request
 
-#: 'optimal' keeps the reduced poles left of this fraction of the plant's slowest decay rate.
-MARGIN = 1e-3
 _ERROR_TOL = 1e-3
 
 
@@ -45,6 +30,9 @@ def bilinear_reduce(
     method: str = "optimal",
     interval: Any = None,
     *,
+    inputs: Any = None,
+    timepts: Any = None,
+    initial_states: Any = None,
     error_tol: float | None = None,
     tol: float | None = None,
     terms: int | None = None,
@@ -168,32 +156,27 @@ def bilinear_reduce(
     name = sys.name + NAME_SUFFIX if check_name(name) is None else name
     check_solver(solver)
 
-    dynamics = Dynamics.of(sys)._replace(steady=method == "matchdc")
+    starts = None
+    if initial_states is not None:
+        starts = read_states(initial_states, "initial_states", sys.nstates).reshape(sys.nstates, -1)
+
     with Progress(None if progress is None else flag(progress, "progress"), "reducing") as bar:
-        mapper = make_mapper(executor, bar)
-        with prepare(dynamics, spec, solver, bar) as prepared:
-            limit = _pole_limit(prepared.rightmost.real, spec, keep_stable)
-            known = math.inf if wanted else error_tol
-            while True:
-                solution = _convergent(prepared, spec, reduction_criterion(wanted, known))
-                plant, spec = solution.plant, solution.plant.spec
-                task = Task(plant, limit, _start(guess, dynamics, spec), tol, max_iter, bar)
-                outcomes = _reduce(task, method, wanted, error_tol, mapper)
-                results = [Candidate(plant, outcome.model) for outcome in outcomes]
-                least = min(result.error for result in results) / plant.norm
-                if suffices(solution, least) or least >= known:
-                    break
-                known = least
-            warn_unstable = keep_stable and prepared.rightmost.real < 0
-            roms = [
-                finish(sys, dynamics.inputs, solution, method, outcome, result, name, warn_unstable)
-                for outcome, result in zip(outcomes, results, strict=True)
-            ]
-    if max(wanted, default=0) > plant.balancing.rank:
-        warn(
-            f"order {max(wanted)} is above the plant's numerical rank on {describe(interval)}; "
-            f"returning the minimal model, of order {plant.balancing.rank}"
+        request = Request(
+            method=method,
+            orders=wanted,
+            error_tol=error_tol,
+            spec=spec,
+            starts=starts,
+            guess=guess,
+            tol=tol,
+            max_iter=max_iter,
+            keep_stable=keep_stable,
+            solver=solver,
+            name=name,
+            progress=bar,
+            mapper=make_mapper(executor, bar),
         )
+        roms = reduce_in_h2(sys, request)
     return roms if _is_list(orders) else roms[0]
 
 
@@ -227,59 +210,3 @@ def _read_guess(sys: BilinearSS, guess: Any, method: str) -> BilinearSS | str:
     if method in ("truncate", "matchdc") and guess != "truncate":
         raise ValueError(f"method {method!r} does not iterate, so it takes no initial_guess")
     return guess
-
-
-def _start(guess: BilinearSS | str, dynamics: Dynamics, spec: NormSpec) -> Any:
-    if isinstance(guess, str):
-        return guess
-    # An N_k that is zero in the plant is best zero in the model too.
-    N = tuple(guess.N[k] for k in dynamics.inputs)
-    return small_form(
-        Dynamics.of(guess)._replace(N=N, inputs=dynamics.inputs), spec
-    ).model.unfactored()
-
-
-def _pole_limit(slowest: float, spec: NormSpec, keep_stable: bool) -> float | None:
-    if keep_stable and slowest < 0:
-        return MARGIN * slowest
-    return None if is_finite_window(spec.interval) else 0.0
-
-
-def _convergent(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
-    """The plant on this problem, with an input scale of our own if it needs one and may get it."""
-    try:
-        solution = prepared.solve(spec, criterion)
-    except DivergentSeriesError as error:
-        if spec.input_scale is not None:
-            raise
-        scale = float(f"{math.sqrt(0.5 / error.radius):.3g}")
-        warn(
-            f"the Volterra series diverges on {describe(spec.interval)} (spectral radius "
-            f"{error.radius:.5g}), so input_scale={scale:g} is used, which brings the radius to "
-            "0.5. The model is fitted for inputs up to about that L2 size, and takes the original "
-            "inputs. Give input_scale or terms to choose for yourself."
-        )
-        solution = prepared.solve(replace(spec, input_scale=scale), criterion)
-    if not solution.plant.balancing.rank or not solution.plant.norm:
-        raise ValueError(
-            f"sys has no response on {describe(spec.interval)} that rounding leaves visible, "
-            "so there is nothing to reduce; check B, C and the interval"
-        )
-    return solution
-
-
-def _reduce(
-    task: Task, method: str, orders: list[int], error_tol: float, mapper: Mapper
-) -> list[Outcome]:
-    if len(orders) > 1:
-        return mapper(functools.partial(_reduce_to, task, method, serial), orders)
-    reduce_to = functools.partial(_reduce_to, task, method, mapper)
-    if orders:
-        return serial(reduce_to, orders)
-    return serial(lambda goal: search_order(task, goal, reduce_to), [error_tol])
-
-
-def _reduce_to(task: Task, method: str, mapper: Mapper, order: int) -> Outcome:
-    if order > task.plant.balancing.rank:
-        order, task = task.plant.balancing.rank, replace(task, guess="truncate")
-    return optimize(task, order, mapper) if method == "optimal" else METHODS[method](task, order)

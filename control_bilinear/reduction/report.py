@@ -2,14 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._arguments.arrays import read_states
 from .._linalg.matrices import Array
+from ..input_range import InputRange
 from ..intervals import Interval, describe
 from ..system.bilinear import BilinearSS
 
 #: What a reduced model adds to its plant's name.
 NAME_SUFFIX = "$reduced"
+#: W' V is the identity to this tolerance unless the plant had a mass matrix.
+_NO_MASS = 1e-4
 
 
 class Optimality(NamedTuple):
@@ -37,7 +43,7 @@ class ReductionReport:
         The number of Volterra terms in the norm; ``None`` for all.
     input_scale : float, (m,) ndarray or None
         The scale that was given, or chosen for a divergent series.
-    error, relative_error : float
+    error, relative_error : float or None
         The H2 error for that problem, and that over the plant's norm. D is left out of both.
         The error of compressing a large plant counts. They are infinite if the reduced model
         has no norm on the interval.
@@ -55,13 +61,26 @@ class ReductionReport:
     optimality : named tuple or None
         The relative residuals of the first-order conditions, as ``.A``, ``.N``, ``.B`` and
         ``.C``, in the reduced model's balanced coordinates; NaN if the error is infinite.
-    hsv : ndarray
+    hsv : ndarray or None
         The plant's Hankel singular values on the interval.
     V, W : (n, r) ndarray
-        The maps ``x ≈ V @ xr`` and ``xr = W.T @ E @ x``, with ``W.T @ E @ V = I``.
+        The bases behind `project` and `reconstruct`, with ``W.T @ E @ V = I``.
     gramian_factors : pair of (r, n) ndarray, or None
         For ``'pseudo'`` and ``'optimal'``, factors R such that ``R.T @ R`` approximates the
         plant's controllability and observability Gramian.
+    inputs : InputRange or None
+        The range of inputs that the model was made for.
+    horizon : float or None
+        The length of the runs that it was made for.
+    simulated_error : float or None
+        The largest over the outputs of ``|y - yr| / |y - mean(y)|``, in the 2-norm over runs that
+        played no part in making or choosing the model.
+    stable_in_range : bool or None
+        Whether the model is stable at every constant input in the range at which the plant is.
+    origin : (n,) ndarray or None
+        The field that the model's zero state stands for; ``None`` for zero.
+    projector : (r, n) ndarray or None
+        ``W.T @ E``, if the plant has an E.
 
     Examples
     --------
@@ -74,35 +93,106 @@ class ReductionReport:
     interval: Interval
     terms: int | None
     input_scale: float | Array | None
-    error: float
-    relative_error: float
+    error: float | None
+    relative_error: float | None
     converged: bool | None
     iterations: int | None
     history: Array | None
     stable: bool
     at_margin: bool | None
     optimality: Optimality | None
-    hsv: Array
+    hsv: Array | None
     V: Array
     W: Array
     gramian_factors: tuple[Array, Array] | None
+    inputs: InputRange | None = None
+    horizon: float | None = None
+    simulated_error: float | None = None
+    stable_in_range: bool | None = None
+    origin: Array | None = None
+    projector: Array | None = None
 
-    def __repr__(self) -> str:
+    def project(self, x: Any) -> Array:
+        """Return the model's state for a state of the plant, ``W.T @ E @ (x - origin)``.
+
+        Parameters
+        ----------
+        x : (n,) or (n, k) array_like
+            A state of the plant, or columns of them.
+
+        Returns
+        -------
+        (r,) or (r, k) ndarray
+            The model's states.
+
+        Examples
+        --------
+        >>> report = cb.bilinear_reduce(cb.models.heat(5), 3, "truncate").reduction
+        >>> report.project(report.reconstruct([1, 2, 3])).round(9)
+        array([1., 2., 3.])
+        """
+        states = read_states(x, "x", len(self.V))
+        if self.origin is not None:
+            states = (states.T - self.origin).T
+        if self.projector is not None:
+            return self.projector @ states
+        if abs(self.W.T @ self.V - np.eye(self.V.shape[1])).max() > _NO_MASS:
+            raise ValueError(
+                "this report was saved without the plant's mass matrix E, so it cannot project; "
+                "use report.W.T @ plant.E @ x, or reduce the plant again"
+            )
+        return self.W.T @ states
+
+    def reconstruct(self, xr: Any) -> Array:
+        """Return the plant's field for a state of the model, ``origin + V @ xr``.
+
+        Parameters
+        ----------
+        xr : (r,) or (r, k) array_like
+            A state of the model, or columns of them, such as the `states` of a response.
+
+        Returns
+        -------
+        (n,) or (n, k) ndarray
+            The plant's states.
+
+        Examples
+        --------
+        >>> report = cb.bilinear_reduce(cb.models.heat(5), 3, "truncate").reduction
+        >>> report.reconstruct(np.ones((3, 10))).shape
+        (25, 10)
+        """
+        field = self.V @ read_states(xr, "xr", self.V.shape[1])
+        return field if self.origin is None else (field.T + self.origin).T
+
+    def _rows(self) -> dict[str, str]:
+        """The table, without what does not apply."""
+
+        def figure(value: float | None, digits: int) -> str | None:
+            return None if value is None else f"{value:.{digits}g}"
+
         rows = {
             "method": self.method,
             "states": "{} -> {}".format(*self.V.shape),
             "interval": describe(self.interval),
             "terms": self.terms,
             "input scale": self.input_scale,
-            "H2 error": f"{self.error:.6g}",
-            "relative error": f"{self.relative_error:.3g}",
+            "inputs": self.inputs,
+            "horizon": self.horizon and f"{self.horizon:.4g} s",
+            "simulated error": figure(self.simulated_error, 3),
+            "H2 error": figure(self.error, 6),
+            "relative error": figure(self.relative_error, 3),
             "converged": self.converged,
             "iterations": self.iterations,
             "stable": f"{self.stable}, at the margin" if self.at_margin else self.stable,
+            "stable in range": self.stable_in_range,
             "optimality": self.optimality
             and "  ".join(f"{k} {v:.1e}" for k, v in self.optimality._asdict().items()),
         }
-        return "\n".join(f"{name:<16}{value}" for name, value in rows.items() if value is not None)
+        return {name: str(value) for name, value in rows.items() if value is not None}
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:<17}{value}" for name, value in self._rows().items())
 
 
 def describe_models(models: Sequence[BilinearSS]) -> list[str]:

@@ -51,7 +51,7 @@ def finish(
             f"{subject} gave an unstable model, with a pole at real part {result.abscissa:.3g}. "
             "Use method='optimal', which keeps it stable, or another order."
         )
-    elif math.isinf(report.error):
+    elif math.isinf(result.error):
         warn(
             f"{subject} gave a model with no finite error on {describe(report.interval)}: it is "
             "unstable or its series diverges. Use method='optimal', or another order."

@@ -12,7 +12,8 @@ def static(gain: Array) -> Matrices:
     """A gain as a system with no states."""
     p, m = gain.shape
     empty = np.zeros((0, 0))
-    return Matrices(empty, (empty,) * m, np.zeros((0, m)), np.zeros((p, 0)), gain, None)
+    B, C = np.zeros((0, m)), np.zeros((p, 0))
+    return Matrices(empty, (empty,) * m, B, C, gain, None, np.zeros(0), np.zeros(p))
 
 
 def parallel(first: Matrices, second: Matrices) -> Matrices:
@@ -28,6 +29,8 @@ def parallel(first: Matrices, second: Matrices) -> Matrices:
         np.hstack([first.C, second.C]),
         first.D + second.D,
         _mass(first, second),
+        np.append(first.drift, second.drift),
+        first.offset + second.offset,
     )
 
 
@@ -55,6 +58,8 @@ def filtered(sys: Matrices, after: Matrices) -> Matrices:
         np.hstack([after.D @ sys.C, after.C]),
         after.D @ sys.D,
         _mass(sys, after),
+        np.append(sys.drift, after.B @ sys.offset),
+        after.D @ sys.offset,
     )
 
 

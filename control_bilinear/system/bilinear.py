@@ -76,12 +76,14 @@ class BilinearSS(ct.NonlinearIOSystem):
         D: Any = None,
         *,
         E: Any = None,
+        drift: Any = None,
+        offset: Any = None,
         name: str | None = None,
         inputs: Labels = None,
         outputs: Labels = None,
         states: Labels = None,
     ) -> None:
-        self._matrices = read_matrices(A, N, B, C, D, E)
+        self._matrices = read_matrices(A, N, B, C, D, E, drift, offset)
         self.reduction: Any = None
         super().__init__(
             self._update,
@@ -102,8 +104,8 @@ class BilinearSS(ct.NonlinearIOSystem):
             ) from None
 
     def _finish(self) -> None:
-        A, N, B, C, D, E = self._matrices
-        for matrix in (A, *N, B, C, D, *([] if E is None else [E])):
+        A, N, B, C, D, E, drift, offset = self._matrices
+        for matrix in (A, *N, B, C, D, drift, offset, *([] if E is None else [E])):
             freeze(matrix)
         self._bilinear_inputs = tuple(k for k, Nk in enumerate(N) if not is_zero(Nk))
         self._mass = Mass(E)
@@ -112,7 +114,9 @@ class BilinearSS(ct.NonlinearIOSystem):
         return {**self.__dict__, "_matrices": tuple(self._matrices), "_mass": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _matrices=Matrices(*state["_matrices"]))
+        A, N, B, C, D, E, *constants = state["_matrices"]  # an older pickle has no constant terms
+        drift, offset = constants or (np.zeros(len(B)), np.zeros(len(C)))
+        self.__dict__.update(state, _matrices=Matrices(A, N, B, C, D, E, drift, offset))
         self._finish()
 
     @property
@@ -145,15 +149,25 @@ class BilinearSS(ct.NonlinearIOSystem):
         """The (n, n) mass matrix, or ``None`` for the identity."""
         return self._matrices.E
 
+    @property
+    def drift(self) -> Array:
+        """The (n,) constant term of the state equation."""
+        return self._matrices.drift
+
+    @property
+    def offset(self) -> Array:
+        """The (p,) constant term of the output."""
+        return self._matrices.offset
+
     def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
         A, N, B = self._matrices[:3]
-        rate = A @ x + B @ u
+        rate = A @ x + B @ u + self.drift
         for k in self._bilinear_inputs:
             rate = rate + u[k] * (N[k] @ x)
         return self._mass.solve(rate)
 
     def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        return self.C @ x + self.D @ u
+        return self.C @ x + self.D @ u + self.offset
 
     def _state_matrix(self, u0: Array) -> Matrix:
         return sum((u0[k] * self.N[k] for k in self._bilinear_inputs), self.A)
@@ -264,13 +278,13 @@ class BilinearSS(ct.NonlinearIOSystem):
         """
         u = real_vector(u0, "u0", self.ninputs)
         try:
-            x = -Factor(self._state_matrix(u)).solve(self.B @ u)
+            x = -Factor(self._state_matrix(u)).solve(self.B @ u + self.drift)
         except np.linalg.LinAlgError:
             raise ValueError(
                 f"there is no unique steady state at u0 = {u}: A + sum_k u0_k N_k is singular. "
                 "Choose another u0."
             ) from None
-        return ct.OperatingPoint(x, u, self.C @ x + self.D @ u)
+        return ct.OperatingPoint(x, u, self.C @ x + self.D @ u + self.offset)
 
     def shifted(self, u0: Any) -> BilinearSS:
         r"""Return the exact bilinear model of the deviations from a steady state.
@@ -302,7 +316,9 @@ class BilinearSS(ct.NonlinearIOSystem):
     def _with(self, matrices: Matrices, *kept: str) -> BilinearSS:
         """A system with other matrices that keeps some of this one's signal names."""
         labels = {kind: getattr(self, kind[:-1] + "_labels") for kind in kept}
-        return BilinearSS(*matrices[:5], E=matrices.E, **labels)
+        return BilinearSS(
+            *matrices[:5], E=matrices.E, drift=matrices.drift, offset=matrices.offset, **labels
+        )
 
     def __neg__(self) -> BilinearSS:
         return self.__rmul__(-1)

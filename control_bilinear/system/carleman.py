@@ -77,7 +77,7 @@ def carleman(*args: Any, **kwargs: Any) -> BilinearSS:
 def _from_matrices(A1: Any, A2: Any, B: Any, C: Any, N: Any = None) -> BilinearSS:
     A1 = real_matrix(A1, "A1")
     n = A1.shape[0]
-    A1, N, B, C, _, _ = read_matrices(
+    A1, N, B, C, *_ = read_matrices(
         sp.csc_array(check_shape(A1, "A1", (n, n))), N, B, C, None, None
     )
     entries = 2 * n * (A1.nnz + sum(Nk.nnz for Nk in N) + np.count_nonzero(B))

@@ -48,7 +48,7 @@ def bilinear_ss(*args: Any, **kwargs: Any) -> BilinearSS:
         rest.append(kwargs.pop("N"))
     if len(rest) != 1:
         raise TypeError("call bilinear_ss(statespace, N) or bilinear_ss(A, N, B, C, D)")
-    A, _, B, C, D, _ = read_statespace(linear, "the StateSpace")
+    A, _, B, C, D, *_ = read_statespace(linear, "the StateSpace")
     labels = {
         "inputs": linear.input_labels,
         "outputs": linear.output_labels,

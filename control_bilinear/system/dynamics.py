@@ -26,13 +26,16 @@ class Dynamics(NamedTuple):
     columns: tuple[int, ...] | None
     #: Whether a compression must keep the steady-state gain, whatever the interval.
     steady: bool = False
+    #: The constant term of the state equation, if it is not zero. The Gramians ignore it.
+    drift: Array | None = None
 
     @classmethod
     def of(cls, sys: BilinearSS, *others: BilinearSS) -> Dynamics:
         """The system, with the N_k that are nonzero in it or in a model to compare it with."""
         inputs = tuple(sorted({k for model in (sys, *others) for k in model._bilinear_inputs}))
         N = tuple(sys.N[k] for k in inputs)
-        return cls(sys.A, N, sys.B, sys.C, sys._mass, inputs, tuple(range(sys.ninputs)))
+        columns, drift = tuple(range(sys.ninputs)), sys.drift if sys.drift.any() else None
+        return cls(sys.A, N, sys.B, sys.C, sys._mass, inputs, columns, drift=drift)
 
     def dual(self) -> Dynamics:
         """The system whose controllability Gramian is this one's observability Gramian."""

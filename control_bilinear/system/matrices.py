@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments.arrays import check_shape, real_array, real_matrix
+from .._arguments.arrays import check_shape, real_array, real_matrix, real_vector
 from .._linalg.matrices import Array, Matrix
 
 
@@ -19,9 +19,13 @@ class Matrices(NamedTuple):
     C: Array
     D: Array
     E: Matrix | None
+    drift: Array
+    offset: Array
 
 
-def read_matrices(A: Any, N: Any, B: Any, C: Any, D: Any, E: Any) -> Matrices:
+def read_matrices(
+    A: Any, N: Any, B: Any, C: Any, D: Any, E: Any, drift: Any = None, offset: Any = None
+) -> Matrices:
     """Copy and check the matrices. N and E become sparse if A is."""
     A = real_matrix(A, "A")
     n = A.shape[0]
@@ -49,7 +53,9 @@ def read_matrices(A: Any, N: Any, B: Any, C: Any, D: Any, E: Any) -> Matrices:
         return sp.csc_array(matrix) if sp.issparse(A) else matrix
 
     N = tuple(square(Nk, f"N[{k}]") for k, Nk in enumerate(split_couplings(N, n, m)))
-    return Matrices(A, N, B, C, D, None if E is None else square(E, "E"))
+    drift = real_vector(0 if drift is None else drift, "drift", n)
+    offset = real_vector(0 if offset is None else offset, "offset", p)
+    return Matrices(A, N, B, C, D, None if E is None else square(E, "E"), drift, offset)
 
 
 def split_couplings(N: Any, n: int, m: int) -> list[Any]:
@@ -86,4 +92,5 @@ def read_statespace(sys: Any, name: str) -> Matrices:
     if not sys.isctime():
         raise ValueError(f"{name} is discrete-time (dt = {sys.dt}); only continuous time works")
     zero = np.zeros((sys.nstates, sys.nstates))
-    return Matrices(sys.A, (zero,) * sys.ninputs, sys.B, sys.C, sys.D, None)
+    constants = np.zeros(sys.nstates), np.zeros(sys.noutputs)
+    return Matrices(sys.A, (zero,) * sys.ninputs, sys.B, sys.C, sys.D, None, *constants)

@@ -6,6 +6,9 @@ import numpy as np
 
 from ..._linalg.matrices import Array
 
+#: 'optimal' keeps the reduced poles left of this fraction of the plant's slowest decay rate.
+MARGIN = 1e-3
+
 
 @dataclass(frozen=True)
 class Barrier:

@@ -1,0 +1,30 @@
+"""The checked arguments of `bilinear_reduce`."""
+
+from dataclasses import dataclass
+
+from .._linalg.matrices import Array
+from .._runtime.pool import Mapper
+from .._runtime.progress import Progress
+from ..equation.spec import NormSpec
+from ..system.bilinear import BilinearSS
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller asked for, whichever error it is to be measured by."""
+
+    method: str
+    #: Empty if `error_tol` is to choose the order.
+    orders: list[int]
+    error_tol: float
+    spec: NormSpec
+    #: The columns of `initial_states`, or None if they were not given.
+    starts: Array | None
+    guess: BilinearSS | str
+    tol: float | None
+    max_iter: int | None
+    keep_stable: bool
+    solver: str
+    name: str | None
+    progress: Progress
+    mapper: Mapper
