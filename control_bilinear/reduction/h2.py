@@ -50,8 +50,9 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
         ]
     if max(wanted, default=0) > plant.balancing.rank:
         warn(
-            f"order {max(wanted)} is above the plant's numerical rank on {describe(spec.interval)}; "
-            f"returning the minimal model, of order {plant.balancing.rank}"
+            f"order {max(wanted)} is above the plant's numerical rank on "
+            f"{describe(spec.interval)}; returning the minimal model, "
+            f"of order {plant.balancing.rank}"
         )
     return roms
 
