@@ -16,17 +16,25 @@ from .schur import SchurForm
 from .series import Equation
 from .spec import NormSpec
 
+#: An input scale that is chosen or suggested aims at this radius, so a rough one is enough.
+SAFE_RADIUS = 0.5
+
+
+def safe_scale(radius: float) -> float:
+    """The factor on the input scale that takes a series from this radius to `SAFE_RADIUS`."""
+    return math.sqrt(SAFE_RADIUS / radius)
+
 
 def divergence(spec: NormSpec, radius: float) -> DivergentSeriesError:
     """The error for a series with this radius."""
-    scale = math.sqrt(0.5 / radius)
+    scale = safe_scale(radius)
     remedy = f"input_scale={scale:.2g}"
     if spec.input_scale is not None:
         remedy = f"{scale:.2g} times the input_scale"
     return DivergentSeriesError(
         f"the Volterra series diverges on {describe(spec.interval)}: its spectral radius is "
-        f"{radius:.5g}, and the Gramians exist only below 1. Use {remedy} for a radius of 0.5, "
-        "cut the series with terms=, or choose a shorter interval.",
+        f"{radius:.5g}, and the Gramians exist only below 1. Use {remedy} for a radius of "
+        f"{SAFE_RADIUS}, cut the series with terms=, or choose a shorter interval.",
         radius,
     )
 
