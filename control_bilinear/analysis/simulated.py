@@ -1,0 +1,52 @@
+"""The simulated error: a model's miss in each output, beside how much that output moves."""
+
+import numpy as np
+
+from .._linalg.matrices import Array
+
+#: An output that varies by less than this share of its size shows only a simulation's rounding.
+_STILL = 1e-10
+#: An output below this share of the largest one is what rounding leaves of zero.
+_ZERO = 1e-15
+
+
+def output_errors(exact: Array, approximate: Array) -> Array:
+    """‖y - ỹ‖ / ‖y - mean(y)‖ for each output, which is on the first axis, over all the rest.
+
+    A model that overflowed has an infinite error. See `output_scales` for an output that is still.
+    """
+    with np.errstate(all="ignore"):
+        misses = _norms(exact - approximate)
+        errors = np.where(misses == 0, 0, misses / output_scales(exact))
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def output_scales(exact: Array) -> Array:
+    """What each output's miss is divided by: the norm of its variation.
+
+    One that never moves is measured against its size, and one that stays 0 against the largest.
+    """
+    sizes = _norms(exact)
+    return np.where(is_still(exact), np.where(_is_zero(sizes), sizes.max(), sizes), _swings(exact))
+
+
+def is_still(exact: Array) -> Array:
+    """For each output, whether it never moves by more than rounding."""
+    sizes = _norms(exact)
+    return (_swings(exact) <= _STILL * sizes) | _is_zero(sizes)
+
+
+def _is_zero(sizes: Array) -> Array:
+    return sizes <= _ZERO * sizes.max()
+
+
+def _swings(outputs: Array) -> Array:
+    rows = outputs.reshape(len(outputs), -1)
+    return _norms(rows - rows.mean(1, keepdims=True))
+
+
+def _norms(outputs: Array) -> Array:
+    """The 2-norm of each row, safe from the overflow and underflow of squares."""
+    rows = outputs.reshape(len(outputs), -1)
+    peaks = abs(rows).max(1)
+    return peaks * np.linalg.norm(rows / np.where(peaks > 0, peaks, 1)[:, None], axis=1)
