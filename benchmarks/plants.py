@@ -35,6 +35,15 @@ def _tridiagonal(k, below, on, above):
     return sp.diags_array([below, on, above], offsets=[-1, 0, 1], shape=(k, k), dtype=float)
 
 
+def cube(k, coupling=0.5):
+    """The heat model on a grid of k³ points, where the input sets the transfer through one face."""
+    T = _tridiagonal(k, 1, -2, 1)
+    face = sp.diags_array((np.arange(k**3) < k**2).astype(float))
+    A = (sp.kronsum(sp.kronsum(T, T), T) + face) * (k + 1) ** 2
+    N = coupling * (k + 1) * face
+    return cb.BilinearSS(A, N, -N.diagonal(), np.full(k**3, 1 / k**3), name="cube")
+
+
 def convection(k, speed=100.0, central=False):
     """The heat model with a flow from the controlled edge, and a second sensor at the outlet."""
     heat, eye = cb.models.heat(k), sp.eye_array(k)
