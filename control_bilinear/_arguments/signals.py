@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -39,6 +40,10 @@ class Signal(ABC):
     def within(self, index: Array, fractions: Array) -> Array:
         """The values at fractions (steps, nodes) of the grid's intervals `index` (steps,)."""
 
+    @abstractmethod
+    def with_one(self) -> Signal:
+        """The signal with one more input, which is held at 1."""
+
     @cached_property
     def extremes(self) -> Array:
         """Values (count, inputs) among which the largest are."""
@@ -67,6 +72,9 @@ class Samples(Signal):
         first, last = self.samples[index, None], self.samples[index + 1, None]
         return first + fractions[:, :, None] * (last - first)
 
+    def with_one(self) -> Samples:
+        return Samples(self.times, _append_ones(self.samples, 1))
+
     def sizes(self) -> Array:
         peaks = self.peaks()
         unit = self.samples / np.where(peaks > 0, peaks, 1)
@@ -79,6 +87,7 @@ class Function(Signal):
 
     def __init__(self, times: Array, function: Callable[[float], Any], ninputs: int) -> None:
         self.times, self._function, self._ninputs = times, function, ninputs
+        self._ones = 0
         self.samples = self._at(times)
 
     def _at(self, times: Array) -> Array:
@@ -92,7 +101,13 @@ class Function(Signal):
                 f"the function `inputs` returns the shape {values.shape[1:]}; "
                 f"expected ({self._ninputs},), one value for each input"
             )
-        return values.reshape(*times.shape, self._ninputs)
+        return _append_ones(values.reshape(*times.shape, self._ninputs), self._ones)
+
+    def with_one(self) -> Function:
+        other = copy.copy(self)
+        other._ones += 1
+        other.samples, other.extremes = (_append_ones(u, 1) for u in (self.samples, self.extremes))
+        return other
 
     def within(self, index: Array, fractions: Array) -> Array:
         first, last = self.times[index, None], self.times[index + 1, None]
@@ -122,6 +137,10 @@ class Function(Signal):
         if not info.success and error > 1e-3 * squares.max():
             raise ConvergenceError("the function `inputs` is too rough to integrate; give samples")
         return unit * np.sqrt(squares + error * (squares > 0))
+
+
+def _append_ones(values: Array, count: int) -> Array:
+    return np.concatenate([values, np.ones((*values.shape[:-1], count))], axis=-1)
 
 
 def read_inputs(inputs: Any, times: Array, ninputs: int) -> tuple[list[Signal], bool]:

@@ -6,7 +6,7 @@ model reuse its factors.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ import numpy as np
 
 from .._arguments.signals import Function, Signal
 from .._linalg.matrices import EPS, Array
+from .._runtime.progress import SILENT, Progress
+from .._runtime.threads import one_blas_thread
 from ..errors import ConvergenceError, UnstableSystemError
 from ..system.dynamics import Dynamics
 from .radau import NODES, STAGES
@@ -61,7 +63,29 @@ class _Steps:
         return _Steps(index, start + place * width, width, closes & (place == count - 1))
 
 
-def integrate(dynamics: Dynamics, signal: Signal, x0: Array, rtol: float, keep: bool) -> Trajectory:
+def integrate_all(
+    dynamics: Dynamics,
+    signals: Sequence[Signal],
+    starts: Array,
+    rtol: float,
+    keep: bool,
+    progress: Progress = SILENT,
+) -> list[Trajectory]:
+    """Simulate traces on one time grid from the `starts` (traces, n); `keep` stores the states."""
+    if dynamics.drift is not None:  # it is one more input, held at 1
+        dynamics = dynamics._replace(B=np.column_stack([dynamics.B, dynamics.drift]), drift=None)
+        signals = [signal.with_one() for signal in signals]
+    runs = []
+    with one_blas_thread(), np.errstate(all="ignore"):
+        for signal, x0 in zip(signals, starts, strict=True):
+            runs.append(_integrate(dynamics, signal, np.array(x0), rtol, keep))
+            progress.step("simulating")
+    return runs
+
+
+def _integrate(
+    dynamics: Dynamics, signal: Signal, x0: Array, rtol: float, keep: bool
+) -> Trajectory:
     """Simulate one trace. It runs again if an output turns out far smaller than was expected."""
     run = _Run(dynamics, signal, x0, rtol, keep, None)
     if not run.is_accurate():

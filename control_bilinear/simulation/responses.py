@@ -18,7 +18,7 @@ from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
 from .horizon import choose_times
-from .integrator import Trajectory, integrate
+from .integrator import Trajectory, integrate_all
 
 RTOL = 1e-7
 _SMALLEST_RTOL = 1e-13
@@ -47,7 +47,9 @@ def forced_response(
 ) -> ct.TimeResponseData:
     r"""Simulate a bilinear system under given inputs.
 
-    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u, \qquad y = C x + D u
+    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u + f, \qquad y = C x + D u + g
+
+    Here f is the system's `drift` and g its `offset`.
 
     The method is Radau IIA of order 7, which suits stiff models. No step crosses a time of the
     grid, so no pulse in the samples is missed, and the grid's spacing does not limit the accuracy.
@@ -116,7 +118,7 @@ def step_response(
 ) -> ct.TimeResponseData:
     r"""Simulate a step in each input in turn.
 
-    .. math:: E \dot x = (A + a N_k) x + a b_k
+    .. math:: E \dot x = (A + a N_k) x + a b_k + f
 
     The step changes the poles, so the response is not proportional to its amplitude a.
 
@@ -165,7 +167,7 @@ def initial_response(
 ) -> ct.TimeResponseData:
     r"""Simulate the free response from an initial state.
 
-    .. math:: E \dot x = A x, \qquad y = C x
+    .. math:: E \dot x = A x + f, \qquad y = C x + g
 
     Parameters
     ----------
@@ -218,7 +220,7 @@ def read_starts(initial_state: Any, n: int, traces: int) -> Array:
 
 
 def _trace(dynamics: Dynamics, rtol: float, keep: bool, item: tuple[Signal, Array]) -> Trajectory:
-    return integrate(dynamics, item[0], np.array(item[1]), rtol, keep)
+    return integrate_all(dynamics, [item[0]], item[1][None], rtol, keep)[0]
 
 
 def _respond(
@@ -253,7 +255,7 @@ def _respond(
         return traces[0].T if trace_labels is None else np.stack([t.T for t in traces], axis=1)
 
     inputs = gathered([signal.samples for signal in signals])
-    outputs = gathered([run.outputs for run in runs]) + np.tensordot(sys.D, inputs, 1)
+    outputs = gathered([run.outputs + sys.offset for run in runs]) + np.tensordot(sys.D, inputs, 1)
     return _Response(
         times,
         outputs,

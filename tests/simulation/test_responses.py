@@ -125,3 +125,12 @@ def test_default_times_show_the_response_settle():
 def test_python_controls_aliases():
     response = cb.forced_response(scalar(), T=[0, 1], U=1, X0=2)
     assert response.outputs == pytest.approx([2, 3])
+
+
+@pytest.mark.parametrize("copies", [1, 40])
+def test_constant_terms(copies):
+    ones, t = np.ones(copies), np.linspace(0, 3, 7)
+    sys = cb.BilinearSS(-2 * np.diag(ones), np.diag(ones), ones, ones / copies, drift=3, offset=5)
+    assert_close(cb.initial_response(sys, t).outputs, 5 - 1.5 * np.expm1(-2 * t), 1e-7)
+    assert_close(cb.step_response(sys, t).outputs, 5 - 4 * np.expm1(-t), 1e-7)
+    assert_close(cb.forced_response(sys, t, lambda t: 1).outputs, 5 - 4 * np.expm1(-t), 1e-7)
