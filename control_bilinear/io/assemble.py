@@ -34,7 +34,8 @@ class Assembly:
             self._mention("M", lambda M: _shape(M) == (n, n), remedy)
         remedy = "The model is read as continuous-time; discrete time is not supported."
         self._mention("Ts", lambda Ts: _shape(Ts) in _SCALAR and Ts > 0, remedy)
-        return {"A": A, "N": self._couplings(m), "B": B, "C": C, "D": D, "E": E}
+        constants = {name: self._matrix(name) for name in ("drift", "offset")}
+        return {"A": A, "N": self._couplings(m), "B": B, "C": C, "D": D, "E": E, **constants}
 
     def _mention(self, name: str, suspicious: Callable[[Any], Any], advice: str) -> None:
         value = self._variables.get(self._scope + name)

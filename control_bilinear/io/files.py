@@ -1,8 +1,6 @@
 """Load and save."""
 
 import os
-import secrets
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +11,12 @@ from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from .archive import read_npz, write_npz
 from .assemble import Assembly
+from .atomic import as_path, write_files
 from .folder import read_folder
 from .matlab import read_mat, write_mat
 from .record import from_variables, to_variables
 
-_MATRICES = ("A", "N", "B", "C", "D", "E")
+_MATRICES = ("A", "N", "B", "C", "D", "E", "drift", "offset")
 _NAMES = ("name", "inputs", "outputs", "states")
 _READERS = {".mat": read_mat, ".npz": read_npz}
 _WRITERS = {".mat": write_mat, ".npz": write_npz}
@@ -63,7 +62,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     ...     cb.load(path, C="sensor")
     <BilinearSS tank: 1 states, ['u[0]'] -> ['y[0]']>
     """
-    path = _as_path(path)
+    path = as_path(path)
     if unknown := sorted(overrides.keys() - {*_MATRICES, *_NAMES}):
         raise TypeError(
             f"load got the unknown keyword {unknown[0]!r}; it takes {', '.join(_MATRICES + _NAMES)}"
@@ -87,12 +86,6 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     else:
         sys.reduction = report
     return sys
-
-
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
-    return Path(path).expanduser()
 
 
 def _read(path: Path, given: dict[str, Any]) -> dict[str, Any]:
@@ -129,22 +122,7 @@ def save(sys: BilinearSS | ct.StateSpace, path: str | os.PathLike[str]) -> None:
     ...     cb.load(pathlib.Path(folder, "plate.mat"))
     <BilinearSS heat: 9 states, ['u[0]'] -> ['y[0]']>
     """
-    sys, path = as_bilinear(sys), _as_path(path)
+    sys, path = as_bilinear(sys), as_path(path)
     if (write := _WRITERS.get(path.suffix.lower())) is None:
         raise ValueError(f"path must end in .mat or .npz, not {path.name!r}")
-    target = path.resolve()  # through a link, so that the link survives
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot save {path}: it is a folder")
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            write(file, to_variables(sys))
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_files({path: lambda file: write(file, to_variables(sys))})

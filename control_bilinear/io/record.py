@@ -1,63 +1,97 @@
-"""Format version 1: the matrices, and beside them the names and the reduction report.
+"""The format that `save` writes: the matrices, and beside them the names and the report.
 
 The variable ``control_bilinear`` is JSON text with the version, the names and the report's small
-fields. The report's arrays are the variables ``reduction_hsv``, ``reduction_V`` and so on.
+fields. The report's arrays are the variables ``reduction_hsv``, ``reduction_V`` and so on. A file
+gets the lowest version that holds its model, so that as many releases as possible read it.
 """
 
+import dataclasses
 import json
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._linalg.matrices import freeze
+from ..input_range import InputRange
 from ..intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow, bands_of
 from ..reduction.report import Optimality, ReductionReport
 from ..system.bilinear import BilinearSS
-from .variables import Variables, reading
+from .variables import reading
 
-VERSION = 1
-_KEY = "control_bilinear"
-_PLAIN = (
-    "method",
-    "terms",
-    "error",
-    "relative_error",
-    "converged",
-    "iterations",
-    "stable",
-    "at_margin",
+VERSION = 2
+KEY = "control_bilinear"
+_VECTORS = ("history", "hsv", "origin")
+_MATRICES = ("V", "W", "projector")
+_FACTORS = ("cf", "of")
+_SMALL = tuple(
+    field.name
+    for field in dataclasses.fields(ReductionReport)
+    if field.name not in (*_VECTORS, *_MATRICES, "gramian_factors")
 )
+#: The fields that a reader of version 1 would lose. It has no use for `projector`.
+_SINCE_2 = ("inputs", "horizon", "simulated_error", "stable_in_range", "origin")
+#: The fields that a reader of version 1 cannot do without.
+_NEEDED_BY_1 = ("error", "relative_error", "hsv")
 
 
-def to_variables(sys: BilinearSS) -> Variables:
+def to_variables(sys: BilinearSS) -> dict[str, Any]:
     """All that is to be saved. The record comes first, so that a cut file is known as one."""
     names = {"name": sys.name, **sys._labels()}
     if names["states"] == [f"x[{k}]" for k in range(sys.nstates)]:
         del names["states"]
     arrays = {"A": sys.A, "N": list(sys.N), "B": sys.B, "C": sys.C, "D": sys.D, "E": sys.E}
+    constants = {"drift": sys.drift, "offset": sys.offset}
+    arrays |= {name: vector[:, None] for name, vector in constants.items() if vector.any()}
     fields = None
-    if (report := sys.reduction) is not None:
-        fields = {name: getattr(report, name) for name in (*_PLAIN, "input_scale", "optimality")}
-        fields["interval"] = _interval_to_json(report.interval)
-        factors = dict(zip(("cf", "of"), report.gramian_factors or (), strict=False))
-        stored = {name: getattr(report, name) for name in ("history", "hsv", "V", "W")} | factors
+    if sys.reduction is not None:
+        fields, stored = _split(sys.reduction)
         arrays |= {f"reduction_{name}": array for name, array in stored.items()}
     arrays = {name: array for name, array in arrays.items() if array is not None}
     record = {
-        "format_version": VERSION,
+        "format_version": _version(sys),
         "names": names,
         "arrays": list(arrays),
         "reduction": fields,
     }
-    return {_KEY: json.dumps(record, default=lambda value: value.tolist()), **arrays}
+    return {KEY: _standard_json(record), **arrays}
 
 
-def from_variables(variables: Variables) -> tuple[dict[str, Any], ReductionReport | None]:
+def _version(sys: BilinearSS) -> int:
+    if sys.drift.any() or sys.offset.any():
+        return 2
+    if (report := sys.reduction) is None:
+        return 1
+    more = any(getattr(report, name) is not None for name in _SINCE_2)
+    return 2 if more or any(getattr(report, name) is None for name in _NEEDED_BY_1) else 1
+
+
+def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields that go into the record, and those that become variables."""
+    fields = {name: getattr(report, name) for name in _SMALL}
+    arrays = {name: getattr(report, name) for name in (*_VECTORS, *_MATRICES)}
+    arrays |= zip(_FACTORS, report.gramian_factors or (), strict=False)
+    for name, value in fields.items():
+        if isinstance(value, float | Optimality) and np.isnan(value).any():  # JSON has no NaN
+            fields[name], arrays[name] = None, np.array(value)
+    fields["interval"] = _interval_to_json(report.interval)
+    fields["inputs"] = report.inputs and dataclasses.asdict(report.inputs)
+    return fields, arrays
+
+
+def _standard_json(record: dict[str, Any]) -> str:
+    """JSON has no word for infinity, but 1e999 is a number, and every release reads it as that."""
+    text = json.dumps(record, default=lambda value: value.tolist())
+    return re.sub(r'("(?:\\.|[^"\\])*")|Infinity', lambda found: found[1] or "1e999", text)
+
+
+def from_variables(variables: Mapping[str, Any]) -> tuple[dict[str, Any], ReductionReport | None]:
     """The names and the report, if `save` wrote the file."""
-    if _KEY not in variables:
+    if KEY not in variables:
         return {}, None
     with reading("saved model"):
-        record = json.loads(variables[_KEY])
+        record = json.loads(variables[KEY])
         newer = record["format_version"] > VERSION
     if newer:
         raise ValueError(
@@ -72,23 +106,25 @@ def from_variables(variables: Variables) -> tuple[dict[str, Any], ReductionRepor
         return dict(record["names"]), fields and _report(fields, variables)
 
 
-def _report(fields: dict[str, Any], variables: Variables) -> ReductionReport:
+def _report(stored: dict[str, Any], variables: Mapping[str, Any]) -> ReductionReport:
     def array(name: str, flat: bool = False) -> Any:
         value = variables.get(f"reduction_{name}")
         return None if value is None else freeze(np.array(value.ravel() if flat else value, float))
 
-    scale, optimality = fields["input_scale"], fields["optimality"]
-    return ReductionReport(
-        **{name: fields[name] for name in _PLAIN},
-        interval=_interval_from_json(fields["interval"]),
-        input_scale=np.array(scale) if isinstance(scale, list) else scale,
-        optimality=optimality and Optimality(*optimality),
-        history=array("history", flat=True),
-        hsv=array("hsv", flat=True),
-        V=array("V"),
-        W=array("W"),
-        gramian_factors=(array("cf"), array("of")) if "reduction_cf" in variables else None,
-    )
+    fields = {name: stored[name] for name in _SMALL if name in stored}
+    for name in fields:
+        if (with_nan := array(name)) is not None:
+            fields[name] = with_nan.squeeze().tolist()
+    scale, optimality, inputs = fields["input_scale"], fields["optimality"], fields.get("inputs")
+    fields |= {name: array(name, flat=name in _VECTORS) for name in (*_VECTORS, *_MATRICES)}
+    fields |= {
+        "interval": _interval_from_json(fields["interval"]),
+        "input_scale": np.array(scale) if isinstance(scale, list) else scale,
+        "optimality": optimality and Optimality(*optimality),
+        "inputs": inputs and InputRange(**inputs),
+        "gramian_factors": tuple(map(array, _FACTORS)) if "reduction_cf" in variables else None,
+    }
+    return ReductionReport(**fields)
 
 
 def _interval_to_json(interval: Interval) -> Any:

@@ -332,7 +332,7 @@ def test_files_of_format_version_1(suffix):
 
 def test_a_newer_format_is_refused(tmp_path):
     path = write(
-        tmp_path / "m.npz", MATRICES | {"control_bilinear": json.dumps({"format_version": 2})}
+        tmp_path / "m.npz", MATRICES | {"control_bilinear": json.dumps({"format_version": 3})}
     )
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         cb.load(path)

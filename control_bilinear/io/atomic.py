@@ -1,0 +1,57 @@
+"""Writing files so that a failure leaves the old ones as they were."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+
+def as_path(path: Any) -> Path:
+    """The caller's path, with ``~`` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
+    return Path(path).expanduser()
+
+
+def write_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
+    """Let each function draft its file beside the path, and replace the files once all have."""
+    targets = {path: _target(path) for path in writers}
+    drafts = {path: t.with_name(f".{secrets.token_hex(8)}.tmp") for path, t in targets.items()}
+    try:
+        for path, write in writers.items():
+            with _naming(path), drafts[path].open("xb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+                if targets[path].exists():
+                    shutil.copymode(targets[path], drafts[path])
+        for path in writers:
+            with _naming(path):
+                os.replace(drafts[path], targets[path])
+    finally:
+        for draft in drafts.values():
+            with contextlib.suppress(OSError):  # it is gone, or was never made
+                draft.unlink()
+
+
+def _target(path: Path) -> Path:
+    target = path.resolve()  # through a link, so that the link survives
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot save {path}: it is a folder")
+    return target
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Report a failure under the caller's path, and not under the draft's."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise type(error)(error.errno, error.strerror, str(path)) from None
