@@ -37,7 +37,11 @@ class Outcome:
     bases: tuple[Array, Array] | None = None
     #: The squared error of the start and after each iteration.
     history: list[float] = field(default_factory=list)
+    #: Whether every stage converged; None for a method that does not iterate.
     converged: bool | None = None
     at_margin: bool | None = None
     #: What the method adds to D.
     feedthrough: Array | float = 0.0
+    #: Unless it converged: why not, what the model is instead, and a remedy. This continues the
+    #: sentence "The method did not converge", and has no full stop.
+    shortfall: str = ""
