@@ -81,9 +81,9 @@ def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _standard_json(record: dict[str, Any]) -> str:
-    """JSON has no word for infinity, but 1e999 is a number, and every release reads it as that."""
+    """JSON has no word for infinity, but Python, Octave and JavaScript read 2e308 as that."""
     text = json.dumps(record, default=lambda value: value.tolist())
-    return re.sub(r'("(?:\\.|[^"\\])*")|Infinity', lambda found: found[1] or "1e999", text)
+    return re.sub(r'("(?:\\.|[^"\\])*")|Infinity', lambda found: found[1] or "2e308", text)
 
 
 def from_variables(variables: Mapping[str, Any]) -> tuple[dict[str, Any], ReductionReport | None]:
