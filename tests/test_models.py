@@ -91,3 +91,31 @@ def test_power_system_restores_its_frequency():
     response = cb.forced_response(plant, [0, 2, 2000], [0.01, 0, 0, 0]).outputs
     assert response[0, 1] < -1e-4
     assert abs(response[:, 2]).max() < 1e-8
+
+
+@pytest.mark.parametrize("sections", [0, 2])
+def test_boost_obeys_its_circuit_equations(sections):
+    state, d = np.random.default_rng(0).standard_normal(2 + 2 * sections), 0.3
+    i, v = np.append(state[::2], state[-1] / 20), state[1::2]
+    rates = [(12 - 0.08 * i[0] - (1 - d) * v[0]) / 220e-6, ((1 - d) * i[0] - i[1]) / 100e-6]
+    for k in range(1, sections + 1):
+        rates += [(v[k - 1] - 0.02 * i[k] - v[k]) / 5e-6, (i[k] - i[k + 1]) / 4.7e-6]
+    assert_close(cb.models.boost(sections).dynamics(0, state, [d]), rates, 1e-14)
+
+
+def test_boost_has_the_known_steady_state():
+    outputs = cb.models.boost().operating_point(0.5).outputs
+    assert outputs == pytest.approx([23.1884058, 2.31884058], rel=1e-8)
+
+
+@pytest.mark.parametrize("grid", [(9, 1), (8, 5)])
+def test_fokker_planck_conserves_mass_and_follows_boltzmann(grid):
+    plant, density = cb.models.fokker_planck(*grid), cb.models.stationary_density(*grid)
+    A, N = dense(plant.A), dense(plant.N[0])
+    assert abs(np.array([A, N]).sum(1)).max() < 1e-15 * abs(A).max()
+    assert abs(A @ density).max() < 1e-14
+    assert plant.C @ density == pytest.approx([0.5, 0.5])
+    # A force u tilts the density by exp(3 u x), so to first order N p + A (3 x p) = 0.
+    x = np.repeat(np.linspace(-2, 2, grid[0]), grid[1])
+    tilted = (A + 1e-6 * N) @ (density * np.exp(3e-6 * x))
+    assert abs(tilted).max() < 1e-4 * abs(1e-6 * N @ density).max()

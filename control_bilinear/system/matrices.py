@@ -31,6 +31,9 @@ def read_matrices(
     n = A.shape[0]
     if A.shape != (n, n) or n == 0:
         raise ValueError(f"A has shape {A.shape}; expected a square matrix, at least (1, 1)")
+    if B is None:
+        N = split_couplings(N, n)
+        B = np.zeros((n, len(N)))
     B, C = real_array(B, "B"), real_array(C, "C")
     if B.ndim < 2:
         B = B.reshape((1, -1) if n == 1 else (-1, 1))
@@ -58,10 +61,10 @@ def read_matrices(
     return Matrices(A, N, B, C, D, None if E is None else square(E, "E"), drift, offset)
 
 
-def split_couplings(N: Any, n: int, m: int) -> list[Any]:
-    """The m matrices, or Nones, that the argument `N` stands for."""
+def split_couplings(N: Any, n: int, m: int | None = None, name: str = "N") -> list[Any]:
+    """The m matrices, or Nones, that the argument `N` stands for; without m, all that it holds."""
     if N is None:
-        return [None] * m
+        return [None] * (m or 1)
     if isinstance(N, np.ndarray) and N.dtype == object and N.ndim == 1:
         N = list(N)
     if isinstance(N, list | tuple) and (n == 1 or not all(map(_is_row, N))):
@@ -69,14 +72,16 @@ def split_couplings(N: Any, n: int, m: int) -> list[Any]:
     elif sp.issparse(N):
         items = [N]
     else:
-        array = real_array(N, "N")
+        array = real_array(N, name)
         if array.ndim > 2:
-            check_shape(array, "N", (m, n, n))
+            check_shape(array, name, (m or len(array), n, n))
         items = list(array) if array.ndim > 2 or (n == 1 and array.ndim == 1) else [array]
+    if m is None:
+        return items or [None]
     if len(items) != m:
         raise ValueError(
-            f"N holds {len(items)} matrices, but B has shape {(n, m)}; expected {m}, one of shape "
-            f"{(n, n)} for each input, with None for a zero matrix"
+            f"{name} holds {len(items)} matrices, but B has shape {(n, m)}; expected {m}, one of "
+            f"shape {(n, n)} for each input, with None for a zero matrix"
         )
     return items
 
