@@ -11,13 +11,15 @@ from .threads import cores
 #: Tall matrices are handled in slices of this many rows, whatever the number of threads, so that
 #: the rounding does not depend on the machine.
 _ROWS = 4096
+#: OpenBLAS has a fixed number of work buffers, and each calling thread takes one.
+_MOST_THREADS = 32
 
 
 class PinnedThreads:
     """Threads that can be addressed by number, as a factor must stay with the one that made it."""
 
     def __init__(self) -> None:
-        self._threads = [ThreadPoolExecutor(1) for _ in range(min(cores(), 4))]
+        self._threads = [ThreadPoolExecutor(1) for _ in range(min(cores(), _MOST_THREADS))]
 
     def __len__(self) -> int:
         return len(self._threads)

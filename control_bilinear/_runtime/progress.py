@@ -8,6 +8,8 @@ from typing import Any, Self
 
 #: Seconds of work before a bar that nobody asked for appears.
 _DELAY = 2.0
+#: Seconds between redrawings, so that a clock in whole seconds skips none.
+_TICK = 0.5
 
 
 class Progress:
@@ -26,7 +28,7 @@ class Progress:
 
     def _tick(self) -> None:
         """Keep the time running through a long step, such as a factorization."""
-        while not self._closed.wait(0.5):
+        while not self._closed.wait(_TICK):
             self._bar.update(0)
 
     def step(self, stage: str) -> None:

@@ -7,6 +7,7 @@ share one counted guard. MKL and OpenMP builds have one pool for all, and are le
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -14,20 +15,29 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import proclimits
 from threadpoolctl import ThreadpoolController
 
 #: Below this order of a dense matrix, a second BLAS thread costs more than it gives.
 THREADED_ORDER = 600
+#: With more cores, BLAS threads gain more on the matrix products than two calls at once do.
+_FEW_CORES = 4
 
 _lock = threading.Lock()
 _helper = threading.local()
-_users = 0
+_users: set[object] = set()
 _original: list[int] = []
 
 
 def cores() -> int:
-    """The number of processors that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of processors that this process may use, within its container's quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, _quota()))
+
+
+@functools.cache
+def _quota() -> float:
+    return proclimits.get_cpu_limit() or math.inf
 
 
 @functools.cache
@@ -48,27 +58,43 @@ def _resize(sizes: list[int]) -> None:
 @contextlib.contextmanager
 def one_blas_thread(when: bool = True) -> Iterator[None]:
     """Run BLAS on one thread inside the block; the last user to leave restores the settings."""
-    global _users, _original
     if not when:
         yield
         return
+    user = object()
     with _lock:
-        if _users == 0:
-            _original = [pool.get_num_threads() for pool in _pools()]
+        if not _users:
+            _original[:] = [pool.get_num_threads() for pool in _pools()]
             _resize([1] * len(_original))
-        _users += 1
+        _users.add(user)
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
-            if _users == 0:
-                _resize(_original)
+            _leave({user})
+
+
+def _leave(users: set[object]) -> None:
+    if _users and _users <= users:
+        _resize(_original)
+    _users.difference_update(users)
+
+
+def _start_afresh() -> None:
+    """A forked worker never leaves the blocks that its parent was in, so they end at the fork."""
+    _lock.release()
+    _leave(set(_users))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_start_afresh
+    )
 
 
 def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
     """Make two long calls. On a few cores, a thread for each beats BLAS threads in turn."""
-    if not 2 <= cores() <= 4:
+    if not 2 <= cores() <= _FEW_CORES:
         return first(), second()
     abandoned = threading.Event()
 

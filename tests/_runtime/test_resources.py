@@ -1,0 +1,75 @@
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
+
+import proclimits
+import psutil
+import pytest
+from threadpoolctl import threadpool_limits
+
+import control_bilinear as cb
+from control_bilinear._runtime import memory, threads
+
+
+@pytest.fixture
+def limits(monkeypatch):
+    """Sets the limits that a container would."""
+
+    def forget():
+        memory.total_memory.cache_clear()
+        threads._quota.cache_clear()
+
+    def impose(nbytes=None, cores=None):
+        budget = nbytes and SimpleNamespace(limit=nbytes)
+        monkeypatch.setattr(proclimits, "get_memory_budget", lambda: budget)
+        monkeypatch.setattr(proclimits, "get_cpu_limit", lambda: cores)
+        forget()
+
+    yield impose
+    forget()
+
+
+@pytest.mark.parametrize(("quota", "expected"), [(None, 64), (0.5, 1), (2.5, 3), (100, 64)])
+def test_the_cores_are_those_of_the_container(limits, monkeypatch, quota, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    limits(cores=quota)
+    assert threads.cores() == expected
+
+
+def test_the_memory_is_that_of_the_container(limits):
+    limits(nbytes=10**8)
+    with pytest.raises(MemoryError, match="0.1 GB"):
+        cb.models.heat(1000)
+
+
+def test_a_system_without_the_posix_calls(limits, monkeypatch):
+    for name in ("sysconf", "sched_getaffinity"):
+        monkeypatch.delattr(os, name, raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 12)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2**37))
+    limits()
+    assert (threads.cores(), memory.total_memory()) == (12, 2**37)
+
+
+def blas_threads():
+    return {pool.get_num_threads() for pool in threads._pools()}
+
+
+def around_the_limit():
+    before = blas_threads()
+    with threads.one_blas_thread():
+        inside = blas_threads()
+    return before, inside, blas_threads()
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not threads._pools(), reason="forks OpenBLAS")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_worker_forked_under_the_limit_has_the_setting_from_before():
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with threadpool_limits(2, "blas"), pool:
+        with threads.one_blas_thread():
+            assert pool.submit(around_the_limit).result(60) == ({2}, {1}, {2})
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}
