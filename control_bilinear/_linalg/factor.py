@@ -1,39 +1,49 @@
 """An LU factorization that serves dense and sparse, real and complex matrices in any units."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import connected_components
 
-from .matrices import EPS, Array, Matrix, scale_rows_columns
+from .matrices import EPS, Array, Matrix, is_symmetric, scale_rows_columns
+from .superlu import SuperLU
+from .supernodal import Ordering, Supernodal
+
+#: Scales that span no more powers of two than this hardly change the pivots, and are skipped.
+_UNIFORM_OCTAVES = 4
+#: The scales are rounded to powers of two, so sums within this ratio are equal enough.
+_EQUAL_SUMS = 1.2
+#: Equilibration never settles on a triangular matrix, but this many sweeps remove its units.
+_MOST_SWEEPS = 200
+#: At this condition number a solution has at most one right digit.
+_SINGULAR = 0.1 / EPS
+#: A row is strictly dominant by this much, which the rounding of an assembly cannot fake.
+_DOMINANT = 1e-8
+#: Beside a unit diagonal, a smaller eigenvalue may be a zero that rounding has moved.
+_LEAST_EIGENVALUE = 1e-14
 
 
 class Factor:
     """LU factors of a square matrix, equilibrated first so that pivoting ignores its units.
 
     Raises `numpy.linalg.LinAlgError` if the matrix is singular: to working precision with
-    `check`, and else exactly. Sparse factors must be freed in the thread that made them.
+    `check`, and else exactly. Raises `TooLargeError` if sparse factors run out of memory. These
+    must be freed in the thread that made them. While one lives, others with the same pattern
+    reuse its ordering, if the extra `fast` is installed.
     """
 
     def __init__(self, matrix: Matrix, check: bool = True) -> None:
-        rows, columns = _equilibrate(matrix)
-        uniform = np.ptp(np.log2(rows)) + np.ptp(np.log2(columns)) <= 4
-        self._scales = None if uniform else (rows, columns)
-        if not uniform:
-            matrix = scale_rows_columns(matrix, rows, columns)
-        self._sparse = sp.issparse(matrix)
-        if self._sparse:
-            self._lu = sparse_lu(matrix)
+        symmetric = sp.issparse(matrix) and is_symmetric(matrix)
+        self._scales = _equilibrate(matrix, symmetric)
+        if self._scales is not None:
+            matrix = scale_rows_columns(matrix, *self._scales)
+        self._lu: SuperLU | Supernodal | _DenseLU
+        if sp.issparse(matrix):
+            self._lu, self._ordering = _sparse_factors(matrix, symmetric)
         else:
-            getrf, self._getrs = la.get_lapack_funcs(("getrf", "getrs"), (matrix,))
-            *self._lu, info = getrf(matrix)
-            if info:
-                raise np.linalg.LinAlgError("the matrix is exactly singular")
-        entries = self._lu.nnz if self._sparse else matrix.size
+            self._lu = _DenseLU(matrix)
         #: The memory that the factors take.
-        self.nbytes = entries * (matrix.dtype.itemsize + 4)
+        self.nbytes = self._lu.nbytes
         if check:
             self._require_regular(matrix)
 
@@ -43,54 +53,77 @@ class Factor:
         size = abs(matrix).max()
         with np.errstate(all="ignore"):
             for transpose in (False, True):
-                probe = self._solve_scaled(size * probe / np.linalg.norm(probe), transpose)
-            if not np.linalg.norm(probe) < 0.1 / EPS:
+                probe = self._lu.solve(size * probe / np.linalg.norm(probe), transpose)
+            if not np.linalg.norm(probe) < _SINGULAR:
                 raise np.linalg.LinAlgError("the matrix is singular to working precision")
-
-    def _solve_scaled(self, rhs: Array, transpose: bool) -> Array:
-        if self._sparse:
-            return self._lu.solve(rhs, "T" if transpose else "N")
-        # SciPy's wrapper shifts the pivots in place, so threads cannot share them.
-        return self._getrs(self._lu[0], self._lu[1].copy(), rhs, trans=int(transpose))[0]
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve with the matrix or its transpose, for a vector or the columns of a matrix."""
         if self._scales is None:
-            return self._solve_scaled(rhs, transpose)
+            return self._lu.solve(rhs, transpose)
         before, after = self._scales[::-1] if transpose else self._scales
-        return (self._solve_scaled((rhs.T * before).T, transpose).T * after).T
+        return (self._lu.solve((rhs.T * before).T, transpose).T * after).T
 
 
-def sparse_lu(matrix: Matrix, pivoting: bool = True) -> Any:
-    """SuperLU's factors, with the ordering that suits the matrix.
+class _DenseLU:
+    def __init__(self, matrix: Array) -> None:
+        getrf, self._getrs = la.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+        self._lu, self._pivots, info = getrf(matrix)
+        if info:
+            raise np.linalg.LinAlgError("the matrix is exactly singular")
+        self.nbytes = self._lu.nbytes
 
-    Where the diagonal is strong enough to pivot on, a symmetric ordering halves the fill.
-    Elsewhere the row exchanges would ruin it. Narrow panels halve the time again.
-    """
+    def solve(self, rhs: Array, transpose: bool) -> Array:
+        # SciPy's wrapper shifts the pivots in place, so threads cannot share them.
+        return self._getrs(self._lu, self._pivots.copy(), rhs, trans=int(transpose))[0]
+
+
+def _sparse_factors(
+    matrix: Matrix, symmetric: bool, pivoting: bool = True
+) -> tuple[SuperLU | Supernodal, Ordering | None]:
+    """The faster factors if they serve, or else SuperLU's; and the ordering, to keep it alive."""
     matrix = sp.csc_array(matrix)
-    options: dict[str, Any] = {}
-    if not pivoting or (abs(matrix.diagonal()) >= 0.1 * abs(matrix).sum(0)).all():
-        options = {
-            "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": 0.01 * pivoting,
-            "options": {"SymmetricMode": True},
-        }
+    matrix.sum_duplicates()
+    ordering = Ordering.of(matrix, symmetric)
+    return (ordering and ordering.factor(matrix)) or SuperLU(matrix, pivoting), ordering
+
+
+def is_definite(S: Matrix) -> bool:
+    """Whether a sparse symmetric matrix is positive definite: by Gershgorin, or by its pivots."""
+    diagonal = S.diagonal()
+    if not (diagonal > 0).all():
+        return False
+    excess = 2 - abs(S).sum(1) / diagonal
+    if excess.min() > -8 * EPS:
+        count, labels = connected_components(S, directed=False)
+        if len(np.unique(labels[excess > _DOMINANT])) == count:
+            return True
+    root = 1 / np.sqrt(diagonal)
+    lowered = scale_rows_columns(S, root, root) - _LEAST_EIGENVALUE * sp.eye_array(len(root))
     try:
-        return splu(matrix, relax=4, panel_size=4, **options)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None
+        return _sparse_factors(lowered, symmetric=True, pivoting=False)[0].is_definite()
+    except np.linalg.LinAlgError:
+        return False
 
 
-def _equilibrate(matrix: Matrix) -> tuple[Array, Array]:
-    """Powers of two that bring all absolute row and column sums near 1 (Sinkhorn's iteration)."""
+def _equilibrate(matrix: Matrix, symmetric: bool) -> tuple[Array, Array] | None:
+    """Powers of two that bring all absolute row and column sums near 1 (Sinkhorn's iteration).
+
+    They keep a symmetric matrix symmetric. None stands for scales that are nearly uniform.
+    """
     size = abs(matrix)
     transposed, columns = size.T, np.ones(matrix.shape[0])
     if not ((size @ columns).all() and (transposed @ columns).all()):
         raise np.linalg.LinAlgError("the matrix has a zero row or column")
-    for _ in range(200):
+    for _ in range(_MOST_SWEEPS):
         rows = 1 / (size @ columns)
         sums = (transposed @ rows) * columns
         columns = columns / sums
-        if sums.max() < 1.2 * sums.min():
+        if sums.max() < _EQUAL_SUMS * sums.min():
             break
-    return np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns)))
+    if symmetric:
+        rows = columns = np.sqrt(rows) * np.sqrt(columns)
+    octaves = np.round(np.log2([rows, columns]))
+    if np.ptp(octaves, axis=1).sum() <= _UNIFORM_OCTAVES:
+        return None
+    return np.exp2(octaves[0]), np.exp2(octaves[1])

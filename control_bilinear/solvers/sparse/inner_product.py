@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..._linalg.factor import Factor, sparse_lu
-from ..._linalg.matrices import EPS, Array, Matrix, is_symmetric, is_zero, scale_rows_columns
+from ..._linalg.factor import Factor, is_definite
+from ..._linalg.matrices import Array, is_symmetric, is_zero, scale_rows_columns
 from ...system.dynamics import Dynamics
 from ..scaling import StateScaling, typical_squares
 from .pencil import Pencil
@@ -52,9 +52,9 @@ def choose_inner_product(
 def _energy_product(pencil: Pencil) -> InnerProduct | None:
     """The energy of a dissipative pencil or a damped structure, if this is one."""
     A, E = pencil.A, pencil.E
-    if E is not None and not (is_symmetric(E) and _is_definite(E)):
+    if E is not None and not (is_symmetric(E) and is_definite(E)):
         return None
-    symmetric, stable = is_symmetric(A), _is_definite(-(A + A.T))
+    symmetric, stable = is_symmetric(A), is_definite(-(A + A.T))
     if symmetric or stable:
         return InnerProduct(pencil.mass.times, symmetric=symmetric, stable=stable)
     h, odd = divmod(pencil.order, 2)
@@ -63,7 +63,7 @@ def _energy_product(pencil: Pencil) -> InnerProduct | None:
         return None
     # The states are positions and velocities: x' = v and E₂₂ v' = -K x - D v.
     K, damping = -A[h:, :h], -A[h:, h:]
-    if not (is_symmetric(K) and _is_definite(K)):
+    if not (is_symmetric(K) and is_definite(K)):
         return None
     first, stiffness = Factor(E[:h, :h], check=False), Factor(K, check=False)
     energy = sp.block_diag([K, E[h:, h:]], format="csr")
@@ -71,26 +71,8 @@ def _energy_product(pencil: Pencil) -> InnerProduct | None:
         lambda X: energy @ X,
         lambda X: np.concatenate([first.solve(K @ X[:h]), X[h:]]),
         lambda Y: np.concatenate([stiffness.solve(E[:h, :h] @ Y[:h]), Y[h:]]),
-        stable=_is_definite(damping + damping.T),
+        stable=is_definite(damping + damping.T),
     )
-
-
-def _is_definite(S: Matrix) -> bool:
-    """Whether a symmetric matrix is positive definite: by Gershgorin's discs, or its pivots."""
-    diagonal = S.diagonal()
-    if not (diagonal > 0).all():
-        return False
-    excess = 2 - abs(S).sum(1) / diagonal
-    if excess.min() > -8 * EPS:
-        count, labels = connected_components(S, directed=False)
-        if len(np.unique(labels[excess > 1e-8])) == count:
-            return True
-    root = 1 / np.sqrt(diagonal)
-    try:
-        lu = sparse_lu(scale_rows_columns(S, root, root), pivoting=False)
-    except np.linalg.LinAlgError:
-        return False
-    return bool(np.array_equal(lu.perm_r, lu.perm_c) and lu.U.diagonal().min() > 1e-13)
 
 
 def _scaled_product(

@@ -1,0 +1,185 @@
+import multiprocessing
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from plants import convection, cube, nonsymmetric_mass, spring_chain
+
+import control_bilinear as cb
+from control_bilinear._linalg import superlu, supernodal
+from control_bilinear._linalg.factor import Factor, is_definite
+
+
+@pytest.fixture
+def rslab(monkeypatch):
+    """The faster factors, for matrices of any size."""
+    if not supernodal.library():
+        pytest.skip("the extra 'fast' is not installed")
+    monkeypatch.setattr(supernodal, "_LEAST_ORDER", 0)
+    monkeypatch.setattr(supernodal, "_LEAST_WORK", 0)
+    return supernodal.library()
+
+
+@pytest.fixture(params=[superlu.SuperLU, supernodal.Supernodal])
+def backend(request, monkeypatch):
+    if request.param is superlu.SuperLU:
+        monkeypatch.setattr(supernodal, "library", lambda: None)
+    else:
+        request.getfixturevalue("rslab")
+    return request.param
+
+
+def shifted(plant, s):
+    return s * (sp.eye_array(plant.nstates) if plant.E is None else plant.E) - plant.A
+
+
+MATRICES = {
+    "definite": lambda: shifted(cube(6), 0.0),
+    "indefinite": lambda: shifted(cube(6), -40.0),
+    "complex symmetric": lambda: shifted(cube(6), 30j),
+    "nonsymmetric": lambda: shifted(nonsymmetric_mass(12), 3.0),
+    "complex": lambda: shifted(convection(12, 100, central=True), 50j),
+    "zero diagonal": lambda: shifted(spring_chain(60), 0.0),
+}
+
+
+@pytest.mark.parametrize("decades", [0, 6])
+@pytest.mark.parametrize("kind", MATRICES)
+def test_a_planted_solution_comes_back_in_any_units(backend, kind, decades):
+    M, rng = MATRICES[kind](), np.random.default_rng(0)
+    units = 10 ** rng.uniform(-decades, decades, M.shape[0])
+    M = sp.diags_array(units) @ M @ sp.diags_array(units)
+    factor = Factor(M)
+    assert isinstance(factor._lu, backend)
+    for shape in [(), (0,), (1,), (5,)]:
+        X = rng.standard_normal((*shape, len(units)))
+        for transpose in (False, True):
+            found = factor.solve((M.T if transpose else M) @ (X / units).T, transpose)
+            np.testing.assert_allclose(found.T * units, X, atol=1e-9)
+
+
+def insulated(k):
+    A = cube(k).A
+    return sp.diags_array(A.sum(1)) - A
+
+
+def test_a_singular_matrix_is_refused(backend):
+    twin_rows = sp.block_diag([cube(4).A, [[0.0, 0, 1], [0, 0, 2], [1, 1, 0]]])
+    for M in (insulated(5), twin_rows):
+        with pytest.raises(np.linalg.LinAlgError):
+            Factor(M)
+
+
+def test_definiteness_beyond_gershgorin(backend):
+    square = cube(5).A @ cube(5).A
+    least, eye = np.linalg.eigvalsh(square.toarray())[0], sp.eye_array(125)
+    assert is_definite(square - 0.999 * least * eye)
+    assert not is_definite(square - 1.001 * least * eye)
+    assert not is_definite(insulated(5) @ insulated(5))
+
+
+def test_inaccurate_factors_give_way_to_superlu(rslab, monkeypatch):
+    analyze = rslab.analyze
+    monkeypatch.setattr(rslab, "analyze", lambda *a, **k: analyze(*a, **k, factor_dtype="float32"))
+    M = shifted(cube(7), 0.1)
+    factor = Factor(M)
+    assert isinstance(factor._lu, superlu.SuperLU)
+    np.testing.assert_allclose(factor.solve(M @ np.ones(343)), 1, rtol=1e-12)
+
+
+def test_all_shifts_share_one_ordering_which_is_then_freed(rslab, monkeypatch):
+    analyze, calls, before = rslab.analyze, [], len(supernodal._orderings)
+    monkeypatch.setattr(rslab, "analyze", lambda *a, **k: calls.append(1) or analyze(*a, **k))
+    factors = [Factor(shifted(cube(8), s)) for s in (0.0, 10.0, 100j)]
+    assert len(calls) == 1
+    del factors
+    assert len(supernodal._orderings) <= before
+
+
+def hankel_values(plant):
+    return cb.bilinear_reduce(plant, 4, "truncate", solver="sparse").reduction.hsv[:4]
+
+
+@pytest.mark.parametrize("plant", [cube(7), nonsymmetric_mass(18)], ids=["cube", "flow"])
+def test_each_backend_gives_the_dense_result(backend, plant):
+    dense = cb.bilinear_reduce(plant, 4, "truncate", solver="dense").reduction.hsv[:4]
+    np.testing.assert_allclose(hankel_values(plant), dense, atol=1e-5 * dense[0])
+
+
+def test_the_number_of_threads_does_not_change_a_bit(rslab, monkeypatch):
+    results, before = [], rslab.threads()
+    for threads in (1, 5):
+        monkeypatch.setattr("control_bilinear._runtime.pinned.cores", lambda n=threads: n)
+        rslab.set_threads(threads)
+        results.append(hankel_values(cube(17)))
+    rslab.set_threads(before)
+    np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_can_use_the_faster_factors(rslab):
+    here = hankel_values(cube(9))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        np.testing.assert_array_equal(pool.submit(hankel_values, cube(9)).result(60), here)
+
+
+@pytest.mark.parametrize(
+    "failure",
+    [
+        RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc() at line 173 in file memory.c"),
+        RuntimeError("Malloc fails for local work[]."),
+        MemoryError(),
+        SystemError("gstrf was called with invalid arguments"),
+    ],
+)
+def test_lack_of_memory_is_neither_a_pole_nor_a_singular_matrix(monkeypatch, failure):
+    def splu(*args, **options):
+        raise failure
+
+    plant, times = cb.models.heat(30), np.linspace(0, 1, 5)
+    monkeypatch.setattr(superlu, "splu", splu)
+    for call in [
+        lambda: cb.BilinearSS(plant.A, plant.N, plant.B, plant.C, E=-plant.A),
+        lambda: cb.h2_norm(plant),
+        lambda: cb.series_radius(plant),
+        lambda: cb.bilinear_reduce(plant, 2),
+        lambda: cb.bilinear_reduce(plant, 2, "truncate", cb.TimeWindow(0, 1)),
+        lambda: cb.output_error_bound(plant, cb.models.heat(2), times, np.ones(5)),
+        lambda: cb.forced_response(plant, times, np.ones(5)),
+        lambda: cb.step_response(plant),
+        lambda: cb.compare(plant, cb.models.heat(2), times, np.ones(5)),
+    ]:
+        with pytest.raises(MemoryError, match="out of memory"):
+            call()
+
+
+def test_the_faster_factors_are_refused_before_they_exhaust_the_memory(rslab, monkeypatch):
+    plant = cube(9)
+    monkeypatch.setattr("control_bilinear._runtime.memory.total_memory", lambda: 10**7)
+    with pytest.raises(MemoryError, match="out of memory"):
+        Factor(plant.A)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_a_real_lack_of_memory():
+    script = """
+import resource, psutil, scipy.sparse as sp, control_bilinear as cb
+from control_bilinear._linalg import factor, supernodal
+n = 8000  # a random graph has nearly dense factors
+A = sp.random_array((n, n), density=8 / n, rng=0) + 20 * sp.eye_array(n)
+factor.Factor(cb.models.heat(80).A)
+limit = psutil.Process().memory_info().vms + 60 * 10**6
+resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+for supernodal.library in (supernodal.library, lambda: None):
+    try:
+        factor.Factor(A)
+    except cb.errors.TooLargeError:
+        print("refused")
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+    assert run.stdout.count("refused") == 2, run.stderr
