@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -12,15 +12,18 @@ import numpy as np
 
 from ._arguments.signals import read_inputs, read_times
 from ._linalg.matrices import Array
+from .analysis.simulated import output_errors
 from .errors import UnstableSystemError, warn
 from .plotting import plot_comparison
+from .reduction.mismatch import check_inputs, check_origin, check_start
 from .reduction.report import describe_models
-from .simulation.responses import RTOL, forced_response, read_starts
+from .reduction.table import html_table
+from .simulation.responses import RTOL, _aliased, forced_response, read_starts
 from .system.bilinear import BilinearSS
 from .system.convert import as_bilinear, as_models_of
 
-#: An initial state is poorly represented if more than this fraction of it is lost.
-_LOST_STATE = 0.1
+#: With more outputs than this, the table gives only the worst of each model.
+_MOST_COLUMNS = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,10 +34,12 @@ class Comparison:
 
     Attributes
     ----------
+    output_errors : (p,) or (models, p) ndarray
+        The error of each output over its variation, in the 2-norm over `timepts`.
     max_error : float or ndarray
         The peak of the 2-norm of the output error, over `timepts`.
     relative_error : float or ndarray
-        That over the peak of the 2-norm of the plant's output.
+        That over the peak of the 2-norm of the plant's output. An offset, as of kelvin, shrinks it.
     speedup : float or ndarray
         The time to simulate the plant over the time to simulate the model.
     plant_response : control.TimeResponseData
@@ -59,14 +64,45 @@ class Comparison:
     responses: tuple[ct.TimeResponseData | None, ...]
     models: tuple[BilinearSS, ...]
 
-    def __repr__(self) -> str:
-        labels = describe_models(self.models)
-        width = max(map(len, ["model", *labels])) + 2
-        lines = [f"{'model':<{width}}{'max error':>11}{'relative':>11}{'speed-up':>10}"]
+    @property
+    def output_errors(self) -> Array:
+        """The simulated error of each output, ``|y - yr| / |y - mean(y)|`` over `timepts`.
+
+        Its shape is (p,) for one model, and (models, p) for a list. An output that never moves is
+        measured against its size.
+        """
+        exact = self.plant_response.y
+        outputs = (exact + np.inf if run is None else run.y for run in self.responses)
+        errors = np.array([output_errors(exact, y) for y in outputs])
+        return errors if np.ndim(self.max_error) else errors[0]
+
+    def _table(self) -> list[list[str]]:
+        """The header, and a row for each model."""
+        errors, names = np.atleast_2d(self.output_errors), self.plant_response.output_labels
+        if len(names) > _MOST_COLUMNS:
+            header = ["worst output error"]
+            cells = [[f"{100 * row.max():.3g}% in {names[row.argmax()]}"] for row in errors]
+        else:
+            header = [f"error in {name}" for name in names]
+            cells = [[f"{100 * error:.3g}%" for error in row] for row in errors]
         figures = map(np.atleast_1d, (self.max_error, self.relative_error, self.speedup))
-        for label, error, relative, speedup in zip(labels, *figures, strict=True):
-            lines.append(f"{label:<{width}}{error:>11.3e}{relative:>11.3e}{speedup:>10.1f}")
-        return "\n".join(lines)
+        rows = zip(describe_models(self.models), cells, *figures, strict=True)
+        return [["model", *header, "max error", "over the peak", "speed-up"]] + [
+            [label, *shares, f"{error:.3e}", f"{relative:.3e}", f"{speedup:.1f}"]
+            for label, shares, error, relative, speedup in rows
+        ]
+
+    def __repr__(self) -> str:
+        table = self._table()
+        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+        return "\n".join(
+            "   ".join([label.ljust(first), *map(str.rjust, cells, widths)])
+            for label, *cells in table
+        )
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._table()
+        return html_table(rows, header)
 
     def plot(self, ax: Any = None) -> ct.ControlPlot:
         """Plot each output beside its absolute error, with the models' time windows shaded.
@@ -94,16 +130,17 @@ class Comparison:
 def compare(
     sys: BilinearSS | ct.StateSpace,
     roms: BilinearSS | ct.StateSpace | Sequence[BilinearSS | ct.StateSpace],
-    timepts: Any,
-    inputs: Any,
+    timepts: Any = None,
+    inputs: Any = None,
     initial_state: Any = 0,
     *,
     rtol: float = RTOL,
+    **aliases: Any,
 ) -> Comparison:
     r"""Simulate a plant and its reduced models under one input, and measure the errors.
 
-    .. math:: \text{max\_error} = \max_t \|y(t) - \tilde y(t)\|_2,
-        \qquad \tilde x_0 = W^T E x_0
+    .. math:: \text{output\_errors}_i = \frac{\|y_i - \tilde y_i\|}{\|y_i - \bar y_i\|},
+        \qquad \text{max\_error} = \max_t \|y(t) - \tilde y(t)\|_2
 
     Parameters
     ----------
@@ -114,9 +151,9 @@ def compare(
     timepts, inputs
         As for `forced_response`, for one trace.
     initial_state : (n,) array_like, optional
-        The plant's state at the first time. Each model starts from its image under the `W` of
-        its ``reduction`` report.
-    rtol : float, optional
+        The plant's state at the first time. Each model starts from
+        ``rom.reduction.project(initial_state)``.
+    rtol, **aliases : optional
         As for `forced_response`.
 
     Returns
@@ -127,21 +164,30 @@ def compare(
     Warns
     -----
     BilinearWarning
-        If a model loses more than a tenth of the initial state, or its response overflows.
+        If a model represents the initial state poorly, was made for another range of inputs or
+        about another operating point, or has a response that overflows.
 
     Examples
     --------
     >>> plant, t = cb.models.heat(10), np.linspace(0, 0.5, 201)
     >>> rom = cb.bilinear_reduce(plant, 4, "truncate")
-    >>> cb.compare(plant, rom, t, np.sin(20 * t)).relative_error < 0.01
-    True
+    >>> cb.compare(plant, rom, t, np.sin(20 * t)).output_errors < 0.01
+    array([ True])
     """
     sys = as_bilinear(sys)
+    timepts, inputs, initial_state = _aliased(aliases, T=timepts, U=inputs, X0=initial_state)
+    if timepts is None or inputs is None:
+        raise TypeError("compare needs timepts and inputs, as forced_response takes them")
     models, times = as_models_of(sys, roms), read_times(timepts)
-    if read_inputs(inputs, times, sys.ninputs)[1]:
+    signals, ensemble = read_inputs(inputs, times, sys.ninputs)
+    if ensemble:
         raise ValueError("inputs is an ensemble; compare takes one trace at a time")
     x0, labels = read_starts(initial_state, sys.nstates, 1)[0], describe_models(models)
-    starts = [_mapped(x0, sys, *pair) for pair in zip(models, labels, strict=True)]
+    starts = []
+    for model, label in zip(models, labels, strict=True):
+        check_origin(sys, model, label)
+        check_inputs(model, signals[0], label)
+        starts.append(_mapped(x0, sys, model, label))
 
     def timed(model: BilinearSS, start: Array) -> tuple[ct.TimeResponseData, float]:
         began = time.perf_counter()
@@ -171,21 +217,17 @@ def _peak(outputs: Array) -> float:
 def _mapped(x0: Array, sys: BilinearSS, model: BilinearSS, label: str) -> Array:
     """The model's initial state."""
     report = model.reduction
-    if not x0.any():
-        return np.zeros(model.nstates)
     if model is sys:
         return x0
     if report is None or len(report.W) != sys.nstates:
+        if not x0.any():
+            return np.zeros(model.nstates)
         raise ValueError(
             f"initial_state cannot be mapped into {label}, which has no reduction report for this "
             "plant. Start from rest, or simulate it with forced_response."
         )
-    start = report.W.T @ sys._mass.times(x0)
-    lost = np.linalg.norm(x0 - report.V @ start) / np.linalg.norm(x0)
-    if lost > _LOST_STATE:
-        warn(
-            f"the initial state is poorly represented by {label}: it is off by {lost:.0%}. The "
-            "reduction keeps the states that the inputs reach. For a steady state, reduce "
-            "sys.shifted(u0) and start from rest."
-        )
+    if report.projector is None:  # an older report leaves E to us
+        report = replace(report, projector=sys._mass.times(report.W, adjoint=True).T)
+    start = report.project(x0)
+    check_start(x0, report.reconstruct(start), report.origin, label)
     return start

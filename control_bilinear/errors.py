@@ -14,7 +14,17 @@ class BilinearError(RuntimeError):
 
 
 class UnstableSystemError(BilinearError):
-    """A pole rules out the Gramians on this interval, or a simulated response blew up."""
+    """A pole rules out the Gramians on this interval, or a simulated response blew up.
+
+    Attributes
+    ----------
+    pole : complex or None
+        The pole at fault, if one is known.
+    """
+
+    def __init__(self, message: str, pole: complex | None = None) -> None:
+        super().__init__(message)
+        self.pole = pole
 
 
 class DivergentSeriesError(BilinearError):

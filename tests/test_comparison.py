@@ -1,3 +1,7 @@
+import copy
+import dataclasses
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 from oracles import assert_close, scalar, simulate
@@ -41,3 +45,80 @@ def test_a_model_that_overflows_does_not_hide_the_others():
         result = cb.compare(scalar(), [scalar(A=900), scalar(C=2)], [0, 1], 1)
     assert result.max_error == pytest.approx([np.inf, 1])
     assert len(result.plot().lines[0, 1]) == 1
+
+
+def test_output_errors():
+    exact = simulate(PLANT, TIMES, INPUTS)
+    misses = [np.linalg.norm(exact - simulate(rom, TIMES, INPUTS), axis=1) for rom in ROMS]
+    errors = np.array(misses) / (exact.std(1) * np.sqrt(len(TIMES)))
+    result = cb.compare(PLANT, ROMS, T=TIMES, U=INPUTS)
+    assert result.output_errors == pytest.approx(errors, rel=1e-4)
+    assert cb.compare(PLANT, ROMS[0], TIMES, INPUTS).output_errors.shape == (2,)
+    assert f"{100 * errors[1, 1]:.3g}%" in str(result).splitlines()[2]
+    with pytest.raises(TypeError, match="needs timepts and inputs"):
+        cb.compare(PLANT, ROMS, T=TIMES)
+
+
+def test_kelvin_and_a_still_output():
+    def sensors(gain):
+        return cb.BilinearSS(-1, 0, 1, [[gain], [0]], offset=[300, 5])
+
+    result = cb.compare(sensors(1), sensors(1.1), TIMES, np.sin(2 * np.pi * TIMES))
+    assert result.relative_error < 1e-3
+    assert 0.1 <= result.output_errors[0] < 0.12
+    assert result.output_errors[1] == 0
+
+
+def test_many_outputs_print_the_worst():
+    plant, model = (cb.BilinearSS(-1, 0, 1, np.append(np.ones(9), c)[:, None]) for c in (1, 2))
+    assert "% in y[9]" in str(cb.compare(plant, model, TIMES, 1))
+
+
+def test_a_start_in_kelvin():
+    """The field is 47 K off in one place, which is little beside its norm."""
+    plant = cb.models.heat(6)
+    rom = cb.bilinear_reduce(plant, 3, "truncate")
+    rom.reduction = dataclasses.replace(rom.reduction, origin=np.full(36, 300.0))
+    start = rom.reduction.reconstruct([1, 2, 3])
+    response = cb.compare(plant, rom, TIMES, 0, X0=start).responses[0]
+    assert response.outputs[0] == pytest.approx(rom.C[0] @ [1, 2, 3])
+    start[20] += 47
+    with pytest.warns(cb.BilinearWarning, match="poorly represented.*initial_states"):
+        cb.compare(plant, rom, TIMES, 0, start)
+
+
+def test_a_report_without_the_mass_matrix():
+    old = copy.copy(ROMS[1])
+    old.reduction = dataclasses.replace(old.reduction, projector=None)
+    start = old.reduction.V @ np.arange(5)
+    errors = cb.compare(PLANT, [old, ROMS[1]], TIMES, INPUTS, start).max_error
+    assert errors[0] == pytest.approx(errors[1])
+
+
+def test_inputs_outside_the_range():
+    rom = copy.copy(ROMS[1])
+    limits = cb.InputRange([-1, 0], 1, bandwidth=[None, 0])
+    rom.reduction = dataclasses.replace(rom.reduction, inputs=limits)
+    cb.compare(PLANT, rom, TIMES, INPUTS)
+    with pytest.warns(cb.BilinearWarning, match=r"u\[0\] spans .*outside \[-1, 1\]"):
+        cb.compare(PLANT, rom, [0, np.pi], lambda t: [1.5 * np.sin(t), 1])
+    with pytest.warns(cb.BilinearWarning, match=r"u\[1\].*parameter"):
+        cb.compare(PLANT, rom, TIMES, abs(INPUTS[::-1]))
+
+
+@pytest.mark.parametrize("name", [None, "small"])
+def test_a_model_of_the_shifted_plant(name):
+    plant = cb.models.heat(5)
+    about = plant.shifted(-10)
+    rom = cb.bilinear_reduce(about, 3, name=name)
+    assert cb.compare(about, rom, TIMES, np.sin(TIMES)).output_errors < 0.01
+    with pytest.warns(cb.BilinearWarning, match=r"operating points.*plant.shifted\(u0\)"):
+        cb.compare(plant, rom, TIMES, np.sin(TIMES) - 10)
+
+
+def test_notebook_tables():
+    plant = cb.BilinearSS(-1, 0, 1, 1, name="<b>$a$", outputs=["x<y"])
+    for shown in (cb.compare(plant, plant, TIMES, 1), ROMS[0].reduction):
+        table = ElementTree.fromstring(shown._repr_html_())
+        words = " ".join("".join(cell.itertext()) for row in table.iter("tr") for cell in row)
+        assert words.split() == str(shown).split()

@@ -11,6 +11,7 @@ from .._linalg.matrices import Array
 from ..input_range import InputRange
 from ..intervals import Interval, describe
 from ..system.bilinear import BilinearSS
+from .table import html_table
 
 #: What a reduced model adds to its plant's name.
 NAME_SUFFIX = "$reduced"
@@ -193,6 +194,9 @@ class ReductionReport:
 
     def __repr__(self) -> str:
         return "\n".join(f"{name:<17}{value}" for name, value in self._rows().items())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows().items())
 
 
 def describe_models(models: Sequence[BilinearSS]) -> list[str]:

@@ -50,7 +50,8 @@ class Solver(ABC):
             place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
             raise UnstableSystemError(
                 f"the system has a pole at {place}, so it has no Gramians on "
-                f"{describe(interval)}. Use a finite TimeWindow, which works for any poles."
+                f"{describe(interval)}. Use a finite TimeWindow, which works for any poles.",
+                pole,
             )
 
     def close(self) -> None:  # noqa: B027

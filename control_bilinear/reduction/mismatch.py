@@ -1,0 +1,86 @@
+"""Warnings for a reduced model that is run in a way that it was not made for."""
+
+import numpy as np
+
+from .._arguments.signals import Signal
+from .._linalg.matrices import Array
+from ..errors import warn
+from ..input_range import limits_of
+from ..system.bilinear import BilinearSS
+from .report import NAME_SUFFIX
+
+#: A start is poorly represented if its miss is this share of it, or of its spread over the states.
+_LOST_STATE = 0.1
+#: The miss of a start, beside its peak, that counts as holding it.
+HELD = 0.02
+#: An input may pass its limits by this share of their size, which is rounding.
+_SLACK = 1e-9
+#: What `BilinearSS.shifted` adds to a name.
+_SHIFTED = "$shifted"
+#: A sum of the N_k that explains a model's A to this share is no chance.
+_EXPLAINED = 0.01
+
+
+def check_start(x0: Array, field: Array, origin: Array | None, label: str) -> None:
+    """Warn if the field that a model starts from is far from the plant's start."""
+    size = x0 if x0.any() or origin is None else origin  # zero has no size of its own
+    miss = abs(x0 - field).max()
+    # The spread tells in kelvin what the size tells in celsius.
+    is_far = miss > max(_LOST_STATE * np.ptp(x0), HELD * abs(size).max())
+    if is_far or np.linalg.norm(x0 - field) > _LOST_STATE * np.linalg.norm(size):
+        warn(
+            f"the initial state is poorly represented by {label}: its field is off by up to "
+            f"{miss:.3g}, where the state lies in [{x0.min():.4g}, {x0.max():.4g}]. Start from a "
+            "state that the model was made for, or give this one to bilinear_reduce as "
+            "initial_states."
+        )
+
+
+def check_inputs(model: BilinearSS, signal: Signal, label: str) -> None:
+    """Warn if the inputs leave the range that a model was made for."""
+    if model.reduction is None or model.reduction.inputs is None:
+        return
+    lows, highs, rates = limits_of(model.reduction.inputs, model.ninputs)
+    least, most = signal.extremes.min(0), signal.extremes.max(0)
+    slack = _SLACK * np.maximum(abs(lows), abs(highs))
+    faults = []
+    for k, name in enumerate(model.input_labels):
+        span = f"{name} spans [{least[k]:g}, {most[k]:g}]"
+        if least[k] < lows[k] - slack[k] or most[k] > highs[k] + slack[k]:
+            faults.append(f"{span}, outside [{lows[k]:g}, {highs[k]:g}]")
+        elif not rates[k] and most[k] > least[k] + slack[k]:
+            faults.append(f"{span}, but is a parameter that is constant within a run")
+    if faults:
+        warn(
+            f"the inputs leave the range that {label} was made for: {'; '.join(faults)}. "
+            "Reduce the plant again, for inputs that include these."
+        )
+
+
+def check_origin(sys: BilinearSS, model: BilinearSS, label: str) -> None:
+    """Warn if one of the two is a `shifted` form of the other's plant."""
+    own, other = (name.replace(NAME_SUFFIX, "") for name in (sys.name, model.name))
+    if own.replace(_SHIFTED, "") == other.replace(_SHIFTED, ""):
+        is_shifted = own != other
+    else:
+        is_shifted = _has_shifted_poles(sys, model)
+    if is_shifted:
+        warn(
+            f"{label} and {sys.name} count their inputs and outputs from different operating "
+            "points, so the errors mean nothing. A model of plant.shifted(u0) takes u - u0 and "
+            "gives y - y0: compare it with plant.shifted(u0). For a model in the plant's own "
+            "units, reduce the plant itself, with inputs=InputRange(low, high)."
+        )
+
+
+def _has_shifted_poles(sys: BilinearSS, model: BilinearSS) -> bool:
+    """Whether the model's A is the projection of A + Σ u0_k N_k, and clearly not that of A."""
+    report = model.reduction
+    if report is None or len(report.V) != sys.nstates or model.A.size < 2 * sys.ninputs + 2:
+        return False
+    A, *N = ((report.W.T @ (M @ report.V)).ravel() for M in (sys.A, *sys.N))
+    change, terms = model.A.ravel() - A, np.column_stack(N)
+    if not (np.isfinite(terms).all() and np.linalg.norm(change) > 1e-6 * np.linalg.norm(A)):
+        return False
+    rest = change - terms @ np.linalg.lstsq(terms, change)[0]
+    return bool(np.linalg.norm(rest) < _EXPLAINED * np.linalg.norm(change))
