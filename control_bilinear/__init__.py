@@ -24,6 +24,8 @@ from .simulation.responses import forced_response, initial_response, step_respon
 from .system.bilinear import BilinearSS
 from .system.carleman import carleman
 from .system.convert import bilinear_ss
+from .system.descriptor import descriptor
+from .system.second_order import second_order
 
 __version__ = "0.1.0"
 
@@ -48,6 +50,7 @@ __all__ = [
     "carleman",
     "compare",
     "convergence_plot",
+    "descriptor",
     "error_sigma_plot",
     "forced_response",
     "gram",
@@ -60,6 +63,7 @@ __all__ = [
     "models",
     "output_error_bound",
     "save",
+    "second_order",
     "series_radius",
     "step_response",
 ]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import control as ct
@@ -17,9 +16,7 @@ from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, dense, freeze, is_zero
 from .._runtime.memory import require_memory
 from . import algebra
-from .matrices import Matrices, read_matrices, read_statespace
-
-Labels = int | str | Sequence[str] | None
+from .matrices import Labels, Matrices, read_matrices, read_statespace
 
 
 class BilinearSS(ct.NonlinearIOSystem):
@@ -99,9 +96,13 @@ class BilinearSS(ct.NonlinearIOSystem):
             self._mass.solve(self.B)
         except np.linalg.LinAlgError:
             raise ValueError(
-                "E is singular: algebraic constraints are not supported. "
-                "Eliminate the algebraic variables first."
+                "E is singular: algebraic constraints are not supported by BilinearSS itself. "
+                "Call descriptor(E, A, N, B, C), which eliminates the algebraic variables."
             ) from None
+
+    @staticmethod
+    def _of(matrices: Matrices, **names: Any) -> BilinearSS:
+        return BilinearSS(**matrices._asdict(), **names)
 
     def _finish(self) -> None:
         A, N, B, C, D, E, drift, offset = self._matrices

@@ -1,6 +1,6 @@
 """From a constructor's arguments to a consistent set of matrices."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 from .._arguments.arrays import check_shape, real_array, real_matrix, real_vector
 from .._linalg.matrices import Array, Matrix
+
+Labels = int | str | Sequence[str] | None
 
 
 class Matrices(NamedTuple):
@@ -34,14 +36,8 @@ def read_matrices(
     if B is None:
         N = split_couplings(N, n)
         B = np.zeros((n, len(N)))
-    B, C = real_array(B, "B"), real_array(C, "C")
-    if B.ndim < 2:
-        B = B.reshape((1, -1) if n == 1 else (-1, 1))
-    if C.ndim < 2:
-        C = C.reshape((-1, 1) if n == 1 else (1, -1))
-    m, p = max(B.shape[-1], 1), max(C.shape[0], 1)
-    check_shape(B, "B", (n, m))
-    check_shape(C, "C", (p, n))
+    B, C = read_input_matrix(B, n), read_output_matrix(C, n)
+    m, p = B.shape[1], len(C)
     D = real_array(0 if D is None else D, "D")
     if D.ndim == 0 and D == 0:
         D = np.zeros((p, m))
@@ -59,6 +55,22 @@ def read_matrices(
     drift = real_vector(0 if drift is None else drift, "drift", n)
     offset = real_vector(0 if offset is None else offset, "offset", p)
     return Matrices(A, N, B, C, D, None if E is None else square(E, "E"), drift, offset)
+
+
+def read_input_matrix(B: Any, n: int) -> Array:
+    """The (n, m) matrix that the argument `B` stands for."""
+    B = real_array(B, "B")
+    if B.ndim < 2:
+        B = B.reshape((1, -1) if n == 1 else (-1, 1))
+    return check_shape(B, "B", (n, max(B.shape[-1], 1)))
+
+
+def read_output_matrix(C: Any, n: int, name: str = "C") -> Array:
+    """The (p, n) matrix that the argument `C` stands for."""
+    C = real_array(C, name)
+    if C.ndim < 2:
+        C = C.reshape((-1, 1) if n == 1 else (1, -1))
+    return check_shape(C, name, (max(len(C), 1), n))
 
 
 def split_couplings(N: Any, n: int, m: int | None = None, name: str = "N") -> list[Any]:

@@ -1,0 +1,139 @@
+"""Sparse bases for the null spaces of a square matrix, whatever the units of its entries."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from .blocks import blocks_of
+from .factor import Factor
+from .matrices import EPS, Array, Matrix, is_symmetric
+from .rounded import CERTAIN, Rounded
+
+#: Sweeps that undo the pull of tiny entries on the fitted scales.
+_SWEEPS = 30
+#: A pivot is at least this share of the largest entry in its row and column, to reveal the rank.
+_PIVOT_SHARE = 0.5
+#: Beyond this share of nonzeros a dense factorization is the faster.
+_DENSE = 0.1
+#: The advantage that lets the earlier of two equal columns win, whatever the rounding.
+_HEAD_START = 1e-3
+
+
+class NullSpaces(NamedTuple):
+    """A regular submatrix of the largest size, and bases with left @ M = 0 and M @ right = 0.
+
+    Each basis is the identity in the rows, or columns, that the submatrix leaves out.
+    """
+
+    rows: Array
+    columns: Array
+    left: Rounded
+    right: Rounded
+
+
+def null_spaces(M: Rounded) -> NullSpaces:
+    """Split a square matrix. A symmetric one keeps the same rows as columns."""
+    rows, columns = _regular_part(M)
+    if is_symmetric(M.value):
+        rows = columns
+    return NullSpaces(rows, columns, _basis(M.T, columns, rows).T, _basis(M, rows, columns))
+
+
+def _basis(M: Rounded, rows: Array, columns: Array) -> Rounded:
+    eye = Rounded.identity(M.value.shape[1])
+    free = np.setdiff1d(np.arange(M.value.shape[1]), columns)
+    return eye[:, free] - eye[:, columns] @ M[rows][:, columns].solve(M[rows][:, free])
+
+
+def _regular_part(M: Rounded) -> tuple[Array, Array]:
+    rows, columns = (np.unique(indices) for indices in M.value.nonzero())
+    if not len(rows):
+        return rows, columns
+    M = M[rows][:, columns]
+    scaled = _without_units(sp.coo_array(M.value))
+    doubts = np.ravel(M.error[scaled.coords] / abs(M.value[scaled.coords])) * abs(scaled.data)
+    block = blocks_of(scaled)[0]
+    noise = np.maximum(EPS * np.bincount(block), CERTAIN * _largest(block[scaled.row], doubts))
+    if len(rows) == len(columns) and _is_regular(scaled, noise.max()):
+        return rows, columns
+    i, j = _pivots(scaled, noise[block])
+    return rows[np.sort(i)], columns[np.sort(j)]
+
+
+def _largest(groups: Array, values: Array, size: int | None = None) -> Array:
+    """The largest value in each group, or 0."""
+    result = np.zeros(size or groups.max() + 1)
+    np.maximum.at(result, groups, values)
+    return result
+
+
+def _without_units(M: sp.coo_array) -> sp.coo_array:
+    """The same matrix for any scaling of the rows and columns of M, with sums near 1.
+
+    The scales are fitted to the logarithms of the entries, after Curtis and Reid.
+    """
+    ends = np.concatenate([M.row, M.shape[0] + M.col])
+    incidence = sp.csc_array((np.ones(2 * M.nnz), (np.tile(np.arange(M.nnz), 2), ends)))
+    anchors = np.unique(blocks_of(M)[0], return_index=True)[1]
+    pinned = sp.diags_array(np.bincount(anchors, minlength=sum(M.shape)).astype(float))
+    logs = np.log(abs(M.data))
+    fit = Factor(incidence.T @ incidence + pinned, check=False).solve(incidence.T @ logs)
+    sizes = np.exp(logs - incidence @ fit)
+    for _ in range(_SWEEPS):
+        sizes /= np.sqrt(np.bincount(M.row, sizes)[M.row] * np.bincount(M.col, sizes)[M.col])
+    return sp.coo_array((np.copysign(sizes, M.data), M.coords), shape=M.shape)
+
+
+def _is_regular(M: Matrix, noise: float) -> bool:
+    """Whether inverse iteration finds no singular value near the noise."""
+    try:
+        factor = Factor(sp.csc_array(M))
+    except np.linalg.LinAlgError:
+        return False
+    probe = factor.solve(np.random.default_rng(0).standard_normal(M.shape[0]))
+    return bool(np.linalg.norm(factor.solve(probe / np.linalg.norm(probe), True)) * noise < 0.1)
+
+
+def _pivots(M: sp.coo_array, noise: Array) -> Array:
+    """The rows and columns on which Gaussian elimination pivots until only noise is left."""
+    rng, found = np.random.default_rng(0), [np.zeros((2, 0), dtype=int)]
+    while (alive := abs(M.data) > noise[M.row]).any():
+        M = sp.coo_array((M.data[alive], (M.row[alive], M.col[alive])), shape=M.shape)
+        rows, columns = np.unique(M.row), np.unique(M.col)
+        if M.nnz > _DENSE * len(rows) * len(columns):
+            i, j = _dense_pivots(M.tocsr()[rows][:, columns].toarray() / noise[rows, None])
+            found.append(np.array([rows[i], columns[j]]))
+            break
+        # At first ties go to early columns. Later that would take a chain apart link by link.
+        chosen = _independent_pivots(M, -M.col if len(found) == 1 else rng.random(M.nnz))
+        i, j, whole = M.row[chosen], M.col[chosen], M.tocsr()
+        found.append(np.array([i, j]))
+        M = sp.coo_array(whole - whole[:, j] @ sp.diags_array(1 / M.data[chosen]) @ whole[i])
+        M.data[np.isin(M.row, i) | np.isin(M.col, j)] = 0
+    return np.hstack(found)
+
+
+def _independent_pivots(M: sp.coo_array, ties: Array) -> Array:
+    """Large entries that cause little fill and can all be eliminated at once."""
+
+    def best(values_for_rows: Array, values_for_columns: Array) -> Array:
+        return np.maximum(
+            _largest(M.row, values_for_rows)[M.row], _largest(M.col, values_for_columns)[M.col]
+        )
+
+    sizes = abs(M.data)
+    fill = np.bincount(M.row)[M.row] * np.bincount(M.col)[M.col]
+    merit = np.empty(M.nnz)
+    merit[np.lexsort((ties, -fill))] = np.arange(1, M.nnz + 1)
+    merit[sizes < _PIVOT_SHARE * best(sizes, sizes)] = 0
+    rivals = best(_largest(M.col, merit)[M.col], _largest(M.row, merit)[M.row])
+    return np.flatnonzero((merit > 0) & (merit == rivals))
+
+
+def _dense_pivots(M: Array) -> tuple[Array, Array]:
+    """Rows and columns of a regular part, for a matrix whose noise is 1."""
+    R, columns = la.qr(M * np.linspace(1 + _HEAD_START, 1, M.shape[1]), mode="r", pivoting=True)
+    columns = columns[: np.count_nonzero(abs(R.diagonal()) > 1)]
+    return la.qr(M[:, columns].T, mode="r", pivoting=True)[1][: len(columns)], columns

@@ -1,0 +1,82 @@
+"""Sparse matrices that know which of their entries are only rounding.
+
+No tolerance can tell a small entry from a zero in unknown units. So each computation is repeated
+on data that are jittered in their last digits, and an entry that moves by more than its size is 0.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .blocks import solve_blocks
+from .matrices import EPS, Array, Matrix
+
+#: The relative jitter, well above the rounding of one operation.
+_JITTER = 32 * EPS
+#: With so many jittered copies, about one zero in 1e8 passes for certain.
+_COPIES = 3
+#: An entry is certain when it is this many times its error.
+CERTAIN = 16
+
+
+class Rounded:
+    """A sparse matrix and its jittered copies. Sums and products drop what cancels."""
+
+    def __init__(self, samples: Iterable[Matrix]) -> None:
+        self._samples = [sp.csr_array(sample) for sample in samples]
+        self.value = self._samples[0]
+
+    @classmethod
+    def of(cls, matrix: Matrix, rng: np.random.Generator) -> Rounded:
+        """Data that are good to their last digits."""
+        samples = [sp.csr_array(matrix, copy=True) for _ in range(1 + _COPIES)]
+        for sample in samples[1:]:
+            sample.data *= 1 + _JITTER * rng.standard_normal(sample.nnz)
+        return cls(samples)
+
+    @classmethod
+    def identity(cls, size: int) -> Rounded:
+        """The identity, which is exact."""
+        return cls([sp.eye_array(size, format="csr")] * (1 + _COPIES))
+
+    @property
+    def error(self) -> sp.csr_array:
+        """How far each entry moves under the jitter."""
+        moves = (abs(sample - self.value) for sample in self._samples[1:])
+        return functools.reduce(sp.csr_array.maximum, moves)
+
+    def certain_rows(self) -> Array:
+        """The rows that are certainly not zero."""
+        return np.unique((abs(self.value) > CERTAIN * self.error).nonzero()[0])
+
+    def _combine(self, operation: Callable[[Matrix, Matrix], Matrix], other: Rounded) -> Rounded:
+        result = Rounded(map(operation, self._samples, other._samples))
+        kept = abs(result.value) > result.error
+        return Rounded(sample.multiply(kept) for sample in result._samples)
+
+    def __add__(self, other: Rounded) -> Rounded:
+        return self._combine(operator.add, other)
+
+    def __sub__(self, other: Rounded) -> Rounded:
+        return self._combine(operator.sub, other)
+
+    def __matmul__(self, other: Rounded) -> Rounded:
+        return self._combine(operator.matmul, other)
+
+    def solve(self, rhs: Rounded) -> Rounded:
+        """The solution of a system with this matrix, which must be regular."""
+        return self._combine(solve_blocks, rhs)
+
+    def __getitem__(self, key: Any) -> Rounded:
+        return Rounded(sample[key] for sample in self._samples)
+
+    @property
+    def T(self) -> Rounded:
+        """The transpose."""
+        return Rounded(sample.T for sample in self._samples)
