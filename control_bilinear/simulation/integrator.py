@@ -1,66 +1,24 @@
-"""Error control. Each interval of the time grid is a step, and is halved until it is accurate.
+"""Error-controlled simulation of many traces on one time grid, by the fastest way that suits."""
 
-So no step crosses a sample, no pulse is missed, and few step lengths occur, which lets a large
-model reuse its factors.
-"""
-
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._arguments.signals import Function, Signal
-from .._linalg.matrices import EPS, Array
+from .._arguments.signals import Signal
+from .._linalg.matrices import Array
+from .._runtime.pool import Mapper, serial
 from .._runtime.progress import SILENT, Progress
-from .._runtime.threads import one_blas_thread
-from ..errors import ConvergenceError, UnstableSystemError
+from .._runtime.threads import checkpoint
 from ..system.dynamics import Dynamics
-from .radau import NODES, STAGES
-from .scales import Scales
-from .steppers import make_stepper
+from .adaptive import integrate_adaptively
+from .sampled.passes import integrate_together, suits
+from .trajectory import Trajectory
 
-#: The estimates have the order 5 and the steps the order 7, so they may exceed the tolerance.
-_STATE_SLACK, _OUTPUT_SLACK = 30.0, 3.0
-_OVERFLOW = 1e300
-_NARROWEST = 2.0**-80
-#: A function is looked at in at least this many steps.
-_FEWEST_STEPS = 64
+__all__ = ["Trajectory", "integrate_all"]
 
-
-class Trajectory(NamedTuple):
-    """C x (times, outputs), the states if they were asked for, and whether `rtol` was met."""
-
-    outputs: Array
-    states: Array | None
-    accurate: bool
-
-
-@dataclass
-class _Steps:
-    """Steps as parts of the grid's intervals; `closes` marks the last step of an interval."""
-
-    index: Array
-    start: Array
-    width: Array
-    closes: Array
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.index, self.start, self.width, self.closes))
-
-    def __getitem__(self, which: slice) -> _Steps:
-        return _Steps(*(column[which] for column in self))
-
-    def joined(self, other: _Steps) -> _Steps:
-        return _Steps(*map(np.concatenate, zip(self, other, strict=True)))
-
-    def split(self, pieces: Array) -> _Steps:
-        index, start, width, closes, count = (np.repeat(c, pieces) for c in (*self, pieces))
-        place = np.arange(len(index)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-        width = width / count
-        return _Steps(index, start + place * width, width, closes & (place == count - 1))
+#: So many traces share their work. The groups are the same with an executor and without.
+_GROUP = 64
 
 
 def integrate_all(
@@ -70,156 +28,41 @@ def integrate_all(
     rtol: float,
     keep: bool,
     progress: Progress = SILENT,
+    mapper: Mapper = serial,
 ) -> list[Trajectory]:
     """Simulate traces on one time grid from the `starts` (traces, n); `keep` stores the states."""
     if dynamics.drift is not None:  # it is one more input, held at 1
         dynamics = dynamics._replace(B=np.column_stack([dynamics.B, dynamics.drift]), drift=None)
         signals = [signal.with_one() for signal in signals]
-    runs = []
-    with one_blas_thread(), np.errstate(all="ignore"):
-        for signal, x0 in zip(signals, starts, strict=True):
-            runs.append(_integrate(dynamics, signal, np.array(x0), rtol, keep))
-            progress.step("simulating")
-    return runs
+    traces = [(signal, np.array(x0, float)) for signal, x0 in zip(signals, starts, strict=True)]
+    runs: list[Trajectory | None] = [None] * len(traces)
+    if suits(dynamics, signals):
+        together = functools.partial(_together, dynamics, rtol, keep, progress)
+        groups = [traces[k : k + _GROUP] for k in range(0, len(traces), _GROUP)]
+        runs = [run for group in mapper(together, groups) for run in group]
+    left = [trace for trace, run in zip(traces, runs, strict=True) if run is None]
+    rest = iter(mapper(functools.partial(_alone, dynamics, rtol, keep, progress), left))
+    return [run or next(rest) for run in runs]
 
 
-def _integrate(
-    dynamics: Dynamics, signal: Signal, x0: Array, rtol: float, keep: bool
+def _together(
+    dynamics: Dynamics,
+    rtol: float,
+    keep: bool,
+    progress: Progress,
+    traces: list[tuple[Signal, Array]],
+) -> list[Trajectory | None]:
+    signals, starts = zip(*traces, strict=True)
+    report = functools.partial(_report, progress)
+    return integrate_together(dynamics, signals, np.array(starts), rtol, keep, report)
+
+
+def _alone(
+    dynamics: Dynamics, rtol: float, keep: bool, progress: Progress, trace: tuple[Signal, Array]
 ) -> Trajectory:
-    """Simulate one trace. It runs again if an output turns out far smaller than was expected."""
-    run = _Run(dynamics, signal, x0, rtol, keep, None)
-    if not run.is_accurate():
-        run = _Run(dynamics, signal, x0, rtol, keep, run.output_scales())
-    return Trajectory(run.outputs, run.states, run.is_accurate())
+    return integrate_adaptively(dynamics, *trace, rtol, keep, functools.partial(_report, progress))
 
 
-class _Run:
-    """One pass over the time grid."""
-
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        signal: Signal,
-        x0: Array,
-        rtol: float,
-        keep: bool,
-        known: Array | None,
-    ) -> None:
-        assert dynamics.C is not None
-        self._C, self._signal, self._rtol, self._known = dynamics.C, signal, rtol, known
-        times, self._input_peaks = signal.times, signal.peaks()
-        self._lengths, self._duration = np.diff(times), times[-1] - times[0]
-        self._scales = Scales(dynamics, x0, self._input_peaks, self._duration, rtol)
-        self._stepper = make_stepper(dynamics, self._scales.values, 0.1 * rtol / self._duration)
-        self.outputs = np.empty((len(times), len(self._C)))
-        self.states = np.empty((len(times), len(x0))) if keep else None
-        self._x, self._state_peaks = x0, abs(x0)
-        self._output_peaks, self._worst = abs(self._C @ x0), np.zeros(len(self._C))
-        self._record(np.zeros(1, int), x0[None])
-        self._march()
-
-    def output_scales(self) -> Array:
-        """Each output's peak, or what rounding in the states leaves of it."""
-        rounding = 100 * EPS / self._rtol * (abs(self._C) @ self._state_peaks)
-        return np.maximum(self._output_peaks, rounding) + 1e-300
-
-    def is_accurate(self) -> bool:
-        """Whether every step's error was small beside the outputs' true peaks."""
-        return bool((self._worst <= 2 * _OUTPUT_SLACK * self._rtol * self.output_scales()).all())
-
-    def _record(self, samples: Array, X: Array) -> None:
-        self.outputs[samples] = X @ self._C.T
-        if self.states is not None:
-            self.states[samples] = X
-
-    def _march(self) -> None:
-        count = len(self._lengths)
-        later = _Steps(np.arange(count), np.zeros(count), np.ones(count), np.ones(count, bool))
-        if isinstance(self._signal, Function):
-            excess = np.maximum(_FEWEST_STEPS * self._lengths / self._duration, 1)
-            later = later.split(2 ** np.ceil(np.log2(excess)).astype(int))
-        pending, block, budget = later[:0], 16, 10**6 + 1000 * count
-        while len(pending.index) or len(later.index):
-            block = min(block, self._stepper.capacity)
-            if (short := block - len(pending.index)) > 0:
-                pending, later = pending.joined(later[:short]), later[short:]
-            ratios, accepted = self._attempt(pending[:block])
-            tried, budget = len(ratios), budget - len(ratios)
-            if accepted == tried:
-                pending, block = pending[tried:], 2 * block
-                continue
-            first = pending[accepted:]
-            if budget < 0:
-                raise ConvergenceError(
-                    "the simulation needs too many steps, and stopped at "
-                    f"t = {self._time(first):.6g}. The response or the input oscillates far faster "
-                    "than timepts; shorten the time or raise rtol."
-                )
-            # The steps after the first failure started from its poor state, but are still a guide.
-            halvings = np.log2(np.nan_to_num(ratios[accepted:], nan=0) + 1e-300) / (STAGES + 1)
-            pieces = 2 ** np.clip(np.ceil(halvings), 0, 2 if tried > 1 else 1).astype(int)
-            pieces[0] = max(pieces[0], 2)
-            pending = first[: len(pieces)].split(pieces).joined(pending[tried:])
-            block = max(2 * accepted, self._stepper.capacity // 8, 1)
-
-    def _time(self, steps: _Steps) -> float:
-        index = steps.index[0]
-        return float(self._signal.times[index] + steps.start[0] * self._lengths[index])
-
-    def _attempt(self, steps: _Steps) -> tuple[Array, int]:
-        """Take steps and keep the accurate first ones: each one's error ratio, and their number."""
-        u = self._signal.within(steps.index, steps.start[:, None] + steps.width[:, None] * NODES)
-        h = steps.width * self._lengths[steps.index]
-        X, errors = self._stepper.advance(self._x, h, u, self._scales.values)
-        steps, sizes = steps[: len(X)], abs(X)
-        output_errors = abs(errors @ self._C.T)
-        output_peaks = np.maximum(np.maximum.accumulate(abs(X @ self._C.T)), self._output_peaks)
-        ratios = self._ratios(steps, u[: len(X)], sizes, abs(errors), output_errors, output_peaks)
-        finite = np.isfinite(ratios) & np.isfinite(output_peaks).all(1)
-        good = finite & ((ratios <= 1) | (steps.width < _NARROWEST))
-        accepted = len(good) if good.all() else int(np.argmin(good))
-        blown = np.flatnonzero(sizes[:accepted].max(1) > _OVERFLOW)
-        if len(blown) or (not accepted and steps.width[0] < _NARROWEST):
-            time = self._time(steps[blown[0] if len(blown) else 0 :])
-            raise UnstableSystemError(
-                f"the response overflows at t = {time:.6g}: the system is unstable under this "
-                "input. Use a smaller input or a shorter time."
-            )
-        if accepted:
-            closes = np.flatnonzero(steps.closes[:accepted])
-            self._record(steps.index[closes] + 1, X[closes])
-            self._x, self._output_peaks = X[accepted - 1], output_peaks[accepted - 1]
-            self._worst = np.maximum(self._worst, output_errors[:accepted].max(0))
-            self._state_peaks = np.maximum(self._state_peaks, sizes[:accepted].max(0))
-            self._scales.update(self._state_peaks)
-        return np.where(finite, ratios, np.nan), accepted
-
-    def _ratios(
-        self,
-        steps: _Steps,
-        u: Array,
-        sizes: Array,
-        errors: Array,
-        output_errors: Array,
-        output_peaks: Array,
-    ) -> Array:
-        """Each step's error over what is allowed, in the states or the outputs."""
-        scales, reached = self._scales, self._scales.reached
-        typical = np.maximum(sizes, scales.values)
-        # The whole state's present size counts, so a response may decay and grow again.
-        levels = (np.vstack([abs(self._x) / scales.values, sizes / typical]))[:, reached].max(1)
-        ends = abs(self._signal.samples[steps.index[:, None] + [0, 1]]).max(1)
-        pushes = np.maximum(abs(u).max(1), ends) / (self._input_peaks + 1e-300)
-        driven = np.minimum(pushes * scales.drive, 1).max(1)
-        driven *= np.sqrt(self._lengths[steps.index] / self._duration)
-        level = np.maximum(np.maximum(levels[1:], levels[:-1]), driven) + 1e-24
-        relative = (errors / typical)[:, reached]
-        if self.states is None:
-            in_states = np.sqrt(np.einsum("kn,kn->k", relative, relative) / relative.shape[1])
-        else:
-            in_states = relative.max(1)
-        expected = self._known
-        if expected is None:
-            expected = 1e-3 * level[:, None] * (abs(self._C) @ scales.values) + 1e-300
-        in_outputs = (output_errors / np.maximum(output_peaks, expected)).max(1)
-        return np.maximum(in_states / level / _STATE_SLACK, in_outputs / _OUTPUT_SLACK) / self._rtol
+def _report(progress: Progress, fraction: float) -> None:
+    checkpoint()
+    progress.step(f"at {fraction:.0%} of the times")

@@ -1,5 +1,7 @@
 """Radau IIA collocation, which is stiffly accurate, and linear for a bilinear model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._linalg.matrices import Array
@@ -8,11 +10,31 @@ from .._linalg.matrices import Array
 STAGES = 4
 
 
-def _nodes() -> Array:
-    legendre = np.zeros(STAGES + 1)
+class Radau(NamedTuple):
+    """The method for an even number of stages."""
+
+    #: The start of the step, and then the stages, as fractions of it.
+    nodes: Array
+    #: From the stages' increments to the slope of their polynomial at the start, and at the stages.
+    start_slope: Array
+    slopes: Array
+    #: One of each conjugate pair of eigenvalues of `slopes`, and the maps to and from their modes.
+    shifts: Array
+    to_modes: Array
+    from_modes: Array
+
+
+def radau(stages: int) -> Radau:
+    """The method of the order 2 stages - 1."""
+    legendre = np.zeros(stages + 1)
     legendre[-2:] = -1, 1
     inner = np.sort(np.polynomial.legendre.legroots(legendre).real)[:-1]
-    return np.concatenate([[0], (inner + 1) / 2, [1]])
+    nodes = np.concatenate([[0], (inner + 1) / 2, [1]])
+    start, slopes = np.split(_differentiation(nodes)[:, 1:], [1])
+    values, vectors = np.linalg.eig(slopes)
+    upper = sorted(np.flatnonzero(values.imag > 0), key=lambda k: values[k].imag)
+    modes = values[upper], np.linalg.inv(vectors)[upper], 2 * vectors[:, upper]
+    return Radau(nodes, start[0], slopes, *modes)
 
 
 def _differentiation(nodes: Array) -> Array:
@@ -22,17 +44,7 @@ def _differentiation(nodes: Array) -> Array:
     return slopes - np.diag(slopes.sum(1))
 
 
-#: The start of the step, and then the stages, as fractions of it.
-NODES = _nodes()
-#: From the stages' increments to the slope of their polynomial: at the start, and at the stages.
-START_SLOPE, SLOPES = np.split(_differentiation(NODES)[:, 1:], [1])
-START_SLOPE = START_SLOPE[0]
-
-_values, _vectors = np.linalg.eig(SLOPES)
-_upper = sorted(np.flatnonzero(_values.imag > 0), key=lambda k: _values[k].imag)
-#: One of each conjugate pair of eigenvalues of `SLOPES`, and the maps to and from their modes.
-SHIFTS = _values[_upper]
-TO_MODES, FROM_MODES = np.linalg.inv(_vectors)[_upper], 2 * _vectors[:, _upper]
+NODES, START_SLOPE, SLOPES, SHIFTS, TO_MODES, FROM_MODES = radau(STAGES)
 
 _powers = np.arange(1, STAGES + 1)
 #: From one step's increments to a guess at those of the next step of the same length.

@@ -1,6 +1,5 @@
 """The time responses, in python-control's form."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
 from .horizon import choose_times
-from .integrator import Trajectory, integrate_all
+from .integrator import integrate_all
 
 RTOL = 1e-7
 _SMALLEST_RTOL = 1e-13
@@ -219,10 +218,6 @@ def read_starts(initial_state: Any, n: int, traces: int) -> Array:
     return np.broadcast_to(real_vector(starts, "initial_state", n), (traces, n))
 
 
-def _trace(dynamics: Dynamics, rtol: float, keep: bool, item: tuple[Signal, Array]) -> Trajectory:
-    return integrate_all(dynamics, [item[0]], item[1][None], rtol, keep)[0]
-
-
 def _respond(
     sys: BilinearSS,
     signals: Sequence[Signal],
@@ -246,8 +241,8 @@ def _respond(
         f"Storing {sys.nstates} states at {len(times)} times",
         "Leave return_states off, or use fewer timepts.",
     )
-    trace = functools.partial(_trace, Dynamics.of(sys), rtol, keep)
-    runs = make_mapper(executor)(trace, list(zip(signals, starts, strict=True)))
+    mapper = make_mapper(executor)
+    runs = integrate_all(Dynamics.of(sys), signals, starts, rtol, keep, mapper=mapper)
     if not all(run.accurate for run in runs):
         warn(f"the simulation could not confirm the accuracy rtol={rtol:g}", ConvergenceWarning)
 

@@ -41,6 +41,11 @@ def make_stepper(dynamics: Dynamics, scales: Array, accuracy: float) -> Stepper:
     return Iterative(dynamics, accuracy)
 
 
+def step_work(n: int) -> float:
+    """Roughly the time of a step of a dense model, as multiplications within a matrix product."""
+    return 3e5 + 7000 * n * n if n <= _BATCHED_STATES else 6e6 + 500 * n * n
+
+
 class _Batched:
     """Solves for each step's affine map from start to stages, then runs through the maps."""
 

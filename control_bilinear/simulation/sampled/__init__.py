@@ -1,0 +1,1 @@
+"""Samples on an even grid, for small dense models: all steps and traces share their matrices."""

@@ -1,0 +1,72 @@
+"""A model and its traces in the units of the work: one sample of time, and states near 1."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._arguments.signals import Signal
+from ..._linalg.matrices import Array
+from ...equation.realization import Realization
+from ...system.dynamics import Dynamics
+from ..scales import Scales
+
+#: The states (traces, times, n) of some traces at some times, after the slices that say which.
+Blocks: TypeAlias = Iterator[tuple[slice, slice, Array]]
+
+
+class NotWorthwhile(Exception):
+    """Another way would be faster. Work is counted in multiplications within matrix products."""
+
+
+class Batch(NamedTuple):
+    """x' = (A + Σ g_k N_k) x + B u, where the gains g are the inputs that move, within [-1, 1]."""
+
+    A: Array
+    N: Array
+    B: Array
+    C: Array
+    #: The state of the model is the state here times these.
+    units: Array
+    #: The shapes are (traces, times, inputs), (traces, times, len(N)) and (traces, n).
+    inputs: Array
+    gains: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, signals: Sequence[Signal], starts: Array, rtol: float) -> Batch:
+        """The batch for samples on an even grid."""
+        model, inputs = Realization.of(dynamics), np.array([signal.samples for signal in signals])
+        duration = np.ptp(signals[0].times)
+        h = duration / (inputs.shape[1] - 1)
+        low, high = inputs.min((0, 1)), inputs.max((0, 1))
+        peaks, middle, spread = np.maximum(-low, high), low / 2 + high / 2, high / 2 - low / 2
+        largest = starts[abs(starts).argmax(0), np.arange(model.order)]
+        units = np.exp2(np.round(np.log2(Scales(dynamics, largest, peaks, duration, rtol).values)))
+        owners, N = np.array(dynamics.inputs, int), model.N.stack
+        moves, acts = spread[owners] > 0, (model.B * peaks).any(0)
+        A, moving = model.A + np.tensordot(middle[owners], N, 1), owners[moves]
+        change = h * (units / units[:, None])
+        return cls(
+            A * change,
+            N[moves] * spread[moving, None, None] * change,
+            h * (model.B * peaks)[:, acts] / units[:, None],
+            model.C * units,
+            units,
+            inputs[:, :, acts] / peaks[acts],
+            (inputs[:, :, moving] - middle[moving]) / spread[moving],
+            starts / units,
+        )
+
+    @property
+    def steps(self) -> int:
+        """The number of intervals of the grid."""
+        return self.inputs.shape[1] - 1
+
+    def select(self, traces: Array) -> Batch:
+        """The same model, with these traces alone."""
+        return self._replace(
+            inputs=self.inputs[traces], gains=self.gains[traces], starts=self.starts[traces]
+        )

@@ -1,0 +1,117 @@
+"""Error control: ever better passes over the whole grid, until two in a row agree."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._arguments.signals import Samples, Signal
+from ..._linalg.matrices import EPS, Array
+from ...system.dynamics import Dynamics
+from ..steppers import step_work
+from ..trajectory import OVERFLOW, Report, Trajectory, output_scales
+from .batch import Batch, NotWorthwhile
+from .sweeps import Sweeps, column_work
+from .table import Table
+
+#: The most states of a dense model, and of a sparse one, for which dense products are faster.
+_DENSE_STATES, _SPARSE_STATES = 600, 200
+#: Two passes may differ by so many times `rtol`, as the later one is ten times better or more.
+_SLACK = 3.0
+#: The sweeps that one sample typically takes, over all the steps of a pass.
+_TYPICAL_SWEEPS = 25
+#: A table may always take so many multiplications, a few milliseconds.
+_FREE_WORK = 1e8
+
+
+def suits(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
+    """Whether the model is small and the signals are samples on a grid that is even to rounding."""
+    most = _SPARSE_STATES if sp.issparse(dynamics.A) else _DENSE_STATES
+    if len(dynamics.B) > most or {type(signal) for signal in signals} != {Samples}:
+        return False
+    times = signals[0].times
+    even = np.linspace(times[0], times[-1], len(times))
+    return bool(abs(times - even).max() <= min(8 * EPS * abs(times).max(), 1e-9 * np.ptp(even[:2])))
+
+
+def integrate_together(
+    dynamics: Dynamics,
+    signals: Sequence[Signal],
+    starts: Array,
+    rtol: float,
+    keep: bool,
+    report: Report,
+) -> list[Trajectory | None]:
+    """The traces, with None for those that need adaptive steps."""
+    batch, runs = Batch.of(dynamics, signals, starts, rtol), dict[int, Trajectory]()
+    for make in (_table, _sweeps):
+        left = np.setdiff1d(np.arange(len(signals)), list(runs))
+        if len(left):
+            with contextlib.suppress(NotWorthwhile, np.linalg.LinAlgError):
+                method = make(batch.select(left), rtol, report)
+                for trace, run in _confirmed(method, batch, left, rtol, keep, report):
+                    runs[trace] = run
+    return [runs.get(trace) for trace in range(len(signals))]
+
+
+def _table(batch: Batch, rtol: float, report: Report) -> Table:
+    work = _TYPICAL_SWEEPS * column_work(batch) * len(batch.starts) * batch.steps
+    return Table(batch, rtol, _FREE_WORK + 2 * work, report)
+
+
+def _sweeps(batch: Batch, rtol: float, report: Report) -> Sweeps:
+    return Sweeps(batch, rtol, step_work(len(batch.A)))
+
+
+def _confirmed(
+    method: Table | Sweeps, batch: Batch, left: Array, rtol: float, keep: bool, report: Report
+) -> Iterator[tuple[int, Trajectory]]:
+    """Each of the traces `left`, as soon as two passes agree on it."""
+    earlier = None
+    for _ in range(method.most_passes):
+        latest = _Pass.of(method, batch.select(left), keep, report)
+        if not (latest.peaks * batch.units < OVERFLOW).all():
+            return
+        agree = np.zeros(len(left), bool)
+        if earlier is not None:
+            agree = latest.distances(earlier, batch.C, rtol) <= _SLACK * rtol
+        for k in np.flatnonzero(agree):
+            states = latest.states[k] * batch.units if keep else None
+            yield int(left[k]), Trajectory(latest.outputs[k], states, True)
+        if agree.all():
+            return
+        earlier = _Pass(*(part[~agree] for part in latest)) if agree.any() else latest
+        left = left[~agree]
+
+
+class _Pass(NamedTuple):
+    """The outputs and the kept states (traces, times, ...), and the peaks of all states."""
+
+    outputs: Array
+    states: Array
+    peaks: Array
+
+    @classmethod
+    def of(cls, method: Table | Sweeps, batch: Batch, keep: bool, report: Report) -> _Pass:
+        shape, kept = batch.inputs.shape[:2], len(batch.A) if keep else 0
+        outputs, states = np.empty((*shape, len(batch.C))), np.empty((*shape, kept))
+        outputs[:, 0], states[:, 0] = batch.starts @ batch.C.T, batch.starts[:, :kept]
+        peaks = abs(batch.starts)
+        for traces, times, X in method.run(batch):
+            outputs[traces, times], states[traces, times] = X @ batch.C.T, X[:, :, :kept]
+            peaks[traces] = np.maximum(peaks[traces], abs(X).max(1))
+            report(times.stop / shape[1])
+        return cls(outputs, states, peaks)
+
+    def distances(self, other: _Pass, C: Array, rtol: float) -> Array:
+        """Each trace's largest difference, beside the peak of the output or state that has it."""
+        scales = output_scales(C, abs(self.outputs).max(1), self.peaks, rtol)
+        in_outputs = abs(self.outputs - other.outputs).max(1) / scales
+        # A state that stays small is measured against its expected size, at this trace's level.
+        typical = np.maximum(self.peaks, self.peaks.max(1, keepdims=True).clip(1e-300, 1))
+        in_states = abs(self.states - other.states).max(1) / typical[:, : self.states.shape[2]]
+        return np.hstack([in_outputs, in_states]).max(1, initial=0)

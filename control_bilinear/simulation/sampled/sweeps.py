@@ -1,0 +1,144 @@
+"""Radau steps by iteration, for many steps and traces at once. It serves any number of gains.
+
+The terms g_k N_k x are taken from the last sweep, which leaves a linear model with constant
+matrices. So a sweep over a window of steps is a few matrix products, with a column for each step
+of each trace. Each pass takes twice the steps of the last one.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ..radau import STAGES, radau
+from .batch import Batch, Blocks, NotWorthwhile
+from .scans import ConstantScan
+
+#: The calls of one sweep cost as much as so many multiplications.
+_CALLS = 1e6
+#: Fewer columns make poor matrix products, and longer windows converge slowly.
+_FEWEST_COLUMNS, _LONGEST_WINDOW = 32, 128
+#: A window is doubled below the first of these sweeps, halved above the second, and then given up.
+_FEW, _MANY, _MOST = 8, 16, 60
+#: The first interval takes so many times the steps, as the start may be far from smooth.
+_FIRST = 8
+#: Above so many radians a step damps an oscillation, and two passes could agree by both losing it.
+_TURN = 4.0
+#: With more steps to a sample than this, adaptive steps do better.
+_MOST_STEPS = 64
+
+
+def column_work(batch: Batch) -> float:
+    """The multiplications, or their like in time, for one step of one trace in one sweep."""
+    n, gains = len(batch.A), len(batch.N)
+    return (4 * gains + 14) * n * n + (50 * gains + 400) * n
+
+
+class Sweeps:
+    """Gives up once a step costs more than the `budget`."""
+
+    most_passes = 8
+
+    def __init__(self, batch: Batch, rtol: float, budget: float) -> None:
+        self._tolerance, self._budget = rtol, budget
+        poles = np.linalg.eigvals(batch.A)
+        lasting = poles[poles.real > np.minimum(math.log(rtol), -0.3 * abs(poles.imag))]
+        speed = np.maximum(abs(lasting.imag), lasting.real).max(initial=0)
+        #: The next pass takes 2^level steps to a sample; at -1, one step of half the stages.
+        self._level = math.ceil(math.log2(max(speed / _TURN, 1))) - 1
+
+    def run(self, batch: Batch) -> Blocks:
+        """One pass over these traces."""
+        stages, steps = (STAGES, 2**self._level) if self._level >= 0 else (STAGES // 2, 1)
+        if steps > _MOST_STEPS:
+            raise NotWorthwhile
+        self._level += 1
+        self._tolerance /= 3
+        x = yield from self._march(
+            batch, _Step(batch, stages, _FIRST * steps), batch.starts.T, 0, 1
+        )
+        yield from self._march(batch, _Step(batch, stages, steps), x, 1, batch.steps)
+
+    def _march(self, batch: Batch, step: _Step, x: Array, first: int, last: int):
+        traces, work, k = x.shape[1], column_work(batch), step.count
+        columns = max(4 * _CALLS / work, _FEWEST_COLUMNS)
+        window = longest = int(np.clip(columns / traces, 1, _LONGEST_WINDOW))
+        done, end, credit = first * k, last * k, self._budget * traces * k * batch.steps / 20
+        while done < end:
+            count = min(window, end - done)
+            goal = max(self._tolerance * math.sqrt(count / k / batch.steps), 1e-15)
+            X, sweeps = step.solve(batch, x, done, count, goal)
+            credit -= sweeps * (_CALLS + work * count * traces)
+            if credit < 0 or (X is None and window == 1):
+                raise NotWorthwhile
+            if X is None or sweeps > _MANY:
+                window = max(window // 2, 1)
+            elif sweeps < _FEW:
+                window = min(2 * window, longest)
+            if X is not None:
+                samples = X[:, (-done - 1) % k :: k]
+                if samples.size:
+                    yield slice(None), slice(done // k + 1, (done + count) // k + 1), samples.T
+                x, done, credit = X[:, -1], done + count, credit + self._budget * traces * count
+        return x
+
+
+class _Step:
+    """The linear part's Radau step, `count` to a sample. Stages are (stages, n, columns)."""
+
+    def __init__(self, batch: Batch, stages: int, count: int) -> None:
+        rule, n = radau(stages), len(batch.A)
+        self.count, self._nodes = count, rule.nodes[1:]
+        # Each complex mode is held as two real ones, so that all products are real.
+        self._to = np.stack([rule.to_modes.real, rule.to_modes.imag], 1).reshape(stages, -1)
+        self._from = np.stack([rule.from_modes.real, -rule.from_modes.imag], 2).reshape(stages, -1)
+        G = np.linalg.inv(count * rule.shifts[:, None, None] * np.eye(n) - batch.A)
+        self._inverses = np.block([[G.real, -G.imag], [G.imag, G.real]])
+        self._free = self._respond(count * rule.slopes.sum(1)[:, None, None] * np.eye(n))
+        self._scan, self._coupling = ConstantScan(self._free[-1]), np.hstack([*batch.N, batch.B])
+
+    def _respond(self, sources: Array) -> Array:
+        """The stages from the zero state, under these terms of the right-hand side."""
+        stages, n, columns = sources.shape
+        modes = (self._to @ sources.reshape(stages, -1)).reshape(-1, 2 * n, columns)
+        return (self._from @ (self._inverses @ modes).reshape(stages, -1)).reshape(sources.shape)
+
+    def _at_stages(self, samples: Array, first: int, count: int) -> Array:
+        index, part = np.divmod(np.arange(first, first + count), self.count)
+        before, after = samples[:, index].T, samples[:, index + 1].T
+        fractions = (part + self._nodes[:, None])[:, None, :, None] / self.count
+        values = before + fractions * (after - before)
+        return values.reshape(len(values), len(before), count * len(samples))
+
+    def solve(
+        self, batch: Batch, x: Array, first: int, count: int, goal: float
+    ) -> tuple[Array | None, int]:
+        """The states (n, count, traces) after x, or None if they do not settle; and the sweeps."""
+        (n, traces), stages, q = x.shape, len(self._nodes), len(batch.N)
+        gains = self._at_stages(batch.gains, first, count)[:, :, None]
+        terms = np.empty((stages, self._coupling.shape[1], count * traces))
+        terms[:, q * n :] = self._at_stages(batch.inputs, first, count)
+        fed = terms[:, : q * n].reshape(stages, q, n, count * traces)
+        X, previous = np.tile(x, count)[None], math.inf
+        for sweep in range(1, _MOST + 1):
+            np.multiply(gains, X[:, None], out=fed)
+            before, X = X[-1], self._respond(self._coupling @ terms)
+            starts = np.hstack([x, X[-1, :, :-traces]])
+            self._scan(starts, traces)
+            X += self._free @ starts
+            if sweep <= 2:
+                weights = 1 / (_squares(X[-1], traces) + _squares(before, traces) + 1e-300)
+            change = math.sqrt((_squares(X[-1] - before, traces) * weights).max())
+            rate, previous = change / previous, change
+            if change <= goal or (sweep > 2 and change * rate <= goal * (1 - rate)):
+                return X[-1].reshape(n, count, traces), sweep
+            if not change < 1e3:
+                break
+        return None, sweep
+
+
+def _squares(X: Array, traces: int) -> Array:
+    X = X.reshape(-1, traces)
+    return np.einsum("kt,kt->t", X, X)

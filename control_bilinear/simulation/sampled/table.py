@@ -1,0 +1,185 @@
+"""The map over one sample, as a Chebyshev series in the gains at its two ends.
+
+The table is made as a matrix exponential is, by scaling and squaring. Over a very short step the
+map is a Taylor series. Over twice a step it is the product of two maps from the table, which meet
+at the mean of the gains. So neither stiffness nor fast oscillation costs more than a few levels.
+
+A map is held as the change of x, for (x, u, the change of u over a sample): shape (n, n + 2 m).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+
+from ..._linalg.matrices import EPS, Array
+from ..trajectory import Report
+from .batch import Batch, Blocks, NotWorthwhile
+from .scans import ConstantScan, VaryingScan
+
+#: The norm of the first step's matrix, at which four terms of the series are exact enough.
+_SHORT = 2.0**-9
+#: The most nodes for one gain, and the most numbers in a table (100 MB).
+_MOST_NODES, _MOST_ENTRIES = 48, 1.25e7
+#: The maps that are evaluated at once hold about so many numbers, to stay in the cache.
+_BLOCK_ENTRIES = 60_000
+#: Passing over a number in memory takes as long as so many multiplications.
+_TOUCH = 25
+
+
+class Table:
+    """Each pass makes a better table than the last, within a `budget` of work for each."""
+
+    #: The second pass nearly always agrees with the first. If the fourth does not, rounding rules.
+    most_passes = 4
+
+    def __init__(self, batch: Batch, rtol: float, budget: float, report: Report) -> None:
+        self._budget, self._report = budget, report
+        self._tolerance = 30 * rtol / math.sqrt(batch.steps)
+        rows = abs(batch.A).sum(1) + abs(batch.N).sum((0, 2)) + abs(batch.B).sum(1)
+        if not np.isfinite(rows).all():
+            raise NotWorthwhile
+        self._levels = math.ceil(math.log2(max(rows.max(), 1) / _SHORT))
+        #: The last table's nodes for each gain, at each level, and the number of terms it kept.
+        self._nodes, self._terms = np.ones((self._levels + 1, len(batch.N)), int), 0
+
+    def run(self, batch: Batch) -> Blocks:
+        """One pass over these traces."""
+        self._tolerance /= 100
+        series = self._build(batch)
+        series[0, 0, :, : len(batch.A)] += np.eye(len(batch.A))
+        return self._march(batch, series) if len(batch.N) else _march_constant(batch, series[0, 0])
+
+    def _build(self, batch: Batch) -> Array:
+        """The coefficients (terms at the start, terms at the end, n, n + 2 m)."""
+        values: Callable[[Array], Array]
+        values = functools.partial(_short_maps, batch, 2.0**-self._levels)
+        nodes, spent = self._nodes[0], 0.0
+        for level in range(self._levels + 1):
+            length, nodes = 2.0 ** (level - self._levels), np.maximum(nodes, self._nodes[level] + 1)
+            while True:
+                self._report(0)
+                spent += self._afford(batch, nodes, self._levels - level, spent)
+                series = _fit(values(nodes), nodes)
+                coarse = _too_coarse(series, nodes, self._tolerance * length)
+                if not coarse.any():
+                    break
+                nodes = nodes + coarse * (1 + nodes // 6)
+            self._nodes[level] = nodes
+            values = functools.partial(_doubled_maps, series, nodes, length)
+        return series
+
+    def _afford(self, batch: Batch, nodes: Array, levels_left: int, spent: float) -> float:
+        """The work of one level. Gives up as soon as the whole pass is sure to cost too much."""
+        (n, m), side = batch.B.shape, math.prod(nodes.tolist())
+        entries = side**2 * n * (n + 2 * m)
+        level = entries * (6 * side + n + 8 * _TOUCH) + side**3 * _TOUCH
+        kept = entries / math.factorial(len(nodes) + 1)  # roughly; mixed high degrees are dropped
+        total = spent + (levels_left + 1) * level + len(batch.starts) * batch.steps * kept
+        too_large = max(entries, side**3) > _MOST_ENTRIES or nodes.max(initial=0) > _MOST_NODES
+        if too_large or total > self._budget:
+            raise NotWorthwhile
+        return level
+
+    def _march(self, batch: Batch, series: Array) -> Blocks:
+        n, side = len(batch.A), len(series)
+        sizes = abs(series).sum(3).max(2).ravel()
+        order = np.argsort(-sizes, kind="stable")
+        needed = np.count_nonzero(np.cumsum(sizes[order[::-1]]) > self._tolerance)
+        self._terms = max(int(needed), self._terms * 5 // 4 + 1)
+        first, last = np.divmod(order[: self._terms], side)
+        terms = series[first, last].mT.reshape(len(first), -1)
+        block = max(_BLOCK_ENTRIES // max(terms.shape), min(len(terms), 64))
+        scan = VaryingScan(n, block)
+        for trace, x in enumerate(batch.starts):
+            for start in range(0, batch.steps, block):
+                ends = trace, slice(start, start + block + 1)
+                basis, u = _basis(batch.gains[ends], self._nodes[-1]).T, batch.inputs[ends]
+                weights = basis[first, :-1] * basis[last, 1:]
+                maps = (weights.T @ terms).reshape(len(u) - 1, -1, n)
+                X = scan(maps[:, :n], x, np.einsum("sk,skn->sn", _ramps(u), maps[:, n:]))
+                x = X[-1]
+                yield slice(trace, trace + 1), slice(start + 1, start + len(u)), X[None]
+
+
+def _march_constant(batch: Batch, step: Array) -> Blocks:
+    x, (traces, n) = batch.starts.T, batch.starts.shape
+    scan, block = ConstantScan(step[:, :n]), max(_BLOCK_ENTRIES // (4 * traces * n * n), 16)
+    for start in range(0, batch.steps, block):
+        forcing = _ramps(batch.inputs[:, start : start + block + 1]) @ step[:, n:].T
+        X = np.hstack([x, forcing.T.reshape(n, -1)])
+        scan(X, traces)
+        x, X = X[:, -traces:], X[:, traces:].reshape(n, -1, traces).T
+        yield slice(None), slice(start + 1, start + 1 + X.shape[1]), X
+
+
+def _ramps(u: Array) -> Array:
+    """Each interval's first input and its change, side by side."""
+    return np.concatenate([u[..., :-1, :], np.diff(u, axis=-2)], axis=-1)
+
+
+def _basis(points: Array, nodes: Array) -> Array:
+    """The products of Chebyshev polynomials (..., terms) at the points (..., gains)."""
+    basis = np.ones((1, *points.shape[:-1]))
+    for k, count in enumerate(nodes):
+        factor = np.moveaxis(chebvander(points[..., k], count - 1), -1, 0)
+        basis = (basis[:, None] * factor).reshape(-1, *points.shape[:-1])
+    return np.moveaxis(basis, 0, -1)
+
+
+def _grid(nodes: Array) -> Array:
+    """The Chebyshev points (points, gains)."""
+    axes = np.meshgrid(*map(chebpts1, nodes), indexing="ij")
+    return np.reshape(axes, (len(nodes), math.prod(nodes))).T
+
+
+def _fit(values: Array, nodes: Array) -> Array:
+    basis = _basis(_grid(nodes), nodes)
+    inverse = (basis / (basis**2).sum(0)).T  # the polynomials are orthogonal on their nodes
+    half = inverse @ values.reshape(len(basis), len(basis), -1)
+    return (inverse @ half.reshape(len(basis), -1)).reshape(values.shape)
+
+
+def _too_coarse(series: Array, nodes: Array, tolerance: float) -> Array:
+    """For each gain, whether its highest degree still matters."""
+    sizes = abs(series).sum(3)
+    if not np.isfinite(sizes).all():
+        raise NotWorthwhile
+    allowed = tolerance + 8 * len(series) * EPS * sizes.max((0, 1))
+    degrees = (sizes.sum(0) + sizes.sum(1)).reshape(*nodes, -1) / allowed
+    tails = [degrees.take(-1, k).reshape(-1, len(allowed)).sum(0) for k in range(len(nodes))]
+    return np.array([tail.max() > 1 for tail in tails], bool)
+
+
+def _short_maps(batch: Batch, length: float, nodes: Array) -> Array:
+    """The maps between all pairs of nodes, by Magnus's expansion of the order 4."""
+    (n, m), points = batch.B.shape, _grid(nodes)
+    rates = np.zeros((len(points), n + 2 * m, n + 2 * m))
+    rates[:, :n, :n] = batch.A + np.tensordot(points, batch.N, 1)
+    rates[:, :n, n : n + m], rates[:, n : n + m, n + m :] = batch.B, np.eye(m)
+    rates *= length
+    products = rates @ rates[:, None]
+    exponent = (rates + rates[:, None]) / 2 + (products - products.swapaxes(0, 1)) / 12
+    change = top = exponent[:, :, :n]
+    for k in (4, 3, 2):
+        change = top + change @ exponent / k
+    return change
+
+
+def _doubled_maps(series: Array, known: Array, length: float, nodes: Array) -> Array:
+    """The maps between all pairs of nodes, over twice the `length` of those in the series."""
+    points, (n, width) = _grid(nodes), series.shape[2:]
+    ends, middles = _basis(points, known), _basis((points + points[:, None]) / 2, known)
+    shape, flat = (len(points), len(points), n, width), series.reshape(*series.shape[:2], -1)
+    first = (middles @ np.tensordot(ends, flat, 1)).reshape(shape)
+    second = (middles @ (ends @ flat).swapaxes(0, 1)).reshape(shape).swapaxes(0, 1)
+    change = second[..., :n] @ first
+    change += first
+    change += second
+    slopes = (width + n) // 2
+    change[..., slopes:] += length * second[..., n:slopes]
+    return change
