@@ -1,5 +1,6 @@
 """Sparse bases for the null spaces of a square matrix, whatever the units of its entries."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -55,16 +56,21 @@ def _regular_part(M: Rounded) -> tuple[Array, Array]:
     scaled = _without_units(sp.coo_array(M.value))
     doubts = np.ravel(M.error[scaled.coords] / abs(M.value[scaled.coords])) * abs(scaled.data)
     block = blocks_of(scaled)[0]
-    noise = np.maximum(EPS * np.bincount(block), CERTAIN * _largest(block[scaled.row], doubts))
-    if len(rows) == len(columns) and _is_regular(scaled, noise.max()):
-        return rows, columns
-    i, j = _pivots(scaled, noise[block])
-    return rows[np.sort(i)], columns[np.sort(j)]
+    noise = CERTAIN * _largest(block, np.bincount(scaled.row, doubts) + EPS)[block]
+    above_noise = sp.csr_array(sp.diags_array(1 / noise) @ scaled)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if len(rows) == len(columns) and _weakest(above_noise) is None:
+            return rows, columns
+    i, j = np.sort(_pivots(sp.coo_array(above_noise)))
+    # The last pivot of a large block gathers the rounding of all others, and may pass for real.
+    while len(i) and (weak := _weakest(above_noise[i][:, j])):
+        i, j = np.delete(i, weak[0]), np.delete(j, weak[1])
+    return rows[i], columns[j]
 
 
-def _largest(groups: Array, values: Array, size: int | None = None) -> Array:
+def _largest(groups: Array, values: Array) -> Array:
     """The largest value in each group, or 0."""
-    result = np.zeros(size or groups.max() + 1)
+    result = np.zeros(groups.max() + 1)
     np.maximum.at(result, groups, values)
     return result
 
@@ -86,24 +92,24 @@ def _without_units(M: sp.coo_array) -> sp.coo_array:
     return sp.coo_array((np.copysign(sizes, M.data), M.coords), shape=M.shape)
 
 
-def _is_regular(M: Matrix, noise: float) -> bool:
-    """Whether inverse iteration finds no singular value near the noise."""
-    try:
-        factor = Factor(sp.csc_array(M))
-    except np.linalg.LinAlgError:
-        return False
-    probe = factor.solve(np.random.default_rng(0).standard_normal(M.shape[0]))
-    return bool(np.linalg.norm(factor.solve(probe / np.linalg.norm(probe), True)) * noise < 0.1)
+def _weakest(M: Matrix) -> tuple[int, int] | None:
+    """The row and column that weigh most in a singular value below 1, if there is one."""
+    factor = Factor(sp.csc_array(M), check=False)
+    right = np.random.default_rng(0).standard_normal(M.shape[0])
+    for _ in range(2):
+        left = factor.solve(right / la.norm(right), transpose=True)
+        right = factor.solve(left / la.norm(left))
+    return None if la.norm(right) < 1 else (int(abs(left).argmax()), int(abs(right).argmax()))
 
 
-def _pivots(M: sp.coo_array, noise: Array) -> Array:
-    """The rows and columns on which Gaussian elimination pivots until only noise is left."""
+def _pivots(M: sp.coo_array) -> Array:
+    """The rows and columns on which Gaussian elimination pivots until no entry is above 1."""
     rng, found = np.random.default_rng(0), [np.zeros((2, 0), dtype=int)]
-    while (alive := abs(M.data) > noise[M.row]).any():
+    while M.nnz and (alive := (_largest(M.row, abs(M.data))[M.row] > 1) & (M.data != 0)).any():
         M = sp.coo_array((M.data[alive], (M.row[alive], M.col[alive])), shape=M.shape)
         rows, columns = np.unique(M.row), np.unique(M.col)
         if M.nnz > _DENSE * len(rows) * len(columns):
-            i, j = _dense_pivots(M.tocsr()[rows][:, columns].toarray() / noise[rows, None])
+            i, j = _dense_pivots(M.tocsr()[rows][:, columns].toarray())
             found.append(np.array([rows[i], columns[j]]))
             break
         # At first ties go to early columns. Later that would take a chain apart link by link.
@@ -127,7 +133,7 @@ def _independent_pivots(M: sp.coo_array, ties: Array) -> Array:
     fill = np.bincount(M.row)[M.row] * np.bincount(M.col)[M.col]
     merit = np.empty(M.nnz)
     merit[np.lexsort((ties, -fill))] = np.arange(1, M.nnz + 1)
-    merit[sizes < _PIVOT_SHARE * best(sizes, sizes)] = 0
+    merit[sizes < np.maximum(_PIVOT_SHARE * best(sizes, sizes), 1)] = 0
     rivals = best(_largest(M.col, merit)[M.col], _largest(M.row, merit)[M.row])
     return np.flatnonzero((merit > 0) & (merit == rivals))
 
