@@ -33,13 +33,14 @@ class Factor:
     """
 
     def __init__(self, matrix: Matrix, check: bool = True) -> None:
-        symmetric = sp.issparse(matrix) and is_symmetric(matrix)
-        self._scales = _equilibrate(matrix, symmetric)
+        #: Whether the matrix is sparse and symmetric, so that `transpose` makes no difference.
+        self.symmetric = sp.issparse(matrix) and is_symmetric(matrix)
+        self._scales = _equilibrate(matrix, self.symmetric)
         if self._scales is not None:
             matrix = scale_rows_columns(matrix, *self._scales)
         self._lu: SuperLU | Supernodal | _DenseLU
         if sp.issparse(matrix):
-            self._lu, self._ordering = _sparse_factors(matrix, symmetric)
+            self._lu, self._ordering = _sparse_factors(matrix, self.symmetric)
         else:
             self._lu = _DenseLU(matrix)
         #: The memory that the factors take.

@@ -12,6 +12,15 @@ from ...system.dynamics import Dynamics
 from .inner_product import InnerProduct, same
 from .pencil import Pencil
 
+#: A matrix that touches at most this share of the states is applied to those rows alone.
+_LOCAL_SHARE = 1 / 8
+#: A unit vector that keeps less than this squared length in a second pass was only rounding.
+_SURVIVES = 0.01
+#: A Gram matrix resolves eigenvalues down to this fraction of its largest.
+_RESOLVED = 1e-12
+#: What is left of a unit vector below this squared length is rounding.
+_NOTHING_NEW = 1e-26
+
 
 class Tall:
     """A tall matrix as blocks of columns, so that it grows without being copied."""
@@ -33,9 +42,9 @@ class Tall:
         parts = [block[which] for block in self.blocks]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def times(self, Z: Array) -> Array:
-        """The product with Z."""
-        product = np.empty((self._rows, Z.shape[1]))
+    def times(self, Z: Array, out: Array | None = None) -> Array:
+        """The product with Z. `out` may be this matrix's only block."""
+        product = np.empty((self._rows, Z.shape[1])) if out is None else out
         self._threads.over_rows(lambda r: np.matmul(self.rows(r), Z, out=product[r]), self._rows)
         return product
 
@@ -54,7 +63,7 @@ class Operator:
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.local, self.projected = matrix, Local.of(matrix), np.zeros((0, 0))
-        self._is_local = 8 * max(self.local.core.shape) <= matrix.shape[0]
+        self._is_local = max(self.local.core.shape) <= _LOCAL_SHARE * matrix.shape[0]
 
     def extend(self, V: Tall, W: Tall, symmetric: bool = False) -> None:
         """Bring the projection up to date, after V and W have gained a block."""
@@ -83,8 +92,8 @@ class Basis:
 
     def __init__(self, dynamics: Dynamics, pencil: Pencil, product: InnerProduct) -> None:
         self.pencil, self.product = pencil, product
-        self.V = self._tall()
-        self.W = self.V if product.test is same else self._tall()
+        self.V = self.tall()
+        self.W = self.V if product.test is same else self.tall()
         self.A, self.N = Operator(pencil.A), [Operator(Nk) for Nk in pencil.N]
         self.B = dynamics.B
         self.C = np.zeros((0, pencil.order)) if dynamics.C is None else dynamics.C
@@ -93,23 +102,24 @@ class Basis:
     def __len__(self) -> int:
         return self.V.width
 
-    def _tall(self, *blocks: Array) -> Tall:
+    def tall(self, *blocks: Array) -> Tall:
+        """These columns, for products that use all threads."""
         return Tall(self.pencil.order, self.pencil.threads, list(blocks))
 
     def remainder(self, X: Array) -> Array:
         """Take the part in the basis out of X, in place, and return the Gram matrix of the rest."""
         if len(self):
             self.V.subtract(X, self.V.inner(self.product.metric(X)))
-        return self._tall(X).inner(self.product.metric(X))
+        return self.tall(X).inner(self.product.metric(X))
 
     def extend(self, X: Array, mix: Array) -> None:
         """Add the columns of X @ mix, which are nearly orthonormal and orthogonal to the basis."""
-        X = self._tall(X).times(mix)
+        X = self.tall(X).times(mix)
         values, vectors = np.linalg.eigh(self.remainder(X))
-        kept = values > 0.01  # the rest was rounding
+        kept = values > _SURVIVES
         if not kept.any():
             return
-        X = self._tall(X).times(vectors[:, kept] / np.sqrt(values[kept]))
+        X = self.tall(X).times(vectors[:, kept] / np.sqrt(values[kept]), X if kept.all() else None)
         self.V.blocks.append(X)
         if self.W is not self.V:
             self.W.blocks.append(np.ascontiguousarray(self.product.test(X)))
@@ -125,7 +135,7 @@ class Basis:
         X = X[:, sizes > 0] / sizes[sizes > 0]
         for _ in range(2):  # a Gram matrix resolves half of the digits
             values, vectors = np.linalg.eigh(self.remainder(X))
-            kept = values > max(1e-12 * values.max(initial=0), 1e-26)
+            kept = values > max(_RESOLVED * values.max(initial=0), _NOTHING_NEW)
             if kept.any():
                 self.extend(X, vectors[:, kept] / np.sqrt(values[kept]))
 

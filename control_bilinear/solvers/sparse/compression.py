@@ -23,6 +23,12 @@ from .spectrum import Spectrum
 _LARGEST_BASIS = 900
 #: A relative error in the states that is rounding alone.
 _EXACT = 1e-11
+#: The bytes for each entry of the basis: V, W, a round's samples, and as much again for the rest.
+_BYTES_PER_ENTRY = 64
+#: More ports than this enter the first basis as random sums, and later rounds find the others.
+_SEED_PORTS = 4
+#: The vectors and steps of the power iteration. It only has to touch a divergent part.
+_PROBES, _POWER_STEPS = 2, 3
 
 
 class Compression:
@@ -39,7 +45,7 @@ class Compression:
         )
         self._enrichment = Enrichment(basis)
         n = basis.pencil.order
-        self._largest = min(_LARGEST_BASIS, n // 2, total_memory() // (64 * n))
+        self._largest = min(_LARGEST_BASIS, n // 2, total_memory() // (_BYTES_PER_ENTRY * n))
         self._seed(spectrum)
 
     def __len__(self) -> int:
@@ -54,15 +60,16 @@ class Compression:
         shifts = list(dict.fromkeys(s for span in spans for s in spectrum.ladder(*span)))
         requests = []
         for G, adjoint in ((basis.B, False), (basis.C.T, True))[: 1 + len(basis.C[:1])]:
-            mixed = G if G.shape[1] <= 4 else G @ rng.standard_normal((G.shape[1], 4))
+            ports = G.shape[1]
+            mixed = G if ports <= _SEED_PORTS else G @ rng.standard_normal((ports, _SEED_PORTS))
             requests += [Solve(s, mixed, adjoint) for s in shifts]
             if dynamics.steady and not spectrum.singular:
                 requests.append(Solve(0, G, adjoint))
         solved = zip(requests, pencil.solve(requests), strict=True)
         basis.include(np.hstack([basis.product.trial(X) if r.adjoint else X for r, X in solved]))
         # A power iteration from noise shows a divergent part that B and C barely touch.
-        probe = rng.standard_normal((pencil.order, 2))
-        for _ in range(3 if pencil.N else 0):
+        probe = rng.standard_normal((pencil.order, _PROBES))
+        for _ in range(_POWER_STEPS if pencil.N else 0):
             fed = sum((rng.standard_normal() * (Nk @ probe) for Nk in pencil.N), 0 * probe)
             responses = zip(shifts, pencil.solve([Solve(s, fed) for s in shifts]), strict=True)
             following = sum((math.sqrt(abs(s) or spectrum.low) * X for s, X in responses), 0 * fed)

@@ -21,14 +21,22 @@ from ...equation.quadrature import laplace_nodes
 from ...equation.schur import SchurForm, Triangular, left
 from ...intervals import Interval, TimeWindow
 from .basis import Basis
-from .pencil import Solve
+from .sampler import WORTHWHILE, Residuals, Sampler
 
 #: A shift serves a node if, as a preconditioner there, it leaves at most this condition number.
 _SERVED = 8.0
-#: Directions whose error is below this fraction of the largest wait for a later round.
-_WORTHWHILE = 0.01
-#: Errors below this fraction of the states are rounding.
-_ROUNDING = 1e-13
+#: Each resonance gets a cell of the quadrature, which reaches one width to either side.
+_OFFSETS = (-1, 1)
+#: The cells over the range of the poles. Only the error's size is wanted, so a coarse rule serves.
+_CELLS = 24
+#: The samples of a round: a few for each side, and a share of the basis so that rounds are few.
+_SAMPLES_PER_SIDE, _SAMPLES_PER_VECTOR = 8, 0.5
+#: The new shifts of a round, likewise. Each costs a factorization.
+_NEW_SHIFTS, _NEW_SHIFTS_PER_VECTOR = 2, 0.1
+#: The random functionals that rank the nodes' residuals; six give a size within a factor of two.
+_PROBES = 6
+#: Nodes are solved for in groups, as the block-diagonal matrix of a group is stored in full.
+_NODES_PER_GROUP = 96
 
 
 class Side(NamedTuple):
@@ -54,63 +62,38 @@ class _Nodes(NamedTuple):
         return self.on_basis - self.states * self.points
 
 
-class Enrichment:
+class Enrichment(Sampler):
     """Samples the error of one projection after another, and remembers where it was large."""
 
     def __init__(self, basis: Basis) -> None:
-        self._basis, self._pencil = basis, basis.pencil
-        self._rng = np.random.default_rng(0)
+        super().__init__(basis)
         self._errors: dict[tuple[complex, bool], float] = {}
-        self._samples, self._gram = np.zeros((0, 0)), np.zeros((0, 0))
 
     def sample(
         self, form: SchurForm, on_N: Array, sides: list[Side], interval: Interval, damping: float
     ) -> list[float]:
         """Estimate each side's relative error in the states, and keep the samples for `grow`."""
         poles = form.A.poles
-        points, weights = laplace_nodes(interval, damping, poles, (-1, 1), 24)
+        points, weights = laplace_nodes(interval, damping, poles, _OFFSETS, _CELLS)
         repeats = math.ceil(2 * self._budget(sides) / len(points))
         points, weights = np.tile(points, repeats), np.tile(weights, repeats)
         nodes = [self._respond(form, on_N, side, interval, points, weights) for side in sides]
         shifts, cells = self._assign(nodes, sides, poles)
         counts = self._share(shifts, sides)
-        requests = []
-        for side, part in zip(sides, nodes, strict=True):
-            mixes = []
-            for cell, shift in enumerate(shifts):
-                members = cells == cell
-                count = counts[shift, side.adjoint]
-                mixes.append(self._noise(len(members), count) * members[:, None] / math.sqrt(count))
-            requests += self._requests(side, part, shifts, mixes)
-        samples, owners = [], []
-        for request, X in zip(requests, self._pencil.solve(requests), strict=True):
-            X = np.hstack([X.real, X.imag]) if request.shift.imag else X
-            samples.append(self._basis.product.trial(X) if request.adjoint else X)
-            owners += [(request.shift, request.adjoint)] * X.shape[1]
-        del requests
-        self._samples = np.empty((self._pencil.order, len(owners)))
-        np.concatenate(samples, axis=1, out=self._samples)
-        self._gram = self._basis.remainder(self._samples)
-        self._errors = dict.fromkeys(owners, 0.0)
-        for owner, square in zip(owners, self._gram.diagonal(), strict=True):
-            self._errors[owner] += square
+        parts = [
+            self._mixed(part, cells == cell, shift, side.adjoint, counts[shift, side.adjoint])
+            for side, part in zip(sides, nodes, strict=True)
+            for cell, shift in enumerate(shifts)
+        ]
+        squares = zip(parts, self.squared_errors(parts), strict=True)
+        self._errors = {(part.shift, part.adjoint): square for part, square in squares}
         return [
             math.sqrt(sum(e for (_, adjoint), e in self._errors.items() if adjoint == side.adjoint))
             for side in sides
         ]
 
-    def grow(self) -> bool:
-        """Add the leading directions of the samples; False if only rounding is left in them."""
-        size = len(self._basis)
-        values, vectors = np.linalg.eigh(self._gram)
-        kept = values > max(_WORTHWHILE**2 * values[-1], _ROUNDING**2)
-        if kept.any():
-            self._basis.extend(self._samples, vectors[:, kept] / np.sqrt(values[kept]))
-        self._samples = np.zeros((0, 0))
-        return len(self._basis) > size
-
     def _budget(self, sides: list[Side]) -> int:
-        return 8 * len(sides) + len(self._basis) // 2
+        return _SAMPLES_PER_SIDE * len(sides) + int(_SAMPLES_PER_VECTOR * len(self._basis))
 
     def _noise(self, *shape: int) -> Array:
         return self._rng.standard_normal((*shape, 2)).view(complex)[..., 0] / math.sqrt(2)
@@ -156,33 +139,18 @@ class Enrichment:
         return _Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
 
     def _residuals(self, side: Side, on_mass: Array, on_ports: Array, on_couplings: Array) -> Array:
-        """E V w + B b + Σ N_k V n_k for real coefficients, or the same for the dual."""
-        basis, adjoint = self._basis, side.adjoint
-        trial = basis.W if adjoint else basis.V
-        total = self._pencil.mass.times(trial.times(on_mass), adjoint)
-        total += (basis.C.T if adjoint else basis.B) @ on_ports
-        for operator, Z in zip(basis.N, on_couplings, strict=True):
-            if Z.any():
-                operator.add_product(total, trial, Z, adjoint)
+        total = np.empty((self._pencil.order, on_mass.shape[1]))
+        self._expand(total, side.adjoint, on_mass, on_ports, on_couplings)
         return total
 
-    def _requests(
-        self, side: Side, nodes: _Nodes, shifts: list[complex], mixes: list[Array]
-    ) -> list[Solve]:
-        columns = []
-        coefficients = nodes.states, nodes.on_mass, nodes.on_ports, nodes.on_couplings
-        for shift, mix in zip(shifts, mixes, strict=True):
-            states, on_mass, *sources = (part @ mix for part in coefficients)
-            # (s E - A)⁻¹ A V z differs from s (s E - A)⁻¹ E V z only within the basis.
-            parts = on_mass + shift * states, *sources
-            columns.append([_real(part, bool(shift.imag)) for part in parts])
-        joined = [np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True)]
-        residuals = self._residuals(side, *joined)
-        blocks = np.split(residuals, np.cumsum([c[0].shape[-1] for c in columns])[:-1], axis=1)
-        return [
-            Solve(s, np.ascontiguousarray(R).view(complex) if s.imag else R, side.adjoint)
-            for s, R in zip(shifts, blocks, strict=True)
-        ]
+    def _mixed(
+        self, nodes: _Nodes, members: Array, shift: complex, adjoint: bool, count: int
+    ) -> Residuals:
+        """Random sums of the residuals at the nodes that a shift serves."""
+        mix = self._noise(len(members), count) * members[:, None] / math.sqrt(count)
+        # (s E - A)⁻¹ A V z differs from s (s E - A)⁻¹ E V z only within the basis.
+        parts = nodes.on_mass + shift * nodes.states, nodes.on_ports, nodes.on_couplings
+        return Residuals(shift, adjoint, *(_real(part @ mix, bool(shift.imag)) for part in parts))
 
     def _assign(
         self, nodes: list[_Nodes], sides: list[Side], poles: Array
@@ -202,9 +170,10 @@ class Enrichment:
             errors = sum(self._sketch(*pair) for pair in zip(sides, nodes, strict=True))
             errors = errors * np.exp(-distances.min(1))
             new: list[complex] = []
-            most = min(2 + len(self._basis) // 10, self._pencil.room // 2)
+            most = _NEW_SHIFTS + int(_NEW_SHIFTS_PER_VECTOR * len(self._basis))
+            most = min(most, self._pencil.room // 2)
             for j in np.argsort(-errors):
-                if len(new) == most or errors[j] < _WORTHWHILE * errors.max():
+                if len(new) == most or errors[j] < WORTHWHILE * errors.max():
                     break
                 if best[j] > math.log(_SERVED):
                     new.append(complex(points[j]))
@@ -218,7 +187,7 @@ class Enrichment:
     def _sketch(self, side: Side, nodes: _Nodes) -> Array:
         """The size of each node's residual, up to a factor, from a few random functionals."""
         basis, pencil, adjoint = self._basis, self._pencil, side.adjoint
-        probes = self._rng.standard_normal((pencil.order, 6))
+        probes = self._rng.standard_normal((pencil.order, _PROBES))
         product, trial = basis.product, basis.W if adjoint else basis.V
         probes /= np.sqrt(abs(product.metric(np.ones(pencil.order))) + 1e-300)[:, None]
         probes = probes if adjoint else product.test(probes)
@@ -235,7 +204,7 @@ class Enrichment:
         keys = [(shift, side.adjoint) for shift in shifts for side in sides]
         top = max(self._errors.values(), default=1.0) or 1.0
         errors = np.array([self._errors.get(key, top) for key in keys]) / top
-        needs = np.log(np.maximum(errors / _WORTHWHILE**2, 1)) + 1e-9
+        needs = np.log(np.maximum(errors / WORTHWHILE**2, 1)) + 1e-9
         counts = self._budget(sides) * needs / needs.sum()
         return {
             key: max(1, round(count / (2 if key[0].imag else 1)))
@@ -259,8 +228,8 @@ def _resolve(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
         return G / (points - T.entries[:, None])
     S, G = (T.reflected, G[::-1]) if adjoint else (T.entries, G)
     Z = np.empty(G.shape, complex)
-    for start in range(0, len(points), 96):
-        some = slice(start, start + 96)
+    for start in range(0, len(points), _NODES_PER_GROUP):
+        some = slice(start, start + _NODES_PER_GROUP)
         turns = la.block_diag(*([[-s.real, s.imag], [-s.imag, -s.real]] for s in points[some]))
         Z[:, some] = np.ascontiguousarray(sylvester(S, turns, -_real(G[:, some], True))).view(
             complex

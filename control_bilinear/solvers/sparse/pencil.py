@@ -17,6 +17,8 @@ from ...system.dynamics import Dynamics
 
 #: Complex shifts are dropped, oldest first, when their factors take more than this.
 _COMPLEX_BYTES = 1.5e9
+#: On a small machine they get this share of the memory at most, as the basis needs the rest.
+_COMPLEX_SHARE = 1 / 8
 
 
 class Solve(NamedTuple):
@@ -55,7 +57,7 @@ class Pencil:
     def room(self) -> int:
         """The number of complex shifts that may be held."""
         largest = max(self._factors[s].nbytes * (1 if s.imag else 2) for s in self._thread)
-        return max(2, int(min(_COMPLEX_BYTES, total_memory() / 8) / largest))
+        return max(2, int(min(_COMPLEX_BYTES, _COMPLEX_SHARE * total_memory()) / largest))
 
     def lumped(self, matrix: Matrix) -> Matrix:
         """A stand-in for the sizes of the entries of E⁻¹ times the matrix, in the same units."""
@@ -86,12 +88,29 @@ class Pencil:
         except np.linalg.LinAlgError:
             return
 
-    def solve(self, requests: Sequence[Solve]) -> list[Array]:
-        """Do independent solves side by side."""
+    def solve(self, requests: Sequence[Solve], overwrite: bool = False) -> list[Array]:
+        """Do independent solves side by side, with one pass over each factor where possible.
+
+        With `overwrite`, each solution takes the place of its right-hand side.
+        """
+        results = [request.rhs for request in requests]
+        groups: dict[tuple[complex, bool], list[int]] = {}
+        for k, (shift, _, adjoint) in enumerate(requests):
+            groups.setdefault((shift, adjoint and not self._factors[shift].symmetric), []).append(k)
+
+        def solve_group(shift: complex, adjoint: bool) -> None:
+            members = groups[shift, adjoint]
+            X = self.solve_here(shift, np.column_stack([results[k] for k in members]), adjoint)
+            edges = np.cumsum([results[k][0].size for k in members])
+            for k, part in zip(members, np.split(X, edges[:-1], axis=1), strict=True):
+                if overwrite:
+                    results[k][...] = part.reshape(results[k].shape)
+                else:
+                    results[k] = part.reshape(results[k].shape)
+
         submit = self.threads.submit
-        return self.threads.gather(
-            submit(self._thread[r.shift], self.solve_here, *r) for r in requests
-        )
+        self.threads.gather(submit(self._thread[key[0]], solve_group, *key) for key in groups)
+        return results
 
     def solve_here(self, shift: complex, rhs: Array, adjoint: bool = False) -> Array:
         """Do one solve in the calling thread."""

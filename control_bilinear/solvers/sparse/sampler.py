@@ -1,0 +1,88 @@
+"""Samples of a projection's error, whose leading directions then join the basis."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from .basis import Basis
+from .inner_product import same
+from .pencil import Solve
+
+#: Directions whose error is below this fraction of the largest wait for a later round.
+WORTHWHILE = 0.01
+#: Errors below this fraction of the states are rounding.
+_ROUNDING = 1e-13
+
+
+class Residuals(NamedTuple):
+    """Columns E V w + B b + Σ N_k V n_k, or their duals, to be solved at a factored shift.
+
+    The coefficients w, b and n_k are real. For a complex shift, each real part is followed by its
+    imaginary part.
+    """
+
+    shift: complex
+    adjoint: bool
+    on_mass: Array
+    on_ports: Array
+    on_couplings: Array
+
+
+class Sampler:
+    """Turns residuals into errors in the states, and grows the basis towards them."""
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._pencil = basis, basis.pencil
+        self._rng = np.random.default_rng(0)
+        self._samples, self._gram = np.zeros((0, 0)), np.zeros((0, 0))
+
+    def squared_errors(self, parts: Sequence[Residuals]) -> list[float]:
+        """For each part, the squared size of its solutions outside the basis.
+
+        The solutions are kept for `grow`. They take the place of the residuals, in one array.
+        """
+        edges = np.cumsum([0, *(part.on_mass.shape[1] for part in parts)])
+        samples = self._samples = np.empty((self._pencil.order, edges[-1]))
+        for adjoint, group in itertools.groupby(range(len(parts)), lambda k: parts[k].adjoint):
+            run = list(group)
+            joined = (np.concatenate(Z, -1) for Z in zip(*(parts[k][2:] for k in run), strict=True))
+            self._expand(samples[:, edges[run[0]] : edges[run[-1] + 1]], adjoint, *joined)
+        blocks = list(zip(parts, np.split(samples, edges[1:-1], axis=1), strict=True))
+        self._pencil.solve(
+            [Solve(p.shift, X.view(complex) if p.shift.imag else X, p.adjoint) for p, X in blocks],
+            overwrite=True,
+        )
+        for part, X in blocks:
+            if part.adjoint and self._basis.product.trial is not same:
+                X[:] = self._basis.product.trial(X)
+        self._gram = self._basis.remainder(samples)
+        return [float(squares.sum()) for squares in np.split(self._gram.diagonal(), edges[1:-1])]
+
+    def _expand(
+        self, out: Array, adjoint: bool, on_mass: Array, on_ports: Array, on_couplings: Array
+    ) -> None:
+        basis, pencil = self._basis, self._pencil
+        trial = basis.W if adjoint else basis.V
+        if pencil.E is None:
+            trial.times(on_mass, out)
+        else:
+            out[:] = pencil.mass.times(trial.times(on_mass), adjoint)
+        basis.tall(basis.C.T if adjoint else basis.B).subtract(out, -on_ports)
+        for operator, Z in zip(basis.N, on_couplings, strict=True):
+            if Z.any():
+                operator.add_product(out, trial, Z, adjoint)
+
+    def grow(self) -> bool:
+        """Add the leading directions of the samples; False if only rounding is left in them."""
+        size = len(self._basis)
+        values, vectors = np.linalg.eigh(self._gram)
+        kept = values > max(WORTHWHILE**2 * values[-1], _ROUNDING**2)
+        if kept.any():
+            self._basis.extend(self._samples, vectors[:, kept] / np.sqrt(values[kept]))
+        self._samples = np.zeros((0, 0))
+        return len(self._basis) > size
