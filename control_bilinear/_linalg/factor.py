@@ -33,6 +33,7 @@ class Factor:
     """
 
     def __init__(self, matrix: Matrix, check: bool = True) -> None:
+        matrix = sp.csc_array(matrix) if sp.issparse(matrix) else matrix
         #: Whether the matrix is sparse and symmetric, so that `transpose` makes no difference.
         self.symmetric = sp.issparse(matrix) and is_symmetric(matrix)
         self._scales = _equilibrate(matrix, self.symmetric)
@@ -82,8 +83,7 @@ class _DenseLU:
 def _sparse_factors(
     matrix: Matrix, symmetric: bool, pivoting: bool = True
 ) -> tuple[SuperLU | Supernodal, Ordering | None]:
-    """The faster factors if they serve, or else SuperLU's; and the ordering, to keep it alive."""
-    matrix = sp.csc_array(matrix)
+    """A CSC matrix's faster factors, or else SuperLU's; and the ordering, to keep it alive."""
     matrix.sum_duplicates()
     ordering = Ordering.of(matrix, symmetric)
     return (ordering and ordering.factor(matrix)) or SuperLU(matrix, pivoting), ordering
@@ -102,7 +102,7 @@ def is_definite(S: Matrix) -> bool:
     root = 1 / np.sqrt(diagonal)
     lowered = scale_rows_columns(S, root, root) - _LEAST_EIGENVALUE * sp.eye_array(len(root))
     try:
-        return _sparse_factors(lowered, symmetric=True, pivoting=False)[0].is_definite()
+        return _sparse_factors(lowered.tocsc(), True, pivoting=False)[0].is_definite()
     except np.linalg.LinAlgError:
         return False
 

@@ -26,6 +26,10 @@ from .superlu import out_of_memory
 _LEAST_ORDER = 5000
 #: With fewer operations for each row, as in chains and strips, dense blocks gain nothing.
 _LEAST_WORK = 2000
+#: A matrix with no more entries in a row than a chain has is not even analysed.
+_CHAIN_ENTRIES = 3
+#: From this many operations for each row, as in a solid, nested dissection repays its own cost.
+_DISSECTION_WORK = 1e5
 #: A backward error above this shows unstable pivoting; sound factors leave about 1e-16.
 _BACKWARD_ERROR = 1e-14
 #: The release whose interface this module is written for.
@@ -60,7 +64,10 @@ class Ordering:
     @staticmethod
     def of(matrix: Matrix, symmetric: bool) -> Ordering | None:
         """The ordering for a canonical CSC matrix, or None if SuperLU is to factor it."""
-        if matrix.shape[0] < _LEAST_ORDER or not library() or not np.isfinite(matrix.data).all():
+        n = matrix.shape[0]
+        if n < _LEAST_ORDER or matrix.nnz <= _CHAIN_ENTRIES * n:
+            return None
+        if not library() or not np.isfinite(matrix.data).all():
             return None
         if not (symmetric or matrix.diagonal().all()):
             return Ordering(symmetric, {"matching": True})  # reads the values, so it is not shared
@@ -85,13 +92,21 @@ class Ordering:
         return factors if factors.solves(matrix) else None
 
     def _analyse(self, matrix: Matrix) -> Any:
+        path = "ldlt" if self._symmetric else "lu"
+        analyze = functools.partial(library().analyze, matrix, path, **self._options)
         with self._lock:
             if not self._analysed:
-                path = "ldlt" if self._symmetric else "lu"
-                analysis = library().analyze(matrix, path, **self._options)
-                pays = analysis.estimate_memory()["factor_flops"] >= _LEAST_WORK * analysis.n
-                self._analysis, self._analysed = analysis if pays else None, True
+                best = analyze(ordering="amf")
+                if _work(best) >= _DISSECTION_WORK:
+                    best = min(best, analyze(ordering="metis"), key=_work)
+                self._analysis = best if _work(best) >= _LEAST_WORK else None
+                self._analysed = True
             return self._analysis
+
+
+def _work(analysis: Any) -> float:
+    """The operations of a factorization, for each row."""
+    return analysis.estimate_memory()["factor_flops"] / analysis.n
 
 
 _orderings: weakref.WeakValueDictionary[tuple[bool, bytes], Ordering]

@@ -18,8 +18,9 @@ def rslab(monkeypatch):
     """The faster factors, for matrices of any size."""
     if not supernodal.library():
         pytest.skip("the extra 'fast' is not installed")
-    monkeypatch.setattr(supernodal, "_LEAST_ORDER", 0)
-    monkeypatch.setattr(supernodal, "_LEAST_WORK", 0)
+    for threshold in ("_LEAST_ORDER", "_LEAST_WORK", "_CHAIN_ENTRIES"):
+        monkeypatch.setattr(supernodal, threshold, 0)
+    monkeypatch.setattr(supernodal, "_DISSECTION_WORK", 5000)  # cubes from about 10³ points
     return supernodal.library()
 
 
@@ -97,6 +98,13 @@ def test_all_shifts_share_one_ordering_which_is_then_freed(rslab, monkeypatch):
     assert len(calls) == 1
     del factors
     assert len(supernodal._orderings) <= before
+
+
+def test_only_large_matrices_that_fill_in_take_the_faster_factors():
+    strip = sp.diags_array([1.0, 1, -5, 1, 1], offsets=range(-2, 3), shape=(6000, 6000))
+    for M in (cube(8).A, sp.eye_array(6000), strip):
+        assert isinstance(Factor(M)._lu, superlu.SuperLU)
+    assert isinstance(Factor(cube(18).A)._lu, supernodal.Supernodal) == bool(supernodal.library())
 
 
 def hankel_values(plant):
