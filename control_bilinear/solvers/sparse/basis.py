@@ -48,9 +48,13 @@ class Tall:
         self._threads.over_rows(lambda r: np.matmul(self.rows(r), Z, out=product[r]), self._rows)
         return product
 
-    def inner(self, X: Array) -> Array:
-        """The product of the transpose with X."""
-        first, *rest = self._threads.over_rows(lambda r: self.rows(r).T @ X[r], self._rows)
+    def inner(self, X: Array, between: Matrix | None = None) -> Array:
+        """The product of the transpose with X, or with a CSR matrix times X."""
+
+        def part(r: slice) -> Array:
+            return self.rows(r).T @ (X[r] if between is None else between[r] @ X)
+
+        first, *rest = self._threads.over_rows(part, self._rows)
         return sum(rest, first)
 
     def subtract(self, X: Array, Z: Array) -> None:
@@ -59,7 +63,7 @@ class Tall:
 
 
 class Operator:
-    """A sparse matrix and its projection. Only the states that it touches are ever read."""
+    """A CSR matrix and its projection. Only the states that it touches are ever read."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.local, self.projected = matrix, Local.of(matrix), np.zeros((0, 0))
@@ -72,8 +76,8 @@ class Operator:
             left, right = self.local.factors(V.rows, W.rows)
             columns, rows = left @ right[:, known:], left[known:] @ right
         else:
-            columns = W.inner(self.matrix @ V.blocks[-1])
-            rows = (columns if symmetric else V.inner(self.matrix.T @ W.blocks[-1])).T
+            columns = W.inner(V.blocks[-1], self.matrix)
+            rows = (columns if symmetric else V.inner(W.blocks[-1], self.matrix.T.tocsr())).T
         self.projected = np.block([[self.projected, columns[:known]], [rows]])
 
     def add_product(self, total: Array, basis: Tall, Z: Array, adjoint: bool) -> None:

@@ -67,12 +67,12 @@ class Sampler:
         self, out: Array, adjoint: bool, on_mass: Array, on_ports: Array, on_couplings: Array
     ) -> None:
         basis, pencil = self._basis, self._pencil
-        trial = basis.W if adjoint else basis.V
+        trial, ports = (basis.W, basis.C.T) if adjoint else (basis.V, basis.B)
         if pencil.E is None:
-            trial.times(on_mass, out)
+            basis.tall(*trial.blocks, ports).times(np.vstack([on_mass, on_ports]), out)
         else:
-            out[:] = pencil.mass.times(trial.times(on_mass), adjoint)
-        basis.tall(basis.C.T if adjoint else basis.B).subtract(out, -on_ports)
+            basis.tall(ports).times(on_ports, out)
+            out += pencil.mass.times(trial.times(on_mass), adjoint)
         for operator, Z in zip(basis.N, on_couplings, strict=True):
             if Z.any():
                 operator.add_product(out, trial, Z, adjoint)
