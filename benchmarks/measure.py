@@ -1,11 +1,12 @@
 """Timing, peak memory and tables."""
 
 import multiprocessing
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+import psutil
 
 
 def row(*cells):
@@ -18,6 +19,12 @@ def header(*cells):
     print()
     row(*cells)
     print("|---" * len(cells) + "|")
+
+
+def figure(value):
+    """A number to two digits, with no exponent."""
+    rounded = f"{value:.1e}"
+    return f"{float(rounded):,.{max(0, 1 - int(rounded.partition('e')[2] or 0))}f}"
 
 
 def best_time(function, repeats=1):
@@ -37,8 +44,15 @@ def isolated(function, *args):
 
 
 def _with_peak(function, *args):
-    result = function(*args)
+    return function(*args), _peak_bytes() / 1e9
+
+
+def _peak_bytes():
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
     if sys.platform == "linux":  # there, ru_maxrss would carry over the parent's peak
-        peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-        return result, int(peak) * 1.024e-6
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource  # which Windows lacks
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,5 +1,6 @@
 """Large sparse models against a baseline in the same run, and the paper's timing tables."""
 
+import importlib.util
 import sys
 import warnings
 from functools import partial
@@ -7,12 +8,13 @@ from functools import partial
 import baseline
 import plants
 import scipy.sparse as sp
-from measure import best_time, header, isolated, row
+from measure import best_time, figure, header, isolated, row
 from scipy.sparse.linalg import splu
 
 import control_bilinear as cb
 
 WINDOW, BAND = cb.TimeWindow(0, 0.05), cb.FrequencyBand(0, 2)
+COLUMNS = "Model", "Ours", "Peak memory", "Baseline", "Its time", "Ours over the baseline"
 
 
 def ours(plant, order, interval=None, method="truncate"):
@@ -20,8 +22,20 @@ def ours(plant, order, interval=None, method="truncate"):
     return best_time(partial(cb.bilinear_reduce, plant, order, method, interval), repeats)[0]
 
 
-def one_splu(plant):
-    return best_time(partial(splu, sp.csc_array(plant.A, copy=True)), 3)[0]
+def one_splu(plant, **options):
+    return best_time(partial(splu, sp.csc_array(plant.A, copy=True), **options), 3)[0]
+
+
+def symmetric_splu(plant):
+    """SuperLU with the ordering and the pivots that suit a definite matrix."""
+    options = {"SymmetricMode": True}
+    return one_splu(plant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
+def without_the_extra(plant, order):
+    """Truncation in a process that cannot import the faster factors."""
+    sys.modules["rslab"] = None
+    return ours(plant, order)
 
 
 def pymor(plant, order):
@@ -40,37 +54,58 @@ def pymor(plant, order):
     return best_time(reduce, 2)[0]
 
 
-def versus(model, measured, against, theirs, faster=False):
+def versus(model, measured, against, theirs):
     seconds, peak = measured
-    ratio = f"{theirs / seconds:.1f} times faster" if faster else f"{seconds / theirs:.2f} times"
-    row(model, f"{seconds:.2f} s", f"{peak:.2f} GB", against, f"{theirs:.2f} s", ratio)
+    cells = f"{figure(seconds)} s", f"{figure(peak)} GB", against, f"{figure(theirs)} s"
+    row(model, *cells, figure(seconds / theirs))
 
 
 def against_the_paper():
-    header("Model", "Ours", "Peak memory", "Baseline", "Its time", "Ratio")
-    plant = cb.models.heat(50)
+    header(*COLUMNS)
+    plant = cb.models.heat(25)
     for interval in (None, WINDOW, BAND):
-        # One term takes minutes already. Ours sums them all, so the ratio is a lower bound.
+        # Ours sums all terms and the baseline only one, so the ratio is an upper bound.
         theirs = best_time(partial(baseline.truncate, plant, 6, interval, terms=1))[0]
-        label = f"`heat(50)`, order 6, {interval or 'whole range'}"
-        versus(label, isolated(ours, plant, 6, interval), "the paper's, one term", theirs, True)
+        label = f"`heat(25)`, order 6, {interval or 'whole range'}"
+        versus(label, isolated(ours, plant, 6, interval), "the paper's, one term", theirs)
 
 
 def large_models():
-    header("Model", "Ours", "Peak memory", "Baseline", "Its time", "Ratio")
+    header(*COLUMNS)
     plant, label = cb.models.heat(200), "`heat(200)`, order 10"
     whole = isolated(ours, plant, 10)
     versus(label, whole, "`splu(A)`", one_splu(plant))
-    versus(label, whole, "pyMOR, linear part", pymor(plant, 10), True)
+    versus(label, whole, "pyMOR, linear part", pymor(plant, 10))
     for interval in (WINDOW, cb.FrequencyBand(10, 1000)):
         versus(f"{label}, {interval}", isolated(ours, plant, 10, interval), "whole range", whole[0])
     optimal = isolated(ours, plant, 10, None, "optimal")
     versus(f"{label}, `'optimal'`", optimal, "truncation", whole[0])
-    plant = cb.models.heat(500)
-    versus("`heat(500)`, order 10", isolated(ours, plant, 10), "`splu(A)`", one_splu(plant))
     if (plant := plants.rail(5177)) is not None:
         label = "rail, 5,177 states, order 20"
-        versus(label, isolated(ours, plant, 20), "pyMOR, linear part", pymor(plant, 20), True)
+        versus(label, isolated(ours, plant, 20), "pyMOR, linear part", pymor(plant, 20))
+
+
+def factors():
+    """A plate and a solid, with the extra `fast` if it is installed, and without it."""
+    header(*COLUMNS)
+    for name, plant, against, reference in [
+        ("`heat(500)`", cb.models.heat(500), "`splu(A)`", one_splu),
+        ("30³ cube", plants.cube(30), "SuperLU, symmetric mode", symmetric_splu),
+    ]:
+        theirs = reference(plant)
+        if importlib.util.find_spec("rslab"):
+            versus(f"{name}, order 10, with `fast`", isolated(ours, plant, 10), against, theirs)
+        versus(
+            f"{name}, order 10, without", isolated(without_the_extra, plant, 10), against, theirs
+        )
+
+
+def giants():
+    """Run only by name, as these need the extra `fast` and up to 12 GB."""
+    header("Model", "States", "Truncation to order 10", "Peak memory")
+    for name, plant in ("`heat(1000)`", cb.models.heat(1000)), ("60³ cube", plants.cube(60)):
+        seconds, peak = isolated(ours, plant, 10)
+        row(name, f"{plant.nstates:,}", f"{figure(seconds)} s", f"{figure(peak)} GB")
 
 
 def paper_timings():
@@ -79,7 +114,7 @@ def paper_timings():
         reduce = partial(cb.bilinear_reduce, cb.models.heat(k), 1, terms=4)
         methods = "bt", "truncate", "homora", "irka", "pseudo"
         calls = (partial(reduce, m, None if m in ("bt", "homora") else interval) for m in methods)
-        row(f"`heat({k})`, {interval}", *(f"{best_time(call, 3)[0]:.2f} s" for call in calls))
+        row(f"`heat({k})`, {interval}", *(f"{figure(best_time(call, 3)[0])} s" for call in calls))
 
 
 def families():
@@ -90,7 +125,7 @@ def families():
         norm = partial(cb.h2_norm, plant, **options)
         reduce = partial(cb.bilinear_reduce, plant, 8, "truncate", keep_stable=False, **options)
         results = [best_time(partial(_outcome, call)) for call in (norm, reduce)]
-        row(name, f"{plant.nstates:,}", *(f"{seconds:.1f} s{note}" for seconds, note in results))
+        row(name, f"{plant.nstates:,}", *(f"{figure(t)} s{note}" for t, note in results))
 
 
 def _outcome(call):
@@ -102,10 +137,13 @@ def _outcome(call):
     return ", `ConvergenceWarning`" * any(w.category is cb.ConvergenceWarning for w in caught)
 
 
-def main(*parts):
-    for part in (against_the_paper, large_models, paper_timings, families):
-        if not parts or part.__name__ in parts:
-            part()
+def main(*names):
+    usual = against_the_paper, large_models, factors, paper_timings, families
+    parts = {part.__name__: part for part in (*usual, giants)}
+    if unknown := set(names) - set(parts):
+        sys.exit(f"there is no part {', '.join(unknown)}; choose from {', '.join(parts)}")
+    for part in [parts[name] for name in names] or usual:
+        part()
 
 
 if __name__ == "__main__":
