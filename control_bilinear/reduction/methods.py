@@ -73,7 +73,8 @@ def run_method(
     reduce_to = functools.partial(_reduce_to, task, method, mapper)
     if orders:
         return serial(reduce_to, orders)
-    return serial(lambda goal: search_order(task, goal, reduce_to), [error_tol])
+    iterates = METHODS[method] not in (truncate, residualize)
+    return serial(lambda goal: search_order(task, goal, reduce_to, iterates), [error_tol])
 
 
 def _reduce_to(task: Task, method: str, mapper: Mapper, order: int) -> Outcome:

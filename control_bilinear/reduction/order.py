@@ -2,21 +2,34 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ..equation.error import Candidate
 from ..errors import ConvergenceError
+from .iteration import iterate
 from .search import smallest_order
 from .task import Outcome, Task
 from .truncation import truncate
 
 #: Going up, the search gives up after this many orders in a row that bring nothing.
 _PATIENCE = 12
+#: So many projections come close to what any iteration gains, at a small share of its cost.
+_PROBE_ITER = 3
+#: The Hankel values tell truncation's error only within this factor, either way.
+_GUIDE_SLACK = 100
+#: An error is resolved from this many times the root of the rounding in its square.
+_RESOLVED = 2
 
 
-def search_order(task: Task, error_tol: float, reduce: Callable[[int], Outcome]) -> Outcome:
-    """Start where truncation meets the tolerance, and go down as far as `reduce` still does."""
+def search_order(
+    task: Task, error_tol: float, reduce: Callable[[int], Outcome], iterates: bool
+) -> Outcome:
+    """The outcome of `reduce` at an order that meets the tolerance, where the next lower fails.
+
+    The search starts where truncation meets it, or lower down for a method that `iterates`.
+    """
     plant = task.plant
     goal, rank = error_tol * plant.norm, plant.balancing.rank
     tried: dict[int, Outcome] = {}
@@ -25,11 +38,12 @@ def search_order(task: Task, error_tol: float, reduce: Callable[[int], Outcome])
         tried[order] = reduce(order)
         return Candidate(plant, tried[order].model).error
 
-    floor = math.sqrt(4 * plant.noise + plant.gap**2)
+    floor = math.hypot(_RESOLVED * math.sqrt(plant.noise), plant.gap)
     first = _truncation_order(task, max(goal, floor))
     if goal < floor:
         order, error = first, error_at(first)
     else:
+        first = _iteration_order(task, goal, first) if iterates else first
         order, error = smallest_order(error_at, goal, first, rank, _PATIENCE)
     if goal < floor or error > goal:
         reason = "resolved" if goal < floor else "reached"
@@ -46,9 +60,24 @@ def _truncation_order(task: Task, goal: float) -> int:
     """The first order at which truncation meets the goal, or else should by its Hankel values."""
     plant = task.plant
     tails = plant.tail_errors
-    first, likely, last = (int(np.argmax(tails <= f * goal)) + 1 for f in (100, 1, 0.01))
+    goals = _GUIDE_SLACK * goal, goal, goal / _GUIDE_SLACK
+    first, likely, last = (int(np.argmax(tails <= each)) + 1 for each in goals)
     for order in range(first, last + 1):
         task.progress.step(f"order {order}: truncation")
         if Candidate(plant, truncate(task, order).model).error <= goal:
             return order
     return likely
+
+
+def _iteration_order(task: Task, goal: float, highest: int) -> int:
+    """The order just below the smallest at which a few projections meet the goal.
+
+    The method itself does a little better. So that is mostly the answer or the order below it,
+    and from either, one more reduction ends the search.
+    """
+    probe = replace(task, guess="truncate", max_iter=_PROBE_ITER)
+
+    def error_at(order: int) -> float:
+        return Candidate(task.plant, iterate(probe, order).model).error
+
+    return max(smallest_order(error_at, goal, highest, highest, _PATIENCE)[0] - 1, 1)
