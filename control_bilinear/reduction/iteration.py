@@ -19,6 +19,14 @@ from .truncation import project, truncate
 GUESSES = ("truncate", "dominant", "homora")
 #: The poles' relative change at which the error has long stopped moving, and a limit on cycles.
 _TOL, _MAX_ITER = 1e-5, 100
+#: The rounding in J is an estimate, so a difference counts only from this many times it.
+_ROUNDING_SLACK = 10
+#: Eigenvectors that are dependent to this share belong to a defective pole.
+_DEFECTIVE = 1e-13
+#: A residue below this share of the largest is rounding.
+_NO_RESIDUE = 1e-12
+#: Where the whole-range series diverges, a start needs no more than the paper's cut.
+_PAPERS_TERMS = 4
 
 
 def initial_guess(task: Task, order: int) -> Outcome:
@@ -47,6 +55,7 @@ def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
     tol, plant = task.tol or _TOL, task.plant
     outcome, current = start, Candidate(plant, start.model)
     history, converged = [current.squared], False
+    remedy = "Raise max_iter or tol, or use method='optimal'"
     best, best_rank = outcome, (not task.admits(current), current.squared)
     while not converged and len(history) <= (task.max_iter or _MAX_ITER):
         task.progress.step(f"order {start.model.order}: projection iteration")
@@ -54,7 +63,8 @@ def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
             V, W = _cross_bases(current)
             following = project(plant, V, W)
             previous, current = current, Candidate(plant, following.model)
-        except BREAKDOWNS:  # a singular or overflowing step ends the iteration
+        except BREAKDOWNS:
+            remedy = "The next step was singular or overflowed: use method='optimal'"
             break
         outcome = following
         history.append(current.squared)
@@ -62,9 +72,11 @@ def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
             best, best_rank = outcome, rank
         converged = _has_settled(previous, current, tol)
     # Where the error is already lost in rounding, the cross Gramians carry no direction.
-    at_floor = not best_rank[0] and best_rank[1] <= 10 * plant.noise
+    at_floor = not best_rank[0] and best_rank[1] <= _ROUNDING_SLACK * plant.noise
     result = outcome if converged and not at_floor else best
-    return replace(result, history=history, converged=converged or at_floor), best
+    shortfall = f"in {len(history) - 1} iterations, and gave its best iterate. {remedy}"
+    converged = converged or at_floor
+    return replace(result, history=history, converged=converged, shortfall=shortfall), best
 
 
 def _cross_bases(current: Candidate) -> tuple[Array, Array]:
@@ -88,7 +100,9 @@ def _has_settled(previous: Candidate, current: Candidate, tol: float) -> bool:
         return bool(moved <= tol and previous.squared == current.squared)
     # The poles alone would miss a change in N, B or C.
     change = abs(current.squared - previous.squared)
-    return bool(moved <= tol and change <= 2 * tol * current.squared + 10 * current.noise)
+    return bool(
+        moved <= tol and change <= 2 * tol * current.squared + _ROUNDING_SLACK * current.noise
+    )
 
 
 def dominant_poles(task: Task, order: int) -> Outcome:
@@ -98,13 +112,13 @@ def dominant_poles(task: Task, order: int) -> Outcome:
         poles, right, left = form.A.poles, np.eye(len(form.A)), np.eye(len(form.A))
     else:
         poles, right = la.eig(form.A.entries)
-        left = np.linalg.pinv(right, 1e-13).T
+        left = np.linalg.pinv(right, _DEFECTIVE).T
     residues = np.linalg.norm(form.C @ right, axis=0) * np.linalg.norm(left.T @ form.B, axis=1)
     # Poles that only N reaches have no residue, and follow in the order of their Gramians.
     energy = (left.conj() * (task.plant.P @ left)).sum(0) * (
         right.conj() * (task.plant.Q @ right)
     ).sum(0)
-    residues[residues < 1e-12 * residues.max()] = 0
+    residues[residues < _NO_RESIDUE * residues.max()] = 0
     ranking = [k for k in np.lexsort((-abs(energy), -residues)) if poles[k].imag >= 0]
     columns = []
     for k in ranking[:order]:
@@ -129,7 +143,7 @@ def _whole_range_result(task: Task, order: int) -> Outcome:
             "initial_guess='homora' runs on the whole range, which needs a stable plant; "
             f"on {describe(spec.interval)} use initial_guess='truncate'"
         )
-    if not whole.equation.converges():  # a start needs no more than the paper's cut
-        whole = Gramians(whole.form, replace(whole.spec, terms=4))
+    if not whole.equation.converges():
+        whole = Gramians(whole.form, replace(whole.spec, terms=_PAPERS_TERMS))
     start = truncate(replace(task, plant=whole) if order <= whole.balancing.rank else task, order)
     return run_iteration(replace(task, plant=whole), start)[0]

@@ -8,8 +8,7 @@ import numpy as np
 from .._linalg.matrices import EPS, Array
 from ..equation.balancing import gramian_factor
 from ..equation.error import Candidate
-from ..equation.realization import Realization
-from ..equation.schur import SchurForm, mirrored
+from ..equation.schur import mirrored
 from ..errors import ConvergenceError
 from ..intervals import TimeWindow
 from .iteration import initial_guess, run_iteration
@@ -19,6 +18,14 @@ from .task import Outcome, Task
 _TOL, _MAX_ITER = 1e-8, 1000
 #: The sweeps that Anderson's extrapolation looks back on.
 _MEMORY = 8
+#: Steps that are dependent to this share carry only rounding into the extrapolation.
+_DEPENDENT = 1e-10
+#: A Gramian's eigenvalues below this share of the largest are rounding.
+_SINGULAR = 50 * EPS
+#: A mirrored pole keeps this share of the slowest rate from the limit, to start clear of it.
+_CLEARANCE = 0.05
+#: Each shrinking of the N_k halves the radius of the series; so many leave nothing of it.
+_SHRINK, _MOST_SHRINKS = 0.7, 60
 
 
 def pseudo_optimal(task: Task, order: int) -> Outcome:
@@ -27,31 +34,35 @@ def pseudo_optimal(task: Task, order: int) -> Outcome:
     These are the paper's Algorithms 2 (FLPHMORA) and 3 (TLPHMORA). With the cross Gramians X and
     Y, B̃ = Q̃⁻¹ Y' B and C̃ = C X P̃⁻¹ meet the last two of its four optimality conditions.
     """
-    return refit(task, stable_iterate(task, initial_guess(task, order)))
+    iterated, best = run_iteration(task, initial_guess(task, order))
+    start = Candidate(task.plant, iterated.model)
+    if not task.admits(start):
+        start = repaired(task, Candidate(task.plant, best.model), 0)
+    refitted = refit(task, start)
+    if iterated.converged:
+        return refitted
+    shortfall = (
+        f"in the {len(iterated.history) - 1} projection iterations that come before the refit, "
+        "and refitted their best iterate. Use method='optimal', or another initial_guess"
+    )
+    return replace(refitted, converged=False, shortfall=shortfall)
 
 
-def stable_iterate(task: Task, start: Outcome) -> Realization:
-    """The best that the projection iteration offers among the models that the task admits."""
-    result, best = run_iteration(task, start)
-    if task.admits(Candidate(task.plant, result.model)):
-        return result.model
-    return repaired(task, best.model, 0)
-
-
-def repaired(task: Task, model: Realization, limit: float) -> Realization:
+def repaired(task: Task, candidate: Candidate, limit: float) -> Candidate:
     """The model, if need be with its poles moved left of `limit` and its N_k shrunk."""
-    form = SchurForm.of(model)
-    if task.limit is not None and form.A.rightmost.real >= limit:
-        interval = task.plant.spec.interval
+    if task.limit is not None and candidate.abscissa >= limit:
+        form, interval = candidate.form, task.plant.spec.interval
         rate = 1 / interval.stop if isinstance(interval, TimeWindow) else 0
-        clearance = max(-task.limit, 0.05 * (rate or abs(form.A.poles).min()))
+        clearance = max(-task.limit, _CLEARANCE * (rate or abs(form.A.poles).min()))
         model = replace(form.model, A=mirrored(form.A.entries, limit, clearance))
-    for _ in range(60):
-        if task.admits(Candidate(task.plant, model)):
-            return model
-        model = replace(model, N=model.N.scaled(0.7))
+        candidate = Candidate(task.plant, model)
+    for _ in range(_MOST_SHRINKS):
+        if task.admits(candidate):
+            return candidate
+        model = replace(candidate.model, N=candidate.model.N.scaled(_SHRINK))
+        candidate = Candidate(task.plant, model)
     raise ConvergenceError(
-        f"no starting model of order {model.order} has a finite error; "
+        f"no starting model of order {candidate.order} has a finite error; "
         "try another order or initial_guess"
     )
 
@@ -65,10 +76,9 @@ class _Sweep(NamedTuple):
     residual: float
 
 
-def refit(task: Task, model: Realization) -> Outcome:
+def refit(task: Task, given: Candidate) -> Outcome:
     """Alternate the refits, accelerated by Anderson's method, until both residuals are small."""
     tol = task.tol or _TOL
-    given = Candidate(task.plant, model)
     start = Candidate(task.plant, given.balanced())
     weights = gramian_factor(start.own.P)
     B, C = start.form.B, start.form.C
@@ -76,7 +86,7 @@ def refit(task: Task, model: Realization) -> Outcome:
     results: list[Array] = []
     steps: list[Array] = []
     while not converged and len(history) <= (task.max_iter or _MAX_ITER):
-        task.progress.step(f"order {model.order}: refitting B and C")
+        task.progress.step(f"order {given.order}: refitting B and C")
         trial = _extrapolate(results, steps) if len(steps) > 1 else C
         sweep = _sweep(start, B, trial)
         if len(steps) > 1 and not sweep.squared <= history[-1] + start.noise:
@@ -85,10 +95,15 @@ def refit(task: Task, model: Realization) -> Outcome:
         B, C = sweep.B, sweep.C
         results = [*results[-_MEMORY:], C]
         steps = [*steps[-_MEMORY:], ((C - trial) @ weights).ravel()]
-        history.append(min(sweep.squared, history[-1]))
+        history.append(sweep.squared)
         converged = sweep.residual <= tol and sweep.gain <= max(tol * sweep.squared, start.noise)
     V, W = start.form.V, start.form.W
-    return Outcome(replace(start.model, B=V @ B, C=C @ W.T), None, history, converged)
+    model = replace(start.model, B=V @ B, C=C @ W.T)
+    shortfall = (
+        f"in {len(history) - 1} iterations, and gave its last iterate. "
+        "Raise max_iter or tol, or use method='optimal'"
+    )
+    return Outcome(model, None, history, converged, shortfall=shortfall)
 
 
 def _sweep(start: Candidate, B: Array, C: Array) -> _Sweep:
@@ -107,11 +122,11 @@ def _sweep(start: Candidate, B: Array, C: Array) -> _Sweep:
 
 def _divide(gramian: Array, M: Array) -> Array:
     values, vectors = np.linalg.eigh(gramian)
-    kept = values > 50 * EPS * values[-1]
+    kept = values > _SINGULAR * values[-1]
     return vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ M)
 
 
 def _extrapolate(results: list[Array], steps: list[Array]) -> Array:
     """The combination of recent results whose steps cancel best."""
-    mix = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=1e-10)[0]
+    mix = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=_DEPENDENT)[0]
     return results[-1] - np.tensordot(mix, np.diff(results, axis=0), 1)

@@ -7,6 +7,16 @@ from .._runtime.progress import SILENT, Progress
 from ..equation.error import Candidate
 from ..equation.gramians import Gramians
 from ..equation.realization import Realization
+from ..equation.spec import NormSpec
+from ..intervals import is_finite_window
+from .optimal.margin import MARGIN
+
+
+def pole_limit(slowest: float, spec: NormSpec, keep_stable: bool) -> float | None:
+    """`Task.limit`, for a plant whose rightmost pole has the real part `slowest`."""
+    if keep_stable and slowest < 0:
+        return MARGIN * slowest
+    return None if is_finite_window(spec.interval) else 0.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,6 @@ class Outcome:
     at_margin: bool | None = None
     #: What the method adds to D.
     feedthrough: Array | float = 0.0
-    #: Unless it converged: why not, what the model is instead, and a remedy. This continues the
-    #: sentence "The method did not converge", and has no full stop.
+    #: Read only if `converged` is False: why, what the model is instead, and a remedy. It
+    #: continues the sentence "The method did not converge", and has no full stop.
     shortfall: str = ""

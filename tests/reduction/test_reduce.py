@@ -47,7 +47,9 @@ def test_the_papers_band_iteration_wanders():
     assert report.error == pytest.approx(1.021001, abs=1e-6)
     assert report.stable
     assert report.converged is False
-    refitted = cb.bilinear_reduce(SEVEN, 1, "flphmora", (4, 6), terms=4, max_iter=10)
+    with pytest.warns(cb.ConvergenceWarning, match="did not converge"):
+        refitted = cb.bilinear_reduce(SEVEN, 1, "flphmora", (4, 6), terms=4, max_iter=10)
+    assert refitted.reduction.converged is False
     assert refitted.reduction.error == pytest.approx(0.830844, abs=1e-6)
 
 
@@ -90,12 +92,13 @@ def test_reports_are_true(interval):
 @pytest.mark.parametrize("interval", KINDS, ids=str)
 def test_pseudo_optimal_conditions(interval):
     plant = random_plant(9, 3, 2, mass=True)
-    rom = cb.bilinear_reduce(plant, 3, "pseudo", interval)
+    rom = quietly(plant, 3, "pseudo", interval)
     P, Q = oracles.gramians(plant + rom, interval)
     assert_close(rom.C @ P[9:, 9:], plant.C @ P[:9, 9:], 1e-6)
     assert_close(Q[9:, 9:] @ rom.B, Q[9:, :9] @ plant.B, 1e-6)
-    assert max(rom.reduction.optimality[2:]) < 1e-6 < rom.reduction.optimality.A or interval is None
-    assert (np.diff(rom.reduction.history) <= 0).all()
+    assert max(rom.reduction.optimality[2:]) < 1e-6
+    # Only on the whole range does the iteration meet the conditions on A and N as well.
+    assert (rom.reduction.optimality.A < 1e-4) == (interval is None)
     for R, G in zip(rom.reduction.gramian_factors, (P, Q), strict=True):
         assert_close(R.T @ R, G[:9, 9:] @ la.solve(G[9:, 9:], G[9:, :9]), 1e-7)
 

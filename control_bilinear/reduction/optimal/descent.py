@@ -19,6 +19,8 @@ from ...errors import BREAKDOWNS
 #: The barrier starts at the first weight and fades by tenths to the second, which is also the
 #: fraction of J that each active pole may cost.
 _FIRST_WEIGHT, _LAST_WEIGHT = 1e-2, 1e-5
+#: So two descents to one optimum at the margin end within this fraction of J.
+BARRIER_COST = 10 * _LAST_WEIGHT
 #: The weights on that path.
 _PATH = 4
 #: Active poles near the margin in proportion to the weight. Those that keep this share of their
@@ -32,6 +34,11 @@ _FEW_STEPS, _SMALL_FALL = 2, 1e-3
 _SLACK = 10
 #: The longest first step, in coordinates where the curvature is near 2.
 _FIRST_STEP = 0.3
+#: The curvature pairs kept, which cost little beside J; and the trials of one line search, which
+#: shorten a step a hundred-thousandfold.
+_MEMORY, _TRIALS = 40, 12
+#: The rounding in a value is an estimate, and is trusted only within this factor.
+_ROUNDING_SLACK = 10
 
 
 class Evaluation(NamedTuple):
@@ -107,6 +114,8 @@ class Descent:
                 # A descent that has been down the path before is already near its end.
                 self._weight = 10 * _LAST_WEIGHT if self._clearances else _FIRST_WEIGHT
                 self._stalls = 0
+            if len(self.history) > until and not stage.is_stationary():
+                break  # new coordinates would go unused
         return self
 
     def _advance(self, stage: _Stage) -> None:
@@ -155,13 +164,14 @@ class _Stage:
         return len(self.history) > _FEW_STEPS or self.accepted.value < -_SMALL_FALL
 
     def minimize(self, iterations: int) -> None:
+        options = {"maxcor": _MEMORY, "maxls": _TRIALS, "ftol": 0, "gtol": 0}
         minimize(
             self._evaluate,
             self.accepted.position,
             jac=True,
             method="L-BFGS-B",
             callback=self._accept,
-            options={"maxiter": iterations, "maxcor": 40, "maxls": 12, "ftol": 0, "gtol": 0},
+            options={"maxiter": iterations, **options},
         )
 
     def _evaluate(self, scaled: Array) -> tuple[float, Array]:
@@ -184,7 +194,7 @@ class _Stage:
         # Where a change in J is lost in rounding, the gradients still resolve it. Their integral
         # stands in only within that rounding, so it is as true as the value that it replaces.
         integral = last.value + (last.slope + at.slope) @ step / 2
-        if abs(value - integral) < 10 * at.rounding:
+        if abs(value - integral) < _ROUNDING_SLACK * at.rounding:
             value = integral
         self._trial = _Point(at, position, value, at.slope)
         return value, self._unit * at.slope

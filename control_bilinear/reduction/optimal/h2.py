@@ -6,22 +6,26 @@ import math
 
 from ..._linalg.matrices import Array
 from ...equation.error import Candidate
+from ...equation.realization import Realization
 from ..task import Task
 from .descent import Evaluation
 from .margin import Barrier
-from .preconditioner import Preconditioner
+from .preconditioner import Preconditioner, has_full_curvature
 
 #: The residuals of the conditions; the error is then good to about their square.
 _TOL = 1e-6
+#: The iterations after which the curvature is stale: the whole matrix, and its diagonal alone.
+_FULL_RESTART, _DIAGONAL_RESTART = 10, 80
+#: A stage ends when a Newton step would gain this share of the tolerance or the barrier's weight.
+_NEGLIGIBLE = 0.1
 
 
 class H2Objective:
-    """J for a task, over the models whose poles keep its margin."""
+    """J for a task, over the models of one size whose poles keep its margin."""
 
-    restart = 80  # by then the model is far from balanced, and the preconditioner stale
-
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, like: Realization) -> None:
         self.task, self.progress = task, task.progress
+        self.restart = _FULL_RESTART if has_full_curvature(like) else _DIAGONAL_RESTART
 
     def chart(self, model: Candidate, weight: float) -> _Chart:
         """Coordinates around the freshly balanced model."""
@@ -68,8 +72,7 @@ class _Chart:
         assert point.slope is not None
         gain, resolution = point.slope @ point.slope / 4 / slack, self._floor / point.squared
         if self._barrier is not None:
-            return bool(gain <= max(self._weight / 10, resolution))
+            return bool(gain <= max(_NEGLIGIBLE * self._weight, resolution))
         tol = self._task.tol or _TOL
-        return bool(
-            gain <= max(tol / 10, resolution) and point.model.residuals().max() <= slack * tol
-        )
+        is_flat = gain <= max(_NEGLIGIBLE * tol, resolution)
+        return bool(is_flat and point.model.residuals().max() <= slack * tol)

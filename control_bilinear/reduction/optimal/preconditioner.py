@@ -1,85 +1,81 @@
 """The preconditioner of the descent: coordinates in which log J has a curvature near 2."""
 
 import numpy as np
+import scipy.linalg as la
 
 from ..._linalg.matrices import Array
 from ...equation.error import Candidate
-from ...equation.quadrature import damping_of, laplace_nodes
 from ...equation.realization import Couplings, Realization
 from ...equation.series import Gradient
+from .curvature import Curvature
 from .margin import Barrier
 
+#: The Gauss-Newton matrix costs the cube of the entries of A, B and C, and pays up to so many.
+_MOST_ENTRIES = 700
 #: The barrier's curvature costs order⁶, and is left out above this order.
 _LARGEST_CURVED = 40
+#: This share of the diagonal is added, as by Levenberg: less lets steps leave a curved valley.
+_RIDGE = 1e-2
+
+
+def has_full_curvature(model: Realization) -> bool:
+    """Whether a model is small enough for more than the diagonal of the Gauss-Newton matrix."""
+    return model.A.size + model.B.size + model.C.size <= _MOST_ENTRIES
 
 
 class Preconditioner:
     """Coordinates around a balanced model.
 
-    The Gauss-Newton curvature of J is Q_ii in row i of B, P_jj in column j of C, and their
-    product in entry (i, j) of an N_k. In A, that product is weighted by how much the spectra of
-    the two states overlap. The barrier's own curvature is added in full, as it is far from
-    diagonal.
+    Each entry is scaled by its own curvature. Those of A, B and C are then mixed by a Cholesky
+    factor of the Gauss-Newton matrix, plus the barrier's curvature.
     """
 
     def __init__(self, start: Candidate, squared: float, barrier: Barrier | None) -> None:
-        self._model = model = start.model
-        P, Q = (start.form.V @ M @ start.form.V.T for M in (start.own.P, start.own.Q))
-        # A state far weaker than the plant's next one would otherwise be sent too far.
-        hsv = start.plant.balancing.hsv
-        least = 0.1 * hsv[min(model.order, len(hsv) - 1)] + 1e-14 * hsv[0]
-        p, q = np.maximum(P.diagonal(), least), np.maximum(Q.diagonal(), least)[:, None]
-        curvatures = Gradient(
-            q * p * _overlap(start, P, Q),
-            np.broadcast_to(q * p, model.N.stack.shape),
-            np.broadcast_to(q, model.B.shape),
-            np.broadcast_to(p, model.C.shape),
-        )
-        self._scales = np.sqrt(squared / _ravel(curvatures))
-        self._entries, self._mix = model.A.size, None
-        if barrier is not None and model.order <= _LARGEST_CURVED:
-            on_A = self._scales[: self._entries]
-            H = barrier.hessian(model.A) * np.outer(on_A, on_A)
+        self._model, curvature = start.model, Curvature(start)
+        self._scales = np.sqrt(squared / _ravel(curvature.diagonal()))
+        entries, M = start.model.A.size, None
+        if has_full_curvature(start.model):
+            whole = self._scaled(curvature.matrix()) / squared
+            M = whole if np.isfinite(whole).all() else None
+        if barrier is not None and start.order <= _LARGEST_CURVED:
+            H = self._scaled(barrier.hessian(start.model.A))
             values, vectors = np.linalg.eigh((H + H.T) / 4)
-            self._mix = vectors / np.sqrt(1 + abs(values))
+            M = np.eye(entries) if M is None else M
+            M[:entries, :entries] += vectors * abs(values) @ vectors.T
+        self._factor = None if M is None else _damped_factor(M)
+
+    def _scaled(self, hessian: Array) -> Array:
+        scales = self._scales[: len(hessian)]
+        return scales[:, None] * hessian * scales
+
+    def _mixed(self, vector: Array, transposed: bool) -> Array:
+        if self._factor is None:
+            return vector
+        head, tail = np.split(vector, [len(self._factor)])
+        return np.append(la.lapack.dtrtrs(self._factor, head, trans=transposed)[0], tail)
 
     def model_at(self, point: Array) -> Realization:
         """The model at these coordinates."""
-        if self._mix is not None:
-            point = np.append(self._mix @ point[: self._entries], point[self._entries :])
-        start = self._model.A, self._model.N.stack, self._model.B, self._model.C
-        steps = np.split(self._scales * point, np.cumsum([M.size for M in start[:-1]]))
-        A, N, B, C = (M + step.reshape(M.shape) for M, step in zip(start, steps, strict=True))
+        start = self._model.A, self._model.B, self._model.C, self._model.N.stack
+        ends = np.cumsum([M.size for M in start[:-1]])
+        steps = np.split(self._scales * self._mixed(point, False), ends)
+        A, B, C, N = (M + step.reshape(M.shape) for M, step in zip(start, steps, strict=True))
         return Realization(A, Couplings(N), B, C)
 
     def slope(self, gradient: Gradient) -> Array:
         """A gradient in these coordinates."""
-        slope = self._scales * _ravel(gradient)
-        if self._mix is not None:
-            slope[: self._entries] = slope[: self._entries] @ self._mix
-        return slope
+        return self._mixed(self._scales * _ravel(gradient), True)
 
 
 def _ravel(blocks: Gradient) -> Array:
-    return np.concatenate([block.ravel() for block in blocks])
+    return np.concatenate([block.ravel() for block in (blocks.A, blocks.B, blocks.C, blocks.N)])
 
 
-def _overlap(start: Candidate, P: Array, Q: Array) -> Array:
-    """The integrals of the product of state i's output spectrum and state j's input spectrum."""
-    model, dual = start.model, start.model.N.transposed
-    interval, poles = start.plant.spec.interval, start.form.A.poles
-    damping = damping_of(interval, poles.real.max())
-    points, weights = laplace_nodes(interval, damping, poles, (-3, -1, -0.3, 0.3, 1, 3), 40)
-    R = np.linalg.inv(points[:, None, None] * np.eye(model.order) - model.A)
-    G = model.B @ model.B.T + model.N.sandwich(P, model.N)
-    H = model.C.T @ model.C + dual.sandwich(Q, dual)
-    seen, reached = (
-        spectrum / (weights @ spectrum)
-        for spectrum in (
-            abs(((H @ R) * R.conj()).sum(1)) + 1e-300,
-            abs(((R @ G) * R.conj()).sum(2)) + 1e-300,
-        )
-    )
-    overlap = (seen.T * weights) @ reached
-    own = np.sqrt(overlap.diagonal())
-    return np.maximum(overlap, 0.1 * np.outer(own, own))
+def _damped_factor(M: Array) -> Array:
+    """The upper Cholesky factor of M plus the ridge, which grows if rounding left M indefinite."""
+    ridge = _RIDGE
+    while True:
+        factor, failed = la.lapack.dpotrf(M + ridge * np.eye(len(M)))
+        if not failed:
+            return factor
+        ridge *= 10
