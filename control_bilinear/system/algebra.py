@@ -42,6 +42,17 @@ def after_gain(sys: Matrices, gain: Array) -> Matrices:
     return sys._replace(N=N, B=sys.B @ gain, D=sys.D @ gain)
 
 
+def selected(sys: Matrices, outputs: list[int], inputs: list[int]) -> Matrices:
+    """Some outputs of the system, driven by some inputs while the others are zero."""
+    return sys._replace(
+        N=tuple(sys.N[k] for k in inputs),
+        B=sys.B[:, inputs],
+        C=sys.C[outputs],
+        D=sys.D[np.ix_(outputs, inputs)],
+        offset=sys.offset[outputs],
+    )
+
+
 def filtered(sys: Matrices, after: Matrices) -> Matrices:
     """The system followed by a linear one."""
     if after.D.shape[1] != len(sys.C):

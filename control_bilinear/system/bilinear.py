@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-import numbers
-from typing import Any, NoReturn
+from typing import Any
 
 import control as ct
 import numpy as np
-import scipy.sparse as sp
 
-from .._arguments.arrays import real_array, real_vector
+from .._arguments.arrays import real_vector
 from .._arguments.names import check_labels, check_name
-from .._linalg.factor import Factor
-from .._linalg.mass import Mass
-from .._linalg.matrices import Array, Matrix, dense, freeze, is_zero
+from .._linalg.matrices import dense
 from .._runtime.memory import require_memory
-from . import algebra
-from .matrices import Labels, Matrices, read_matrices, read_statespace
+from . import steady
+from .linearization import linearized, read_point
+from .matrices import Labels, Matrices, read_matrices
+from .operators import Operators
 
 
-class BilinearSS(ct.NonlinearIOSystem):
+class BilinearSS(Operators):
     r"""A continuous-time bilinear system.
 
-    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u, \qquad y = C x + D u
+    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u + \text{drift}, \qquad
+              y = C x + D u + \text{offset}
 
     The matrices are kept as read-only float64 copies. Sparse `A`, `N` and `E` stay sparse.
     Sums, differences, gains on either side and linear filters on the output give a
     `BilinearSS`; other interconnections give python-control's `InterconnectedSystem`.
+    ``sys[outputs, inputs]`` picks signals by number or name; the inputs left out are zero.
 
     Parameters
     ----------
@@ -35,18 +35,24 @@ class BilinearSS(ct.NonlinearIOSystem):
     N : sequence of m (n, n) matrices, or (m, n, n) array_like
         One matrix per input, with ``None`` for a zero matrix. With one input the matrix may
         stand alone.
-    B : (n, m) array_like
-        The input matrix.
+    B : (n, m) array_like or None
+        The input matrix; ``None`` is zero.
     C : (p, n) array_like
         The output matrix.
     D : (p, m) array_like, optional
         The feedthrough; zero by default.
     E : (n, n) array_like or sparse, optional
-        A nonsingular mass matrix; ``None`` is the identity.
+        A nonsingular mass matrix; ``None`` is the identity. For a singular one see `descriptor`.
+    drift : (n,) array_like, optional
+        The constant term of the state equation; zero by default.
+    offset : (p,) array_like, optional
+        The constant term of the output; zero by default.
     name : str, optional
         The system's name.
     inputs, outputs, states : list of str, optional
         The signal names.
+    dt : 0 or None, optional
+        Accepted as in python-control. The system is continuous-time; see `sample`.
 
     Attributes
     ----------
@@ -61,8 +67,6 @@ class BilinearSS(ct.NonlinearIOSystem):
     >>> sys.operating_point(1).outputs
     array([1.5])
     """
-
-    __array_ufunc__ = None  # so that `array * sys` reaches __rmul__
 
     def __init__(
         self,
@@ -79,19 +83,22 @@ class BilinearSS(ct.NonlinearIOSystem):
         inputs: Labels = None,
         outputs: Labels = None,
         states: Labels = None,
+        dt: float | None = 0,
     ) -> None:
-        self._matrices = read_matrices(A, N, B, C, D, E, drift, offset)
+        if dt is not None and not (np.isscalar(dt) and dt == 0):
+            raise ValueError(
+                f"dt is {dt!r}, but a BilinearSS is continuous-time. Leave dt out, and call "
+                "sample(Ts) for a discrete-time system."
+            )
+        matrices = read_matrices(A, N, B, C, D, E, drift, offset)
         self.reduction: Any = None
         super().__init__(
-            self._update,
-            self._output,
+            matrices,
             name=check_name(name),
-            inputs=check_labels(inputs, "inputs", self.B.shape[1]),
-            outputs=check_labels(outputs, "outputs", self.C.shape[0]),
-            states=check_labels(states, "states", self.B.shape[0]),
-            dt=0,
+            inputs=check_labels(inputs, "inputs", len(matrices.N)),
+            outputs=check_labels(outputs, "outputs", len(matrices.C)),
+            states=check_labels(states, "states", len(matrices.B)),
         )
-        self._finish()
         try:
             self._mass.solve(self.B)
         except np.linalg.LinAlgError:
@@ -103,85 +110,6 @@ class BilinearSS(ct.NonlinearIOSystem):
     @staticmethod
     def _of(matrices: Matrices, **names: Any) -> BilinearSS:
         return BilinearSS(**matrices._asdict(), **names)
-
-    def _finish(self) -> None:
-        A, N, B, C, D, E, drift, offset = self._matrices
-        for matrix in (A, *N, B, C, D, drift, offset, *([] if E is None else [E])):
-            freeze(matrix)
-        self._bilinear_inputs = tuple(k for k, Nk in enumerate(N) if not is_zero(Nk))
-        self._mass = Mass(E)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_matrices": tuple(self._matrices), "_mass": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        A, N, B, C, D, E, *constants = state["_matrices"]  # an older pickle has no constant terms
-        drift, offset = constants or (np.zeros(len(B)), np.zeros(len(C)))
-        self.__dict__.update(state, _matrices=Matrices(A, N, B, C, D, E, drift, offset))
-        self._finish()
-
-    @property
-    def A(self) -> Matrix:
-        """The (n, n) state matrix."""
-        return self._matrices.A
-
-    @property
-    def N(self) -> tuple[Matrix, ...]:
-        """The m bilinear matrices, each (n, n)."""
-        return self._matrices.N
-
-    @property
-    def B(self) -> Array:
-        """The (n, m) input matrix."""
-        return self._matrices.B
-
-    @property
-    def C(self) -> Array:
-        """The (p, n) output matrix."""
-        return self._matrices.C
-
-    @property
-    def D(self) -> Array:
-        """The (p, m) feedthrough matrix."""
-        return self._matrices.D
-
-    @property
-    def E(self) -> Matrix | None:
-        """The (n, n) mass matrix, or ``None`` for the identity."""
-        return self._matrices.E
-
-    @property
-    def drift(self) -> Array:
-        """The (n,) constant term of the state equation."""
-        return self._matrices.drift
-
-    @property
-    def offset(self) -> Array:
-        """The (p,) constant term of the output."""
-        return self._matrices.offset
-
-    def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        A, N, B = self._matrices[:3]
-        rate = A @ x + B @ u + self.drift
-        for k in self._bilinear_inputs:
-            rate = rate + u[k] * (N[k] @ x)
-        return self._mass.solve(rate)
-
-    def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        return self.C @ x + self.D @ u + self.offset
-
-    def _state_matrix(self, u0: Array) -> Matrix:
-        return sum((u0[k] * self.N[k] for k in self._bilinear_inputs), self.A)
-
-    def _input_matrix(self, x0: Array) -> Array:
-        return self.B + np.column_stack([Nk @ x0 for Nk in self.N])
-
-    def _labels(self) -> dict[str, Any]:
-        return {
-            "inputs": self.input_labels,
-            "outputs": self.output_labels,
-            "states": self.state_labels,
-        }
 
     def linearize(
         self,
@@ -221,29 +149,22 @@ class BilinearSS(ct.NonlinearIOSystem):
         >>> cb.BilinearSS(-1, 1, 1, 1).linearize(1, 0.5).A
         array([[-0.5]])
         """
-        if isinstance(x0, ct.OperatingPoint):
-            x0, u0 = x0.states, x0.inputs if u0 is None else u0
-        x = real_vector(x0, "x0", self.nstates)
-        u = real_vector(0 if u0 is None else u0, "u0", self.ninputs)
+        x, u = read_point(self, x0, u0)
         require_memory(
             24 * self.nstates**2,
             f"A dense StateSpace with {self.nstates} states",
             "Reduce the model first, or use shifted(), which stays sparse.",
         )
-        if copy_names:
-            prefix, suffix = (
-                ct.config.defaults[f"iosys.linearized_system_name_{end}"]
-                for end in ("prefix", "suffix")
-            )
-            kwargs = {"name": prefix + self.name + suffix, **self._labels(), **kwargs}
-        A = self._mass.solve(dense(self._state_matrix(u)))
-        B = self._mass.solve(self._input_matrix(x))
-        return ct.StateSpace(A, B, self.C, self.D, 0, remove_useless_states=False, **kwargs)
+        A = self._mass.solve(dense(self._matrices.state_matrix(u)))
+        B = self._mass.solve(self._matrices.input_matrix(x))
+        return linearized(self, (A, B, self.C, self.D), copy_names, kwargs)
 
     def linear_part(self) -> ct.StateSpace:
         """Return the linear system :math:`(E^{-1}A, E^{-1}B, C, D)`, with the signal names.
 
-        This is the safe way into python-control's functions for linear systems.
+        This is the safe way into python-control's functions for linear systems. It drops the
+        constant terms; a plant that has them is better served by `linearize` about an
+        `operating_point`.
 
         Returns
         -------
@@ -257,15 +178,19 @@ class BilinearSS(ct.NonlinearIOSystem):
         """
         return self.linearize(0, 0, copy_names=True)
 
-    def operating_point(self, u0: Any) -> ct.OperatingPoint:
+    def operating_point(self, u0: Any, x0: Any = None) -> ct.OperatingPoint:
         r"""Find the steady state at a constant input.
 
-        It solves :math:`(A + \sum_k u_{0,k} N_k) x_0 + B u_0 = 0`, and need not be stable.
+        It solves :math:`(A + \sum_k u_{0,k} N_k) x + B u_0 + \text{drift} = 0`, and need not be
+        stable.
 
         Parameters
         ----------
         u0 : (m,) array_like
             The constant input.
+        x0 : (n,) array_like, optional
+            Where a conserved quantity leaves many steady states, the one is returned in which it
+            has the same value as in `x0`. A stable plant ends there if it starts at `x0`.
 
         Returns
         -------
@@ -276,32 +201,36 @@ class BilinearSS(ct.NonlinearIOSystem):
         --------
         >>> cb.BilinearSS(-1, 1, 1, 1).operating_point(0.5).states
         array([1.])
+        >>> tanks = cb.BilinearSS([[-1, 1], [1, -1]], [[-1, 0], [1, 0]], None, [0, 1])
+        >>> tanks.operating_point(2, x0=[4, 0]).states
+        array([1., 3.])
         """
         u = real_vector(u0, "u0", self.ninputs)
-        try:
-            x = -Factor(self._state_matrix(u)).solve(self.B @ u + self.drift)
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                f"there is no unique steady state at u0 = {u}: A + sum_k u0_k N_k is singular. "
-                "Choose another u0."
-            ) from None
-        return ct.OperatingPoint(x, u, self.C @ x + self.D @ u + self.offset)
+        if x0 is None:
+            x = steady.unique_steady_state(self._matrices, u)
+        else:
+            x = steady.steady_state_from(self._matrices, u, read_point(self, x0, u)[0])
+        return ct.OperatingPoint(x, u, self._matrices.output(x, u))
 
-    def shifted(self, u0: Any) -> BilinearSS:
-        r"""Return the exact bilinear model of the deviations from a steady state.
+    def shifted(self, u0: Any, x0: Any = None) -> BilinearSS:
+        r"""Return the exact bilinear model of the deviations from an input and a state.
 
         Its state matrix is :math:`A + \sum_k u_{0,k} N_k` and column k of its input matrix is
-        :math:`b_k + N_k x_0`. Reduce this model when the inputs ride on a mean value.
+        :math:`b_k + N_k x_0`.
 
         Parameters
         ----------
         u0 : (m,) array_like
             The constant input.
+        x0 : (n,) array_like, optional
+            The state; by default the steady state at `u0`, which must then be unique. If `x0`
+            is not steady, the result has a drift.
 
         Returns
         -------
         BilinearSS
-            The system from ``u - u0`` to ``y - y0``; sparse if this one is.
+            The system from ``u - u0`` to ``y - y0`` in the state ``x - x0``, where ``y0`` is the
+            output at `x0` and `u0`. It is sparse if this one is.
 
         Examples
         --------
@@ -309,93 +238,8 @@ class BilinearSS(ct.NonlinearIOSystem):
         >>> about.A, about.B
         (array([[-0.5]]), array([[2.]]))
         """
-        point = self.operating_point(u0)
-        A, B = self._state_matrix(point.inputs), self._input_matrix(point.states)
-        name = self.name + "$shifted"
-        return BilinearSS(A, self.N, B, self.C, self.D, E=self.E, name=name, **self._labels())
-
-    def _with(self, matrices: Matrices, *kept: str) -> BilinearSS:
-        """A system with other matrices that keeps some of this one's signal names."""
-        labels = {kind: getattr(self, kind[:-1] + "_labels") for kind in kept}
-        return BilinearSS(
-            *matrices[:5], E=matrices.E, drift=matrices.drift, offset=matrices.offset, **labels
-        )
-
-    def __neg__(self) -> BilinearSS:
-        return self.__rmul__(-1)
-
-    def __add__(self, other: Any) -> Any:
-        if isinstance(other, numbers.Number):
-            other = np.full(self.shape, other)
-        term = _operand(other, self.noutputs)
-        if term is None:
-            return super().__add__(other)
-        return self._with(algebra.parallel(self._matrices, term), "inputs", "outputs")
-
-    def __radd__(self, other: Any) -> Any:
-        return self.__add__(other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self + -other if isinstance(other, _OPERANDS) else NotImplemented
-
-    def __rsub__(self, other: Any) -> Any:
-        return (-self).__add__(other)
-
-    def __mul__(self, other: Any) -> Any:
-        first = _operand(other, self.ninputs)
-        if first is None or len(first.B):
-            return super().__mul__(other)
-        kept = ["inputs"] if isinstance(other, numbers.Number) else []
-        return self._with(algebra.after_gain(self._matrices, first.D), "outputs", *kept)
-
-    def __rmul__(self, other: Any) -> Any:
-        last = None if isinstance(other, BilinearSS) else _operand(other, self.noutputs)
-        if last is None:
-            return super().__rmul__(other)
-        kept = ["outputs"] if isinstance(other, numbers.Number) else []
-        return self._with(algebra.filtered(self._matrices, last), "inputs", *kept)
-
-    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError(
-            "a BilinearSS is a system, not an array; for linear tools use linear_part()"
-        )
-
-    def __repr__(self) -> str:
-        signals = f"{_abridge(self.input_labels)} -> {_abridge(self.output_labels)}"
-        return f"<BilinearSS {self.name}: {self.nstates} states, {signals}>"
-
-    def __str__(self) -> str:
-        lines = [f"<BilinearSS>: {self.name}"]
-        for kind, labels in self._labels().items():
-            lines.append(f"{kind.capitalize()} ({len(labels)}): {_abridge(labels)}")
-        named = {"E": self.E, "A": self.A, **{f"N[{k}]": Nk for k, Nk in enumerate(self.N)}}
-        if self.nstates <= 8 and self.ninputs <= 3 and self.noutputs <= 8:
-            for label, matrix in {**named, "B": self.B, "C": self.C, "D": self.D}.items():
-                if matrix is not None:
-                    text = np.array2string(dense(matrix), 100, 4, prefix=f"{label} = ")
-                    lines.append(f"\n{label} = {text}")
-        else:
-            storage = f"sparse with {self.A.nnz} entries" if sp.issparse(self.A) else "dense"
-            lines.append(f"A is {storage}; E is {'the identity' if self.E is None else 'given'}")
-        return "\n".join(lines)
-
-
-_OPERANDS: tuple[type[Any], ...] = (ct.InputOutputSystem, np.ndarray, numbers.Number)
-
-
-def _abridge(labels: list[str]) -> str:
-    if len(labels) <= 6:
-        return str(labels)
-    return f"[{labels[0]!r}, {labels[1]!r}, ..., {labels[-1]!r}]"
-
-
-def _operand(other: Any, size: int) -> Matrices | None:
-    """The matrices of a bilinear or linear system or a gain; None for anything else."""
-    if isinstance(other, BilinearSS):
-        return other._matrices
-    if isinstance(other, ct.StateSpace | ct.TransferFunction):
-        return read_statespace(ct.ss(other), "the other system")
-    if isinstance(other, numbers.Number | np.ndarray):
-        gain = real_array(other, "the gain")
-        return algebra.static(gain * np.eye(size) if gain.ndim == 0 else np.atleast_2d(gain))
-    return None
+        x, u = read_point(self, self.operating_point(u0) if x0 is None else x0, u0)
+        about = steady.moved(self._matrices, u, x)._replace(offset=np.zeros(self.noutputs))
+        if x0 is None or steady.is_steady(self._matrices, u, x):
+            about = about._replace(drift=np.zeros(self.nstates))
+        return self._of(about, name=self.name + "$shifted", **self._labels())

@@ -8,11 +8,14 @@ import control as ct
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments.arrays import check_shape, real_matrix, real_vector
+from .._arguments.arrays import check_shape, real_matrix
+from .._arguments.scalars import flag
 from .._linalg.matrices import Array
 from .._runtime.memory import require_memory
 from .bilinear import BilinearSS
+from .linearization import read_point, signal_names
 from .matrices import read_matrices
+from .steady import moved
 from .taylor import expand
 
 
@@ -29,7 +32,7 @@ def carleman(*args: Any, **kwargs: Any) -> BilinearSS:
     ``carleman(nlsys, x0, u0)`` first expands a python-control system about an equilibrium, by
     extrapolated finite differences. Its state equation must be affine in the input. Its output
     may be nonlinear in the state, and depend linearly on the input. The result maps ``u - u0``
-    to ``y - y0``.
+    to ``y - y0``, or with ``physical=True`` u to y.
 
     Parameters
     ----------
@@ -45,11 +48,14 @@ def carleman(*args: Any, **kwargs: Any) -> BilinearSS:
         The equilibrium state.
     u0 : (m,) array_like
         The equilibrium input; by default zero, or that of the operating point.
+    physical : bool, optional
+        Whether the result takes and gives the signals of `nlsys` themselves, by constant terms.
+        Its state is built from ``x - x0`` either way, so a run from zero starts at `x0`.
 
     Returns
     -------
     BilinearSS
-        A sparse system with n + n² states. An initial state x becomes
+        A sparse system with n + n² states. An initial state x, or ``x - x0``, becomes
         ``np.append(x, np.kron(x, x))``.
 
     Examples
@@ -62,6 +68,8 @@ def carleman(*args: Any, **kwargs: Any) -> BilinearSS:
     ...     lambda t, x, u, params: x[0], states=2, inputs=1, outputs=1)
     >>> cb.carleman(pendulum, [np.pi / 6, 0], 0.5).nstates
     6
+    >>> cb.carleman(pendulum, [np.pi / 6, 0], 0.5, physical=True).operating_point(0.5).outputs
+    array([0.52359878])
     """
     nonlinear = "nlsys" in kwargs or (args and isinstance(args[0], ct.InputOutputSystem))
     form: Callable[..., BilinearSS] = _from_system if nonlinear else _from_matrices
@@ -103,18 +111,17 @@ def _from_matrices(A1: Any, A2: Any, B: Any, C: Any, N: Any = None) -> BilinearS
     )
 
 
-def _from_system(nlsys: Any, x0: Any = 0, u0: Any = None) -> BilinearSS:
+def _from_system(nlsys: Any, x0: Any = 0, u0: Any = None, *, physical: bool = False) -> BilinearSS:
     if not isinstance(nlsys, ct.NonlinearIOSystem):
         raise TypeError(f"nlsys must be a NonlinearIOSystem, not {type(nlsys).__name__}")
     if not nlsys.isctime():
         raise ValueError(f"nlsys is discrete-time (dt = {nlsys.dt}); only continuous time works")
     if not (nlsys.nstates and nlsys.ninputs and nlsys.noutputs):
         raise ValueError("nlsys must declare its states, inputs and outputs, at least one of each")
-    if isinstance(x0, ct.OperatingPoint):
-        x0, u0 = x0.states, x0.inputs if u0 is None else u0
-    n, m = nlsys.nstates, nlsys.ninputs
+    physical = flag(physical, "physical")
+    n = nlsys.nstates
     require_memory(40 * n**3, f"The expansion of {n} states", "Give carleman sparse matrices.")
-    point = np.append(real_vector(x0, "x0", n), real_vector(0 if u0 is None else u0, "u0", m))
+    point = np.append(*read_point(nlsys, x0, u0))
 
     def both(z: Array) -> Array:
         x, u = z[:n].copy(), z[n:].copy()
@@ -139,13 +146,8 @@ def _from_system(nlsys: Any, x0: Any = 0, u0: Any = None) -> BilinearSS:
     quadratic = second[:, :n, :n].reshape(-1, n * n) / 2
     N = second[:n, :n, n:].transpose(2, 0, 1)
     form = _from_matrices(first[:n, :n], quadratic[:n], first[:n, n:], first[n:, :n], N)
-    return BilinearSS(
-        form.A,
-        form.N,
-        form.B,
-        np.hstack([first[n:, :n], quadratic[n:]]),
-        first[n:, n:],
-        name=nlsys.name + "$carleman",
-        inputs=nlsys.input_labels,
-        outputs=nlsys.output_labels,
-    )
+    result = form._matrices._replace(C=np.hstack([first[n:, :n], quadratic[n:]]), D=first[n:, n:])
+    if physical:
+        result = moved(result._replace(offset=expansion.value[n:]), -point[n:], np.zeros(n + n * n))
+    names = signal_names(nlsys) | {"name": nlsys.name + "$carleman", "states": None}
+    return BilinearSS._of(result, **names)

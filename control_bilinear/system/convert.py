@@ -6,13 +6,15 @@ from typing import Any
 import control as ct
 
 from .bilinear import BilinearSS
+from .linearization import signal_names
 from .matrices import read_statespace
 
 
 def bilinear_ss(*args: Any, **kwargs: Any) -> BilinearSS:
     r"""Create a bilinear system, as `control.ss` creates a linear one.
 
-    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u, \qquad y = C x + D u
+    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u + \text{drift}, \qquad
+              y = C x + D u + \text{offset}
 
     Call it as ``bilinear_ss(A, N, B, C[, D])`` or as ``bilinear_ss(statespace, N)``. The second
     form keeps the signal names of the linear system.
@@ -23,7 +25,7 @@ def bilinear_ss(*args: Any, **kwargs: Any) -> BilinearSS:
         The matrices, shaped as for `BilinearSS`, or a continuous-time `control.StateSpace`
         and `N`.
     **kwargs
-        `E`, `name`, `inputs`, `outputs` and `states`, as for `BilinearSS`.
+        `E`, `drift`, `offset` and the names, as for `BilinearSS`.
 
     Returns
     -------
@@ -49,12 +51,7 @@ def bilinear_ss(*args: Any, **kwargs: Any) -> BilinearSS:
     if len(rest) != 1:
         raise TypeError("call bilinear_ss(statespace, N) or bilinear_ss(A, N, B, C, D)")
     A, _, B, C, D, *_ = read_statespace(linear, "the StateSpace")
-    labels = {
-        "inputs": linear.input_labels,
-        "outputs": linear.output_labels,
-        "states": linear.state_labels,
-    }
-    return BilinearSS(A, rest[0], B, C, D, **{**labels, **kwargs})
+    return BilinearSS(A, rest[0], B, C, D, **{**signal_names(linear), **kwargs})
 
 
 def as_bilinear(sys: Any, name: str = "sys") -> BilinearSS:

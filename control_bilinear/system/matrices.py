@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._arguments.arrays import check_shape, real_array, real_matrix, real_vector
-from .._linalg.matrices import Array, Matrix
+from .._linalg.matrices import Array, Matrix, is_zero
 
 Labels = int | str | Sequence[str] | None
 
@@ -23,6 +23,23 @@ class Matrices(NamedTuple):
     E: Matrix | None
     drift: Array
     offset: Array
+
+    def rate(self, x: Array, u: Array) -> Array:
+        """E x'."""
+        products = (uk * (Nk @ x) for uk, Nk in zip(u, self.N, strict=True) if uk)
+        return sum(products, self.A @ x + self.B @ u + self.drift)
+
+    def output(self, x: Array, u: Array) -> Array:
+        """y."""
+        return self.C @ x + self.D @ u + self.offset
+
+    def state_matrix(self, u: Array) -> Matrix:
+        """The derivative of `rate` in the state."""
+        return sum((uk * Nk for uk, Nk in zip(u, self.N, strict=True) if not is_zero(Nk)), self.A)
+
+    def input_matrix(self, x: Array) -> Array:
+        """The derivative of `rate` in the input."""
+        return self.B + np.column_stack([Nk @ x for Nk in self.N])
 
 
 def read_matrices(

@@ -10,6 +10,21 @@ from .._linalg.matrices import EPS, Array
 
 Function = Callable[[Array], Array]
 
+#: The first step, relative to the variable or to 1; not round, so that it misses special points.
+_FIRST_STEP = 0.13
+#: After so many finite steps, each half the last, a function counts as not smooth.
+_HALVINGS = 45
+#: The last correction, relative to the change, at which the extrapolation is good to 1e-9.
+_CONVERGED = 1e-7
+#: A component with no term below the third is measured against this share of the others.
+_BORROWED = 1e-3
+#: A function that is this flat over so short a share of the step has no first or second term.
+_FLAT, _SHORT = 1e-12, 1e-4
+#: The rounding of an extrapolated second difference.
+_ROUNDING = 1000 * EPS
+#: A root finder leaves this share of the change over a step.
+_ROOT = 1e-4
+
 
 class Expansion(NamedTuple):
     """A value, its Jacobian and its Hessians, with the step that suited each variable."""
@@ -25,12 +40,14 @@ class Expansion(NamedTuple):
 
     def is_off_zero(self, rows: slice) -> bool:
         """Whether these components are further from zero than a root finder leaves them."""
-        return bool((abs(self.value) > 1e-4 * self._changes())[rows].any())
+        return bool((abs(self.value) > _ROOT * self._changes())[rows].any())
 
     def is_curved(self, rows: slice, first: slice, second: slice) -> bool:
         """Whether these second derivatives matter."""
         effect = abs(self.second) * np.outer(self.steps, self.steps)
-        return bool((effect > 1e-7 * self._changes()[:, None, None])[rows, first, second].any())
+        return bool(
+            (effect > _CONVERGED * self._changes()[:, None, None])[rows, first, second].any()
+        )
 
 
 def expand(function: Function, point: Array) -> Expansion:
@@ -42,23 +59,30 @@ def expand(function: Function, point: Array) -> Expansion:
         except (ArithmeticError, ValueError):  # a trial step may leave the function's domain
             return np.full_like(value, np.nan)
 
-    value = np.asarray(function(point), dtype=float)
+    value, size = np.asarray(function(point), dtype=float), len(point)
+    if not np.isfinite(value).all():
+        raise ValueError("nlsys returns NaN or infinity at (x0, u0); it must be smooth there")
     with np.errstate(all="ignore"):
-        steps = np.array([_step(tolerant, point, value, i) for i in range(len(point))])
-        axes = np.diag(steps)
-        along = [_along(tolerant, point, value, axis) for axis in axes]
-        first = np.column_stack([slope for slope, _, _ in along])
-        second = np.zeros((*first.shape, len(point)))
-        for i, (_, curve, _) in enumerate(along):
+        axes = np.diag(_FIRST_STEP * np.maximum(abs(point), 1))
+        along = [_converged(tolerant, point, value, axis, 0 * value) for axis in axes]
+        steps = axes.diagonal() * [share for share, _, _ in along]
+        axes, first = np.diag(steps), np.column_stack([slope for _, slope, _ in along])
+        second, shares = np.zeros((*first.shape, size)), np.ones((size, size))
+        for i, (_, _, curve) in enumerate(along):
             second[:, i, i] = curve
-        for i, j in itertools.combinations(range(len(point)), 2):
-            plus, minus = (_along(tolerant, point, value, axes[i] + s * axes[j]) for s in (1, -1))
-            second[:, i, j] = second[:, j, i] = (plus[1] - minus[1]) / 4
-    if not (np.isfinite(first).all() and np.isfinite(second).all()):
-        raise ValueError("nlsys returns NaN or infinity at or beside (x0, u0); it must be smooth")
+        # A term such as u exp(6000 x) is flat along both axes, so each pair finds its own step.
+        for i, j in itertools.combinations(range(size), 2):
+            known = abs(first[:, [i, j]]).sum(1) + abs(second[:, [i, j], [i, j]]).sum(1)
+            for sign in (1, -1):
+                step = axes[i] + sign * axes[j]
+                share, _, curve = _converged(tolerant, point, value, step, known)
+                second[:, i, j] += sign * curve / (4 * share**2)
+                shares[i, j] = shares[j, i] = min(share, shares[i, j])
+            second[:, j, i] = second[:, i, j]
     # What is within rounding of the terms that cancel in each component is a structural zero.
-    size = abs(value) + abs(first) @ (1 + abs(point) / steps)
-    second[abs(second) < 1000 * EPS * size[:, None, None]] = 0
+    terms = (abs(value) + abs(first) @ (abs(point) / steps))[:, None, None]
+    terms = terms + abs(first).sum(1)[:, None, None] * shares
+    second[abs(second) * shares**2 < _ROUNDING * terms] = 0
     return Expansion(value, first / steps, second / np.outer(steps, steps), steps)
 
 
@@ -74,19 +98,26 @@ def _along(function: Function, point: Array, value: Array, step: Array) -> tuple
     return slope, curve, abs(better - rough).max(0)
 
 
-def _step(function: Function, point: Array, value: Array, i: int) -> float:
-    """The largest step in variable i over which the extrapolation has converged."""
-    axis = np.eye(len(point))[i]
-    start = 0.13 * max(abs(point[i]), 1)
-    for step in start / 2.0 ** np.arange(45):
-        slope, curve, correction = _along(function, point, value, step * axis)
-        # A component with no term below the third is measured against the others.
-        change = abs(slope) + abs(curve)
-        scale = change + 1e-3 * change.max()
-        if (correction <= 1e-7 * scale + 100 * EPS * abs(value)).all():
-            return float(step)
-        if step < 1e-4 * start and (change <= 1e-12 * step).all():
-            return float(step)
+def _converged(
+    function: Function, point: Array, value: Array, step: Array, known: Array
+) -> tuple[float, Array, Array]:
+    """The largest share of `step` over which the extrapolation converges, and its derivatives.
+
+    `known` is how much each component is known to change over a whole step.
+    """
+    share, tried = 1.0, 0
+    while tried < _HALVINGS and (point + share * step / 4 != point).any():
+        slope, curve, correction = _along(function, point, value, share * step)
+        change = abs(slope) + abs(curve) + share * known
+        if np.isfinite(change + correction).all():  # an overflow only says that the step is long
+            scale = change + _BORROWED * change.max()
+            if (correction <= _CONVERGED * scale + _ROUNDING / 10 * abs(value)).all():
+                return share, slope, curve
+            if share < _SHORT and (change <= _FLAT * share * abs(step).max()).all():
+                return share, slope, curve
+            tried += 1
+        share /= 2
     raise ValueError(
-        f"nlsys is not smooth at (x0, u0) in entry {i} of (x, u), so it has no Carleman form there"
+        f"nlsys is not smooth, or not finite, beside (x0, u0) in the entries "
+        f"{np.flatnonzero(step).tolist()} of (x, u), so it has no Carleman form there"
     )

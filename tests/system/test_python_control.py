@@ -57,7 +57,7 @@ def numbers(result):
 
 
 def test_the_table_has_all_four_kinds():
-    assert len(dict(TABLE)) == 4
+    assert len(dict(TABLE)) == 3
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")

@@ -1,0 +1,32 @@
+"""Clear refusals where python-control would take a bilinear system for a linear one."""
+
+import sys
+
+#: `balred`, `h2syn` and `hinfsyn` read A, B and C without a look at the type, and so would drop N
+#: and E in silence. They offer no hook, so they are known by the modules that they live in.
+_UNCHECKED = frozenset({"control.modelsimp", "control.robust"})
+#: What python-control's other linear tools first ask a system for.
+LINEAR_ONLY = frozenset(
+    {"bandwidth", "damp", "dcgain", "frequency_response", "minreal", "plot_phase", "poles", "zeros"}
+)
+_REMEDY = "pass sys.linear_part(), or sys.linearize(sys.operating_point(u0)) for another point"
+
+
+class NotLinearError(TypeError, AttributeError):
+    """An attribute that only linear systems have. `hasattr` says no, and a tool a `TypeError`."""
+
+    def __init__(self, attribute: str) -> None:
+        super().__init__(attribute)
+
+    def __str__(self) -> str:
+        return f"a BilinearSS has no {self.args[0]}, as it is not linear; {_REMEDY}"
+
+
+def refuse_linear_tools() -> None:
+    """Raise if the caller's caller is one of the tools that do not check."""
+    frame = sys._getframe(2)
+    if frame.f_globals.get("__name__") in _UNCHECKED:
+        raise TypeError(
+            f"control.{frame.f_code.co_name} is for linear systems, and would ignore N and E. "
+            f"Reduce a BilinearSS with bilinear_reduce, or {_REMEDY}."
+        )

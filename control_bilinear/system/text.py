@@ -1,0 +1,69 @@
+"""How a system shows itself, in a terminal and in a notebook."""
+
+from collections.abc import Iterator
+
+import control as ct
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.matrices import Array, dense, is_zero
+from .linearization import signal_names
+from .matrices import Matrices
+
+#: The matrices are shown for at most so many states.
+_SHOWN_STATES = 12
+#: A longer list of names is abridged.
+_SHOWN_NAMES = 6
+#: A row of a dozen numbers with exponents fits in this many characters.
+_WIDTH = 160
+
+
+def summary(sys: ct.InputOutputSystem) -> str:
+    """One line."""
+    signals = f"{_abridge(sys.input_labels)} -> {_abridge(sys.output_labels)}"
+    return f"<BilinearSS {sys.name}: {sys.nstates} states, {signals}>"
+
+
+def as_text(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
+    """The names, the equation, and the matrices if they are small."""
+    lines = [f"<BilinearSS>: {sys.name}", *map(": ".join, _facts(sys, matrices))]
+    for label, matrix in _shown(matrices):
+        lines.append(f"\n{label} = {_numbers(matrix, prefix=f'{label} = ')}")
+    return "\n".join(lines)
+
+
+def _abridge(labels: list[str]) -> str:
+    if len(labels) <= _SHOWN_NAMES:
+        return str(labels)
+    return f"[{labels[0]!r}, {labels[1]!r}, ..., {labels[-1]!r}]"
+
+
+def _facts(sys: ct.InputOutputSystem, matrices: Matrices) -> Iterator[tuple[str, str]]:
+    for kind, labels in signal_names(sys).items():
+        yield f"{kind.capitalize()} ({len(labels)})", _abridge(labels)
+    A, _, _, _, _, E, drift, offset = matrices
+    state = (
+        "E " * (E is not None)
+        + "x' = A x + sum_k u_k N[k] x + B u"
+        + " + drift" * bool(drift.any())
+    )
+    yield "Equations", f"{state}, y = C x + D u" + " + offset" * bool(offset.any())
+    if sys.nstates > _SHOWN_STATES:
+        yield "Storage", f"A is sparse with {A.nnz} entries" if sp.issparse(A) else "A is dense"
+
+
+def _shown(matrices: Matrices) -> Iterator[tuple[str, Array]]:
+    A, N, B, C, D, E, drift, offset = matrices
+    if len(B) > _SHOWN_STATES:
+        return
+    if E is not None:
+        yield "E", dense(E)
+    yield "A", dense(A)
+    for k, Nk in enumerate(N):
+        yield f"N[{k}]", np.array(0) if is_zero(Nk) else dense(Nk)
+    yield from {"B": B, "C": C, "D": D}.items()
+    yield from (item for item in {"drift": drift, "offset": offset}.items() if item[1].any())
+
+
+def _numbers(matrix: Array, prefix: str = "") -> str:
+    return np.array2string(matrix, _WIDTH, 4, prefix=prefix)
