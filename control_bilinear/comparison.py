@@ -18,7 +18,8 @@ from .plotting import plot_comparison
 from .reduction.mismatch import check_inputs, check_origin, check_start
 from .reduction.report import describe_models
 from .reduction.table import html_table
-from .simulation.responses import RTOL, _aliased, forced_response, read_starts
+from .simulation.arguments import aliased, read_starts
+from .simulation.responses import RTOL, forced_response
 from .system.bilinear import BilinearSS
 from .system.convert import as_bilinear, as_models_of
 
@@ -175,7 +176,7 @@ def compare(
     array([ True])
     """
     sys = as_bilinear(sys)
-    timepts, inputs, initial_state = _aliased(aliases, T=timepts, U=inputs, X0=initial_state)
+    timepts, inputs, initial_state = aliased(aliases, T=timepts, U=inputs, X0=initial_state)
     if timepts is None or inputs is None:
         raise TypeError("compare needs timepts and inputs, as forced_response takes them")
     models, times = as_models_of(sys, roms), read_times(timepts)

@@ -143,17 +143,22 @@ def _append_ones(values: Array, count: int) -> Array:
     return np.concatenate([values, np.ones((*values.shape[:-1], count))], axis=-1)
 
 
-def read_inputs(inputs: Any, times: Array, ninputs: int) -> tuple[list[Signal], bool]:
-    """One signal for each trace, and whether `inputs` is an ensemble."""
+def read_inputs(
+    inputs: Any, times: Array, ninputs: int, transpose: bool = False
+) -> tuple[list[Signal], bool]:
+    """One signal for each trace, and whether it is an ensemble. `transpose` has time first."""
     if isinstance(inputs, ct.InputOutputSystem):
         raise TypeError("inputs must be samples or a function of time, not a system")
     if callable(inputs):
         return [Function(times, inputs, ninputs)], False
     count = len(times)
     is_per_input = isinstance(inputs, list | tuple) and len(inputs) == ninputs
-    if is_per_input and any(map(np.isscalar, inputs)):  # constants, perhaps beside samples
+    has_constants = is_per_input and any(map(np.isscalar, inputs))  # perhaps beside samples
+    if has_constants:
         inputs = [np.full(count, row) if np.isscalar(row) else row for row in inputs]
     values = real_array(inputs, "inputs")
+    if transpose and values.ndim > 1 and not has_constants:
+        values = np.moveaxis(values, 0, -1)
     if values.ndim == 0 or values.shape in ((ninputs,), (ninputs, 1)):
         values = np.broadcast_to(values.reshape(-1, 1), (ninputs, count))
     elif values.ndim == 1 and ninputs == 1:
@@ -164,7 +169,8 @@ def read_inputs(inputs: Any, times: Array, ninputs: int) -> tuple[list[Signal], 
         or not values.size
     ):
         raise ValueError(
-            f"inputs has shape {values.shape}; expected ({ninputs}, {count}) for {ninputs} inputs "
+            f"inputs{', transposed,' * transpose} has shape {values.shape}; "
+            f"expected ({ninputs}, {count}) for {ninputs} inputs "
             f"and {count} times, or ({ninputs}, traces, {count}) for an ensemble"
         )
     traces = values.reshape(ninputs, -1, count).transpose(1, 2, 0)

@@ -1,49 +1,116 @@
-"""A time grid that shows a response settle, for callers who give none."""
+"""How long a response takes to settle, and a time grid that shows it, for callers who give none."""
 
-import contextlib
 import math
 import numbers
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.linalg as la
 
-from .._arguments.scalars import finite_number
+from .._arguments.scalars import count, finite_number
 from .._arguments.signals import read_times
-from .._linalg.factor import Factor
-from .._linalg.matrices import EPS, Array, dense
-from ..system.bilinear import BilinearSS
+from .._linalg.matrices import Array
+from .._runtime.threads import one_blas_thread
+from ..system.dynamics import Dynamics
+from .transient import Sketcher, Transient
 
-#: Above this many states, only the poles nearest to 0 are found.
-_ALL_POLES = 300
+#: A model, with the constant inputs (k, m) and the starts (k, n) of its runs.
+Runs: TypeAlias = tuple[Dynamics, Array, Array]
+
+#: An output has settled once it stays within this fraction of its swing, which is e^-7.
+_SETTLED, _TIME_CONSTANTS = 1e-3, 7
+#: What shows of a response that never settles: so many turns, or with no poles, so long a time.
+_TURNS, _NO_POLES = 10, 10.0
+#: The intervals of a grid: the fewest, the most for a fast rise, and the most for an oscillation.
+_FEWEST, _MOST_FOR_RISE, _MOST = 200, 2000, 5000
+#: The intervals for half the rise and for a radian; and the fewest for a radian.
+_FINE, _COARSE = 4, 1.5
 
 
-def choose_times(sys: BilinearSS, timepts: Any, inputs: Array) -> Array:
-    """The grid for `timepts`, which may be a final time or None, under these constant inputs."""
+def settling_time(dynamics: Dynamics, inputs: Array, starts: Array) -> float:
+    """When all outputs have settled, in runs under constant `inputs` (k, m) from `starts` (k, n).
+
+    A response that never settles gets a time that shows its growth, its ramp or ten turns.
+    """
+    return _longest(list(_transients(dynamics, inputs, starts)))
+
+
+def choose_times(runs: Sequence[Runs], timepts: Any, timepts_num: Any) -> Array:
+    """The grid for `timepts`, which may be a final time or None. It serves all of the runs."""
+    samples = None if timepts_num is None else count(timepts_num, "timepts_num", 2)
     if timepts is not None and not isinstance(timepts, numbers.Number):
         return read_times(timepts)
     stop = None if timepts is None else finite_number(timepts, "timepts")
     if stop is not None and stop <= 0:
         raise ValueError(f"timepts, as a final time, must be positive, not {timepts}")
-    poles = np.concatenate([_poles(sys, u) for u in inputs])
-    poles = poles[abs(poles) > 100 * EPS * abs(poles).max(initial=0)]
-    # Decay to a thousandth, but for no more than fifty turns; or growth by as much.
-    spans = 7 / np.maximum(abs(poles.real), abs(poles.imag) / 45)
-    growing = poles.real > 1e-9 * abs(poles)
-    stop = stop or (spans[growing].min() if growing.any() else spans.max(initial=0) or 10.0)
-    turns = abs(poles.imag)[spans > stop / 10].max(initial=0) * stop / (2 * math.pi)
-    return np.linspace(0, stop, int(np.clip(25 * turns, 200, 5000)) + 1)
+    if stop and samples:
+        return np.linspace(0, stop, samples)
+    transients = [transient for some in runs for transient in _transients(*some)]
+    end = stop or _longest(transients)
+    rise, turn = np.max([_speeds(transient, end) for transient in transients], 0)
+    if not stop and _COARSE * turn * end > _MOST:  # the turns would be lost between the samples
+        end = _MOST / (_COARSE * turn)
+    wanted = max(_FEWEST, min(_FINE * rise * end, _MOST_FOR_RISE), min(_FINE * turn * end, _MOST))
+    return np.linspace(0, end, samples or int(wanted) + 1)
 
 
-def _poles(sys: BilinearSS, u: Array) -> Array:
-    A = sys._state_matrix(u)
-    if sys.nstates <= _ALL_POLES:
-        return la.eigvals(sys._mass.solve(dense(A)))
-    with contextlib.suppress(np.linalg.LinAlgError):
-        solve, X = Factor(A).solve, np.random.default_rng(0).standard_normal((sys.nstates, 4))
-        for _ in range(10):
-            basis = la.qr(X, mode="economic")[0]
-            X = solve(sys._mass.times(basis))
-        values = la.eigvals(basis.T @ X)
-        return 1 / values[abs(values) >= 0.99 * abs(values).max()]
-    raise ValueError("the system has a pole at 0, so it never settles; give timepts")
+def _transients(dynamics: Dynamics, inputs: Array, starts: Array) -> Iterator[Transient]:
+    levels, which = np.unique(inputs[:, list(dynamics.inputs)], axis=0, return_inverse=True)
+    drift = 0 if dynamics.drift is None else dynamics.drift
+    for level in range(len(levels)):  # those with one state matrix share its factors
+        runs = np.flatnonzero(which == level)
+        sketcher = Sketcher(dynamics, inputs[runs[0]])
+        for k in runs:
+            yield _sketch(sketcher, dynamics.B @ inputs[k] + drift, starts[k])
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")
+def _sketch(sketcher: Sketcher, forcing: Array, x0: Array) -> Transient:
+    """A large plant's sketch is best for its slowest poles. A far faster response needs another."""
+    transient = sketcher.sketch(forcing, x0)
+    time = None if sketcher.is_exact else _settled(transient.times, transient.outputs)
+    if time and 10 * time * abs(transient.poles).min() < 1:
+        return sketcher.sketch(forcing, x0, _TIME_CONSTANTS / time)
+    return transient
+
+
+def _longest(transients: list[Transient]) -> float:
+    """The time for all runs in which something moves. But the first to blow up ends them all."""
+    moving = [transient for transient in transients if transient.outputs.size] or transients
+    spans = [_span(transient) for transient in moving]
+    blowups = [time for time, grows in spans if grows]
+    return float(min(blowups) if blowups else max(time for time, _ in spans))
+
+
+def _span(transient: Transient) -> tuple[float, bool]:
+    """The time that shows this response, and whether it grows exponentially."""
+    poles, times, outputs, slopes = transient
+    rates = poles.real
+    if time := _settled(times, outputs):
+        return time, False
+    if (rates > 0).any():
+        return _TIME_CONSTANTS / rates.max(), True
+    if time := _settled(times, slopes):  # a ramp
+        return time, False
+    turns = 2 * math.pi * _TURNS / abs(poles[rates == 0])
+    return np.append(turns, -_TIME_CONSTANTS / rates[rates < 0]).max(initial=0) or _NO_POLES, False
+
+
+def _settled(times: Array, values: Array) -> float | None:
+    """When the last of the columns comes to rest; None if none moves, or one never rests."""
+    gaps = abs(values - values[-1])
+    away = np.flatnonzero((gaps > _SETTLED * gaps.max(0)).any(1))
+    if not len(away) or times[away[-1] + 1] > 0.6 * times[-1]:
+        return None
+    return float(times[away[-1] + 1])
+
+
+def _speeds(transient: Transient, end: float) -> tuple[float, float]:
+    """One over the time to half the swing; and the steepest later slope, beside the swing."""
+    shown = transient.times <= end
+    times, sizes = transient.times[shown], abs(transient.outputs[shown])
+    swings = sizes.max(0)
+    halfway = times[(sizes > swings / 2).any(1)]
+    slopes = abs(transient.slopes[shown][times > end / 50]) / np.where(swings, swings, math.inf)
+    return 1 / halfway.min(initial=math.inf), slopes.max(initial=0)

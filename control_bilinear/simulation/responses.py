@@ -1,39 +1,24 @@
 """The time responses, in python-control's form."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
 
-from .._arguments.arrays import real_array, real_vector
-from .._arguments.scalars import flag, fraction
-from .._arguments.signals import Samples, Signal, read_inputs, read_times
-from .._linalg.matrices import Array
-from .._runtime.memory import require_memory
-from .._runtime.pool import make_mapper
-from ..errors import ConvergenceWarning, warn
+from .._arguments.signals import read_inputs, read_times
 from ..system.bilinear import BilinearSS
-from ..system.convert import as_bilinear
-from ..system.dynamics import Dynamics
-from .horizon import choose_times
-from .integrator import integrate_all
+from .arguments import aliased, is_list, read_amplitudes, read_starts, read_systems, selected
+from .experiment import Experiment, Options, held, respond
 
 RTOL = 1e-7
-_SMALLEST_RTOL = 1e-13
 
-
-class _Response(ct.TimeResponseData):
-    """python-control's own `states` fails where none were stored."""
-
-    @property
-    def states(self) -> Any:
-        """The states; None unless they were asked for with ``return_states=True``."""
-        return None if self.x is None else super().states
+Systems: TypeAlias = BilinearSS | ct.StateSpace | Sequence[BilinearSS | ct.StateSpace]
+Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList
 
 
 def forced_response(
-    sys: BilinearSS | ct.StateSpace,
+    sys: Systems,
     timepts: Any = None,
     inputs: Any = 0,
     initial_state: Any = 0,
@@ -41,22 +26,24 @@ def forced_response(
     rtol: float = RTOL,
     return_states: bool = False,
     squeeze: bool | None = None,
+    transpose: bool = False,
+    progress: bool | None = None,
     executor: Any = None,
     **aliases: Any,
-) -> ct.TimeResponseData:
+) -> Responses:
     r"""Simulate a bilinear system under given inputs.
 
     .. math:: E \dot x = A x + \sum_k u_k N_k x + B u + f, \qquad y = C x + D u + g
 
     Here f is the system's `drift` and g its `offset`.
 
-    The method is Radau IIA of order 7, which suits stiff models. No step crosses a time of the
-    grid, so no pulse in the samples is missed, and the grid's spacing does not limit the accuracy.
-    The error control does not depend on the units of the states.
+    Stiff models are welcome. No step crosses a time of the grid, so no pulse in the samples is
+    missed, and the grid's spacing does not limit the accuracy. The error control does not depend
+    on the units of the states. Samples on an even grid are the fastest.
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace
+    sys : BilinearSS or StateSpace, or a list of them
         The system. Sparse matrices stay sparse.
     timepts : (T,) array_like
         Increasing times, evenly spaced or not.
@@ -73,15 +60,19 @@ def forced_response(
         Whether to store the states.
     squeeze : bool, optional
         As for `control.TimeResponseData`.
+    transpose : bool, optional
+        Whether time is the first axis, of the samples in `inputs` and of the results.
+    progress : bool, optional
+        Whether to show a progress bar; by default for long work in a terminal or notebook.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the traces of an ensemble, with the same results.
     **aliases
-        python-control's `T`, `U` and `X0`, for `timepts`, `inputs` and `initial_state`.
+        python-control's `T`, `U`, `X0` and `return_x`.
 
     Returns
     -------
     control.TimeResponseData
-        With the system's signal names.
+        With the system's signal names. A list of systems gives a `control.TimeResponseList`.
 
     Raises
     ------
@@ -94,27 +85,37 @@ def forced_response(
     >>> print(response.outputs.round(9).tolist())
     [0.0, 1.0, 2.0]
     """
-    sys = as_bilinear(sys)
-    timepts, inputs, initial_state = _aliased(aliases, T=timepts, U=inputs, X0=initial_state)
+    timepts, inputs, initial_state, return_states = aliased(
+        aliases, T=timepts, U=inputs, X0=initial_state, return_x=return_states
+    )
+    options = Options.read(rtol, return_states, squeeze, transpose, progress, executor)
     if timepts is None:
         raise TypeError("forced_response needs timepts, the times of the samples")
-    signals, ensemble = read_inputs(inputs, read_times(timepts), sys.ninputs)
-    labels = [f"trace {k}" for k in range(len(signals))] if ensemble else None
-    settings = rtol, return_states, squeeze, executor
-    return _respond(sys, signals, initial_state, "forced", labels, *settings)
+    experiments, times = [], read_times(timepts)
+    for one in read_systems(sys):
+        signals, ensemble = read_inputs(inputs, times, one.ninputs, options.transpose)
+        labels = [f"trace {k}" for k in range(len(signals))] if ensemble else None
+        starts = read_starts(initial_state, one.nstates, len(signals))
+        experiments.append(Experiment("forced", one, signals, starts, labels))
+    return respond(experiments, options, is_list(sys))
 
 
 def step_response(
-    sys: BilinearSS | ct.StateSpace,
+    sys: Systems,
     timepts: Any = None,
     initial_state: Any = 0,
     *,
     amplitude: Any = 1,
+    input_indices: Any = None,
+    output_indices: Any = None,
+    timepts_num: int | None = None,
     rtol: float = RTOL,
     return_states: bool = False,
     squeeze: bool | None = None,
+    transpose: bool = False,
+    progress: bool | None = None,
     **aliases: Any,
-) -> ct.TimeResponseData:
+) -> Responses:
     r"""Simulate a step in each input in turn.
 
     .. math:: E \dot x = (A + a N_k) x + a b_k + f
@@ -123,16 +124,22 @@ def step_response(
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace
+    sys : BilinearSS or StateSpace, or a list of them
         The system.
     timepts : (T,) array_like or float, optional
-        The times, or the final time; by default long enough for the response to settle.
+        The times, or the final time; by default until the outputs have settled to 0.1%.
     initial_state : (n,) array_like, optional
         The state at the first time.
     amplitude : float or (m,) array_like, optional
         The height of the steps.
-    rtol, return_states, squeeze, **aliases : optional
+    input_indices, output_indices : int or str, or a list of them, optional
+        The inputs to step and the outputs to return; by default all.
+    timepts_num : int, optional
+        The number of times, unless `timepts` lists them; by default enough to show the response.
+    rtol, return_states, squeeze, transpose, progress : optional
         As for `forced_response`.
+    **aliases
+        python-control's `T`, `X0`, `input`, `output`, `T_num` and `return_x`.
 
     Returns
     -------
@@ -145,39 +152,53 @@ def step_response(
     >>> round(float(response.outputs[-1]), 6)
     1.0
     """
-    sys = as_bilinear(sys)
-    timepts, initial_state = _aliased(aliases, T=timepts, X0=initial_state)
-    steps = np.diag(real_vector(amplitude, "amplitude", sys.ninputs))
-    times = choose_times(sys, timepts, steps)
-    signals = [Samples(times, np.tile(step, (len(times), 1))) for step in steps]
-    labels = [f"From {label}" for label in sys.input_labels]
-    return _respond(sys, signals, initial_state, "step", labels, rtol, return_states, squeeze)
+    timepts, initial_state, input_indices, output_indices, timepts_num, return_states = aliased(
+        aliases,
+        T=timepts,
+        X0=initial_state,
+        input=input_indices,
+        output=output_indices,
+        T_num=timepts_num,
+        return_x=return_states,
+    )
+    options, cases = Options.read(rtol, return_states, squeeze, transpose, progress), []
+    for whole in read_systems(sys):
+        one = selected(whole, output_indices, input_indices)
+        heights = read_amplitudes(amplitude, whole, one)
+        cases.append((one, np.diag(heights), read_starts(initial_state, one.nstates, one.ninputs)))
+    return respond(held("step", cases, timepts, timepts_num), options, is_list(sys))
 
 
 def initial_response(
-    sys: BilinearSS | ct.StateSpace,
+    sys: Systems,
     timepts: Any = None,
     initial_state: Any = 0,
     *,
+    output_indices: Any = None,
+    timepts_num: int | None = None,
     rtol: float = RTOL,
     return_states: bool = False,
     squeeze: bool | None = None,
+    transpose: bool = False,
+    progress: bool | None = None,
     **aliases: Any,
-) -> ct.TimeResponseData:
+) -> Responses:
     r"""Simulate the free response from an initial state.
 
     .. math:: E \dot x = A x + f, \qquad y = C x + g
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace
+    sys : BilinearSS or StateSpace, or a list of them
         The system.
     timepts : (T,) array_like or float, optional
-        The times, or the final time; by default long enough for the response to settle.
+        The times, or the final time; by default until the outputs have settled to 0.1%.
     initial_state : (n,) array_like, optional
         The state at the first time.
-    rtol, return_states, squeeze, **aliases : optional
-        As for `forced_response`.
+    output_indices, timepts_num, rtol, return_states, squeeze, transpose, progress : optional
+        As for `step_response`.
+    **aliases
+        python-control's `T`, `X0`, `output`, `T_num` and `return_x`.
 
     Returns
     -------
@@ -190,82 +211,16 @@ def initial_response(
     >>> round(float(response.outputs[-1]), 6)
     0.367879
     """
-    sys = as_bilinear(sys)
-    timepts, initial_state = _aliased(aliases, T=timepts, X0=initial_state)
-    times = choose_times(sys, timepts, np.zeros((1, sys.ninputs)))
-    signals = [Samples(times, np.zeros((len(times), sys.ninputs)))]
-    return _respond(sys, signals, initial_state, "initial", None, rtol, return_states, squeeze)
-
-
-def _aliased(aliases: dict[str, Any], **values: Any) -> list[Any]:
-    """The values, or python-control's short keywords for those that were left at their default."""
-    names = {"T": "timepts", "U": "inputs", "X0": "initial_state"}
-    for alias in aliases:
-        if alias not in values:
-            raise TypeError(f"got an unexpected keyword argument {alias!r}")
-        if not (values[alias] is None or (type(values[alias]) is int and values[alias] == 0)):
-            raise TypeError(f"give either {names[alias]} or its alias {alias}, not both")
-    return list((values | aliases).values())
-
-
-def read_starts(initial_state: Any, n: int, traces: int) -> Array:
-    """The state (traces, n) that each trace starts from."""
-    if isinstance(initial_state, ct.OperatingPoint):
-        initial_state = initial_state.states
-    starts = real_array(initial_state, "initial_state")
-    if starts.shape == (n, traces):
-        return starts.T
-    return np.broadcast_to(real_vector(starts, "initial_state", n), (traces, n))
-
-
-def _respond(
-    sys: BilinearSS,
-    signals: Sequence[Signal],
-    initial_state: Any,
-    kind: str,
-    trace_labels: list[str] | None,
-    rtol: float,
-    return_states: bool,
-    squeeze: bool | None,
-    executor: Any = None,
-) -> ct.TimeResponseData:
-    starts = read_starts(initial_state, sys.nstates, len(signals))
-    if fraction(rtol, "rtol") < _SMALLEST_RTOL:
-        raise ValueError(
-            f"rtol is {rtol:g}, which rounding rules out; give {_SMALLEST_RTOL:g} or more"
-        )
-    keep, times = flag(return_states, "return_states"), signals[0].times
-    squeeze = None if squeeze is None else flag(squeeze, "squeeze")
-    require_memory(
-        16 * keep * starts.size * len(times),
-        f"Storing {sys.nstates} states at {len(times)} times",
-        "Leave return_states off, or use fewer timepts.",
+    timepts, initial_state, output_indices, timepts_num, return_states = aliased(
+        aliases,
+        T=timepts,
+        X0=initial_state,
+        output=output_indices,
+        T_num=timepts_num,
+        return_x=return_states,
     )
-    mapper = make_mapper(executor)
-    runs = integrate_all(Dynamics.of(sys), signals, starts, rtol, keep, mapper=mapper)
-    if not all(run.accurate for run in runs):
-        warn(f"the simulation could not confirm the accuracy rtol={rtol:g}", ConvergenceWarning)
-
-    def gathered(traces: list[Array]) -> Array:
-        return traces[0].T if trace_labels is None else np.stack([t.T for t in traces], axis=1)
-
-    inputs = gathered([signal.samples for signal in signals])
-    outputs = gathered([run.outputs + sys.offset for run in runs]) + np.tensordot(sys.D, inputs, 1)
-    return _Response(
-        times,
-        outputs,
-        gathered([run.states for run in runs]) if keep else None,
-        None if kind == "initial" else inputs,
-        issiso=sys.issiso() and len(signals) == 1 and (kind == "step" or trace_labels is None),
-        output_labels=sys.output_labels,
-        state_labels=sys.state_labels if keep else None,
-        input_labels=None if kind == "initial" else sys.input_labels,
-        title=f"{kind.capitalize()} response for {sys.name}",
-        return_x=keep,
-        squeeze=squeeze,
-        multi_trace=trace_labels is not None,
-        trace_labels=trace_labels,
-        trace_types=[kind] * len(signals),
-        plot_inputs=kind == "forced",
-        sysname=sys.name,
-    )
+    options, cases = Options.read(rtol, return_states, squeeze, transpose, progress), []
+    for whole in read_systems(sys):
+        one = selected(whole, output_indices, None)
+        cases.append((one, np.zeros((1, one.ninputs)), read_starts(initial_state, one.nstates, 1)))
+    return respond(held("initial", cases, timepts, timepts_num), options, is_list(sys))

@@ -1,0 +1,77 @@
+"""The arguments of the time responses, under python-control's names and aliases."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._arguments.arrays import real_array, real_vector
+from .._linalg.matrices import Array
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear
+
+#: Each alias, with the argument that it stands for and that argument's default.
+_ALIASES = {
+    "T": ("timepts", None),
+    "U": ("inputs", 0),
+    "X0": ("initial_state", 0),
+    "T_num": ("timepts_num", None),
+    "return_x": ("return_states", False),
+    "input": ("input_indices", None),
+    "output": ("output_indices", None),
+}
+
+
+def aliased(aliases: dict[str, Any], **values: Any) -> list[Any]:
+    """The values, or python-control's short keywords for those that were left at their default."""
+    for alias in aliases:
+        if alias not in values:
+            raise TypeError(f"got an unexpected keyword argument {alias!r}")
+        (name, default), value = _ALIASES[alias], values[alias]
+        if not (value is None or (type(value) is type(default) and value == default)):
+            raise TypeError(f"give either {name} or its alias {alias}, not both")
+    return list((values | aliases).values())
+
+
+def is_list(sys: Any) -> bool:
+    """Whether the caller gave a list of systems, and so gets a list of responses."""
+    return isinstance(sys, list | tuple)
+
+
+def read_systems(sys: Any) -> list[BilinearSS]:
+    """The system, or each one of a list."""
+    if not is_list(sys):
+        return [as_bilinear(sys)]
+    if not sys:
+        raise ValueError("sys is an empty list; give one system or more")
+    return [as_bilinear(one) for one in sys]
+
+
+def selected(sys: BilinearSS, outputs: Any, inputs: Any) -> BilinearSS:
+    """The system with these signals alone, under its own name. None stands for all."""
+    if outputs is None and inputs is None:
+        return sys
+    part = sys[
+        slice(None) if outputs is None else outputs, slice(None) if inputs is None else inputs
+    ]
+    part.name = sys.name
+    return part
+
+
+def read_amplitudes(amplitude: Any, whole: BilinearSS, part: BilinearSS) -> Array:
+    """The height of the step in each input of the part, given for those or for the whole's."""
+    heights = real_array(amplitude, "amplitude")
+    if heights.size != whole.ninputs:
+        return real_vector(heights, "amplitude", part.ninputs)
+    heights = real_vector(heights, "amplitude", whole.ninputs)
+    return heights[[whole.input_index[label] for label in part.input_labels]]
+
+
+def read_starts(initial_state: Any, n: int, traces: int) -> Array:
+    """The state (traces, n) that each trace starts from."""
+    if isinstance(initial_state, ct.OperatingPoint):
+        initial_state = initial_state.states
+    starts = real_array(initial_state, "initial_state")
+    if starts.shape == (n, traces):
+        return starts.T
+    return np.broadcast_to(real_vector(starts, "initial_state", n), (traces, n))

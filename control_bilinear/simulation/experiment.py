@@ -1,0 +1,136 @@
+"""From a system and its signals to a response in python-control's form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+
+from .._arguments.scalars import flag, fraction
+from .._arguments.signals import Samples, Signal
+from .._linalg.matrices import Array
+from .._runtime.memory import require_memory
+from .._runtime.pool import make_mapper
+from .._runtime.progress import Progress
+from ..errors import ConvergenceWarning, warn
+from ..system.bilinear import BilinearSS
+from ..system.dynamics import Dynamics
+from .horizon import choose_times
+from .integrator import Trajectory, integrate_all
+
+_SMALLEST_RTOL = 1e-13
+
+
+class _Response(ct.TimeResponseData):
+    """python-control's own `states` fails where none were stored."""
+
+    @property
+    def states(self) -> Any:
+        """The states; None unless they were asked for with ``return_states=True``."""
+        return None if self.x is None else super().states
+
+
+class Options(NamedTuple):
+    """The keywords that all responses share."""
+
+    rtol: float
+    keep: bool
+    squeeze: bool | None
+    transpose: bool
+    progress: bool | None
+    executor: Any
+
+    @classmethod
+    def read(
+        cls, rtol: Any, keep: Any, squeeze: Any, transpose: Any, progress: Any, executor: Any = None
+    ) -> Options:
+        """The options, checked."""
+        if fraction(rtol, "rtol") < _SMALLEST_RTOL:
+            raise ValueError(
+                f"rtol is {rtol:g}, which rounding rules out; give {_SMALLEST_RTOL:g} or more"
+            )
+        return cls(
+            float(rtol),
+            keep is not None and flag(keep, "return_states"),
+            None if squeeze is None else flag(squeeze, "squeeze"),
+            flag(transpose, "transpose"),
+            None if progress is None else flag(progress, "progress"),
+            executor,
+        )
+
+
+class Experiment(NamedTuple):
+    """A system's traces. `kind` is 'forced', 'step' or 'initial'; a lone trace has no labels."""
+
+    kind: str
+    sys: BilinearSS
+    signals: Sequence[Signal]
+    starts: Array
+    trace_labels: list[str] | None
+
+
+def held(
+    kind: str, cases: list[tuple[BilinearSS, Array, Array]], timepts: Any, timepts_num: Any
+) -> list[Experiment]:
+    """For systems with constant inputs (traces, m) and starts (traces, n), on one time grid."""
+    runs = [(Dynamics.of(sys), levels, starts) for sys, levels, starts in cases]
+    experiments, times = [], choose_times(runs, timepts, timepts_num)
+    for sys, levels, starts in cases:
+        signals = [Samples(times, np.tile(level, (len(times), 1))) for level in levels]
+        labels = [f"From {label}" for label in sys.input_labels] if kind == "step" else None
+        experiments.append(Experiment(kind, sys, signals, starts, labels))
+    return experiments
+
+
+def respond(experiments: list[Experiment], options: Options, as_list: bool) -> Any:
+    """The responses as a `control.TimeResponseList`, or the only one."""
+    with Progress(options.progress, "simulating") as progress:
+        results = [_simulate(experiment, options, progress) for experiment in experiments]
+    if not all(run.accurate for runs in results for run in runs):
+        message = f"the simulation could not confirm the accuracy rtol={options.rtol:g}"
+        warn(message, ConvergenceWarning)
+    responses = [_wrap(*pair, options) for pair in zip(experiments, results, strict=True)]
+    return ct.TimeResponseList(responses) if as_list else responses[0]
+
+
+def _simulate(experiment: Experiment, options: Options, progress: Progress) -> list[Trajectory]:
+    _, sys, signals, starts, _ = experiment
+    times, mapper = signals[0].times, make_mapper(options.executor, progress)
+    require_memory(
+        16 * options.keep * starts.size * len(times),
+        f"Storing {sys.nstates} states at {len(times)} times",
+        "Leave return_states off, or use fewer timepts.",
+    )
+    task = Dynamics.of(sys), signals, starts, options.rtol, options.keep, progress
+    return integrate_all(*task, mapper)
+
+
+def _wrap(experiment: Experiment, runs: list[Trajectory], options: Options) -> ct.TimeResponseData:
+    kind, sys, signals, _, trace_labels = experiment
+
+    def gathered(traces: list[Any]) -> Array:
+        return traces[0].T if trace_labels is None else np.stack([t.T for t in traces], axis=1)
+
+    inputs = gathered([signal.samples for signal in signals])
+    outputs = gathered([run.outputs + sys.offset for run in runs]) + np.tensordot(sys.D, inputs, 1)
+    return _Response(
+        signals[0].times,
+        outputs,
+        gathered([run.states for run in runs]) if options.keep else None,
+        None if kind == "initial" else inputs,
+        issiso=sys.issiso() and len(signals) == 1 and (kind == "step" or trace_labels is None),
+        output_labels=sys.output_labels,
+        state_labels=sys.state_labels if options.keep else None,
+        input_labels=None if kind == "initial" else sys.input_labels,
+        title=f"{kind.capitalize()} response for {sys.name}",
+        return_x=options.keep,
+        squeeze=options.squeeze,
+        transpose=options.transpose,
+        multi_trace=trace_labels is not None,
+        trace_labels=trace_labels,
+        trace_types=[kind] * len(signals),
+        plot_inputs=kind == "forced",
+        sysname=sys.name,
+    )

@@ -1,0 +1,146 @@
+"""A sketch of the response to a constant input, over all its time scales, without stepping.
+
+The state moves by z = x - x0, where E z' = A(u) z + r and r is the rate at the start. That form
+needs no steady state, so it serves integrators and conserved quantities too. A large plant is
+first replaced by a small model, from Arnoldi's iteration on the inverse.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.factor import Factor
+from .._linalg.matrices import EPS, Array, dense
+from ..system.dynamics import Dynamics
+
+#: Above this many states, Arnoldi's iteration makes a model of the second number of states.
+_DENSE_STATES, _KRYLOV_STATES = 200, 30
+#: The first shift, beside the fastest pole: it keeps the poles at 0 clear of rounding.
+_LEAST_SHIFT = 1e-10
+#: A pole of the small model is one of the plant's if its residual is below this.
+_CONVERGED = 1e-3
+#: The samples for each doubling of the time.
+_PER_OCTAVE = 16
+#: A growing mode is followed to e^20, before it can lift rounding into view.
+_MOST_GROWTH = 20
+#: An undamped mode is followed for so many radians.
+_MOST_TURN = 1000
+
+
+class Transient(NamedTuple):
+    """The outputs that move, and their slopes, at times that grow geometrically."""
+
+    #: Those that decay, or grow, or turn: with the rounding taken off, and without those at 0.
+    poles: Array
+    times: Array
+    outputs: Array
+    slopes: Array
+
+
+class Sketcher:
+    """Sketches the transients under one constant input."""
+
+    def __init__(self, dynamics: Dynamics, u: Array) -> None:
+        terms = (u[k] * Nk for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True) if u[k])
+        self._dynamics = dynamics._replace(A=sum(terms, dynamics.A))
+        self._factors: dict[float, Factor] = {}
+        self.is_exact = len(dynamics.B) <= _DENSE_STATES
+
+    def sketch(self, forcing: Array, x0: Array, shift: float = 0) -> Transient:
+        """The response from x0. Unless it is exact, it is best at times above 1 / `shift`."""
+        dynamics, A, C = self._dynamics, self._dynamics.A, self._dynamics.C
+        assert C is not None
+        rate = A @ x0 + forcing
+        if (abs(rate) <= 1000 * EPS * (abs(A) @ abs(x0) + abs(forcing))).all():
+            # Nothing moves, so only the poles are of use.
+            rate, C = np.random.default_rng(0).standard_normal(len(x0)), C[:0]
+        rate = rate / abs(rate).max()
+        if self.is_exact:
+            M, basis = dynamics.mass.solve(dense(A)), np.eye(len(x0))
+            return _sample(M, dynamics.mass.solve(rate), C, basis, 0)
+        fastest = self._fastest()
+        M, b, basis = self._reduce(rate, max(shift, _LEAST_SHIFT * fastest))
+        return _sample(M, b, C, basis, fastest)
+
+    def _fastest(self) -> float:
+        """Roughly the size of the largest pole, by the power method."""
+        dynamics, sizes = self._dynamics, []
+        x = np.random.default_rng(0).standard_normal(len(dynamics.B))
+        for _ in range(4):
+            x = dynamics.mass.solve(dynamics.A @ x)
+            sizes.append(abs(x).max() or 1.0)
+            x /= sizes[-1]
+        return math.sqrt(sizes[-1]) * math.sqrt(sizes[-2])
+
+    def _reduce(self, rate: Array, shift: float) -> tuple[Array, Array, Array]:
+        """The model w' = M w + b, and the basis that gives z."""
+        if shift not in self._factors:
+            self._factors[shift] = Factor(self._dynamics.pencil(shift), check=False)
+        solve, mass = self._factors[shift].solve, self._dynamics.mass
+        V, H = np.zeros((_KRYLOV_STATES + 1, len(rate))), np.zeros((_KRYLOV_STATES + 1,) * 2)
+        V[0] = solve(rate)
+        V[0] /= la.norm(V[0])
+        for k in range(1, _KRYLOV_STATES + 1):
+            v = solve(mass.times(V[k - 1]))
+            for _ in range(2):
+                H[:k, k - 1] += (parts := V[:k] @ v)
+                v = v - parts @ V[:k]
+            H[k, k - 1] = la.norm(v)
+            if H[k, k - 1] <= 100 * EPS * la.norm(H[:k, k - 1]):
+                break
+            V[k] = v / H[k, k - 1]
+        inverse = np.linalg.inv(H[:k, :k])
+        values, vectors = la.eig(H[:k, :k])
+        true = H[k, k - 1] * abs(vectors[-1]) <= _CONVERGED * abs(values)
+        M = _damped(shift * np.eye(k) - inverse, shift - 1 / values, true)
+        return M, inverse[:, 0], V[:k].T
+
+
+def _damped(M: Array, poles: Array, true: Array) -> Array:
+    """M, with its poles that are not the plant's made to decay as fast as a true one."""
+    T, Q = la.schur(M, "complex")
+    diagonal, decays = T.diagonal(), -poles.real[true & (poles.real < 0)]
+    least = decays.min() if len(decays) else 0
+    damped = -np.maximum(abs(diagonal.real), least) + 1j * diagonal.imag
+    is_true = true[abs(diagonal[:, None] - poles).argmin(1)]
+    np.fill_diagonal(T, np.where(is_true, diagonal, damped))
+    return (Q @ T @ Q.conj().T).real
+
+
+def _sample(M: Array, b: Array, C: Array, basis: Array, fastest: float) -> Transient:
+    """Follow w' = M w + b until all poles have had their time, doubling the step by squaring."""
+    poles = la.eigvals(M)
+    rounding = 100 * EPS * max(abs(poles).max(), fastest)
+    poles = poles[abs(poles) > rounding]
+    poles = np.where(abs(poles.real) > rounding + 1e-9 * abs(poles), poles, 1j * poles.imag)
+    if not len(poles):
+        return Transient(poles, np.zeros(1), np.zeros((1, 0)), np.zeros((1, 0)))
+    rates, n = poles.real, len(M)
+    # A chain of n equal lags takes n times as long as one.
+    spans = np.where(rates, 40 + 4 * n, _MOST_TURN) / abs(np.where(rates, rates, poles.imag))
+    end = min(spans.max(), (_MOST_GROWTH / rates[rates > 0]).min(initial=math.inf))
+    h = 0.02 / abs(poles).max()
+    change, push = np.hsplit(
+        _expm1(np.block([[h * M, h * b[:, None]], [np.zeros(n + 1)]]))[:n], [n]
+    )
+    times, states, push = [0.0], [np.column_stack([0 * b, b])], push * [1, 0]
+    while times[-1] < end:
+        times.append(times[-1] + h)
+        states.append(states[-1] + change @ states[-1] + push)
+        if len(times) % _PER_OCTAVE == 0:
+            h, push, change = 2 * h, 2 * push + change @ push, 2 * change + change @ change
+    outputs, slopes = np.moveaxis(C @ basis @ states, 2, 0)
+    moves = abs(outputs).max(0) > 1e4 * EPS * (abs(C) @ abs(basis) @ np.abs(states).max(0)[:, 0])
+    return Transient(poles, np.array(times), outputs[:, moves], slopes[:, moves])
+
+
+def _expm1(M: Array) -> Array:
+    """exp(M) - I, for poles far below 1. Unlike the difference, it keeps the slow poles' digits."""
+    change = M
+    for k in range(8, 1, -1):
+        change = M + M @ change / k
+    return change
