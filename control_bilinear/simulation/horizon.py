@@ -107,10 +107,10 @@ def _settled(times: Array, values: Array) -> float | None:
 
 
 def _speeds(transient: Transient, end: float) -> tuple[float, float]:
-    """One over the time to half the swing; and the steepest later slope, beside the swing."""
+    """One over the time to half the swing; and the rate of turning that the later slopes imply."""
     shown = transient.times <= end
-    times, sizes = transient.times[shown], abs(transient.outputs[shown])
-    swings = sizes.max(0)
-    halfway = times[(sizes > swings / 2).any(1)]
-    slopes = abs(transient.slopes[shown][times > end / 50]) / np.where(swings, swings, math.inf)
+    times, outputs = transient.times[shown], transient.outputs[shown]
+    amplitudes = np.where(outputs.any(0), np.ptp(outputs, axis=0) / 2, math.inf)
+    halfway = times[(abs(outputs) >= amplitudes).any(1)]
+    slopes = abs(transient.slopes[shown][times > end / 50]) / amplitudes
     return 1 / halfway.min(initial=math.inf), slopes.max(initial=0)
