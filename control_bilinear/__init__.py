@@ -14,6 +14,7 @@ from .errors import (
     DivergentSeriesError,
     UnstableSystemError,
 )
+from .export.c import export_c
 from .input_range import InputRange
 from .intervals import FrequencyBand, FrequencyBands, TimeWindow
 from .io.files import load, save
@@ -52,6 +53,7 @@ __all__ = [
     "convergence_plot",
     "descriptor",
     "error_sigma_plot",
+    "export_c",
     "forced_response",
     "gram",
     "h2_error_gradient",

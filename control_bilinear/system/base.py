@@ -8,8 +8,8 @@ import numpy as np
 from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, freeze, is_zero
 from . import text
+from .derived import signal_names
 from .guards import LINEAR_ONLY, NotLinearError, refuse_linear_tools
-from .linearization import signal_names
 from .matrices import Matrices
 
 

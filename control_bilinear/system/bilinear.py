@@ -12,9 +12,10 @@ from .._arguments.names import check_labels, check_name
 from .._linalg.matrices import dense
 from .._runtime.memory import require_memory
 from . import steady
-from .linearization import linearized, read_point
+from .derived import inherited_names, linearized, read_point
 from .matrices import Labels, Matrices, read_matrices
 from .operators import Operators
+from .sampled import SampledSystem, require_hold
 
 
 class BilinearSS(Operators):
@@ -243,3 +244,46 @@ class BilinearSS(Operators):
         if x0 is None or steady.is_steady(self._matrices, u, x):
             about = about._replace(drift=np.zeros(self.nstates))
         return self._of(about, name=self.name + "$shifted", **self._labels())
+
+    def sample(
+        self,
+        Ts: float,
+        method: str = "zoh",
+        alpha: None = None,
+        prewarp_frequency: None = None,
+        name: str | None = None,
+        copy_names: bool = True,
+        **kwargs: Any,
+    ) -> ct.NonlinearIOSystem:
+        """Return the discrete-time system that is exact for inputs held over each period.
+
+        `control.c2d` calls this. The system may have at most 1000 states.
+
+        Parameters
+        ----------
+        Ts : float
+            The sampling period.
+        method, alpha, prewarp_frequency
+            As in python-control, but only the zero-order hold, ``'zoh'``, is offered.
+        name : str, optional
+            The result's name.
+        copy_names : bool, optional
+            Whether the result takes this system's signal names.
+        **kwargs
+            Other names for its `inputs`, `outputs` and `states`.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            A system with the same states. Its ``dynamics(t, x, u)`` is the next state, and its
+            ``linearize(x, u)`` holds the exact Jacobians of that step.
+
+        Examples
+        --------
+        >>> step = cb.BilinearSS(-1, 1, 1, 1).sample(0.1)
+        >>> step.dynamics(0, [2], [1]), step.linearize([2], [1]).B
+        (array([2.1]), array([[0.305]]))
+        """
+        require_hold(method, alpha, prewarp_frequency)
+        names = inherited_names(self, "sampled", copy_names, kwargs)
+        return SampledSystem(self, Ts, **names | ({} if name is None else {"name": name}))

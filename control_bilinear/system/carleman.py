@@ -13,7 +13,7 @@ from .._arguments.scalars import flag
 from .._linalg.matrices import Array
 from .._runtime.memory import require_memory
 from .bilinear import BilinearSS
-from .linearization import read_point, signal_names
+from .derived import read_point, signal_names
 from .matrices import read_matrices
 from .steady import moved
 from .taylor import expand

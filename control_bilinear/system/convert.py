@@ -6,7 +6,7 @@ from typing import Any
 import control as ct
 
 from .bilinear import BilinearSS
-from .linearization import signal_names
+from .derived import signal_names
 from .matrices import read_statespace
 
 

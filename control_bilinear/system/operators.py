@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments.arrays import real_array
 from . import algebra
 from .base import BilinearBase
-from .linearization import derived_name
+from .derived import derived_name
 from .matrices import Matrices, read_statespace
 
 _OPERANDS: tuple[type[Any], ...] = (ct.InputOutputSystem, np.ndarray, numbers.Number)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.matrices import Array, dense, is_zero
-from .linearization import signal_names
+from .derived import signal_names
 from .matrices import Matrices
 
 #: The matrices are shown for at most so many states.

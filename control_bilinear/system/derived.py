@@ -1,4 +1,4 @@
-"""What the exact `linearize` of a continuous and of a sampled system have in common."""
+"""Deriving one python-control system from another: the point to do it about, and the names."""
 
 from typing import Any
 
@@ -31,10 +31,17 @@ def derived_name(sys: ct.InputOutputSystem, kind: str) -> str:
     return prefix + sys.name + suffix
 
 
+def inherited_names(
+    sys: ct.InputOutputSystem, kind: str, copy_names: bool, given: dict[str, Any]
+) -> dict[str, Any]:
+    """The keywords that name a derived system: those given, and else those of `sys` if wanted."""
+    inherited = {"name": derived_name(sys, kind), **signal_names(sys)} if copy_names else {}
+    return inherited | given
+
+
 def linearized(
     sys: ct.InputOutputSystem, matrices: tuple[Array, ...], copy_names: bool, names: dict[str, Any]
 ) -> ct.StateSpace:
     """The `StateSpace` with these Jacobians of `sys`."""
-    if copy_names:
-        names = {"name": derived_name(sys, "linearized"), **signal_names(sys), **names}
+    names = inherited_names(sys, "linearized", copy_names, names)
     return ct.StateSpace(*matrices, sys.dt, remove_useless_states=False, **names)

@@ -1,0 +1,1 @@
+"""A model as source code, for a controller that has no Python."""

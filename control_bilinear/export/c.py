@@ -1,0 +1,143 @@
+"""A sampled model as a pair of C files."""
+
+import re
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..io.atomic import as_path, write_files
+from ..system.bilinear import BilinearSS
+from ..system.convert import as_bilinear
+from ..system.hold import REACH, TAYLOR, Hold
+from .c_templates import HEADER, SOURCE
+
+#: A step keeps five matrices on the stack; at this size they near the 1 MB that Windows grants.
+_MOST_STATES = 150
+#: This bounds the work of a step, and serves norms of A Ts up to 4e18.
+_MOST_HALVINGS = 64
+_KEYWORDS = re.compile(
+    "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|"
+    "inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|"
+    "union|unsigned|void|volatile|while|_Bool|_Complex|_Imaginary"
+)
+
+
+def export_c(sys: Any, path: Any, Ts: float) -> None:
+    """Write a model as C99, to run it in real time.
+
+    The files ``NAME.c`` and ``NAME.h`` offer::
+
+        void NAME_step(double *x, const double *u);
+        void NAME_output(const double *x, const double *u, double *y);
+
+    These are the step and the output of ``sys.sample(Ts)``, in the states of `sys`. They allocate
+    nothing, need only libm, and can be called from C++. The header lists the signals, and bounds
+    the stack and the work of a step.
+
+    Parameters
+    ----------
+    sys : BilinearSS or StateSpace
+        A continuous-time model with at most 150 states.
+    path : str or Path
+        ``NAME.c``, ``NAME.h`` or ``NAME``, where NAME is a C identifier. Old files are replaced
+        only once both new ones are complete.
+    Ts : float
+        The sampling period.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cb.export_c(cb.models.boost(2), pathlib.Path(folder, "converter.c"), 1e-4)
+    ...     sorted(file.name for file in pathlib.Path(folder).iterdir())
+    ['converter.c', 'converter.h']
+    """
+    sys, path = as_bilinear(sys), as_path(path)
+    name = _identifier(path)
+    hold = Hold.of(sys, Ts, "export_c", _MOST_STATES)
+    fields = _fields(sys, hold) | {"name": name, "NAME": name.upper()}
+    header, source = (text.substitute(fields).encode("ascii") for text in (HEADER, SOURCE))
+    write_files(
+        {
+            path.with_suffix(".h"): lambda file: file.write(header),
+            path.with_suffix(".c"): lambda file: file.write(source),
+        }
+    )
+
+
+def _identifier(path: Path) -> str:
+    if path.suffix not in ("", ".c", ".h"):
+        raise ValueError(f"path must end in .c or .h, or have no suffix; {path.name!r} does not")
+    if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", path.stem) or _KEYWORDS.fullmatch(path.stem):
+        raise ValueError(
+            f"the stem of path, {path.stem!r}, names the functions but is no C identifier. Use "
+            "ASCII letters, digits and _, with no digit first, and no keyword."
+        )
+    if path.stem.lower() == "math":
+        raise ValueError("path would hide <math.h>, which the code needs; choose another stem")
+    return path.stem
+
+
+def _fields(sys: BilinearSS, hold: Hold) -> dict[str, Any]:
+    n, terms = sys.nstates, [f"{_norm(hold.A):.4g}"]
+    terms += [f"{_norm(Nk):.4g} |u[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
+    signals = {"u": sys.input_labels, "y": sys.output_labels, "x": sys.state_labels}
+    return {
+        "title": _quoted(sys.name),
+        "signals": "\n".join(
+            f" *     {symbol}[{i}]  {_quoted(label)}"
+            for symbol, labels in signals.items()
+            for i, label in enumerate(labels)
+            if label != f"x[{i}]"
+        ),
+        "n": n,
+        "m": sys.ninputs,
+        "p": sys.noutputs,
+        "period": repr(hold.period),
+        "stack": 8 * (5 * n * (n + 1) + 2 * n),
+        "products": len(TAYLOR) + 1,
+        "work": n * n * (n + 1),
+        "norm": "\n *     + ".join(terms),
+        "reach": REACH,
+        "most_halvings": _MOST_HALVINGS,
+        "groups": len(TAYLOR),
+        "couplings": max(len(hold.N), 1),
+        "tables": _tables(sys, hold),
+    }
+
+
+def _norm(matrix: Array) -> float:
+    """The largest absolute row sum, raised so that four digits of it are still a bound."""
+    return 1.001 * float(np.linalg.norm(matrix, np.inf))
+
+
+def _quoted(name: str) -> str:
+    """ASCII that cannot end a comment, open one, or form a trigraph."""
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(name))
+
+
+def _tables(sys: BilinearSS, hold: Hold) -> str:
+    linear = not len(hold.N)  # C has no empty arrays
+    tables = {
+        "double INTO[NX][NX]": hold.into,
+        "double BACK[NX][NX]": hold.back,
+        "double A[NX][NX]": hold.A,
+        "int COUPLED[COUPLINGS]": np.array([0]) if linear else hold.inputs,
+        "double N[COUPLINGS][NX][NX]": np.zeros((1, *hold.A.shape)) if linear else hold.N,
+        "double B[NX][NU]": hold.B[:, :-1],
+        "double DRIFT[NX]": hold.B[:, -1],
+        "double C[NY][NX]": sys.C,
+        "double D[NY][NU]": sys.D,
+        "double OFFSET[NY]": sys.offset,
+        "double TAYLOR[GROUPS][3]": TAYLOR,
+    }
+    return "\n".join(f"static const {head} = {_braced(table)};" for head, table in tables.items())
+
+
+def _braced(table: Array) -> str:
+    if table.ndim == 1:
+        return "{" + "\n ".join(textwrap.wrap(", ".join(map(repr, table.tolist())), 88)) + "}"
+    return "{\n" + textwrap.indent(",\n".join(map(_braced, table)), "    ") + "\n}"

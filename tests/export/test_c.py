@@ -1,0 +1,117 @@
+import os
+import re
+import shutil
+import subprocess
+
+import control as ct
+import numpy as np
+import pytest
+from export import library
+from oracles import assert_close, changed
+from plants import random_plant
+
+import control_bilinear as cb
+
+needs_compilers = pytest.mark.skipif(
+    not (shutil.which("cc") and shutil.which("c++")), reason="no C and C++ compilers"
+)
+SMALL = cb.BilinearSS(-1, 1, 1, 1)
+
+
+def stiff(decades):
+    """Poles from -1 down, in coordinates that mix them all."""
+    plant = random_plant(8)
+    T = np.eye(8) + np.random.default_rng(1).standard_normal((8, 8)) / 4
+    return changed(plant, A=T * -np.logspace(0, decades, 8) @ np.linalg.inv(T), drift=np.ones(8))
+
+
+@needs_compilers
+@pytest.mark.parametrize(
+    ("sys", "Ts"),
+    [
+        (changed(random_plant(5, 3, mass=True), D=np.ones((2, 3)), drift=1, offset=[3, 4]), 0.2),
+        (changed(random_plant(3), N=[None, np.tri(3)]), 0.01),
+        (cb.models.boost(4), 1e-4),
+        (stiff(11), 0.1),
+        (ct.ss(0, 1, 1, 0), 1),
+    ],
+    ids=["affine", "one coupling", "boost", "stiff", "integrator"],
+)
+def test_it_agrees_with_sample(sys, Ts, tmp_path):
+    loaded = library(sys, tmp_path, Ts)
+    step = (sys if isinstance(sys, cb.BilinearSS) else cb.bilinear_ss(sys, None)).sample(Ts)
+    inputs = np.random.default_rng(0).uniform(0.2, 0.8, (100, sys.ninputs))
+    expected = ct.input_output_response(step, Ts * np.arange(100), inputs.T, 1, squeeze=False)
+    x, y = np.ones(sys.nstates), np.zeros((100, sys.noutputs))
+    for u, row in zip(inputs, y, strict=True):
+        loaded.model_output(x, u, row)
+        loaded.model_step(x, u)
+    assert_close(y.T, expected.outputs, 1e-11)
+
+
+@needs_compilers
+def test_an_input_beyond_the_bound_gives_nan(tmp_path):
+    advance = library(SMALL, tmp_path, 1).model_step
+    for u, expected in [(-1e18, -1), (-1e30, np.nan), (np.nan, np.nan), (np.inf, np.nan)]:
+        advance(x := np.ones(1), np.array([u]))
+        np.testing.assert_allclose(x, expected)
+
+
+@needs_compilers
+def test_two_models_with_odd_names_link_into_cpp(tmp_path):
+    names = ["*/ #error /*", "a??/", "line\nbreak\\", "θ\u202e", "/*/", "$name"]
+    odd = cb.BilinearSS(-np.eye(6), None, np.ones(6), np.ones(6), name=names[0], states=names)
+    cb.export_c(odd, tmp_path / "odd.h", 1)
+    cb.export_c(SMALL, tmp_path / "tank", 0.1)
+    (tmp_path / "main.cpp").write_text(
+        '#include <cstdio>\n#include "odd.h"\n#include "tank.h"\n#include "tank.h"\n'
+        "int main() { double x[TANK_NSTATES] = {2}, u = 1, z[ODD_NSTATES] = {}, y;"
+        'tank_step(x, &u); odd_step(z, &u); odd_output(z, &u, &y); std::printf("%f %f", *x, y); }'
+    )
+    strict = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
+    for command in (
+        ["cc", "-std=c99", *strict, "-c", "odd.c", "tank.c"],
+        ["c++", *strict, "-fsyntax-only", "-x", "c++", "tank.c"],
+        ["c++", *strict, "main.cpp", "odd.o", "tank.o", "-o", "main"],
+    ):
+        subprocess.run(command, cwd=tmp_path, check=True)
+    printed = subprocess.run(tmp_path / "main", capture_output=True, check=True).stdout
+    assert list(map(float, printed.split())) == pytest.approx([2.1, 6 - 6 / np.e])
+    assert re.search(r"x\[5\] +'\$name'", (tmp_path / "odd.h").read_text())
+
+
+@pytest.mark.parametrize(
+    "name", ["my-model.c", "2fast.c", "a.b.c", "modèle.c", "int.c", "math.c", "model.cpp", "a\n.c"]
+)
+def test_a_name_that_c_cannot_take_is_refused(name, tmp_path):
+    with pytest.raises(ValueError, match="path"):
+        cb.export_c(SMALL, tmp_path / name, 0.1)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("sys", "Ts", "error", "message"),
+    [
+        (SMALL, -1, ValueError, "Ts"),
+        (cb.models.heat(13), 1, ValueError, "169 states, too many for export_c"),
+        (SMALL.sample(1), 1, TypeError, "sys must be a BilinearSS"),
+    ],
+)
+def test_bad_arguments(sys, Ts, error, message, tmp_path):
+    with pytest.raises(error, match=message):
+        cb.export_c(sys, tmp_path / "model.c", Ts)
+
+
+def test_a_failed_write_leaves_the_old_files(tmp_path, monkeypatch):
+    cb.export_c(SMALL, tmp_path / "model.c", 0.1)
+    before, written = {file: file.read_bytes() for file in tmp_path.iterdir()}, []
+
+    def full_at_the_second(descriptor):
+        if written:
+            raise OSError(28, "No space left on device")
+        written.append(descriptor)
+
+    monkeypatch.setattr(os, "fsync", full_at_the_second)
+    with pytest.raises(OSError, match="model.c"):
+        cb.export_c(SMALL, tmp_path / "model.c", 0.2)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
