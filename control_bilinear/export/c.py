@@ -84,6 +84,7 @@ def _identifier(path: Path) -> str:
 def _fields(sys: BilinearSS, hold: Hold) -> dict[str, Any]:
     n, terms = sys.nstates, [f"{_norm(hold.A):.4g}"]
     terms += [f"{_norm(Nk):.4g} |u[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
+    width = 4 * (n // 4 + 1)
     signals = {"u": sys.input_labels, "y": sys.output_labels, "x": sys.state_labels}
     return {
         "title": _quoted(sys.name),
@@ -97,9 +98,10 @@ def _fields(sys: BilinearSS, hold: Hold) -> dict[str, Any]:
         "m": sys.ninputs,
         "p": sys.noutputs,
         "period": repr(hold.period),
-        "stack": 8 * (5 * n * (n + 1) + 2 * n),
+        "stack": 8 * (5 * n * width + 2 * n),
         "products": len(TAYLOR) + 1,
-        "work": n * n * (n + 1),
+        "width": width,
+        "work": n * n * width,
         "norm": "\n *     + ".join(terms),
         "reach": REACH,
         "most_halvings": _MOST_HALVINGS,

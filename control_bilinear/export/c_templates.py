@@ -53,6 +53,7 @@ enum {
     NX = ${NAME}_NSTATES,
     NU = ${NAME}_NINPUTS,
     NY = ${NAME}_NOUTPUTS,
+    WIDTH = $width,
     COUPLINGS = $couplings,
     GROUPS = $groups,
     MOST_HALVINGS = $most_halvings
@@ -64,8 +65,9 @@ enum {
  */
 $tables
 
-/* The top of a square matrix that acts on (z, 1). Its last row is zero. */
-typedef double matrix[NX][NX + 1];
+/* The top of a square matrix that acts on (z, 1). Its last row is zero. Rows are padded with
+ * zeros, so that a product can keep four sums in registers. */
+typedef double matrix[NX][WIDTH];
 
 static double dot(const double *a, const double *b, int size)
 {
@@ -78,12 +80,18 @@ static double dot(const double *a, const double *b, int size)
 static void multiply(matrix product, matrix left, matrix right)
 {
     for (int i = 0; i < NX; i++) {
-        for (int j = 0; j <= NX; j++)
-            product[i][j] = 0.0;
-        for (int k = 0; k < NX; k++) {
-            const double factor = left[i][k];
-            for (int j = 0; j <= NX; j++)
-                product[i][j] += factor * right[k][j];
+        for (int j = 0; j < WIDTH; j += 4) {
+            double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0;
+            for (int k = 0; k < NX; k++) {
+                s0 += left[i][k] * right[k][j];
+                s1 += left[i][k] * right[k][j + 1];
+                s2 += left[i][k] * right[k][j + 2];
+                s3 += left[i][k] * right[k][j + 3];
+            }
+            product[i][j] = s0;
+            product[i][j + 1] = s1;
+            product[i][j + 2] = s2;
+            product[i][j + 3] = s3;
         }
     }
 }
@@ -115,14 +123,14 @@ static void exponential(matrix F, matrix X, int halvings)
     matrix square, cube, product = {{0.0}};
     const double fraction = ldexp(1.0, -halvings);
     for (int i = 0; i < NX; i++)
-        for (int j = 0; j <= NX; j++)
+        for (int j = 0; j < WIDTH; j++)
             X[i][j] *= fraction;
     multiply(square, X, X);
     multiply(cube, X, square);
     for (int group = GROUPS - 1; group >= 0; group--) {
         const double *c = TAYLOR[group];
         for (int i = 0; i < NX; i++)
-            for (int j = 0; j <= NX; j++)
+            for (int j = 0; j < WIDTH; j++)
                 F[i][j] = product[i][j] + c[0] * X[i][j] + c[1] * square[i][j] + c[2] * cube[i][j];
         if (group > 0)
             multiply(product, cube, F);
@@ -130,14 +138,14 @@ static void exponential(matrix F, matrix X, int halvings)
     for (int doubling = 0; doubling < halvings; doubling++) {
         multiply(product, F, F);
         for (int i = 0; i < NX; i++)
-            for (int j = 0; j <= NX; j++)
+            for (int j = 0; j < WIDTH; j++)
                 F[i][j] = product[i][j] + 2.0 * F[i][j];
     }
 }
 
 void ${name}_step(double *x, const double *u)
 {
-    matrix X, F;
+    matrix X = {{0.0}}, F;
     double z[NX], change[NX];
     int halvings = 0;
     for (double norm = generator(X, u); norm >= $reach; norm *= 0.5) {

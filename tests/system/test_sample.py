@@ -85,7 +85,7 @@ def test_optimal_control_finds_the_holding_input():
     result = control.optimal.solve_optimal_trajectory(
         step, 0.5 * np.arange(4), [1.0], cost, terminal_cost=cost, print_summary=False
     )
-    assert result.inputs[0, :3] == pytest.approx(0.5, abs=0.01)
+    assert np.ravel(result.inputs)[:3] == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.parametrize(
