@@ -1,0 +1,129 @@
+"""Cheap runs of a projection, which only steer its basis.
+
+The inputs are held over each step, and those that act through N are moved to the nearest of a few
+levels. Each level needs one matrix, and each step one product with it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._arguments.signals import Signal
+from ..._linalg.matrices import Array
+from ...equation.realization import Realization
+
+#: Where a step looks at its input; the mean of these values is held.
+_FRACTIONS = (np.arange(4) + 0.5) / 4
+#: Steps whose lengths differ by this factor are as far apart as the ends of an input's range.
+_LENGTH_SPAN = 4.0
+#: The coefficient of the L-stable two-stage SDIRK method.
+_GAMMA = 1 - math.sqrt(0.5)
+#: A substep turns an oscillation by this angle at most, so that the method does not damp it.
+_ANGLE = 0.25
+#: A step is halved this often, at least and at most; fewer substeps leave fast modes ringing.
+_FEWEST_DOUBLINGS, _MOST_DOUBLINGS = 2, 14
+#: A mode that decays by more than e to this power within a step need not be followed.
+_GONE = 10.0
+
+
+class Schedule:
+    """The steps of all traces. `inputs` (traces, steps, m + 1) ends with a 1, for the drift."""
+
+    def __init__(self, signals: Sequence[Signal], bilinear: Sequence[int], levels: int) -> None:
+        times = signals[0].times
+        #: The time from the start to the end of each step, and its length.
+        self.ends, self.lengths = times[1:] - times[0], np.diff(times)
+        index = np.arange(len(self.lengths))
+        fractions = np.broadcast_to(_FRACTIONS, (len(index), len(_FRACTIONS)))
+        held = np.array([signal.within(index, fractions).mean(1) for signal in signals])
+        self.inputs = np.concatenate([held, np.ones((*held.shape[:2], 1))], axis=2)
+        gains = held[:, :, list(bilinear)].reshape(len(held) * len(index), -1)
+        lengths, spans = np.tile(self.lengths, len(held)), np.ptp(gains, axis=0)
+        places = gains / np.where(spans > 0, spans, 1), np.log(lengths) / math.log(_LENGTH_SPAN)
+        chosen, nearest = _spread(np.column_stack(places), levels)
+        self.levels = nearest.reshape(held.shape[:2])
+        # B takes the moved inputs too, as its terms may cancel large ones of N.
+        self.inputs[:, :, list(bilinear)] = gains[chosen][self.levels]
+        #: The mean of the inputs that act through N.
+        self.centre = gains.mean(0)
+        #: Each level's deviations from the centre, and its step length.
+        self.level_gains, self.level_lengths = gains[chosen] - self.centre, lengths[chosen]
+        self.gains = self.level_gains[self.levels]
+
+    def doublings(self, model: Realization) -> int:
+        """How often to halve the steps, for the oscillations at the first, outermost levels."""
+        h, angle = self.level_lengths.max(), _ANGLE * 2**_FEWEST_DOUBLINGS
+        for gains in self.level_gains[:2]:
+            A = h * frozen(model, gains)
+            if np.linalg.norm(A - A.T, 1) > 2 * angle:  # else no pole turns that fast
+                poles = np.linalg.eigvals(A)
+                angle = poles.imag[poles.real > -_GONE].max(initial=angle)
+        return min(math.ceil(math.log2(angle / _ANGLE)), _MOST_DOUBLINGS)
+
+
+class Propagators:
+    """The maps over one step at each level, for a model whose A is that at the centre."""
+
+    def __init__(self, schedule: Schedule, model: Realization, doublings: int) -> None:
+        self._schedule, self._order, model = schedule, model.order, model.unfactored()
+        self._forward, self._seen = [], []
+        for gains, h in zip(schedule.level_gains, schedule.level_lengths, strict=True):
+            P, B, C = _step(frozen(model, gains), model.B, model.C, h, doublings)
+            self._forward.append(np.hstack([P, B]))
+            self._seen.append(C)
+
+    def states(self, starts: Array) -> Array:
+        """The states (traces, times, k), from the starts on."""
+        return _march(self._forward, self._schedule.levels, starts, self._schedule.inputs)
+
+    def adjoints(self, scales: Array) -> tuple[Array, Array]:
+        """The adjoint states at the start of each step, and the noise that drives them.
+
+        Each output's noise is white, in inverse proportion to its scale.
+        """
+        levels, k = self._schedule.levels, self._order
+        noise = np.random.default_rng(0).standard_normal((*levels.shape, len(scales))) / scales
+        maps = [np.vstack([P[:, :k], C]).T for P, C in zip(self._forward, self._seen, strict=True)]
+        backwards = _march(maps, levels[:, ::-1], np.zeros((len(levels), k)), noise[:, ::-1])
+        return backwards[:, :0:-1], noise
+
+
+def frozen(model: Realization, gains: Array) -> Array:
+    """The state matrix at constant inputs."""
+    return model.A + np.tensordot(gains, model.N.stack, 1)
+
+
+def _spread(points: Array, most: int) -> tuple[list[int], Array]:
+    """Points that lie far apart, and for every point the place of its nearest among them."""
+    chosen, nearest = [], np.zeros(len(points), int)
+    distances = np.full(len(points), np.inf)
+    while len(chosen) < most and distances.max() > 1e-12:
+        chosen.append(int(distances.argmax()))
+        squares = ((points - points[chosen[-1]]) ** 2).sum(1)
+        nearest[squares < distances] = len(chosen) - 1
+        distances = np.minimum(distances, squares)
+    return chosen, nearest
+
+
+def _step(A: Array, B: Array, C: Array, h: float, doublings: int) -> tuple[Array, Array, Array]:
+    """Nearly exp(A h), and its integral over the step times B and, from the left, times C."""
+    length, c = _GAMMA * h / 2**doublings, 1 / _GAMMA - 1
+    M = np.linalg.inv(np.eye(len(A)) - length * A)
+    G = M + c * M @ M
+    P, B, C = G - c * M, length * (G @ B), length * (C @ G)
+    for _ in range(doublings):
+        P, B, C = P @ P, B + P @ B, C + C @ P
+    return P, B, C
+
+
+def _march(maps: list[Array], levels: Array, starts: Array, sources: Array) -> Array:
+    traces, steps, k = *levels.shape, starts.shape[1]
+    rows = np.empty((traces, steps + 1, k + sources.shape[2]))
+    rows[:, 0, :k], rows[:, :-1, k:] = starts, sources
+    for trace, order in zip(rows, levels.tolist(), strict=True):
+        for level, before, after in zip(order, trace, trace[1:, :k], strict=False):
+            maps[level].dot(before, after)
+    return rows[:, :, :k]

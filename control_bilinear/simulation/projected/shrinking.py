@@ -1,0 +1,133 @@
+"""The few directions of a settled projection that its outputs need.
+
+They are the leading directions of the states, in the inner product that the adjoint states define:
+balanced snapshots. Such a model can be unstable, so each is tried. Blending in the basis's own
+inner product costs states and gains stability.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from ..._linalg.matrices import Array
+from ..._runtime.lazy import cached_property
+from ...equation.realization import Realization
+from .schedule import Propagators, Schedule, frozen
+from .subspace import Round, condensed, output_norms, output_scales
+
+#: The shares of the basis's own inner product, in the order in which they are tried.
+_BLENDS = (1e-7, 1e-5, 1e-3, 1e3)
+#: The orders that are tried with each, and the least factor from one to the next.
+_TRIALS, _GROWTH = 5, 1.15
+#: A higher order must cut the error to this share, and aims that far below the tolerance.
+_STALLED = 0.8
+#: Stability is checked at this many corners of the inputs' range at most.
+_CORNERS = 64
+#: A pole that grows by less than this over a run is on the axis.
+_NEUTRAL = 1e-6
+
+
+class Ranking(NamedTuple):
+    """Bases with W' V = I, most important first, and the share that each order leaves out."""
+
+    V: Array
+    W: Array
+    tails: Array
+
+
+def ranked(states: Array, adjoints: Array, pinned: int, blend: float = _BLENDS[0]) -> Ranking:
+    """Balance snapshots (..., k). The first `pinned` coordinates keep their span and come first."""
+    sight, k = condensed(adjoints), states.shape[-1]
+    sight /= np.linalg.norm(sight) or 1
+    R = np.linalg.qr(np.vstack([sight, blend * np.eye(k)]), mode="r") / math.hypot(1, blend)
+    _, values, rows = np.linalg.svd(condensed(states) @ R[pinned:].T)
+    U = la.block_diag(np.eye(pinned), rows.T)
+    squares = np.pad(values**2, (pinned, k + 1 - pinned - len(values)))
+    tails = np.sqrt(np.cumsum(squares[::-1])[::-1] / (squares.sum() or 1))
+    return Ranking(la.solve_triangular(R, U), R.T @ U, tails)
+
+
+class Shrinking:
+    """Tries small models against the runs of one round. Errors count in units of `scales`."""
+
+    def __init__(self, schedule: Schedule, latest: Round, scales: Array) -> None:
+        self._schedule, self._latest, self._scales = schedule, latest, scales
+        self._doublings = schedule.doublings(latest.model)
+        self._slowest: dict[int, tuple[float, Array]] = {}
+
+    def smallest(self, pinned: int, tol: float) -> tuple[Array, Array, float]:
+        """V and W of a small, stable model that meets `tol`, and its error; else the identity."""
+        model, states = self._latest.model, self._latest.states
+        reach, sight = condensed(states), condensed(self._adjoints())
+        for blend in _BLENDS:
+            order, goal, before = max(pinned, 1), tol, math.inf
+            V, W, tails = ranked(reach, sight, pinned, blend)
+            for _ in range(_TRIALS):
+                order = max(order, int(np.argmax(tails <= goal)))
+                if _GROWTH * order > model.order:
+                    break
+                bases = V[:, :order], W[:, :order]
+                error = self._error(*bases)
+                if error <= tol:
+                    mode = self._lost_mode(model.projected(*bases))
+                    if mode is None:
+                        return *bases, error
+                    # The runs are too short to show on which side of the axis a slow pole lies.
+                    weight = np.linalg.norm(reach @ W) / np.linalg.norm(mode @ W)
+                    reach = np.vstack([reach, weight * mode])
+                    V, W, _ = ranked(reach, sight, pinned, blend)
+                elif error > _STALLED * before:
+                    break
+                elif error < 1:  # the error goes with the tail; an unstable model tells nothing
+                    goal, before = _STALLED * tails[order] * tol / error, error
+                order = math.ceil(_GROWTH * order)
+        return np.eye(model.order), np.eye(model.order), 0.0
+
+    def _adjoints(self) -> Array:
+        """The round's own, or else those of as many mixed outputs as there are states."""
+        model, states, adjoints, _ = self._latest
+        if adjoints is not None:
+            return adjoints
+        C = condensed(model.C / output_scales(model.C, states)[:, None])
+        maps = Propagators(self._schedule, replace(model, C=C), self._doublings)
+        return maps.adjoints(np.ones(len(C)))[0]
+
+    def _error(self, V: Array, W: Array) -> float:
+        model, states = self._latest.model, self._latest.states
+        small = replace(model, C=model.C[:0]).projected(V, W)
+        runs = Propagators(self._schedule, small, self._doublings).states(states[:, 0] @ W)
+        if not np.isfinite(runs).all():
+            return math.inf
+        return float((output_norms(model.C, states - runs @ V.T) / self._scales).max())
+
+    @cached_property
+    def _gains(self) -> Array:
+        """The centre, and the corners of the range that the inputs cover, or some of them."""
+        gains = self._schedule.level_gains
+        low, high, count = gains.min(0), gains.max(0), gains.shape[1]
+        if 2**count <= _CORNERS:
+            sides = np.array(list(itertools.product((0, 1), repeat=count)))
+        else:
+            sides = np.random.default_rng(0).integers(2, size=(_CORNERS, count))
+            sides[0], sides[1] = 0, 1
+        return np.vstack([np.where(sides, high, low), np.zeros(count)])
+
+    def _lost_mode(self, small: Realization) -> Array | None:
+        """The projection's slowest mode (2, k) at a corner where the model is less stable."""
+        small, neutral = small.unfactored(), _NEUTRAL / self._schedule.ends[-1]
+        for place, gains in enumerate(self._gains):
+            if (rate := np.linalg.eigvals(frozen(small, gains)).real.max()) < 0:
+                continue
+            if place not in self._slowest:
+                poles, modes = np.linalg.eig(frozen(self._latest.model, gains))
+                self._slowest[place] = poles.real.max(), modes[:, poles.real.argmax()].copy()
+            own, mode = self._slowest[place]
+            if rate > own + abs(own) / 10 + neutral:
+                return np.array([mode.real, mode.imag])
+        return None
