@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
-from measure import best_time, header, row
+from measure import best_time, figure, header, row
 
 import control_bilinear as cb
 
@@ -62,14 +62,14 @@ def compare(rom, Ts, inputs):
     python, expected = best_time(lambda: by_sample(rom, Ts, inputs), 3)
     kalman, _ = best_time(lambda: by_sample(rom, Ts, inputs, jacobians=True), 3)
     scipy, _ = best_time(lambda: by_scipy(rom, Ts, inputs), 3)
-    times = (f"{1e6 * seconds / len(inputs):.3g} µs" for seconds in (c, python, kalman, scipy))
+    times = (f"{figure(1e6 * seconds / len(inputs))} µs" for seconds in (c, python, kalman, scipy))
     difference = abs(x - expected).max() / abs(expected).max()
-    row(rom.nstates, *times, f"{scipy / c:.2g}", f"{difference:.0e}")
+    row(rom.nstates, *times, figure(c / scipy), f"{difference:.0e}")
 
 
 def main():
     inputs = np.random.default_rng(0).uniform(-30, 0, (1000, 1))  # none repeats
-    header("Order", "C", "`sample`", "with Jacobians", "`expm`", "`expm` / C", "C against `sample`")
+    header("Order", "C", "`sample`", "with Jacobians", "`expm`", "C / `expm`", "C against `sample`")
     for rom in cb.bilinear_reduce(cb.models.heat(20), [4, 10, 20], "truncate"):
         compare(rom, 1e-3, inputs)
 

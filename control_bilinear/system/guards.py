@@ -7,16 +7,14 @@ import sys
 _UNCHECKED = frozenset({"control.modelsimp", "control.robust"})
 #: What python-control's other linear tools first ask a system for.
 LINEAR_ONLY = frozenset(
-    {"bandwidth", "damp", "dcgain", "frequency_response", "minreal", "plot_phase", "poles", "zeros"}
+    {"bandwidth", "damp", "dcgain", "frequency_response", "minreal", "poles", "zeros"}
+    | {"frdata", "magnitude", "plot_phase", "response"}  # the plots take it for their data
 )
 _REMEDY = "pass sys.linear_part(), or sys.linearize(sys.operating_point(u0)) for another point"
 
 
 class NotLinearError(TypeError, AttributeError):
     """An attribute that only linear systems have. `hasattr` says no, and a tool a `TypeError`."""
-
-    def __init__(self, attribute: str) -> None:
-        super().__init__(attribute)
 
     def __str__(self) -> str:
         return f"a BilinearSS has no {self.args[0]}, as it is not linear; {_REMEDY}"

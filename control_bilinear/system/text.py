@@ -15,7 +15,7 @@ _SHOWN_STATES = 12
 #: A longer list of names is abridged.
 _SHOWN_NAMES = 6
 #: A row of a dozen numbers with exponents fits in this many characters.
-_WIDTH = 160
+_WIDTH = 170
 
 
 def summary(sys: ct.InputOutputSystem) -> str:
@@ -66,4 +66,7 @@ def _shown(matrices: Matrices) -> Iterator[tuple[str, Array]]:
 
 
 def _numbers(matrix: Array, prefix: str = "") -> str:
-    return np.array2string(matrix, _WIDTH, 4, prefix=prefix)
+    """Five significant digits, whatever the units, in columns."""
+    width = max(len(f"{entry:.5g}") for entry in matrix.flat)
+    digits = f"{{:z{width}.5g}}".format
+    return np.array2string(matrix, _WIDTH, prefix=prefix, formatter={"all": digits})

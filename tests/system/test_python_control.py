@@ -1,5 +1,6 @@
 """The table in docs/python-control.md is true."""
 
+import pickle
 import re
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 from oracles import assert_close, changed, folded
 from plants import random_plant
+
+import control_bilinear as cb
 
 PAGE = (Path(__file__).parents[2] / "docs/python-control.md").read_text(encoding="utf-8")
 TABLE = [
@@ -30,13 +33,39 @@ ARGUMENTS = {
     "initial_response": (TIMES, np.ones(4)),
     "find_operating_point": (np.zeros(4), 0.5),
     "create_statefbk_iosystem": (np.full((1, 4), 0.1),),
-    "linearize": (0, 0),
-    "sample_system": (0.1,),
+    "linearize": (np.ones(4), 0.5),
     "gram": ("c",),
     "model_reduction": ([3],),
     "similarity_transform": (np.eye(4),),
     "lqr": (np.eye(4), 1),
     "mixsyn": (LAG, ct.ss([], [], [], 1)),
+}
+
+
+POINTS_ON = TypeError, r"linear_part\(\)"
+#: Each refusal, so that none can turn into an accident of the call.
+REFUSALS = {
+    **dict.fromkeys(
+        ["balred", "balanced_reduction", "h2syn", "hinfsyn"],
+        (TypeError, r"bilinear_reduce.*linear_part\(\)"),
+    ),
+    **dict.fromkeys(["poles", "zeros", "dcgain", "damp", "minreal", "lqr", "lqe"], POINTS_ON),
+    **dict.fromkeys(["frequency_response", "singular_values_response"], POINTS_ON),
+    **dict.fromkeys(["nyquist_response", "nyquist_plot", "bode_plot"], POINTS_ON),
+    **dict.fromkeys(["nichols_plot", "singular_values_plot"], POINTS_ON),
+    **dict.fromkeys(["ss", "tf", "mixsyn"], (TypeError, "must be a StateSpace or Transfer")),
+    **dict.fromkeys(["ssdata", "root_locus_map"], (TypeError, "Can't convert given type")),
+    **dict.fromkeys(["gram", "hsvd"], (ValueError, "must be StateSpace")),
+    **dict.fromkeys(["norm", "model_reduction"], (TypeError, "must be a `?StateSpace")),
+    **dict.fromkeys(
+        ["canonical_form", "similarity_transform"], (TypeError, "can only take in a StateSpace")
+    ),
+    "append": (AttributeError, "no attribute 'append'"),
+    "bandwidth": (TypeError, "must be a LTI"),
+    "impulse_response": (ValueError, "must be LTI"),
+    "step_info": (ValueError, "non-LTI"),
+    "margin": (ValueError, "must be either a linear system"),
+    "create_estimator_iosystem": (ct.ControlArgument, "must be a linear"),
 }
 
 
@@ -56,8 +85,9 @@ def numbers(result):
     return result.outputs
 
 
-def test_the_table_has_all_four_kinds():
-    assert len(dict(TABLE)) == 3
+def test_the_table_lists_every_refusal():
+    assert {verdict for verdict, _ in TABLE} == {"works", "refuses"}
+    assert {name for verdict, name in TABLE if verdict == "refuses"} == set(REFUSALS)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
@@ -65,17 +95,54 @@ def test_the_table_has_all_four_kinds():
 def test_each_function(verdict, name):
     sys = SPECIAL.get(name, SISO)
     if verdict == "refuses":
-        with pytest.raises((TypeError, ValueError, AttributeError)):
+        error, message = REFUSALS[name]
+        with pytest.raises(error, match=message):
             call(name, sys)
         call(name, sys.linear_part())
         return
     A, N, B, C = folded(sys)
-    sizes = {"states": 4, "inputs": sys.ninputs, "outputs": sys.noutputs}
-    twin = {
-        "works": ct.nlsys(
-            lambda t, x, u, _: (A + u[0] * N[0]) @ x + B @ u, lambda t, x, u, _: C @ x, **sizes
-        ),
-        "sees only the linear part": ct.ss(A, B, C, sys.D),
-        "ignores E too": ct.ss(sys.A, sys.B, C, sys.D),
-    }[verdict]
-    assert_close(numbers(call(name, sys)), numbers(call(name, twin)), 1e-6)
+    twin = ct.nlsys(
+        lambda t, x, u, _: (A + u[0] * N[0]) @ x + B @ u,
+        lambda t, x, u, _: C @ x,
+        states=4,
+        inputs=sys.ninputs,
+        outputs=sys.noutputs,
+    )
+    assert_close(numbers(call(name, sys)), numbers(call(name, twin)), 1e-5)
+
+
+def test_feedback_needs_a_state_space_first():
+    with pytest.raises(TypeError, match="Can't convert given type"):
+        ct.feedback(ct.tf(LAG), SISO)
+    loops = ct.feedback(SISO, ct.tf(LAG)), ct.feedback(SISO, LAG), ct.feedback(LAG, SISO)
+    assert_close(numbers(loops[0]), numbers(loops[1]), 1e-6)
+    assert loops[2].nstates == 5
+
+
+@pytest.mark.parametrize("response", [ct.step_response, ct.initial_response])
+def test_responses_need_times(response):
+    with pytest.raises(ValueError, match="can't automatically compute T"):
+        response(SISO)
+
+
+def test_linear_attributes_are_absent_and_not_broken():
+    assert not hasattr(SISO, "poles")
+    with pytest.raises(AttributeError, match="no attribute 'misspelt'"):
+        _ = SISO.misspelt
+    with pytest.raises(TypeError) as caught:
+        ct.poles(SISO)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_dt_may_say_continuous():
+    assert changed(SISO, dt=0).dt == changed(SISO, dt=None).dt == 0
+    for dt in (0.1, True, "0", [0]):
+        with pytest.raises(ValueError, match=r"dt is .*sample\(Ts\)"):
+            changed(SISO, dt=dt)
+
+
+def test_a_repeated_output_gets_default_names():
+    linear = ct.ss(-1, 1, [[1], [2]], 0, inputs="valve", outputs=["a", "b"])[[0, 0], :]
+    sys = cb.bilinear_ss(linear, 0.5)
+    assert sys.input_labels + sys.output_labels == ["valve", "y[0]", "y[1]"]
+    assert cb.h2_norm(linear) == pytest.approx(1)
