@@ -1,7 +1,7 @@
 """Estimates of the curvature of J, by a rough quadrature. They steer; they never give a result.
 
-Both treat the model as a linear one, with the sources G = B B' + Σ N_k P N_k' and
-H = C' C + Σ N_k' Q N_k held fixed but for their B and C.
+G = B B' + Σ N_k P N_k' and H = C' C + Σ N_k' Q N_k are the sources of the model's Gramians. Where
+the N_k are left out, the model is taken as a linear one with these sources.
 """
 
 import math
@@ -84,14 +84,15 @@ class Curvature:
         own = np.sqrt(overlap.diagonal())
         return np.maximum(overlap, _LEAST_OVERLAP * np.outer(own, own))
 
-    def matrix(self) -> Array:
-        """The whole matrix, in the raveled A, B and C.
+    def matrix(self, coupled: bool) -> Array:
+        """The whole matrix, in the raveled A, B and C, and then the N_k if they are `coupled` in.
 
+        Its entries are the inner products of the changes in the Volterra kernels C Φ N Φ ... Φ B.
         With R = (s I - A)⁻¹, a change E in A moves Φ by R (E Φ + K(E)), where K is the derivative
-        of the rule's flows. The entries are the inner products of the moves of C Φ B.
+        of the rule's flows.
         """
         model, rule, G, H = self._start.model, self._rule(), self._G, self._H
-        r, eye = model.order, np.eye(model.order)
+        r, eye, N = model.order, np.eye(model.order), model.N.stack[: None if coupled else 0]
         flows = [_flow(model.A, *pair) for pair in rule.flows]
         F, K = (np.sum(parts, axis=0) for parts in zip(*flows, strict=True))
         R = self._resolvents(rule.points)
@@ -104,17 +105,37 @@ class Curvature:
             pairs = ((left.T * rule.weights) @ right).real.reshape(r, r, r, r)
             return pairs.transpose(0, 3, 1, 2).reshape(r * r, r * r)
 
-        step, reached = between(Phi, Phi_H), Phi @ G @ Phi_H
-        seen, half_seen = R.conj().mT @ H @ R, Phi_H @ H @ R
-        on_B, on_C = np.kron(eye, model.B), np.kron(model.C.T, eye)
-        mixed = between(seen, G @ Phi_H) @ K
-        AA = between(seen, reached) + mixed + mixed.T + K.T @ between(seen, G) @ K
-        BA = on_B.T @ between(half_seen, Phi) + on_B.T @ between(half_seen, eye) @ K
-        CA = on_C.T @ between(R, reached) + on_C.T @ between(R, G @ Phi_H) @ K
-        BB = np.kron((H.ravel() @ step).reshape(r, r), np.eye(model.B.shape[1]))
-        CC = np.kron(np.eye(len(model.C)), (step @ G.ravel()).reshape(r, r))
-        CB = on_C.T @ step @ on_B
-        return np.block([[AA, BA.T, CA.T], [BA, BB, CB.T], [CA, CB, CC]])
+        def moved(left: Array, right: Array) -> Array:
+            """The matrix of E -> the weighted sum of left (E Φ + K(E)) right."""
+            return between(left, Phi @ right) + between(left, right) @ K
+
+        step, couple = between(Phi, Phi_H), np.einsum("kac,kbd->abcd", N, N).reshape(r * r, -1)
+        series = np.linalg.inv(np.eye(r * r) - couple @ step)
+        if coupled:  # the rule's own sources, with which the result is positive semidefinite
+            G = (series @ (model.B @ model.B.T).ravel()).reshape(r, r)
+            H = ((model.C.T @ model.C).ravel() @ (np.eye(r * r) + step @ series @ couple)).reshape(
+                r, r
+            )
+        P, Q = (step @ G.ravel()).reshape(r, r), (H.ravel() @ step).reshape(r, r)
+
+        # The two changes are in the same factor of a kernel.
+        seen = R.conj().mT @ H @ R
+        in_A = moved(seen, G @ Phi_H) + K.T @ moved(seen, G)
+        in_B, in_C = np.kron(Q, np.eye(model.B.shape[1])), np.kron(np.eye(len(model.C)), P)
+        same = la.block_diag(in_A, in_B, in_C, *[np.kron(Q, P)] * len(N))
+
+        # They are in different factors: the earlier one moves G or P, which the later one weighs.
+        on_P, by_G = moved(R, G @ Phi_H), moved(Phi_H @ H @ R, eye)
+        no_A, no_B, no_C = (np.zeros((r * r, M.size)) for M in (model.A, model.B, model.C))
+        on_G = [couple @ on_P, np.kron(eye, model.B), no_C, *(np.kron(eye, Nk @ P) for Nk in N)]
+        by_P = np.hstack(
+            [no_A, no_B, np.kron(model.C.T, eye), *(np.kron(Nk.T @ Q, eye) for Nk in N)]
+        )
+        weighs = step.T @ by_P
+        weighs[:, : r * r] += by_G
+        apart = weighs.T @ series @ np.hstack(on_G)
+        apart[:, : r * r] += by_P.T @ on_P
+        return same + apart + apart.T
 
     def _rule(self) -> _Rule:
         """On a finite window, the Φ are Fourier coefficients of exp(A t), at odd harmonics."""

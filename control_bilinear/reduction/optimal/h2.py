@@ -15,7 +15,7 @@ from .preconditioner import Preconditioner, has_full_curvature
 #: The residuals of the conditions; the error is then good to about their square.
 _TOL = 1e-6
 #: The iterations after which the curvature is stale: the whole matrix, and its diagonal alone.
-_FULL_RESTART, _DIAGONAL_RESTART = 10, 80
+_FULL_RESTART, _DIAGONAL_RESTART = 20, 80
 #: A stage ends when a Newton step would gain this share of the tolerance or the barrier's weight.
 _NEGLIGIBLE = 0.1
 

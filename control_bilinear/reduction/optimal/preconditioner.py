@@ -10,7 +10,7 @@ from ...equation.series import Gradient
 from .curvature import Curvature
 from .margin import Barrier
 
-#: The Gauss-Newton matrix costs the cube of the entries of A, B and C, and pays up to so many.
+#: The Gauss-Newton matrix costs the cube of the entries that it holds, and pays up to so many.
 _MOST_ENTRIES = 700
 #: The barrier's curvature costs order⁶, and is left out above this order.
 _LARGEST_CURVED = 40
@@ -26,8 +26,8 @@ def has_full_curvature(model: Realization) -> bool:
 class Preconditioner:
     """Coordinates around a balanced model.
 
-    Each entry is scaled by its own curvature. Those of A, B and C are then mixed by a Cholesky
-    factor of the Gauss-Newton matrix, plus the barrier's curvature.
+    Each entry is scaled by its own curvature. As far as their number allows, they are then mixed
+    by a Cholesky factor of the Gauss-Newton matrix plus the barrier's curvature.
     """
 
     def __init__(self, start: Candidate, squared: float, barrier: Barrier | None) -> None:
@@ -35,7 +35,9 @@ class Preconditioner:
         self._scales = np.sqrt(squared / _ravel(curvature.diagonal()))
         entries, M = start.model.A.size, None
         if has_full_curvature(start.model):
-            whole = self._scaled(curvature.matrix()) / squared
+            # A series that is cut may diverge, and then has no sum to differentiate.
+            coupled = len(self._scales) <= _MOST_ENTRIES and start.plant.spec.terms is None
+            whole = self._scaled(curvature.matrix(coupled)) / squared
             M = whole if np.isfinite(whole).all() else None
         if barrier is not None and start.order <= _LARGEST_CURVED:
             H = self._scaled(barrier.hessian(start.model.A))
