@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.linalg.blas import dnrm2
 
 Array: TypeAlias = NDArray[Any]
 #: A float64 ndarray or a SciPy sparse array.
@@ -67,3 +68,8 @@ def snapped(pole: complex, largest: float) -> complex:
     """
     resolved = abs(pole.real) > max(16 * EPS * largest, _LEAST_DAMPING * abs(pole))
     return complex(pole.real if resolved else 0, abs(pole.imag))
+
+
+def frobenius(X: Array) -> float:
+    """The Frobenius norm of a real array, safe from the overflow and underflow of squares."""
+    return float(dnrm2(X.ravel())) if X.size else 0.0

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from .._arguments.signals import read_inputs, read_times
 from ..equation.error import H2Error
-from ..equation.gramians import Gramians
+from ..equation.gramians import SAFE_RADIUS, Gramians
 from ..equation.schur import SchurForm
 from ..equation.spec import NormSpec
 from ..errors import BilinearError, DivergentSeriesError, warn
@@ -20,6 +20,7 @@ from ..solvers.base import Solver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
+from .envelope import Envelope
 from .gramians import analysis
 from .h2 import error_criterion, small_form
 
@@ -27,6 +28,12 @@ from .h2 import error_criterion, small_form
 _LEAST_ENERGY, _MOST_ENERGY = 1e-3, 1400.0
 #: The scale is chosen so that the radii of both series stay below this.
 _RADIUS = 0.95
+#: The rounding that is added to the squared error is this many times the expected one.
+_MARGIN = 16
+#: The logarithm of a bound that does not exist, for the search: above that of any float.
+_NO_BOUND = 1e4
+#: The best energy lies within this factor of the least, and the bound is flat to this in its log.
+_SPAN, _FLAT = 10, 0.1
 
 
 def output_error_bound(
@@ -43,16 +50,17 @@ def output_error_bound(
 
         \max_{t \le T} \|y - \tilde y\|_2 \le
         \|S_\gamma - R_\gamma\|_{H_2, [0, T]} \sqrt{e^{\|u / \gamma\|_{L_2}^2} - 1}
-        + \max_{t \le T} \|(D - \tilde D) u\|_2
+        + \max_{t \le T} \|(D - \tilde D) u + o - \tilde o\|_2
 
     Here :math:`S_\gamma` has each N_k and column of B multiplied by :math:`\gamma_k`. The scales
     are in proportion to the inputs' L2 norms, with the common factor that gives the least bound.
+    A drift counts as one more input, held at 1, and o is the offset.
 
-    The bound assumes that both models start from rest, and that the input is as `forced_response`
-    reads it. It uses the full series, so it needs a scale at which both series converge; neither
-    model has to be stable. The rounding error of the norm is added to it. So is the error of
-    compressing a large plant, which is a cautious estimate and no proof. For an input that is too
-    strong for the series, the bound holds but is far too large.
+    The bound assumes that both models start from the zero state, and that the input is as
+    `forced_response` reads it. It uses the full series, so it needs a scale at which both series
+    converge; neither model has to be stable. The rounding error of the norm is added to it. So is
+    the error of compressing a large plant, which is a cautious estimate and no proof. For an input
+    that is too strong for the series, the bound holds but is far too large.
 
     Parameters
     ----------
@@ -61,7 +69,9 @@ def output_error_bound(
     timepts : (T,) array_like
         Increasing times; the bound holds between them too.
     inputs : array_like or callable
-        As for `forced_response`. For an ensemble, the bound holds for every trace.
+        As for `forced_response`. For an ensemble, the bound holds for every trace. A function is
+        read more finely wherever it bends; a pulse shorter than 1e-4 of the run needs one of the
+        `timepts` within it.
     solver : {'auto', 'dense', 'sparse'}, optional
         As for `gram`.
 
@@ -82,22 +92,34 @@ def output_error_bound(
     rom, times = as_model_of(sys, rom), read_times(timepts)
     signals, _ = read_inputs(inputs, times, sys.ninputs)
     check_solver(solver)
-    direct = max(signal.peak_through(sys.D - rom.D) for signal in signals)
-    each = np.array([signal.sizes() for signal in signals])
+    envelopes = [Envelope.of(signal) for signal in signals]
+    direct = max(envelope.peak(sys.D - rom.D, sys.offset - rom.offset) for envelope in envelopes)
+    each = np.array([envelope.sizes() for envelope in envelopes])
+    plant, model, duration = Dynamics.of(sys, rom), Dynamics.of(rom, sys), times[-1] - times[0]
+    if sys.drift.any() or rom.drift.any():
+        plant, model = _drift_as_input(plant), _drift_as_input(model)
+        each = np.column_stack([each, np.full(len(each), math.sqrt(duration))])
     sizes = each.max(0)
     if not sizes.any():
         return direct
     energy = ((each / np.where(sizes > 0, sizes, 1)) ** 2).sum(1).max()
     # At this scale the input has a squared L2 norm of 1.
-    unit = NormSpec(TimeWindow(0, times[-1] - times[0]), None, sizes * math.sqrt(energy))
-    with analysis(Dynamics.of(sys, rom), unit, solver) as prepared:
-        bound = _least_bound(prepared, Dynamics.of(rom, sys), unit) + direct
+    unit = NormSpec(TimeWindow(0, duration), None, sizes * math.sqrt(energy))
+    with analysis(plant, unit, solver) as prepared:
+        bound = _least_bound(prepared, model, unit) + direct
     if math.isinf(bound):
         warn(
             "the input is too strong for the Volterra series to give a finite bound; "
             "use compare to simulate the error"
         )
     return bound
+
+
+def _drift_as_input(dynamics: Dynamics) -> Dynamics:
+    """The system with one more input, which stands for the drift when it is held at 1."""
+    drift = np.zeros(len(dynamics.B)) if dynamics.drift is None else dynamics.drift
+    B = np.column_stack([dynamics.B, drift])
+    return dynamics._replace(B=B, columns=tuple(range(B.shape[1])), drift=None)
 
 
 def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
@@ -117,29 +139,30 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
         h2_error = H2Error(plant, model_at(energy))
         if math.isinf(h2_error.squared):
             return math.inf
-        error = math.sqrt(max(h2_error.squared, 0) + 16 * h2_error.noise) + plant.gap
+        hidden = _MARGIN * h2_error.noise + plant.rounding.worst + h2_error.own.rounding.worst
+        error = math.sqrt(max(h2_error.squared, 0) + hidden) + plant.gap
         return math.log(error or 1e-300) + (energy + math.log(-math.expm1(-energy))) / 2
 
     def trial(log_energy: float) -> float:
         energy, factor = math.exp(log_energy), math.sqrt(start / math.exp(log_energy))
         try:
             scaled = Gramians(plant.form.with_input_scale(factor, factor), at(energy))
-            return min(log_bound(scaled, energy), 1e4 - log_energy)
+            return min(log_bound(scaled, energy), _NO_BOUND - log_energy)
         except BilinearError:
-            return 1e4 - log_energy
+            return _NO_BOUND - log_energy
 
     own = Gramians(model, unit).equation.radius
-    start = max(1.0, own / 0.5)
+    start = max(1.0, own / SAFE_RADIUS)
     try:
         plant = prepare_plant(min(start, _MOST_ENERGY))
     except DivergentSeriesError as error:
-        start = min(start, _MOST_ENERGY) * error.radius / 0.5
+        start = min(start, _MOST_ENERGY) * error.radius / SAFE_RADIUS
         plant = prepare_plant(start)
     least = max(_LEAST_ENERGY, max(own, plant.equation.radius * start) / _RADIUS)
     if not least < _MOST_ENERGY:
         return math.inf
-    limits = math.log(least), math.log(min(10 * max(least, 1), _MOST_ENERGY))
-    best = math.exp(minimize_scalar(trial, bounds=limits, options={"xatol": 0.1}).x)
+    limits = math.log(least), math.log(min(_SPAN * max(least, 1), _MOST_ENERGY))
+    best = math.exp(minimize_scalar(trial, bounds=limits, options={"xatol": _FLAT}).x)
     try:
         value = log_bound(prepare_plant(best), best)
     except DivergentSeriesError:  # a compression had hidden part of the radius

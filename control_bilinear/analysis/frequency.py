@@ -15,11 +15,18 @@ from ..intervals import FrequencyBand
 from ..system.bilinear import BilinearSS
 from ..system.dynamics import Dynamics
 
+#: Above this many states, a sparse factorization at each frequency beats one Schur form.
+_SPARSE_STATES = 100
+#: A pole below this share of the largest is at 0, and marks no frequency.
+_AT_ZERO = 1e-12
+#: Each point is a factorization, so a large model gets fewer, within these limits.
+_STATES_TIMES_POINTS, _POINTS = 2e6, (30, 400)
+
 
 def linear_response(sys: BilinearSS, omega: Array) -> Array:
     """C (jω E - A)⁻¹ B + D, with the shape (frequencies, p, m); NaN at a pole."""
     dynamics, C = Dynamics.of(sys)._replace(N=()), sys.C
-    is_sparse = sp.issparse(sys.A) and sys.nstates > 100
+    is_sparse = sp.issparse(sys.A) and sys.nstates > _SPARSE_STATES
     if not is_sparse:  # one Schur form serves all frequencies
         model = Realization.of(dynamics)
         A, (d, _) = la.matrix_balance(model.A, permute=False, separate=True)
@@ -30,7 +37,9 @@ def linear_response(sys: BilinearSS, omega: Array) -> Array:
         for response, s in zip(responses, 1j * omega, strict=True):
             try:
                 if is_sparse:
-                    X = Factor(dynamics.pencil(s), check=False).solve(dynamics.B)
+                    # While the last factor lives, the next one takes over its ordering.
+                    factor = Factor(dynamics.pencil(s), check=False)
+                    X = factor.solve(dynamics.B)
                 else:
                     X = la.solve_triangular(s * eye - T, B, check_finite=False)
             except np.linalg.LinAlgError:
@@ -46,9 +55,9 @@ def default_frequencies(
     poles = np.concatenate([model.linear_part().poles() for model in models])
     edges = np.array([[band.low, band.high] for band in bands]).reshape(-1, 2)
     marks = np.append(abs(poles), edges)
-    marks = marks[(marks > 1e-12 * abs(poles).max()) & np.isfinite(marks)]
+    marks = marks[(marks > _AT_ZERO * abs(poles).max()) & np.isfinite(marks)]
     low, high = (marks.min() / 10, marks.max() * 10) if marks.size else (0.1, 10)
-    count = int(np.clip(2e6 / sys.nstates, 30, 400))  # each point is a factorization
+    count = int(np.clip(_STATES_TIMES_POINTS / sys.nstates, *_POINTS))
     grids = [np.geomspace(low, high, count), poles.imag[poles.imag > low]]
     for first, last in edges:
         grids.append(np.geomspace(first or low, last if math.isfinite(last) else high, count // 4))

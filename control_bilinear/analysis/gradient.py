@@ -1,10 +1,12 @@
 """The gradient of the H2 error."""
 
+import math
 from typing import Any
 
 import control as ct
 import numpy as np
 
+from .._linalg.factor import Factor
 from ..equation.bands import band_gradient
 from ..equation.error import H2Error, transformed
 from ..equation.series import Gradient
@@ -15,6 +17,8 @@ from ..solvers.criteria import Criterion, gradient_settles
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
+from .deviations import about_rest
+from .digits import has_response, warn_lost
 from .gramians import analysis
 from .h2 import checked_form
 
@@ -34,6 +38,9 @@ def h2_error_gradient(
         \frac{\partial J}{\partial \tilde C} = 2 (\tilde C \tilde P - C X), \quad \dots
 
     A difference in D counts on a finite band, as in `h2_norm`, and is left out elsewhere.
+
+    With constant terms, S and R are the deviations from the steady states at u = 0. The drift of
+    `rom` is held fixed, so its steady state moves with its A.
 
     Parameters
     ----------
@@ -59,11 +66,14 @@ def h2_error_gradient(
     rom = as_model_of(sys, rom)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     check_solver(solver)
-    dynamics, scales = Dynamics.of(sys, rom), spec.scales(sys.ninputs)
-    form = checked_form(Dynamics.of(rom, sys), spec)
+    dynamics, scales = about_rest(Dynamics.of(sys, rom)), spec.scales(sys.ninputs)
+    form = checked_form(about_rest(Dynamics.of(rom, sys), "rom"), spec)
     with analysis(dynamics, spec, solver) as prepared:
         plant = prepared.solve(spec, Criterion(gradient_settles(form))).plant
         A, coupled, B, C = H2Error(plant, form).gradient
+        if plant.is_lost and has_response(dynamics, spec.terms):
+            level = math.sqrt(plant.squared_norm + plant.rounding.worst)
+            warn_lost("the norm of sys, on which the gradient rests,", spec, level)
     D, bands = (sys.D - rom.D) * scales, finite_bands(interval)
     if D.any() and bands:
         F = form.A.band(bands)
@@ -74,4 +84,15 @@ def h2_error_gradient(
     N = np.zeros((sys.ninputs, rom.nstates, rom.nstates))
     N[list(dynamics.inputs)] = coupled
     unfold = rom._mass.solve(np.eye(rom.nstates), adjoint=True)
-    return Gradient(unfold @ A, unfold @ N * scales[:, None, None], unfold @ B * scales, C)
+    gradient = Gradient(unfold @ A, unfold @ N * scales[:, None, None], unfold @ B * scales, C)
+    return _through_rest(gradient, rom) if rom.drift.any() else gradient
+
+
+def _through_rest(gradient: Gradient, rom: BilinearSS) -> Gradient:
+    """The chain rule for the columns b_k + N_k x of the deviations, with A x + drift = 0."""
+    A, N, B, C = gradient
+    factor = Factor(rom.A)
+    rest = -factor.solve(rom.drift)
+    on_rest = sum(Nk.T @ column for Nk, column in zip(rom.N, B.T, strict=True))
+    A = A - np.outer(factor.solve(on_rest, transpose=True), rest)
+    return Gradient(A, N + B.T[:, :, None] * rest, B, C)

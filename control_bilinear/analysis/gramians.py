@@ -8,10 +8,11 @@ import control as ct
 import numpy as np
 
 from .._arguments.scalars import choice
-from .._linalg.matrices import Array
+from .._linalg.matrices import EPS, Array, frobenius
 from .._runtime.memory import require_memory
 from .._runtime.progress import Progress
 from ..equation.balancing import gramian_factor
+from ..equation.gramians import LOST
 from ..equation.spec import NormSpec
 from ..intervals import Interval
 from ..solvers import prepare
@@ -20,6 +21,8 @@ from ..solvers.criteria import Criterion, gramian_settles, hankel_settles
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
+from .deviations import about_rest
+from .digits import checked_hankel_values, warn_lost
 
 
 @contextlib.contextmanager
@@ -49,6 +52,9 @@ def gram(
 
     On a window or band, each integral of their Volterra series is limited to that interval.
 
+    With a drift, they are those of the deviations from the steady state :math:`x_s` at u = 0:
+    column k of B gains :math:`N_k x_s`.
+
     Parameters
     ----------
     sys : BilinearSS or StateSpace
@@ -72,7 +78,7 @@ def gram(
     Raises
     ------
     UnstableSystemError, DivergentSeriesError
-        If the Gramian does not exist.
+        If the Gramian does not exist, or the steady state that it needs.
     ValueError
         If the (n, n) result would not fit in memory.
 
@@ -91,9 +97,13 @@ def gram(
             f"Ask for its low-rank factor, with type '{type}f'.",
         )
     dynamics = Dynamics.of(sys)
-    dynamics = dynamics._replace(C=None) if type.startswith("c") else dynamics.dual()
+    dynamics = about_rest(dynamics)._replace(C=None) if type.startswith("c") else dynamics.dual()
     with analysis(dynamics, spec, solver) as prepared:
         plant, _, lift = prepared.solve(spec, Criterion(gramian_settles))
+        if (share := EPS * plant.equation.amplification) > LOST:
+            warn_lost(
+                "the Gramian", spec, (1 + share) * frobenius(lift(gramian_factor(plant.P))) ** 2
+            )
         if type.endswith("f"):
             return np.ascontiguousarray(lift(gramian_factor(plant.P)).T)
         full = lift(lift(plant.P).T)
@@ -113,7 +123,10 @@ def hankel_singular_values(
     .. math:: \sigma_i = \sqrt{\lambda_i(P E^T Q E)}
 
     They come from factors of the Gramians, and are good to about 1e-8 of the largest; for a
-    compressed model, to about 1e-6.
+    compressed model, to about 1e-6. Those below that are rounding, and may be 0. If rounding has
+    eaten the largest too, they are taken again or a warning says so, as in `h2_norm`.
+
+    With a drift, they are those of the deviations from the steady state at u = 0.
 
     Parameters
     ----------
@@ -135,8 +148,11 @@ def hankel_singular_values(
     """
     sys = as_bilinear(sys)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
-    with analysis(Dynamics.of(sys), spec, solver) as prepared:
-        return prepared.solve(spec, Criterion(hankel_settles)).plant.balancing.hsv
+    dynamics = about_rest(Dynamics.of(sys))
+    with analysis(dynamics, spec, solver) as prepared:
+        return checked_hankel_values(
+            dynamics, prepared.solve(spec, Criterion(hankel_settles)).plant
+        )
 
 
 def series_radius(
@@ -153,7 +169,9 @@ def series_radius(
 
     .. math:: A X_i E^T + E X_i A^T + \sum_k N_k X_{i-1} N_k^T = 0.
 
-    An input scale :math:`\gamma` multiplies it by :math:`\gamma^2`.
+    An input scale :math:`\gamma` multiplies it by :math:`\gamma^2`. Constant terms play no part.
+
+    It is good to five digits, or to about 1% where a large model has many eigenvalues close to it.
 
     Parameters
     ----------

@@ -5,12 +5,10 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from .._linalg.mass import Mass
-from .._linalg.matrices import Array, Matrix, links
-from ..equation.error import H2Error
-from ..equation.gramians import Gramians
+from .._linalg.matrices import Array
+from ..equation.error import RESOLVED, H2Error
+from ..equation.gramians import LOST, Gramians
 from ..equation.schur import SchurForm, Triangular, left
 from ..equation.spec import NormSpec
 from ..errors import warn
@@ -21,12 +19,13 @@ from ..solvers.dense import DenseSolver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
+from .deviations import about_rest
+from .digits import factored_norm, has_response, warn_lost
 from .gramians import analysis
+from .parts import Parts
 
-#: States that nothing joins to the rest are kept apart, and exact, if there are at most this many.
-_SMALL = 200
-#: Up to this many states, taking a system apart saves nothing.
-_WHOLE = 50
+#: A squared norm whose cautious error is above this share is computed again, in factored form.
+_SECOND_TRY = 1e-6
 
 
 def h2_norm(
@@ -44,9 +43,15 @@ def h2_norm(
     with the Gramian P of `gram`. On a finite band, D adds
     :math:`2 \operatorname{trace}(C F(A) B D^T) + \|D\|_F^2 (\omega_2 - \omega_1) / \pi`.
 
-    ``h2_norm(sys - rom)`` is the error of a reduced model. As a difference of squares it is good
-    to about 1e-8 of the norm of `sys`. For a compressed plant it includes the estimated error of
-    the compression, as ``rom.reduction.error`` does.
+    ``h2_norm(sys - rom)`` is the error of a reduced model. For a compressed plant it includes the
+    estimated error of the compression, as ``rom.reduction.error`` does.
+
+    The squares hide a norm below about 1e-8 of what the inputs excite, as for a far sensor or a
+    very good model. A small system is then taken again in a factored form, which gives four
+    digits or more, and a difference to 1e-12 of its parts. Otherwise a warning says that the
+    norm is lost in rounding.
+
+    With a drift or an offset, this is the norm of the deviations from the steady state at u = 0.
 
     Parameters
     ----------
@@ -76,7 +81,9 @@ def h2_norm(
     sys = as_bilinear(sys)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     check_solver(solver)
-    dynamics, rest = _split(Dynamics.of(sys))
+    whole = about_rest(Dynamics.of(sys))
+    parts = Parts(whole)
+    dynamics, rest = parts.split()
     D, bands = sys.D * spec.scales(sys.ninputs), finite_bands(interval)
     small = None if rest is None else checked_form(rest, spec)
     with analysis(dynamics, spec, solver) as prepared:
@@ -87,12 +94,31 @@ def h2_norm(
             )
             return math.inf
         plant = prepared.solve(spec, error_criterion(small, D)).plant
-        if small is None:
-            return math.sqrt(max(plant.squared_norm + _feedthrough(D, bands, plant.form), 0))
-        squared = H2Error(plant, small).difference + _feedthrough(D, bands, plant.form, small)
-        # Beside a result of the plant's own size, the gap is second order and no better known.
-        gap = plant.gap if squared < plant.squared_norm / 4 else 0
-        return math.sqrt(max(squared, 0) + gap**2)
+        squared, doubt = _squared_norm(plant, small, D)
+    # A difference is read to three digits at most.
+    if doubt < (LOST if parts.count > 1 else _SECOND_TRY) * squared:
+        return math.sqrt(squared)
+    if not D.any():
+        if not has_response(whole, spec.terms) or parts.cancel():
+            return 0.0
+        if (norm := factored_norm(whole, spec, parts.count > 1)) is not None:
+            return norm
+    if not doubt < LOST * squared:
+        warn_lost("the H2 norm", spec, math.sqrt(squared + doubt))
+    return math.sqrt(squared)
+
+
+def _squared_norm(plant: Gramians, small: SchurForm | None, D: Array) -> tuple[float, float]:
+    """The squared norm of a plant less a small model, and the error that rounding may add."""
+    direct = _feedthrough(D, finite_bands(plant.spec.interval), plant.form, small)
+    if small is None:
+        return max(plant.squared_norm + direct, 0), plant.rounding.worst
+    error = H2Error(plant, small)
+    squared = max(error.difference + direct, 0)
+    # Beside a result of the plant's own size, the gap is second order and no better known.
+    gap = plant.gap if squared < plant.squared_norm / 4 else 0
+    lost = sum(part.rounding.worst for part in (plant, error.own) if part.is_lost)
+    return squared + gap**2, LOST * RESOLVED * error.doubt + lost
 
 
 def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterion[Gramians]:
@@ -118,35 +144,6 @@ def _feedthrough(
         mean -= minus.C @ left(minus.A.band(bands), minus.B)
     width = sum(band.high - band.low for band in bands)
     return float(np.vdot(2 * mean + D * width / np.pi, D))
-
-
-def _split(dynamics: Dynamics) -> tuple[Dynamics, Dynamics | None]:
-    """Write a system as a large one minus a small one, as ``sys - rom`` is, if it is so.
-
-    The parts are found from the matrices, so a scaled, indexed or saved difference has them too.
-    """
-    if len(dynamics.B) <= _WHOLE:
-        return dynamics, None
-    matrices = [dynamics.A, *dynamics.N] + ([] if dynamics.E is None else [dynamics.E])
-    labels = connected_components(links(matrices), directed=False)[1]
-    main = labels == np.argmax(np.bincount(labels))
-    if not 0 < (~main).sum() <= min(_SMALL, main.sum()):
-        return dynamics, None
-
-    def part(states: Array, sign: int) -> Dynamics:
-        def cut(M: Matrix) -> Matrix:
-            return M[states][:, states]
-
-        assert dynamics.C is not None
-        return dynamics._replace(
-            A=cut(dynamics.A),
-            N=tuple(map(cut, dynamics.N)),
-            B=dynamics.B[states],
-            C=sign * dynamics.C[:, states],
-            mass=Mass(None if dynamics.E is None else cut(dynamics.E)),
-        )
-
-    return part(np.flatnonzero(main), 1), part(np.flatnonzero(~main), -1)
 
 
 def small_form(rom: Dynamics, spec: NormSpec) -> SchurForm:

@@ -16,6 +16,11 @@ from .realization import Realization
 from .schur import SchurForm
 from .series import Equation, Gradient
 
+#: A J that is negative by more than this share of the plant's is no rounding, but a breakdown.
+_NEGATIVE = 1e-9
+#: J has its first digit if it is this many times the rounding error to expect.
+RESOLVED = 10
+
 
 class H2Error:
     """J = <S, S> - 2 <S, R> + <R, R> for a plant S and a model R. Everything is computed once.
@@ -53,12 +58,26 @@ class H2Error:
             J = self.difference
         except BREAKDOWNS:
             return math.inf
-        return J if -1e-9 * self.plant.squared_norm - 100 * self.noise < J else math.inf
+        if J >= 0 or _NEGATIVE * self.plant.squared_norm + 100 * self.noise > -J:
+            return J
+        return math.inf
 
     @property
     def noise(self) -> float:
         """The rounding error to expect in J."""
         return self.plant.noise + self.own.noise
+
+    @property
+    def doubt(self) -> float:
+        """Like `noise`, with what the dual equations show too. It costs two more solves."""
+        return self.noise + self.plant.rounding.likely + self.own.rounding.likely
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether rounding has eaten a finite error, which may be far smaller than it seems."""
+        if math.isinf(self.squared):
+            return False
+        return self.plant.is_lost or self.squared < RESOLVED * self.doubt
 
     @property
     def error(self) -> float:

@@ -12,12 +12,17 @@ from .._runtime.threads import THREADED_ORDER, side_by_side
 from ..errors import DivergentSeriesError, UnstableSystemError
 from ..intervals import describe
 from .balancing import Balancing, balance
+from .rounding import Rounding, rounding_of
 from .schur import SchurForm
 from .series import Equation
 from .spec import NormSpec
 
 #: An input scale that is chosen or suggested aims at this radius, so a rough one is enough.
 SAFE_RADIUS = 0.5
+#: A squared norm is lost if its cautious error is above this share; the true error is far less.
+LOST = 2e-3
+#: A Hankel value is resolved if it is this many times its rounding error.
+_RESOLVED = 30
 
 
 def safe_scale(radius: float) -> float:
@@ -112,6 +117,26 @@ class Gramians:
         """The rounding error to expect in the squared norm, from the size of what cancels in it."""
         size = abs(self.form.C)
         return 4 * EPS * float(np.vdot(size @ abs(self.P), size))
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        """The further errors in the squared norm, which the dual equation shows."""
+        return rounding_of(self.equation)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether rounding may have eaten the norm, and with it all else that the output sees."""
+        return not self.rounding.worst < LOST * self.squared_norm
+
+    @cached_property
+    def hsv_floor(self) -> float:
+        """The Hankel values at or below this are rounding, and so are their balanced states."""
+        hsv, V, W = self.balancing
+        if self.is_lost or not V.size:
+            return float(hsv[0])
+        errors = sum((abs(M) * (abs(G) @ abs(M))).sum(0) for M, G in ((W, self.P), (V, self.Q)))
+        is_noise = np.append(hsv[: V.shape[1]] < _RESOLVED * EPS * errors, True)
+        return float(np.append(hsv, 0)[np.argmax(is_noise)])
 
     @cached_property
     def balancing(self) -> Balancing:

@@ -1,27 +1,41 @@
 """The one equation: A1 X + X A2' + w(B1 B2' + sum_k N1_k X N2_k') = 0."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
+from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import EPS, Array, frobenius
 from .._runtime.lazy import cached_property
 from .._runtime.threads import checkpoint
 from ..errors import ConvergenceError
 from ..intervals import Interval
+from .growth import FINE, KRYLOV_ENTRIES, RADIUS_LIMIT, Growth, Radius
+from .realization import Couplings
 from .schur import SchurForm
-from .steps import Pairing, make_step
+from .steps import LinearStep, Pairing, make_step
 
 #: Up to this many unknowns, the equation is solved as one linear system.
 _TINY = 100
 #: A series that would need more terms than this is handed to GMRES.
 _PATIENCE = 20
-#: A radius this close to 1 leaves too few digits to tell.
-RADIUS_LIMIT = 1 - 1e-10
+#: A tail is added in closed form up to this ratio; nearer to 1 it would magnify the rounding.
+_STEEPEST_TAIL = 0.9
+#: GMRES restarts after 10 to 60 vectors, as the memory allows, and at most 20 times.
+_RESTART, _MOST_RESTARTS = (10, 60), 20
+#: A restart that leaves more than this share of the residual has reached the rounding.
+_STALLED = 0.7
+#: A relative residual above this is no rounding, but a failure.
+_WORST_RESIDUAL = 1e-10
+#: A sum from the identity that is larger than this has too few digits to prove convergence.
+_TRUSTED_SUM = 1e6
+#: The steps of the power iteration for `dominant`, and the share of each iterate that the next
+#: one keeps, without which the terms of a cyclic N would take turns.
+_POWER_STEPS, _AVERAGING = 12, 0.3
 
 
 class Gradient(NamedTuple):
@@ -38,6 +52,9 @@ class Equation:
 
     Nothing here checks that the series converges, as the projection iteration wants the solution
     even where it does not: ask `converges`. Overflow shows as NaN or infinity in the result.
+
+    A solution leaves a residual, measured and not foreseen, that is rounding beside its norm.
+    Whether that is enough for what the output sees is for `rounding.py` to tell.
     """
 
     def __init__(
@@ -79,7 +96,7 @@ class Equation:
             term = self.step.apply(source, adjoint)
             total = total + term
             yield source, term, total
-            if not _norm(term) > EPS / 4 * _norm(total):
+            if not frobenius(term) > EPS / 4 * frobenius(total):
                 return
             source = self.couple(term, adjoint)
 
@@ -99,16 +116,17 @@ class Equation:
         before, previous = source, math.inf
         rounding = EPS * max(1, math.sqrt(min(source.shape)) / 2)  # of a single solve
         for count, (_, term, X) in enumerate(self._series(source, adjoint), start=1):
-            size, goal = _norm(term), rounding * _norm(X)
+            size, goal = frobenius(term), rounding * frobenius(X)
             if count > 1 and goal < size < math.inf:
-                scale = _norm(before)
-                ratio = float(np.clip(np.vdot(term / scale, before) / scale, -0.9, 0.9))
-                # The part of the term that is not geometric, times what the tail makes of it.
-                rest = _norm(term - ratio * before) * min(size / scale, 1) / (1 - ratio) ** 2
+                scale = frobenius(before)
+                ratio = float(np.vdot(term / scale, before)) / scale
+                ratio = min(max(ratio, -_STEEPEST_TAIL), _STEEPEST_TAIL)
+                # The residual of the sum that takes the terms from `before` on as geometric.
+                rest = frobenius(term - ratio * before) / (1 - ratio)
                 if rest <= goal:
                     return X + ratio / (1 - ratio) * term
                 if count > 3 and rest * min(rest / previous, 1) ** (_PATIENCE - count) > goal:
-                    return X - term + self._solve_iteratively(term, _norm(X), adjoint)
+                    return X - term + self._solve_iteratively(term, frobenius(X), adjoint)
                 previous = rest
             before = term
         return X
@@ -133,89 +151,81 @@ class Equation:
             return self._resolve(self.step.apply(source, adjoint), adjoint)
         return self.step.apply(self._resolve(source, adjoint))
 
-    def _linear_operator(self, adjoint: bool, shift: float) -> LinearOperator:
-        """X -> the next term - shift X, on raveled matrices."""
-
-        def apply(vector: Array) -> Array:
-            X = vector.reshape(self.step.shape)
-            return (self._next_term(X, adjoint) - shift * X).ravel()
-
-        return LinearOperator((self._size, self._size), apply, dtype=float)
-
     def _solve_iteratively(self, term: Array, scale: float, adjoint: bool) -> Array:
         """The sum of the series from `term` on, by GMRES, to working precision beside `scale`."""
-        operator, rhs = self._linear_operator(adjoint, 1), -term.ravel() / scale
-        restart = int(np.clip(2e8 / self._size, 10, 60))  # at most 1.6 GB of Krylov vectors
+
+        def apply(vector: Array) -> Array:
+            return self._next_term(vector.reshape(term.shape), adjoint).ravel() - vector
+
+        operator = LinearOperator((self._size, self._size), apply, dtype=float)
+        rhs, restart = -term.ravel() / scale, int(np.clip(KRYLOV_ENTRIES / self._size, *_RESTART))
         x, residual, size = np.zeros_like(rhs), rhs, math.inf
-        for _ in range(20):
-            goal = EPS * (1 + _norm(x))
+        for _ in range(_MOST_RESTARTS):
+            goal = EPS * (1 + frobenius(x))
             x = x + gmres(operator, residual, rtol=EPS, atol=goal, restart=restart, maxiter=1)[0]
             residual = rhs - operator @ x
-            previous, size = size, _norm(residual) / (1 + _norm(x))
-            if not 8 * EPS < size < 0.7 * previous:
+            previous, size = size, frobenius(residual) / (1 + frobenius(x))
+            if not 8 * EPS < size < _STALLED * previous:
                 break
-        if size > 1e-10:
+        if size > _WORST_RESIDUAL:
             raise ConvergenceError(
-                f"GMRES left a relative residual of {size:.1e} in the Gramian equation. The series "
-                "is at or near divergence: lower input_scale, or cut the series with terms=."
+                f"GMRES left a relative residual of {size:.1e} in the Gramian equation. "
+                "Lower input_scale, or cut the series with terms=."
             )
         return scale * x.reshape(term.shape)
 
-    def converges(self) -> bool:
-        """Whether the series of one system is cut, or has a spectral radius below 1.
+    @cached_property
+    def growth(self) -> Growth:
+        """How the terms of one system's series grow."""
+        # Not a bound method: in a cycle, the Gramians would wait for the garbage collector.
+        advance = functools.partial(_advance, self.step, self.first.N)
+        return Growth(advance, len(self.first.A), self.terms)
 
-        Its step keeps matrices positive semidefinite. So it converges if and only if its sum
-        from the identity is positive definite, or a term from the identity has a norm below 1.
-        These tests are cheaper than the radius, which decides where they fail.
-        """
-        if self.terms is not None:
-            return True
-        X = np.eye(len(self.first.A))
-        if self._size <= _TINY:
-            X = self._resolve(X, adjoint=False)
-            if abs(X).max() < 1e6:
-                return bool(np.linalg.eigvalsh(X)[0] > 0.5)
-        else:
-            for _ in range(10):
-                X = self._next_term(X)
-                if min(_norm(X), abs(X).sum(0).max()) < 0.99:
-                    return True
-        return self.radius < RADIUS_LIMIT
+    @property
+    def amplification(self) -> float:
+        """About the most by which the rest of one system's series multiplies an error."""
+        if self.terms is None and self._size <= _TINY:
+            return float(abs(self._sum_from_identity).sum(0).max())
+        return self.growth.amplification
 
     @cached_property
-    def radius(self) -> float:
-        """The spectral radius of the series of one system; infinite if a term overflows."""
+    def _sum_from_identity(self) -> Array:
+        return self._resolve(np.eye(len(self.first.A)), adjoint=False)
+
+    def converges(self) -> bool:
+        """Whether the series of one system is cut, or has a spectral radius below 1."""
+        if self.terms is not None:
+            return True
+        if self._size > _TINY:
+            return self.growth.converges()
+        # It converges if and only if its sum from the identity is the identity or more.
+        X = self._sum_from_identity
+        if abs(X).max() < _TRUSTED_SUM:
+            return bool(np.linalg.eigvalsh(X)[0] > 0.5)
+        return self.radius < RADIUS_LIMIT
+
+    def find_radius(self, rough: bool) -> Radius:
+        """The spectral radius of one system's series; infinite if a term overflows."""
         if not len(self.first.N):
-            return 0.0
+            return Radius(0.0)
         if self._size <= _TINY:
             M = self._step_matrix
-            return float(abs(la.eigvals(M)).max()) if np.isfinite(M).all() else math.inf
-        X = np.eye(len(self.first.A))
-        for _ in range(4):
-            X = self._next_term(X)
-            if not 0 < (gain := _norm(X)) < math.inf:
-                return 0.0 if gain == 0 else math.inf
-            X /= gain
-        operator = self._linear_operator(False, 0) / gain
-        for tol in (1e-10, 1e-4):  # a defective eigenvalue meets only the second
-            try:
-                # The radius is itself an eigenvalue (Perron-Frobenius), so the rightmost one.
-                values, _ = eigs(operator, 1, which="LR", v0=X.ravel(), ncv=14, tol=tol, maxiter=40)
-            except ArpackError:
-                continue
-            return gain * float(abs(values[0]))
-        raise ConvergenceError(
-            "the radius of the series could not be found; cut the series with terms="
-        )
+            return Radius(float(abs(la.eigvals(M)).max()) if np.isfinite(M).all() else math.inf)
+        return self.growth.rough_radius if rough else self.growth.radius(FINE)
+
+    @property
+    def radius(self) -> float:
+        """That radius, closely enough for a message or a scale, and to tell it from 1."""
+        return self.find_radius(rough=True).value
 
     def dominant(self, adjoint: bool) -> Array:
         """Roughly the eigenmatrix that belongs to the radius, by an averaged power iteration."""
         X = np.eye(len(self.first.A))
-        for k in range(12):
+        for k in range(_POWER_STEPS):
             following = self._next_term(X, adjoint)
-            if not 0 < _norm(following) < math.inf:
+            if not 0 < frobenius(following) < math.inf:
                 break
-            X = following / _norm(following) + (0.3 * X / _norm(X) if k else 0)
+            X = following / frobenius(following) + (_AVERAGING * X / frobenius(X) if k else 0)
         return X
 
     def gradient(self) -> Gradient:
@@ -240,6 +250,6 @@ class Equation:
         return Gradient(self.step.gradient(pairings), on_N, self.Y.T @ first.B, first.C @ self.X)
 
 
-def _norm(X: Array) -> float:
-    """The Frobenius norm, safe from the overflow and underflow of squares."""
-    return float(la.blas.dnrm2(X.ravel()))
+def _advance(step: LinearStep, N: Couplings, X: Array) -> Array:
+    checkpoint()
+    return step.apply(N.sandwich(X, N))

@@ -14,15 +14,15 @@ from .._runtime.threads import THREADED_ORDER, one_blas_thread
 from ..equation.spec import NormSpec
 from ..system.dynamics import Dynamics
 from .base import Solver
-from .dense import DenseSolver
+from .dense import DenseSolver, dense_bytes
 from .sparse.solver import SparseSolver
 
 #: 'auto' compresses a model that has more states than this and at most this density.
 _SPARSE_STATES, _SPARSE_DENSITY = 500, 0.05
 #: Up to this many states, the first basis of a compression would be the whole space.
 _TOO_SMALL = 60
-#: The (n, n) arrays that the dense solver holds at its peak, beside the N_k.
-_DENSE_ARRAYS = 24
+#: The largest size whose square, times what the dynamics add, is still a float.
+_RANGE = 1e140
 
 
 def check_solver(solver: Any) -> str:
@@ -47,7 +47,7 @@ def prepare(
         solver = "dense"
     if solver == "dense":
         require_memory(
-            8 * (_DENSE_ARRAYS + 2 * len(dynamics.N)) * n**2,
+            dense_bytes(dynamics),
             f"The dense solver for {n} states",
             "Use solver='sparse', with sparse matrices.",
         )
@@ -66,7 +66,7 @@ def _require_range(dynamics: Dynamics, spec: NormSpec) -> None:
     """The Gramians hold squares, and one that underflows would give a silent 0."""
     into = float(abs(dynamics.B * spec.factors(dynamics)[1]).max())
     out = 1.0 if dynamics.C is None else float(abs(dynamics.C).max())
-    if into and out and not all(1e-140 < size < 1e140 for size in (into, out, into * out)):
+    if into and out and not all(1 / _RANGE < size < _RANGE for size in (into, out, into * out)):
         raise ValueError(
             "B, C or input_scale is so far from 1 that the Gramians would underflow or overflow; "
             "change the units of the inputs, outputs or states"

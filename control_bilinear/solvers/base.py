@@ -32,7 +32,8 @@ class Solver(ABC):
     """A plant, prepared once for both Gramians, every iterate, every order and any input scale."""
 
     dynamics: Dynamics
-    #: The pole with the largest real part. A sparse solver gives an estimate with the right sign.
+    #: The pole with the largest real part. A sparse solver gives an estimate with the right sign,
+    #: and adds the resonances that a solution shows: read a margin from it after `solve`.
     rightmost: complex
 
     @abstractmethod
@@ -40,8 +41,8 @@ class Solver(ABC):
         """The plant, or a compression of it that meets the criterion; its series converges."""
 
     @abstractmethod
-    def radius(self, spec: NormSpec) -> float:
-        """The spectral radius of the series."""
+    def radius(self, spec: NormSpec, rough: bool = False) -> float:
+        """The spectral radius of the series; if `rough`, just well enough to choose a scale."""
 
     def require_stability(self, interval: Interval) -> None:
         """Raise if a pole rules out the Gramians on this interval."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import Generic, NamedTuple, TypeVar
 
 from ..equation.gramians import Gramians
+from ..equation.growth import distance_from_one
 from ..equation.schur import SchurForm
 
 T = TypeVar("T")
@@ -29,6 +30,11 @@ _DIFFERENCE_TOL = 1e-3
 _GAP_SHARE = 0.01
 #: Two norms can agree by chance, so this share of the gap counts as a change too.
 _CHANCE = 0.005
+#: The tolerance for a radius; the size of basis beyond which that is too dear, as many eigenvalues
+#: lie close together; and the tolerance from there on. A scale has a factor of 2 to spare.
+_FINE_RADIUS, _ROUGH_RADIUS = (1e-5, 400, 0.01), (1e-3, 100, 0.25)
+#: Compressions tell no radius from 1 that is closer to it than this.
+_NEAREST_RADIUS = 1e-6
 
 
 class Accuracy(NamedTuple):
@@ -138,5 +144,26 @@ def gradient_settles(form: SchurForm) -> Callable[[Gramians, Gramians], Accuracy
         moves = [abs(a - b).max(initial=0) for a, b in zip(new, old, strict=True)]
         moved = max(move / size if size else move for move, size in zip(moves, sizes, strict=True))
         return Accuracy(moved, max(_GRADIENT_TOL, plant.resolution**2))
+
+    return measure
+
+
+class Sighting(NamedTuple):
+    """The radius of a compression's series, and the size of its basis."""
+
+    radius: float
+    vectors: int
+
+
+def radius_settles(rough: bool) -> Callable[[Sighting, Sighting], Accuracy]:
+    """The radius. If `rough`, it only has to choose a scale, and to be told from 1."""
+    tolerance, affordable, fallback = _ROUGH_RADIUS if rough else _FINE_RADIUS
+
+    def measure(latest: Sighting, worse: Sighting) -> Accuracy:
+        radius, needed = latest.radius, tolerance if latest.vectors <= affordable else fallback
+        if rough:
+            needed = min(needed, distance_from_one(radius) / 3 + _NEAREST_RADIUS)
+        moved = 0 if radius == worse.radius else abs(radius - worse.radius)
+        return Accuracy(moved / (radius + _NEAREST_RADIUS), needed)
 
     return measure

@@ -1,6 +1,7 @@
 """The dense solver: one Schur form of the whole plant."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,14 +12,30 @@ from scipy.sparse.csgraph import connected_components
 from .._linalg.matrices import Array, dense, is_symmetric, links, scale_rows_columns
 from .._runtime.threads import one_blas_thread
 from ..equation.gramians import Gramians
+from ..equation.growth import FINE
 from ..equation.realization import Couplings, Realization
 from ..equation.schur import SchurForm
 from ..equation.spec import NormSpec
+from ..errors import BREAKDOWNS, ConvergenceWarning, warn
 from ..intervals import TimeWindow
 from ..system.dynamics import Dynamics
 from .base import Solution, Solver
 from .criteria import Criterion
 from .scaling import OFF_ROUND, Resolvent, StateScaling, typical_squares
+
+#: From this order on, a second Schur form would cost seconds, and a warning has to do.
+_RESCALED_ORDER = 300
+#: The frequencies at which typical states are sampled, as shares of the norm of A.
+_FREQUENCIES = np.logspace(-9, 0, 4)
+#: States are scaled only to gain this factor in rounding, as scaling spoils any symmetry.
+_WORTHWHILE = 4
+#: The (n, n) arrays that the solver holds at its peak, beside the N_k.
+_ARRAYS = 24
+
+
+def dense_bytes(dynamics: Dynamics) -> int:
+    """The memory that the dense solver needs."""
+    return 8 * (_ARRAYS + 2 * len(dynamics.N)) * len(dynamics.B) ** 2
 
 
 class DenseSolver(Solver):
@@ -28,7 +45,8 @@ class DenseSolver(Solver):
         self.dynamics = dynamics
         # Parts that A does not join may have units of their own, which need the scaling below.
         joined = connected_components(links([dynamics.A]), directed=False)[0] == 1
-        self.form = (_modal_form(dynamics) if joined else None) or self._general_form(spec)
+        modal = _modal_form(dynamics) if joined else None
+        self.form, self._is_modal = modal or self._general_form(spec), modal is not None
         self.rightmost = self.form.A.rightmost
 
     def _general_form(self, spec: NormSpec) -> SchurForm:
@@ -38,19 +56,37 @@ class DenseSolver(Solver):
         T, U = la.eigh(A, driver="evd") if is_symmetric(A) else la.schur(A)
         return SchurForm.given(T, model, d[:, None] * U, U / d[:, None])
 
-    def _scaled(self, spec: NormSpec) -> Gramians:
-        return Gramians(self.form.with_input_scale(*spec.factors(self.dynamics)), spec)
+    def _scaled(self, form: SchurForm, spec: NormSpec) -> Gramians:
+        return Gramians(form.with_input_scale(*spec.factors(self.dynamics)), spec)
 
     def solve(self, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
-        plant = self._scaled(spec)
+        plant = self._scaled(self.form, spec)
         plant.require_convergence()
-        return Solution(plant, True, self._lift)
+        # The modal form skips the scaling of the states, which a weak link or a far sensor needs.
+        if self._is_modal and len(plant.form.A) < _RESCALED_ORDER and plant.form.C.size:
+            plant = self._rescaled(plant) if plant.is_lost else plant
+        return Solution(plant, True, functools.partial(self._lift, plant.form))
 
-    def radius(self, spec: NormSpec) -> float:
-        return self._scaled(spec).equation.radius
+    def _rescaled(self, modal: Gramians) -> Gramians:
+        """The plant in scaled coordinates, if these resolve what the modal form has lost."""
+        plant = self._scaled(self._general_form(modal.spec), modal.spec)
+        with contextlib.suppress(*BREAKDOWNS):
+            if plant.equation.converges() and not plant.is_lost:
+                return plant
+        return modal
 
-    def _lift(self, Z: Array, adjoint: bool = False) -> Array:
-        return self.dynamics.mass.solve(self.form.W @ Z, adjoint) if adjoint else self.form.V @ Z
+    def radius(self, spec: NormSpec, rough: bool = False) -> float:
+        radius, residual = self._scaled(self.form, spec).equation.find_radius(rough)
+        if not rough and residual > FINE.accepted:
+            warn(
+                f"the radius of the series did not settle: {radius:.3g} has a relative residual "
+                f"of {residual:.1e}",
+                ConvergenceWarning,
+            )
+        return radius
+
+    def _lift(self, form: SchurForm, Z: Array, adjoint: bool = False) -> Array:
+        return self.dynamics.mass.solve(form.W @ Z, adjoint) if adjoint else form.V @ Z
 
 
 def _modal_form(dynamics: Dynamics) -> SchurForm | None:
@@ -69,7 +105,7 @@ def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
     d = scaling.start[:, None]
     A, eye = model.A * d.T / d, np.eye(model.order)
     slowest = 1 / spec.interval.stop if isinstance(spec.interval, TimeWindow) else 0
-    frequencies = np.unique(np.maximum(scaling.norm * np.logspace(-9, 0, 4), slowest)) * OFF_ROUND
+    frequencies = np.unique(np.maximum(scaling.norm * _FREQUENCIES, slowest)) * OFF_ROUND
 
     def resolvents() -> Iterator[tuple[float, Resolvent]]:
         for s in frequencies:
@@ -88,5 +124,5 @@ def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
 
     with one_blas_thread():
         squares = typical_squares(resolvents(), couple, model.B, model.C if len(model.C) else None)
-    scales = scaling.best(*squares, worthwhile=4)
+    scales = scaling.best(*squares, _WORTHWHILE)
     return np.ones(model.order) if scales is None else scales

@@ -14,6 +14,20 @@ from .._linalg.matrices import Array, Matrix
 
 #: This factor keeps a shift off the round poles of an unstable plant.
 OFF_ROUND = 0.8317
+#: The Volterra terms that are sampled: three, and then for as long as each reaches new states.
+_LEAST_TERMS, _MOST_TERMS = 3, 60
+#: A term reaches a state anew if it gives it this many times its share so far, in squares.
+_NEW = 1e8
+#: A state with less than this share of the largest square counts as not reached.
+_DARK = 1e-100
+#: With no output, states down to this share of the largest square get their own accuracy.
+_FAINT = 1e-30
+#: The sweeps end at this number, or at a step in log d² that rounding d to a power of 2 hides.
+_MOST_SWEEPS, _STILL = 60, 0.05
+#: States that together add no more than this share to the cost stay where they are.
+_IDLE = 1e-6
+#: The limit on log d², within which products of scales and squares do not overflow.
+_WIDEST = 150
 #: Applies (s I - A)⁻¹, or its transpose, to the columns of a matrix.
 Resolvent = Callable[[Array, bool], Array]
 
@@ -36,7 +50,7 @@ class StateScaling:
         if not (0 < reach.max() < np.inf and 0 < sight.max() < np.inf):
             return self.start
         reach, sight = reach / reach.max(), sight / sight.max()
-        known = (reach > 1e-100) & (sight > 1e-100)
+        known = (reach > _DARK) & (sight > _DARK)
         x = self._start.copy()
         if known.any():
             ideal = np.log(reach[known] / sight[known]) / 2
@@ -55,17 +69,17 @@ class StateScaling:
 
     def _relax(self, x: Array, reach: Array | None, sight: Array | None) -> Array:
         """Damped simultaneous Osborne sweeps, each of which lowers the cost."""
-        for _ in range(60):
+        for _ in range(_MOST_SWEEPS):
             rows, columns = self._sums(x)
             total = rows.sum() + 1e-300
             rows, columns = rows / total, columns / total
             if reach is not None and sight is not None:
                 states, adjoints = reach * np.exp(-x), sight * np.exp(x)
                 rows, columns = rows + states / states.sum(), columns + adjoints / adjoints.sum()
-            idle = 1e-6 / len(x)  # a state that adds this little to the cost stays where it is
+            idle = _IDLE / len(x)
             step = np.log((rows + idle) / (columns + idle)) / 4
-            x = np.clip(x + step, -150, 150)
-            if abs(step).max() < 0.05:
+            x = np.clip(x + step, -_WIDEST, _WIDEST)
+            if abs(step).max() < _STILL:
                 break
         return x
 
@@ -76,7 +90,7 @@ def typical_squares(
     B: Array,
     C: Array | None,
 ) -> tuple[Array, Array]:
-    """Rough diagonals of the two Gramians, from three Volterra terms at a few frequencies.
+    """Rough diagonals of the two Gramians, from a few Volterra terms at a few frequencies.
 
     `couple` applies a combination of the N_k or its transpose. With no C every state is wanted,
     each to its own relative accuracy.
@@ -86,15 +100,21 @@ def typical_squares(
         for adjoint, source in [(False, B)] + ([] if C is None else [(True, C.T)]):
             mix = np.random.default_rng(0).standard_normal((source.shape[1], 2))
             X = source @ mix / (abs(source).max() or 1)
-            for _ in range(3):
+            reached = np.zeros(len(B))
+            for depth in range(1, _MOST_TERMS + 1):
                 X = np.sqrt(s) * resolvent(X, adjoint)
-                if not 0 < abs(X).max() < np.inf:
+                term = (X**2).sum(1)
+                if not 0 < term.max() < np.inf:
                     break
-                squares[adjoint] += (X**2).sum(1)
+                is_new = (term / term.max() > _NEW * reached / (reached.max() or 1) + _DARK).any()
+                reached += term
+                if depth >= _LEAST_TERMS and not is_new:
+                    break
                 X = couple(X, adjoint)
+            squares[adjoint] += reached
     reach, sight = squares
     if C is None:
-        sight = 1 / (reach / (reach.max() or 1) + 1e-30)
+        sight = 1 / (reach / (reach.max() or 1) + _FAINT)
     return reach, sight
 
 

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from ..._runtime.memory import total_memory
 from ..._runtime.progress import Progress
 from ...equation.gramians import Gramians, divergence
+from ...equation.growth import RADIUS_LIMIT
 from ...equation.quadrature import damping_of
-from ...equation.series import RADIUS_LIMIT
 from ...equation.spec import NormSpec
-from ...errors import BilinearError, ConvergenceError, ConvergenceWarning, warn
+from ...errors import ConvergenceError, ConvergenceWarning, UnstableSystemError, warn
 from ...intervals import describe, finite_bands, is_finite_window
 from ...system.dynamics import Dynamics
 from ..base import Solution, Solver
-from ..criteria import Accuracy, Criterion, settle
-from ..dense import DenseSolver
+from ..criteria import Criterion, Sighting, radius_settles, settle
+from ..dense import DenseSolver, dense_bytes
 from .basis import Basis
 from .compression import Compression
 from .enrichment import Side
@@ -31,8 +32,16 @@ from .spectrum import Spectrum
 _DENSE_FALLBACK = 3000
 #: Each round adds half of the basis at most, so this many is reached only by a stalled one.
 _MOST_ROUNDS = 60
-#: The relative accuracy of a radius that the caller asked for.
-_RADIUS_TOL = 1e-5
+#: More outputs than this see a field. Their Gramian has no low rank, so P alone grows the basis.
+_MOST_OUTPUTS = 100
+#: A projection's pole within this factor of the plant's unstable one is taken for it.
+_OWN_POLE = 1.01
+#: While a projection has no Gramians, a series cut at this many terms steers the basis.
+_STEERING_TERMS = 3
+#: A result that has not settled to this share has no digit, and is not returned.
+_MEANINGLESS = 0.1
+#: A resonance with a damping ratio below this needs vectors of its own.
+_LIGHT_DAMPING = 0.05
 
 
 class SparseSolver(Solver):
@@ -52,7 +61,7 @@ class SparseSolver(Solver):
         pencil, interval = self._pencil, spec.interval
         self._progress.step("factoring")
         rate = damping_of(interval, 0)
-        spectrum = Spectrum(pencil, rate or 1.0)
+        self._spectrum = spectrum = Spectrum(pencil, rate or 1.0)
         on_N = spec.factors(self.dynamics)[0]
         product = choose_inner_product(pencil, self.dynamics, on_N, lambda: spectrum.positive(rate))
         self.rightmost, certain = spectrum.rightmost(product, self._progress)
@@ -65,7 +74,7 @@ class SparseSolver(Solver):
                 "damped. None of those found is unstable, and the result assumes that none is.",
                 ConvergenceWarning,
             )
-        basis, self._symmetric = Basis(self.dynamics, pencil, product), product.symmetric
+        basis, self._product = Basis(self.dynamics, pencil, product), product
         stable = self.rightmost.real < 0
         self._compression = Compression(self.dynamics, basis, spectrum, interval, stable)
 
@@ -85,9 +94,11 @@ class SparseSolver(Solver):
             self._report_unsettled(spec, "the compression", *verdict.accuracy)
         plant = verdict.result
         assert plant is not None
-        return Solution(
-            plant, verdict.settled, functools.partial(self._compression.lift, plant.form)
-        )
+        lift = functools.partial(self._compression.lift, plant.form)
+        if self.rightmost.real < 0 and not self._product.symmetric:
+            metric = self._product.metric
+            self.rightmost = self._spectrum.slower(self.rightmost, plant.form, lift, metric)
+        return Solution(plant, verdict.settled, lift)
 
     def _projections(self, spec: NormSpec) -> Iterator[Gramians]:
         """The plant on a basis that grows towards the error that was last sampled."""
@@ -95,7 +106,8 @@ class SparseSolver(Solver):
             if self._dense:
                 return
             self._progress.step(f"compressing, with {len(self._compression)} vectors")
-            yield self._compression.plant(spec)
+            self._latest = self._compression.plant(spec)
+            yield self._latest
             if not self._compression.grow():
                 return
 
@@ -106,7 +118,7 @@ class SparseSolver(Solver):
         for plant in self._projections(spec):
             usable = self._has_gramians(plant)
             if usable is None and not converges:
-                radius = self._radius(spec, lambda rho: min(1e-3, abs(rho - 1) / 10 + 1e-6))
+                radius = self.radius(spec, rough=True)
                 if radius >= RADIUS_LIMIT:
                     raise divergence(spec, radius)
                 yield from self._gramian_rounds(spec, converges=True)
@@ -124,51 +136,49 @@ class SparseSolver(Solver):
             return False
         try:
             return math.isfinite(plant.squared_norm) if plant.equation.converges() else None
-        except BilinearError:
-            if self.rightmost.real >= 0 and (self._symmetric or self._is_growing(plant)):
+        except (UnstableSystemError, ConvergenceError):
+            if self.rightmost.real >= 0 and (self._product.symmetric or self._is_growing(plant)):
                 raise
             return False
 
     def _is_growing(self, plant: Gramians) -> bool:
         """Whether the projection's overflow is that of the plant's own unstable pole."""
-        return plant.form.A.rightmost.real <= 1.01 * self.rightmost.real
+        return plant.form.A.rightmost.real <= _OWN_POLE * self.rightmost.real
 
     def _sides(self, plant: Gramians, usable: bool) -> list[Side]:
         """The sources of the Gramians. N feeds back one term less than the series has."""
         terms, ninputs = plant.spec.terms, self.dynamics.B.shape[1]
         if terms is not None or not usable:
-            plant = Gramians(plant.form, replace(plant.spec, terms=max(1, (terms or 3) - 1)))
+            plant = Gramians(
+                plant.form, replace(plant.spec, terms=max(1, (terms or _STEERING_TERMS) - 1))
+            )
         on_B = np.broadcast_to(plant.spec.factors(self.dynamics)[1], ninputs)
         sides = [Side(False, on_B, None if terms == 1 else plant.equation.X)]
-        if self.dynamics.C is not None:
+        if self.dynamics.C is not None and len(self.dynamics.C) <= _MOST_OUTPUTS:
             on_C = np.ones(len(self.dynamics.C))
             sides.append(Side(True, on_C, None if terms == 1 else plant.equation.Y))
         return sides
 
-    def radius(self, spec: NormSpec) -> float:
-        return self._radius(spec, lambda rho: _RADIUS_TOL) if self.dynamics.N else 0.0
-
-    def _radius(self, spec: NormSpec, tolerance: Callable[[float], float]) -> float:
+    def radius(self, spec: NormSpec, rough: bool = False) -> float:
         """Grow the basis for the series' dominant eigenmatrices, in place of the Gramians."""
+        if not self.dynamics.N:
+            return 0.0
         C = self.dynamics.C
         silent = np.zeros(self.dynamics.B.shape[1]), np.zeros(0 if C is None else len(C))
 
-        def judged(plant: Gramians) -> tuple[float, float]:
+        def judged(plant: Gramians) -> tuple[Sighting, float]:
             equation = plant.equation
             sides = [Side(side, silent[side], equation.dominant(side)) for side in (False, True)]
-            return equation.radius, self._compression.error(plant, sides)
+            sighting = Sighting(equation.find_radius(rough).value, len(self._compression))
+            return sighting, self._compression.error(plant, sides)
 
-        def moved(radius: float, worse: float) -> Accuracy:
-            change = 0 if radius == worse else abs(radius - worse) / (radius + 1e-9)
-            return Accuracy(change, tolerance(radius))
-
-        verdict = settle(map(judged, self._projections(spec)), Criterion(moved))
+        verdict = settle(map(judged, self._projections(spec)), Criterion(radius_settles(rough)))
         if not verdict.settled:
             if dense := self._fallback(spec):
-                return dense.radius(spec)
+                return dense.radius(spec, rough)
             self._report_unsettled(spec, "the radius of the series", *verdict.accuracy)
         assert verdict.result is not None
-        return verdict.result
+        return verdict.result.radius
 
     def _report_unsettled(self, spec: NormSpec, what: str, reached: float, needed: float) -> None:
         """Raise if the result means nothing, and else warn."""
@@ -177,12 +187,29 @@ class SparseSolver(Solver):
             f"{what} on {describe(spec.interval)} did not settle with {len(self._compression)} "
             f"vectors: its relative accuracy is {accuracy}"
             + (f", short of {needed:.1e}" if 0 < needed < math.inf else "")
-            + ". The Gramians may have no low rank, as for a lightly damped structure. Choose a "
-            "narrower band or a shorter window, or solver='dense' if the memory allows."
+            + f". {self._advice(spec)}"
         )
-        if not reached < 0.1:
+        if not reached < _MEANINGLESS:
             raise ConvergenceError(message)
         warn(message, ConvergenceWarning)
+
+    def _advice(self, spec: NormSpec) -> str:
+        """The causes of a high rank that the last projection shows, each with its remedy."""
+        form, advice = self._latest.form, []
+        poles = form.A.poles
+        if (light := int((-poles.real < _LIGHT_DAMPING * abs(poles.imag)).sum())) > len(poles) / 4:
+            advice.append(
+                f"{light} of its poles are lightly damped: choose a narrower band or a shorter "
+                "window."
+            )
+        if len(form.N) and form.N.inner is None and spec.terms != 1:
+            advice.append(
+                "The N_k feed many states: cut the series with terms=2, or choose a smaller "
+                "input_scale."
+            )
+        if dense_bytes(self.dynamics) < total_memory():
+            advice.append("solver='dense' needs no low rank, but may take long.")
+        return " ".join(advice) or "Use fewer inputs and outputs, or a narrower interval."
 
     def close(self) -> None:
         self._pencil.close()

@@ -3,18 +3,42 @@
 import math
 
 import numpy as np
-import scipy.linalg as la
 
+from ..._linalg.arnoldi import Map, arnoldi
 from ..._linalg.matrices import Array, snapped
 from ..._runtime.progress import Progress
+from ...equation.schur import SchurForm
 from ..scaling import OFF_ROUND
-from .inner_product import InnerProduct, Map
+from .inner_product import InnerProduct
 from .pencil import Pencil
 
-#: The ratio of neighbouring real shifts.
-_SHIFT_RATIO = 10.0
+#: The ratio of neighbouring real shifts: each costs a factorization, and still serves the
+#: frequencies halfway to the next.
+_SHIFT_RATIO = 20.0
 #: The stability test stops undecided after reading this many bytes of factors, or more sweeps.
 _MOST_BYTES, _MOST_SWEEPS = 1e11, 4000
+#: It has this many sweeps however large the factors, which a well damped plant needs.
+_LEAST_SWEEPS = 100
+#: The accepted chance that it misses an unstable pole.
+_CHANCE = 1e-5
+#: A transformed pole this near the unit circle may be unstable, and is looked at closely.
+_NEAR_CIRCLE = 1e-6
+#: A state's unit is at least this share of a random estimate, where the metric's rows cancel.
+_LEAST_UNIT = 1e-3
+#: The steps of a power iteration for a size, and of Arnoldi's for the few outermost poles.
+_POWER_STEPS, _KRYLOV_STEPS = 8, 24
+#: The relative residual at which a Ritz value is a pole.
+_FOUND = 1e-9
+#: The damping ratio assumed for a Ritz value on the axis; a small one keeps any margin harmless.
+_GUESSED_DAMPING = 1e-3
+#: Rayleigh quotient iteration: its factorizations, the solves with each, and its final residual.
+_SHIFTS, _SOLVES, _CONVERGED = 4, 3, 1e-11
+#: Its shifts keep this relative distance from the pole, so that the factors exist.
+_NUDGE = 1e-7
+#: A pole of a projection is the plant's if its residual is below this share of its size.
+_TRUE_POLE = 0.02
+#: The poles of a projection that are tried, rightmost first; each costs a pass over the basis.
+_MOST_TRIED = 12
 
 
 class Spectrum:
@@ -56,22 +80,42 @@ class Spectrum:
             return snapped(-self.low, self.high), True
         slowest = 0j
         if not self.singular:
-            values, residuals, _ = _arnoldi(self._inverse, self._slow, product.metric)
+            values, residuals, _ = _ritz(self._inverse, self._slow, product.metric)
             poles = 1 / values
-            found = poles[residuals < 1e-9]
+            found = poles[residuals < _FOUND]
             slowest = snapped(found[np.argmax(found.real)] if len(found) else poles[0], self.high)
             if not len(found):  # a mere Ritz value, which may lie on the wrong side
-                slowest = complex(-abs(slowest.real) or -1e-3 * self.low, slowest.imag)
+                slowest = complex(-abs(slowest.real) or -_GUESSED_DAMPING * self.low, slowest.imag)
         if slowest.real >= 0 or product.stable:
             return slowest, True
         unstable, certain = self._search(product, progress)
         return slowest if unstable is None else unstable, certain
 
+    def slower(self, known: complex, form: SchurForm, lift: Map, metric: Map) -> complex:
+        """The rightmost stable pole that a projection shares with the plant, or else `known`.
+
+        The search near 0 misses a lightly damped resonance far up the axis. A projection has each
+        one that the inputs or outputs touch, but may have poles of its own too.
+        """
+        poles = form.A.poles
+        if not ((poles.real > known.real / 2) & (poles.real < 0)).any():
+            return known
+        poles, vectors = np.linalg.eig(form.A.matrix)
+        tried = np.flatnonzero((poles.real > known.real) & (poles.real < 0) & (poles.imag >= 0))
+        for k in tried[np.argsort(-poles.real[tried])][:_MOST_TRIED]:
+            pole = complex(poles[k])
+            x = lift(np.column_stack([vectors[:, k].real, vectors[:, k].imag]))
+            turn = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
+            miss = self._pencil.mass.solve(self._pencil.A @ x) - x @ turn
+            if np.vdot(miss, metric(miss)) < abs(_TRUE_POLE * pole) ** 2 * np.vdot(x, metric(x)):
+                return pole
+        return known
+
     def _search(self, product: InnerProduct, progress: Progress) -> tuple[complex | None, bool]:
         """Apply a product of Cayley transforms to a random vector, again and again.
 
         It shrinks the part along each stable pole and no other. That part starts at a size near
-        1, so if the whole vector falls to 1e-5, the chance of an unstable pole is about that.
+        1, so if the whole vector falls to `_CHANCE`, the chance of an unstable pole is about that.
         """
         pencil = self._pencil
         shifts = self.positive()
@@ -83,20 +127,24 @@ class Spectrum:
 
         # Units of energy 1 for each state, where the metric is diagonal; else an estimate.
         unit = np.sqrt(abs(product.metric(np.ones(pencil.order))) + 1e-300)
-        unit = np.maximum(unit, np.sqrt(abs(product.metric(self._start) / self._start)) * 1e-3)
-        x, size, look = self._start / unit, 0.0, 24
-        for sweep in range(min(_MOST_SWEEPS, max(100, int(_MOST_BYTES / pencil.nbytes(shifts))))):
+        unit = np.maximum(
+            unit, np.sqrt(abs(product.metric(self._start) / self._start)) * _LEAST_UNIT
+        )
+        x, size, look = self._start / unit, 0.0, _KRYLOV_STEPS
+        for sweep in range(
+            min(_MOST_SWEEPS, max(_LEAST_SWEEPS, int(_MOST_BYTES / pencil.nbytes(shifts))))
+        ):
             progress.step("checking stability")
             x = cayley(x)
             length = float(np.linalg.norm(x * unit))
             size += math.log(length or 1e-300)
-            if size < math.log(1e-5):
+            if size < math.log(_CHANCE):
                 return None, True
             x /= length
             if sweep == look:
                 look *= 3
-                values, _, vectors = _arnoldi(cayley, x, product.metric)
-                pole = self._refined(vectors[:, 0], unit) if abs(values[0]) > 1 - 1e-6 else None
+                values, _, vector = _ritz(cayley, x, product.metric)
+                pole = self._refined(vector, unit) if abs(values[0]) > 1 - _NEAR_CIRCLE else None
                 if pole is not None and pole.real >= 0:
                     return pole, True
         return None, False
@@ -109,16 +157,16 @@ class Spectrum:
             return pencil.mass.solve(pencil.A @ x.real) + 1j * pencil.mass.solve(pencil.A @ x.imag)
 
         pole = np.vdot(x * unit, rate(x) * unit) / np.vdot(x * unit, x * unit)
-        for _ in range(4):
-            shift = complex(pole + 1e-7j * abs(pole))
+        for _ in range(_SHIFTS):
+            shift = complex(pole + 1j * _NUDGE * abs(pole))
             if not pencil.factor([shift]):
                 return snapped(shift, self.high)
-            for _ in range(3):
+            for _ in range(_SOLVES):
                 before = x / np.linalg.norm(x * unit)
                 x = pencil.solve_here(shift, pencil.mass.times(before))
             gain = np.vdot(before * unit, x * unit)
             pole = shift - 1 / gain
-            if np.linalg.norm((x / gain - before) * unit) < 1e-11 * abs(pole * gain):
+            if np.linalg.norm((x / gain - before) * unit) < _CONVERGED * abs(pole * gain):
                 return snapped(pole, self.high)
         return None
 
@@ -126,30 +174,18 @@ class Spectrum:
 def _growth(operator: Map, x: Array) -> tuple[float, Array]:
     """The spectral radius, roughly and in any units, and the last iterate."""
     gains = []
-    for _ in range(8):
+    for _ in range(_POWER_STEPS):
         x = operator(x)
         gains.append(float(abs(x).max()))
         if not gains[-1]:
             return 0.0, x
         x = x / gains[-1]
-    return math.exp(np.log(gains[-4:]).mean()), x
+    return math.exp(np.log(gains[_POWER_STEPS // 2 :]).mean()), x
 
 
-def _arnoldi(operator: Map, x: Array, metric: Map) -> tuple[Array, Array, Array]:
+def _ritz(operator: Map, x: Array, metric: Map) -> tuple[Array, Array, Array]:
     """Ritz values by descending size, their relative residuals, and the first Ritz vector."""
-    most = 24
-    V, H = np.empty((most + 1, len(x))), np.zeros((most + 1, most))
-    V[0] = x / np.sqrt(x @ metric(x))
-    for k in range(1, most + 1):
-        x = operator(V[k - 1])
-        for _ in range(2):
-            parts = V[:k] @ metric(x)
-            x, H[:k, k - 1] = x - parts @ V[:k], H[:k, k - 1] + parts
-        H[k, k - 1] = np.sqrt(abs(x @ metric(x)))
-        if H[k, k - 1] <= 1e-13 * abs(H).max():
-            break
-        V[k] = x / H[k, k - 1]
-    values, vectors = la.eig(H[:k, :k])
+    *_, space = arnoldi(operator, x, _KRYLOV_STEPS, metric)
+    values, residuals, vectors = space.ritz()
     order = np.argsort(-abs(values))
-    residuals = H[k, k - 1] * abs(vectors[-1] / values)
-    return values[order], residuals[order], V[:k].T @ vectors[:, order[:1]]
+    return values[order], (residuals / abs(values))[order], vectors[:, order[0]] @ space.basis

@@ -1,0 +1,25 @@
+"""A system with constant terms, as the Gramians see it."""
+
+import numpy as np
+
+from .._linalg.factor import Factor
+from ..errors import UnstableSystemError
+from ..system.dynamics import Dynamics
+
+
+def about_rest(dynamics: Dynamics, name: str = "sys") -> Dynamics:
+    """The deviations from the steady state x_s at u = 0: column k of B gains N_k x_s."""
+    if dynamics.drift is None:
+        return dynamics
+    try:
+        rest = -Factor(dynamics.A).solve(dynamics.drift)
+    except np.linalg.LinAlgError:
+        raise UnstableSystemError(
+            f"{name} has a drift and a pole at 0, so it has no single steady state at u = 0, and "
+            f"the Gramians are those of the deviations from one. Use {name}.shifted(u0) for an "
+            "input u0 at which it has one, or shifted(u0, x0) to pick one of many."
+        ) from None
+    B = dynamics.B.copy()
+    for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True):
+        B[:, k] += Nk @ rest
+    return dynamics._replace(B=B, drift=None)

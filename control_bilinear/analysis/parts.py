@@ -1,0 +1,58 @@
+"""A system as the difference of two, as ``sys - rom`` is.
+
+The parts are found from the matrices, so a scaled, indexed or saved difference has them too.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .._linalg.mass import Mass
+from .._linalg.matrices import Array, Matrix, is_zero, links
+from ..system.dynamics import Dynamics
+
+#: States that nothing joins to the rest are kept apart, and exact, if there are at most this many.
+_SMALL = 200
+#: Up to this many states, taking a system apart saves nothing.
+_WHOLE = 50
+
+
+class Parts:
+    """The groups of states that no matrix joins."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics = dynamics
+        self.count, self._labels = connected_components(links(_squares(dynamics)), directed=False)
+
+    def split(self) -> tuple[Dynamics, Dynamics | None]:
+        """The system as a large one minus a small one, or as itself."""
+        main = self._labels == np.argmax(np.bincount(self._labels))
+        if len(main) <= _WHOLE or not 0 < (~main).sum() <= min(_SMALL, main.sum()):
+            return self._dynamics, None
+        return self._part(np.flatnonzero(main), 1), self._part(np.flatnonzero(~main), -1)
+
+    def cancel(self) -> bool:
+        """Whether the system is one less itself, entry for entry."""
+        half, odd = divmod(len(self._labels), 2)
+        if odd or np.intersect1d(self._labels[:half], self._labels[half:]).size:
+            return False
+        plus, minus = self._part(np.arange(half), 1), self._part(half + np.arange(half), -1)
+        pairs = zip(*([part.B, part.C, *_squares(part)] for part in (plus, minus)), strict=True)
+        return all(is_zero(first - second) for first, second in pairs)
+
+    def _part(self, states: Array, sign: int) -> Dynamics:
+        def cut(M: Matrix) -> Matrix:
+            return M[states][:, states]
+
+        whole = self._dynamics
+        assert whole.C is not None
+        return whole._replace(
+            A=cut(whole.A),
+            N=tuple(map(cut, whole.N)),
+            B=whole.B[states],
+            C=sign * whole.C[:, states],
+            mass=Mass(None if whole.E is None else cut(whole.E)),
+        )
+
+
+def _squares(dynamics: Dynamics) -> list[Matrix]:
+    return [dynamics.A, *dynamics.N] + ([] if dynamics.E is None else [dynamics.E])

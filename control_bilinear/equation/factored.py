@@ -1,0 +1,163 @@
+"""Factors of a Gramian by quadrature, in the model's own coordinates: slow, but rich in digits.
+
+No square is formed and no states are mixed, so each state keeps its own relative accuracy. This
+serves a small model whose output sees too little of its Gramian for the Schur form.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.matrices import EPS, Array
+from .._runtime.threads import checkpoint
+from ..intervals import FrequencyBand, TimeWindow, bands_of
+from .realization import Realization
+from .schur import TAYLOR_DEGREE, TAYLOR_NORM
+from .spec import NormSpec
+
+#: The floating-point operations that one factor may take: about a second.
+_BUDGET = 1e10
+#: What a call on small matrices costs, in such operations.
+_OVERHEAD = 2e5
+#: The nodes of the Gauss rule on each panel, at the lowest level of refinement.
+_NODES = 8
+#: The series ends once the rest changes each state, and the output, by this share in squares.
+_TAIL = 1e-7
+#: A flow whose entries are all below this has died out, whatever the units of the states.
+_EXTINCT = 1e-150
+
+
+class OverBudget(Exception):
+    """The factor would take too long."""
+
+
+class FactoredSeries:
+    """The series of one model's Gramian. Each `level` has finer steps, and so other rounding."""
+
+    def __init__(self, model: Realization, spec: NormSpec, level: int) -> None:
+        self._model, self._terms, self._level, self._left = model, spec.terms, level, _BUDGET
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES + level)
+        self._nodes, self._weights = (nodes + 1) / 2, weights / 2
+        self._spend(20 * model.order**3)
+        self._balanced = la.matrix_balance(model.A, permute=False)[0]
+        self._step: Callable[[Array], Array]
+        if bands := bands_of(spec.interval):
+            self._step = self._band_step(bands)
+        else:
+            window = spec.interval if isinstance(spec.interval, TimeWindow) else None
+            self._step = self._window_step(window or TimeWindow(0, math.inf))
+
+    def factor(self) -> Array:
+        """L with L L' the Gramian. Raises `OverBudget`, also where it overflows."""
+        model = self._model
+        total = term = self._step(model.B)
+        count, before = 1, math.inf
+        while len(model.N) and count != self._terms and term.any():
+            term = self._step(self._thinned(np.hstack(list(model.N.times(term)))))
+            total, count = self._thinned(np.hstack([total, term])), count + 1
+            # If no state gains more than a share of what it has, no later term can give it more.
+            states = _lengths(total)
+            share = float((_lengths(term) / np.where(states > 0, states, 1)).max())
+            seen = _lengths(model.C @ total).max() / ((abs(model.C) @ states).max() or 1)
+            room = _TAIL / 4**self._level * (1 - min(share / before, 1) ** 2)
+            if share <= max(math.sqrt(room) * seen, EPS):
+                break
+            before = share
+        return total
+
+    def _spend(self, operations: float) -> None:
+        checkpoint()
+        self._left -= operations + _OVERHEAD
+        if self._left < 0:
+            raise OverBudget
+
+    def _thinned(self, L: Array) -> Array:
+        """A factor of L L' with as few columns as the rounding of each row allows."""
+        self._spend(10 * L.size * min(L.shape))
+        lengths = _lengths(L)[:, None]
+        if not np.isfinite(lengths).all():
+            raise OverBudget
+        R, order = la.qr((L / np.where(lengths > 0, lengths, 1)).T, mode="r", pivoting=True)
+        rank = max(1, int((abs(R.diagonal()) > EPS).sum()))
+        return lengths * R[:rank, np.argsort(order)].T
+
+    def _flows(self, t: float) -> tuple[float, list[Array]]:
+        """A short step h, and exp(A h 2^j) up to the time t or until it has died out."""
+        n = self._model.order
+        rate = float(abs(self._balanced).sum(1).max()) / TAYLOR_NORM
+        # With a step for each state, the Taylor series reach the far end of any chain.
+        if math.isinf(t):
+            halvings, h = math.inf, 1 / rate / 2**self._level
+        else:
+            halvings = math.ceil(math.log2(max(rate * t, n))) + self._level
+            h = t / 2**halvings
+        self._spend(2 * TAYLOR_DEGREE * n**3)
+        change = self._change(np.eye(n), h)
+        flows, slight = [np.eye(n) + change], change.diagonal()
+        while len(flows) <= halvings and not abs(flows[-1]).max() < _EXTINCT:
+            self._spend(2 * n**3)
+            # The diagonal is carried less 1 too, or squaring would double its error each time.
+            off = flows[-1] - np.diag(flows[-1].diagonal())
+            slight = 2 * slight + slight**2 + (off * off.T).sum(1)
+            flows.append(flow := flows[-1] @ flows[-1])
+            np.fill_diagonal(flow, np.where(abs(slight) < 0.5, 1 + slight, flow.diagonal()))
+        return h, flows
+
+    def _change(self, G: Array, t: float) -> Array:
+        """(exp(A t) - I) G, for a short time."""
+        X = np.zeros_like(G)
+        for k in range(TAYLOR_DEGREE, 0, -1):
+            X = t / k * (self._model.A @ (G + X))
+        return X
+
+    def _window_step(self, window: TimeWindow) -> Callable[[Array], Array]:
+        h, flows = self._flows(window.stop - window.start)
+        delay = self._flows(window.start)[1][-1] if window.start else None
+
+        def step(G: Array) -> Array:
+            self._spend(len(self._nodes) * (2 * TAYLOR_DEGREE * len(G) * G.size + _OVERHEAD))
+            rule = zip(h * self._nodes, h * self._weights, strict=True)
+            L = self._thinned(np.hstack([math.sqrt(w) * (G + self._change(G, t)) for t, w in rule]))
+            for flow in flows[:-1]:
+                L = self._thinned(np.hstack([L, flow @ L]))
+            return L if delay is None else delay @ L
+
+        return step
+
+    def _band_step(self, bands: tuple[FrequencyBand, ...]) -> Callable[[Array], Array]:
+        poles, eye = la.eigvals(self._balanced), np.eye(self._model.order)
+        panels = [panel for band in bands for panel in self._panels(band, poles)]
+
+        def step(G: Array) -> Array:
+            L = G[:, :0]
+            for points, weights in panels:
+                self._spend(len(points) * 8 * len(G) ** 2 * (len(G) / 3 + G.shape[1]))
+                Z = np.linalg.solve(1j * points[:, None, None] * eye - self._model.A, G)
+                Z *= np.sqrt(weights / np.pi)[:, None, None]
+                L = self._thinned(np.hstack([L, *Z.real, *Z.imag]))
+            return L
+
+        return step
+
+    def _panels(self, band: FrequencyBand, poles: Array) -> Iterator[tuple[Array, Array]]:
+        """Nodes and weights, on panels that are narrower than their distance from the poles."""
+        high = band.high
+        if math.isinf(high):  # the tail is smooth in 1 / ω
+            high = 4 * max(abs(poles).max(), band.low) * 2**self._level
+            yield high / self._nodes, high * self._weights / self._nodes**2
+        spans = [(band.low, high)]
+        while spans:
+            self._spend(0)
+            first, last = spans.pop()
+            middle, width = (first + last) / 2, last - first
+            if width * 2**self._level > abs(1j * middle - poles).min():
+                spans += [(first, middle), (middle, last)]
+            else:
+                yield first + width * self._nodes, width * self._weights
+
+
+def _lengths(L: Array) -> Array:
+    """The norms of the rows, safe from the underflow of squares."""
+    return np.hypot.reduce(L, axis=1, initial=0)

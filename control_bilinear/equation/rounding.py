@@ -1,0 +1,46 @@
+"""What rounding, and the end of the series, may have done to a plant's results.
+
+Both leave errors that are small beside the whole Gramian. They are not small beside what the
+output sees if that is a far or weakly fed part of it, so each is weighed by the dual equation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array, frobenius
+from .realization import Couplings
+from .series import Equation
+
+
+class Rounding(NamedTuple):
+    """Errors in a squared norm."""
+
+    #: That which the step and the couplings are seen or expected to add to the plain rounding.
+    likely: float
+    #: A cautious one, which includes the change of coordinates and all that the series amplifies.
+    worst: float
+
+
+def rounding_of(equation: Equation) -> Rounding:
+    """The errors in the inner product of one system with itself."""
+    form, X = equation.first, equation.X
+    H, G = form.C.T @ form.C, form.B @ form.B.T
+    # The first dual term tells what the output makes of an error in the source of a term.
+    Y = equation.step.apply(H, adjoint=True)
+    likely = EPS * _fed(equation, Y) if equation.terms != 1 else 0.0
+    if equation.terms in (None, 1):
+        source = G if equation.terms == 1 else G + equation.couple(X)
+        likely += abs(float(np.vdot(Y, source)) - equation.inner_product)
+    ends = frobenius(X) * frobenius(H) + frobenius(Y) * frobenius(G)
+    poles = 2 * form.A.norm * frobenius(Y @ X)
+    worst = equation.amplification * (EPS * (4 * ends + poles) + likely)
+    return Rounding(likely, worst)
+
+
+def _fed(equation: Equation, Y: Array) -> float:
+    """The root mean square of the products in trace(Y N X N'), each of which is rounded."""
+    X, N = equation.X, equation.first.N
+    x, y = frobenius(X) or 1.0, frobenius(Y) or 1.0
+    squares = Couplings(N.outer**2, None if N.inner is None else N.inner**2)
+    return x * y * float(np.sqrt(np.vdot((Y / y) ** 2, squares.sandwich((X / x) ** 2, squares))))
