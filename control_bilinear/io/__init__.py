@@ -1,1 +1,6 @@
-"""Models in files. A reader gives named variables, which `assemble` makes a model."""
+"""Models in files.
+
+A reader (`matlab`, `archive`, `folder`) lists a file's variables without reading them. `scopes`
+finds the model in that listing, `choose` fills each of its matrices by name and shape, and
+`assemble` then reads those alone.
+"""

@@ -1,49 +1,94 @@
-"""NumPy's .npz archives, without pickles. A sparse matrix M is the four arrays M.data, ..."""
+"""NumPy's .npz and .npy files, without pickles. A sparse matrix M is the arrays M.data, ..."""
 
+import contextlib
+import functools
+import re
 import zipfile
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 import scipy.sparse as sp
 
-from .variables import Unreadable, Variables, compressed_columns, reading, require_room
+from .sparse import from_parts
+from .variables import Listing, Refusal, Variable, fault, reading
 
-_SPARSE_PARTS = ("data", "indices", "indptr", "shape")
-
-
-def read_npz(path: Path) -> Variables:
-    """The variables of an archive."""
-    with reading(".npz archive"), zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if name.endswith(".npy")]
-        variables = {name.removesuffix(".npy"): _member(archive, name) for name in names}
-        for name in [key.removesuffix(".indptr") for key in variables if key.endswith(".indptr")]:
-            parts = (variables.pop(f"{name}.{part}") for part in _SPARSE_PARTS)
-            variables[name] = compressed_columns(*parts)
-    return variables
+_WRITTEN_PARTS = ("data", "indices", "indptr", "shape")
+_PARTS = (*_WRITTEN_PARTS, "format", "row", "col", "coords", "offsets")
+#: The part by which a sparse matrix is known, as in A.indptr or A_row.
+_INDEX = re.compile(r"(.+[._])(indptr|row|coords|offsets)")
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> Any:
+@contextlib.contextmanager
+def open_npz(path: Path) -> Iterator[Variable]:
+    """List an archive."""
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            raise Refusal("it is no .npz archive")
+        with reading():
+            archive = zipfile.ZipFile(file)
+        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        arrays = Listing(names, lambda name: npy(functools.partial(archive.open, f"{name}.npy")))
+        yield Variable("archive", members=_with_sparse(arrays))
+
+
+def _with_sparse(arrays: Mapping[str, Variable]) -> Listing:
+    found = [match for name in arrays if (match := _INDEX.fullmatch(name))]
+    stems = {m[1][:-1]: m[1] for m in found if m[1][:-1] not in arrays and f"{m[1]}data" in arrays}
+    parts = {stem + part for stem in stems.values() for part in _PARTS}
+    names = [*stems, *(name for name in arrays if name not in parts)]
+    return Listing(names, lambda k: _sparse(arrays, stems[k]) if k in stems else arrays[k])
+
+
+def _sparse(arrays: Mapping[str, Variable], stem: str) -> Variable:
+    parts = {part: arrays[stem + part] for part in _PARTS if stem + part in arrays}
+    if "shape" not in parts:
+        raise Refusal(f"it is sparse, and {stem}shape is missing")
+    named = parts.get("format") or arrays.get("format")
+    if named and named.kind == "text":
+        return from_parts(parts, named.value().lower())
+    as_written = "csc" if stem.endswith(".") else None
+    return from_parts(parts, as_written if "indptr" in parts else "coo")
+
+
+def only_matrix(archive: Variable) -> Variable:
+    """The matrix of an archive that `scipy.sparse.save_npz` wrote, or that holds one array."""
+    if "data" in archive.members and "format" in archive.members:
+        return _sparse(archive.members, "")
+    if len(archive.members) != 1:
+        raise Refusal("it holds several arrays; load it by itself, or keep one matrix in each file")
+    return next(iter(archive.members.values()))
+
+
+def npy(opener: Callable[[], IO[bytes]]) -> Variable:
+    """One array, from its header."""
     npy = np.lib.format
-    with archive.open(name) as file:
+    with opener() as file:
         first = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+
+    def read() -> Any:
+        with opener() as file:
+            array = npy.read_array(file, allow_pickle=False)
+            file.read(1)  # an archive checks its sum at the end
+        return "".join(array.astype(str).ravel()) if dtype.kind in "US" else array
+
     if dtype.hasobject:
         remedy = "store plain arrays, or write the file with save"
-        return Unreadable(ValueError(f"it holds pickled objects, which are never read; {remedy}"))
-    require_room(name, shape)
-    with archive.open(name) as file:
-        array = npy.read_array(file, allow_pickle=False)
-    return "".join(array.ravel()) if dtype.kind == "U" else array
+        return fault(Refusal(f"it holds pickled objects, which are never read; {remedy}"))
+    if dtype.kind in "US":
+        return Variable("text", shape, read)
+    return Variable("dense", shape, read) if dtype.kind in "biufc" else Variable("other")
 
 
-def write_npz(file: BinaryIO, variables: Variables) -> None:
+def write_npz(file: BinaryIO, variables: dict[str, Any]) -> None:
     """Write an archive; a list N becomes N1, N2, ..."""
     arrays: dict[str, Any] = {}
     for name, value in variables.items():
-        for suffix, item in enumerate(value, 1) if isinstance(value, list) else [("", value)]:
+        for k, item in enumerate(value, 1) if isinstance(value, list) else [("", value)]:
             if sp.issparse(item):
-                arrays |= {f"{name}{suffix}.{part}": getattr(item, part) for part in _SPARSE_PARTS}
+                arrays |= {f"{name}{k}.{part}": getattr(item, part) for part in _WRITTEN_PARTS}
             else:
-                arrays[f"{name}{suffix}"] = item
+                arrays[f"{name}{k}"] = item
     np.savez_compressed(file, **arrays)

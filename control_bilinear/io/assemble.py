@@ -1,161 +1,200 @@
-"""From a file's variables, named and shaped as people have them, to a model's matrices."""
+"""From a listing to a model: all matrices are chosen by their shapes, and only then read."""
 
-import re
-from collections.abc import Callable
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..errors import warn
-from .variables import Unreadable, Variables
+from .._runtime.memory import require_memory
+from ..system.bilinear import BilinearSS
+from ..system.descriptor import descriptor
+from ..system.second_order import second_order
+from .choose import Chooser, Slot
+from .couplings import is_n_by_n, pick_couplings
+from .doubts import mention_unused
+from .record import KEY
+from .scopes import find_model, is_square
+from .variables import Refusal, Variable
 
+#: Each input has a matrix N_k, so that far more inputs than states take long to no purpose.
+_MOST_INPUTS = 10_000
 
-class Assembly:
-    """Finds each matrix under its letter, in either case, beside the variable A."""
-
-    def __init__(self, variables: Variables, overrides: dict[str, Any], pages_last: bool) -> None:
-        self._variables, self._overrides, self._pages_last = variables, overrides, pages_last
-        self._scope, self._order = self._find_scope(), 0
-
-    def matrices(self) -> dict[str, Any]:
-        """The arguments A, N, B, C, D and E of `BilinearSS`."""
-        A = self._matrix("A", required=True)
-        self._order = n = (_shape(A) or (1,))[0]
-        B, C = (self._matrix(letter, required=True) for letter in "BC")
-        # A vector has no orientation in NumPy, and gets an arbitrary one in a file.
-        B, C = (M.T if _shape(M) == wrong else M for M, wrong in ((B, (1, n)), (C, (n, 1))))
-        m = _shape(B)[1] if len(_shape(B)) == 2 else int(np.size(B)) if n == 1 else 1
-        D, E = self._matrix("D"), self._matrix("E")
-        if isinstance(D, np.ndarray) and 1 in D.shape:
-            D = D.ravel() if D.size > 1 else D.reshape(())
-        if E is None and "E" not in self._overrides:
-            remedy = "If it is the mass matrix, pass E='M'."
-            self._mention("M", lambda M: _shape(M) == (n, n), remedy)
-        remedy = "The model is read as continuous-time; discrete time is not supported."
-        self._mention("Ts", lambda Ts: _shape(Ts) in _SCALAR and Ts > 0, remedy)
-        constants = {name: self._matrix(name) for name in ("drift", "offset")}
-        return {"A": A, "N": self._couplings(m), "B": B, "C": C, "D": D, "E": E, **constants}
-
-    def _mention(self, name: str, suspicious: Callable[[Any], Any], advice: str) -> None:
-        value = self._variables.get(self._scope + name)
-        if (isinstance(value, np.ndarray) or sp.issparse(value)) and suspicious(value):
-            warn(f"the file's variable {name} is ignored. {advice}")
-
-    def _find_scope(self) -> str:
-        """The prefix of the struct that holds the model."""
-        given = self._overrides.get("A")
-        if isinstance(given, str):
-            return given[: given.rfind(".") + 1]
-        letters = "bB" if "A" in self._overrides else "aA"
-        found = [name for name in self._variables if name.rpartition(".")[2] in tuple(letters)]
-        scopes = sorted({name[:-1] for name in found})
-        whole = [s for s in scopes if {s + "B", s + "b"} & self._variables.keys()] or scopes
-        if len(whole) > 1:
-            raise ValueError(
-                f"it holds several models ({', '.join(found)}); choose one, as in A={found[-1]!r}"
-            )
-        return whole[0] if whole else ""
-
-    def _listing(self) -> str:
-        names = list(self._variables)
-        listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
-        return f"The variables found are: {listed or 'none'}"
-
-    def _named(self, name: str) -> Any:
-        key = next((k for k in (self._scope + name, name) if k in self._variables), None)
-        if key is None:
-            raise ValueError(f"it has no variable {name!r}. {self._listing()}")
-        value = self._variables[key]
-        if isinstance(value, Unreadable):
-            raise ValueError(f"{name} cannot be read: {value.error}") from value.error
-        return value
-
-    def _matching(self, pattern: str) -> list[str]:
-        local = (k.removeprefix(self._scope) for k in self._variables if k.startswith(self._scope))
-        return [name for name in local if re.fullmatch(pattern, name, re.IGNORECASE)]
-
-    def _is_bystander(self, name: str, others: list[str]) -> bool:
-        """Whether a variable is a mere number, such as the state count n, under a matrix's name."""
-        value = self._variables[self._scope + name]
-        if not isinstance(value, np.ndarray) or value.size != 1:
-            return False
-        is_count = name in "nN" and value.item() == self._order > 1
-        return is_count or (name.islower() and name.upper() in others)
-
-    def _matrix(self, letter: str, required: bool = False) -> Any:
-        if letter in self._overrides:
-            value = self._overrides[letter]
-            return _unless_empty(self._named(value)) if isinstance(value, str) else value
-        names = self._matching(letter)
-        names = [name for name in names if not self._is_bystander(name, names)]
-        if len(names) > 1:
-            raise ValueError(
-                f"it has both {names[0]} and {names[1]}; choose one, as in {letter}={letter!r}"
-            )
-        if not names and required:
-            raise ValueError(
-                f"it has no {letter}. {self._listing()}. Give the matrix, or the name of its "
-                f"variable, as load(path, {letter}=...)"
-            )
-        return _unless_empty(self._named(names[0])) if names else None
-
-    def _couplings(self, m: int) -> Any:
-        n, N = self._order, self._matrix("N")
-        numbered = [] if "N" in self._overrides else self._matching(r"N_?\d+")
-        numbered = [name for name in numbered if n == 1 or not self._is_number(name)]
-        if numbered:
-            numbered.sort(key=_number)
-            if N is not None:
-                raise ValueError(
-                    f"it has both N and {numbered[0]}; choose with N='N' or N={numbered}"
-                )
-            if list(map(_number, numbered)) not in (list(range(m)), list(range(1, m + 1))):
-                raise ValueError(
-                    f"it has {', '.join(numbered)}, but B has {m} columns. List one name for each "
-                    "input, with None for a zero matrix, as in N=['N1', None]"
-                )
-            N = numbered
-        if isinstance(N, list | tuple):
-            return [_unless_empty(self._named(Nk) if isinstance(Nk, str) else Nk) for Nk in N]
-        in_file = isinstance(self._overrides.get("N", ""), str)
-        if _shape(N) == (n, n, m) and (n != m or (in_file and self._pages_last)):
-            N = np.moveaxis(N, 2, 0)
-        if _shape(N) == (n, n, n) and m == n > 1 and in_file:
-            page = "N(:, :, k)" if self._pages_last else "N[k]"
-            warn(
-                f"N has shape {(n, n, n)}, which does not show the axis of the inputs. {page} is "
-                "taken as the matrix of input k; to be sure, store N1, N2, ... or pass N=."
-            )
-        if m > 1 and _shape(N) in ((n, n * m), (n * m, n)):
-            N = sp.csc_array(N) if sp.issparse(N) else N
-            cuts = (slice(k * n, (k + 1) * n) for k in range(m))
-            return [N[:, cut] if N.shape[0] == n else N[cut] for cut in cuts]
-        return N
-
-    def _is_number(self, name: str) -> bool:
-        value = self._variables[self._scope + name]
-        return isinstance(value, np.ndarray) and value.size == 1 and name.islower()
+Chosen = dict[str, Variable | None]
 
 
-_SCALAR = ((), (1,), (1, 1))
+def assemble(
+    file: Variable, overrides: Mapping[str, Any], names: Mapping[str, Any]
+) -> tuple[BilinearSS, list[str]]:
+    """The model, and the warnings that go with it."""
+    chooser = Chooser(scope := find_model(file, overrides), overrides)
+    if "M" in overrides or "K" in overrides:
+        is_second_order = True
+    elif "A" in overrides:
+        is_second_order = overrides["A"] is None and scope.has("k")
+    else:
+        is_second_order = scope.is_second_order
+    sys = _second_order(chooser, names) if is_second_order else _first_order(chooser, names)
+    return sys, chooser.warnings
 
 
-def _number(name: str) -> int:
-    return int(name.lstrip("nN_"))
-
-
-def _shape(value: Any) -> tuple[int, ...]:
+def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
+    A = _states(chooser, "A")
+    B, m = _signals(chooser, "B", axis=1)
+    C, p = _signals(chooser, "C", axis=0)
+    N = pick_couplings(chooser, "N", m)
+    m, p = m or (N.shape[0] if N else 1), p or 1
+    chosen = {"A": A, "N": N, "B": B, "C": C, "D": chooser.pick(_feedthrough(p, m))}
+    chosen |= {"E": chooser.pick(_square("E", chooser.order))}
+    chosen |= _constants(chooser, chooser.order, p)
+    mention_unused(chooser, has_mass=chosen["E"] is not None or "E" in chooser.overrides)
+    _require_room(chooser, A, m, p)
+    matrices = _read(chosen)
     try:
-        return tuple(np.shape(value))
-    except ValueError:  # ragged; the constructor says so by name
-        return ()
-
-
-def _unless_empty(value: Any) -> Any:
-    """MATLAB's [] stands for a matrix that is not given."""
-    return (
-        None
-        if (isinstance(value, np.ndarray) or sp.issparse(value)) and 0 in value.shape
-        else value
+        return BilinearSS(**matrices, **names)
+    except ValueError:
+        if matrices["E"] is None:
+            raise
+    sys = descriptor(**matrices, **names)  # any fault but a singular E is raised again
+    chooser.warnings.append(
+        f"E is singular, so the algebraic variables are eliminated, as by descriptor: "
+        f"{sys.nstates} of the {chooser.order} states remain."
     )
+    return sys
+
+
+def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
+    if any(chooser.overrides.get(key) is not None for key in "AN"):
+        raise TypeError("A and N belong to a first-order model, and M and K to a second-order one")
+    K, n, scope = _states(chooser, "K"), chooser.order, chooser.scope
+    chosen: Chosen = {"M": chooser.pick(_square("M", n, required=True)), "K": K}
+    chosen["B"], m = _signals(chooser, "B", axis=1)
+    chosen["Cv"], p = _signals(chooser, "Cv", axis=0, required=False)
+    pattern = "cp" if scope.has("cp") else "c"
+    chosen["C"], rows = _signals(chooser, "C", 0, required=not p, pattern=pattern)
+    for keyword in ("N_damping", "N_stiffness"):
+        chosen[keyword] = pick_couplings(chooser, keyword, m)
+    m, p = m or 1, rows or p or 1
+    chosen["D"], D = _damping(chooser, _feedthrough(p, m))
+    extras = {"D": D, **_constants(chooser, 2 * n, p)}
+    mention_unused(chooser, has_mass=True)
+    _require_room(chooser, K, m, p)
+    sys = second_order(**_read(chosen), **names)
+    if more := {key: value for key, value in _read(extras).items() if value is not None}:
+        sys = BilinearSS._of(sys._matrices._replace(**more), name=sys.name, **sys._labels())
+    return sys
+
+
+def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Variable | None]:
+    """The damping, which goes by D or by E, and in the second case the feedthrough D."""
+    n, overrides = chooser.order, chooser.overrides
+
+    def squares(letter: str) -> list[str]:
+        return [v.name for v in chooser.scope.matching(letter).values() if is_n_by_n(v, n)]
+
+    E = chooser.pick(_square("E", n))
+    if E and ("E" in overrides or not ("D" in overrides or squares("d"))):
+        return E, chooser.pick(feedthrough)
+    D = chooser.pick(_square("D", n))
+    if E and "D" not in overrides:
+        advice = f"D is taken as the damping; if {E.name} is, pass D={E.name!r}."
+        chooser.warnings.append(f"the file's variable {E.name} is ignored. {advice}")
+    if not D and "D" not in overrides and (names := squares("c")):
+        advice = f"If that is {names[0]}, pass D={names[0]!r}, and the outputs as C=."
+        chooser.warnings.append(f"the model has no damping. {advice}")
+    return D, None
+
+
+def _states(chooser: Chooser, letter: str) -> Variable:
+    """The matrix that sets the order."""
+    found = chooser.pick(Slot(letter, is_square, "a square matrix", required=True))
+    if found is None:
+        raise TypeError(f"{letter} must be a matrix or the name of one, not None")
+    chooser.order = max((found.shape or (1,))[0], 1)
+    return found
+
+
+def _square(letter: str, n: int, required: bool = False) -> Slot:
+    return Slot(letter, lambda variable: is_n_by_n(variable, n), f"{(n, n)}", required)
+
+
+def _signals(
+    chooser: Chooser, keyword: str, axis: int, required: bool = True, pattern: str = ""
+) -> tuple[Variable | None, int | None]:
+    """B or C, and the number of its signals, which run along `axis`."""
+    n = chooser.order
+
+    def is_upright(variable: Variable) -> bool:
+        return len(variable.shape) == 2 and variable.shape[1 - axis] == n
+
+    def fits(variable: Variable) -> bool:
+        is_vector = variable.length == n or (n == 1 and len(variable.shape) < 2)
+        return variable.is_numeric and (is_upright(variable) or is_vector)
+
+    expected = f"{n} rows" if axis else f"{n} columns"
+    found = chooser.pick(Slot(keyword, fits, expected, required, pattern))
+    if found is None:
+        return None, None
+    if not fits(found):  # the caller's own, which the constructor checks
+        return found, found.shape[axis] if len(found.shape) == 2 else 1
+    if is_upright(found) or n == 1:
+        return found, math.prod(found.shape) // n
+    # A vector has no orientation in NumPy, and gets an arbitrary one in a file.
+    return Variable(found.kind, (n,), lambda: _transposed(found.value())), 1
+
+
+def _transposed(value: Any) -> Any:
+    return value.T if hasattr(value, "T") else np.transpose(value)
+
+
+def _feedthrough(p: int, m: int) -> Slot:
+    def fits(variable: Variable) -> bool:
+        if min(p, m) == 1 and variable.length == p * m:
+            return True
+        is_zero = variable.is_scalar and variable.value().sum() == 0
+        return is_zero or (variable.is_numeric and variable.shape == (p, m))
+
+    return Slot("D", fits, f"{(p, m)}")
+
+
+def _constants(chooser: Chooser, n: int, p: int) -> Chosen:
+    drift = _constant(chooser, "drift", n, is_meant=n > 1)
+    offset = _constant(chooser, "offset", p, is_meant=p > 1 or drift is not None)
+    return {"drift": drift, "offset": offset}
+
+
+def _constant(chooser: Chooser, keyword: str, size: int, is_meant: bool) -> Variable | None:
+    """Workspaces use these names for other things, so a misfit or a lone number only warns."""
+    slot = Slot(keyword, lambda variable: variable.length in (1, size), f"{size} numbers")
+    if keyword in chooser.overrides or chooser.scope.has(KEY):
+        return chooser.pick(slot)
+    taken = None
+    for variable in chooser.scope.matching(keyword).values():
+        if variable.length == size and is_meant and not taken:
+            taken = chooser.take(variable)
+        elif variable.length == size:
+            advice = f"If it is the model's constant term, pass {keyword}={variable.name!r}."
+            chooser.ignore(variable, advice)
+        elif variable.may_be_matrix and not variable.is_scalar:
+            chooser.ignore(variable, f"It is not {slot.expected}.")
+    return taken
+
+
+def _require_room(chooser: Chooser, A: Variable, m: int, p: int) -> None:
+    """The model keeps B, C and D dense, and every N_k too if A is."""
+    n = chooser.order
+    if m > max(n, _MOST_INPUTS) and not chooser.scope.has(KEY):
+        raise Refusal(
+            f"B has {m} columns, for {n} states. A file may have {_MOST_INPUTS} inputs, or one for "
+            "each state; pass fewer columns as B="
+        )
+    entries = (n + p) * (n + m) - n * n + (m + 2) * (n if A.kind == "sparse" else n * n)
+    what = f"the model, with the declared size of {n} states, {m} inputs and {p} outputs,"
+    require_memory(16.0 * entries, what, "Store A as a sparse matrix, or keep fewer signals.")
+
+
+def _read(chosen: Chosen) -> dict[str, Any]:
+    values = {key: variable and variable.value() for key, variable in chosen.items()}
+    if "K" not in values and isinstance(D := values["D"], np.ndarray) and 1 in D.shape:
+        values["D"] = D.ravel() if D.size > 1 else D.reshape(())
+    return values

@@ -1,44 +1,51 @@
 """Load and save."""
 
 import os
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import control as ct
 
-from ..errors import TooLargeError
+from ..errors import TooLargeError, warn
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
-from .archive import read_npz, write_npz
-from .assemble import Assembly
+from .archive import open_npz, write_npz
+from .assemble import assemble
 from .atomic import as_path, write_files
-from .folder import read_folder
-from .matlab import read_mat, write_mat
+from .folder import files_of, open_folder
+from .market import refuse_abaqus
+from .matlab import open_mat, write_mat
 from .record import from_variables, to_variables
+from .variables import Variable
 
-_MATRICES = ("A", "N", "B", "C", "D", "E", "drift", "offset")
+_MATRICES = ("A", "N", "B", "C", "D", "E", "drift", "offset", "M", "K")
 _NAMES = ("name", "inputs", "outputs", "states")
-_READERS = {".mat": read_mat, ".npz": read_npz}
+_READERS = {".npz": open_npz, **dict.fromkeys((".mat", ".h5", ".hdf5", ".hdf"), open_mat)}
 _WRITERS = {".mat": write_mat, ".npz": write_npz}
 
 
 def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
-    r"""Read a model from a .mat or .npz file, or a folder of Matrix Market or CSV files.
+    r"""Read a model from a .mat, .npz or HDF5 file, or a folder of Matrix Market or CSV files.
 
-    .. math:: E \dot x = A x + \sum_k u_k N_k x + B u, \qquad y = C x + D u
+    .. math::
 
-    The matrices are found by their letters, in either case, also inside a struct. A, B and C are
-    required. N may be a cell, a 3-D array, the variables ``N1``, ``N2``, ..., or the (n, n) blocks
-    side by side; without it the model is linear. Nothing is ever unpickled.
+        E \dot x = A x + \sum_k u_k N_k x + B u + \text{drift}, \qquad y = C x + D u + \text{offset}
+
+    The matrices are found by their names, in either case, and by shapes that fit, also inside a
+    struct. Whatever else the file holds is not read. A, B and C are required. N may be a cell, a
+    3-D array, the variables ``N1``, ``N2``, ..., or the (n, n) blocks side by side; without it the
+    model is linear. M, D and K in place of A go to `second_order`, and a singular E to
+    `descriptor`. Nothing is ever unpickled.
 
     Parameters
     ----------
     path : str or path-like
-        The file or folder.
+        The file or folder, or the stem of files such as ``filter.A`` and ``filter.B``.
     **overrides
-        For `A`, `N`, `B`, `C`, `D` and `E`: a matrix, the name of a variable in the file, or
-        ``None`` to leave it out. `N` may also be a list of these, one per input. `name`,
-        `inputs`, `outputs` and `states` are as for `BilinearSS`.
+        For `A`, `N`, `B`, `C`, `D`, `E`, `drift`, `offset`, `M` and `K`: a matrix, the name of a
+        variable in the file, or ``None`` to leave it out. `N` may also be a list of these, one per
+        input. `name`, `inputs`, `outputs` and `states` are as for `BilinearSS`.
 
     Returns
     -------
@@ -52,6 +59,11 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
         If there is no such file.
     ValueError
         If the file is damaged, ambiguous or too large, or a matrix is missing.
+
+    Warns
+    -----
+    BilinearWarning
+        If a variable that could change the model's meaning, such as a sample time, is not used.
 
     Examples
     --------
@@ -67,37 +79,41 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
         raise TypeError(
             f"load got the unknown keyword {unknown[0]!r}; it takes {', '.join(_MATRICES + _NAMES)}"
         )
-    if not path.exists():
+    if not path.exists() and not files_of(path):
         raise FileNotFoundError(f"there is no file or folder {str(path)!r}")
     given = {key: overrides.pop(key) for key in _MATRICES if key in overrides}
     try:
-        variables = _read(path, given)
-        names, report = from_variables(variables)
-        matrices = Assembly(variables, given, path.suffix.lower() == ".mat").matrices()
-        name = names.pop("name", path.stem.replace(".", "_") or None)
-        sys = BilinearSS(**matrices, **{"name": name, **({} if given else names), **overrides})
+        with _open(path, given) as file:
+            saved, report = from_variables(file.members, with_report=not given)
+            name = saved.pop("name", path.stem.replace(".", "_") or None)
+            names = {"name": name, **({} if given else saved), **overrides}
+            sys, warnings = assemble(file, given, names)
     except (ValueError, TypeError, MemoryError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         kind = TooLargeError if isinstance(error, MemoryError) else kind
         raise kind(f"cannot load {path}: {error}") from error
     if given:  # the names that still fit
-        fitting = {k: v for k, v in names.items() if len(v) == getattr(sys, f"n{k}")}
+        fitting = {k: v for k, v in saved.items() if len(v) == getattr(sys, f"n{k}")}
         sys.update_names(**{k: v for k, v in fitting.items() if k not in overrides})
-    else:
-        sys.reduction = report
+    sys.reduction = report
+    for message in warnings:
+        warn(message)
     return sys
 
 
-def _read(path: Path, given: dict[str, Any]) -> dict[str, Any]:
-    if path.is_dir():
-        items = (i for v in given.values() for i in (v if isinstance(v, list | tuple) else [v]))
-        return read_folder(path, {item for item in items if isinstance(item, str)})
-    if path.suffix.lower() not in _READERS or not path.is_file():
+def _open(path: Path, given: dict[str, Any]) -> AbstractContextManager[Variable]:
+    if path.is_file() and path.suffix.lower() in _READERS:
+        return _READERS[path.suffix.lower()](path)
+    if not path.is_dir() and not files_of(path):
+        if path.suffix.lower() == ".mtx" and path.is_file():
+            with path.open("rb") as file:
+                refuse_abaqus(file.read(1024))
         raise ValueError(
-            "path must be a .mat or .npz file, or a folder with one Matrix Market or CSV file "
+            "path must be a .mat, .npz or .h5 file, or a folder with one Matrix Market or CSV file "
             "for each matrix"
         )
-    return _READERS[path.suffix.lower()](path)
+    items = (i for v in given.values() for i in (v if isinstance(v, list | tuple) else [v]))
+    return open_folder(path, {item for item in items if isinstance(item, str)})
 
 
 def save(sys: BilinearSS | ct.StateSpace, path: str | os.PathLike[str]) -> None:
@@ -105,7 +121,8 @@ def save(sys: BilinearSS | ct.StateSpace, path: str | os.PathLike[str]) -> None:
 
     An existing file is replaced in one step, so a failure leaves it as it was. `load` gives back
     an equal model, in this and every later release. MATLAB and Octave find the variables ``A``,
-    ``N`` (a cell of m matrices), ``B``, ``C``, ``D`` and, if there is one, ``E``.
+    ``N`` (a cell of m matrices), ``B``, ``C``, ``D`` and, where the model has them, ``E``,
+    ``drift`` and ``offset``.
 
     Parameters
     ----------

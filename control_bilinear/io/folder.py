@@ -1,128 +1,155 @@
-"""A folder with one text file for each matrix."""
+"""A folder with one file for each matrix, or the files in it that share a stem."""
 
+import contextlib
+import dataclasses
 import functools
 import gzip
 import re
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .._linalg.matrices import Array
 from .._runtime.memory import require_memory
-from .tables import Table, decoded, read_matrix_market, read_table
-from .variables import Unreadable, Variables, reading
+from .archive import npy, only_matrix, open_npz
+from .decimals import Csv, folder_marks, has_numbered_header, is_numbered
+from .market import matrix_market
+from .names import FIRST_ORDER, KNOWN, SECOND_ORDER, is_one_of
+from .tables import decoded
+from .variables import Listing, Refusal, Variable, fault, reading
 
-_SUFFIX = re.compile(r"\.(csv|tsv|txt|dat|mtx|mm)(\.gz)?$", re.IGNORECASE)
-#: A file such as A.csv, rail_N2.mtx or beam.E holds a matrix of a model.
-_ROLE = re.compile(r"(?:(.+?)[-._ ])??([a-e]|n_?\d*)", re.IGNORECASE)
-
-
-def read_folder(folder: Path, wanted: set[str]) -> Variables:
-    """The files that are named like matrices or are `wanted`, by name, and the others unread."""
-    variables: Variables = {}
-    tables: dict[str, _Csv] = {}
-    for path in sorted(p for p in folder.iterdir() if p.is_file() and p.name[0] not in ".~"):
-        stem = _SUFFIX.sub("", path.name)
-        role = _ROLE.fullmatch(stem)
-        name = ".".join(filter(None, role.groups())) if role else stem
-        name = next((spelt for spelt in (path.name, stem) if spelt in wanted), name)
-        if name in variables:
-            tables.pop(name, None)
-            variables[name] = Unreadable(
-                ValueError(f"two files hold it; keep one, or name {path.name!r}")
-            )
-            continue
-        variables[name] = Unreadable(ValueError("it is not named like a matrix"))
-        try:
-            if role or name in wanted:
-                text = _text(path)
-                if text.lstrip().lower().startswith("%%matrixmarket") or ".mtx" in path.suffixes:
-                    variables[name] = read_matrix_market(text)
-                else:
-                    tables[name] = _Csv(path.name, text, bool(role and role[2] in "aA"))
-        except ValueError as error:
-            variables[name] = Unreadable(ValueError(f"in {path.name}, {error}"))
-    return variables | _settled(tables)
+_SUFFIX = re.compile(r"(?:\.(csv|tsv|txt|dat|mtx|mm|npz|npy))?(\.gz)?$", re.IGNORECASE)
+_BINARY = ("npz", "npy")
+#: A file such as A.csv, rail_N2.mtx, beam.E or B25.mtx holds a matrix of a model.
+_ROLE = re.compile(rf"(?:(.+?)[-._ ])??((?:{KNOWN})(?:_?\d+)?)", re.IGNORECASE)
+#: The memory that reading takes for each byte of text, at worst.
+_BYTES_PER_BYTE = 20
 
 
-def _text(path: Path) -> str:
-    require_memory(20 * path.stat().st_size, path.name, "Use a .mat or .npz file.")
-    with reading("text file"), (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
-        return decoded(file.read())
+def files_of(path: Path) -> list[Path]:
+    """The files of a folder, or those named like matrices that begin with a stem."""
+    if not (folder := path if path.is_dir() else path.parent).is_dir():
+        return []
+    files = sorted(p for p in folder.iterdir() if p.is_file() and p.name[0] not in ".~")
+    return [p for p in files if folder is path or _name(p).rpartition(".")[0] == path.name]
 
 
-class _Csv:
-    """A table's readings under the two decimal marks. One column of 1,5 may be two of 1 and 5."""
+def _stem(path: Path) -> str:
+    return _SUFFIX.sub("", path.name, count=1)
 
-    def __init__(self, file: str, text: str, is_A: bool) -> None:
-        self.file, self.is_A = file, is_A
-        self.readings: dict[str, Table] = {}
-        self.errors: dict[str, ValueError] = {}
-        for mark in ".,":
-            try:
-                self.readings[mark] = read_table(text, mark)
-            except ValueError as error:
-                self.errors[mark] = error
-        self.has_semicolons, self.has_commas = ";" in text, "," in text
-        if not self.readings:
-            raise self.errors["," if self.has_semicolons and self.has_commas else "."]
+
+def _suffix(path: Path) -> str:
+    return path.name[len(_stem(path)) + 1 :].lower().removesuffix(".gz")
+
+
+def _has_role(pattern: str, path: Path) -> bool:
+    role = _ROLE.fullmatch(_stem(path))
+    return role is not None and is_one_of(rf"(?:{pattern})(?:_?\d+)?", role[2])
+
+
+def _name(path: Path) -> str:
+    """The variable that a file holds: rail.A for rail_A.mtx."""
+    role = _ROLE.fullmatch(_stem(path))
+    return ".".join(filter(None, role.groups())) if role else _stem(path)
+
+
+@contextlib.contextmanager
+def open_folder(path: Path, wanted: Collection[str]) -> Iterator[Variable]:
+    """List a folder. A file that is not named like a matrix is read only if it is `wanted`."""
+    with contextlib.ExitStack() as stack:
+        folder = _Folder(files_of(path), wanted, stack)
+        yield Variable("folder", members=folder.variables, aliases=folder.aliases)
+
+
+class _Folder:
+    def __init__(
+        self, paths: list[Path], wanted: Collection[str], stack: contextlib.ExitStack
+    ) -> None:
+        self._stack, self._open = stack, functools.cache(self._open_file)
+        self._wanted = {path for path in paths if path.name in wanted or _stem(path) in wanted}
+        self.aliases = {name: _name(p) for p in self._wanted for name in (p.name, _stem(p))}
+        self._files: dict[str, list[Path]] = {}
+        for path in paths:
+            self._files.setdefault(_name(path), []).append(path)
+        for name, twins in self._files.items():  # the one that is named, or else the text
+            named = [path for path in twins if path.name in wanted]
+            self._files[name] = named or [p for p in twins if _suffix(p) not in _BINARY] or twins
+        has_A = any(_has_role("a", path) for path in paths)
+        self._square = "a" if has_A else "k"
+        self._model = FIRST_ORDER if has_A else f"{FIRST_ORDER}|{SECOND_ORDER}"
+        self.variables = Listing(self._files, self._variable)
+
+    def _variable(self, name: str) -> Variable:
+        path, *twins = self._files[name]
+        if twins:
+            return fault(Refusal(f"two files hold it; keep one, or name {twins[0].name!r}"))
+        if not (path in self._wanted or _has_role(KNOWN, path) or _suffix(path) == "mtx"):
+            return Variable("other")
+        found = _naming(path, lambda: self._open(path))
+        if isinstance(found, Csv):
+            found = _naming(path, lambda: self._settled(found))
+        return dataclasses.replace(found, read=lambda: _naming(path, found.read))
+
+    def _open_file(self, path: Path) -> Variable | Csv:
+        if _suffix(path) == "npy":
+            return npy(lambda: path.open("rb"))
+        if _suffix(path) == "npz":
+            return only_matrix(self._stack.enter_context(open_npz(path)))
+        content = functools.partial(_content, path)
+        found = matrix_market(content, expected=_suffix(path) == "mtx")
+        return found or Csv(decoded(content(-1)), _has_role(self._square, path))
+
+    def _settled(self, csv: Csv) -> Variable:
+        table = csv.table(self._marks)
+        values = table.values
+        if is_numbered(values) and self._has_numbered_headers():
+            values = values[1:]
+        return Variable("dense", values.shape, lambda: values, note=table.note)
 
     @functools.cached_property
-    def mark(self) -> str | None:
-        """The decimal mark that this file proves, if any."""
-        marks = list(self.readings)
-        if len(marks) == 2 and self.is_A:  # only a square reading can be right
-            marks = [m for m in marks if _is_square(_headless(self.readings[m].values))]
-        if marks == [","] and self.readings[","].values.shape[1] == 1 and not self.is_A:
-            return None  # or else comma-separated, with a short line
-        return marks[0] if len(marks) == 1 else None
+    def _evidence(self) -> dict[Path, Variable | Csv]:
+        """The model's files that can be opened. They are asked only if a table leaves a doubt."""
+        found = {}
+        for path, *twins in self._files.values():
+            if not twins and (path in self._wanted or _has_role(self._model, path)):
+                with contextlib.suppress(Refusal, MemoryError), reading():
+                    found[path] = self._open(path)
+        return found
 
-    def values(self, marks: set[str]) -> Array:
-        """The table, given the decimal marks that the folder points to."""
-        first, *other = self.readings.values()
-        if self.mark:
-            return self.readings[self.mark].values
-        if other and np.array_equal(first.values, other[0].values):
-            return first.values
-        if not (marks or self.has_semicolons or self.has_commas):
-            marks = {"."}
-        if len(marks) == 1 and (mark := min(marks)):
-            if mark in self.errors:
-                raise self.errors[mark]
-            if not self.readings[mark].doubtful:
-                return self.readings[mark].values
-        raise ValueError(
-            "a comma or point may be a decimal mark or a separator, and the other files do not "
-            "settle it. Write all files with decimal points and no thousands separators"
+    def _marks(self) -> set[str]:
+        tables = [item for item in self._evidence.values() if isinstance(item, Csv)]
+        squares = [item for path, item in self._evidence.items() if _has_role(self._square, path)]
+        return folder_marks(
+            tables, {k for v in squares if isinstance(v, Variable) for k in v.shape}
         )
 
-
-def _is_square(values: Array) -> bool:
-    return values.shape[0] == values.shape[1]
-
-
-def _headless(A: Array) -> Array:
-    """A without the header 0, 1, 2, ... that pandas writes."""
-    return A[1:] if _is_square(A[1:]) and _is_numbered(A) else A
+    def _has_numbered_headers(self) -> bool:
+        for csv in (c for c in self._evidence.values() if isinstance(c, Csv) and c.is_square):
+            with contextlib.suppress(Refusal):
+                if has_numbered_header(csv.table(self._marks).values):
+                    return True
+        return False
 
 
-def _is_numbered(values: Array) -> bool:
-    return len(values) > 1 and np.array_equal(values[0], np.arange(values.shape[1]))
+def _naming(path: Path, step: Callable[[], Any]) -> Any:
+    try:
+        with reading():
+            return step()
+    except Refusal as error:
+        raise Refusal(f"in {path.name}, {error}") from error
 
 
-def _settled(tables: dict[str, _Csv]) -> Variables:
-    marks = {table.mark for table in tables.values() if table.mark}
-    if not marks and any(table.has_semicolons for table in tables.values()):
-        marks = {","}
-    variables: dict[str, Any] = {}
-    for name, table in tables.items():
-        try:
-            variables[name] = table.values(marks)
-        except ValueError as error:
-            variables[name] = Unreadable(ValueError(f"in {table.file}, {error}"))
-    read = {name: v for name, v in variables.items() if not isinstance(v, Unreadable)}
-    # A numbered header looks like data. A shows whether this folder's files have one.
-    if any(tables[name].is_A and len(_headless(v)) < len(v) for name, v in read.items()):
-        variables |= {name: v[1:] for name, v in read.items() if _is_numbered(v)}
-    return variables
+def _content(path: Path, size: int) -> bytes:
+    """The first so many bytes of a file, or all for -1, unpacked if it is gzipped."""
+    remedy = "Use a .mat or .npz file."
+    if path.suffix.lower() != ".gz":
+        require_memory(_BYTES_PER_BYTE * path.stat().st_size * (size < 0), path.name, remedy)
+        with path.open("rb") as file:
+            return file.read(size)
+    with gzip.open(path) as packed:
+        if size >= 0:
+            return packed.read(size)
+        content = bytearray()
+        while part := packed.read(2**24):
+            content += part
+            require_memory(_BYTES_PER_BYTE * len(content), path.name, remedy)
+        return bytes(content)

@@ -2,49 +2,140 @@
 
 import math
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from .variables import Unreadable, require_room
+from .sparse import from_entries
+from .variables import Listing, Refusal, Variable, cell, structs
 
-_Entry = tuple[str, dict[str, str], list[str]]
+_START = re.compile(rb"\n# name: (.*)\n# type: (?:global )?(.*)")
+_KEY = re.compile(rb"\n# (?!name:)(\w+): (.*)")
+_SIZES = re.compile(rb"\n([ \d]*)")
+_COMMENT = re.compile(rb"#.*")
 
 
-def read_octave_text(text: str) -> dict[str, Any]:
-    """The variables, with a dictionary for a struct and a list for a cell."""
-    if not text.endswith("\n\n"):
+class _Block(NamedTuple):
+    """A variable's header, the place of its text, and the variables that belong to it."""
+
+    name: str
+    kind: str
+    header: dict[str, str]
+    shape: tuple[int, ...]
+    text: slice
+    members: list["_Block"]
+
+
+def list_octave_text(data: Any) -> Listing:
+    """The variables of a file's bytes."""
+    if b"\r\n" in data[:200]:
+        data = data[:].replace(b"\r\n", b"\n")
+    if data[:8] == b"# name: ":
+        data = b"\n" + data[:]
+    if not _START.search(data):
+        raise Refusal("it is text, but not as Octave's save writes it")
+    if data[-2:] != b"\n\n":
         raise EOFError("the last variable is incomplete")
-    entries = map(_entry, re.split(r"^# name: ", text, flags=re.MULTILINE)[1:])
-    return dict(_variable(entry, entries) for entry in entries)
+    blocks = _blocks(data)
+    return _listing(data, [_with_members(block, blocks) for block in blocks])
 
 
-def _entry(block: str) -> _Entry:
-    name, *lines = block.splitlines()
-    header = dict(re.findall(r"^# (\w+): (.*)$", block, flags=re.MULTILINE))
-    return name.strip(), header, [w for line in lines if line[:1] != "#" for w in line.split()]
+def _blocks(data: Any) -> Iterator[_Block]:
+    """The variables at all depths, in the order of the file."""
+    found = _START.search(data)
+    while found:
+        name, kind = (part.decode(errors="replace").strip() for part in found.groups())
+        header, start = {}, found.end()
+        while key := _KEY.match(data, start):
+            header[key[1].decode()], start = key[2].decode(errors="replace"), key.end()
+            if kind.endswith("string") and key[1] == b"length":  # a text may look like a header
+                text = slice(start + 1, start := start + 1 + abs(int(key[2])))
+        shape = int(header.get("rows", 1)), int(header.get("columns", 1))
+        if "ndims" in header and (sizes := _SIZES.match(data, start)):
+            shape, start = tuple(map(int, sizes[1].split())), sizes.end()  # type: ignore[assignment]
+        found = _START.search(data, start)
+        stop = found.start() if found else len(data)
+        if not (kind.endswith("string") and "length" in header):
+            text = slice(start, stop)
+        if kind.endswith(("struct", "handle")):  # the count of members may come later
+            header |= {k.decode(): v.decode(errors="replace") for k, v in _KEY.findall(data[text])}
+        yield _Block(name, kind, header, shape, text, [])
 
 
-def _variable(entry: _Entry, following: Iterator[_Entry]) -> tuple[str, Any]:
-    name, header, words = entry
-    kind = header.get("type", "").removeprefix("global ")
-    if "ndims" in header:
-        shape, words = words[: int(header["ndims"])], words[int(header["ndims"]) :]
+def _with_members(block: _Block, following: Iterator[_Block]) -> _Block:
+    if block.kind == "cell":
+        count = math.prod(block.shape)
+    elif block.kind.endswith(("struct", "class", "handle")):  # a function keeps what it captured
+        parents = int(block.header.get("rows", 0)) * int(block.header.get("columns", 0))
+        count = int(block.header.get("length", parents))
     else:
-        shape = [header.get("rows", "1"), header.get("columns", "1")]
-    if kind == "cell" or kind.endswith("struct"):
-        count = math.prod(map(int, shape)) if kind == "cell" else int(header["length"])
-        members = [_variable(next(following), following) for _ in range(count)]
-        return name, [value for _, value in members] if kind == "cell" else dict(members)
-    if "complex" in kind or not kind.endswith(("matrix", "scalar", "bool")) or "permut" in kind:
-        return name, Unreadable(ValueError(f"it is a {kind}; store it as a real matrix"))
-    sizes, values = tuple(map(int, shape)), np.array(words, dtype=float)
-    if kind.startswith("sparse"):
-        rows, columns, data = values.reshape(int(header["nnz"]), 3).T
-        return name, sp.coo_array((data, (rows.astype(int) - 1, columns.astype(int) - 1)), sizes)
-    require_room(name, sizes)
-    if "diagonal" in kind:
-        return name, sp.diags_array(values, shape=sizes).toarray()
-    return name, values.reshape(sizes, order="F" if "ndims" in header else "C")
+        count = int(block.kind == "lazy_index")
+    for _ in range(count):
+        if (member := next(following, None)) is None:
+            raise EOFError(f"{block.name} has fewer members than it declares")
+        block.members.append(_with_members(member, following))
+    return block
+
+
+def _listing(data: Any, blocks: list[_Block]) -> Listing:
+    named = {block.name: block for block in blocks}
+    return Listing(named, lambda name: _variable(data, named[name]))
+
+
+def _variable(data: Any, block: _Block) -> Variable:
+    kind, shape = block.kind, block.shape
+
+    def numbers() -> Any:
+        if "complex" in kind or "permutation" in kind:
+            raise Refusal(f"it is a {kind}; store it as a real matrix")
+        return np.array(_COMMENT.sub(b"", data[block.text]).replace(b"NA", b"nan").split(), float)
+
+    def matrix() -> Any:
+        if kind.startswith("sparse"):
+            rows, columns, values = numbers().reshape(int(block.header["nnz"]), 3).T
+            return from_entries(rows, columns, values, shape)
+        if "diagonal" in kind:
+            array = np.zeros(shape)
+            np.fill_diagonal(array, numbers().reshape(min(shape)))
+            return array
+        return numbers().reshape(shape, order="F" if "ndims" in block.header else "C")
+
+    if kind == "cell":
+        return cell(shape, lambda k: _variable(data, block.members[k]))
+    if kind == "lazy_index":
+        return _variable(data, block.members[0])
+    if kind == "scalar struct":
+        return Variable("struct", members=_listing(data, block.members))
+    if kind in ("struct", "class"):
+        return octave_structs(kind, _listing(data, block.members))
+    if kind.endswith("string"):
+        return Variable("text", read=lambda: data[block.text].decode(errors="replace"))
+    if kind.endswith("range"):
+        return octave_range(*numbers()[:3].tolist())
+    if "permutation" in kind:
+        shape = (int(block.header["size"]),) * 2
+    if kind.endswith(("matrix", "scalar", "bool")):
+        form: Any = "sparse" if kind.startswith("sparse") else "dense"
+        return Variable(form, shape, matrix, pages_last=True)
+    return Variable("other")
+
+
+def octave_range(base: float, limit: float, step: float) -> Variable:
+    """The row base:step:limit. With no step, the limit is the length."""
+    steps = (limit - base) / step * (1 + 4 * np.finfo(float).eps) if step else limit - 1
+    if not math.isfinite(steps):
+        return Variable("other")
+    count = max(math.floor(steps) + 1, 0)
+    return Variable("dense", (1, count), lambda: base + step * np.arange(count)[None])
+
+
+def octave_structs(kind: str, fields: Mapping[str, Variable]) -> Variable:
+    """An array of structs, or an object. Octave keeps each field as a cell of all its values."""
+
+    def member(k: int, name: str) -> Variable:
+        values = fields[name]
+        return values.members[str(k + 1)] if values.kind == "cell" else values
+
+    first = next(iter(fields.values()), Variable("other"))
+    return structs(first.shape if first.kind == "cell" else (1,), fields, member, kind == "class")

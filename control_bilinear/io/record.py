@@ -18,7 +18,7 @@ from ..input_range import InputRange
 from ..intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow, bands_of
 from ..reduction.report import Optimality, ReductionReport
 from ..system.bilinear import BilinearSS
-from .variables import reading
+from .variables import Variable, reading
 
 VERSION = 2
 KEY = "control_bilinear"
@@ -86,30 +86,34 @@ def _standard_json(record: dict[str, Any]) -> str:
     return re.sub(r'("(?:\\.|[^"\\])*")|Infinity', lambda found: found[1] or "2e308", text)
 
 
-def from_variables(variables: Mapping[str, Any]) -> tuple[dict[str, Any], ReductionReport | None]:
+def from_variables(
+    variables: Mapping[str, Variable], with_report: bool
+) -> tuple[dict[str, Any], ReductionReport | None]:
     """The names and the report, if `save` wrote the file."""
     if KEY not in variables:
         return {}, None
-    with reading("saved model"):
-        record = json.loads(variables[KEY])
+    with reading():
+        record = json.loads(variables[KEY].value())
         newer = record["format_version"] > VERSION
     if newer:
         raise ValueError(
             f"it has format version {record['format_version']}, and this release reads up to "
             f"{VERSION}; upgrade control-bilinear"
         )
-    with reading("saved model"):
+    with reading():
         for name in record["arrays"]:
             if name not in variables and f"{name}1" not in variables:
                 raise EOFError(f"the variable {name} is missing")
-        fields = record["reduction"]
+        fields = record["reduction"] if with_report else None
         return dict(record["names"]), fields and _report(fields, variables)
 
 
-def _report(stored: dict[str, Any], variables: Mapping[str, Any]) -> ReductionReport:
+def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> ReductionReport:
     def array(name: str, flat: bool = False) -> Any:
-        value = variables.get(f"reduction_{name}")
-        return None if value is None else freeze(np.array(value.ravel() if flat else value, float))
+        if (variable := variables.get(f"reduction_{name}")) is None:
+            return None
+        value = np.array(variable.value(), float)
+        return freeze(value.ravel() if flat else value)
 
     fields = {name: stored[name] for name in _SMALL if name in stored}
     for name in fields:

@@ -1,19 +1,17 @@
-"""One matrix as text: a CSV table in any common dialect, or a Matrix Market file."""
+"""One matrix as a CSV table: by NumPy if the text is clean, and in any common dialect if not."""
 
 import csv
-import io
 import re
 import unicodedata
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
 
-from .._linalg.matrices import Array, Matrix
-from .variables import reading, require_room
+from .._linalg.matrices import Array
+from .variables import Refusal, reading
 
 #: Fortran writes 1.5D+03, and drops the letter from a three-digit exponent: 1.5-103.
-_FORTRAN = re.compile(r"(?<=[\d.,])(?:[dDqQ](?=[-+]?\d)|(?=[-+]\d{3}\b))")
+FORTRAN = re.compile(r"(?<=[\d.,])(?:[dDqQ](?=[-+]?\d)|(?=[-+]\d{3}\b))")
 _DASHES = str.maketrans("\u2212\u2013\u2019", "--'", "\ufeff\u200b\x1a")
 _PLAIN = {
     mark: re.compile(rf"[-+]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?") for mark in ".,"
@@ -23,7 +21,12 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 #: A word that is not a missing or failed number, so one that marks a title, header or label.
-_WORD = re.compile(r"(?!(?:nan?|inf|infinity|n/a|null|none)$)[(\[]?[^\W\d]", re.IGNORECASE)
+_WORD = re.compile(
+    r"(?!(?:nan?|inf|infinity|n/a|null|none|true|false|err:\d+)$)[(\[]?[^\W\d]", re.IGNORECASE
+)
+#: Short lines are filled up to the longest, as long as that gives so many cells per character.
+_MOST_PADDING = 100
+_NUMBERED = re.compile(r"(\D+)(\d{1,9})\D*")
 
 
 class Table(NamedTuple):
@@ -31,7 +34,11 @@ class Table(NamedTuple):
 
     values: Array
     #: Whether the reading takes a mark for a thousands separator with no decimal mark in sight.
-    doubtful: bool
+    doubtful: bool = False
+    #: Whether the text is nothing but numbers and separators.
+    clean: bool = False
+    #: What the header or the row labels say against reading by position.
+    note: str = ""
 
 
 def decoded(raw: bytes) -> str:
@@ -50,36 +57,74 @@ def decoded(raw: bytes) -> str:
 
 
 def read_table(text: str, mark: str) -> Table:
-    """Read CSV with this decimal mark. Titles, a header and row labels are passed over."""
-    rows = _cells(text, mark)
-    while rows and _is_heading(rows[0][1], mark):
-        del rows[0]
+    """Read CSV with this decimal mark."""
+    return _read_clean(text, mark) or _read_tolerantly(text, mark)
+
+
+def _read_clean(text: str, mark: str) -> Table | None:
+    last = text.rstrip().rpartition("\n")[2].rpartition("\r")[2]
+    if not last.strip(' \t,;"') or (mark == "," and "." in text):
+        return None
+    delimiter = _delimiter(last, mark).strip(" ") or None
+    lines = (text if mark == "." else text.replace(",", ".")).splitlines()
+    try:
+        values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return Table(values, clean=True) if np.isfinite(values).all() else None
+
+
+def _read_tolerantly(text: str, mark: str) -> Table:
+    """Titles, a header, row labels and remarks at the ends of the rows are passed over."""
+    rows, labels = _cells(text, mark), []
+    first = next(
+        (k for k, (_, cells) in enumerate(rows) if not _is_heading(cells, mark)), len(rows)
+    )
+    if first:
+        labels.append(rows[first - 1][1])
+    del rows[:first]
     if not rows:
-        raise ValueError("it holds no numbers")
+        raise Refusal("it holds no numbers")
     width = max(len(cells) for _, cells in rows)
+    if width * len(rows) > _MOST_PADDING * len(text):
+        raise Refusal("its lines differ widely in length")
     rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     columns = [k for k in range(width) if any(cells[k] for _, cells in rows)]
     corner, *header = (rows[0][1][k] for k in columns)
     if not corner and len(rows) > 1 and header == [str(k) for k in range(len(header))]:
         del rows[0], columns[0]  # the numbered header and index that pandas writes
     elif len(columns) > 1 and all(_WORD.match(cells[columns[0]]) for _, cells in rows):
+        labels.append([cells[columns[0]] for _, cells in rows])
         del columns[0]
+    while len(columns) > 1 and _is_heading([cells[columns[-1]] for _, cells in rows], mark):
+        del columns[-1]
     values, grouped, marked = np.empty((len(rows), len(columns))), False, False
     for row, (line, cells) in zip(values, rows, strict=True):
         for k, cell in enumerate(cells[column] for column in columns):
-            number = _FORTRAN.sub("e", cell)
+            number = FORTRAN.sub("e", cell)
             marked = marked or mark in cell
             if _GROUPED[mark].fullmatch(number):
                 grouped, number = True, re.sub(rf"[^-\d{mark}]", "", number)
             if not _PLAIN[mark].fullmatch(number):
                 found = f"{cell[:30]!r}, which is no number" if cell else "an empty or missing cell"
-                raise ValueError(f"line {line} has {found}, in column {k + 1}")
+                raise Refusal(f"line {line} has {found}, in column {k + 1}")
             row[k] = float(number.replace(",", "."))
-    return Table(values, grouped and not marked)
+    return Table(values, grouped and not marked, note="".join(map(_disorder, labels)))
+
+
+def _disorder(labels: list[str]) -> str:
+    """A note if labels such as x3, x2, x1 do not count upwards."""
+    last: dict[str, int] = {}
+    for stem, number in (found.groups() for found in map(_NUMBERED.fullmatch, labels) if found):
+        if int(number) < last.get(stem, 0):
+            listed = ", ".join(labels[:8]) + ", ..." * (len(labels) > 8)
+            return f"its labels {listed} are out of order, but it is read by position. "
+        last[stem] = int(number)
+    return ""
 
 
 def _is_heading(cells: list[str], mark: str) -> bool:
-    numeric = any(_PLAIN[mark].fullmatch(_FORTRAN.sub("e", cell)) for cell in cells)
+    numeric = any(_PLAIN[mark].fullmatch(FORTRAN.sub("e", cell)) for cell in cells)
     return not numeric and all(_WORD.match(cell) for cell in cells if cell)
 
 
@@ -90,10 +135,7 @@ def _cells(text: str, mark: str) -> list[tuple[int, list[str]]]:
         for number, line in enumerate(text.splitlines(), 1)
         if line.strip(' \t,;"') and not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line)
     ]
-    last = lines[-1][1] if lines else ""
-    bare = re.sub(r'"[^"]*"', "", last)
-    comma = "," in bare and (mark == "." or bare != last)
-    delimiter = next((d for d in ";\t|" if d in bare.strip()), "," if comma else " ")
+    delimiter = _delimiter(lines[-1][1] if lines else "", mark)
     if delimiter == " " and mark == "." and any("," in line for _, line in lines):
         delimiter = ","  # a short last line, which is reported as such
     return [
@@ -103,34 +145,13 @@ def _cells(text: str, mark: str) -> list[tuple[int, list[str]]]:
     ]
 
 
+def _delimiter(line: str, mark: str) -> str:
+    bare = re.sub(r'"[^"]*"', "", line) if '"' in line else line
+    comma = "," in bare and (mark == "." or bare != line)
+    return next((d for d in ";\t|" if d in bare.strip()), "," if comma else " ")
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line
-    with reading("CSV file"):
+    with reading():
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-
-
-def read_matrix_market(text: str) -> Matrix:
-    """Read a Matrix Market file. SciPy's reader stops at a character that it does not know."""
-    with reading("Matrix Market file"):
-        banner, *lines = text.strip().splitlines()
-        _, _, layout, field, symmetry = banner.lower().split()
-        sizes, *lines = (line for line in lines if line.strip()[:1] not in ("", "%"))
-        rows, columns, *count = map(int, sizes.split())
-        require_room("the matrix", [max(rows, columns, *count)] if count else [rows, columns])
-        body = "\n".join(lines).replace(",", ".")
-        if re.search(r"[^-+.\deE\s]|[\d.][-+]", body):
-            body = _FORTRAN.sub("e", body)
-        words = np.array(body.split(), dtype=float)
-        per_line = 2 * len(count) + {"pattern": 0, "complex": 2}.get(field, 1)
-        if count and len(words) != per_line * count[0]:
-            raise EOFError(f"it declares {count[0]} entries and has {len(words) / per_line:g}")
-        field = field if field in ("pattern", "complex") else "real"
-        body = re.sub(r"(?<!\S)\+", "", body)
-        if not count:
-            if symmetry != "general":
-                expected = rows * (rows + (-1 if symmetry.startswith("skew") else 1)) // 2
-                if len(words) != per_line * expected:
-                    raise EOFError(f"it declares {expected} entries and has {len(words)}")
-            body = "\n".join(body.split()) if per_line == 1 else body
-        clean = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{sizes}\n{body}\n"
-        return scipy.io.mmread(io.StringIO(clean), spmatrix=False)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from file_forms import cell, table, text_folder, write, write_version_73
 from oracles import assert_same_report, assert_same_system, changed, pair
 from plants import random_plant
 
@@ -19,18 +20,6 @@ import control_bilinear as cb
 PLANT = changed(random_plant(4, mass=True, outputs=3), D=np.arange(6).reshape(3, 2))
 MATRICES = {name: getattr(PLANT, name) for name in "ABCDE"}
 SUFFIXES = [".mat", ".npz"]
-
-
-def cell(*items):
-    array = np.empty(len(items), object)
-    for k, item in enumerate(items):
-        array[k] = item
-    return array
-
-
-def write(path, variables):
-    (scipy.io.savemat if path.suffix == ".mat" else lambda p, v: np.savez(p, **v))(path, variables)
-    return path
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -114,37 +103,6 @@ def test_doubtful_files_warn(tmp_path, extra, message):
         )
 
 
-def write_version_73(path, variables):
-    """MATLAB's layout: a user block, reversed dimensions, and cells as references."""
-
-    def put(group, name, value):
-        if isinstance(value, dict):
-            node, kind = group.create_group(name), "struct"
-            for field, item in value.items():
-                put(node, field, item)
-        elif isinstance(value, list):
-            refs = group.file.require_group("#refs#")
-            links = [[put(refs, f"r{len(refs)}", item).ref] for item in value]
-            node, kind = group.create_dataset(name, data=links, dtype=h5py.ref_dtype), "cell"
-        elif sp.issparse(value):
-            node, kind = group.create_group(name), "double"
-            node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
-            node["jc"] = value.indptr.astype(np.uint64)
-            if value.nnz:
-                node["data"], node["ir"] = value.data, value.indices.astype(np.uint64)
-        else:
-            node, kind = group.create_dataset(name, data=value.T, compression="gzip"), "double"
-        node.attrs["MATLAB_class"] = np.bytes_(kind)
-        return node
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            put(file, name, value)
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-    return path
-
-
 def test_version_73(tmp_path):
     N = [sp.csc_array(PLANT.N[0]), sp.csc_array((4, 4))]
     variables = MATRICES | {"A": sp.csc_array(PLANT.A), "B": sp.csc_array(PLANT.B), "N": N}
@@ -154,20 +112,6 @@ def test_version_73(tmp_path):
         )
     pages = MATRICES | {"N": np.dstack(PLANT.N)}
     assert_same_system(cb.load(write_version_73(tmp_path / "m.mat", pages)), PLANT)
-
-
-def text_folder(folder, sys, suffix, render):
-    named = {name: getattr(sys, name) for name in "ABCDE" if getattr(sys, name) is not None}
-    for name, M in (named | {f"N{k}": Nk for k, Nk in enumerate(sys.N, 1)}).items():
-        content = render(M)
-        (folder / (name + suffix)).write_bytes(
-            content.encode() if isinstance(content, str) else content
-        )
-    return folder
-
-
-def table(M, delimiter=",", number=repr):
-    return "".join(delimiter.join(map(number, row)) + "\n" for row in M.tolist())
 
 
 def comma(value):

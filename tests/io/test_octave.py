@@ -62,3 +62,58 @@ def test_octave_reads_what_save_writes(tmp_path):
     assert_close(np.loadtxt(tmp_path / "y.txt"), plant.operating_point([0.3, -0.2]).outputs, 1e-12)
     assert_close(np.loadtxt(tmp_path / "N2.txt"), rom.N[1], 1e-12)
     assert cb.load(tmp_path / "again.mat").reduction.error == rom.reduction.error
+
+
+#: A stand-in for the control package's classes, which are saved with these fields.
+CLASSES = {
+    "lti": "function s = lti(tsam), s = class(struct('tsam', tsam, 'name', 'abc'), 'lti'); end",
+    "ss": """function s = ss(a, b, c, d, tsam)
+        s = class(struct('a', a, 'b', b, 'c', c, 'd', d, 'e', []), 'ss', lti(tsam)); end""",
+}
+FORMS = ["-v6", "-v7", "-text", "-hdf5"]
+WORKSPACE = cb.BilinearSS([[-1, 2], [0, -3]], None, [1, 0], [1, 2])
+
+
+@pytest.fixture(scope="module")
+def workspaces(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("octave")
+    for name, source in CLASSES.items():
+        (folder / f"@{name}").mkdir()
+        (folder / f"@{name}/{name}.m").write_text(source)
+    octave(
+        folder,
+        r"""
+        A = 7 * eye(2); f = @(x) A * x; g = {@(x) f(x), @sin};
+        A = [-1 2; 0 -3]; B = [1; 0]; C = 1:2; t = 0:0.1:1e3; N = 100; z = 1i; P = eye(2)(:, [2 1]);
+        s = ['ab'; 'cd']; note = sprintf("x\n# name: A\n# type: scalar\n5\n"); k = find([1 0 1]);
+        sys = ss(2 * A, B, [1 2], 4, 0); sampled = ss(A, B, [1 2], 0, 0.1);
+        models = struct('A', {2 * A, A}, 'B', B, 'C', [1 2]); many = num2cell(1:12);
+        many{11} = models(2);
+        save -text f-text.mat A f g B C
+        save -hdf5 f-hdf5.mat A f g B C
+        for form = {'-v6', '-v7', '-text', '-hdf5'}
+            name = @(stem) [stem form{1} '.mat'];
+            save(form{1}, name('all'), 's', 'sys', 'A', 't', 'note', 'B', 'N', 'z', 'P', 'k', 'C');
+            b = 3; save(form{1}, name('ss'), 'sys', 't', 'A', 'b');
+            save(form{1}, name('sampled'), 'sampled');
+            save(form{1}, name('models'), 'models', 'many');
+        end
+        """,
+    )
+    return folder
+
+
+@pytest.mark.parametrize("form", ["-text", "-hdf5"])
+def test_what_a_function_captured_is_not_the_model(workspaces, form):
+    assert_same_system(cb.load(workspaces / f"f{form}.mat"), WORKSPACE)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_ranges_objects_and_struct_arrays(workspaces, form):
+    assert_same_system(cb.load(workspaces / f"all{form}.mat"), WORKSPACE)
+    from_object = changed(WORKSPACE, A=2 * WORKSPACE.A, D=4)
+    assert_same_system(cb.load(workspaces / f"ss{form}.mat"), from_object)
+    with pytest.warns(cb.BilinearWarning, match="tsam is ignored"):
+        cb.load(workspaces / f"sampled{form}.mat")
+    for name in ("models.2.A", "many.11.A"):
+        assert_same_system(cb.load(workspaces / f"models{form}.mat", A=name), WORKSPACE)

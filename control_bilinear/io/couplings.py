@@ -1,0 +1,120 @@
+"""The forms in which files hold the N_k: a cell, a stack, blocks, or numbered variables."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .choose import Chooser, Slot, refuse
+from .names import NUMBERED
+from .variables import Refusal, Variable
+
+
+def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | None:
+    """The matrices for `m` inputs, or for any number if None, to be read as a list."""
+    n = chooser.order
+    one = Slot(keyword, lambda v: v.is_numeric and is_n_by_n(v, n), f"{(n, n)}")
+    if isinstance(given := chooser.overrides.get(keyword), list | tuple):
+        if not any(isinstance(item, str) for item in given):
+            return Variable("cell", (len(given),), lambda: given)
+        return _listed([chooser.given(item, one) for item in given])
+    expected = f"{m or 'one or more'} matrices of shape {(n, n)}, one for each input"
+    slot = Slot(keyword, functools.partial(_fits, n=n, m=m), expected)
+    numbered = {}
+    if keyword == "N" and keyword not in chooser.overrides:
+        slot = slot._replace(pattern="(?-i:N)" if _has_count(chooser) else "")
+        numbered = _numbered(chooser, one)
+    found = chooser.pick(slot)
+    if numbered and found:
+        names = [variable.name for variable in numbered.values()]
+        remedy = f"choose with N={found.name!r} or N={names}"
+        raise Refusal(f"it has both {found.name} and {names[0]}; {remedy}")
+    if numbered:
+        _require_sequence(numbered, m or len(numbered))
+        return _listed([None if v.is_empty else chooser.take(v) for v in numbered.values()])
+    if found is None:
+        return None
+    if found.kind != "cell":
+        return _split(chooser, found, m)
+    if m not in (None, len(found.members)):
+        raise Refusal(f"{found.name} holds {len(found.members)} matrices; expected {expected}")
+    items = [dataclasses.replace(v, name=f"{found.name}.{k}") for k, v in found.members.items()]
+    return _listed([None if v.is_empty else v if one.fits(v) else refuse(v, one) for v in items])
+
+
+def is_n_by_n(variable: Variable, n: int) -> bool:
+    """Whether it has the shape of A."""
+    return variable.is_scalar if n == 1 else variable.is_numeric and variable.shape == (n, n)
+
+
+def _has_count(chooser: Chooser) -> bool:
+    """Whether n is the number of states, which would fit as a matrix where that is 1."""
+    n = chooser.scope.matching("(?-i:n)").get("n")
+    return bool(
+        n and n.is_scalar and not chooser.scope.has("(?-i:a)") and n.value() == chooser.order
+    )
+
+
+def _listed(items: list[Variable | None]) -> Variable:
+    return Variable("cell", (len(items),), lambda: [item and item.value() for item in items])
+
+
+def _fits(variable: Variable, n: int, m: int | None) -> bool:
+    if variable.kind == "cell":
+        first = variable.members["1"]
+        return first.may_be_matrix or first.is_empty
+    m = m or math.prod(variable.shape) // n**2
+    forms = (m, n, n), (n, n, m), (n, n * m), (n * m, n)
+    return variable.is_numeric and (variable.shape in forms or (n == 1 and variable.length == m))
+
+
+def _numbered(chooser: Chooser, one: Slot) -> dict[str, Variable]:
+    found = {}
+    for name, variable in chooser.scope.matching(NUMBERED, empty=True).items():
+        if variable.is_empty or one.fits(variable):
+            found[name] = variable
+        else:
+            chooser.pass_over(name, variable, one)
+    if all(variable.is_empty for variable in found.values()):
+        return {}
+    return {name: found[name] for name in sorted(found, key=_number)}
+
+
+def _number(name: str) -> int:
+    return int(name.lstrip("nN_"))
+
+
+def _require_sequence(numbered: dict[str, Variable], m: int) -> None:
+    numbers = list(map(_number, numbered))
+    if len(numbers) != m or numbers not in (list(range(m)), list(range(1, m + 1))):
+        raise Refusal(
+            f"it has {', '.join(v.name for v in numbered.values())}, but B has {m} columns. "
+            "List one name for each input, with None for a zero matrix, as in N=['N1', None]"
+        )
+
+
+def _split(chooser: Chooser, found: Variable, m: int | None) -> Variable:
+    """Cut a stack, or blocks side by side or one below the other, into its matrices."""
+    n, shape = chooser.order, found.shape
+    m = m or max(math.prod(shape) // n**2, 1)
+    if shape == (n, n, n) and n > 1 and found.name:
+        page = "N(:, :, k)" if found.pages_last else "N[k]"
+        chooser.warnings.append(
+            f"{found.name} has shape {shape}, which does not show the axis of the inputs. {page} "
+            "is taken as the matrix of input k; to be sure, store N1, N2, ... or pass N=."
+        )
+
+    def read() -> Any:
+        N = found.value()
+        if shape == (n, n, m) and (n != m or found.pages_last):
+            return np.moveaxis(N, 2, 0)
+        if m > 1 and shape in ((n, n * m), (n * m, n)):
+            N = sp.csc_array(N) if sp.issparse(N) else N
+            cuts = (slice(k * n, (k + 1) * n) for k in range(m))
+            return [N[:, cut] if shape[0] == n else N[cut] for cut in cuts]
+        return N
+
+    return Variable("cell", (m,), read)

@@ -1,0 +1,95 @@
+"""Whether 1,5 is one number or two, and whether 0,1,2 is a header: a folder's tables settle it."""
+
+import functools
+import re
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .tables import Table, read_table
+from .variables import Refusal
+
+#: In a clean table, what no decimal comma explains: a point that cannot separate thousands, or
+#: two commas in a word.
+_NEEDS_POINTS = re.compile(r"\.(?:(?!\d{3}(?!\d))|(?<=\b0\.))|,[^\s,;|]*,")
+
+
+class Csv:
+    """A table's readings under the two decimal marks."""
+
+    def __init__(self, text: str, is_square: bool) -> None:
+        self.is_square = is_square
+        self.has_semicolons, self.has_commas = ";" in text, "," in text
+        self.readings: dict[str, Table] = {}
+        self.errors: dict[str, Refusal] = {}
+        for mark in ".,":
+            try:
+                self.readings[mark] = table = read_table(text, mark)
+            except Refusal as error:
+                self.errors[mark] = error
+                continue
+            if mark == "." and table.clean and _NEEDS_POINTS.search(text):
+                break
+        if not self.readings:
+            raise self.errors["," if self.has_semicolons and self.has_commas else "."]
+
+    @functools.cached_property
+    def mark(self) -> str | None:
+        """The decimal mark that this file proves, if any."""
+        marks = list(self.readings)
+        if len(marks) == 2 and self.is_square:
+            marks = [m for m in marks if _is_square(_headless(self.readings[m].values))]
+        if marks == [","] and self.readings[","].values.shape[1] == 1 and not self.is_square:
+            return None  # or else comma-separated, with a short line
+        return marks[0] if len(marks) == 1 else None
+
+    def mark_that_fits(self, orders: Collection[int]) -> str | None:
+        """The decimal mark, if only one gives the table a side as long as the model's order."""
+        marks = [m for m, table in self.readings.items() if set(table.values.shape) & {*orders}]
+        return marks[0] if len(marks) == 1 < len(self.readings) else None
+
+    def table(self, marks: Callable[[], set[str]]) -> Table:
+        """The right reading. `marks` gives the decimal marks that the folder points to."""
+        first, *other = self.readings.values()
+        if self.mark:
+            return self.readings[self.mark]
+        if other and np.array_equal(first.values, other[0].values):
+            return first
+        found = marks() or (set() if self.has_semicolons or self.has_commas else {"."})
+        if len(found) == 1 and (mark := min(found)):
+            if mark in self.errors:
+                raise self.errors[mark]
+            if not self.readings[mark].doubtful:
+                return self.readings[mark]
+        raise Refusal(
+            "a comma or point may be a decimal mark or a separator, and the other files do not "
+            "settle it. Write all files with decimal points and no thousands separators"
+        )
+
+
+def folder_marks(tables: Collection[Csv], orders: Collection[int]) -> set[str]:
+    """The decimal marks that the tables prove, or else that their separators or shapes suggest."""
+    if proved := {table.mark for table in tables if table.mark}:
+        return proved
+    if any(table.has_semicolons for table in tables):
+        return {","}
+    return {mark for table in tables if (mark := table.mark_that_fits(orders))}
+
+
+def is_numbered(values: Array) -> bool:
+    """Whether the first row is 0, 1, 2, ..., as in the header that pandas writes."""
+    return len(values) > 1 and np.array_equal(values[0], np.arange(values.shape[1]))
+
+
+def has_numbered_header(square: Array) -> bool:
+    """Such a header looks like data, but a matrix that must be square shows it."""
+    return _is_square(square[1:]) and is_numbered(square)
+
+
+def _is_square(values: Array) -> bool:
+    return values.shape[0] == values.shape[1]
+
+
+def _headless(square: Array) -> Array:
+    return square[1:] if has_numbered_header(square) else square

@@ -1,0 +1,60 @@
+"""What a file holds beside the model that could change its meaning, and so earns a warning."""
+
+import contextlib
+import math
+
+from .choose import Chooser
+from .couplings import is_n_by_n
+from .names import HIGHER_TERMS, NUMBERED, SAMPLE_TIME
+from .scopes import Scope
+from .variables import Refusal
+
+
+def mention_unused(chooser: Chooser, has_mass: bool) -> None:
+    """Add a warning for each such variable, in the model's scope or around it."""
+    n, own = chooser.order, chooser.scope
+    _mention_sample_time(chooser)
+    for scope in (s for s in own.outwards() if s is own or not s.states("a")):
+        masses = scope.matching("m|mass" if scope is own else "m|mass|e")
+        for name, variable in masses.items():
+            if not has_mass and is_n_by_n(variable, n) and (n > 1 or name == "M"):
+                chooser.ignore(variable, f"If it is the mass matrix, pass E={variable.name!r}.")
+        if n == 1:  # any number would fit the rest
+            continue
+        for variable in scope.matching(HIGHER_TERMS).values():
+            if variable.is_numeric and _is_higher_term(variable.shape, n):
+                advice = "It looks like a quadratic or cubic term, which a bilinear model lacks."
+                chooser.ignore(variable, advice)
+        if "N" not in chooser.overrides:
+            for variable in scope.matching(f"n|{NUMBERED}").values():
+                first = variable.members["1"] if variable.kind == "cell" else variable
+                if first.is_numeric and n in first.shape and not math.prod(first.shape) % n**2:
+                    chooser.ignore(variable, f"If it is a bilinear term, {_remedy(own)}.")
+
+
+def _remedy(scope: Scope) -> str:
+    return "name it N_damping or N_stiffness" if scope.is_second_order else "pass its name as N="
+
+
+def _is_higher_term(shape: tuple[int, ...], n: int) -> bool:
+    """With all products of two or three states, or each of them once."""
+    widths = n**2, n**3, math.comb(n + 1, 2), math.comb(n + 2, 3)
+    return len(shape) > 1 and shape[0] == n and math.prod(shape[1:]) in widths
+
+
+def _mention_sample_time(chooser: Chooser) -> None:
+    """The nearest one counts. An ss object keeps it in its part `lti`; -1 is an unknown period."""
+    scopes = list(chooser.scope.outwards())
+    if "lti" in chooser.scope.holder.members:
+        scopes.insert(0, chooser.scope.inner("lti"))
+    for scope in scopes:
+        times = [
+            variable for variable in scope.matching(SAMPLE_TIME).values() if variable.is_scalar
+        ]
+        for variable in times:
+            with contextlib.suppress(Refusal):
+                if (period := variable.value().sum().real) > 0 or period == -1:
+                    advice = "The model is read as continuous-time; discrete time is not supported."
+                    chooser.ignore(variable, advice)
+        if times:
+            return

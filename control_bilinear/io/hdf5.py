@@ -1,0 +1,199 @@
+"""HDF5 files: plain ones, MATLAB's version 7.3, and Octave's. Those two reverse the dimensions."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .octave import octave_range, octave_structs
+from .sparse import compressed, from_parts
+from .variables import COMPLEX, Listing, Refusal, Variable, cell, matlab_object, reading, structs
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_EMPTY = Variable("dense", (0, 0))
+_MATLAB_CLASSES = ("double", "single", "logical", "char", "cell", "struct", "int", "uint")
+_REVERSED = "B and C fit A only if the file is by columns, so all its matrices are transposed"
+
+
+def is_hdf5(file: BinaryIO) -> bool:
+    """Whether the signature stands at the start, or behind a block of the writer's own."""
+    for position in (0, 512, 1024, 2048):
+        file.seek(position)
+        if file.read(8) == _SIGNATURE:
+            return True
+    return False
+
+
+@contextlib.contextmanager
+def open_hdf5(path: Path, by_matlab: bool) -> Iterator[Variable]:
+    """List a file."""
+    import h5py
+
+    with contextlib.ExitStack() as stack:
+        with reading():
+            root = _struct(stack.enter_context(h5py.File(path, "r")), by_matlab)
+        yield root
+
+
+def _child(group: Any, name: str) -> Any:
+    import h5py
+
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        raise Refusal("it is a link, and links are not followed")
+    return group[name]
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _variable(node: Any, by_matlab: bool) -> Variable:
+    if "OCTAVE_NEW_FORMAT" in node.attrs:
+        return _octave(node)
+    if by_matlab or "MATLAB_class" in node.attrs or "MATLAB_sparse" in node.attrs:
+        return _matlab(node)
+    if hasattr(node, "dtype"):
+        return _dataset(node, reverse=False)
+    group = _struct(node, by_matlab)
+    if "data" in node and "indptr" in node:
+        named = group.members.get("format")
+        return from_parts(group.members, named.value() if named else None)
+    return group
+
+
+def _struct(group: Any, by_matlab: bool) -> Variable:
+    """A group's datasets and groups, and its attributes too, where a sample time is often kept."""
+    by_columns = not by_matlab and _is_by_columns(group)
+
+    def member(name: str) -> Variable:
+        if name not in children:
+            value = group.attrs[name]
+            if isinstance(value, str | bytes):
+                return Variable("text", read=lambda: _text(value))
+            value = np.asarray(value)
+            return Variable(
+                "dense" if value.dtype.kind in "biuf" else "other", value.shape, value.copy
+            )
+        found = _variable(_child(group, name), by_matlab or by_columns)
+        return dataclasses.replace(found, note=_REVERSED) if by_columns and name in "Aa" else found
+
+    children = dict.fromkeys(name for name in group if not name.startswith("#"))
+    attributes = (name for name in group.attrs if not name.startswith(("MATLAB_", "OCTAVE_")))
+    return Variable("struct", members=Listing([*children, *attributes], member))
+
+
+def _is_by_columns(group: Any) -> bool:
+    """Whether a plain group was written from Fortran, Julia or MATLAB's h5write."""
+    import h5py
+
+    names = {name.upper(): name for name in sorted(group, reverse=True)}
+    links = [group.get(names.get(letter, letter), getlink=True) for letter in "ABC"]
+    if not all(isinstance(link, h5py.HardLink) for link in links):
+        return False
+    nodes = [group[names[letter]] for letter in "ABC"]
+    if any(getattr(node, "ndim", 0) != 2 or "MATLAB_class" in node.attrs for node in nodes):
+        return False
+    (n, _), B, C = (node.shape for node in nodes)
+    return B[1] == C[0] == n and (B[0], C[1]) != (n, n)
+
+
+def _array(node: Any) -> Any:
+    import h5py
+
+    if node.external or node.is_virtual:
+        raise Refusal("it keeps its data in another file")
+    steps = node.id.get_create_plist()
+    for code, *_ in map(steps.get_filter, range(steps.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise Refusal(f"it is packed with HDF5 filter {code}; import hdf5plugin first")
+    Variable("dense", node.shape, name=node.name).require_room()
+    return np.asarray(node[()])
+
+
+def _dataset(node: Any, reverse: bool) -> Variable:
+    def read() -> Any:
+        if node.dtype.names:
+            raise Refusal(COMPLEX)
+        return _array(node).T if reverse else _array(node)
+
+    if node.shape is None:
+        return _EMPTY
+    if node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag"):
+        return Variable("dense", node.shape[:: -1 if reverse else 1], read, pages_last=reverse)
+    if node.dtype.kind in "SO" and node.size == 1:
+        return Variable("text", read=lambda: _text(_array(node).item()))
+    return Variable("other")
+
+
+def _characters(node: Any) -> Variable:
+    return Variable("text", read=lambda: "".join(map(chr, _array(node).T.astype("u2").ravel())))
+
+
+def _matlab(node: Any) -> Variable:
+    import h5py
+
+    def referred(links: Any, k: int) -> Variable:
+        return _variable(node.file[links[np.unravel_index(k, links.shape)]], by_matlab=True)
+
+    def holds_links(item: Any) -> bool:
+        return hasattr(item, "dtype") and h5py.check_dtype(ref=item.dtype) is not None
+
+    kind = _text(node.attrs.get("MATLAB_class", "double"))
+    if node.attrs.get("MATLAB_empty"):
+        return _EMPTY
+    if kind.rstrip("0123456789") not in _MATLAB_CLASSES:
+        return matlab_object(kind)
+    if holds_links(node):
+        return cell(node.shape[::-1], lambda k: referred(node, k))
+    if hasattr(node, "dtype"):
+        return _characters(node) if kind == "char" else _dataset(node, reverse=True)
+    if "MATLAB_sparse" in node.attrs:
+        shape = int(np.asarray(node.attrs["MATLAB_sparse"]).item()), _child(node, "jc").size - 1
+        return _sparse(node, ("data", "ir", "jc"), shape)
+    # In an array of structs each field is an array of links, which unlike a cell has no class.
+    first = next((_child(node, name) for name in node), None)
+    if holds_links(first) and "MATLAB_class" not in first.attrs:  # type: ignore[union-attr]
+        shape = first.shape[::-1]  # type: ignore[union-attr]
+        return structs(shape, list(node), lambda k, name: referred(_child(node, name), k))
+    return _struct(node, by_matlab=True)
+
+
+def _sparse(group: Any, names: tuple[str, str, str], shape: tuple[int, ...]) -> Variable:
+    data, rows, starts = names
+
+    def part(name: str) -> Any:  # a zero matrix has no entries
+        return _dataset(_child(group, name), reverse=False).read() if name in group else []
+
+    return Variable(
+        "sparse", shape, lambda: compressed(part(data), part(rows), part(starts), shape)
+    )
+
+
+def _octave(node: Any) -> Variable:
+    kind = _text(_array(_child(node, "type")).item())
+    if "value" not in node:
+        return Variable("other")
+    value = _child(node, "value")
+    if "OCTAVE_EMPTY_MATRIX" in node.attrs or "OCTAVE_EMPTY_MATRIX" in value.attrs:
+        return _EMPTY
+    if kind.startswith("sparse"):
+        shape = tuple(_array(_child(value, name)).item() for name in ("nr", "nc"))
+        return _sparse(value, ("data", "ridx", "cidx"), shape)
+    if kind.endswith("range"):
+        return octave_range(*_array(value).item()[:3])
+    if kind == "cell":
+        shape = tuple(_array(_child(value, "dims"))[::-1].tolist())
+        digits = len(str(math.prod(shape)))
+        return cell(shape, lambda k: _octave(_child(value, f"_{k:0{digits}}")))
+    if kind == "scalar struct":
+        return _struct(value, by_matlab=True)
+    if kind in ("struct", "class"):
+        fields = _child(value, "value") if kind == "class" else value
+        return octave_structs(kind, _struct(fields, by_matlab=True).members)
+    if not hasattr(value, "dtype"):
+        return Variable("other")
+    return _characters(value) if kind.endswith("string") else _dataset(value, reverse=True)

@@ -1,0 +1,172 @@
+"""Matrix Market files: by SciPy if the text is clean, which SciPy itself does not check."""
+
+import io
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from .._linalg.matrices import Array, Matrix
+from .sparse import from_entries
+from .tables import FORTRAN, decoded
+from .variables import COMPLEX, Refusal, Variable, fault
+
+#: The bytes in which the header is sought first.
+_HEAD = 2**14
+#: The bytes that are checked at a time, so that they stay in the processor's cache.
+_PIECE = 2**16
+_HEADER = re.compile(
+    r"\s*+(\S++[ \t]++\S++[ \t]++(?:array|coordinate)[^\r\n]*+)(?:\s*%[^\r\n]*+)*+\s*(\d[^\r\n]*)",
+    re.IGNORECASE,
+)
+_ABAQUS = re.compile(r"\s*(?:-?\d+\s*,\s*){4}[-+.\d]")
+_IS_ABAQUS = (
+    "is in Abaqus's five-column format (node, dof, node, dof, value), not Matrix Market. Number "
+    "its degrees of freedom, and write it with scipy.io.mmwrite"
+)
+#: The sign with which an entry appears across the diagonal.
+_MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+
+
+class _Header(NamedTuple):
+    layout: str
+    field: str
+    mirror: int
+    #: Rows, columns and, for coordinates, entries.
+    sizes: tuple[int, ...]
+
+
+def matrix_market(content: Callable[[int], bytes], expected: bool) -> Variable | None:
+    """The matrix, from its header. `content` gives the first so many bytes, or all for -1."""
+    head = decoded(content(_HEAD))
+    if not (
+        head.lstrip().lower().startswith("%%matrixmarket") or (expected and _HEADER.match(head))
+    ):
+        if expected and _ABAQUS.match(head):
+            return fault(Refusal(f"it {_IS_ABAQUS}"), _IS_ABAQUS)
+        if expected and head.strip():
+            raise Refusal("it does not begin with %%MatrixMarket; for a plain table use .txt")
+        return None
+    found = _HEADER.match(head)
+    if not found or found.end() == len(head):
+        found = _HEADER.match(decoded(content(-1)))
+    if not found:
+        raise EOFError("its header is incomplete")
+    _, _, layout, field, symmetry = found[1].lower().split()[:5]
+    header = _Header(layout, field, _MIRRORS[symmetry], tuple(map(int, found[2].split())))
+    if len(header.sizes) != {"array": 2, "coordinate": 3}[layout] or min(header.sizes) < 0:
+        raise ValueError(f"its line of sizes is {found[2]!r}")
+
+    def read() -> Matrix:
+        if field == "complex":
+            raise Refusal(COMPLEX)
+        raw = content(-1)
+        if raw.startswith(found[0].encode()):
+            body = raw[len(found[0].encode()) :]
+        else:
+            body = decoded(raw)[found.end() :].encode()
+        return _array(header, body) if layout == "array" else _coordinates(header, body)
+
+    return Variable("dense" if layout == "array" else "sparse", header.sizes[:2], read)
+
+
+def refuse_abaqus(head: bytes) -> None:
+    """Name the format of a file that is .mtx by its suffix alone."""
+    if _ABAQUS.match(decoded(head)):
+        raise Refusal(f"it {_IS_ABAQUS}")
+
+
+def _read_clean(header: _Header, body: bytes, lines: int, width: int) -> Any:
+    """SciPy's reading of the entries as they are listed, or None if it might be wrong."""
+    body = body.replace(b"\r\n", b"\n") if b"\r" in body else body
+    body = body if body.endswith(b"\n") else body + b"\n"
+    counts = [_clean_words(piece, header.field != "pattern") for piece in _pieces(body)]
+    if not lines or None in counts or sum(filter(None, counts)) != lines * width:
+        return None
+    field = "pattern" if header.field == "pattern" else "real"
+    sizes = " ".join(map(str, header.sizes))
+    banner = f"%%MatrixMarket matrix {header.layout} {field} general\n{sizes}"
+    try:
+        return scipy.io.mmread(io.BytesIO(banner.encode() + body), spmatrix=False)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _pieces(body: bytes) -> Iterator[bytes]:
+    start = 0
+    while start < len(body):
+        stop = body.find(b"\n", start + _PIECE) + 1 or len(body)
+        yield body[start:stop]
+        start = stop
+
+
+def _clean_words(lines: bytes, has_values: bool) -> int | None:
+    """The number of words, or None unless they are whole numbers and, last in a line, any number.
+
+    SciPy takes as much of a word as looks like a number, and drops the rest of a line.
+    """
+    form = rb"[ \t]*+" + rb"-?+\.?+(?:[eE][-+]?+)?+" * has_values
+    if not re.fullmatch(rb"(?:%b\n)*+" % form, lines.translate(None, b"0123456789")):
+        return None
+    text = np.frombuffer(lines, np.uint8)
+    last, following = text[:-1], text[1:]
+    ends, is_digit = (following <= ord(" ")) & (last > ord(" ")), last - np.uint8(ord("0")) < 10
+    is_cut = ends & ~is_digit & (last != ord("."))
+    is_joined = is_digit & ((following == ord("-")) | (following == ord("+")))
+    return None if (is_cut | is_joined).any() else int(np.count_nonzero(ends))
+
+
+def _numbers(body: bytes, width: int, *counts: int) -> Array:
+    """The entries, `width` numbers each, also with comments, decimal commas or Fortran's forms."""
+    text = re.sub(r"%[^\r\n]*", "", decoded(b"\n\n" + body)).replace(",", ".")
+    numbers = np.array(FORTRAN.sub("e", text).split(), dtype=float)
+    if len(numbers) / width not in counts:
+        raise EOFError(f"it declares {counts[0]} entries and has {len(numbers) / width:g}")
+    if width > 1 and {len(line.split()) for line in text.splitlines()} - {0, width}:
+        raise ValueError(f"not every line has {width} numbers")
+    return numbers.reshape(-1, width)
+
+
+def _array(header: _Header, body: bytes) -> Matrix:
+    rows, columns = header.sizes
+    if not header.mirror:
+        values = _read_clean(header, body, rows * columns, 1)
+        if values is None:
+            values = _numbers(body, 1, rows * columns).reshape(header.sizes, order="F")
+        return values
+    values = _numbers(body, 1, rows * (rows + header.mirror) // 2, rows * rows).ravel()
+    if len(values) == rows * rows:
+        return _mirrored(
+            sp.coo_array(values.reshape(header.sizes).T), header.mirror, True
+        ).toarray()
+    listed = np.zeros(header.sizes)
+    listed.T[np.triu_indices(rows, int(header.mirror < 0))] = values
+    return listed + header.mirror * np.tril(listed, -1).T
+
+
+def _coordinates(header: _Header, body: bytes) -> Matrix:
+    width, count = 2 if header.field == "pattern" else 3, header.sizes[2]
+    listed = _read_clean(header, body, count, width)
+    if listed is None:
+        rows, columns, *values = _numbers(body, width, count).T
+        listed = from_entries(
+            rows, columns, values[0] if values else np.ones(count), header.sizes[:2]
+        )
+    return _mirrored(listed, header.mirror) if header.mirror else listed
+
+
+def _mirrored(listed: Any, sign: int, is_whole: bool = False) -> Any:
+    """The whole matrix, of which each pair of entries, or only one of the two, is listed."""
+    if sign < 0 and listed.diagonal().any():
+        raise Refusal("it is declared skew-symmetric but has a diagonal; declare it general")
+    lower, upper = sp.tril(listed, -1, "csr"), sp.triu(listed, 1, "csr")
+    if not (is_whole or lower.astype(bool).multiply(upper.T.astype(bool)).count_nonzero()):
+        return listed + sign * (lower + upper).T
+    if (lower != sign * upper.T).nnz:
+        raise Refusal(
+            "it is declared symmetric, but lists two triangles that differ; declare it general"
+        )
+    return listed

@@ -1,0 +1,58 @@
+"""Sparse matrices from the arrays that files keep them in. Unchecked indices could crash SciPy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.matrices import Matrix
+from .variables import Refusal, Variable
+
+_COMPRESSED = {"csc": sp.csc_array, "csr": sp.csr_array, "bsr": sp.bsr_array}
+
+
+def compressed(data: Any, indices: Any, starts: Any, shape: Any, layout: str = "csc") -> Matrix:
+    """A matrix in compressed columns, rows or blocks. There may be room for more entries."""
+    indices, starts = _integers(indices), _integers(starts)
+    if (np.diff(starts) < 0).any():  # SciPy looks only if the last is above zero
+        raise ValueError("the starts of a sparse matrix are out of order")
+    data = data if layout == "bsr" else np.ravel(data)
+    parts = data[: starts[-1]], indices[: starts[-1]], starts
+    matrix = _COMPRESSED[layout](parts, shape=shape)
+    matrix.check_format(full_check=True)
+    return matrix
+
+
+def from_entries(rows: Any, columns: Any, data: Any, shape: Any, first: int = 1) -> Matrix:
+    """A matrix from the coordinates of its entries, which count from `first`."""
+    return sp.coo_array((data, (_integers(rows) - first, _integers(columns) - first)), shape=shape)
+
+
+def from_parts(parts: Mapping[str, Variable], layout: str | None) -> Variable:
+    """A matrix under SciPy's names: `data`, `shape`, and `indices` and `indptr` or the like."""
+    shape = tuple(_integers(parts["shape"].value()).tolist())
+    if len(shape) != 2:
+        raise Refusal(f"it is a sparse array of shape {shape}; store it as a matrix")
+    if layout not in (*_COMPRESSED, "coo", "dia"):
+        raise Refusal("its parts do not say which way they run; add its format, 'csr' or 'csc'")
+
+    def read() -> Matrix:
+        data = parts["data"].value()
+        if layout == "dia":
+            return sp.dia_array((data, _integers(parts["offsets"].value())), shape=shape)
+        if layout == "coo" and "coords" in parts:
+            rows, columns = parts["coords"].value()
+            return from_entries(rows, columns, data, shape, first=0)
+        if layout == "coo":
+            return from_entries(parts["row"].value(), parts["col"].value(), data, shape, first=0)
+        return compressed(data, parts["indices"].value(), parts["indptr"].value(), shape, layout)
+
+    return Variable("sparse", shape, read)
+
+
+def _integers(values: Any) -> Any:
+    values = np.ravel(values)
+    if values.dtype.kind == "f" and not ((abs(values) < 2**53) & (values == values.round())).all():
+        raise ValueError("an index is not a whole number")
+    return values.astype(np.int64)
