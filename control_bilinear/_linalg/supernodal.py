@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.memory import has_room
+from .._runtime.memory import room_for
 from .._runtime.threads import cores
 from .matrices import Array, Matrix
 from .superlu import out_of_memory
@@ -82,9 +82,8 @@ class Ordering:
             analysis = self._analyse(matrix)
             if analysis is None:
                 return None
-            if not has_room(analysis.memory_plan(matrix.dtype.name)["peak_bytes"]):
-                raise MemoryError  # a failed allocation in rslab would end the process
-            factors = Supernodal(analysis.factor(matrix), self._symmetric)
+            with room_for(analysis.memory_plan(matrix.dtype.name)["peak_bytes"]):
+                factors = Supernodal(analysis.factor(matrix), self._symmetric)
         except MemoryError:
             raise out_of_memory(matrix.shape[0]) from None
         except RuntimeError:  # a zero pivot, which another order of pivots may avoid

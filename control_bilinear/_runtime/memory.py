@@ -1,6 +1,10 @@
 """Checks of a request against the memory of the machine or container."""
 
+import contextlib
 import functools
+import os
+import threading
+from collections.abc import Iterator
 
 import numpy as np
 import proclimits
@@ -25,8 +29,42 @@ def require_memory(nbytes: float, what: str, remedy: str) -> None:
         )
 
 
-def has_room(nbytes: int) -> bool:
-    """Whether this process can take that much more, for code that aborts where it cannot."""
+class _Claims:
+    """The memory that running threads are about to take."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.nbytes, self.changed = 0, threading.Condition()
+
+
+_claims = _Claims()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_claims.reset)
+
+
+@contextlib.contextmanager
+def room_for(nbytes: int) -> Iterator[None]:
+    """Claim memory for code that would end the process if it ran out.
+
+    Waits while the claims of other threads are in the way, and else raises a `MemoryError`.
+    """
+    with _claims.changed:
+        while not _fits(_claims.nbytes + nbytes):
+            if not _claims.nbytes:
+                raise MemoryError
+            _claims.changed.wait()
+        _claims.nbytes += nbytes
+    try:
+        yield
+    finally:
+        with _claims.changed:
+            _claims.nbytes -= nbytes
+            _claims.changed.notify_all()
+
+
+def _fits(nbytes: int) -> bool:
     try:
         np.empty(nbytes, np.uint8)  # touches no page, but meets a limit on the address space
     except MemoryError:

@@ -1,7 +1,7 @@
 import multiprocessing
 import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 from types import SimpleNamespace
 
 import proclimits
@@ -51,6 +51,22 @@ def test_a_system_without_the_posix_calls(limits, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2**37))
     limits()
     assert (threads.cores(), memory.total_memory()) == (12, 2**37)
+
+
+def test_claims_that_do_not_fit_together_take_turns(limits):
+    def claim(nbytes):
+        with memory.room_for(int(nbytes)):
+            return True
+
+    limits(nbytes=psutil.Process().memory_info().rss + 10**9)
+    with ThreadPoolExecutor(1) as pool:
+        with memory.room_for(6 * 10**8):
+            assert pool.submit(claim, 1e8).result(60)
+            second = pool.submit(claim, 6e8)
+            assert not wait([second], timeout=0.1).done
+        assert second.result(60)
+    with pytest.raises(MemoryError):
+        claim(2e9)
 
 
 def blas_threads():
