@@ -6,19 +6,20 @@ rounding does not depend on the number of threads.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
-import importlib
 import os
-import sys
 import threading
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from .._runtime.extra import rslab
 from .._runtime.memory import room_for
-from .._runtime.threads import cores
+from ..errors import TooLargeError
 from .matrices import Array, Matrix
 from .superlu import out_of_memory
 
@@ -32,24 +33,15 @@ _CHAIN_ENTRIES = 3
 _DISSECTION_WORK = 1e5
 #: A backward error above this shows unstable pivoting; sound factors leave about 1e-16.
 _BACKWARD_ERROR = 1e-14
-#: The release whose interface this module is written for.
-_MAJOR_VERSION = "2"
+#: The memory of an analysis for each entry of the matrix, with a margin; it keeps about 30 bytes.
+_ANALYSIS_BYTES = 150
+#: A solve holds this many arrays the size of its right-hand side.
+_SOLVE_ARRAYS = 3
 
 
-@functools.cache
-def library() -> Any:
-    """rslab, or None if it is not installed."""
-    in_use = "rslab" in sys.modules
-    try:
-        rslab = importlib.import_module("rslab")
-    except ImportError:
-        return None
-    if rslab.__version__.split(".")[0] != _MAJOR_VERSION:
-        return None
-    # A caller's own setting stays. Its pool may also predate a fork, and then cannot be resized.
-    if not in_use:
-        rslab.set_threads(cores())
-    return rslab
+def available(order: int) -> bool:
+    """Whether matrices of this order can have these factors. The first call loads them."""
+    return order >= _LEAST_ORDER and rslab() is not None
 
 
 class Ordering:
@@ -65,9 +57,9 @@ class Ordering:
     def of(matrix: Matrix, symmetric: bool) -> Ordering | None:
         """The ordering for a canonical CSC matrix, or None if SuperLU is to factor it."""
         n = matrix.shape[0]
-        if n < _LEAST_ORDER or matrix.nnz <= _CHAIN_ENTRIES * n:
-            return None
-        if not library() or not np.isfinite(matrix.data).all():
+        if matrix.nnz <= _CHAIN_ENTRIES * n or not (
+            available(n) and np.isfinite(matrix.data).all()
+        ):
             return None
         if not (symmetric or matrix.diagonal().all()):
             return Ordering(symmetric, {"matching": True})  # reads the values, so it is not shared
@@ -82,25 +74,36 @@ class Ordering:
             analysis = self._analyse(matrix)
             if analysis is None:
                 return None
-            with room_for(analysis.memory_plan(matrix.dtype.name)["peak_bytes"]):
+            with _room(analysis.memory_plan(matrix.dtype.name)["peak_bytes"], analysis.n):
                 factors = Supernodal(analysis.factor(matrix), self._symmetric)
-        except MemoryError:
-            raise out_of_memory(matrix.shape[0]) from None
+        except TooLargeError:
+            raise
         except RuntimeError:  # a zero pivot, which another order of pivots may avoid
             return None
         return factors if factors.solves(matrix) else None
 
     def _analyse(self, matrix: Matrix) -> Any:
         path = "ldlt" if self._symmetric else "lu"
-        analyze = functools.partial(library().analyze, matrix, path, **self._options)
+        analyze = functools.partial(rslab().analyze, matrix, path, **self._options)
         with self._lock:
             if not self._analysed:
-                best = analyze(ordering="amf")
-                if _work(best) >= _DISSECTION_WORK:
-                    best = min(best, analyze(ordering="metis"), key=_work)
+                with _room(_ANALYSIS_BYTES * matrix.nnz, matrix.shape[0]):
+                    best = analyze(ordering="amf")
+                    if _work(best) >= _DISSECTION_WORK:
+                        best = min(best, analyze(ordering="metis"), key=_work)
                 self._analysis = best if _work(best) >= _LEAST_WORK else None
                 self._analysed = True
             return self._analysis
+
+
+@contextlib.contextmanager
+def _room(nbytes: int, order: int) -> Iterator[None]:
+    """Claim memory first, since a failed allocation in rslab ends the process."""
+    try:
+        with room_for(nbytes):
+            yield
+    except MemoryError:
+        raise out_of_memory(order) from None
 
 
 def _work(analysis: Any) -> float:
@@ -126,7 +129,8 @@ class Supernodal:
         factors = self._factors
         columns = rhs.reshape(len(rhs), -1).astype(factors.dtype, casting="safe", copy=False)
         if columns.shape[1] and (self._symmetric or not transpose):
-            return factors.solve_many(columns).reshape(rhs.shape)
+            with _room(_SOLVE_ARRAYS * columns.nbytes, len(rhs)):
+                return factors.solve_many(columns).reshape(rhs.shape)
         X = np.empty(columns.shape, columns.dtype, order="F")
         for k, column in enumerate(columns.T):  # rslab has no transposed solve for a block
             X[:, k] = factors.solve_transpose(np.ascontiguousarray(column))

@@ -16,18 +16,18 @@ from control_bilinear._linalg.factor import Factor, is_definite
 @pytest.fixture
 def rslab(monkeypatch):
     """The faster factors, for matrices of any size."""
-    if not supernodal.library():
+    if not supernodal.rslab():
         pytest.skip("the extra 'fast' is not installed")
     for threshold in ("_LEAST_ORDER", "_LEAST_WORK", "_CHAIN_ENTRIES"):
         monkeypatch.setattr(supernodal, threshold, 0)
     monkeypatch.setattr(supernodal, "_DISSECTION_WORK", 5000)  # cubes from about 10³ points
-    return supernodal.library()
+    return supernodal.rslab()
 
 
 @pytest.fixture(params=[superlu.SuperLU, supernodal.Supernodal])
 def backend(request, monkeypatch):
     if request.param is superlu.SuperLU:
-        monkeypatch.setattr(supernodal, "library", lambda: None)
+        monkeypatch.setattr(supernodal, "rslab", lambda: None)
     else:
         request.getfixturevalue("rslab")
     return request.param
@@ -104,7 +104,7 @@ def test_only_large_matrices_that_fill_in_take_the_faster_factors():
     strip = sp.diags_array([1.0, 1, -5, 1, 1], offsets=range(-2, 3), shape=(6000, 6000))
     for M in (cube(8).A, sp.eye_array(6000), strip):
         assert isinstance(Factor(M)._lu, superlu.SuperLU)
-    assert isinstance(Factor(cube(18).A)._lu, supernodal.Supernodal) == bool(supernodal.library())
+    assert isinstance(Factor(cube(18).A)._lu, supernodal.Supernodal) == bool(supernodal.rslab())
 
 
 def hankel_values(plant):
@@ -172,22 +172,49 @@ def test_the_faster_factors_are_refused_before_they_exhaust_the_memory(rslab, mo
         Factor(plant.A)
 
 
+def output_of(script):
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=90)
+    assert run.returncode == 0, run.stderr
+    return run.stdout.split()
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_a_real_lack_of_memory():
     script = """
 import resource, psutil, scipy.sparse as sp, control_bilinear as cb
 from control_bilinear._linalg import factor, supernodal
-n = 8000  # a random graph has nearly dense factors
-A = sp.random_array((n, n), density=8 / n, rng=0) + 20 * sp.eye_array(n)
+T = cb.models.heat(42).A
+A = sp.kronsum(T, T[:42, :42])  # a solid, whose factors take 150 MB or more
 factor.Factor(cb.models.heat(80).A)
 limit = psutil.Process().memory_info().vms + 60 * 10**6
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
-for supernodal.library in (supernodal.library, lambda: None):
+for supernodal.rslab in (supernodal.rslab, lambda: None):
     try:
         factor.Factor(A)
     except cb.errors.TooLargeError:
         print("refused")
 """
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
-    assert run.stdout.count("refused") == 2, run.stderr
+    assert output_of(script).count("refused") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_the_thread_that_first_needs_the_faster_factors_may_end(rslab):
+    script = """
+import os, sys, control_bilinear as cb
+from concurrent.futures import ThreadPoolExecutor
+from control_bilinear._linalg import factor, supernodal
+supernodal._LEAST_ORDER = supernodal._LEAST_WORK = 0
+def in_passing_threads():
+    for _ in range(25):
+        with ThreadPoolExecutor(2) as pool:
+            kinds = set(pool.map(lambda A: type(factor.Factor(A)._lu).__name__, [A] * 3))
+    print(*kinds, flush=True)
+A = cb.models.heat(20).A
+in_passing_threads()
+if os.fork():
+    sys.exit(os.wait()[1] != 0)
+in_passing_threads()
+"""
+    assert output_of(script) == ["Supernodal", "SuperLU"]

@@ -35,6 +35,7 @@ def test_families_agree_with_the_dense_solver(name, monkeypatch):
     order, options = {"late window": 1, "far band": 2}.get(name, 4), {"input_scale": scale}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*unstable model")
+        warnings.filterwarnings("ignore", ".*projection iterations that come before")
         ours, theirs = both(cb.bilinear_reduce, plant, order, "pseudo", interval, **options)
     true = cb.h2_norm(plant - ours, interval, solver="dense", **options)
     assert true == pytest.approx(theirs.reduction.error, rel=0.05)

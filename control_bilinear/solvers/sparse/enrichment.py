@@ -138,11 +138,6 @@ class Enrichment(Sampler):
         late = points, states * scale, _times(back, source) * scale, 0 * nodes[3], 0 * nodes[4]
         return _Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
 
-    def _residuals(self, side: Side, on_mass: Array, on_ports: Array, on_couplings: Array) -> Array:
-        total = np.empty((self._pencil.order, on_mass.shape[1]))
-        self._expand(total, side.adjoint, on_mass, on_ports, on_couplings)
-        return total
-
     def _mixed(
         self, nodes: _Nodes, members: Array, shift: complex, adjoint: bool, count: int
     ) -> Residuals:

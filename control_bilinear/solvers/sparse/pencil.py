@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from ..._linalg import supernodal
 from ..._linalg.factor import Factor
 from ..._linalg.matrices import Array, Matrix
 from ..._runtime.memory import total_memory
@@ -39,6 +40,7 @@ class Pencil:
         self.E = None if dynamics.E is None else sp.csr_array(dynamics.E)
         self.mass = dynamics.mass
         self.N = [sp.csr_array(Nk) for Nk in dynamics.N]
+        supernodal.available(self.order)  # loaded by a worker, they would be lost in a fork
         self.threads = PinnedThreads()
         self._factors: dict[complex, Factor] = {}
         self._thread: dict[complex, int] = {}

@@ -77,12 +77,16 @@ class Sampler:
             if Z.any():
                 operator.add_product(out, trial, Z, adjoint)
 
-    def grow(self) -> bool:
-        """Add the leading directions of the samples; False if only rounding is left in them."""
+    def grow(self, worthwhile: float = WORTHWHILE, weights: Array | None = None) -> bool:
+        """Add the leading directions of the samples; False if only rounding is left in them.
+
+        `weights` scale the samples, column by column, before the directions are chosen.
+        """
         size = len(self._basis)
-        values, vectors = np.linalg.eigh(self._gram)
-        kept = values > max(WORTHWHILE**2 * values[-1], _ROUNDING**2)
+        scales = np.ones((len(self._gram), 1)) if weights is None else weights[:, None]
+        values, vectors = np.linalg.eigh(scales * self._gram * scales.T)
+        kept = values > max(worthwhile**2 * values[-1], _ROUNDING**2)
         if kept.any():
-            self._basis.extend(self._samples, vectors[:, kept] / np.sqrt(values[kept]))
+            self._basis.extend(self._samples, scales * vectors[:, kept] / np.sqrt(values[kept]))
         self._samples = np.zeros((0, 0))
         return len(self._basis) > size
