@@ -1,11 +1,15 @@
-"""All methods on seeded problems: the gain, the reliability and the cost of 'optimal'."""
+"""All methods on seeded problems: what 'optimal' gains and costs, and the search for an order."""
 
-import sys
-import time
+import argparse
+import itertools
+import json
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import plants
+from measure import best_time, figure, header, row
 
 import control_bilinear as cb
 
@@ -50,9 +54,8 @@ def run(plant, order, keywords):
     """Each method's model and seconds."""
     results = {}
     for method in (*PAPER, "matchdc", "optimal"):
-        start = time.perf_counter()
-        rom = cb.bilinear_reduce(plant, order, method, **keywords)
-        results[method] = rom, time.perf_counter() - start
+        seconds, rom = best_time(partial(cb.bilinear_reduce, plant, order, method, **keywords))
+        results[method] = rom, seconds
     return results
 
 
@@ -60,49 +63,78 @@ def abscissa(sys):
     return sys.linear_part().poles().real.max()
 
 
-def main(seed=0, verbose=False):
-    warnings.simplefilter("ignore", cb.BilinearWarning)
-    rows = []
+def measure_problem(plant, order, keywords):
+    """The figures of 'optimal' on one problem."""
+    results, margin = run(plant, order, keywords), 1e-3 * abscissa(plant)
+    errors = {
+        method: rom.reduction.relative_error
+        if abscissa(rom) <= (0 if method in ("truncate", "optimal") else margin)
+        else np.inf
+        for method, (rom, _) in results.items()
+    }
+    best, seconds = results["optimal"]
+    error = errors["optimal"]
+    return {
+        "Stable": np.isfinite(error),
+        "At the margin": best.reduction.at_margin,
+        "Converged": best.reduction.converged,
+        "No worse than another method": error**2 <= min(errors.values()) ** 2 + FLOOR**2,
+        "error": error,
+        "gain": max(min(errors[m] for m in PAPER), FLOOR) / max(error, FLOOR),
+        "cost": seconds / results["pseudo"][1],
+        "seconds": seconds,
+    }
+
+
+def optimal(seed, verbose, reference):
+    """The table of 'optimal'. The errors go into the file `reference`, or are held against it."""
+    rows = {}
     for label, plant, order, keywords in problems(seed):
-        results = run(plant, order, keywords)
-        margin = 1e-3 * abscissa(plant)
-        errors = {
-            method: rom.reduction.relative_error if abscissa(rom) <= margin else np.inf
-            for method, (rom, _) in results.items()
-        }
-        best, seconds = results["optimal"]
-        report, error = best.reduction, errors["optimal"]
-        rows.append(
-            {
-                "stable": np.isfinite(error),
-                "never worse": error**2 <= min(errors.values()) ** 2 + FLOOR**2,
-                "converged": report.converged,
-                "at the margin": report.at_margin,
-                "gain": max(min(errors[m] for m in PAPER), FLOOR) / max(error, FLOOR),
-                "cost": seconds / results["pseudo"][1],
-                "seconds": seconds,
-            }
-        )
+        rows[label] = measure_problem(plant, order, keywords)
         if verbose:
-            print(
-                f"{label:58} error {error:.4e} gain {rows[-1]['gain']:6.3f} "
-                f"steps {report.iterations:4} residual {max(report.optimality):.0e} "
-                f"{seconds:5.2f} s {rows[-1]['cost']:5.1f}x",
-                *(["margin"] * report.at_margin + ["NOT CONVERGED"] * (not report.converged)),
-                *(["WORSE"] * (not rows[-1]["never worse"])),
-                flush=True,
-            )
-    column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
-    for key in ("stable", "never worse", "converged", "at the margin"):
-        print(f"{key:16}{column[key].sum()} of {len(rows)}")
-    gains = column["gain"][np.isfinite(column["gain"])]
-    print(
-        f"best error of the paper's methods over that of 'optimal': median {np.median(gains):.3f}, "
-        f"worst {gains.min():.3f}, best {gains.max():.1f}"
-    )
-    for key, unit in (("cost", "times 'pseudo'"), ("seconds", "s")):
-        print(f"cost: median {np.median(column[key]):.2f}, largest {column[key].max():.1f} {unit}")
+            print(label, *(f"{key}: {value:.4g}" for key, value in rows[label].items()), sep=" | ")
+    column = {key: np.array([each[key] for each in rows.values()]) for key in rows[label]}
+    header("`'optimal'`", "Result")
+    for key in (key for key in column if key[0].isupper()):
+        row(key, f"{column[key].sum()} of {len(rows)}")
+    for key, name in (
+        ("gain", "The best error of the paper's methods, over its own"),
+        ("cost", "Its time over that of `'pseudo'`"),
+        ("seconds", "Its time, in s"),
+    ):
+        values = column[key][np.isfinite(column[key])]
+        row(name, f"median {figure(np.median(values))}, largest {figure(values.max())}")
+    if reference and reference.exists():
+        earlier = json.loads(reference.read_text())
+        ratios = column["error"] / np.hypot([earlier[label] for label in rows], FLOOR)
+        within = f"{(ratios <= 1.001).sum()} of {len(rows)}, at most {ratios.max():.4f} times"
+        row(f"Within 0.1% of the errors in {reference.name}", within)
+    elif reference:
+        reference.write_text(json.dumps(dict(zip(rows, column["error"], strict=True))))
+
+
+def order_search():
+    """The time to find an order, beside that of one reduction at the order found."""
+    header("Search for the order", "`error_tol`", "Order", "Time", "Over one reduction")
+    for states, error_tol in itertools.product((109, 1357, 5177), (1e-2, 1e-3)):
+        if (plant := plants.rail(states)) is not None:
+            search, rom = best_time(partial(cb.bilinear_reduce, plant, error_tol=error_tol), 2)
+            one, _ = best_time(partial(cb.bilinear_reduce, plant, rom.nstates), 2)
+            cells = rom.nstates, f"{figure(search)} s", figure(search / one)
+            row(f"rail, {states:,} states", error_tol, *cells)
+
+
+def main(seed=0, verbose=False, reference=None):
+    warnings.simplefilter("ignore", cb.BilinearWarning)
+    optimal(seed, verbose, reference)
+    order_search()
 
 
 if __name__ == "__main__":
-    main(*(int(arg) for arg in sys.argv[1:] if arg.isdigit()), verbose="-v" in sys.argv)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seed", type=int, nargs="?", default=0)
+    parser.add_argument("-v", "--verbose", action="store_true", help="print each problem")
+    parser.add_argument(
+        "--reference", type=Path, help="a file of errors: written if absent, else compared with"
+    )
+    main(**vars(parser.parse_args()))
