@@ -32,3 +32,8 @@ def check_labels(labels: Any, name: str, size: int) -> int | list[str]:
     if len(set(names)) != size:
         raise ValueError(f"{name} repeats a name; each signal needs its own")
     return [str(label) for label in names]
+
+
+def plot_text(text: str) -> str:
+    """python-control's derived names have a $, which matplotlib would read as mathematics."""
+    return text.replace("$", r"\$")
