@@ -24,7 +24,7 @@ _TURNS, _NO_POLES = 10, 10.0
 #: The intervals of a grid: the fewest, the most for a fast rise, and the most for an oscillation.
 _FEWEST, _MOST_FOR_RISE, _MOST = 200, 2000, 5000
 #: The intervals for half the rise and for a radian; and the fewest for a radian.
-_FINE, _COARSE = 4, 1.5
+_FINE, _COARSE = 4, 2
 
 
 def settling_time(dynamics: Dynamics, inputs: Array, starts: Array) -> float:

@@ -221,6 +221,6 @@ def initial_response(
     )
     options, cases = Options.read(rtol, return_states, squeeze, transpose, progress), []
     for whole in read_systems(sys):
-        one = selected(whole, output_indices, None)
+        one = selected(whole, output_indices, None if output_indices is None else 0)
         cases.append((one, np.zeros((1, one.ninputs)), read_starts(initial_state, one.nstates, 1)))
     return respond(held("initial", cases, timepts, timepts_num), options, is_list(sys))
