@@ -24,6 +24,10 @@ from .radau import EXTRAPOLATION, FROM_MODES, SHIFTS, SLOPES, STAGES, START_SLOP
 _MOST_WASTE = 40
 #: Factors for other step lengths are kept up to this size.
 _CACHE_BYTES = 5e8
+#: A sparse product's overhead is that of a dense one with so many entries.
+_SPARSE_CALL = 30_000
+#: With dense factors, a block of so many columns takes the time of one alone.
+_DENSE_BLOCK = 16
 _CONSTANT = TO_MODES.sum(1, keepdims=True)
 
 
@@ -57,7 +61,7 @@ def _index(states: Array) -> Array | slice:
 
 
 def _cheapest(matrix: Matrix) -> Matrix:
-    is_small = math.prod(matrix.shape) < 5000 + 10 * matrix.nnz
+    is_small = math.prod(matrix.shape) < _SPARSE_CALL + 10 * matrix.nnz
     return dense(matrix) if is_small else matrix
 
 
@@ -86,7 +90,8 @@ class _Frozen:
         """Where the N_k write to few states, products soon repay the solves that prepare them."""
         self.repeats += 1
         n, width = self.A.shape[0], feedback.width
-        if self.repeats == width and 16 * n * width < self.nbytes:
+        due = width if sp.issparse(self.A) else math.ceil(width / _DENSE_BLOCK)
+        if self.repeats == due and 16 * n * width < self.nbytes:
             units = np.zeros((n, width), complex)
             units[feedback.writes] = np.eye(width)
             self.responses = np.array([f.solve(units, transpose=True).T for f in self.factors])

@@ -15,6 +15,8 @@ from ..system.dynamics import Dynamics
 _NEGLIGIBLE = 1e-30
 #: A slow response has this rate times 1 / duration: near 2, and off the round poles of a plant.
 _RATE = 2.2831
+#: The N_k are applied so many times at least, and at most if they keep reaching new states.
+_SHALLOW, _DEEPEST = 3, 30
 
 
 class Scales:
@@ -35,10 +37,12 @@ class Scales:
         values = np.maximum(abs(X).max(1), abs(x0))
         forced, X = abs(X[:, :-1]), X @ self._rng.standard_normal((X.shape[1], 2))
         gains = peaks[list(dynamics.inputs)]
-        for _ in range(3 if gains.any() else 0):  # for the states that only N reaches
+        for depth in range(_DEEPEST if gains.any() else 0):  # for the states that only N reaches
             X = self._factor.solve(np.tensordot(gains, [Nk @ X for Nk in dynamics.N], 1))
             both = (values > 0) & X.any(1)
             X /= max(1, np.median(abs(X[both]).max(1) / values[both])) if both.any() else 1
+            if depth >= _SHALLOW and not X[values == 0].any():
+                break
             values = np.maximum(values, abs(X).max(1))
         self.values = np.where(np.isfinite(values), values, 0)
         self._raise_floor()

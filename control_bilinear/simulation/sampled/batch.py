@@ -34,6 +34,8 @@ class Batch(NamedTuple):
     inputs: Array
     gains: Array
     starts: Array
+    #: The states (traces, times, n) of an earlier pass, for an iteration to start from.
+    guess: Array | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics, signals: Sequence[Signal], starts: Array, rtol: float) -> Batch:

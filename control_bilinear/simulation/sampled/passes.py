@@ -20,10 +20,14 @@ from .table import Table
 
 #: The most states of a dense model, and of a sparse one, for which dense products are faster.
 _DENSE_STATES, _SPARSE_STATES = 600, 200
-#: Two passes may differ by so many times `rtol`, as the later one is ten times better or more.
-_SLACK = 3.0
+#: Two passes may differ by so many times `rtol`, as the later one is several times better.
+_SLACK = 2.0
+#: A trace is given up if a pass does not shrink that difference by this factor.
+_LEAST_GAIN = 3.0
 #: The sweeps that one sample typically takes, over all the steps of a pass.
 _TYPICAL_SWEEPS = 25
+#: The most numbers that a pass stores only to give the next one a start (80 MB).
+_MOST_GUESSED = 1e7
 #: A table may always take so many multiplications, a few milliseconds.
 _FREE_WORK = 1e8
 
@@ -71,21 +75,25 @@ def _confirmed(
     method: Table | Sweeps, batch: Batch, left: Array, rtol: float, keep: bool, report: Report
 ) -> Iterator[tuple[int, Trajectory]]:
     """Each of the traces `left`, as soon as two passes agree on it."""
-    earlier = None
+    earlier, gaps = None, np.full(len(left), np.inf)
+    guesses = method.wants_guess and batch.starts.size * batch.steps <= _MOST_GUESSED
     for _ in range(method.most_passes):
-        latest = _Pass.of(method, batch.select(left), keep, report)
+        guess = earlier.states if earlier and guesses else None
+        latest = _Pass.of(method, batch.select(left)._replace(guess=guess), keep or guesses, report)
         if not (latest.peaks * batch.units < OVERFLOW).all():
             return
-        agree = np.zeros(len(left), bool)
         if earlier is not None:
-            agree = latest.distances(earlier, batch.C, rtol) <= _SLACK * rtol
-        for k in np.flatnonzero(agree):
-            states = latest.states[k] * batch.units if keep else None
-            yield int(left[k]), Trajectory(latest.outputs[k], states, True)
-        if agree.all():
-            return
-        earlier = _Pass(*(part[~agree] for part in latest)) if agree.any() else latest
-        left = left[~agree]
+            before, gaps = gaps, latest.distances(earlier, batch.C, rtol, keep)
+            agree = gaps <= _SLACK * rtol
+            for k in np.flatnonzero(agree):
+                states = latest.states[k] * batch.units if keep else None
+                yield int(left[k]), Trajectory(latest.outputs[k], states, True)
+            hopeful = ~agree & (_LEAST_GAIN * gaps < before)
+            if not hopeful.any():
+                return
+            latest = _Pass(*(part[hopeful] for part in latest))
+            left, gaps = left[hopeful], gaps[hopeful]
+        earlier = latest
 
 
 class _Pass(NamedTuple):
@@ -107,11 +115,12 @@ class _Pass(NamedTuple):
             report(times.stop / shape[1])
         return cls(outputs, states, peaks)
 
-    def distances(self, other: _Pass, C: Array, rtol: float) -> Array:
+    def distances(self, other: _Pass, C: Array, rtol: float, keep: bool) -> Array:
         """Each trace's largest difference, beside the peak of the output or state that has it."""
         scales = output_scales(C, abs(self.outputs).max(1), self.peaks, rtol)
-        in_outputs = abs(self.outputs - other.outputs).max(1) / scales
+        in_outputs = (abs(self.outputs - other.outputs).max(1) / scales).max(1, initial=0)
+        if not keep:
+            return in_outputs
         # A state that stays small is measured against its expected size, at this trace's level.
         typical = np.maximum(self.peaks, self.peaks.max(1, keepdims=True).clip(1e-300, 1))
-        in_states = abs(self.states - other.states).max(1) / typical[:, : self.states.shape[2]]
-        return np.hstack([in_outputs, in_states]).max(1, initial=0)
+        return np.maximum(in_outputs, (abs(self.states - other.states).max(1) / typical).max(1))

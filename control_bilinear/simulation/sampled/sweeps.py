@@ -8,6 +8,7 @@ of each trace. Each pass takes twice the steps of the last one.
 from __future__ import annotations
 
 import math
+from collections.abc import Generator
 
 import numpy as np
 
@@ -19,13 +20,17 @@ from .scans import ConstantScan
 #: The calls of one sweep cost as much as so many multiplications.
 _CALLS = 1e6
 #: Fewer columns make poor matrix products, and longer windows converge slowly.
-_FEWEST_COLUMNS, _LONGEST_WINDOW = 32, 128
-#: A window is doubled below the first of these sweeps, halved above the second, and then given up.
-_FEW, _MANY, _MOST = 8, 16, 60
+_FEWEST_COLUMNS, _FIRST_WINDOW, _LONGEST_WINDOW = 32, 16, 128
+#: Below the first number of sweeps a longer window is always better. At the second, it has failed.
+_FEW, _MOST = 10, 60
 #: The first interval takes so many times the steps, as the start may be far from smooth.
 _FIRST = 8
 #: Above so many radians a step damps an oscillation, and two passes could agree by both losing it.
 _TURN = 4.0
+#: A sweep should shrink the error by the first factor, and is of no use above the second.
+_GOOD_RATE, _POOR_RATE = 0.5, 0.75
+#: About the size of the shifts of a step that is one sample long.
+_SHIFT = 5.0
 #: With more steps to a sample than this, adaptive steps do better.
 _MOST_STEPS = 64
 
@@ -40,6 +45,7 @@ class Sweeps:
     """Gives up once a step costs more than the `budget`."""
 
     most_passes = 8
+    wants_guess = True
 
     def __init__(self, batch: Batch, rtol: float, budget: float) -> None:
         self._tolerance, self._budget = rtol, budget
@@ -47,7 +53,7 @@ class Sweeps:
         lasting = poles[poles.real > np.minimum(math.log(rtol), -0.3 * abs(poles.imag))]
         speed = np.maximum(abs(lasting.imag), lasting.real).max(initial=0)
         #: The next pass takes 2^level steps to a sample; at -1, one step of half the stages.
-        self._level = math.ceil(math.log2(max(speed / _TURN, 1))) - 1
+        self._level = _converging(batch, math.ceil(math.log2(max(speed / _TURN, 1))) - 1)
 
     def run(self, batch: Batch) -> Blocks:
         """One pass over these traces."""
@@ -61,11 +67,15 @@ class Sweeps:
         )
         yield from self._march(batch, _Step(batch, stages, steps), x, 1, batch.steps)
 
-    def _march(self, batch: Batch, step: _Step, x: Array, first: int, last: int):
+    def _march(
+        self, batch: Batch, step: _Step, x: Array, first: int, last: int
+    ) -> Generator[tuple[slice, slice, Array], None, Array]:
+        """From the sample `first` to `last`, window by window. Returns the states at the end."""
         traces, work, k = x.shape[1], column_work(batch), step.count
         columns = max(4 * _CALLS / work, _FEWEST_COLUMNS)
-        window = longest = int(np.clip(columns / traces, 1, _LONGEST_WINDOW))
-        done, end, credit = first * k, last * k, self._budget * traces * k * batch.steps / 20
+        longest = int(np.clip(columns / traces, 1, _LONGEST_WINDOW))
+        window = min(longest, _FIRST_WINDOW)
+        done, end, credit = first * k, last * k, self._budget * traces * k * batch.steps / 4
         while done < end:
             count = min(window, end - done)
             goal = max(self._tolerance * math.sqrt(count / k / batch.steps), 1e-15)
@@ -73,16 +83,37 @@ class Sweeps:
             credit -= sweeps * (_CALLS + work * count * traces)
             if credit < 0 or (X is None and window == 1):
                 raise NotWorthwhile
-            if X is None or sweeps > _MANY:
-                window = max(window // 2, 1)
-            elif sweeps < _FEW:
-                window = min(2 * window, longest)
-            if X is not None:
-                samples = X[:, (-done - 1) % k :: k]
-                if samples.size:
-                    yield slice(None), slice(done // k + 1, (done + count) // k + 1), samples.T
-                x, done, credit = X[:, -1], done + count, credit + self._budget * traces * count
+            if X is None:
+                window = longest = window // 2
+                continue
+            if (samples := X[:, (-done - 1) % k :: k]).size:
+                yield slice(None), slice(done // k + 1, (done + count) // k + 1), samples.T
+            x, done, credit = X[:, -1], done + count, credit + self._budget * traces * count
+            # Doubling a window halves the cost of the calls, and adds to the sweeps if they are many.
+            pays = sweeps < _FEW * (1 + _CALLS / (work * window * traces)) and sweeps < _MOST / 2
+            window = min(2 * window, longest) if pays else max(window * 3 // 4, 1)
         return x
+
+
+def _converging(batch: Batch, level: int) -> int:
+    """The first level from this one at which sweeps converge well, at some corners of the gains."""
+    rng, n, rates = np.random.default_rng(0), len(batch.A), {}
+    signs = rng.choice([-1, 1], (len(batch.N), 1, 4))
+    signs[:, :, 0] = 1
+    while 2**level <= _MOST_STEPS:
+        G = np.linalg.inv(_SHIFT * 2.0**level * np.eye(n) - batch.A)
+        powers = [rng.standard_normal((n, 4))]
+        for _ in range(12):
+            powers.append(G @ (signs * (batch.N @ powers[-1])).sum(0))
+        rates[level] = (abs(powers[12]).max() / (abs(powers[6]).max() + 1e-300)) ** (1 / 6)
+        if rates[level] < _GOOD_RATE:
+            return level
+        level += 1
+    # Stiff terms, which shorter steps do not help.
+    for level, rate in rates.items():
+        if rate < _POOR_RATE:
+            return level
+    raise NotWorthwhile
 
 
 class _Step:
@@ -122,17 +153,20 @@ class _Step:
         terms[:, q * n :] = self._at_stages(batch.inputs, first, count)
         fed = terms[:, : q * n].reshape(stages, q, n, count * traces)
         X, previous = np.tile(x, count)[None], math.inf
+        if batch.guess is not None:
+            X = self._at_stages(batch.guess, first, count)
         for sweep in range(1, _MOST + 1):
             np.multiply(gains, X[:, None], out=fed)
-            before, X = X[-1], self._respond(self._coupling @ terms)
+            before, X = X, self._respond(self._coupling @ terms)
             starts = np.hstack([x, X[-1, :, :-traces]])
             self._scan(starts, traces)
             X += self._free @ starts
             if sweep <= 2:
-                weights = 1 / (_squares(X[-1], traces) + _squares(before, traces) + 1e-300)
-            change = math.sqrt((_squares(X[-1] - before, traces) * weights).max())
+                weights = 1 / (_squares(X, traces) + _squares(x, traces) + 1e-300)
+            change = math.sqrt((_squares(X - before, traces) * weights).max())
             rate, previous = change / previous, change
-            if change <= goal or (sweep > 2 and change * rate <= goal * (1 - rate)):
+            rate = math.sqrt(rate) if sweep == 2 else rate  # the first change held the forcing too
+            if change <= goal or (sweep > 1 and change * rate <= goal * (1 - rate)):
                 return X[-1].reshape(n, count, traces), sweep
             if not change < 1e3:
                 break

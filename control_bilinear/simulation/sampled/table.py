@@ -23,10 +23,14 @@ from .scans import ConstantScan, VaryingScan
 
 #: The norm of the first step's matrix, at which four terms of the series are exact enough.
 _SHORT = 2.0**-9
+#: The first table's tolerance, over rtol / √steps: its worst case is far above its true error.
+_FIRST = 30
+#: Each table is so many times better than the last.
+_BETTER = 50
 #: The most nodes for one gain, and the most numbers in a table (100 MB).
 _MOST_NODES, _MOST_ENTRIES = 48, 1.25e7
 #: The maps that are evaluated at once hold about so many numbers, to stay in the cache.
-_BLOCK_ENTRIES = 60_000
+_BLOCK_ENTRIES = 150_000
 #: Passing over a number in memory takes as long as so many multiplications.
 _TOUCH = 25
 
@@ -36,10 +40,11 @@ class Table:
 
     #: The second pass nearly always agrees with the first. If the fourth does not, rounding rules.
     most_passes = 4
+    wants_guess = False
 
     def __init__(self, batch: Batch, rtol: float, budget: float, report: Report) -> None:
         self._budget, self._report = budget, report
-        self._tolerance = 30 * rtol / math.sqrt(batch.steps)
+        self._tolerance = _BETTER * _FIRST * rtol / math.sqrt(batch.steps)
         rows = abs(batch.A).sum(1) + abs(batch.N).sum((0, 2)) + abs(batch.B).sum(1)
         if not np.isfinite(rows).all():
             raise NotWorthwhile
@@ -49,7 +54,7 @@ class Table:
 
     def run(self, batch: Batch) -> Blocks:
         """One pass over these traces."""
-        self._tolerance /= 100
+        self._tolerance /= _BETTER
         series = self._build(batch)
         series[0, 0, :, : len(batch.A)] += np.eye(len(batch.A))
         return self._march(batch, series) if len(batch.N) else _march_constant(batch, series[0, 0])
@@ -108,7 +113,7 @@ class Table:
 
 def _march_constant(batch: Batch, step: Array) -> Blocks:
     x, (traces, n) = batch.starts.T, batch.starts.shape
-    scan, block = ConstantScan(step[:, :n]), max(_BLOCK_ENTRIES // (4 * traces * n * n), 16)
+    scan, block = ConstantScan(step[:, :n]), max(_BLOCK_ENTRIES // (10 * traces * n * n), 16)
     for start in range(0, batch.steps, block):
         forcing = _ramps(batch.inputs[:, start : start + block + 1]) @ step[:, n:].T
         X = np.hstack([x, forcing.T.reshape(n, -1)])
@@ -124,11 +129,11 @@ def _ramps(u: Array) -> Array:
 
 def _basis(points: Array, nodes: Array) -> Array:
     """The products of Chebyshev polynomials (..., terms) at the points (..., gains)."""
-    basis = np.ones((1, *points.shape[:-1]))
-    for k, count in enumerate(nodes):
-        factor = np.moveaxis(chebvander(points[..., k], count - 1), -1, 0)
-        basis = (basis[:, None] * factor).reshape(-1, *points.shape[:-1])
-    return np.moveaxis(basis, 0, -1)
+    shape = points.T.shape[1:]
+    basis = np.ones((1, *shape))
+    for gain, count in zip(points.T, nodes, strict=True):
+        basis = (basis[:, None] * chebvander(gain.T, count - 1).T).reshape(-1, *shape)
+    return basis.T
 
 
 def _grid(nodes: Array) -> Array:
