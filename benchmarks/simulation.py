@@ -1,76 +1,126 @@
-"""`forced_response` against python-control's integrators, at equal or better accuracy."""
+"""`forced_response` of small models, against python-control and against the first release.
 
-import itertools
+The release is the folder that CONTROL_BILINEAR_RELEASED names, or else is taken from git.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
 
 import control as ct
 import numpy as np
-from measure import best_time, isolated
-from scipy.integrate import solve_ivp
+from measure import best_time, figure, header, row
+from plants import rail
 
 import control_bilinear as cb
 
-
-def reference(sys, times, u):
-    """A tight integration by SciPy, restarted at each sample, where the input has a kink."""
-    x, outputs = np.zeros(sys.nstates), [0.0]
-    for span in itertools.pairwise(times):
-
-        def rate(t, x):
-            return sys.dynamics(t, x, [np.interp(t, times, u)])
-
-        x = solve_ivp(rate, span, x, "DOP853", rtol=1e-12, atol=1e-15).y[:, -1]
-        outputs.append((sys.C @ x)[0])
-    return np.array(outputs)
+RELEASE = "28bf62f"
+LOOSE = 1e-3
+TIMED_IN_RELEASE = """
+import sys, timeit
+import numpy as np, control_bilinear as cb
+data = np.load(sys.argv[1])
+model = cb.BilinearSS(data["A"], data["N"], data["B"], data["C"])
+print(min(timeit.repeat(lambda: cb.forced_response(model, data["t"], data["u"]), number=1)))
+"""
 
 
-def contest(label, sys, times, u):
-    exact = reference(sys, times, u)
+@contextlib.contextmanager
+def released_folder():
+    if folder := os.environ.get("CONTROL_BILINEAR_RELEASED"):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.zip")
+        command = ["git", "archive", "-o", archive, RELEASE, "control_bilinear"]
+        subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+        with zipfile.ZipFile(archive) as files:
+            files.extractall(folder)
+        yield folder
 
-    def error(response):
-        return float(abs(response.outputs - exact).max() / abs(exact).max())
 
-    ours, response = best_time(lambda: cb.forced_response(sys, times, u), 5)
-    print(f"{label}: {ours:.3f} s, error {error(response):.1e}")
-    # Each stock integrator is tightened until it meets 1e-6, and then our own error.
-    goals = (1e-6, max(error(response), 1e-10))
-    fastest = dict.fromkeys(goals, (np.inf, "none"))
-    for method in ("LSODA", "RK45", "RK23", "DOP853", "BDF", "Radau"):
-        for rtol in 10.0 ** -np.arange(3, 14):
+def in_release(model, times, inputs):
+    with released_folder() as folder, tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "work.npz")
+        np.savez(path, A=model.A, N=model.N, B=model.B, C=model.C, t=times, u=inputs)
+        command = [sys.executable, "-c", TIMED_IN_RELEASE, path]  # -c imports from the folder
+        return float(subprocess.check_output(command, cwd=folder))
+
+
+def linear_part(model, times, inputs):
+    linear, traces = model.linear_part(), np.reshape(inputs, (-1, len(times)))
+    return best_time(lambda: [ct.forced_response(linear, times, u) for u in traces], 5)[0]
+
+
+def distance(outputs, exact):
+    return (abs(outputs - exact).max(-1) / abs(exact).max(-1)).max()
+
+
+def adaptive(model, times, inputs):
+    """The first trace at a tight tolerance, by the adaptive steps that an uneven grid gets."""
+    inputs = inputs[:, 0] if np.ndim(inputs) == 3 else np.atleast_2d(inputs)
+    times = np.insert(times, 1, times[:2].mean())
+    inputs = np.insert(inputs, 1, inputs[:, :2].mean(1), axis=1)
+    return np.delete(cb.forced_response(model, times, inputs, rtol=1e-10).y, 1, axis=-1)
+
+
+def against(label, name, baseline, model, times, inputs):
+    ours, response = best_time(lambda: cb.forced_response(model, times, inputs), 9)
+    loose = best_time(lambda: cb.forced_response(model, times, inputs, rtol=LOOSE), 9)[0]
+    first = response.y[:, 0] if np.ndim(inputs) == 3 else response.y
+    error, theirs = distance(first, adaptive(model, times, inputs)), baseline(model, times, inputs)
+    cells = f"{figure(ours)} s", f"{error:.0e}", f"{figure(loose)} s", name, f"{figure(theirs)} s"
+    row(label, *cells, figure(ours / theirs))
+
+
+def against_stock_integrators(label, model, times, inputs):
+    """Each integrator is tightened until it meets 1e-6, and the fastest counts."""
+    exact, fastest = adaptive(model, times, inputs), (np.inf, "none")
+    ours, response = best_time(lambda: cb.forced_response(model, times, inputs), 3)
+    for method in ("LSODA", "RK45", "BDF"):
+        for rtol in 10.0 ** -np.arange(5, 11):
             options = {
                 "solve_ivp_method": method,
                 "solve_ivp_kwargs": {"rtol": rtol, "atol": rtol / 100},
             }
             seconds, theirs = best_time(
-                lambda o=options: ct.input_output_response(sys, times, u, **o)
+                lambda o=options: ct.input_output_response(model, times, inputs, **o)
             )
-            for goal in goals:
-                if error(theirs) <= goal:
-                    fastest[goal] = min(fastest[goal], (seconds, f"{method}, rtol {rtol:g}"))
-            if error(theirs) <= goals[1] or seconds > min(fastest[goals[1]][0], 30):
+            if met := distance(theirs.y, exact) <= 1e-6:
+                fastest = min(fastest, (seconds, method))
+            if met or seconds > min(fastest[0], 10):
                 break
-    for goal, (seconds, setting) in fastest.items():
-        print(f"  to {goal:.0e}: {seconds:.2f} s ({setting}), {seconds / ours:.1f} times ours")
-
-
-def large():
-    times = np.linspace(0, 0.5, 201)
-    return best_time(lambda: cb.forced_response(cb.models.heat(200), times, np.sin(20 * times)))[0]
+    seconds, method = fastest
+    cells = f"{figure(ours)} s", f"{distance(response.y, exact):.0e}", method
+    row(label, *cells, f"{figure(seconds)} s", figure(ours / seconds))
 
 
 def main():
-    plant = cb.models.heat(23)
+    plant, rng = cb.models.heat(23), np.random.default_rng(0)
+    rom, stock = cb.bilinear_reduce(plant, 10, "truncate"), "`ct.forced_response`, linear part"
+    header("Work", "Ours", "Our error", f"At rtol={LOOSE:g}", "Baseline", "Its time", "Ratio")
+    times = np.linspace(0, 20, 20_001)
+    against("Order 10, 20,001 samples", stock, linear_part, rom, times, np.sin(20 * times))
+    times, noise = np.linspace(0, 0.5, 501), rng.uniform(-20, 0, (1, 50, 501))
+    against("Order 10, 50 traces of 501 samples of noise", stock, linear_part, rom, times, noise)
+    if (steel := rail(1357)) is not None:
+        model, times = cb.bilinear_reduce(steel, 20, "truncate"), np.linspace(0, 4500, 5001)
+        for kind, inputs in [
+            ("seven sines", np.sin(np.outer(np.arange(1, 8), times) / 300)),
+            ("noise", rng.uniform(0, 1, (7, 5001))),
+        ]:
+            label = f"Rail, order 20, 5,001 samples of {kind}"
+            against(label, "the first release", in_release, model, times, inputs)
+
+    header("Work", "Ours", "Our error", "`ct.input_output_response` to 1e-6", "Its time", "Ratio")
     times = np.linspace(0, 5, 5001)
-    contest(
-        "order 10, 5,001 samples",
-        cb.bilinear_reduce(plant, 10, "truncate"),
-        times,
-        np.sin(20 * times),
-    )
-    for stop in (0.5, 5):
-        times = np.linspace(0, stop, 501)
-        contest(f"heat(23), 501 samples to {stop} s", plant, times, np.sin(10 / stop * times))
-    seconds, peak = isolated(large)
-    print(f"heat(200), 201 samples: {seconds:.1f} s, peak memory {peak:.2f} GB")
+    against_stock_integrators("Order 10, 5,001 samples", rom, times, np.sin(20 * times))
+    times = np.linspace(0, 0.5, 501)
+    against_stock_integrators("`heat(23)`, 501 samples", plant, times, np.sin(20 * times))
 
 
 if __name__ == "__main__":

@@ -11,14 +11,14 @@ STAGES = 4
 
 
 class Radau(NamedTuple):
-    """The method for an even number of stages."""
+    """The method's coefficients."""
 
     #: The start of the step, and then the stages, as fractions of it.
     nodes: Array
     #: From the stages' increments to the slope of their polynomial at the start, and at the stages.
     start_slope: Array
     slopes: Array
-    #: One of each conjugate pair of eigenvalues of `slopes`, and the maps to and from their modes.
+    #: The eigenvalues of `slopes` without their conjugates, and the maps to and from their modes.
     shifts: Array
     to_modes: Array
     from_modes: Array
@@ -32,8 +32,9 @@ def radau(stages: int) -> Radau:
     nodes = np.concatenate([[0], (inner + 1) / 2, [1]])
     start, slopes = np.split(_differentiation(nodes)[:, 1:], [1])
     values, vectors = np.linalg.eig(slopes)
-    upper = sorted(np.flatnonzero(values.imag > 0), key=lambda k: values[k].imag)
-    modes = values[upper], np.linalg.inv(vectors)[upper], 2 * vectors[:, upper]
+    upper = sorted(np.flatnonzero(values.imag >= 0), key=lambda k: values[k].imag)
+    twins = 1 + (values[upper].imag > 0)
+    modes = values[upper], np.linalg.inv(vectors)[upper], twins * vectors[:, upper]
     return Radau(nodes, start[0], slopes, *modes)
 
 

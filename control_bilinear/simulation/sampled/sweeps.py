@@ -2,7 +2,7 @@
 
 The terms g_k N_k x are taken from the last sweep, which leaves a linear model with constant
 matrices. So a sweep over a window of steps is a few matrix products, with a column for each step
-of each trace. Each pass takes twice the steps of the last one.
+of each trace. Each pass takes more stages than the last one, or twice the steps.
 """
 
 from __future__ import annotations
@@ -31,6 +31,8 @@ _TURN = 4.0
 _GOOD_RATE, _POOR_RATE = 0.5, 0.75
 #: About the size of the shifts of a step that is one sample long.
 _SHIFT = 5.0
+#: From this tolerance on, two stages are often accurate enough to confirm a pass of four.
+_LOOSE = 1e-5
 #: With more steps to a sample than this, adaptive steps do better.
 _MOST_STEPS = 64
 
@@ -52,12 +54,13 @@ class Sweeps:
         poles = np.linalg.eigvals(batch.A)
         lasting = poles[poles.real > np.minimum(math.log(rtol), -0.3 * abs(poles.imag))]
         speed = np.maximum(abs(lasting.imag), lasting.real).max(initial=0)
-        #: The next pass takes 2^level steps to a sample; at -1, one step of half the stages.
-        self._level = _converging(batch, math.ceil(math.log2(max(speed / _TURN, 1))) - 1)
+        #: The next pass takes 2^level steps to a sample; at -1, one step of fewer stages.
+        self._level = _converging(batch, math.ceil(math.log2(max(speed / _TURN, 0.5))))
+        self._fewer = 2 if rtol >= _LOOSE else 3
 
     def run(self, batch: Batch) -> Blocks:
         """One pass over these traces."""
-        stages, steps = (STAGES, 2**self._level) if self._level >= 0 else (STAGES // 2, 1)
+        stages, steps = (STAGES, 2**self._level) if self._level >= 0 else (self._fewer, 1)
         if steps > _MOST_STEPS:
             raise NotWorthwhile
         self._level += 1
@@ -89,7 +92,7 @@ class Sweeps:
             if (samples := X[:, (-done - 1) % k :: k]).size:
                 yield slice(None), slice(done // k + 1, (done + count) // k + 1), samples.T
             x, done, credit = X[:, -1], done + count, credit + self._budget * traces * count
-            # Doubling a window halves the cost of the calls, and adds to the sweeps if they are many.
+            # Doubling a window halves the cost of the calls, but takes more sweeps.
             pays = sweeps < _FEW * (1 + _CALLS / (work * window * traces)) and sweeps < _MOST / 2
             window = min(2 * window, longest) if pays else max(window * 3 // 4, 1)
         return x
@@ -123,7 +126,7 @@ class _Step:
         rule, n = radau(stages), len(batch.A)
         self.count, self._nodes = count, rule.nodes[1:]
         # Each complex mode is held as two real ones, so that all products are real.
-        self._to = np.stack([rule.to_modes.real, rule.to_modes.imag], 1).reshape(stages, -1)
+        self._to = np.stack([rule.to_modes.real, rule.to_modes.imag], 1).reshape(-1, stages)
         self._from = np.stack([rule.from_modes.real, -rule.from_modes.imag], 2).reshape(stages, -1)
         G = np.linalg.inv(count * rule.shifts[:, None, None] * np.eye(n) - batch.A)
         self._inverses = np.block([[G.real, -G.imag], [G.imag, G.real]])
@@ -134,7 +137,7 @@ class _Step:
         """The stages from the zero state, under these terms of the right-hand side."""
         stages, n, columns = sources.shape
         modes = (self._to @ sources.reshape(stages, -1)).reshape(-1, 2 * n, columns)
-        return (self._from @ (self._inverses @ modes).reshape(stages, -1)).reshape(sources.shape)
+        return (self._from @ (self._inverses @ modes).reshape(-1, n * columns)).reshape(sources.shape)
 
     def _at_stages(self, samples: Array, first: int, count: int) -> Array:
         index, part = np.divmod(np.arange(first, first + count), self.count)
