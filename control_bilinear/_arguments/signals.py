@@ -10,11 +10,9 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from scipy.integrate import quad_vec
 
 from .._linalg.matrices import Array
 from .._runtime.lazy import cached_property
-from ..errors import ConvergenceError
 from .arrays import real_array
 
 
@@ -49,17 +47,9 @@ class Signal(ABC):
         """Values (count, inputs) among which the largest are."""
         return self.samples
 
-    def peak_through(self, gain: Array) -> float:
-        """The largest 2-norm of the gain times the input."""
-        return float(np.linalg.norm(self.extremes @ gain.T, axis=1).max())
-
     def peaks(self) -> Array:
         """The largest size of each input."""
         return abs(self.extremes).max(0)
-
-    @abstractmethod
-    def sizes(self) -> Array:
-        """The L2 norm of each input."""
 
 
 class Samples(Signal):
@@ -76,6 +66,7 @@ class Samples(Signal):
         return Samples(self.times, _append_ones(self.samples, 1))
 
     def sizes(self) -> Array:
+        """The L2 norm of each input."""
         peaks = self.peaks()
         unit = self.samples / np.where(peaks > 0, peaks, 1)
         a, b = unit[:-1], unit[1:]
@@ -120,23 +111,6 @@ class Function(Signal):
         spread = np.arange(1, 1025) * (math.sqrt(5) - 1) / 2 % 1  # in step with no period
         between = self._at(self.times[0] + spread * (self.times[-1] - self.times[0]))
         return np.vstack([self.samples, between])
-
-    def sizes(self) -> Array:
-        peaks = self.peaks()
-        unit, (first, last) = np.where(peaks > 0, peaks, 1), self.times[[0, -1]]
-        points = np.union1d(self.times, np.linspace(first, last, 33))[1:-1]
-        squares, error, info = quad_vec(
-            lambda t: (self._at(np.array(t)) / unit) ** 2,
-            first,
-            last,
-            epsrel=1e-8,
-            points=points,
-            limit=len(points) + 20_000,
-            full_output=True,
-        )
-        if not info.success and error > 1e-3 * squares.max():
-            raise ConvergenceError("the function `inputs` is too rough to integrate; give samples")
-        return unit * np.sqrt(squares + error * (squares > 0))
 
 
 def _append_ones(values: Array, count: int) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import control as ct
 import numpy as np
 
 from .._arguments.scalars import flag, fraction
@@ -17,19 +16,11 @@ from .._runtime.progress import Progress
 from ..errors import ConvergenceWarning, warn
 from ..system.bilinear import BilinearSS
 from ..system.dynamics import Dynamics
+from .data import Response, ResponseList
 from .horizon import choose_times
 from .integrator import Trajectory, integrate_all
 
 _SMALLEST_RTOL = 1e-13
-
-
-class _Response(ct.TimeResponseData):
-    """python-control's own `states` fails where none were stored."""
-
-    @property
-    def states(self) -> Any:
-        """The states; None unless they were asked for with ``return_states=True``."""
-        return None if self.x is None else super().states
 
 
 class Options(NamedTuple):
@@ -92,7 +83,7 @@ def respond(experiments: list[Experiment], options: Options, as_list: bool) -> A
         message = f"the simulation could not confirm the accuracy rtol={options.rtol:g}"
         warn(message, ConvergenceWarning)
     responses = [_wrap(*pair, options) for pair in zip(experiments, results, strict=True)]
-    return ct.TimeResponseList(responses) if as_list else responses[0]
+    return ResponseList(responses) if as_list else responses[0]
 
 
 def _simulate(experiment: Experiment, options: Options, progress: Progress) -> list[Trajectory]:
@@ -107,7 +98,7 @@ def _simulate(experiment: Experiment, options: Options, progress: Progress) -> l
     return integrate_all(*task, mapper)
 
 
-def _wrap(experiment: Experiment, runs: list[Trajectory], options: Options) -> ct.TimeResponseData:
+def _wrap(experiment: Experiment, runs: list[Trajectory], options: Options) -> Response:
     kind, sys, signals, _, trace_labels = experiment
 
     def gathered(traces: list[Any]) -> Array:
@@ -115,7 +106,7 @@ def _wrap(experiment: Experiment, runs: list[Trajectory], options: Options) -> c
 
     inputs = gathered([signal.samples for signal in signals])
     outputs = gathered([run.outputs + sys.offset for run in runs]) + np.tensordot(sys.D, inputs, 1)
-    return _Response(
+    return Response(
         signals[0].times,
         outputs,
         gathered([run.states for run in runs]) if options.keep else None,

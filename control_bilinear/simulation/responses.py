@@ -9,9 +9,11 @@ import numpy as np
 from .._arguments.signals import read_inputs, read_times
 from ..system.bilinear import BilinearSS
 from .arguments import aliased, is_list, read_amplitudes, read_starts, read_systems, selected
+from .data import Response
 from .experiment import Experiment, Options, held, respond
 
 RTOL = 1e-7
+_Response = Response  # the name under which the first release pickled its results
 
 Systems: TypeAlias = BilinearSS | ct.StateSpace | Sequence[BilinearSS | ct.StateSpace]
 Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList

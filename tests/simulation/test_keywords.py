@@ -1,8 +1,10 @@
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from oracles import assert_close, scalar
 from plants import random_plant
+from test_plotting import shown
 
 import control_bilinear as cb
 
@@ -82,3 +84,12 @@ def test_progress(inputs, capsys):
     assert not capsys.readouterr().err
     cb.forced_response(scalar(), TIMES, inputs, progress=True)
     assert "simulating" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["heat$shifted$reduced", r"$\bad{$", "_first"])
+def test_plots_show_names_as_written(name):
+    sys = scalar()
+    sys.name = name
+    assert f"Step response for {name}" in shown(cb.step_response(sys, 1).plot())
+    plt.close()
+    assert name in map(str.strip, shown(cb.step_response([sys, scalar()], 1).plot()))

@@ -1,5 +1,6 @@
 """Tables and sweeps, each on its own, so that adaptive steps cannot stand in for them."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import scipy.linalg as la
 from oracles import assert_close, changed, scalar, simulate
 from plants import many_inputs, random_plant, spring_chain
+from scipy.integrate import cumulative_trapezoid
 
 import control_bilinear as cb
 from control_bilinear._runtime.progress import Progress
@@ -140,3 +142,14 @@ def test_a_long_simulation_reports_often_and_can_be_interrupted(even, monkeypatc
     with pytest.raises(KeyboardInterrupt):
         cb.forced_response(random_plant(12, 1), times, np.sin(times))
     assert stages[0] == "at 0% of the times"
+
+
+@pytest.mark.parametrize("stop", [0.1, 1])
+def test_an_output_far_below_its_expected_size(stop):
+    """Under noise: the last state is the tenth power of an integral."""
+    times, inputs = np.linspace(0, stop, 120), noise(1, 12, 120)
+    sys = changed(reached_by_n_alone(10), A=np.zeros((10, 10)))
+    areas = cumulative_trapezoid(inputs[0], times, initial=0)
+    outputs = cb.forced_response(sys, times, inputs, rtol=1e-5).outputs[1]
+    for ours, area in zip(outputs, areas, strict=True):
+        assert_close(ours, 1e-18 * area**10 / math.factorial(10), 1e-5)

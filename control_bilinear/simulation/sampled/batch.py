@@ -36,6 +36,8 @@ class Batch(NamedTuple):
     starts: Array
     #: The states (traces, times, n) of an earlier pass, for an iteration to start from.
     guess: Array | None = None
+    #: The factor on a pass's tolerance, below 1 where an output is far smaller than the states.
+    strictness: float = 1.0
 
     @classmethod
     def of(cls, dynamics: Dynamics, signals: Sequence[Signal], starts: Array, rtol: float) -> Batch:

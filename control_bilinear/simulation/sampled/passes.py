@@ -24,6 +24,8 @@ _DENSE_STATES, _SPARSE_STATES = 600, 200
 _SLACK = 2.0
 #: A trace is given up if a pass does not shrink that difference by this factor.
 _LEAST_GAIN = 3.0
+#: An output is faint below this share of what the states could give; the second is near rounding.
+_FAINT, _STRICTEST = 0.01, 1e-9
 #: The sweeps that one sample typically takes, over all the steps of a pass.
 _TYPICAL_SWEEPS = 25
 #: The most numbers that a pass stores only to give the next one a start (80 MB).
@@ -78,8 +80,11 @@ def _confirmed(
     earlier, gaps = None, np.full(len(left), np.inf)
     guesses = method.wants_guess and batch.starts.size * batch.steps <= _MOST_GUESSED
     for _ in range(method.most_passes):
-        guess = earlier.states if earlier and guesses else None
-        latest = _Pass.of(method, batch.select(left)._replace(guess=guess), keep or guesses, report)
+        some = batch.select(left)
+        if earlier is not None:
+            guess = earlier.states if guesses else None
+            some = some._replace(guess=guess, strictness=earlier.strictness(batch.C))
+        latest = _Pass.of(method, some, keep or guesses, report)
         if not (latest.peaks * batch.units < OVERFLOW).all():
             return
         if earlier is not None:
@@ -114,6 +119,11 @@ class _Pass(NamedTuple):
             peaks[traces] = np.maximum(peaks[traces], abs(X).max(1))
             report(times.stop / shape[1])
         return cls(outputs, states, peaks)
+
+    def strictness(self, C: Array) -> float:
+        """An error that is small beside the states may be large beside a faint output."""
+        shares = abs(self.outputs).max(1) / np.outer(self.peaks.max(1), abs(C).sum(1))
+        return float(np.clip(shares[shares > 0].min(initial=1) / _FAINT, _STRICTEST, 1))
 
     def distances(self, other: _Pass, C: Array, rtol: float, keep: bool) -> Array:
         """Each trace's largest difference, beside the peak of the output or state that has it."""

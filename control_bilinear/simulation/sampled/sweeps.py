@@ -12,7 +12,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import EPS, Array
 from ..radau import STAGES, radau
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan
@@ -81,8 +81,8 @@ class Sweeps:
         done, end, credit = first * k, last * k, self._budget * traces * k * batch.steps / 4
         while done < end:
             count = min(window, end - done)
-            goal = max(self._tolerance * math.sqrt(count / k / batch.steps), 1e-15)
-            X, sweeps = step.solve(batch, x, done, count, goal)
+            goal = self._tolerance * batch.strictness * math.sqrt(count / k / batch.steps)
+            X, sweeps = step.solve(batch, x, done, count, max(goal, 10 * EPS))
             credit -= sweeps * (_CALLS + work * count * traces)
             if credit < 0 or (X is None and window == 1):
                 raise NotWorthwhile
@@ -137,7 +137,9 @@ class _Step:
         """The stages from the zero state, under these terms of the right-hand side."""
         stages, n, columns = sources.shape
         modes = (self._to @ sources.reshape(stages, -1)).reshape(-1, 2 * n, columns)
-        return (self._from @ (self._inverses @ modes).reshape(-1, n * columns)).reshape(sources.shape)
+        return (self._from @ (self._inverses @ modes).reshape(-1, n * columns)).reshape(
+            sources.shape
+        )
 
     def _at_stages(self, samples: Array, first: int, count: int) -> Array:
         index, part = np.divmod(np.arange(first, first + count), self.count)

@@ -70,7 +70,7 @@ class Table:
                 self._report(0)
                 spent += self._afford(batch, nodes, self._levels - level, spent)
                 series = _fit(values(nodes), nodes)
-                coarse = _too_coarse(series, nodes, self._tolerance * length)
+                coarse = _too_coarse(series, nodes, self._tolerance * batch.strictness * length)
                 if not coarse.any():
                     break
                 nodes = nodes + coarse * (1 + nodes // 6)
@@ -94,7 +94,9 @@ class Table:
         n, side = len(batch.A), len(series)
         sizes = abs(series).sum(3).max(2).ravel()
         order = np.argsort(-sizes, kind="stable")
-        needed = np.count_nonzero(np.cumsum(sizes[order[::-1]]) > self._tolerance)
+        needed = np.count_nonzero(
+            np.cumsum(sizes[order[::-1]]) > self._tolerance * batch.strictness
+        )
         self._terms = max(int(needed), self._terms * 5 // 4 + 1)
         first, last = np.divmod(order[: self._terms], side)
         terms = series[first, last].mT.reshape(len(first), -1)
