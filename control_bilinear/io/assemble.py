@@ -28,7 +28,7 @@ def assemble(
 ) -> tuple[BilinearSS, list[str]]:
     """The model, and the warnings that go with it."""
     chooser = Chooser(scope := find_model(file, overrides), overrides)
-    if "M" in overrides or "K" in overrides:
+    if any(overrides.get(letter) is not None for letter in "MK"):
         is_second_order = True
     elif "A" in overrides:
         is_second_order = overrides["A"] is None and scope.has("k")
@@ -99,9 +99,12 @@ def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Vari
     if E and "D" not in overrides:
         advice = f"D is taken as the damping; if {E.name} is, pass D={E.name!r}."
         chooser.warnings.append(f"the file's variable {E.name} is ignored. {advice}")
-    if not D and "D" not in overrides and (names := squares("c")):
-        advice = f"If that is {names[0]}, pass D={names[0]!r}, and the outputs as C=."
-        chooser.warnings.append(f"the model has no damping. {advice}")
+    if not D and "D" not in overrides:
+        for variable in chooser.scope.matching("d").values():
+            chooser.ignore(variable, f"The model has no damping, which must be {(n, n)}.")
+        for name in squares("c"):
+            advice = f"If that is {name}, pass D={name!r}, and the outputs as C=."
+            chooser.warnings.append(f"the model has no damping. {advice}")
     return D, None
 
 

@@ -35,17 +35,13 @@ class Chooser:
 
     def pick(self, slot: Slot) -> Variable | None:
         """What the caller gives for a slot, or else the one variable of its name that fits."""
-        if slot.keyword in self.overrides:
-            self.seen |= {
-                v.name for v in self.scope.matching(slot.pattern or slot.keyword).values()
-            }
-            return self.given(self.overrides[slot.keyword], slot)
         found = self.scope.matching(slot.pattern or slot.keyword)
+        if slot.keyword in self.overrides:
+            self.seen |= {variable.name for variable in found.values()}
+            return self.given(self.overrides[slot.keyword], slot)
         fitting = {name: variable for name, variable in found.items() if slot.fits(variable)}
-        if len(fitting) > 1:  # a lower-case number beside the real thing
-            fitting = {
-                k: v for k, v in fitting.items() if not (k.islower() and v.is_scalar)
-            } or fitting
+        # A lower-case number gives way to the real thing.
+        fitting = {k: v for k, v in fitting.items() if not (k.islower() and v.is_scalar)} or fitting
         if len(fitting) > 1:
             first, second, *_ = (variable.name for variable in fitting.values())
             remedy = f"choose one, as in {slot.keyword}={first!r}"

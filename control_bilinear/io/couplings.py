@@ -41,7 +41,7 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
         return _split(chooser, found, m)
     if m not in (None, len(found.members)):
         raise Refusal(f"{found.name} holds {len(found.members)} matrices; expected {expected}")
-    items = [dataclasses.replace(v, name=f"{found.name}.{k}") for k, v in found.members.items()]
+    items = (dataclasses.replace(v, name=f"{found.name}.{k}") for k, v in found.members.items())
     return _listed([None if v.is_empty else v if one.fits(v) else refuse(v, one) for v in items])
 
 

@@ -35,9 +35,8 @@ class Scope:
     @functools.cached_property
     def _keys(self) -> dict[str, str]:
         """From the name without stem and number to the member's."""
-        keys = {
-            k.removeprefix(self.stem): k for k in self.holder.members if k.startswith(self.stem)
-        }
+        members = () if self.holder.kind == "cell" else self.holder.members  # perhaps millions
+        keys = {k.removeprefix(self.stem): k for k in members if k.startswith(self.stem)}
         if not self.number:
             return keys
         numbers = {found[3] for name in keys if (found := _AFFIXES.fullmatch(name)) and found[3]}
@@ -78,7 +77,7 @@ class Scope:
         """What the file holds, for a message, and what is known of a model that cannot be read."""
         *_, top = self.outwards()
         scopes = [top, self] if self.holder is not top.holder else [top]
-        names = [scope.path + key for scope in scopes for key in scope.holder.members]
+        names = [s.path + key for s in scopes for key in itertools.islice(s.holder.members, _ITEMS)]
         listed = ", ".join(names[:_LISTED]) + ", ..." * (len(names) > _LISTED)
         for key in itertools.islice(top.holder.members, _ITEMS):
             if (variable := top.member(key)).note and not variable.is_numeric:

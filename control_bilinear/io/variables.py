@@ -53,6 +53,10 @@ class Variable:
     #: The name by which a caller picks it, once it has been found.
     name: str = ""
 
+    def __post_init__(self) -> None:
+        if not all(0 <= size < 2**63 for size in self.shape):
+            raise ValueError(f"it declares the size {self.shape}")
+
     @property
     def is_numeric(self) -> bool:
         return self.kind in ("dense", "sparse")

@@ -4,6 +4,7 @@
 """
 
 import collections
+import faulthandler
 import gzip
 import io
 import os
@@ -13,6 +14,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import traceback
 import warnings
 from pathlib import Path
 
@@ -114,6 +116,8 @@ def outcome(path, files):
             cause = error.__cause__  # the cap must not be what stops a load
             hit_cap = isinstance(cause, MemoryError) and not isinstance(cause, ValueError)
             return "out of memory" if hit_cap else "ValueError"
+        except Exception:
+            return traceback.format_exc(-2)
 
 
 def main(count):
@@ -123,6 +127,7 @@ def main(count):
     assert {outcome(*sample) for sample in samples()} == {"BilinearSS"}
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + MORE_BYTES,) * 2)
+    faulthandler.register(signal.SIGPROF, chain=True)
     counts = collections.Counter()
     for case in cases(count):
         signal.setitimer(signal.ITIMER_PROF, SECONDS_PER_FILE)  # its signal ends the process
@@ -136,7 +141,7 @@ def main(count):
 def test_mutated_files():
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     run = subprocess.run([sys.executable, __file__, "600"], env=environment, capture_output=True)
-    assert run.returncode == 0, run.stderr.decode()
+    assert run.returncode == 0, (run.stdout + run.stderr).decode()
 
 
 if __name__ == "__main__":

@@ -147,6 +147,8 @@ def test_second_order_by_other_names(load):
     stored = {"M": np.eye(3), "K": PLANT.A, "C": PLANT.N[0], "B": PLANT.B, "out": PLANT.C}
     with pytest.warns(cb.BilinearWarning, match="no damping.*D='C'"):
         load(stored)
+    with pytest.warns(cb.BilinearWarning, match="D is ignored.*no damping"):
+        load(stored | {"C": PLANT.C, "D": 0.02})
     sys = load(stored | {"N_damping": cell(*PLANT.N)}, D="C", C="out")
     expected = cb.second_order(np.eye(3), PLANT.N[0], PLANT.A, PLANT.B, PLANT.C, N_damping=PLANT.N)
     assert_same_system(sys, expected)
@@ -192,6 +194,14 @@ def test_logs_are_not_read(tmp_path):
     variables = MODEL | {"log": log, "run": {"y": log}, "traces": cell(log, log)}
     scipy.io.savemat(tmp_path / "m.mat", variables, do_compression=True)
     assert peak_of(lambda: cb.load(tmp_path / "m.mat")) < log.nbytes / 2
+
+
+def test_a_cell_that_declares_billions_of_items(tmp_path):
+    path = write(tmp_path / "m.mat", {"runs": cell(1, MODEL)})
+    whole = bytearray(path.read_bytes())
+    whole[164:168] = (2**31 - 1).to_bytes(4, "little")
+    path.write_bytes(whole)
+    assert_same_system(cb.load(path), PLANT)
 
 
 def test_a_changed_byte_of_a_compressed_matrix_is_noticed(tmp_path):
