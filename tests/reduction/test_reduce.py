@@ -10,6 +10,7 @@ from oracles import INTERVALS, KINDS, assert_close, assert_same_system, changed,
 from plants import rail, random_plant
 
 import control_bilinear as cb
+from control_bilinear.reduction import methods
 
 METHODS = ["truncate", "matchdc", "irka", "pseudo", "optimal"]
 WINDOW, BAND = cb.TimeWindow(0, 0.5), cb.FrequencyBand(4, 6)
@@ -248,6 +249,16 @@ def test_error_tol(request, name, error_tol):
     assert cb.h2_norm(plant - rom) <= error_tol * cb.h2_norm(plant)
     lower = cb.bilinear_reduce(plant, range(1, rom.nstates), "truncate")
     assert min(other.reduction.relative_error for other in lower) > error_tol
+
+
+@pytest.mark.parametrize("error_tol", [3e-2, 1e-2])
+def test_the_search_takes_few_reductions_and_ends_above_one_that_fails(error_tol, monkeypatch):
+    plant, tried, optimize = random_plant(20, coupling=0.1), [], methods.optimize
+    monkeypatch.setattr(methods, "optimize", lambda *args: tried.append(args[1]) or optimize(*args))
+    rom = cb.bilinear_reduce(plant, error_tol=error_tol)
+    assert sorted(tried) == [rom.nstates - 1, rom.nstates]
+    lower = cb.bilinear_reduce(plant, rom.nstates - 1)
+    assert rom.reduction.relative_error <= error_tol < lower.reduction.relative_error
 
 
 def test_an_error_tol_below_rounding():

@@ -148,7 +148,8 @@ class _Stage:
         self._chart, self._is_free = objective.chart(model, weight), not weight
         self._progress, origin = objective.progress, self._chart.origin
         assert origin.slope is not None
-        self.accepted = self._trial = _Point(origin, 0 * origin.slope, 0.0, origin.slope)
+        self.accepted = _Point(origin, 0 * origin.slope, 0.0, origin.slope)
+        self._trial = self._lowest = self.accepted
         self.history: list[float] = []
         self._refusals = 0
         # L-BFGS-B takes a first step of length 1: make that a cautious Newton step.
@@ -173,6 +174,9 @@ class _Stage:
             callback=self._accept,
             options={"maxiter": iterations, **options},
         )
+        # Where J falls nearly all the way to a refusal, the line search accepts no trial.
+        if not self.history and not self.is_blocked() and self._lowest.value < -_SMALL_FALL:
+            self._record(self._lowest)
 
     def _evaluate(self, scaled: Array) -> tuple[float, Array]:
         last, position = self.accepted, self._unit * scaled
@@ -197,13 +201,17 @@ class _Stage:
         if abs(value - integral) < _ROUNDING_SLACK * at.rounding:
             value = integral
         self._trial = _Point(at, position, value, at.slope)
+        self._lowest = min(self._lowest, self._trial, key=lambda point: point.value)
         return value, self._unit * at.slope
 
     def _accept(self, scaled: Array) -> None:
         if not np.array_equal(self._unit * scaled, self._trial.position):
             raise StopIteration  # the line search gave up on a refused point
-        self.accepted = self._trial
-        self.history.append(self._trial.at.squared)
-        self._progress.step(f"order {self._trial.at.model.order}: descent")
+        self._record(self._trial)
         if self.is_stationary() or self.is_blocked():
             raise StopIteration
+
+    def _record(self, point: _Point) -> None:
+        self.accepted = point
+        self.history.append(point.at.squared)
+        self._progress.step(f"order {point.at.model.order}: descent")
