@@ -41,9 +41,10 @@ def make_stepper(dynamics: Dynamics, scales: Array, accuracy: float) -> Stepper:
     return Iterative(dynamics, accuracy)
 
 
-def step_work(n: int) -> float:
-    """Roughly the time of a step of a dense model, as multiplications within a matrix product."""
-    return 3e5 + 7000 * n * n if n <= _BATCHED_STATES else 6e6 + 500 * n * n
+def step_work(dynamics: Dynamics) -> float:
+    """Roughly the time of a step, as multiplications within a matrix product; from timings."""
+    n = len(dynamics.B)
+    return 3e5 + 7000 * n * n if n <= _BATCHED_STATES else 4e6 + 150 * dynamics.A.size
 
 
 class _Batched:

@@ -25,7 +25,7 @@ def refuse(*arguments):
 def method(request, monkeypatch):
     monkeypatch.setattr(passes, "_table" if request.param == "sweeps" else "_sweeps", refuse)
     monkeypatch.setattr(passes, "_FREE_WORK", np.inf)
-    monkeypatch.setattr(passes, "step_work", lambda n: 1e12)
+    monkeypatch.setattr(passes, "step_work", lambda dynamics: 1e12)
     monkeypatch.setattr(integrator, "integrate_adaptively", lambda *a: pytest.fail("fell back"))
 
 

@@ -26,8 +26,12 @@ _SLACK = 2.0
 _LEAST_GAIN = 3.0
 #: An output is faint below this share of what the states could give; the second is near rounding.
 _FAINT, _STRICTEST = 0.01, 1e-9
-#: The sweeps that one sample typically takes, over all the steps of a pass.
-_TYPICAL_SWEEPS = 25
+#: The sweeps that one sample typically takes, over all its steps and passes.
+_TYPICAL_SWEEPS = 50
+#: Sweeps repay their poles and inverses only where stepping would cost more than this times n³.
+_SWEEPS_SETUP = 1200
+#: A change of slope by this share of an input's peak costs adaptive stepping so many more steps.
+_KINK, _AFTER_KINK = 0.05, 8
 #: The most numbers that a pass stores only to give the next one a start (80 MB).
 _MOST_GUESSED = 1e7
 #: A table may always take so many multiplications, a few milliseconds.
@@ -58,19 +62,28 @@ def integrate_together(
         left = np.setdiff1d(np.arange(len(signals)), list(runs))
         if len(left):
             with contextlib.suppress(NotWorthwhile, np.linalg.LinAlgError):
-                method = make(batch.select(left), rtol, report)
+                method = make(batch.select(left), rtol, step_work(dynamics), report)
                 for trace, run in _confirmed(method, batch, left, rtol, keep, report):
                     runs[trace] = run
     return [runs.get(trace) for trace in range(len(signals))]
 
 
-def _table(batch: Batch, rtol: float, report: Report) -> Table:
-    work = _TYPICAL_SWEEPS * column_work(batch) * len(batch.starts) * batch.steps
-    return Table(batch, rtol, _FREE_WORK + 2 * work, report)
+def _table(batch: Batch, rtol: float, step: float, report: Report) -> Table:
+    swept = _TYPICAL_SWEEPS * column_work(batch) * len(batch.starts) * batch.steps
+    return Table(batch, rtol, _FREE_WORK + min(swept, step * _adaptive_steps(batch) / 2), report)
 
 
-def _sweeps(batch: Batch, rtol: float, report: Report) -> Sweeps:
-    return Sweeps(batch, rtol, step_work(len(batch.A)))
+def _sweeps(batch: Batch, rtol: float, step: float, report: Report) -> Sweeps:
+    steps = _adaptive_steps(batch)
+    if _SWEEPS_SETUP * len(batch.A) ** 3 > step * steps:
+        raise NotWorthwhile
+    return Sweeps(batch, rtol, step * steps / (len(batch.starts) * batch.steps))
+
+
+def _adaptive_steps(batch: Batch) -> float:
+    """A low estimate: one for each sample, and more after each kink in an input."""
+    bends = abs(np.diff(np.concatenate([batch.inputs, batch.gains], 2), 2, axis=1))
+    return len(batch.starts) * batch.steps + _AFTER_KINK * (bends > _KINK).any(2).sum()
 
 
 def _confirmed(
