@@ -12,12 +12,12 @@ import numpy as np
 
 from ._arguments.signals import read_inputs, read_times
 from ._linalg.matrices import Array
+from ._runtime.table import html_table
 from .analysis.simulated import output_errors
 from .errors import UnstableSystemError, warn
 from .plotting import plot_comparison
 from .reduction.mismatch import check_inputs, check_origin, check_start
 from .reduction.report import describe_models
-from .reduction.table import html_table
 from .simulation.arguments import aliased, read_starts
 from .simulation.responses import RTOL, forced_response
 from .system.bilinear import BilinearSS
@@ -107,6 +107,8 @@ class Comparison:
 
     def plot(self, ax: Any = None) -> ct.ControlPlot:
         """Plot each output beside its absolute error, with the models' time windows shaded.
+
+        Of more than 12 outputs, a new figure shows the 12 with the largest errors.
 
         Parameters
         ----------

@@ -1,96 +1,174 @@
 """Reduction for a small H2 error: prepare the plant, run the method, and report."""
 
+import contextlib
+import functools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
+
+from .._linalg.matrices import Array
 from ..analysis.h2 import small_form
 from ..equation.error import Candidate
 from ..equation.gramians import Gramians
+from ..equation.realization import Realization
 from ..equation.spec import NormSpec
-from ..errors import DivergentSeriesError, warn
-from ..intervals import describe, is_finite_window
+from ..errors import warn
+from ..intervals import describe
 from ..solvers import prepare
+from ..solvers.autoscale import solve_with_autoscale
 from ..solvers.base import Solution, Solver
 from ..solvers.criteria import Criterion
+from ..solvers.deflation import deflated
 from ..system.bilinear import BilinearSS
 from ..system.dynamics import Dynamics
 from .accuracy import reduction_criterion, suffices
+from .deviations import Deviations
+from .fields import Fields, start_sensors
 from .methods import run_method
-from .optimal.margin import MARGIN
 from .request import Request
-from .result import finish
-from .task import Task
+from .result import Reduced, finish
+from .task import Task, pole_limit
+
+#: A model that cannot hold its starts is made again with further outputs that see them. These
+#: and the starts count as much as the rest at first, and then ever more.
+_EMPHASES = (1, 10, 100)
 
 
 def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
     """One model for each order, or the smallest that meets the tolerance."""
-    method, wanted, spec = request.method, request.orders, request.spec
-    dynamics = Dynamics.of(sys)._replace(steady=method == "matchdc")
-    with prepare(dynamics, spec, request.solver, request.progress) as prepared:
-        limit = _pole_limit(prepared.rightmost.real, spec, request.keep_stable)
-        known = math.inf if wanted else request.error_tol
-        while True:
-            solution = _convergent(prepared, spec, reduction_criterion(wanted, known))
-            plant, spec = solution.plant, solution.plant.spec
-            guess = _start(request.guess, dynamics, spec)
-            task = Task(plant, limit, guess, request.tol, request.max_iter, request.progress)
-            outcomes = run_method(task, method, wanted, request.error_tol, request.mapper)
-            results = [Candidate(plant, outcome.model) for outcome in outcomes]
-            least = min(result.error for result in results) / plant.norm
-            if suffices(solution, least) or least >= known:
-                break
-            known = least
-        warn_unstable = request.keep_stable and prepared.rightmost.real < 0
-        roms = [
-            finish(
-                sys, dynamics.inputs, solution, method, outcome, result, request.name, warn_unstable
-            )
-            for outcome, result in zip(outcomes, results, strict=True)
-        ]
-    if max(wanted, default=0) > plant.balancing.rank:
+    dynamics = Dynamics.of(sys)._replace(steady=request.method == "matchdc")
+    starts = np.zeros((sys.nstates, 1)) if request.starts is None else request.starts
+    with contextlib.ExitStack() as stack:
+
+        def attempt(request: Request, sensors: Array, emphasis: float) -> list[Reduced]:
+            C = np.vstack([sys.C, emphasis * sensors]) if len(sensors) else sys.C
+            pose = functools.partial(_prepared, request)
+            plant = deflated(dynamics._replace(C=C), starts, request.spec.interval, pose)
+            return _reduce(*stack.enter_context(plant), request, sys.noutputs, emphasis)
+
+        results = attempt(request, sys.C[:0], 1)
+        rank = results[0].solution.plant.balancing.rank
+        if not all(reduced.fields.sound for reduced in results):
+            _hold_starts(results, request, attempt)
+        roms = [finish(sys, request, reduced) for reduced in results]
+    if max(request.orders, default=0) > (rank := max(rank, *(rom.nstates for rom in roms))):
         warn(
-            f"order {max(wanted)} is above the plant's numerical rank on "
-            f"{describe(spec.interval)}; returning the minimal model, "
-            f"of order {plant.balancing.rank}"
+            f"order {max(request.orders)} is above the plant's numerical rank on "
+            f"{describe(request.spec.interval)}; returning the minimal model, of order {rank}"
         )
     return roms
 
 
-def _start(guess: BilinearSS | str, dynamics: Dynamics, spec: NormSpec) -> Any:
+def _hold_starts(
+    results: list[Reduced],
+    request: Request,
+    attempt: Callable[[Request, Array, float], list[Reduced]],
+) -> None:
+    """Replace the models that lose a start, but have room for all, by ones that hold them."""
+    first, orders = results[0], request.orders
+    sensors = start_sensors(first.problem, first.solution)
+    spec = replace(request.spec, input_scale=first.input_scale)
+    for emphasis in _EMPHASES:
+        roomy = [k for k in range(len(results)) if not orders or orders[k] >= len(sensors)]
+        if not (lost := [k for k in roomy if not results[k].fields.sound]):
+            return
+        again = replace(request, spec=spec, orders=orders and [orders[k] for k in lost])
+        for k, reduced in zip(lost, attempt(again, sensors, emphasis), strict=True):
+            if reduced.fields.sound:
+                results[k] = reduced
+
+
+@contextlib.contextmanager
+def _prepared(request: Request, dynamics: Dynamics) -> Iterator[tuple[Solver, Deviations]]:
+    problem = Deviations.of(dynamics, request.starts, request.spec)
+    if not problem.dynamics.B.any():
+        raise _no_response(request.spec)
+    spec = problem.widened(request.spec)
+    with prepare(problem.dynamics, spec, request.solver, request.progress) as prepared:
+        yield prepared, problem
+
+
+def _reduce(
+    prepared: Solver, problem: Deviations, request: Request, noutputs: int, emphasis: float
+) -> list[Reduced]:
+    """Run the method, and again on a better compression if that limits its models.
+
+    The tolerance is for the first `noutputs` outputs, which are the plant's own.
+    """
+    wanted, spec = request.orders, problem.widened(request.spec)
+    scale = request.spec.input_scale
+    if problem.gains.size:
+        rough = solve_with_autoscale(prepared, spec, Criterion(problem.weights_settle)).plant
+        spec, scale = (
+            problem.weighted(rough, emphasis),
+            rough.spec.input_scale if scale is None else scale,
+        )
+    known = math.inf if wanted else request.error_tol
+    while True:
+        solution = _responding(prepared, spec, reduction_criterion(wanted, known))
+        plant, spec = solution.plant, solution.plant.spec
+        own = _first_outputs(plant, noutputs)
+        limit = pole_limit(prepared.rightmost.real, spec, request.keep_stable)
+        guess = _start(request.guess, problem, plant)
+        task = Task(plant, limit, guess, request.tol, request.max_iter, request.progress)
+        error_tol = request.error_tol * (own.norm / plant.norm)
+        outcomes = run_method(task, request.method, wanted, error_tol, request.mapper)
+        results = [Candidate(plant, outcome.model) for outcome in outcomes]
+        least = min(result.error for result in results) / plant.norm
+        if suffices(solution, least) or least >= known:
+            break
+        known = least
+    scale = scale if problem.gains.size else spec.input_scale
+    warn_unstable = request.keep_stable and prepared.rightmost.real < 0
+    reduced = []
+    for outcome, result in zip(outcomes, results, strict=True):
+        fields, measured = Fields.of(problem, solution, outcome, result), result
+        if own is not plant:
+            measured = Candidate(own, replace(result.model, C=result.model.C[:noutputs]))
+        reduced.append(
+            Reduced(problem, solution, scale, outcome, result, measured, fields, warn_unstable)
+        )
+    return reduced
+
+
+def _first_outputs(plant: Gramians, count: int) -> Gramians:
+    if len(plant.form.C) == count:
+        return plant
+    return Gramians(replace(plant.form, C=plant.form.C[:count]), plant.spec, plant.gap)
+
+
+def _start(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Realization | str:
+    """The caller's guess, for the plant that the methods see."""
     if isinstance(guess, str):
         return guess
     # An N_k that is zero in the plant is best zero in the model too.
-    N = tuple(guess.N[k] for k in dynamics.inputs)
-    return small_form(
-        Dynamics.of(guess)._replace(N=N, inputs=dynamics.inputs), spec
-    ).model.unfactored()
+    inputs = problem.dynamics.inputs
+    dynamics = Dynamics.of(guess)._replace(N=tuple(guess.N[k] for k in inputs), inputs=inputs)
+    model = small_form(dynamics, plant.spec).model.unfactored()
+    if problem.centre is None:
+        return model
+    # Its states may have any origin, so it gets the best B for its A, N and C.
+    C = np.pad(model.C, ((0, len(plant.form.C) - len(model.C)), (0, 0)))
+    model = replace(model, B=np.pad(model.B, ((0, 0), (0, len(problem.gains)))), C=C)
+    given = Candidate(plant, model)
+    if math.isinf(given.squared):
+        return model
+    B = np.linalg.lstsq(given.own.Q, given.cross.Y.T @ plant.form.B)[0]
+    return replace(model, B=given.form.V @ B)
 
 
-def _pole_limit(slowest: float, spec: NormSpec, keep_stable: bool) -> float | None:
-    if keep_stable and slowest < 0:
-        return MARGIN * slowest
-    return None if is_finite_window(spec.interval) else 0.0
-
-
-def _convergent(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
-    """The plant on this problem, with an input scale of our own if it needs one and may get it."""
-    try:
-        solution = prepared.solve(spec, criterion)
-    except DivergentSeriesError as error:
-        if spec.input_scale is not None:
-            raise
-        scale = float(f"{math.sqrt(0.5 / error.radius):.3g}")
-        warn(
-            f"the Volterra series diverges on {describe(spec.interval)} (spectral radius "
-            f"{error.radius:.5g}), so input_scale={scale:g} is used, which brings the radius to "
-            "0.5. The model is fitted for inputs up to about that L2 size, and takes the original "
-            "inputs. Give input_scale or terms to choose for yourself."
-        )
-        solution = prepared.solve(replace(spec, input_scale=scale), criterion)
+def _responding(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
+    solution = solve_with_autoscale(prepared, spec, criterion)
     if not solution.plant.balancing.rank or not solution.plant.norm:
-        raise ValueError(
-            f"sys has no response on {describe(spec.interval)} that rounding leaves visible, "
-            "so there is nothing to reduce; check B, C and the interval"
-        )
+        raise _no_response(spec)
     return solution
+
+
+def _no_response(spec: NormSpec) -> ValueError:
+    return ValueError(
+        f"sys has no response on {describe(spec.interval)} that rounding leaves visible, so there "
+        "is nothing to reduce; check B, C and the interval. If the inputs act only through N, give "
+        "the state that runs start from as initial_states."
+    )

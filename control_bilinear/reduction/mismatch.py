@@ -7,7 +7,7 @@ from .._linalg.matrices import Array
 from ..errors import warn
 from ..input_range import limits_of
 from ..system.bilinear import BilinearSS
-from .report import NAME_SUFFIX
+from .report import NAME_SUFFIX, ReductionReport
 
 #: A start is poorly represented if its miss is this share of it, or of its spread over the states.
 _LOST_STATE = 0.1
@@ -19,6 +19,27 @@ _SLACK = 1e-9
 _SHIFTED = "$shifted"
 #: A sum of the N_k that explains a model's A to this share is no chance.
 _EXPLAINED = 0.01
+
+
+def warn_lost_starts(report: ReductionReport, starts: Array | None) -> None:
+    """Warn if a new model does not hold the columns of `initial_states`."""
+    if starts is None:
+        return
+    misses = abs(report.reconstruct(report.project(starts)) - starts).max(0)
+    shares = misses / peaks_of(starts, report.origin)
+    if not shares.max() <= HELD:
+        worst = int(np.argmax(shares))
+        warn(
+            f"order {report.V.shape[1]} cannot hold all of initial_states: column {worst} is off "
+            f"by {shares[worst]:.1%} of its peak in reconstruct(project(x0)). Raise the order, or "
+            "give fewer starts."
+        )
+
+
+def peaks_of(starts: Array, origin: Array | None) -> Array:
+    """The peak of each column. Zero has no size of its own, and takes that of the origin."""
+    peaks = abs(starts).max(0)
+    return np.where(peaks > 0, peaks, 1e-300 + (0 if origin is None else abs(origin).max()))
 
 
 def check_start(x0: Array, field: Array, origin: Array | None, label: str) -> None:

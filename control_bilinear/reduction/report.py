@@ -8,10 +8,10 @@ import numpy as np
 
 from .._arguments.arrays import read_states
 from .._linalg.matrices import Array
+from .._runtime.table import html_table
 from ..input_range import InputRange
 from ..intervals import Interval, describe
 from ..system.bilinear import BilinearSS
-from .table import html_table
 
 #: What a reduced model adds to its plant's name.
 NAME_SUFFIX = "$reduced"

@@ -1,52 +1,49 @@
 """From a method's outcome to the caller's model, with its report and its warnings."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrices import Array, biorthogonal, freeze
+from .._linalg.matrices import Array, freeze
 from ..equation.error import Candidate
 from ..errors import ConvergenceWarning, warn
 from ..intervals import describe
 from ..solvers.base import Solution
 from ..system.bilinear import BilinearSS
+from .deviations import Deviations
+from .fields import Fields
+from .mismatch import warn_lost_starts
 from .report import Optimality, ReductionReport
+from .request import Request
 from .task import Outcome
 
+#: A model with a relative error below this is as good as exact, whatever rounding did to it.
+_EXACT = 1e-6
 
-def finish(
-    sys: BilinearSS,
-    inputs: tuple[int, ...],
-    solution: Solution,
-    method: str,
-    outcome: Outcome,
-    result: Candidate,
-    name: str | None,
-    warn_unstable: bool,
-) -> BilinearSS:
-    """The reduced system in the original inputs, carrying its report."""
-    model, scales = outcome.model, result.plant.spec.scales(sys.ninputs)
-    N = dict(zip(inputs, model.N.stack, strict=True))
-    rom = BilinearSS(
-        model.A,
-        [N[k] / scale if k in N else None for k, scale in enumerate(scales)],
-        model.B / scales,
-        model.C,
-        sys.D + outcome.feedthrough / scales,
-        name=name,
-        inputs=sys.input_labels,
-        outputs=sys.output_labels,
-    )
-    rom.reduction = report = _report(solution, method, outcome, result)
-    subject = f"method {method!r} at order {model.order}"
-    if outcome.converged is False:
-        warn(
-            f"{subject} did not converge in {report.iterations} iterations; returning its best "
-            f"iterate, with the relative error {report.relative_error:.3g}. Raise max_iter or tol"
-            + ("." if method == "optimal" else ", or use method='optimal'."),
-            ConvergenceWarning,
-        )
-    if warn_unstable and not report.stable:
+
+class Reduced(NamedTuple):
+    """A method's outcome, its error, and the problem that it solved."""
+
+    problem: Deviations
+    solution: Solution
+    #: The scale of the caller's inputs, given or chosen.
+    input_scale: float | Array | None
+    outcome: Outcome
+    result: Candidate
+    #: Like `result`, without any outputs that were added to see the starts.
+    measured: Candidate
+    fields: Fields
+    warn_unstable: bool
+
+
+def finish(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
+    """The reduced system in the plant's units, carrying its report."""
+    rom, method, result = _system(sys, request, reduced), request.method, reduced.result
+    rom.reduction = report = _report(request, reduced)
+    subject = f"method {method!r} at order {rom.nstates}"
+    warn_unconverged(subject, reduced.outcome, f"relative error is {report.relative_error:.3g}")
+    if reduced.warn_unstable and not report.stable:
         warn(
             f"{subject} gave an unstable model, with a pole at real part {result.abscissa:.3g}. "
             "Use method='optimal', which keeps it stable, or another order."
@@ -56,34 +53,93 @@ def finish(
             f"{subject} gave a model with no finite error on {describe(report.interval)}: it is "
             "unstable or its series diverges. Use method='optimal', or another order."
         )
+    _warn_of_rounding(subject, result)
+    warn_lost_starts(report, request.starts)
     return rom
 
 
-def _report(
-    solution: Solution, method: str, outcome: Outcome, result: Candidate
-) -> ReductionReport:
+def _warn_of_rounding(subject: str, result: Candidate) -> None:
+    """Warn if rounding, and not the plant, decided what the model is or what its error reads."""
+    plant, where = result.plant, describe(result.plant.spec.interval)
+    if plant.is_lost:
+        warn(
+            f"the plant's response on {where} is lost in rounding, so the Hankel values, the model "
+            f"of {subject} and its error may all be noise. Choose an interval on which the outputs "
+            "see more of the inputs."
+        )
+    elif result.is_lost:
+        if result.error > _EXACT * plant.norm:
+            warn(
+                f"the error of {subject} on {where} is lost in rounding: the relative error "
+                f"{result.error / plant.norm:.2g} is only an upper estimate. A lower order may do "
+                "as well."
+            )
+    elif plant.balancing.hsv[result.order - 1] <= plant.hsv_floor:
+        resolved = int((plant.balancing.hsv > plant.hsv_floor).sum())
+        warn(
+            f"{subject} keeps Hankel values that are at the rounding level on {where}, so rounding "
+            f"chose its last states. Lower the order to {resolved}, or widen the interval."
+        )
+
+
+def warn_unconverged(subject: str, outcome: Outcome, figure: str) -> None:
+    """Warn if a method did not converge. `figure` continues the word 'Its'."""
+    if outcome.converged is False:
+        warn(f"{subject} did not converge {outcome.shortfall}. Its {figure}.", ConvergenceWarning)
+
+
+def _system(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
+    problem, model, spec = reduced.problem, reduced.outcome.model, reduced.result.plant.spec
+    scales = spec.scales(model.B.shape[1])
+    N = {k: Nk / scales[k] for k, Nk in zip(problem.dynamics.inputs, model.N.stack, strict=True)}
+    feedthrough = np.zeros((len(model.C), len(scales))) + reduced.outcome.feedthrough
+    C = model.C[: sys.noutputs]
+    B, starts, drift = problem.split(model.B, spec)
+    D, _, offset = problem.split(feedthrough[: sys.noutputs], spec)
+    offset = offset + sys.offset + (0 if problem.centre is None else sys.C @ problem.centre)
+    if request.starts is None and starts.size:  # the model's zero state is to be its start
+        zero = starts[:, 0]
+        for k, Nk in N.items():
+            B[:, k] += Nk @ zero
+        drift, offset = drift + model.A @ zero, offset + C @ zero
+    return BilinearSS(
+        model.A,
+        [N.get(k) for k in range(sys.ninputs)],
+        B,
+        C,
+        sys.D + D,
+        drift=drift,
+        offset=offset,
+        name=request.name,
+        inputs=sys.input_labels,
+        outputs=sys.output_labels,
+    )
+
+
+def _report(request: Request, reduced: Reduced) -> ReductionReport:
+    problem, solution, input_scale, outcome, result, measured, (V, W, _), _ = reduced
     plant, defined = result.plant, math.isfinite(result.squared)
     history = None
     if outcome.history:
         errors = [result.error_from(J) if math.inf > J else math.nan for J in outcome.history]
         history = freeze(np.array(errors))
     factors = None
-    if method in ("pseudo", "optimal"):
-        hsv, V, W = result.balancing
+    if request.method in ("pseudo", "optimal"):
+        hsv, right, left = result.balancing
         X, Y = result.bases()
         P, Q = (
-            solution.lift(X @ V * np.sqrt(hsv)),
-            solution.lift(Y @ W * np.sqrt(hsv), adjoint=True),
+            solution.lift(X @ right * np.sqrt(hsv)),
+            solution.lift(Y @ left * np.sqrt(hsv), adjoint=True),
         )
         factors = freeze(P.T.copy()), freeze(Q.T.copy())
-    V, W = _bases(outcome, result)
+    mass, origin = problem.dynamics.mass, None if request.starts is None else problem.centre
     return ReductionReport(
-        method=method,
+        method=request.method,
         interval=plant.spec.interval,
         terms=plant.spec.terms,
-        input_scale=plant.spec.input_scale,
-        error=result.error,
-        relative_error=result.error / plant.norm,
+        input_scale=input_scale,
+        error=measured.error,
+        relative_error=measured.error / measured.plant.norm,
         converged=outcome.converged if solution.settled else False,
         iterations=None if history is None else len(history) - 1,
         history=history,
@@ -91,17 +147,9 @@ def _report(
         at_margin=outcome.at_margin,
         optimality=Optimality(*map(float, result.residuals() if defined else [math.nan] * 4)),
         hsv=freeze(plant.balancing.hsv.copy()),
-        V=freeze(solution.lift(V)),
-        W=freeze(solution.lift(W, adjoint=True)),
+        V=freeze(V),
+        W=freeze(W),
         gramian_factors=factors,
+        origin=freeze(origin.copy()) if origin is not None and origin.any() else None,
+        projector=None if mass.E is None else freeze(mass.times(W, adjoint=True).T.copy()),
     )
-
-
-def _bases(outcome: Outcome, result: Candidate) -> tuple[Array, Array]:
-    if outcome.bases is not None:
-        return outcome.bases
-    if math.isfinite(result.squared):
-        V, W = result.bases()
-    else:  # there are no cross Gramians; residualization keeps the balanced states
-        V, W = (M[:, : outcome.model.order] for M in result.plant.balancing[1:])
-    return V, biorthogonal(W, V, exactly=False)

@@ -1,0 +1,102 @@
+"""A plant with a drift or starts, as a plant without them that has more inputs.
+
+About a centre, a start is an impulse through one more column of B, and what is left of the drift
+is one more input that stays at 1. The methods see only that plant.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array
+from ..equation.gramians import Gramians
+from ..equation.spec import NormSpec
+from ..intervals import TimeWindow
+from ..solvers.criteria import Accuracy
+from ..solvers.excitation import inputs_about
+from ..system.dynamics import Dynamics
+from .centre import find_centre
+from .mismatch import peaks_of
+
+#: A start this near the centre, beside its peak, differs by the error of computing either.
+_SAME_STATE = 1e-7
+#: A sum this small beside its terms is what rounding leaves of zero.
+_CANCELLED = 1e-11
+#: A start whose response has less than this share of the usual energy gains no more weight.
+_BARELY_SEEN = 1e-4
+#: The weights need only be about right.
+_WEIGHT_TOL = 0.05
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """The plant for x - centre. Its B has the inputs, then the starts, then any drift."""
+
+    dynamics: Dynamics
+    ninputs: int
+    #: None for a plant that has no drift and was given no starts.
+    centre: Array | None
+    #: The starts, less the centre, that are not at it.
+    starts: Array
+    #: The factor on each column of B after the inputs.
+    gains: Array
+    #: The size that each start is to be held beside; None if the caller gave no starts.
+    peaks: Array | None = None
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, starts: Array | None, spec: NormSpec) -> Deviations:
+        """For runs from the columns of `starts`, or from zero."""
+        n, m = dynamics.B.shape
+        if starts is None and dynamics.drift is None:
+            return cls(dynamics, m, None, np.zeros((n, 0)), np.zeros(0))
+        given, starts = starts is not None, np.zeros((n, 1)) if starts is None else starts
+        dynamics, centre, drift = find_centre(dynamics, starts, spec.interval)
+        B, sizes = inputs_about(dynamics, centre)
+        B[:, (abs(B) <= _CANCELLED * sizes).all(0)] = 0
+        peaks, starts = peaks_of(starts, centre), starts - centre[:, None]
+        apart = abs(starts).max(0) > _SAME_STATE * peaks
+        starts = starts[:, apart]
+        columns = dynamics.mass.times(starts)
+        if drift is not None:
+            span = spec.interval.stop if isinstance(spec.interval, TimeWindow) else np.inf
+            if abs(dynamics.mass.solve(drift)).max() > _SAME_STATE * peaks.max() / span:
+                columns = np.column_stack([columns, drift])
+        # Until their weights are known, the columns are about as large as those of the inputs.
+        forced = B * spec.scales(m) if isinstance(spec.input_scale, np.ndarray) else B
+        gains = (np.linalg.norm(forced) or 1) / np.linalg.norm(columns, axis=0)
+        B = np.hstack([B, columns * gains])
+        dynamics = dynamics._replace(B=B, columns=tuple(range(B.shape[1])), drift=None)
+        return cls(dynamics, m, centre, starts, gains, peaks[apart] if given else None)
+
+    def widened(self, spec: NormSpec) -> NormSpec:
+        """The caller's problem, for all columns of B."""
+        if not isinstance(spec.input_scale, np.ndarray):
+            return spec
+        return replace(spec, input_scale=np.append(spec.input_scale, np.ones(len(self.gains))))
+
+    def weighted(self, plant: Gramians, emphasis: float = 1) -> NormSpec:
+        """The problem in which the further columns together count as much as the inputs."""
+        B, m = plant.form.B, self.ninputs
+        energies, sizes = (B * (plant.Q @ B)).sum(0), (B * B).sum(0)
+        goal, size = energies[:m].sum(), sizes[:m].sum()
+        if not goal > 100 * EPS * np.vdot(abs(B[:, :m]), abs(plant.Q) @ abs(B[:, :m])):
+            best = m + np.argmax(energies[m:] / (sizes[m:] + 1e-300))
+            goal, size = energies[best], sizes[best]
+        scales = plant.spec.scales(B.shape[1])
+        if goal > 0:
+            energies = np.maximum(energies, _BARELY_SEEN * goal / size * sizes + EPS * goal)[m:]
+            scales[m:] *= emphasis * np.sqrt(goal / len(energies) / energies)
+        return replace(plant.spec, input_scale=scales)
+
+    def weights_settle(self, plant: Gramians, worse: Gramians) -> Accuracy:
+        """The measure for a compression that serves only to find the weights."""
+        new, old = (self.weighted(G).scales(G.form.B.shape[1]) for G in (plant, worse))
+        return Accuracy(float(abs(np.log(new / old)).max()), _WEIGHT_TOL)
+
+    def split(self, columns: Array, spec: NormSpec) -> tuple[Array, Array, Array]:
+        """The parts of a model's B or D, unweighted: for the inputs, the starts and the drift."""
+        m, k = self.ninputs, self.starts.shape[1]
+        columns = columns / (spec.scales(columns.shape[1]) * np.append(np.ones(m), self.gains))
+        return columns[:, :m], columns[:, m : m + k], columns[:, m + k :].sum(1)

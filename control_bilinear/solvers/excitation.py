@@ -1,0 +1,77 @@
+"""Which of a plant's modes its inputs, its drift and its starts leave alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg.eigenspace import unseen
+from .._linalg.matrices import EPS, Array
+from ..system.dynamics import Dynamics
+
+#: How many Volterra terms are searched for an excitation.
+_DEPTH = 12
+#: An excitation is real if it is this many times the rounding that is expected.
+MARGIN = 100
+
+
+def sources_of(plant: Dynamics, starts: Array) -> tuple[Array, Array]:
+    """What drives the deviation from the mean start, and the size of what cancels in it."""
+    assert plant.E is not None
+    centre, drift = starts.mean(1), 0 if plant.drift is None else plant.drift
+    B, sizes = inputs_about(plant, centre)
+    return (
+        np.column_stack([B, drift + plant.A @ centre, plant.E @ (starts - centre[:, None])]),
+        np.column_stack(
+            [sizes, abs(drift) + abs(plant.A) @ abs(centre), abs(plant.E) @ abs(starts)]
+        ),
+    )
+
+
+def inputs_about(plant: Dynamics, centre: Array) -> tuple[Array, Array]:
+    """The B of the deviation from a state, and the size of the terms in each entry."""
+    B, sizes = plant.B.copy(), abs(plant.B)
+    for k, Nk in zip(plant.inputs, plant.N, strict=True):
+        B[:, k] += Nk @ centre
+        sizes[:, k] += abs(Nk) @ abs(centre)
+    return B, sizes
+
+
+def unexcited(
+    plant: Dynamics,
+    sources: Array,
+    sizes: Array,
+    left: Array,
+    resolvent: Callable[[Array], Array],
+    tol: float,
+) -> Array:
+    """The l in span(left) with l' E x = 0, for random states x of each Volterra term.
+
+    Noise as large as their rounding goes along with the states, and tells how far to trust them.
+    """
+    assert plant.E is not None
+    rng, width = np.random.default_rng(0), left.shape[1] + 2
+    functionals, triangle = np.linalg.qr(plant.E.T @ left)
+    conditions, matrices = np.zeros((0, left.shape[1])), (plant.E, *plant.N)
+    if sources.shape[1] > _DEPTH * width:
+        mix = rng.standard_normal((sources.shape[1], width)) / (sizes.max(0)[:, None] + 1e-300)
+        sources, sizes = sources @ mix, sizes @ abs(mix)
+    noise = np.zeros(sources.shape)
+    for _ in range(_DEPTH):
+        X = resolvent(sources)
+        noise = resolvent(noise + EPS * sizes * rng.standard_normal(X.shape))
+        noise += tol / MARGIN * abs(X) * rng.standard_normal(X.shape)
+        lengths, doubts = np.linalg.norm(X, axis=0), np.linalg.norm(noise, axis=0) + 1e-300
+        conditions = np.vstack([conditions, (X / doubts).T @ functionals])
+        idle, real = (
+            unseen(conditions, MARGIN * np.sqrt(len(conditions))),
+            lengths > MARGIN * doubts,
+        )
+        if not (idle.size and real.any()):
+            break
+        mix = rng.standard_normal((real.sum(), width)) / doubts[real, None]
+        X, noise, along = X[:, real] @ mix, noise[:, real] @ mix, functionals @ idle
+        # What lies along the idle functionals is rounding, which would grow from term to term.
+        X, noise = (Z - along.conj() @ (along.T @ Z) for Z in (X, noise))
+        sources, noise = (np.hstack([M @ Z for M in matrices]) for Z in (X, noise))
+        sizes = np.hstack([abs(M) @ abs(X) for M in matrices])
+    return left @ np.linalg.solve(triangle, idle)
