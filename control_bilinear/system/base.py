@@ -107,3 +107,6 @@ class BilinearBase(ct.NonlinearIOSystem):
 
     def __str__(self) -> str:
         return text.as_text(self, self._matrices)
+
+    def _repr_html_(self) -> str:
+        return text.as_html(self, self._matrices)

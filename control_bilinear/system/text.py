@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.matrices import Array, dense, is_zero
+from .._runtime.table import html_table
 from .derived import signal_names
 from .matrices import Matrices
 
@@ -30,6 +31,16 @@ def as_text(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
     for label, matrix in _shown(matrices):
         lines.append(f"\n{label} = {_numbers(matrix, prefix=f'{label} = ')}")
     return "\n".join(lines)
+
+
+def as_html(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
+    """The same for a notebook, with the matrices side by side."""
+    facts = html_table([("BilinearSS", sys.name), *_facts(sys, matrices)])
+    cells = "".join(
+        f"<pre>{label} =\n{_numbers(matrix)}</pre>" for label, matrix in _shown(matrices)
+    )
+    row = f'<div style="display:flex;flex-wrap:wrap;gap:0 2em">{cells}</div>' if cells else ""
+    return f"<div>{facts}{row}</div>"
 
 
 def _abridge(labels: list[str]) -> str:

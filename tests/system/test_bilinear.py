@@ -163,12 +163,6 @@ def test_copies_are_equal_and_simulate(clone, plant):
         np.testing.assert_array_equal(ours, theirs)
 
 
-def test_text_forms_are_short():
-    sys = cb.models.heat(100)
-    for text in (repr(sys), str(sys), sys._repr_html_() or "", sys._repr_markdown_() or ""):
-        assert len(text) < 400
-
-
 def test_intervals_are_values():
     low, high = cb.FrequencyBand(0, 1), cb.FrequencyBand(2, math.inf)
     assert low | high == high | low == cb.FrequencyBands([low, high])

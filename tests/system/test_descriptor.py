@@ -104,6 +104,34 @@ def test_a_long_chain_of_floating_capacitors():
     assert_equivalent(sys, model, 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_random_circuits_have_the_index_of_their_graph(seed):
+    rng, rank = np.random.default_rng(seed), np.linalg.matrix_rank
+
+    def branches(count):
+        ends = np.array([rng.choice(10, 2, replace=False) for _ in range(count)])
+        return (np.eye(10)[ends[:, 0]] - np.eye(10)[ends[:, 1]]).T[1:]
+
+    C, R, L, V = map(branches, (6, 8, 2, 1))
+    currents = np.hstack([L, V])
+    G = R * 10 ** rng.uniform(-6, 3, 8) @ R.T
+    model = {
+        "E": la.block_diag(C * 10 ** rng.uniform(-12, -3, 6) @ C.T, 1e-3, 1e-6, 0),
+        "A": np.block([[-G, -currents], [currents.T, -np.diag([1, 1, 0])]]),
+        "N": [None],
+        "B": -np.eye(12, 1, -11),
+        "C": np.eye(9, 12),
+    }
+    # Index 1: no cut of inductors alone, and no loop of capacitors through the source.
+    if rank(np.hstack([C, R, V])) == 9 and rank(np.hstack([C, V])) > rank(C):
+        sys = cb.descriptor(**disguised(model, False, 6))
+        assert sys.nstates == rank(C) + 2
+        assert_equivalent(sys, model, 1e-6, rate=1e5)
+    else:
+        with pytest.raises(ValueError, match="index above 1"):
+            cb.descriptor(**disguised(model, False, 6))
+
+
 def test_the_names_tell_which_states_remain():
     E = la.block_diag([[1e-12, -1e-12], [-1e-12, 1e-12]], 0, 1e3)
     sys = cb.descriptor(E, -np.eye(4), None, np.ones(4), np.ones(4), states=list("abcd"))
