@@ -15,12 +15,18 @@ from .matrices import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PADE_NORM = 0.3  # up to here the eight nodes give log(I + Z) to working precision
+#: Each root halves the logarithm, so no finite matrix needs this many.
+_MOST_ROOTS = 100
+#: From this order on a root is dear, and the 1-norm may be about this factor above the 2-norm.
+_LARGE = 100
+#: The steps of the power iteration for the 2-norm, and the factor by which they may fall short.
+_POWER_STEPS, _SAFETY = 12, 1.2
 
 
 def log1p(Z: Array) -> Array:
     """log(I + Z) for an upper triangular Z; NaN if there is none."""
     eye = np.eye(len(Z), order="F")
-    for roots in range(100):
+    for roots in range(_MOST_ROOTS):
         size = _size(Z)
         if size <= _PADE_NORM:
             inverses = np.zeros_like(Z)
@@ -36,12 +42,12 @@ def log1p(Z: Array) -> Array:
 def _size(Z: Array) -> float:
     """A norm. For a large Z the 1-norm is far above the 2-norm, and would cost extra roots."""
     size = float(abs(Z).sum(0).max())
-    if len(Z) < 100 or not _PADE_NORM < size < 100:
+    if len(Z) < _LARGE or not _PADE_NORM < size < _LARGE:
         return size
     x = np.random.default_rng(0).standard_normal(len(Z)).astype(complex)
-    for _ in range(12):
+    for _ in range(_POWER_STEPS):
         x = ztrmv(Z, ztrmv(Z, x / np.linalg.norm(x)), trans=2)
-    return min(size, 1.2 * math.sqrt(np.linalg.norm(x)))
+    return min(size, _SAFETY * math.sqrt(np.linalg.norm(x)))
 
 
 def left_divide(S: Array, M: Array) -> Array:

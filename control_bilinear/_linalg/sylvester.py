@@ -12,6 +12,7 @@ from slycot.exceptions import SlycotError
 from ..errors import ConvergenceError
 from .matrices import EPS, Array
 
+#: Below this size, the library's unblocked solve beats the overhead of halving.
 _LEAF = 48
 
 

@@ -13,7 +13,7 @@ from ..equation.error import H2Error
 from ..equation.gramians import SAFE_RADIUS, Gramians
 from ..equation.schur import SchurForm
 from ..equation.spec import NormSpec
-from ..errors import BilinearError, DivergentSeriesError, warn
+from ..errors import BilinearError, ConvergenceError, DivergentSeriesError, warn
 from ..intervals import TimeWindow
 from ..solvers import check_solver
 from ..solvers.base import Solver
@@ -152,11 +152,11 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
             return _NO_BOUND - log_energy
 
     own = Gramians(model, unit).equation.radius
-    start = max(1.0, own / SAFE_RADIUS)
+    start = min(max(1.0, own / SAFE_RADIUS), _MOST_ENERGY)
     try:
-        plant = prepare_plant(min(start, _MOST_ENERGY))
+        plant = prepare_plant(start)
     except DivergentSeriesError as error:
-        start = min(start, _MOST_ENERGY) * error.radius / SAFE_RADIUS
+        start *= error.radius / SAFE_RADIUS
         plant = prepare_plant(start)
     least = max(_LEAST_ENERGY, max(own, plant.equation.radius * start) / _RADIUS)
     if not least < _MOST_ENERGY:
@@ -167,4 +167,6 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
         value = log_bound(prepare_plant(best), best)
     except DivergentSeriesError:  # a compression had hidden part of the radius
         value = log_bound(prepare_plant(start), start)
+    except ConvergenceError:  # the basis has no room left for another scale
+        value = log_bound(plant, start)
     return float(np.exp(value))

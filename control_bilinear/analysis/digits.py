@@ -24,9 +24,8 @@ _MOST_STATES = 400
 _LEVELS, _AGREEMENT = 3, 1e-4
 #: The difference of two parts is wanted only to this share of their size: to working precision.
 _EQUAL = 1e-12
-#: The small Hankel values blur by the root of the squared norm's error, so they are taken again
-#: already at this share.
-_HANKEL_TRY = 1e-8
+#: A result is computed again if the cautious error of the squared norm is above this share.
+SECOND_TRY = 1e-6
 
 
 def has_response(dynamics: Dynamics, terms: int | None) -> bool:
@@ -59,7 +58,7 @@ def factored_norm(dynamics: Dynamics, spec: NormSpec, is_difference: bool) -> fl
 def checked_hankel_values(dynamics: Dynamics, plant: Gramians) -> Array:
     """The Hankel values of a solution: as they are, in factored form, or with a warning."""
     spec, hsv = plant.spec, plant.balancing.hsv
-    if plant.rounding.worst < _HANKEL_TRY * plant.squared_norm:
+    if plant.rounding.worst < SECOND_TRY * plant.squared_norm:
         return hsv
     if not has_response(dynamics, spec.terms):
         return np.zeros_like(hsv)

@@ -20,12 +20,9 @@ from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
 from .deviations import about_rest
-from .digits import factored_norm, has_response, warn_lost
+from .digits import SECOND_TRY, factored_norm, has_response, warn_lost
 from .gramians import analysis
 from .parts import Parts
-
-#: A squared norm whose cautious error is above this share is computed again, in factored form.
-_SECOND_TRY = 1e-6
 
 
 def h2_norm(
@@ -96,7 +93,7 @@ def h2_norm(
         plant = prepared.solve(spec, error_criterion(small, D)).plant
         squared, doubt = _squared_norm(plant, small, D)
     # A difference is read to three digits at most.
-    if doubt < (LOST if parts.count > 1 else _SECOND_TRY) * squared:
+    if doubt < (LOST if parts.count > 1 else SECOND_TRY) * squared:
         return math.sqrt(squared)
     if not D.any():
         if not has_response(whole, spec.terms) or parts.cancel():

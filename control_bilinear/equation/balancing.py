@@ -10,6 +10,8 @@ from .._linalg.matrices import EPS, Array
 
 #: States whose Hankel value is below this fraction of the largest are rounding, not dynamics.
 _RANK_TOL = 1e-12
+#: From this size on, the QR iteration for singular values takes a noticeable time.
+_LARGE_SVD = 200
 
 
 class Balancing(NamedTuple):
@@ -47,7 +49,7 @@ def _equalizer(P: Array, Q: Array) -> Array:
 
 def _svd(M: Array) -> tuple[Array, Array, Array]:
     """The QR iteration is the more reliable, and divide and conquer far faster at a large size."""
-    if min(M.shape) > 200:
+    if min(M.shape) > _LARGE_SVD:
         with contextlib.suppress(la.LinAlgError):
             return np.linalg.svd(M, full_matrices=False)
     return la.svd(M, full_matrices=False, lapack_driver="gesvd")

@@ -12,6 +12,9 @@ from .._linalg.logarithm import left_divide, log1p
 from .._linalg.matrices import Array
 from ..intervals import FrequencyBand
 
+#: A corner block of this size, beside the slowest pole, needs no more square roots than the rest.
+_CORNER = 1e-6
+
 
 def band_function(T: Array, bands: tuple[FrequencyBand, ...]) -> Array:
     """F(T), summed over disjoint bands. A one-dimensional T is a diagonal."""
@@ -31,9 +34,8 @@ def band_gradient(T: Array, bands: tuple[FrequencyBand, ...], M: Array) -> Array
     if not 0 < size < math.inf:
         return M
     S, U = la.schur(T, output="complex")
-    # The Fréchet derivative is a corner of the function of a block matrix. A small corner
-    # needs no more square roots than S does.
-    step = 1e-6 * abs(S.diagonal()).min()
+    # The Fréchet derivative is a corner of the function of a block matrix.
+    step = _CORNER * abs(S.diagonal()).min()
     block = np.zeros((2 * n, 2 * n), complex)
     block[:n, :n] = block[n:, n:] = S
     block[:n, n:] = U.conj().T @ (M.T / size) @ U * step

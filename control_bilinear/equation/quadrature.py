@@ -7,6 +7,13 @@ import numpy as np
 from .._linalg.matrices import Array
 from ..intervals import Interval, TimeWindow, bands_of
 
+#: The rule reaches this factor beyond the poles, where the resolvent is flat or has died away.
+_BEYOND = 10
+#: It spans no larger ratio of frequencies than this, even for a pole on the line.
+_WIDEST = 1e18
+#: The evenly spaced edges, which a narrow band needs as no logarithmic step may fall in it.
+_EVEN_EDGES = 12
+
 
 def damping_of(interval: Interval, abscissa: float) -> float:
     """The real part of the line that stands in for an interval: a window becomes a decay."""
@@ -24,14 +31,16 @@ def laplace_nodes(
     the `offsets` times its width.
     """
     distances, widths = abs(poles - damping), abs(poles.real - damping)
-    low, high = distances.min() / 10, 10 * distances.max()
+    low, high = distances.min() / _BEYOND, _BEYOND * distances.max()
     resonant = poles.imag > widths
     peaks = poles.imag[resonant] + np.outer(offsets, widths[resonant])
-    grid = np.append(np.geomspace(max(low, 1e-18 * high), high, count), peaks)
+    grid = np.append(np.geomspace(max(low, high / _WIDEST), high, count), peaks)
     points, weights = [], []
     for first, last in [(band.low, band.high) for band in bands_of(interval)] or [(0, math.inf)]:
-        last = last if math.isfinite(last) else max(high, 10 * first)
-        edges = np.union1d(np.linspace(first, last, 12), grid[(first < grid) & (grid < last)])
+        last = last if math.isfinite(last) else max(high, _BEYOND * first)
+        edges = np.union1d(
+            np.linspace(first, last, _EVEN_EDGES), grid[(first < grid) & (grid < last)]
+        )
         points.append((edges[1:] + edges[:-1]) / 2)
         weights.append(np.diff(edges) / np.pi)
     return damping + 1j * np.concatenate(points), np.concatenate(weights)

@@ -28,10 +28,11 @@ def rounding_of(equation: Equation) -> Rounding:
     H, G = form.C.T @ form.C, form.B @ form.B.T
     # The first dual term tells what the output makes of an error in the source of a term.
     Y = equation.step.apply(H, adjoint=True)
-    likely = EPS * _fed(equation, Y) if equation.terms != 1 else 0.0
-    if equation.terms in (None, 1):
-        source = G if equation.terms == 1 else G + equation.couple(X)
-        likely += abs(float(np.vdot(Y, source)) - equation.inner_product)
+    source, fed = (G, 0.0) if equation.terms == 1 else (G + equation.couple(X), _fed(equation, Y))
+    # The solution is the step of its own source. What the dual step makes of that must agree.
+    again = X if equation.terms in (None, 1) else equation.step.apply(source)
+    likely = abs(float(np.vdot(Y, source) - np.vdot(H, again)))
+    likely += EPS * (fed + equation.step.weight_sensitivity(source, H))
     ends = frobenius(X) * frobenius(H) + frobenius(Y) * frobenius(G)
     poles = 2 * form.A.norm * frobenius(Y @ X)
     worst = equation.amplification * (EPS * (4 * ends + poles) + likely)

@@ -13,6 +13,7 @@ from .._linalg.matrices import Array
 from ..intervals import Interval, check_interval
 from ..system.dynamics import Dynamics
 
+#: A longer cut is the full series in all but its cost, and most likely a slip.
 _MOST_TERMS = 10_000
 
 

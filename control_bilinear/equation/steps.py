@@ -12,12 +12,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, frobenius
 from .._linalg.sylvester import lyapunov, sylvester
 from .._runtime.threads import THREADED_ORDER, one_blas_thread
 from ..intervals import Interval, TimeWindow, bands_of
 from .bands import band_gradient
 from .schur import TAYLOR_DEGREE, Triangular, left, right
+
+#: On a window the solve magnifies the rounding in w by about the norm of the inverse operator
+#: over the span. Doubling avoids that but costs ten solves or more, so a problem with more
+#: unknowns than `_LARGE` puts up with a larger loss.
+_SMALL_LOSS, _LARGE_LOSS, _LARGE = 5, 200, 40_000
 
 
 class Pairing(NamedTuple):
@@ -49,6 +54,13 @@ class LinearStep(ABC):
     def gradient(self, pairings: Sequence[Pairing]) -> Array:
         """The gradient of the pairings' sum with respect to A2, for fixed G and H."""
         raise NotImplementedError("a reduced model is never held as a diagonal")
+
+    def weight_sensitivity(self, G: Array, H: Array) -> float:
+        """For one system, the change of trace(H' X) per relative error in the weight's function.
+
+        It is 0 where no solve follows the weight to magnify that error.
+        """
+        return 0.0
 
     def _units(self) -> Array:
         return np.eye(math.prod(self.shape)).reshape(-1, *self.shape)
@@ -117,6 +129,13 @@ class _Sylvester(LinearStep):
             change = left(D1, M)
             M = -(change + right(M + change, D2))
         return self._delay(M, adjoint)
+
+    def weight_sensitivity(self, G: Array, H: Array) -> float:
+        if not self.bands and math.isinf(self.span):
+            return 0.0
+        F = self.first.band(self.bands) if self.bands else self.first.growth(self.span)
+        Z = self._delay(self.solve(H, adjoint=True), adjoint=True)
+        return 2 * float(abs(F).max()) * frobenius(Z @ G)
 
     def matrix(self) -> Array:
         units = self._units()
@@ -200,9 +219,7 @@ def make_step(first: Triangular, second: Triangular, interval: Interval) -> Line
     step = _Sylvester(first, second, interval)
     if math.isinf(step.span):
         return step
-    # The solve amplifies the rounding in w by about the norm of the inverse operator over the
-    # span. Doubling costs ten solves or more, so a large problem puts up with a larger loss.
-    limit = step.span * (5 if math.prod(step.shape) <= 40_000 else 200)
+    limit = step.span * (_SMALL_LOSS if math.prod(step.shape) <= _LARGE else _LARGE_LOSS)
     if abs(first.poles[:, None] + second.poles).min() * limit > 1:
         probe = step.solve(np.eye(*step.shape))  # finds what the poles of a nonnormal A hide
         if abs(probe).max() < 4 * limit:

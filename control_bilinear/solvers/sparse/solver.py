@@ -30,6 +30,8 @@ from .spectrum import Spectrum
 
 #: A plant of up to this many states that does not compress goes to the dense solver.
 _DENSE_FALLBACK = 3000
+#: A second try that may well fail too is worth only the seconds that this many states take.
+_DENSE_RETRY = 1000
 #: Each round adds half of the basis at most, so this many is reached only by a stalled one.
 _MOST_ROUNDS = 60
 #: More outputs than this see a field. Their Gramian has no low rank, so P alone grows the basis.
@@ -94,6 +96,10 @@ class SparseSolver(Solver):
             self._report_unsettled(spec, "the compression", *verdict.accuracy)
         plant = verdict.result
         assert plant is not None
+        # The dense solver scales the states more freely, which may keep a norm that is lost here.
+        is_small = self._pencil.order <= _DENSE_RETRY
+        if is_small and plant.form.C.size and plant.is_lost and (dense := self._fallback(spec)):
+            return dense.solve(spec, criterion)
         lift = functools.partial(self._compression.lift, plant.form)
         if self.rightmost.real < 0 and not self._product.symmetric:
             metric = self._product.metric
