@@ -16,6 +16,7 @@ from measure import header, row
 from structured_plants import draw
 
 import control_bilinear as cb
+from control_bilinear.analysis import digits
 from control_bilinear.solvers.sparse import solver
 from control_bilinear.solvers.sparse.compression import Compression
 
@@ -29,6 +30,7 @@ def compression_alone():
     """The sparse solver as on a huge plant: no dense work, and room for the basis to grow."""
     with (
         mock.patch.object(solver, "_DENSE_FALLBACK", 0),
+        mock.patch.object(digits, "_MOST_STATES", 0),
         mock.patch.object(Compression, "grow", lambda self: self._enrichment.grow()),
     ):
         yield
@@ -40,7 +42,7 @@ def attempt(function, *args, **kwargs):
         warnings.simplefilter("always")
         warnings.filterwarnings("ignore", ".*(numerical rank|unstable model)")
         try:
-            with compression_alone():
+            with compression_alone() if kwargs["solver"] == "sparse" else contextlib.nullcontext():
                 result = function(*args, **kwargs)
         except cb.BilinearError:
             return "refused"
@@ -79,7 +81,8 @@ def check(seed):
     """For each quantity of one plant: the outcome, the result and the reference."""
     large = seed % LARGE == 0
     _, plant, interval, terms = draw(seed, large)
-    options, matrices, found = {"terms": terms}, kronecker.matrices(plant), {}
+    kind = "sparse" if large else "dense"
+    options, matrices, found = {"terms": terms, "solver": kind}, kronecker.matrices(plant), {}
 
     def largest_hankel_value(*args, **kwargs):
         return cb.hankel_singular_values(*args, **kwargs)[0]
@@ -89,13 +92,10 @@ def check(seed):
     known = references(matrices, interval, terms) if is_known else (None, None)
     functions = {"norm": cb.h2_norm, "Hankel value": largest_hankel_value}
     for (name, function), reference in zip(functions.items(), known, strict=True):
-        dense = attempt(function, plant, interval, solver="dense", **options)
-        if is_known:
-            found[f"{name}, dense"] = judge(dense, reference, 1e-4)
-        if large:
-            sparse = attempt(function, plant, interval, solver="sparse", **options)
-            found[f"{name}, sparse"] = judge(sparse, reference if is_known else dense, 1e-4)
-    kind = options["solver"] = "sparse" if large else "dense"
+        if not is_known:
+            reference = attempt(function, plant, interval, terms=terms, solver="dense")
+        result = attempt(function, plant, interval, **options)
+        found[f"{name}, {kind}"] = judge(result, reference, 1e-4)
     rom = attempt(cb.bilinear_reduce, plant, 1 + seed % 2, "truncate", interval, **options)
     if isinstance(rom, str):
         found[f"reported error, {kind}"] = judge(rom, None, 0)

@@ -38,7 +38,7 @@ def divergence(spec: NormSpec, radius: float) -> DivergentSeriesError:
         remedy = f"{scale:.2g} times the input_scale"
     return DivergentSeriesError(
         f"the Volterra series diverges on {describe(spec.interval)}: its spectral radius is "
-        f"{radius:.5g}, and the Gramians exist only below 1. Use {remedy} for a radius of "
+        f"{radius:.5g}, and the Gramians exist only below 1. Use {remedy} for a radius near "
         f"{SAFE_RADIUS}, cut the series with terms=, or choose a shorter interval.",
         radius,
     )

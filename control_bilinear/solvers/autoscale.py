@@ -17,17 +17,22 @@ def solve_with_autoscale(
 
     The scale in use is that of ``solution.plant.spec``.
     """
-    try:
+    if spec.input_scale is not None:
         return prepared.solve(spec, criterion)
-    except DivergentSeriesError as error:
-        if spec.input_scale is not None:
-            raise
-        radius = error.radius
-    scale = float(f"{safe_scale(radius):.3g}")
-    warn(
-        f"the Volterra series diverges on {describe(spec.interval)} (spectral radius "
-        f"{radius:.5g}), so input_scale={scale:g} is used, which brings the radius to "
-        f"{SAFE_RADIUS}. The result suits inputs up to about that L2 size, and a reduced model "
-        "takes the original inputs. Give input_scale or terms to choose for yourself."
-    )
-    return prepared.solve(replace(spec, input_scale=scale), criterion)
+    scale, radius = 1.0, None
+    while True:  # a rough radius may have been too low; each round cuts it by half or more
+        try:
+            solution = prepared.solve(spec, criterion)
+            break
+        except DivergentSeriesError as error:
+            radius = error.radius / scale**2
+            scale = float(f"{safe_scale(radius):.3g}")
+            spec = replace(spec, input_scale=scale)
+    if radius is not None:
+        warn(
+            f"the Volterra series diverges on {describe(spec.interval)} (spectral radius "
+            f"{radius:.5g}), so input_scale={scale:g} is used, which brings the radius to about "
+            f"{SAFE_RADIUS}. The result suits inputs up to about that L2 size, and a reduced model "
+            "takes the original inputs. Give input_scale or terms to choose for yourself."
+        )
+    return solution

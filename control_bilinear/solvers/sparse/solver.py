@@ -76,9 +76,12 @@ class SparseSolver(Solver):
                 "damped. None of those found is unstable, and the result assumes that none is.",
                 ConvergenceWarning,
             )
-        basis, self._product = Basis(self.dynamics, pencil, product), product
-        stable = self.rightmost.real < 0
-        self._compression = Compression(self.dynamics, basis, spectrum, interval, stable)
+        self._product = product
+        self._start_compression(spec)
+
+    def _start_compression(self, spec: NormSpec) -> None:
+        basis, stable = Basis(self.dynamics, self._pencil, self._product), self.rightmost.real < 0
+        self._compression = Compression(self.dynamics, basis, self._spectrum, spec.interval, stable)
 
     def _fallback(self, spec: NormSpec) -> DenseSolver | None:
         if self._dense is None and self._pencil.order <= _DENSE_FALLBACK:
@@ -125,7 +128,9 @@ class SparseSolver(Solver):
             usable = self._has_gramians(plant)
             if usable is None and not converges:
                 radius = self.radius(spec, rough=True)
-                if radius >= RADIUS_LIMIT:
+                # The radius can take hundreds of vectors for which the Gramians have no use.
+                self._start_compression(spec)
+                if math.inf > radius >= RADIUS_LIMIT:
                     raise divergence(spec, radius)
                 yield from self._gramian_rounds(spec, converges=True)
                 return
