@@ -40,7 +40,7 @@ def chain(rng, n):
 
 
 def weak_link(rng, n):
-    """Rods that feed one another through N alone: one link is weak, and a later one may be strong."""
+    """Rods that feed one another through N alone, by weak links and perhaps a strong one."""
     count = rng.integers(2, min(n, 8) + 1)
     k = n // count
     A, n = la.block_diag(*[_rod(k) * _decades(rng, -0.3, 0.3) for _ in range(count)]), k * count

@@ -66,9 +66,12 @@ def _pieces(signal: Signal) -> list[Envelope]:
     values[np.searchsorted(edges, times)] = signal.samples
     starts, widths, first, last = edges[:-1], np.diff(edges), values[:-1], values[1:]
     peaks, calls, pieces = abs(values).max(0), 0, []
+    before = np.zeros_like(first)
     for _ in range(_MOST_HALVINGS):
         middle = at(starts + widths / 2)
-        bend, peaks = abs(middle - (first + last) / 2), np.maximum(peaks, abs(middle).max(0))
+        own, peaks = abs(middle - (first + last) / 2), np.maximum(peaks, abs(middle).max(0))
+        # A middle can lie on the chord by chance. Halving a smooth piece quarters its bend.
+        bend = np.maximum(own, before / 4)
         bent, calls = (bend > _STRAIGHT * peaks).any(1), calls + len(starts)
         if calls + 2 * bent.sum() > _MOST_CALLS + len(times):
             if (widths @ bend > _UNRESOLVED * peaks * (times[-1] - times[0])).any():
@@ -79,5 +82,6 @@ def _pieces(signal: Signal) -> list[Envelope]:
             return pieces
         starts, half, middle = starts[bent], widths[bent] / 2, middle[bent]
         starts, widths = np.append(starts, starts + half), np.append(half, half)
+        before = np.vstack([own[bent], own[bent]])
         first, last = np.vstack([first[bent], middle]), np.vstack([middle, last[bent]])
     return [*pieces, Envelope(widths, first, last, np.zeros_like(first))]

@@ -23,6 +23,7 @@ from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
 from .deviations import about_rest
 from .digits import checked_hankel_values, warn_lost
+from .parts import loops_of
 
 
 @contextlib.contextmanager
@@ -192,5 +193,5 @@ def series_radius(
     """
     sys = as_bilinear(sys)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
-    with analysis(Dynamics.of(sys), spec, solver) as prepared:
+    with analysis(loops_of(Dynamics.of(sys)), spec, solver) as prepared:
         return prepared.radius(spec)

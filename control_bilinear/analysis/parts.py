@@ -1,9 +1,10 @@
-"""A system as the difference of two, as ``sys - rom`` is.
+"""The parts of a system: the two sides of ``sys - rom``, and the stages of a cascade.
 
-The parts are found from the matrices, so a scaled, indexed or saved difference has them too.
+They are found from the matrices, so a scaled, indexed or saved difference has them too.
 """
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._linalg.mass import Mass
@@ -56,3 +57,24 @@ class Parts:
 
 def _squares(dynamics: Dynamics) -> list[Matrix]:
     return [dynamics.A, *dynamics.N] + ([] if dynamics.E is None else [dynamics.E])
+
+
+def loops_of(dynamics: Dynamics) -> Dynamics:
+    """The system without the entries that lie on no closed path.
+
+    That changes neither its poles nor the radius of its series, but a cascade no longer blurs them.
+    """
+    count, labels = connected_components(links(_squares(dynamics)), connection="strong")
+    if count == 1:
+        return dynamics
+
+    def within(M: Matrix) -> Matrix:
+        entries = sp.coo_array(M, copy=True)
+        entries.data *= labels[entries.row] == labels[entries.col]
+        entries.eliminate_zeros()
+        return entries.tocsc() if sp.issparse(M) else entries.toarray()
+
+    N = {k: within(Nk) for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True)}
+    N = {k: Nk for k, Nk in N.items() if not is_zero(Nk)}
+    mass = Mass(None if dynamics.E is None else within(dynamics.E))
+    return dynamics._replace(A=within(dynamics.A), N=tuple(N.values()), inputs=tuple(N), mass=mass)

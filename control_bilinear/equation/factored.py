@@ -25,8 +25,6 @@ _OVERHEAD = 2e5
 _NODES = 8
 #: The series ends once the rest changes each state, and the output, by this share in squares.
 _TAIL = 1e-7
-#: A flow whose entries are all below this has died out, whatever the units of the states.
-_EXTINCT = 1e-150
 
 
 class OverBudget(Exception):
@@ -96,7 +94,7 @@ class FactoredSeries:
         self._spend(2 * TAYLOR_DEGREE * n**3)
         change = self._change(np.eye(n), h)
         flows, slight = [np.eye(n) + change], change.diagonal()
-        while len(flows) <= halvings and not abs(flows[-1]).max() < _EXTINCT:
+        while len(flows) <= halvings and flows[-1].any():
             self._spend(2 * n**3)
             # The diagonal is carried less 1 too, or squaring would double its error each time.
             off = flows[-1] - np.diag(flows[-1].diagonal())
