@@ -102,6 +102,8 @@ class Deflation:
         plant, dual = self._scaled, self._scaled.dual()
         gap = space.gap() if space.right.shape[1] < len(plant.B) else self._rate
         tol = min(_LEAST_TOL + 20 * EPS * space.condition, _MOST_TOL)
+        # Left of the slowest pole, and far enough that an unseen motion does not swamp the rest.
+        distance = max(2 * gap, 2 * abs(shift), np.sqrt(gap * self._rate))
         factor = Factor(plant.pencil(shift + gap), check=False)
         sides = (
             (plant, sources_of(plant, self._starts / self._columns[:, None]), space.left),
@@ -113,7 +115,7 @@ class Deflation:
                 continue
             idle = np.hstack([idle.real, idle.imag]) if shift else idle
             self._moved[adjoint] = moved = np.hstack([self._moved[adjoint], idle])
-            changes = [2 * max(gap, abs(shift)) * _rows_of(system.E, idle, tol)]
+            changes = [distance * _rows_of(system.E, idle, tol)]
             # The N_k lose all that feeds a moved pole, which would only inflate the series' radius.
             changes += [_rows_of(Nk, moved, tol) for Nk in system.N]
             return [-change.T if adjoint else -change for change in changes]
