@@ -35,7 +35,8 @@ class Deviations:
     """The plant for x - centre. Its B has the inputs, then the starts, then any drift."""
 
     dynamics: Dynamics
-    ninputs: int
+    #: The plant for x itself, with any idle poles on the axis moved.
+    source: Dynamics
     #: None for a plant that has no drift and was given no starts.
     centre: Array | None
     #: The starts, less the centre, that are not at it.
@@ -50,7 +51,7 @@ class Deviations:
         """For runs from the columns of `starts`, or from zero."""
         n, m = dynamics.B.shape
         if starts is None and dynamics.drift is None:
-            return cls(dynamics, m, None, np.zeros((n, 0)), np.zeros(0))
+            return cls(dynamics, dynamics, None, np.zeros((n, 0)), np.zeros(0))
         given, starts = starts is not None, np.zeros((n, 1)) if starts is None else starts
         dynamics, centre, drift = find_centre(dynamics, starts, spec.interval)
         B, sizes = inputs_about(dynamics, centre)
@@ -67,8 +68,8 @@ class Deviations:
         forced = B * spec.scales(m) if isinstance(spec.input_scale, np.ndarray) else B
         gains = (np.linalg.norm(forced) or 1) / np.linalg.norm(columns, axis=0)
         B = np.hstack([B, columns * gains])
-        dynamics = dynamics._replace(B=B, columns=tuple(range(B.shape[1])), drift=None)
-        return cls(dynamics, m, centre, starts, gains, peaks[apart] if given else None)
+        wide = dynamics._replace(B=B, columns=tuple(range(B.shape[1])), drift=None)
+        return cls(wide, dynamics, centre, starts, gains, peaks[apart] if given else None)
 
     def widened(self, spec: NormSpec) -> NormSpec:
         """The caller's problem, for all columns of B."""
@@ -78,7 +79,7 @@ class Deviations:
 
     def weighted(self, plant: Gramians, emphasis: float = 1) -> NormSpec:
         """The problem in which the further columns together count as much as the inputs."""
-        B, m = plant.form.B, self.ninputs
+        B, m = plant.form.B, self.source.B.shape[1]
         energies, sizes = (B * (plant.Q @ B)).sum(0), (B * B).sum(0)
         goal, size = energies[:m].sum(), sizes[:m].sum()
         if not goal > 100 * EPS * np.vdot(abs(B[:, :m]), abs(plant.Q) @ abs(B[:, :m])):
@@ -97,6 +98,6 @@ class Deviations:
 
     def split(self, columns: Array, spec: NormSpec) -> tuple[Array, Array, Array]:
         """The parts of a model's B or D, unweighted: for the inputs, the starts and the drift."""
-        m, k = self.ninputs, self.starts.shape[1]
+        m, k = self.source.B.shape[1], self.starts.shape[1]
         columns = columns / (spec.scales(columns.shape[1]) * np.append(np.ones(m), self.gains))
         return columns[:, :m], columns[:, m : m + k], columns[:, m + k :].sum(1)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..equation.error import Candidate
 from ..equation.gramians import Gramians
 from ..equation.realization import Realization
 from ..equation.spec import NormSpec
-from ..errors import warn
+from ..errors import ConvergenceError, warn
 from ..intervals import describe
 from ..solvers import prepare
 from ..solvers.autoscale import solve_with_autoscale
@@ -40,18 +40,14 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
     """One model for each order, or the smallest that meets the tolerance."""
     dynamics = Dynamics.of(sys)._replace(steady=request.method == "matchdc")
     starts = np.zeros((sys.nstates, 1)) if request.starts is None else request.starts
+    pose = functools.partial(_prepared, request)
     with contextlib.ExitStack() as stack:
-
-        def attempt(request: Request, sensors: Array, emphasis: float) -> list[Reduced]:
-            C = np.vstack([sys.C, emphasis * sensors]) if len(sensors) else sys.C
-            pose = functools.partial(_prepared, request)
-            plant = deflated(dynamics._replace(C=C), starts, request.spec.interval, pose)
-            return _reduce(*stack.enter_context(plant), request, sys.noutputs, emphasis)
-
-        results = attempt(request, sys.C[:0], 1)
+        posed = stack.enter_context(deflated(dynamics, starts, request.spec.interval, pose))
+        results = _reduce(*posed, request, sys.noutputs)
         rank = results[0].solution.plant.balancing.rank
         if not all(reduced.fields.sound for reduced in results):
-            _hold_starts(results, request, attempt)
+            with contextlib.suppress(ConvergenceError):  # a lost start then gets its warning
+                _hold_starts(results, request, sys.C, stack)
         roms = [finish(sys, request, reduced) for reduced in results]
     if max(request.orders, default=0) > (rank := max(rank, *(rom.nstates for rom in roms))):
         warn(
@@ -62,9 +58,7 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
 
 
 def _hold_starts(
-    results: list[Reduced],
-    request: Request,
-    attempt: Callable[[Request, Array, float], list[Reduced]],
+    results: list[Reduced], request: Request, C: Array, stack: contextlib.ExitStack
 ) -> None:
     """Replace the models that lose a start, but have room for all, by ones that hold them."""
     first, orders = results[0], request.orders
@@ -75,7 +69,9 @@ def _hold_starts(
         if not (lost := [k for k in roomy if not results[k].fields.sound]):
             return
         again = replace(request, spec=spec, orders=orders and [orders[k] for k in lost])
-        for k, reduced in zip(lost, attempt(again, sensors, emphasis), strict=True):
+        seeing = first.problem.source._replace(C=np.vstack([C, emphasis * sensors]))
+        posed = stack.enter_context(_prepared(again, seeing))
+        for k, reduced in zip(lost, _reduce(*posed, again, len(C), emphasis), strict=True):
             if reduced.fields.sound:
                 results[k] = reduced
 
@@ -91,7 +87,7 @@ def _prepared(request: Request, dynamics: Dynamics) -> Iterator[tuple[Solver, De
 
 
 def _reduce(
-    prepared: Solver, problem: Deviations, request: Request, noutputs: int, emphasis: float
+    prepared: Solver, problem: Deviations, request: Request, noutputs: int, emphasis: float = 1
 ) -> list[Reduced]:
     """Run the method, and again on a better compression if that limits its models.
 

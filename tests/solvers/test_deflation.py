@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from oracles import changed, error, norm
+from oracles import assert_close, changed, error, norm
 from plants import random_plant
 
 import control_bilinear as cb
@@ -181,3 +181,21 @@ def test_a_free_structure_read_by_its_strain(solver):
     plant = cb.second_order(sp.eye_array(60), 0.02 * K, K, np.eye(60, 1), strain)
     rom = cb.bilinear_reduce(plant, 12, "truncate", solver=solver)
     assert cb.compare(plant, rom, TIMES, np.sin(4 * TIMES)).output_errors < 0.01
+
+
+def test_starts_that_differ_in_an_unseen_integrator():
+    plant, starts = extended(BLOCKS["integrator"], True), np.outer(np.eye(7)[6], [1, 3])
+    rom = cb.bilinear_reduce(plant, 6, "truncate", initial_states=starts)
+    assert_close(rom.reduction.reconstruct(rom.reduction.project(starts)), starts, 1e-8)
+    result = cb.compare(plant, rom, TIMES, [np.sin(TIMES), 0.3], starts[:, 0])
+    assert result.output_errors.max() < 0.05
+
+
+def test_a_pole_that_rounding_has_made_stable():
+    rom = cb.bilinear_reduce(extended(np.array([[-1e-13]]), True), 3, "truncate")
+    assert rom.reduction.error == pytest.approx(EXPECTED.error, rel=1e-6)
+
+
+def test_a_stable_plant_is_not_searched(monkeypatch):
+    monkeypatch.setattr("control_bilinear.solvers.deflation.Deflation", None)
+    assert cb.bilinear_reduce(CORE, 3, "truncate").reduction.error == EXPECTED.error
