@@ -20,7 +20,7 @@ _MOST_CALLS = 400_000
 #: Pieces that are then still off their chords by this share of the peak are not resolved.
 _UNRESOLVED = 0.05
 #: A cusp rises above its chord by up to this many times what the middle shows.
-_CUSP = 4
+_CUSP = 16
 
 
 class Envelope(NamedTuple):
