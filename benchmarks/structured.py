@@ -40,7 +40,7 @@ def attempt(function, *args, **kwargs):
     """The result, or else "warned" or "refused"."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", ".*(numerical rank|unstable model)")
+        warnings.filterwarnings("ignore", ".*numerical rank")
         try:
             with compression_alone() if kwargs["solver"] == "sparse" else contextlib.nullcontext():
                 result = function(*args, **kwargs)
@@ -96,6 +96,7 @@ def check(seed):
             reference = attempt(function, plant, interval, terms=terms, solver="dense")
         result = attempt(function, plant, interval, **options)
         found[f"{name}, {kind}"] = judge(result, reference, 1e-4)
+    options["keep_stable"] = False
     rom = attempt(cb.bilinear_reduce, plant, 1 + seed % 2, "truncate", interval, **options)
     if isinstance(rom, str):
         found[f"reported error, {kind}"] = judge(rom, None, 0)

@@ -17,7 +17,8 @@ def about_rest(dynamics: Dynamics, name: str = "sys") -> Dynamics:
         raise UnstableSystemError(
             f"{name} has a drift and a pole at 0, so it has no single steady state at u = 0, and "
             f"the Gramians are those of the deviations from one. Use {name}.shifted(u0) for an "
-            "input u0 at which it has one, or shifted(u0, x0) to pick one of many."
+            "input u0 at which it has one, or shifted(u0, x0) to pick one of many.",
+            pole=0j,
         ) from None
     B = dynamics.B.copy()
     for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True):

@@ -19,7 +19,7 @@ from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
 from .deviations import about_rest
 from .digits import has_response, warn_lost
-from .gramians import analysis
+from .gramians import response_analysis
 from .h2 import checked_form
 
 
@@ -66,12 +66,12 @@ def h2_error_gradient(
     rom = as_model_of(sys, rom)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     check_solver(solver)
-    dynamics, scales = about_rest(Dynamics.of(sys, rom)), spec.scales(sys.ninputs)
+    dynamics, scales = Dynamics.of(sys, rom), spec.scales(sys.ninputs)
     form = checked_form(about_rest(Dynamics.of(rom, sys), "rom"), spec)
-    with analysis(dynamics, spec, solver) as prepared:
+    with response_analysis(dynamics, spec, solver) as (prepared, _):
         plant = prepared.solve(spec, Criterion(gradient_settles(form))).plant
         A, coupled, B, C = H2Error(plant, form).gradient
-        if plant.is_lost and has_response(dynamics, spec.terms):
+        if plant.is_lost and has_response(prepared.dynamics, spec.terms):
             level = math.sqrt(plant.squared_norm + plant.rounding.worst)
             warn_lost("the norm of sys, on which the gradient rests,", spec, level)
     D, bands = (sys.D - rom.D) * scales, finite_bands(interval)

@@ -1,7 +1,8 @@
 """Gramians, Hankel singular values and the radius of their series."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import control as ct
@@ -18,6 +19,7 @@ from ..intervals import Interval
 from ..solvers import prepare
 from ..solvers.base import Solver
 from ..solvers.criteria import Criterion, gramian_settles, hankel_settles
+from ..solvers.deflation import deflated
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
@@ -31,6 +33,26 @@ def analysis(dynamics: Dynamics, spec: NormSpec, solver: str) -> Iterator[Solver
     """A solver for one analysis call, which shows its progress if it takes long."""
     with Progress(None, "solving") as bar, prepare(dynamics, spec, solver, bar) as prepared:
         yield prepared
+
+
+def response_analysis(
+    dynamics: Dynamics,
+    spec: NormSpec,
+    solver: str,
+    pose: Callable[[Dynamics], tuple[Dynamics, Any]] = lambda plant: (about_rest(plant), None),
+) -> AbstractContextManager[tuple[Solver, Any]]:
+    """Like `analysis`, without the poles on the axis that play no part in the response.
+
+    `pose` turns the system that is rid of them into that for the solver, and a second result.
+    """
+
+    @contextlib.contextmanager
+    def attempt(plant: Dynamics) -> Iterator[tuple[Solver, Any]]:
+        posed, second = pose(plant)
+        with analysis(posed, spec, solver) as prepared:
+            yield prepared, second
+
+    return deflated(dynamics, np.zeros((len(dynamics.B), 1)), spec.interval, attempt)
 
 
 def gram(
@@ -127,7 +149,8 @@ def hankel_singular_values(
     compressed model, to about 1e-6. Those below that are rounding, and may be 0. If rounding has
     eaten the largest too, they are taken again or a warning says so, as in `h2_norm`.
 
-    With a drift, they are those of the deviations from the steady state at u = 0.
+    With a drift, they are those of the deviations from the steady state at u = 0. A pole on
+    the axis that nothing excites, or that no output sees, is left out.
 
     Parameters
     ----------
@@ -149,11 +172,9 @@ def hankel_singular_values(
     """
     sys = as_bilinear(sys)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
-    dynamics = about_rest(Dynamics.of(sys))
-    with analysis(dynamics, spec, solver) as prepared:
-        return checked_hankel_values(
-            dynamics, prepared.solve(spec, Criterion(hankel_settles)).plant
-        )
+    with response_analysis(Dynamics.of(sys), spec, solver) as (prepared, _):
+        plant = prepared.solve(spec, Criterion(hankel_settles)).plant
+        return checked_hankel_values(prepared.dynamics, plant)
 
 
 def series_radius(
@@ -193,5 +214,6 @@ def series_radius(
     """
     sys = as_bilinear(sys)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
-    with analysis(loops_of(Dynamics.of(sys)), spec, solver) as prepared:
+    loops = response_analysis(Dynamics.of(sys), spec, solver, lambda each: (loops_of(each), None))
+    with loops as (prepared, _):
         return prepared.radius(spec)

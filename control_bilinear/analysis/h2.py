@@ -21,7 +21,7 @@ from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
 from .deviations import about_rest
 from .digits import SECOND_TRY, factored_norm, has_response, warn_lost
-from .gramians import analysis
+from .gramians import analysis, response_analysis
 from .parts import Parts
 
 
@@ -49,6 +49,7 @@ def h2_norm(
     norm is lost in rounding.
 
     With a drift or an offset, this is the norm of the deviations from the steady state at u = 0.
+    A pole on the axis that nothing excites, or that no output sees, is left out.
 
     Parameters
     ----------
@@ -78,12 +79,14 @@ def h2_norm(
     sys = as_bilinear(sys)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     check_solver(solver)
-    whole = about_rest(Dynamics.of(sys))
-    parts = Parts(whole)
-    dynamics, rest = parts.split()
     D, bands = sys.D * spec.scales(sys.ninputs), finite_bands(interval)
-    small = None if rest is None else checked_form(rest, spec)
-    with analysis(dynamics, spec, solver) as prepared:
+
+    def pose(dynamics: Dynamics) -> tuple[Dynamics, tuple[Parts, SchurForm | None]]:
+        parts = Parts(about_rest(dynamics))
+        large, rest = parts.split()
+        return large, (parts, None if rest is None else checked_form(rest, spec))
+
+    with response_analysis(Dynamics.of(sys), spec, solver, pose) as (prepared, (parts, small)):
         if D.any() and not bands:
             warn(
                 f"D is not zero, so the H2 norm on {describe(interval)} is infinite; "
@@ -96,9 +99,9 @@ def h2_norm(
     if doubt < (LOST if parts.count > 1 else SECOND_TRY) * squared:
         return math.sqrt(squared)
     if not D.any():
-        if not has_response(whole, spec.terms) or parts.cancel():
+        if not has_response(parts.whole, spec.terms) or parts.cancel():
             return 0.0
-        if (norm := factored_norm(whole, spec, parts.count > 1)) is not None:
+        if (norm := factored_norm(parts.whole, spec, parts.count > 1)) is not None:
             return norm
     if not doubt < LOST * squared:
         warn_lost("the H2 norm", spec, math.sqrt(squared + doubt))

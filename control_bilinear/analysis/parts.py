@@ -21,14 +21,14 @@ class Parts:
     """The groups of states that no matrix joins."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self._dynamics = dynamics
+        self.whole = dynamics
         self.count, self._labels = connected_components(links(_squares(dynamics)), directed=False)
 
     def split(self) -> tuple[Dynamics, Dynamics | None]:
         """The system as a large one minus a small one, or as itself."""
         main = self._labels == np.argmax(np.bincount(self._labels))
         if len(main) <= _WHOLE or not 0 < (~main).sum() <= min(_SMALL, main.sum()):
-            return self._dynamics, None
+            return self.whole, None
         return self._part(np.flatnonzero(main), 1), self._part(np.flatnonzero(~main), -1)
 
     def cancel(self) -> bool:
@@ -44,7 +44,7 @@ class Parts:
         def cut(M: Matrix) -> Matrix:
             return M[states][:, states]
 
-        whole = self._dynamics
+        whole = self.whole
         assert whole.C is not None
         return whole._replace(
             A=cut(whole.A),

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import oracles
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from oracles import KINDS, assert_close, changed, scalar
 from plants import convection, random_plant
@@ -115,3 +116,19 @@ def test_noise_is_no_function():
     rng = np.random.default_rng(0)
     with pytest.raises(cb.ConvergenceError, match="too rough"):
         cb.output_error_bound(scalar(), scalar(C=2), [0, 1], lambda t: rng.random() - 0.5)
+
+
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+def test_a_conserved_quantity_is_left_out(solver):
+    full, start = cb.models.fokker_planck(16, 5), cb.models.stationary_density(16, 5)
+    plant, options = full.shifted(0, start), {"input_scale": 0.02, "solver": solver}
+    V = scipy.linalg.null_space(np.ones((1, 80)))  # the deviations have no mass
+    minimal = cb.BilinearSS(V.T @ plant.A @ V, V.T @ plant.N[0] @ V, V.T @ plant.B, plant.C @ V)
+    for function in (cb.h2_norm, cb.hankel_singular_values, cb.series_radius):
+        ours, theirs = (np.ravel(function(sys, **options))[:3] for sys in (plant, minimal))
+        assert_close(ours, theirs, 1e-4)
+    rom = random_plant(2, 1)
+    ours, theirs = (cb.h2_error_gradient(sys, rom, **options) for sys in (plant, minimal))
+    assert_close(ours.A, theirs.A, 1e-5)
+    with pytest.raises(cb.UnstableSystemError, match="pole at 0"):
+        cb.h2_norm(changed(plant, B=start), **options)
