@@ -20,8 +20,11 @@ from .iteration import GUESSES
 from .methods import read_method
 from .report import NAME_SUFFIX
 from .request import Request
+from .simulated.route import reduce_in_simulation
+from .simulated.scenario import read_scenario
 
-_ERROR_TOL = 1e-3
+#: The default `error_tol`. The H2 error flatters a model, so it gets the tighter one.
+_H2_TOL, _SIMULATED_TOL = 1e-3, 1e-2
 
 
 def bilinear_reduce(
@@ -45,24 +48,26 @@ def bilinear_reduce(
     executor: Any = None,
     name: str | None = None,
 ) -> Any:
-    r"""Reduce a bilinear system to a few states that are accurate on an interval.
+    r"""Reduce a bilinear system to a few states, for given inputs or on an interval.
 
-    All methods aim at a small H2 error on the interval,
+    With `inputs`, the aim is a small error in simulation, in runs under such inputs,
 
-    .. math:: \min_R \; \|S - R\|_{H_2}, \qquad R = (\tilde A, \tilde N_k, \tilde B, \tilde C).
+    .. math:: \min_R \; \max_i \; \|y_i - \tilde y_i\| / \|y_i - \operatorname{mean}(y_i)\|.
 
-    The same call gives the same result.
+    Without, it is a small H2 error on the interval, :math:`\|S - R\|_{H_2}`, which describes small
+    inputs about zero. The same call gives the same result.
 
     Parameters
     ----------
     sys : BilinearSS or StateSpace
-        The plant. It must be stable, unless the interval is a finite window.
+        The plant. It must be stable, unless the interval is a finite window; poles on the axis
+        that nothing excites or sees do not count.
     orders : int or sequence of int, optional
         The number of reduced states. By default it follows from `error_tol`.
     method : str, optional
         ``'optimal'``
-            Descent on the exact gradient, from the results of all methods below and further
-            starts, to a stable local optimum.
+            Descent on the exact gradient of the error, from several starts, to a stable local
+            optimum.
         ``'pseudo'`` (``'tlphmora'``, ``'flphmora'``)
             The best stable result of ``'irka'``, with its B and C refitted.
         ``'irka'`` (``'birka'``, ``'homora'``, ``'tlhmora'``, ``'flhmora'``)
@@ -74,15 +79,28 @@ def bilinear_reduce(
             the linear part.
 
         ``'bt'`` and ``'homora'`` take no interval. A ``tl`` name needs a window and an ``fl``
-        name a band, which for these names may be a bare pair.
+        name a band, which for these names may be a bare pair. With `inputs`, all but
+        ``'optimal'`` work about the middle of the range, with an input scale that they choose.
     interval : TimeWindow, FrequencyBand or FrequencyBands, optional
-        Where the model should be accurate; by default the whole range.
+        Where the model should be accurate; by default the whole range. With `inputs`, runs last
+        until a window's end and errors count from its start, or the inputs vary within a band.
+        With no window and no `timepts`, runs last until the plant has settled.
+    inputs : InputRange, array_like or callable, optional
+        The inputs that the model must serve: their range, or signals as for `forced_response`,
+        one trace or many. The model then serves these and others like them.
+    timepts : (T,) array_like, optional
+        The times of those signals. With a range, they give the length of the runs.
+    initial_states : (n,) or (n, k) array_like, optional
+        The states that runs start from; ``rom.reduction.project`` maps them into the model. By
+        default runs start from the zero state, which is then the model's zero state too.
     error_tol : float, optional
-        Without `orders`, the relative error to meet with the smallest order found; 1e-3 by
-        default.
+        Without `orders`, the error to meet with the smallest order found: the simulated error
+        with `inputs`, by default 0.01, and else the relative H2 error, by default 0.001.
     tol : float, optional
         The tolerance of each iteration. By default 1e-5 on the poles for ``'irka'``, and 1e-8
-        and 1e-6 on the residuals of the conditions for ``'pseudo'`` and ``'optimal'``.
+        and 1e-6 on the residuals of the conditions for ``'pseudo'`` and ``'optimal'``. With
+        `inputs`, ``'optimal'`` ends once 25 steps lower the error on held-out runs by less than
+        this share, which by default starts at 0.02 and grows.
     terms : int, optional
         The number of Volterra terms in the norm; by default all.
     input_scale : float or (m,) array_like, optional
@@ -98,9 +116,12 @@ def bilinear_reduce(
     keep_stable : bool, optional
         For a stable plant, ``'optimal'`` keeps the reduced poles left of 0.001 times the real
         part of the plant's slowest pole, and the other methods warn of an unstable result.
-        False lifts the constraint and the warning, for those who need a finite window alone.
+        With `inputs`, the model is to be stable at every constant input in the range at which the
+        plant is. False lifts the constraint and the warning, for those who need a finite window
+        alone.
     solver : {'auto', 'dense', 'sparse'}, optional
-        ``'auto'`` compresses a sparse model of more than 500 states.
+        ``'auto'`` compresses a sparse model of more than 500 states, and with `inputs` any model
+        of more than 60.
     progress : bool, optional
         Whether to show a progress bar; by default for long work in a terminal or notebook.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -111,13 +132,15 @@ def bilinear_reduce(
     Returns
     -------
     BilinearSS or list of BilinearSS
-        A model with E = I and the plant's D and signal names, or one for each of a sequence of
-        orders. Its ``reduction`` attribute is a `ReductionReport`.
+        A model in the plant's units, with its signal names and E = I, or one for each of a
+        sequence of orders. Its ``reduction`` attribute is a `ReductionReport`. D is the plant's,
+        except after ``'matchdc'``, or where with `inputs` that is the best start of ``'optimal'``.
 
     Raises
     ------
     UnstableSystemError
-        If the plant is unstable and the interval is no finite window.
+        If the plant is unstable and the interval is no finite window, or it blows up under
+        `inputs`.
     DivergentSeriesError
         If the series diverges at the given `input_scale`.
     ConvergenceError
@@ -126,13 +149,17 @@ def bilinear_reduce(
     Warns
     -----
     ConvergenceWarning
-        If the last stage did not converge. The result is then its best stable iterate.
+        If a stage did not converge. The result is then its best stable iterate.
     BilinearWarning
-        If the result is unstable, the order is above the plant's numerical rank, or an input
-        scale was chosen.
+        If the result is unstable, the order is above the plant's numerical rank, an input scale
+        was chosen, an output never moves, or the order is too low to hold the `initial_states`.
 
     Examples
     --------
+    >>> inputs, run = cb.InputRange(-30, 0), cb.TimeWindow(0, 0.4)
+    >>> rom = cb.bilinear_reduce(cb.models.heat(6), inputs=inputs, interval=run, error_tol=0.01)
+    >>> rom.nstates, rom.reduction.simulated_error < 0.01, rom.reduction.stable_in_range
+    (2, True, True)
     >>> plant = cb.models.illustrative()
     >>> rom = cb.bilinear_reduce(plant, 3, interval=cb.TimeWindow(0, 0.5), terms=4)
     >>> rom.nstates, round(rom.reduction.error, 5), rom.reduction.converged
@@ -149,7 +176,16 @@ def bilinear_reduce(
     if isinstance(orders, np.ndarray):
         orders = orders.tolist()
     wanted = _read_orders(sys, orders, guess)
-    error_tol = _ERROR_TOL if error_tol is None else fraction(error_tol, "error_tol")
+    if error_tol is None:
+        error_tol = _H2_TOL if inputs is None else _SIMULATED_TOL
+    error_tol = fraction(error_tol, "error_tol")
+    if inputs is None and timepts is not None:
+        raise TypeError("timepts gives the times of inputs, so it needs inputs too")
+    if inputs is not None and not (terms is None and input_scale is None):
+        raise ValueError(
+            "terms and input_scale shape the H2 norm, and with inputs the method chooses them; "
+            "leave them out, or leave out inputs"
+        )
     tol = None if tol is None else fraction(tol, "tol")
     max_iter = None if max_iter is None else count(max_iter, "max_iter")
     keep_stable = flag(keep_stable, "keep_stable")
@@ -176,7 +212,11 @@ def bilinear_reduce(
             progress=bar,
             mapper=make_mapper(executor, bar),
         )
-        roms = reduce_in_h2(sys, request)
+        if inputs is None:
+            roms = reduce_in_h2(sys, request)
+        else:
+            scenario = read_scenario(sys, inputs, timepts, interval, starts)
+            roms = reduce_in_simulation(sys, scenario, request)
     return roms if _is_list(orders) else roms[0]
 
 

@@ -1,0 +1,1 @@
+"""Reduction for given inputs, by the error in simulation."""

@@ -1,0 +1,126 @@
+"""The paper's methods about the middle of the range, with an input scale of our choice."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+
+from ..._linalg.mass import Mass
+from ...equation.gramians import Gramians
+from ...equation.realization import Couplings, Realization
+from ...equation.spec import NormSpec
+from ...errors import BREAKDOWNS
+from ...intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow
+from ...solvers.criteria import Criterion
+from ...solvers.dense import DenseSolver
+from ...system.bilinear import BilinearSS
+from ...system.dynamics import Dynamics
+from ..methods import METHODS
+from ..request import Request
+from ..task import Outcome, Task, pole_limit
+from .model import Model
+from .scenario import Scenario
+from .training import Training
+from .translate import at_rest, to_model
+
+#: An input that roams over [-1, 1] has about this root mean square.
+_RMS = 0.7
+#: The bandwidths that are tried, times the horizon.
+_BANDWIDTHS = (3, 10, 30, 100)
+#: The series is cut, so it needs no radius. Later terms only matter where it diverges.
+_TERMS = 3
+#: A plant settles within a run if its slowest pole decays by more than e to this power.
+_SETTLES = 2
+
+
+class Centred:
+    """The H2 problem that resembles the runs, for one guess at their bandwidth.
+
+    An input of bandwidth ω is like white noise of the intensity rms² π / ω. Each start is one more
+    column of B, whose free response is spread over the horizon; so is what is left of the drift.
+    """
+
+    def __init__(self, training: Training, about: Model, plant: Gramians) -> None:
+        self._training, self._about, self.plant = training, about, plant
+
+    def reduce(self, order: int, request: Request) -> tuple[Model, Outcome]:
+        """A method's model in the form of the fit, and its record."""
+        order, rightmost = min(order, self.plant.balancing.rank), self.plant.form.A.rightmost.real
+        limit = pole_limit(rightmost, self.plant.spec, request.keep_stable)
+        guess = request.guess if isinstance(request.guess, str) else self._guess(request.guess)
+        task = Task(self.plant, limit, guess, request.tol, request.max_iter, request.progress)
+        outcome = METHODS[request.method](task, order)
+        small, about = outcome.model, self._about
+        scales, m = self.plant.spec.scales(small.B.shape[1]), about.G.shape[1]
+        F = np.array([small.A, *small.N.scaled(1 / scales[: len(small.N)]).stack])
+        B, H = (
+            small.B / scales,
+            about.H + (outcome.feedthrough / scales + 0 * small.C @ small.B)[:, :m],
+        )
+        model = Model(F, B[:, :m], small.C, H, B[:, m:].T)
+        if not self._training.is_homogeneous:
+            return model, outcome
+        return min(at_rest(self._training, model), key=self._training.runs.error), outcome
+
+    def _guess(self, guess: BilinearSS) -> Realization:
+        model = to_model(self._training, guess)
+        if not self._about.G[:, -1].any():
+            model = model.about(-np.linalg.lstsq(model.F[0], model.G[:, -1])[0])
+        B = np.hstack([model.G, model.starts.T])
+        scales = self.plant.spec.scales(B.shape[1])
+        N = Couplings(model.F[1:]).scaled(scales[: len(model.F) - 1])
+        return Realization(model.F[0], N, B * scales, model.C)
+
+
+def centred_problems(training: Training) -> list[Centred]:
+    """Bands about the steady state if the plant reaches it, and else windows about the mean."""
+    plant, scenario = training.plant, training.scenario
+    T, settles = (
+        scenario.horizon,
+        -training.margin.plant_abscissa(training.margin.corners[0]) * scenario.horizon > _SETTLES,
+    )
+    if settles:
+        about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
+        about.G[:, -1] = 0
+    else:
+        about = plant.about(training.states.mean((0, 1)))
+    B, q, m = np.hstack([about.G, about.starts.T]), len(about.F) - 1, len(scenario.rates)
+    dynamics = Dynamics(
+        about.F[0],
+        tuple(about.F[1:]),
+        B,
+        about.C,
+        Mass(None),
+        tuple(range(q)),
+        tuple(range(B.shape[1])),
+    )
+    specs = []
+    for interval, width in _intervals(scenario, settles):
+        scale = math.sqrt(math.pi / width)
+        spread = 1 / math.sqrt(T * len(about.starts))
+        scales = np.array([_RMS * scale] * m + [scale] + [spread] * len(about.starts))
+        specs.append(NormSpec(interval, _TERMS, scales))
+    solver, problems = DenseSolver(dynamics, specs[0]), []
+    for spec in specs:
+        with contextlib.suppress(*BREAKDOWNS):
+            gramians = solver.solve(spec, Criterion()).plant
+            if gramians.balancing.rank and gramians.norm:
+                problems.append(Centred(training, about, gramians))
+    return problems
+
+
+def _intervals(scenario: Scenario, settles: bool) -> list[tuple[Interval, float]]:
+    """The intervals to try, each with the width that the inputs' power is spread over."""
+    T, bands = scenario.horizon, scenario.bands
+    fastest = max(scenario.rates.max(initial=0), _BANDWIDTHS[0] / T)
+    widths = sorted({min(width / T, fastest) for width in _BANDWIDTHS})
+    if not settles:
+        return [(TimeWindow(0, T), width) for width in widths]
+    intervals: list[tuple[Interval, float]] = [(FrequencyBand(0, width), width) for width in widths]
+    if len(bands) and np.isfinite(bands).all():
+        intervals.append(
+            (FrequencyBands(FrequencyBand(*band) for band in bands), np.diff(bands).sum())
+        )
+    return intervals

@@ -1,0 +1,98 @@
+"""The test of a finished model: fresh runs, and the error-controlled integrator."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ...analysis.simulated import output_errors
+from ...errors import UnstableSystemError
+from ...simulation.integrator import integrate_all
+from ...system.bilinear import BilinearSS
+from ...system.dynamics import Dynamics
+from ..request import Request
+from .reference import make_reference, thin
+from .scenario import Purpose
+from .training import Training
+
+#: The most runs. With these, the figure varies by about a fifth from one draw to the next.
+_RUNS = 32
+#: The fewest samples of a run. They lie between those of the training runs.
+_SAMPLES = 401
+#: The integrator's tolerance, as a share of the error to expect, and its limits.
+_RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-5
+#: The same for the compression, whose error is added to the result in squares.
+_COMPRESSION_SHARE, _ROUGHEST = 0.1, 0.01
+#: The outputs are formed in blocks of this many, as a field has too many to hold.
+_BLOCK = 200
+
+
+class Trial:
+    """The plant's response to some runs, from a compression of its own if it needs one."""
+
+    def __init__(
+        self,
+        sys: BilinearSS,
+        training: Training,
+        v: Array,
+        which: Array,
+        expected: float,
+        request: Request,
+    ) -> None:
+        scenario, self._progress = training.scenario, request.progress
+        self._signals, self._starts = scenario.signals(v), scenario.starts[which]
+        self._counts = self._signals[0].times >= scenario.start
+        self._moving = np.flatnonzero(~training.is_still)
+        self._rtol = float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))
+        tol = float(np.clip(_COMPRESSION_SHARE * expected, _TIGHTEST / _RTOL_SHARE, _ROUGHEST))
+        reference = make_reference(sys, self._signals, self._starts, tol, request)
+        self._uncertainty = reference.error
+        self._exact = self._respond(sys, reference.dynamics, reference.starts)
+
+    def _respond(self, sys: BilinearSS, dynamics: Dynamics, starts: Array) -> tuple[Array, Array]:
+        """The outputs as the product of two factors."""
+        assert dynamics.C is not None
+        mix, C = thin(dynamics.C)
+        runs = integrate_all(
+            dynamics._replace(C=C), self._signals, starts, self._rtol, False, self._progress
+        )
+        u = np.array([signal.samples for signal in self._signals])
+        parts = np.concatenate(
+            [[run.outputs for run in runs], u, np.ones((*u.shape[:2], 1))], axis=2
+        )
+        return np.column_stack([mix, sys.D, sys.offset]), parts.T
+
+    def error(self, rom: BilinearSS) -> float:
+        """The simulated error of a model with its report, over the outputs that move."""
+        try:
+            ours = self._respond(rom, Dynamics.of(rom), rom.reduction.project(self._starts.T).T)
+        except UnstableSystemError:
+            return math.inf
+        worst = 0.0
+        for rows in np.array_split(self._moving, math.ceil(len(self._moving) / _BLOCK)):
+            pair = (
+                np.tensordot(mix[rows], parts[:, self._counts], 1)
+                for mix, parts in (self._exact, ours)
+            )
+            worst = max(worst, output_errors(*pair).max())
+        return math.hypot(worst, self._uncertainty)
+
+
+def fresh_trial(
+    sys: BilinearSS, training: Training, attempt: int, expected: float, request: Request
+) -> Trial:
+    """Runs that have played no part in anything; other ones for each attempt."""
+    scenario, purpose = training.scenario, Purpose.TEST + attempt
+    runs = min(len(training.runs.held.starts), _RUNS)
+    v = scenario.draw(purpose, runs, np.linspace(0, 1, max(_SAMPLES, training.steps)))
+    return Trial(sys, training, v, scenario.start_of(purpose, runs), expected, request)
+
+
+def recorded_trial(sys: BilinearSS, training: Training, expected: float, request: Request) -> Trial:
+    """The caller's own signals, or some of them, on which a tolerance must hold as well."""
+    scenario, t = training.scenario, np.linspace(0, 1, max(_SAMPLES, training.steps))
+    runs = min(max(len(scenario.recordings), len(scenario.starts)), _RUNS)
+    v = np.stack([scenario.replay(k % len(scenario.recordings), t) for k in range(runs)], axis=1)
+    return Trial(sys, training, v, np.arange(runs) % len(scenario.starts), expected, request)
