@@ -9,6 +9,7 @@ leading directions of all samples join the basis.
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +30,13 @@ _SERVED = 8.0
 _OFFSETS = (-1, 1)
 #: The cells over the range of the poles. Only the error's size is wanted, so a coarse rule serves.
 _CELLS = 24
-#: The samples of a round: a few for each side, and a share of the basis so that rounds are few.
+#: A round takes a few samples for each side, and while progress is slow a share of the basis more.
 _SAMPLES_PER_SIDE, _SAMPLES_PER_VECTOR = 8, 0.5
-#: The new shifts of a round, likewise. Each costs a factorization.
+#: A round aims to divide the error by this. The last one only confirms, so more would be wasted.
+_GAIN = 10.0
+#: The progress is judged over this many rounds, since one estimate can be off by a factor of two.
+_REMEMBERED = 3
+#: A round adds a few shifts at most, and a share of the basis more. Each costs a factorization.
 _NEW_SHIFTS, _NEW_SHIFTS_PER_VECTOR = 2, 0.1
 #: The random functionals that rank the nodes' residuals; six give a size within a factor of two.
 _PROBES = 6
@@ -68,6 +73,8 @@ class Enrichment(Sampler):
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
         self._errors: dict[tuple[complex, bool], float] = {}
+        #: The latest rounds' budgets of samples, and the products of their sides' errors.
+        self._rounds: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
 
     def sample(
         self, form: SchurForm, on_N: Array, sides: list[Side], interval: Interval, damping: float
@@ -75,11 +82,12 @@ class Enrichment(Sampler):
         """Estimate each side's relative error in the states, and keep the samples for `grow`."""
         poles = form.A.poles
         points, weights = laplace_nodes(interval, damping, poles, _OFFSETS, _CELLS)
-        repeats = math.ceil(2 * self._budget(sides) / len(points))
+        budget = self._budget(sides)
+        repeats = math.ceil(2 * budget / len(points))
         points, weights = np.tile(points, repeats), np.tile(weights, repeats)
         nodes = [self._respond(form, on_N, side, interval, points, weights) for side in sides]
         shifts, cells = self._assign(nodes, sides, poles)
-        counts = self._share(shifts, sides)
+        counts = self._share(budget, shifts, sides)
         parts = [
             self._mixed(part, cells == cell, shift, side.adjoint, counts[shift, side.adjoint])
             for side, part in zip(sides, nodes, strict=True)
@@ -87,13 +95,22 @@ class Enrichment(Sampler):
         ]
         squares = zip(parts, self.squared_errors(parts), strict=True)
         self._errors = {(part.shift, part.adjoint): square for part, square in squares}
-        return [
+        errors = [
             math.sqrt(sum(e for (_, adjoint), e in self._errors.items() if adjoint == side.adjoint))
             for side in sides
         ]
+        self._rounds.append((budget, math.prod(errors)))
+        return errors
 
     def _budget(self, sides: list[Side]) -> int:
-        return _SAMPLES_PER_SIDE * len(sides) + int(_SAMPLES_PER_VECTOR * len(self._basis))
+        """The samples that the next gain will take, at the pace of the latest rounds."""
+        least = _SAMPLES_PER_SIDE * len(sides)
+        most = least + int(_SAMPLES_PER_VECTOR * len(self._basis))
+        if len(self._rounds) < 2 or not 0 < self._rounds[-1][1] < self._rounds[0][1]:
+            return most
+        budgets, errors = zip(*self._rounds, strict=True)
+        needed = sum(budgets[:-1]) / math.log(errors[0] / errors[-1], _GAIN)
+        return round(min(max(least, needed), most))
 
     def _noise(self, *shape: int) -> Array:
         return self._rng.standard_normal((*shape, 2)).view(complex)[..., 0] / math.sqrt(2)
@@ -194,13 +211,15 @@ class Enrichment(Sampler):
             total += trial.inner((operator.matrix if adjoint else operator.matrix.T) @ probes).T @ Z
         return np.linalg.norm(total, axis=0)
 
-    def _share(self, shifts: list[complex], sides: list[Side]) -> dict[tuple[complex, bool], int]:
+    def _share(
+        self, budget: int, shifts: list[complex], sides: list[Side]
+    ) -> dict[tuple[complex, bool], int]:
         """The samples for each shift and side: one at least, and more where the error was large."""
         keys = [(shift, side.adjoint) for shift in shifts for side in sides]
         top = max(self._errors.values(), default=1.0) or 1.0
         errors = np.array([self._errors.get(key, top) for key in keys]) / top
         needs = np.log(np.maximum(errors / WORTHWHILE**2, 1)) + 1e-9
-        counts = self._budget(sides) * needs / needs.sum()
+        counts = budget * needs / needs.sum()
         return {
             key: max(1, round(count / (2 if key[0].imag else 1)))
             for key, count in zip(keys, counts, strict=True)
