@@ -44,6 +44,7 @@ def test_families_agree_with_the_dense_solver(name, monkeypatch):
 
 @pytest.mark.parametrize("interval", INTERVALS, ids=str)
 @pytest.mark.parametrize("terms", [None, 2])
+@pytest.mark.filterwarnings("ignore:.*projection iterations that come before")
 def test_analysis_functions(interval, terms):
     plant, options = plants.nonsymmetric_mass(20), {"terms": terms, "input_scale": 0.8}
     assert_close(*both(cb.series_radius, plant, interval, **options), 1e-4)
