@@ -18,7 +18,7 @@ _SLACK = 1e-9
 #: What `BilinearSS.shifted` adds to a name.
 _SHIFTED = "$shifted"
 #: A sum of the N_k that explains a model's A to this share is no chance.
-_EXPLAINED = 0.01
+_EXPLAINED = 0.05
 
 
 def warn_lost_starts(report: ReductionReport, starts: Array | None) -> None:

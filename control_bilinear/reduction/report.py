@@ -32,7 +32,7 @@ class Optimality(NamedTuple):
 class ReductionReport:
     """How a reduced model was made and how good it is; found as ``rom.reduction``.
 
-    It prints as a short table. What does not apply is ``None``.
+    It prints, and shows in a notebook, as a short table. What does not apply is ``None``.
 
     Attributes
     ----------
@@ -47,7 +47,8 @@ class ReductionReport:
     error, relative_error : float or None
         The H2 error for that problem, and that over the plant's norm. D is left out of both.
         The error of compressing a large plant counts. They are infinite if the reduced model
-        has no norm on the interval.
+        has no norm on the interval. Starts and a drift count as further inputs, which together
+        weigh as much as the plant's own.
     converged : bool or None
         Whether the last stage converged; also False if the compression did not settle.
     iterations : int or None
