@@ -101,7 +101,7 @@ class Deflation:
         """What A and each N_k gain, to move the poles that are not excited, or else not seen."""
         plant, dual = self._scaled, self._scaled.dual()
         gap = space.gap() if space.right.shape[1] < len(plant.B) else self._rate
-        tol = min(_LEAST_TOL + 20 * EPS * space.condition, _MOST_TOL)
+        tol = min(_LEAST_TOL + MARGIN * EPS * space.condition, _MOST_TOL)
         # Left of the slowest pole, and far enough that an unseen motion does not swamp the rest.
         distance = max(2 * gap, 2 * abs(shift), np.sqrt(gap * self._rate))
         factor = Factor(plant.pencil(shift + gap), check=False)
