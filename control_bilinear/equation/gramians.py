@@ -21,8 +21,9 @@ from .spec import NormSpec
 SAFE_RADIUS = 0.5
 #: A squared norm is lost if its cautious error is above this share; the true error is far less.
 LOST = 2e-3
-#: A Hankel value is resolved if it is this many times its rounding error.
-_RESOLVED = 30
+#: A Hankel value is resolved if it is this many times what rounding the Gramians' entries would
+#: do to it. On a late window, those of a nonnormal plant are some hundred times less accurate.
+_RESOLVED = 3000
 
 
 def safe_scale(radius: float) -> float:

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 import structured
 from oracles import assert_close, changed, scalar
-from plants import random_plant
+from plants import convection, random_plant
 from scipy.integrate import quad
 
 import control_bilinear as cb
@@ -104,6 +104,30 @@ def test_without_the_factored_form_a_warning_says_so(solver, monkeypatch):
             function(plant, band, solver=solver)
     with pytest.warns(**LOST):
         cb.h2_error_gradient(plant, scalar(N=0), band, solver=solver)
+
+
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+def test_truncation_to_hankel_values_that_are_rounding(solver):
+    plant, window = convection(20), cb.TimeWindow(0.02, 0.05)
+    with pytest.warns(cb.BilinearWarning, match="order 5 keeps Hankel values") as caught:
+        roms = cb.bilinear_reduce(
+            plant, [4, 5], "truncate", window, keep_stable=False, solver=solver
+        )
+    assert len(caught) == 1
+    assert roms[0].reduction.relative_error == pytest.approx(0.0786, rel=0.05)
+
+
+def test_a_reduction_of_a_response_that_is_lost():
+    with pytest.warns(**LOST):
+        cb.bilinear_reduce(rod(), 2, "truncate", cb.FrequencyBand(800, 2000), keep_stable=False)
+
+
+def test_a_gramian_whose_series_magnifies_the_rounding():
+    # Two links of 1e-9 and 1e9 in turned coordinates, which no scaling of the states can undo.
+    U = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    plant = cb.BilinearSS(-np.eye(3), U @ np.diag([1e-9, 1e9], -1) @ U.T, U[:, 0], U[:, 2])
+    with pytest.warns(**LOST):
+        cb.gram(plant, "c", terms=3)
 
 
 def test_a_norm_that_underflows_is_no_silent_zero():
