@@ -12,20 +12,21 @@ import numpy as np
 from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
 from ..._runtime.progress import SILENT, Progress
-from ..._runtime.threads import one_blas_thread
 from ...solvers.base import Lift
 from ...solvers.criteria import Accuracy, Criterion, settle
 from ...system.dynamics import Dynamics
+from .rounds import Aim, Rounds, include_growing_modes
+from .runs import OWN_SHARE, Round, output_norms, variations
 from .schedule import Schedule
 from .shrinking import Shrinking
-from .subspace import Round, Subspace, output_norms
+from .subspace import open_subspace
 
 #: The basis stops growing at this size, where each round takes seconds.
 _LARGEST_BASIS = 600
+#: Up to this size it grows on, however slowly the error falls: a structure's falls all at once.
+_PATIENCE = 200
 #: The inputs are held at this many levels, and as many more for each N_k.
 _LEVELS = 10
-#: A projection's error is at most this share of its distance from one three times worse.
-_OWN_SHARE = 0.5
 
 
 class Projection(NamedTuple):
@@ -53,26 +54,21 @@ def compress(
     stable at those corners of the inputs' range where the one-sided projection behind it is.
     """
     schedule = Schedule(signals, dynamics.inputs, _LEVELS * (1 + len(dynamics.N)))
-    with (
-        one_blas_thread(),
-        np.errstate(all="ignore"),
-        Subspace(dynamics, schedule, starts, progress) as space,
-    ):
+    with open_subspace(dynamics, schedule, starts, progress) as space:
 
         def scales(latest: Round) -> Array:
-            variation = output_norms(latest.model.C, latest.states - latest.states.mean((0, 1)))
-            return np.maximum(variation, space.rounding(latest) / tol) + 1e-300
+            return space.resolved(variations(latest.model.C, latest.states), latest.states, tol)
 
         def outputs(latest: Round, worse: Round) -> Accuracy:
-            moves = latest.states.copy()
-            moves[:, :, : worse.model.order] -= worse.states
-            moved = (output_norms(latest.model.C, moves) / scales(latest)).max()
+            moved = (output_norms(latest.model.C, latest.moves(worse)) / scales(latest)).max()
             return Accuracy(float(moved) if math.isfinite(worse.error) else math.inf, tol)
 
         def residual(latest: Round, worse: Round) -> Accuracy:
             return Accuracy(latest.error, tol)
 
-        verdict = settle(space.rounds(tol, _LARGEST_BASIS), Criterion(outputs, residual))
+        include_growing_modes(space, progress)
+        rounds = Rounds(space, Aim(tol, True, _LARGEST_BASIS, _PATIENCE), progress)
+        verdict = settle(rounds(), Criterion(outputs, residual))
         model = space.basis.model if verdict.result is None else verdict.result.model
         V = W = np.eye(model.order)
         error = verdict.accuracy.reached
@@ -80,7 +76,7 @@ def compress(
             progress.step("choosing the directions that matter")
             shrinking, own = (
                 Shrinking(schedule, verdict.result, scales(verdict.result)),
-                _OWN_SHARE * error,
+                OWN_SHARE * error,
             )
             V, W, lost = shrinking.smallest(space.pinned, math.sqrt(tol**2 - own**2))
             error = math.hypot(own, lost)

@@ -15,8 +15,8 @@ from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
 from ...equation.realization import Realization
 
-#: Where a step looks at its input; the mean of these values is held.
-_FRACTIONS = (np.arange(4) + 0.5) / 4
+#: A step looks at its input this many times, and holds the mean.
+_LOOKS = 4
 #: Steps whose lengths differ by this factor are as far apart as the ends of an input's range.
 _LENGTH_SPAN = 4.0
 #: The coefficient of the L-stable two-stage SDIRK method.
@@ -32,16 +32,28 @@ _GONE = 10.0
 class Schedule:
     """The steps of all traces. `inputs` (traces, steps, m + 1) ends with a 1, for the drift."""
 
-    def __init__(self, signals: Sequence[Signal], bilinear: Sequence[int], levels: int) -> None:
-        times = signals[0].times
-        #: The time from the start to the end of each step, and its length.
-        self.ends, self.lengths = times[1:] - times[0], np.diff(times)
-        index = np.arange(len(self.lengths))
-        fractions = np.broadcast_to(_FRACTIONS, (len(index), len(_FRACTIONS)))
+    def __init__(
+        self,
+        signals: Sequence[Signal],
+        bilinear: Sequence[int],
+        levels: int,
+        pieces: Array | int = 1,
+    ) -> None:
+        """Each interval of the signals' grid is cut into so many equal `pieces`."""
+        intervals = np.diff(signals[0].times)
+        index = np.repeat(np.arange(len(intervals)), pieces)
+        place, counts = (
+            np.arange(len(index)) - np.searchsorted(index, index),
+            np.bincount(index)[index],
+        )
+        steps = intervals[index] / counts
+        self.times = np.concatenate([[0], np.cumsum(steps)])
+        jitter = np.random.default_rng(0).random((len(index), _LOOKS))  # in step with no period
+        fractions = (place[:, None] + (np.arange(_LOOKS) + jitter) / _LOOKS) / counts[:, None]
         held = np.array([signal.within(index, fractions).mean(1) for signal in signals])
         self.inputs = np.concatenate([held, np.ones((*held.shape[:2], 1))], axis=2)
         gains = held[:, :, list(bilinear)].reshape(len(held) * len(index), -1)
-        lengths, spans = np.tile(self.lengths, len(held)), np.ptp(gains, axis=0)
+        lengths, spans = np.tile(steps, len(held)), np.ptp(gains, axis=0)
         places = gains / np.where(spans > 0, spans, 1), np.log(lengths) / math.log(_LENGTH_SPAN)
         chosen, nearest = _spread(np.column_stack(places), levels)
         self.levels = nearest.reshape(held.shape[:2])
@@ -98,7 +110,8 @@ def frozen(model: Realization, gains: Array) -> Array:
 
 def _spread(points: Array, most: int) -> tuple[list[int], Array]:
     """Points that lie far apart, and for every point the place of its nearest among them."""
-    chosen, nearest = [], np.zeros(len(points), int)
+    chosen: list[int] = []
+    nearest = np.zeros(len(points), int)
     distances = np.full(len(points), np.inf)
     while len(chosen) < most and distances.max() > 1e-12:
         chosen.append(int(distances.argmax()))

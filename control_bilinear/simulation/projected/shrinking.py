@@ -18,8 +18,8 @@ import scipy.linalg as la
 from ..._linalg.matrices import Array
 from ..._runtime.lazy import cached_property
 from ...equation.realization import Realization
+from .runs import Round, condensed, output_norms, output_scales
 from .schedule import Propagators, Schedule, frozen
-from .subspace import Round, condensed, output_norms, output_scales
 
 #: The shares of the basis's own inner product, in the order in which they are tried.
 _BLENDS = (1e-7, 1e-5, 1e-3, 1e3)
@@ -45,7 +45,8 @@ def ranked(states: Array, adjoints: Array, pinned: int, blend: float = _BLENDS[0
     """Balance snapshots (..., k). The first `pinned` coordinates keep their span and come first."""
     sight, k = condensed(adjoints), states.shape[-1]
     sight /= np.linalg.norm(sight) or 1
-    R = np.linalg.qr(np.vstack([sight, blend * np.eye(k)]), mode="r") / math.hypot(1, blend)
+    R = condensed(np.vstack([sight, blend * np.eye(k)]))
+    R /= np.linalg.norm(R)
     _, values, rows = np.linalg.svd(condensed(states) @ R[pinned:].T)
     U = la.block_diag(np.eye(pinned), rows.T)
     squares = np.pad(values**2, (pinned, k + 1 - pinned - len(values)))
@@ -120,7 +121,7 @@ class Shrinking:
 
     def _lost_mode(self, small: Realization) -> Array | None:
         """The projection's slowest mode (2, k) at a corner where the model is less stable."""
-        small, neutral = small.unfactored(), _NEUTRAL / self._schedule.ends[-1]
+        small, neutral = small.unfactored(), _NEUTRAL / self._schedule.times[-1]
         for place, gains in enumerate(self._gains):
             if (rate := np.linalg.eigvals(frozen(small, gains)).real.max()) < 0:
                 continue

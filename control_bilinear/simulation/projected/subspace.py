@@ -2,111 +2,85 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._linalg.mass import Mass
 from ..._linalg.matrices import Array
-from ..._runtime.memory import total_memory
+from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
+from ..._runtime.threads import one_blas_thread
 from ...equation.realization import Realization
 from ...solvers.scaling import OFF_ROUND
 from ...solvers.sparse.basis import Basis
 from ...solvers.sparse.inner_product import choose_inner_product
 from ...solvers.sparse.pencil import Pencil, Solve
 from ...system.dynamics import Dynamics
-from .residuals import RunEnrichment, Runs
-from .schedule import Propagators, Schedule, frozen
+from .runs import condensed
+from .schedule import Schedule, frozen
 
 #: The shifts reach from this over the duration to this over the shortest step.
-_SLOWEST, _FASTEST = 6.0, 2.0
+_SLOWEST, _FASTEST = 20.0, 8.0
 #: Neighbouring shifts differ by this factor at most.
 _SPACING = 300.0
-#: The adjoint states of more outputs than this take more vectors than they save.
-_FEW_OUTPUTS = 12
-#: An error of this share of the states' size may be rounding, which further rounds only stir.
-_NOISY = 1e-11
-#: The rounds that are spent on such errors.
-_NOISY_ROUNDS = 5
 #: The share of the terms of an output that is lost to rounding where they cancel.
 _ROUNDING = 1e-13
-#: A run has blown up once its states pass this; their squares are still finite.
-_BLOWN = 1e100
-
-
-class Round(NamedTuple):
-    """A projection about the centre, its runs (traces, times, k) and their relative error."""
-
-    model: Realization
-    states: Array
-    adjoints: Array | None
-    error: float
+#: Complex shifts come from this size of the basis on, and this many at most.
+_FIRST_COMPLEX, _MOST_COMPLEX = 30, 6
+#: A pole rings if it turns this many times faster than it decays.
+_QUALITY = 2.0
+#: A complex shift serves the frequencies within this factor of its own.
+_REACH = 2.0
 
 
 class Subspace:
-    """The factors and the basis. The drift is a last column of B, and A is that at the centre."""
+    """A basis that begins with the starts, and the responses to the sources at each shift.
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        schedule: Schedule,
-        starts: Array,
-        progress: Progress,
-        all_states: bool = False,
-    ) -> None:
-        assert dynamics.C is not None
-        self._plant, self.schedule, self._progress = dynamics, schedule, progress
-        self._two_sided = len(dynamics.C) <= _FEW_OUTPUTS and not all_states
-        terms = (u * sp.csr_array(Nk) for u, Nk in zip(schedule.centre, dynamics.N, strict=True))
-        drift = np.zeros(len(dynamics.B)) if dynamics.drift is None else dynamics.drift
-        centred = dynamics._replace(
-            A=sum(terms, sp.csr_array(dynamics.A)), B=np.column_stack([dynamics.B, drift])
-        )
-        self._pencil = Pencil(centred)
-        try:
-            self._seed(centred, starts, all_states)
-        except BaseException:
-            self._pencil.close()
-            raise
-        self._enrichment = RunEnrichment(self.basis, schedule)
+    The drift is a last column of B, and A is that at the centre of the schedule's inputs.
+    """
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._pencil.close()
-
-    def _seed(self, centred: Dynamics, starts: Array, all_states: bool) -> None:
-        """Begin with the starts, and the responses to the inputs and outputs at each shift."""
-        pencil, schedule = self._pencil, self.schedule
-        self._progress.step("factoring")
-        low, high = _SLOWEST / schedule.ends[-1], _FASTEST / schedule.lengths.min()
-        ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, _SPACING))))
-        while not (shifts := pencil.factor((OFF_ROUND * ladder).tolist())):
-            ladder *= 1.1
-        distinct = starts[list({start.tobytes(): j for j, start in enumerate(starts)}.values())].T
-        driven = centred.B * abs(schedule.inputs).max((0, 1))
-        sources = np.hstack([driven, low * centred.mass.times(distinct)])
-        sources = sources[:, sources.any(0)]
-        on_N = abs(schedule.gains).max((0, 1)) / math.sqrt(low)
-        surveyed = centred._replace(B=sources, C=None if all_states else centred.C)
-        product = choose_inner_product(pencil, surveyed, on_N, lambda: shifts)
-        self.basis = basis = Basis(centred, pencil, product)
-        basis.include(distinct.copy())
+    def __init__(self, plant: Dynamics, basis: Basis, schedule: Schedule, starts: Array) -> None:
+        self._plant, self.basis, self.schedule = plant, basis, schedule
+        self._pencil = pencil = basis.pencil
+        basis.include(_distinct(starts))
         #: The number of leading vectors that span the starts.
         self.pinned = len(basis)
-        self._starts = basis.V.inner(product.metric(starts.T)).T
-        requests = [Solve(s, sources) for s in shifts]
-        requests += [Solve(s, basis.C.T, True) for s in shifts if self._two_sided]
-        solved = zip(requests, pencil.solve(requests), strict=True)
-        basis.include(np.hstack([product.trial(X) if r.adjoint else X for r, X in solved]))
+        self._starts = basis.V.inner(basis.product.metric(starts.T)).T
+        sources = _sources(basis.B, pencil, schedule, starts)
+        basis.include(np.hstack(pencil.solve([Solve(s, sources) for s in pencil.shifts])))
         if not len(basis):
             basis.include(np.ones((pencil.order, 1)))
+
+    def disturbed(self) -> Subspace:
+        """Another basis, with the same factors, for the free response from a random state."""
+        product, n = self.basis.product, self._pencil.order
+        noise = np.random.default_rng(0).standard_normal((n, 8))
+        start = noise[:, 0] / np.sqrt(np.linalg.norm(product.metric(noise), axis=1))
+        silent = self._plant._replace(B=np.zeros_like(self.basis.B), C=None)
+        starts = np.broadcast_to(start, (len(self._starts), n))
+        return Subspace(self._plant, Basis(silent, self._pencil, product), self.schedule, starts)
+
+    @cached_property
+    def _adjoint_seeds(self) -> list[Array]:
+        """For each real shift, the states that correspond to the outputs' adjoint responses."""
+        pencil, basis = self._pencil, self.basis
+        requests = [Solve(s, basis.C.T, True) for s in pencil.shifts if not s.imag]
+        return [basis.product.trial(Y) for Y in pencil.solve(requests)]
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        """Roughly the largest value that each output has for a state of size 1."""
+        X = self._adjoint_seeds[-1]
+        norms = np.sqrt(abs((X * self.basis.product.metric(X)).sum(0)))
+        return abs((self.basis.C * X.T).sum(1)) / np.where(norms > 0, norms, 1)
+
+    def seed_adjoints(self) -> None:
+        """Take in the responses to the outputs."""
+        self.basis.include(np.hstack(self._adjoint_seeds))
 
     def starts(self, order: int) -> Array:
         """The starts (traces, order) in the first vectors of the basis."""
@@ -126,69 +100,62 @@ class Subspace:
         padded = np.pad(Z, ((0, len(self.basis) - len(Z)), (0, 0)))
         return (self.basis.W if adjoint else self.basis.V).times(padded)
 
-    def rounding(self, latest: Round) -> Array:
-        """The error that each output has anyway, if its terms cancel."""
-        sizes = np.linalg.norm(self.lift(condensed(latest.states).T), axis=1)
-        return _ROUNDING * (abs(self.basis.C) @ sizes)
+    def resolved(self, sizes: Array, states: Array, tol: float) -> Array:
+        """The outputs' sizes in these runs, raised where terms cancel so that `tol` is rounding."""
+        terms = abs(self.basis.C) @ np.linalg.norm(self.lift(condensed(states).T), axis=1)
+        return np.maximum(sizes, _ROUNDING / tol * terms) + 1e-300
 
-    def rounds(self, tol: float, most: int) -> Iterator[tuple[Round, float]]:
-        """Ever better projections, for `settle`, while on course for `tol` with `most` vectors."""
-        most = min(most, total_memory() // (64 * self._pencil.order))
-        best, rank, spare = 1.0, math.inf, _NOISY_ROUNDS
-        while spare:
-            self._progress.step(f"compressing, with {len(self.basis)} vectors")
-            latest, noisy = self._round(self.basis.model)
-            # What noise does to the outputs shows in a comparison with the round just before.
-            rank, spare = (
-                (min(latest.error, rank / 10), spare - 1) if noisy else (latest.error, spare)
-            )
-            yield latest, rank
-            best = min(best, latest.error)
-            done = math.log(max(best, tol)) / math.log(tol)
-            if len(self.basis) >= most * (1 + 2 * done) / 3 or not self._enrichment.grow():
-                return
-
-    def _round(self, model: Realization) -> tuple[Round, bool]:
-        """Run the projection and sample its error; also whether that may be rounding alone."""
-        schedule = self.schedule
-        seen = model if self._two_sided else replace(model, C=model.C[:0])
-        maps = Propagators(schedule, seen, schedule.doublings(model))
-        states, adjoints = maps.states(self.starts(model.order)), None
-        sides = [_sound(Runs(False, states[:, 1:], schedule.gains, schedule.inputs))]
-        if self._two_sided:
-            adjoints, noise = maps.adjoints(output_scales(model.C, sides[0].states))
-            sides.append(_sound(Runs(True, adjoints, schedule.gains, noise)))
-        errors = self._enrichment.sample_runs(model, sides)
-        if not abs(states).max() < _BLOWN:
-            return Round(model, states, adjoints, math.inf), False
-        error = math.prod(errors) if model.order < self._pencil.order else 0.0
-        noisy = any(e * r.variation < _NOISY * r.size for e, r in zip(errors, sides, strict=True))
-        return Round(model, states, adjoints, error), noisy
+    def follow_oscillations(self, model: Realization) -> None:
+        """Add a complex shift among those ringing poles of a projection that none is near."""
+        pencil = self._pencil
+        held = [s.imag for s in pencil.shifts if s.imag]
+        if (
+            self.basis.product.symmetric
+            or model.order < _FIRST_COMPLEX
+            or len(held) >= min(_MOST_COMPLEX, pencil.room)
+        ):
+            return
+        poles, slowest = np.linalg.eigvals(model.A), min(s.real for s in pencil.shifts)
+        ringing = poles.imag[(poles.imag > _QUALITY * (slowest + abs(poles.real)))]
+        ringing = ringing[ringing * self.schedule.level_lengths.min() < math.pi]
+        unserved = ringing[(abs(np.log(ringing[:, None] / held)) > math.log(_REACH)).all(1)]
+        if len(unserved) > 1:
+            pencil.factor([np.sort(unserved)[len(unserved) // 2] * complex(1 / _QUALITY / 2, 1)])
 
 
-def condensed(states: Array) -> Array:
-    """A few rows R, with R' R the mean of z z' over the states z."""
-    rows = states.reshape(-1, states.shape[-1])
-    return np.linalg.qr(rows, mode="r") / math.sqrt(len(rows))
+@contextlib.contextmanager
+def open_subspace(
+    plant: Dynamics, schedule: Schedule, starts: Array, progress: Progress, all_states: bool = False
+) -> Iterator[Subspace]:
+    """Factor the plant for the block's duration. `all_states` tells that each state is wanted."""
+    terms = (u * sp.csr_array(Nk) for u, Nk in zip(schedule.centre, plant.N, strict=True))
+    drift = np.zeros(len(plant.B)) if plant.drift is None else plant.drift
+    centred = plant._replace(
+        A=sum(terms, sp.csr_array(plant.A)), B=np.column_stack([plant.B, drift])
+    )
+    low, high = _SLOWEST / schedule.times[-1], _FASTEST / schedule.level_lengths.min()
+    ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, _SPACING))))
+    with (
+        one_blas_thread(),
+        np.errstate(all="ignore"),
+        contextlib.closing(Pencil(centred)) as pencil,
+    ):
+        progress.step("factoring")
+        while not (shifts := pencil.factor((OFF_ROUND * ladder).tolist())):
+            ladder *= 1.1
+        sources = _sources(centred.B, pencil, schedule, starts)
+        surveyed = centred._replace(B=sources, C=None if all_states else plant.C)
+        on_N = abs(schedule.gains).max((0, 1)) / math.sqrt(low)
+        product = choose_inner_product(pencil, surveyed, on_N, lambda: shifts)
+        yield Subspace(plant, Basis(centred, pencil, product), schedule, starts)
 
 
-def output_norms(C: Array, states: Array) -> Array:
-    """Each output's root mean square, without forming thousands of them."""
-    if len(C) > C.shape[1]:
-        return np.linalg.norm(condensed(states) @ C.T, axis=0)
-    return np.sqrt(((states @ C.T) ** 2).mean((0, 1)))
+def _distinct(starts: Array) -> Array:
+    return starts[list({start.tobytes(): j for j, start in enumerate(starts)}.values())].T
 
 
-def output_scales(C: Array, states: Array) -> Array:
-    """Each output's variation, but no less than the states resolve, and never zero."""
-    floor = _NOISY * np.linalg.norm(C, axis=1) * abs(states).max()
-    scales = np.maximum(output_norms(C, states - states.mean((0, 1))), floor)
-    return np.where(scales > 0, scales, 1)
-
-
-def _sound(runs: Runs) -> Runs:
-    """The steps before any blow-up, which still show where the basis is lacking."""
-    sound = abs(runs.states).max(2, keepdims=True) < _BLOWN
-    if sound.all():
-        return runs
-    return runs._replace(states=np.where(sound, runs.states, 0), ports=runs.ports * sound)
+def _sources(B: Array, pencil: Pencil, schedule: Schedule, starts: Array) -> Array:
+    """What drives the states, column by column, each at its true size."""
+    free = pencil.mass.times(_distinct(starts)) * _SLOWEST / schedule.times[-1]
+    sources = np.hstack([B * abs(schedule.inputs).max((0, 1)), free])
+    return sources[:, sources.any(0)]

@@ -1,0 +1,126 @@
+"""The simulation of a large plant through a projection that is made for these very runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._arguments.signals import Function, Signal
+from ..._linalg.matrices import Array
+from ..._runtime.progress import SILENT, Progress
+from ...equation.realization import Realization
+from ...errors import ConvergenceError, UnstableSystemError
+from ...solvers.criteria import Accuracy, Criterion, settle
+from ...system.dynamics import Dynamics
+from ..integrator import integrate_all
+from ..trajectory import Trajectory
+from .rounds import Aim, Rounds, include_growing_modes
+from .runs import OWN_SHARE, Round, Runs
+from .schedule import Schedule
+from .subspace import Subspace, open_subspace
+
+#: Below this order the rounds and two runs of the projection cost as much as stepping the plant.
+_LEAST_ORDER = 2500
+#: Rounding in a projection is too near a tolerance below this.
+_LEAST_RTOL = 1e-11
+#: The basis may have this many times the root of the plant's order, as its cost goes with k².
+_VECTORS_PER_ROOT, _LARGEST_BASIS = 3, 500
+#: From this share of that size on, a basis must be on course.
+_PATIENCE = 0.25
+#: The cheap runs take at least this many steps, and this many between two times of a function.
+_FEWEST_STEPS, _FUNCTION_STEPS = 128, 2
+#: They hold the inputs at this many levels, and as many more for each N_k.
+_LEVELS = 12
+#: They stop this far short of the tolerance, as two rounds with error control follow.
+_SLACK = 10.0
+#: The share of the tolerance that is left to the time steps.
+_STEPS_SHARE = 0.3
+#: As in stepping, a state's error may be this many times the tolerance.
+_STATE_SLACK = 10.0
+#: A state that stays below this share of the largest is resolved as if it reached it.
+_FAINT = 1e-5
+
+
+def integrate_projected(
+    dynamics: Dynamics,
+    signals: Sequence[Signal],
+    starts: Array,
+    rtol: float,
+    keep: bool,
+    progress: Progress = SILENT,
+) -> list[Trajectory] | None:
+    """As `integrate_all`, or None for a plant to be stepped: it is small, or does not settle."""
+    n = len(dynamics.B)
+    if n < _LEAST_ORDER or rtol < _LEAST_RTOL:
+        return None
+    most = min(int(_VECTORS_PER_ROOT * math.sqrt(n)), _LARGEST_BASIS)
+    lengths = np.diff(signals[0].times)
+    pieces = np.ceil(_FEWEST_STEPS * lengths / lengths.sum() - 1e-9).astype(int)
+    fewest = _FUNCTION_STEPS if any(isinstance(signal, Function) for signal in signals) else 1
+    schedule = Schedule(
+        signals, dynamics.inputs, _LEVELS * (1 + len(dynamics.N)), np.maximum(pieces, fewest)
+    )
+    with open_subspace(dynamics, schedule, starts, progress, all_states=keep) as space:
+        include_growing_modes(space, progress)
+        rounds = Rounds(space, Aim(rtol, False, most, int(_PATIENCE * most)), progress)
+        if not settle(rounds(), _criterion(space, _SLACK * rtol, False)).settled:
+            return None
+        simulation = _Simulation(space, signals, _STEPS_SHARE * rtol, progress)
+        try:
+            verdict = settle(rounds(simulation), _criterion(space, rtol / OWN_SHARE, keep))
+        except (UnstableSystemError, ConvergenceError):  # stepping tells if the plant is at fault
+            return None
+        if verdict.result is None or not (verdict.settled and simulation.accurate):
+            return None
+        C = verdict.result.model.C
+        return [
+            Trajectory(Z @ C.T, space.lift(Z.T).T if keep else None, True)
+            for Z in verdict.result.states
+        ]
+
+
+class _Simulation:
+    """Runs of a projection under the true inputs, with error control."""
+
+    def __init__(
+        self, space: Subspace, signals: Sequence[Signal], rtol: float, progress: Progress
+    ) -> None:
+        self._space, self._signals, self._rtol, self._progress = space, signals, rtol, progress
+        self.accurate = True
+
+    def __call__(self, model: Realization) -> Runs:
+        space, signals, k = self._space, self._signals, model.order
+        # The last coordinates are tiny. Mixed with the others, they need no accuracy of their own.
+        Q = np.linalg.qr(np.random.default_rng(k).standard_normal((k, k)))[0]
+        small = space.dynamics(model.projected(Q, Q))
+        runs = integrate_all(small, signals, space.starts(k) @ Q, self._rtol, True, self._progress)
+        self.accurate = all(run.accurate for run in runs)
+        states = np.array([run.states for run in runs])[:, 1:] @ Q.T
+        inputs = np.array([signal.with_one().samples[1:] for signal in signals])
+        gains = inputs[:, :, list(small.inputs)] - space.schedule.centre
+        return Runs(False, signals[0].times, states, gains, inputs)
+
+
+def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
+    """In every trace, each output and each wanted state has settled beside its own peak."""
+
+    def outputs(latest: Round, worse: Round) -> Accuracy:
+        C, moved = latest.model.C, []
+        for states, moves in zip(latest.states, latest.moves(worse), strict=True):
+            peaks, changes = abs(states @ C.T).max(0), abs(moves @ C.T).max(0)
+            moved.append(np.max(changes / space.resolved(peaks, states, rtol), initial=0))
+        return Accuracy(float(np.max(moved)), rtol)
+
+    def states(latest: Round, worse: Round) -> Accuracy:
+        moved = []
+        for pair in zip(latest.states, latest.moves(worse), strict=True):
+            peaks, changes = (abs(space.lift(Z.T)).max(1) for Z in pair)
+            moved.append((changes / np.maximum(peaks, _FAINT * peaks.max() + 1e-300)).max())
+        return Accuracy(float(np.max(moved)), _STATE_SLACK * rtol)
+
+    def residual(latest: Round, worse: Round) -> Accuracy:
+        return Accuracy(latest.error, rtol)
+
+    return Criterion(residual, outputs, *[states] * keep)

@@ -1,0 +1,165 @@
+"""The rounds of a compression: run the projection, sample its error, and grow the basis."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ..._runtime.memory import total_memory
+from ..._runtime.progress import Progress
+from ...equation.realization import Realization
+from .residuals import RunEnrichment
+from .runs import BLOWN, NOISE, Round, Runs, condensed, output_norms, output_scales, sizes
+from .schedule import Propagators
+from .subspace import Subspace
+
+#: Once an output is this small beside the states, adjoint states join the basis too, so that the
+#: two errors multiply. For a larger output they take more vectors than they save.
+_SMALL_OUTPUT = 3e-3
+#: The adjoint states of more outputs than this take more vectors than they save.
+_FEW_OUTPUTS = 12
+#: Outputs tell their size once the error in the states is below this.
+_RESOLVED = 0.01
+#: The rounds that are spent on errors that may be rounding alone.
+_NOISY_ROUNDS = 5
+#: Each such round counts as this much better than the last, so that the two are compared.
+_NOISY_GAIN = 10
+#: The states count as varying by at least this share of their size.
+_STILL = 1e-5
+#: A random state is followed to this accuracy, with this many vectors at most.
+_DISTURBANCE_TOL, _DISTURBANCE_VECTORS = 1e-3, 24
+#: If it grows by this factor, it has found an unstable mode.
+_AMPLIFIED = 3.0
+#: The bytes for each vector of the basis, for each state of the plant and each step of a run.
+_BYTES = 64
+
+
+#: The runs of a projection under the true inputs.
+Simulate = Callable[[Realization], Runs]
+
+
+class Aim(NamedTuple):
+    """What the rounds work towards, and how long."""
+
+    tol: float
+    #: Whether errors count beside the variation over all traces, or beside each trace's size.
+    variation: bool
+    #: The size of the basis at which to give up; from `patience` on, also if it is heading there.
+    most: int
+    patience: int
+
+    def scales(self, states: Array) -> Array:
+        """What each trace's errors are measured against; never zero."""
+        scales = sizes(states)
+        if self.variation:
+            scales[:] = max(np.linalg.norm(states.std((0, 1))), _STILL * scales.max())
+        return np.where(scales > 0, scales, 1)
+
+    def measured(self, states: Array) -> Array:
+        """The part of the states that counts, over its scale."""
+        origin = states.mean((0, 1)) if self.variation else 0
+        return (states - origin) / self.scales(states)[:, None, None]
+
+
+class Rounds:
+    """Ever better projections, each with its error in the states, as `settle` takes them."""
+
+    def __init__(self, space: Subspace, aim: Aim, progress: Progress) -> None:
+        self._space, self._aim, self._progress = space, aim, progress
+        self._enrichment = RunEnrichment(space.basis)
+        rows = space.basis.pencil.order + space.schedule.levels.size
+        self._most = min(aim.most, total_memory() // (_BYTES * rows))
+        #: The least error so far, for each size of the basis.
+        self._best: dict[int, float] = {}
+        #: The error at which the outputs will have settled, roughly.
+        self._needed = aim.tol
+        self._two_sided, self._first_adjoint_error = False, 0.0
+
+    def __call__(self, simulate: Simulate | None = None) -> Iterator[tuple[Round, float]]:
+        """Go on from the present basis. `simulate` takes the place of the schedule's cheap runs."""
+        basis, rank, spare = self._space.basis, math.inf, _NOISY_ROUNDS
+        while spare and len(basis) <= self._most:
+            self._progress.step(f"compressing, with {len(basis)} vectors")
+            latest, noisy = self._round(basis.model, simulate)
+            rank = min(latest.error, rank / _NOISY_GAIN) if noisy else latest.error
+            spare -= noisy
+            yield latest, rank
+            if not (self._is_on_course(latest) and self._enrichment.advance()):
+                return
+            self._space.follow_oscillations(latest.model)
+            self._attend_to_outputs(latest)
+
+    def _round(self, model: Realization, simulate: Simulate | None) -> tuple[Round, bool]:
+        """Run the projection and sample its error; also whether that may be rounding alone."""
+        space, schedule = self._space, self._space.schedule
+        starts, adjoints = space.starts(model.order), None
+        if self._two_sided or not simulate:
+            seen = model if self._two_sided else replace(model, C=model.C[:0])
+            maps = Propagators(schedule, seen, schedule.doublings(model))
+        if simulate:
+            runs = simulate(model)
+        else:
+            held = schedule.gains, schedule.inputs
+            runs = Runs(False, schedule.times, maps.states(starts)[:, 1:], *held)
+        states, runs = np.concatenate([starts[:, None], runs.states], axis=1), runs.sound()
+        sides = [runs.over(self._aim.scales(runs.states))]
+        if self._two_sided:
+            adjoints, noise = maps.adjoints(output_scales(model.C, sides[0].states))
+            runs = Runs(True, schedule.times, adjoints, schedule.gains, noise).sound()
+            sides.append(runs.over(sizes(runs.states)))
+        errors = self._enrichment.sample(model, sides)
+        if not abs(states).max() < BLOWN:
+            return Round(model, states, adjoints, math.inf), False
+        noisy = (errors < [NOISE * sizes(side.states).max() for side in sides]).any()
+        if self._two_sided:  # the adjoint error counts by how far it has fallen
+            self._first_adjoint_error = self._first_adjoint_error or min(errors[1], 1)
+            errors[1] /= self._first_adjoint_error or 1
+        error = float(errors.prod()) if model.order < space.basis.pencil.order else 0.0
+        return Round(model, states, adjoints, error), bool(noisy)
+
+    def _attend_to_outputs(self, latest: Round) -> None:
+        """Bring in the adjoint states, if an output is small beside the states."""
+        space, aim = self._space, self._aim
+        if not (0 < len(latest.model.C) <= _FEW_OUTPUTS and latest.error < _RESOLVED):
+            return
+        seen = space.sensitivities > 0
+        values = output_norms(latest.model.C[seen], aim.measured(latest.states))
+        smallness = max((values / space.sensitivities[seen]).min(initial=1), NOISE)
+        if smallness < _SMALL_OUTPUT:
+            if not self._two_sided:
+                space.seed_adjoints()
+            self._two_sided, self._needed = True, aim.tol * smallness
+
+    def _is_on_course(self, latest: Round) -> bool:
+        """Whether the error gets small enough in time, at its rate over the last half."""
+        size = latest.model.order
+        error = self._best[size] = min(latest.error, 1, *self._best.values())
+        if size < self._aim.patience or error <= self._needed:
+            return True
+        half = max((k for k in self._best if 2 * k <= size), default=0)
+        gained = math.log(self._best.get(half, 1) / error)
+        return math.log(error / self._needed) * (size - half) <= gained * (self._most - size)
+
+
+def include_growing_modes(space: Subspace, progress: Progress) -> None:
+    """Add what a random state grows into.
+
+    A mode that the inputs barely reach leaves no trace in the residual, yet may grow to dominate.
+    """
+    disturbed = space.disturbed()
+    aim = Aim(_DISTURBANCE_TOL, False, _DISTURBANCE_VECTORS, _DISTURBANCE_VECTORS)
+    states = np.zeros((1, 1, 1))
+    for latest, error in Rounds(disturbed, aim, progress)():
+        states = np.where(abs(latest.states).max(2, keepdims=True) < BLOWN, latest.states, 0)
+        if error < aim.tol:
+            break
+    norms = np.linalg.norm(states, axis=2)
+    grown = norms > _AMPLIFIED * norms[0, 0]
+    if grown.any():
+        _, values, modes = np.linalg.svd(condensed(states[grown] / norms[grown][:, None]), False)
+        space.basis.include(disturbed.lift(modes[values > aim.tol].T))

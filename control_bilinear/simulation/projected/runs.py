@@ -1,0 +1,88 @@
+"""The runs of a projection, and their sizes. Arrays have the shape (traces, times, ...)."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ...equation.realization import Realization
+
+#: An error of this share of the states' size may be rounding.
+NOISE = 1e-11
+#: A run has blown up once its states pass this; their squares are still finite.
+BLOWN = 1e100
+#: A projection's error is at most this share of its distance from one three times worse.
+OWN_SHARE = 0.5
+
+
+class Runs(NamedTuple):
+    """States or adjoint states, one for each step between the `times`, and what drives them."""
+
+    adjoint: bool
+    times: Array
+    states: Array
+    #: The factors of the N_k, and those of the columns of B or C'.
+    gains: Array
+    ports: Array
+
+    def sound(self) -> Runs:
+        """The steps before any blow-up, which still show where the basis is lacking."""
+        sound = abs(self.states).max(2, keepdims=True) < BLOWN
+        if sound.all():
+            return self
+        return self._replace(states=np.where(sound, self.states, 0), ports=self.ports * sound)
+
+    def over(self, scales: Array) -> Runs:
+        """Each trace divided by its scale."""
+        scales = np.where(scales > 0, scales, 1).reshape(-1, 1, 1)
+        return self._replace(states=self.states / scales, ports=self.ports / scales)
+
+
+class Round(NamedTuple):
+    """A projection about the centre, its runs, and the product of their relative errors."""
+
+    model: Realization
+    #: From the starts on.
+    states: Array
+    adjoints: Array | None
+    error: float
+
+    def moves(self, worse: Round) -> Array:
+        """The change of the states since an earlier round, whose basis begins this one's."""
+        moves = self.states.copy()
+        moves[:, :, : worse.model.order] -= worse.states
+        return moves
+
+
+def sizes(states: Array) -> Array:
+    """The typical norm of the states in each trace."""
+    return np.sqrt((states**2).sum(2).mean(1))
+
+
+def condensed(states: Array) -> Array:
+    """A few rows R, with R' R the mean of z z' over the states z."""
+    rows = states.reshape(-1, states.shape[-1])
+    return np.asarray(np.linalg.qr(rows, mode="r")) / math.sqrt(len(rows))
+
+
+def output_norms(C: Array, states: Array) -> Array:
+    """Each output's root mean square, without forming thousands of them."""
+    if len(C) > C.shape[1]:
+        return np.linalg.norm(condensed(states) @ C.T, axis=0)
+    return np.sqrt(((states @ C.T) ** 2).mean((0, 1)))
+
+
+def variations(C: Array, states: Array) -> Array:
+    """Each output's root mean square about its mean."""
+    return output_norms(C, states - states.mean((0, 1)))
+
+
+def output_scales(C: Array, states: Array) -> Array:
+    """Each output's variation, but no less than the states resolve, and never zero."""
+    scales = np.maximum(
+        variations(C, states), NOISE * np.linalg.norm(C, axis=1) * abs(states).max()
+    )
+    return np.where(scales > 0, scales, 1)

@@ -1,0 +1,100 @@
+"""Simulation through a projection, against stepping: it is right, or it declines."""
+
+import numpy as np
+import plants
+import pytest
+import scipy.sparse as sp
+
+import control_bilinear as cb
+from control_bilinear._arguments.signals import Function, Samples
+from control_bilinear.simulation.integrator import integrate_all
+from control_bilinear.simulation.projected import integration
+from control_bilinear.system.dynamics import Dynamics
+
+RTOL = 1e-7
+HEAT = cb.models.heat(20)
+TIMES = np.linspace(0, 0.2, 41)
+SINE = Samples(TIMES, np.sin(50 * TIMES)[:, None])
+
+
+@pytest.fixture(autouse=True)
+def _small_plants_too(monkeypatch):
+    monkeypatch.setattr(integration, "_LEAST_ORDER", 0)
+    monkeypatch.setattr(integration, "_VECTORS_PER_ROOT", 7)
+
+
+def projected(sys, *signals, start=0.0, keep=False):
+    """Whether the projection was used; if so, it agrees with stepping."""
+    arguments = Dynamics.of(sys), signals, np.broadcast_to(start, (len(signals), sys.nstates))
+    runs = integration.integrate_projected(*arguments, RTOL, keep)
+    if runs is None:
+        return False
+    for run, exact in zip(runs, integrate_all(*arguments, RTOL / 30, keep), strict=True):
+        assert (abs(run.outputs - exact.outputs) <= 2 * RTOL * abs(exact.outputs).max(0)).all()
+        if keep:
+            assert (abs(run.states - exact.states) <= 20 * RTOL * abs(exact.states).max(0)).all()
+    return True
+
+
+def with_outputs(sys, C):
+    return cb.BilinearSS(sys.A, sys.N, sys.B, C, E=sys.E)
+
+
+def test_states_with_a_mass_matrix_a_drift_and_a_rough_start(monkeypatch):
+    monkeypatch.setattr(integration, "_VECTORS_PER_ROOT", 12)
+    flow, rng = plants.nonsymmetric_mass(20), np.random.default_rng(0)
+    sys = cb.BilinearSS(flow.A, flow.N, flow.B, flow.C, E=flow.E, drift=np.ones(400))
+    assert projected(sys, SINE, start=rng.uniform(0, 0.1, 400), keep=True)
+
+
+def test_each_trace_is_accurate_beside_its_own_peak():
+    B = np.column_stack([HEAT.B, 1e-9 * np.eye(400)[250]])
+    sys = cb.BilinearSS(HEAT.A, [HEAT.N[0], 0 * HEAT.A], B, HEAT.C)
+    assert projected(sys, *(Samples(TIMES, np.tile(u, (41, 1))) for u in ([1, 0], [0, 1], [0, 0])))
+
+
+def test_a_logarithmic_grid():
+    times = np.concatenate([[0], np.geomspace(1e-6, 10, 30)])
+    assert projected(HEAT, Samples(times, np.full((31, 1), -5.0)))
+
+
+def test_a_function_that_is_zero_at_every_sample():
+    assert projected(HEAT, Function(TIMES[::20], lambda t: np.sin(20 * np.pi * t) ** 3, 1))
+
+
+def test_a_pulse_of_one_sample():
+    assert projected(HEAT, Samples(TIMES, -20 * np.eye(41, 1, -30)))
+
+
+def test_a_start_that_is_a_mode():
+    mode = np.linalg.eigh(HEAT.A.toarray())[1][:, -1]
+    assert projected(HEAT, Samples(TIMES, np.zeros((41, 1))), start=mode)
+
+
+def test_a_plant_that_the_input_makes_unstable():
+    assert projected(HEAT, Samples(TIMES, np.full((41, 1), 15.0)))
+
+
+@pytest.mark.parametrize("stop", [1e-4, 2e-3, 1e-2, 5e-2])
+def test_a_far_sensor_with_a_tiny_output(stop):
+    sys = with_outputs(HEAT, np.eye(400)[[10, 390]])
+    used = projected(sys, Samples(TIMES / 0.2 * stop, SINE.samples))
+    assert used or stop < 0.05
+
+
+@pytest.mark.parametrize("stop", [20, 150, 250])
+def test_a_wave_on_its_way_to_the_sensor(stop):
+    sys = with_outputs(plants.spring_chain(200, 1e-4, 1e-4), np.eye(400)[190])
+    assert not projected(sys, Samples(TIMES / 0.2 * stop, SINE.samples))
+
+
+@pytest.mark.parametrize("link", [1e-6, 1e-9])
+def test_an_unstable_state_that_is_barely_reached_and_barely_seen(link):
+    column = sp.coo_array(([link], ([399], [0])), shape=(400, 1))
+    A = sp.block_array([[HEAT.A, column], [column.T, [[400.0]]]])
+    sys = cb.BilinearSS(A, sp.block_diag([HEAT.N[0], [[0]]]), [*HEAT.B[:, 0], 0], [*HEAT.C[0], 0])
+    assert not projected(sys, SINE)
+
+
+def test_an_overflow_is_left_to_stepping():
+    assert not projected(HEAT, Samples(TIMES, np.full((41, 1), 1000.0)))
