@@ -19,6 +19,7 @@ from ..system.dynamics import Dynamics
 from .data import Response, ResponseList
 from .horizon import choose_times
 from .integrator import Trajectory, integrate_all
+from .projected.integration import integrate_projected
 
 _SMALLEST_RTOL = 1e-13
 
@@ -95,7 +96,7 @@ def _simulate(experiment: Experiment, options: Options, progress: Progress) -> l
         "Leave return_states off, or use fewer timepts.",
     )
     task = Dynamics.of(sys), signals, starts, options.rtol, options.keep, progress
-    return integrate_all(*task, mapper)
+    return integrate_projected(*task) or integrate_all(*task, mapper)
 
 
 def _wrap(experiment: Experiment, runs: list[Trajectory], options: Options) -> Response:

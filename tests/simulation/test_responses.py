@@ -9,6 +9,7 @@ from oracles import assert_close, changed, pair, scalar, simulate
 from plants import many_inputs, nonsymmetric_mass, random_plant, spring_chain
 
 import control_bilinear as cb
+from control_bilinear.simulation import experiment
 
 
 def test_a_pulse_of_one_sample():
@@ -134,3 +135,13 @@ def test_constant_terms(copies):
     assert_close(cb.initial_response(sys, t).outputs, 5 - 1.5 * np.expm1(-2 * t), 1e-7)
     assert_close(cb.step_response(sys, t).outputs, 5 - 4 * np.expm1(-t), 1e-7)
     assert_close(cb.forced_response(sys, t, lambda t: 1).outputs, 5 - 4 * np.expm1(-t), 1e-7)
+
+
+def test_a_large_plant_is_projected_and_keeps_its_constant_terms(monkeypatch):
+    heat, times = cb.models.heat(50), np.linspace(0, 0.2, 11)
+    plant = cb.BilinearSS(heat.A, heat.N, heat.B, heat.C, 2, drift=1, offset=5)
+    with monkeypatch.context() as patch:
+        patch.setattr(experiment, "integrate_projected", lambda *task: None)
+        stepped = cb.forced_response(plant, times, -times).outputs
+    monkeypatch.delattr(experiment, "integrate_all")
+    assert_close(cb.forced_response(plant, times, -times).outputs - 5, stepped - 5, 1e-7)
