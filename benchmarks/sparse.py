@@ -17,8 +17,7 @@ WINDOW, BAND = cb.TimeWindow(0, 0.05), cb.FrequencyBand(0, 2)
 COLUMNS = "Model", "Ours", "Peak memory", "Baseline", "Its time", "Ours over the baseline"
 
 
-def ours(plant, order, interval=None, method="truncate"):
-    repeats = 3 if plant.nstates < 100_000 else 1
+def ours(plant, order, interval=None, method="truncate", repeats=3):
     return best_time(partial(cb.bilinear_reduce, plant, order, method, interval), repeats)[0]
 
 
@@ -33,9 +32,9 @@ def symmetric_splu(plant):
 
 
 def without_the_extra(plant, order):
-    """Truncation in a process that cannot import the faster factors."""
+    """One truncation, in a process that cannot import the faster factors."""
     sys.modules["rslab"] = None
-    return ours(plant, order)
+    return ours(plant, order, repeats=1)
 
 
 def pymor(plant, order):
@@ -104,7 +103,7 @@ def giants():
     """Run only by name, as these need the extra `fast` and up to 12 GB."""
     header("Model", "States", "Truncation to order 10", "Peak memory")
     for name, plant in ("`heat(1000)`", cb.models.heat(1000)), ("60³ cube", plants.cube(60)):
-        seconds, peak = isolated(ours, plant, 10)
+        seconds, peak = isolated(partial(ours, repeats=1), plant, 10)
         row(name, f"{plant.nstates:,}", f"{figure(seconds)} s", f"{figure(peak)} GB")
 
 

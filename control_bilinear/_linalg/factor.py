@@ -17,6 +17,8 @@ _EQUAL_SUMS = 1.2
 _MOST_SWEEPS = 200
 #: At this condition number a solution has at most one right digit.
 _SINGULAR = 0.1 / EPS
+#: The rounding of a row sum, by which a row with the sum zero may seem to lack dominance.
+_SUM_ROUNDING = 8 * EPS
 #: A row is strictly dominant by this much, which the rounding of an assembly cannot fake.
 _DOMINANT = 1e-8
 #: Beside a unit diagonal, a smaller eigenvalue may be a zero that rounding has moved.
@@ -27,7 +29,7 @@ class Factor:
     """LU factors of a square matrix, equilibrated first so that pivoting ignores its units.
 
     Raises `numpy.linalg.LinAlgError` if the matrix is singular: to working precision with
-    `check`, and else exactly. Raises `TooLargeError` if sparse factors run out of memory. These
+    `check`, and else exactly. Raises `MemoryError` if sparse factors do not fit. These
     must be freed in the thread that made them. While one lives, others with the same pattern
     reuse its ordering, if the extra `fast` is installed.
     """
@@ -95,7 +97,7 @@ def is_definite(S: Matrix) -> bool:
     if not (diagonal > 0).all():
         return False
     excess = 2 - abs(S).sum(1) / diagonal
-    if excess.min() > -8 * EPS:
+    if excess.min() > -_SUM_ROUNDING:
         count, labels = connected_components(S, directed=False)
         if len(np.unique(labels[excess > _DOMINANT])) == count:
             return True

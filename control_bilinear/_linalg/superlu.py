@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from ..errors import TooLargeError
 from .matrices import Array, Matrix
 
 #: A diagonal entry with this share of its column's absolute sum is seldom passed over as a pivot.
@@ -48,9 +47,9 @@ class SuperLU:
         return bool(np.array_equal(lu.perm_r, lu.perm_c) and lu.U.diagonal().min() > 0)
 
 
-def out_of_memory(order: int, advice: str = "") -> TooLargeError:
-    """The error for sparse factors that do not fit."""
-    return TooLargeError(
+def out_of_memory(order: int, advice: str = "") -> MemoryError:
+    """The error for factors that do not fit. No handler of a bad value or model catches it."""
+    return MemoryError(
         f"the sparse factors of a matrix of order {order:,} ran out of memory. Use a coarser "
         f"model or a machine with more memory.{advice}"
     )

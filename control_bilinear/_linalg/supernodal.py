@@ -19,7 +19,6 @@ import numpy as np
 
 from .._runtime.extra import rslab
 from .._runtime.memory import room_for
-from ..errors import TooLargeError
 from .matrices import Array, Matrix
 from .superlu import out_of_memory
 
@@ -76,8 +75,6 @@ class Ordering:
                 return None
             with _room(analysis.memory_plan(matrix.dtype.name)["peak_bytes"], analysis.n):
                 factors = Supernodal(analysis.factor(matrix), self._symmetric)
-        except TooLargeError:
-            raise
         except RuntimeError:  # a zero pivot, which another order of pivots may avoid
             return None
         return factors if factors.solves(matrix) else None

@@ -20,6 +20,9 @@ from .pencil import Pencil
 
 Map = Callable[[Array], Array]
 
+#: New units must gain this factor; far more to displace an energy, which keeps projections stable.
+_WORTH_SCALING, _WORTH_THE_ENERGY = 4, 300
+
 
 def same(X: Array) -> Array:
     """The identity."""
@@ -102,7 +105,7 @@ def _scaled_product(
     resolvents = ((s.real, resolvent(s)) for s in shifts)
     reach, sight = typical_squares(resolvents, couple, dynamics.B, dynamics.C)
     A, N = (scale_rows_columns(pencil.lumped(M), 1 / base, base) for M in (pencil.A, N))
-    worthwhile = 4 if energy is None else 300
+    worthwhile = _WORTH_SCALING if energy is None else _WORTH_THE_ENERGY
     scales = StateScaling(A, [N]).best(reach / base**2, sight * base**2, worthwhile)
     if scales is None and energy is not None:
         return energy
