@@ -153,7 +153,7 @@ def test_lack_of_memory_is_neither_a_pole_nor_a_singular_matrix(monkeypatch, fai
     for call in [
         lambda: cb.BilinearSS(plant.A, plant.N, plant.B, plant.C, E=-plant.A),
         lambda: cb.h2_norm(plant),
-        lambda: cb.bilinear_reduce(plant, 2, inputs=cb.InputRange(-1, 0), timepts=1.0),
+        lambda: cb.bilinear_reduce(plant, 2, inputs=cb.InputRange(-1, 0), timepts=times),
         lambda: cb.series_radius(plant),
         lambda: cb.bilinear_reduce(plant, 2),
         lambda: cb.bilinear_reduce(plant, 2, "truncate", cb.TimeWindow(0, 1)),
