@@ -6,8 +6,6 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import psutil
-
 
 def row(*cells):
     """Print a row of a Markdown table."""
@@ -49,6 +47,8 @@ def _with_peak(function, *args):
 
 def _peak_bytes():
     if sys.platform == "win32":
+        import psutil
+
         return psutil.Process().memory_info().peak_wset
     if sys.platform == "linux":  # there, ru_maxrss would carry over the parent's peak
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

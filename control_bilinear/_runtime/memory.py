@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import proclimits
-import psutil
 
 from ..errors import TooLargeError
 
@@ -16,7 +15,11 @@ from ..errors import TooLargeError
 @functools.cache
 def total_memory() -> int:
     """Bytes of memory of this machine, or the limit of its container or Windows job."""
-    budget, total = proclimits.get_memory_budget(), psutil.virtual_memory().total
+    budget, total = proclimits.get_memory_budget(), proclimits.get_machine_memory_bytes()
+    if total is None:  # neither Linux, Windows nor macOS
+        import psutil
+
+        total = psutil.virtual_memory().total
     return total if budget is None else min(total, budget.limit)
 
 
@@ -65,6 +68,8 @@ def room_for(nbytes: int) -> Iterator[None]:
 
 
 def _fits(nbytes: int) -> bool:
+    import psutil  # here, as only large plants need it
+
     try:
         np.empty(nbytes, np.uint8)  # touches no page, but meets a limit on the address space
     except MemoryError:

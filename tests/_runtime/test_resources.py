@@ -1,7 +1,9 @@
 import multiprocessing
 import os
+import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
+from pathlib import Path
 from types import SimpleNamespace
 
 import proclimits
@@ -48,9 +50,20 @@ def test_a_system_without_the_posix_calls(limits, monkeypatch):
     for name in ("sysconf", "sched_getaffinity"):
         monkeypatch.delattr(os, name, raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: 12)
+    monkeypatch.setattr(proclimits, "get_machine_memory_bytes", lambda: None)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=2**37))
     limits()
     assert (threads.cores(), memory.total_memory()) == (12, 2**37)
+
+
+@pytest.mark.slow
+def test_the_benchmarks_start_without_the_module_resource():
+    script = "import sys; sys.modules['resource'] = None; import dense, run, sparse"
+    root = Path(__file__).parents[2]
+    path = os.pathsep.join(map(str, (root, root / "benchmarks")))
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": path}, check=True
+    )
 
 
 def test_claims_that_do_not_fit_together_take_turns(limits):
