@@ -92,7 +92,8 @@ def bilinear_reduce(
         The times of those signals. With a range, they give the length of the runs.
     initial_states : (n,) or (n, k) array_like, optional
         The states that runs start from; ``rom.reduction.project`` maps them into the model. By
-        default runs start from the zero state, which is then the model's zero state too.
+        default runs start from the zero state, which is then the model's zero state too. In the
+        H2 error, the starts and a drift count as further inputs.
     error_tol : float, optional
         Without `orders`, the error to meet with the smallest order found: the simulated error
         with `inputs`, by default 0.01, and else the relative H2 error, by default 0.001.

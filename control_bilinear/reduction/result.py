@@ -42,7 +42,10 @@ def finish(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
     rom, method, result = _system(sys, request, reduced), request.method, reduced.result
     rom.reduction = report = _report(request, reduced)
     subject = f"method {method!r} at order {rom.nstates}"
-    warn_unconverged(subject, reduced.outcome, f"relative error is {report.relative_error:.3g}")
+    if reduced.outcome.converged is False:
+        warn_unconverged(
+            subject, reduced.outcome.shortfall, f"relative error is {report.relative_error:.3g}"
+        )
     if reduced.warn_unstable and not report.stable:
         warn(
             f"{subject} gave an unstable model, with a pole at real part {result.abscissa:.3g}. "
@@ -82,10 +85,9 @@ def _warn_of_rounding(subject: str, result: Candidate) -> None:
         )
 
 
-def warn_unconverged(subject: str, outcome: Outcome, figure: str) -> None:
-    """Warn if a method did not converge. `figure` continues the word 'Its'."""
-    if outcome.converged is False:
-        warn(f"{subject} did not converge {outcome.shortfall}. Its {figure}.", ConvergenceWarning)
+def warn_unconverged(subject: str, shortfall: str, figure: str) -> None:
+    """Warn that a method did not converge. `figure` continues the word 'Its'."""
+    warn(f"{subject} did not converge {shortfall}. Its {figure}.", ConvergenceWarning)
 
 
 def _system(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:

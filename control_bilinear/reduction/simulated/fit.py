@@ -49,7 +49,7 @@ class Fit:
         response = Response(training, start)
         self._descent = Descent(response.model, response.squared)
         self._errors: list[float] = []
-        self._converged = False
+        self._is_cut = False
 
     @property
     def history(self) -> list[float]:
@@ -95,20 +95,25 @@ class Fit:
             descent.finished = True
         return self
 
-    def run(self, training: Training, request: Request, goal: float | None = None) -> Fit:
-        """Go on until the gains are small, or until a goal is met or out of reach."""
-        while not (self._converged or self._descent.finished):
-            rounds, left = (
-                len(self._errors) - 2,
-                (request.max_iter or _MAX_ITER) + 1 - len(self.history),
-            )
+    def run(
+        self,
+        training: Training,
+        request: Request,
+        goal: float | None = None,
+        most: float = math.inf,
+    ) -> Fit:
+        """Go on until the gains are small, a goal is met or out of reach, or for `most` iterations."""
+        effort, until = training.effort(self._best[0].order), len(self.history) + most
+        while not self._descent.finished and len(self.history) + ROUND <= until:
+            rounds = len(self._errors) - 2
             # Two rounds are looked at together, as a single one may stall by chance.
             ratio = math.sqrt(self.error / self._errors[-3]) if rounds > 0 else 0
-            self._converged = rounds > 1 and not 1 - ratio >= (
-                request.tol or _GAIN * rounds * training.effort(self._best[0].order)
-            )
-            is_decided = goal is not None and not self.error * ratio**_HOPE <= goal < self.error
-            if self._converged or is_decided or left <= 0:
+            if rounds > 1 and not 1 - ratio >= (request.tol or _GAIN * rounds * effort):
+                break
+            if goal is not None and not self.error * ratio**_HOPE <= goal < self.error:
+                break
+            if (left := (request.max_iter or _MAX_ITER) + 1 - len(self.history)) <= 0:
+                self._is_cut = True
                 break
             self.step(training, request.progress, min(left, ROUND))
         return self
@@ -116,10 +121,7 @@ class Fit:
     def result(self) -> Found:
         """The best model, with the record up to it."""
         model, at_margin, length = self._best
-        history, converged = (
-            np.sqrt(self.history[:length]),
-            self._converged or self._descent.finished,
-        )
+        history, converged = np.sqrt(self.history[:length]), not self._is_cut
         shortfall = (
             f"in {len(self.history) - 1} iterations, and gave its best iterate. "
             "Raise max_iter or tol"

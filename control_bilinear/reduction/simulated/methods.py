@@ -27,6 +27,11 @@ _GROWTH, _PATIENCE = 0.15, 12
 _HIGHEST = 100
 #: As a start, an iteration need not converge.
 _START_ITER = 10
+#: Once a search has an answer and has done the work of so many small iterations, about half a
+#: minute, it stops looking for a lower order.
+_SEARCH_WORK = 500
+#: The model that it ends with may take the work of so many more.
+_POLISH = 200
 
 
 class Methods:
@@ -60,12 +65,12 @@ class Methods:
         is_fit = self._request.method == "optimal"
         return min(errors) / _FIT_GAIN ** (is_fit / self.training.effort(order))
 
-    def reduce(self, order: int, mapper: Mapper = serial) -> Found:
+    def reduce(self, order: int, mapper: Mapper = serial, most: float = math.inf) -> Found:
         """The requested method's model."""
         request, order = self._request, min(order, self.rank)
         if request.method != "optimal":
             return self._by(request, order)
-        best = self._fit(order, mapper).run(self.training, request).result()
+        best = self._fit(order, mapper).run(self.training, request, most=most).result()
         # Residualization has a D to spend, which the fit otherwise leaves as the plant has it.
         with contextlib.suppress(*BREAKDOWNS):
             rival = self._by(replace(request, method="matchdc", guess="truncate"), order)
@@ -78,10 +83,20 @@ class Methods:
         """The smallest order found that meets the goal on the held-out runs, or else the best."""
         request = self._request
 
+        def affordable(order: int) -> float:
+            """The iterations that are left."""
+            if not any(fit.error <= goal for fit in self._fits.values()):
+                return math.inf
+            done = sum(len(fit.history) * self.training.effort(k) for k, fit in self._fits.items())
+            return (_SEARCH_WORK - done) / self.training.effort(order)
+
         def error_at(order: int) -> float:
+            if order not in self._fits and affordable(order) <= 0:
+                return math.inf
             try:
                 if request.method == "optimal":
-                    return self._fit(order, mapper).run(self.training, request, goal).error
+                    fit = self._fit(order, mapper)
+                    return fit.run(self.training, request, goal, affordable(order)).error
                 reduced = self._by(request, order)
             except BREAKDOWNS:
                 return math.inf
@@ -90,8 +105,9 @@ class Methods:
         last = min(self.rank, _HIGHEST)
         first, _ = smallest_order(self.guide, goal, 1, last, last, 2 * _GROWTH)
         growth = _GROWTH * (request.method == "optimal")
+        order, _ = smallest_order(error_at, goal, first, last, _PATIENCE, growth)
         return self.reduce(
-            smallest_order(error_at, goal, first, last, _PATIENCE, growth)[0], mapper
+            order, mapper, max(affordable(order), _POLISH / self.training.effort(order))
         )
 
     def _fit(self, order: int, mapper: Mapper) -> Fit:

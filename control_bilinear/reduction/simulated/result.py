@@ -93,7 +93,10 @@ def warn_of_model(rom: BilinearSS, training: Training, reduced: Found, request: 
     """Warn of what falls short in one model."""
     report, scenario = rom.reduction, training.scenario
     subject = f"method {request.method!r} at order {rom.nstates}"
-    warn_unconverged(subject, reduced, f"simulated error is {report.simulated_error:.3g}")
+    if reduced.converged is False:
+        warn_unconverged(
+            subject, reduced.shortfall, f"simulated error is {report.simulated_error:.3g}"
+        )
     if (
         request.keep_stable
         and (point := training.margin.unstable_point(reduced.model.F)) is not None

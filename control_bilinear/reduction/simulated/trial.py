@@ -18,7 +18,7 @@ from .scenario import Purpose
 from .training import Training
 
 #: The most runs. With these, the figure varies by about a fifth from one draw to the next.
-_RUNS = 32
+_RUNS = 24
 #: The fewest samples of a run. They lie between those of the training runs.
 _SAMPLES = 401
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
