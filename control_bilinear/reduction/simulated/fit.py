@@ -102,7 +102,7 @@ class Fit:
         goal: float | None = None,
         most: float = math.inf,
     ) -> Fit:
-        """Go on until the gains are small, a goal is met or out of reach, or for `most` iterations."""
+        """Go on for up to `most` iterations, until the gains are small or a goal is decided."""
         effort, until = training.effort(self._best[0].order), len(self.history) + most
         while not self._descent.finished and len(self.history) + ROUND <= until:
             rounds = len(self._errors) - 2

@@ -10,15 +10,15 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..._linalg.matrices import Array
 
-#: Levels last for this fraction of a run or longer, on average.
-_SHORTEST_DWELL = 0.01
+#: Levels last for this fraction of a run or longer, on average; the ends of the range for longer.
+_SHORTEST_DWELL, _SHORTEST_SWITCH = 0.01, 0.025
 #: The kinds of run, in turn. Steps alone let a fit overtrain.
 MIXED = ("steps", "waves", "smooth", "steps", "switching", "waves", "smooth", "constant")
 #: Jumps across the whole range leave the largest errors, so a test has more of them.
 HARSH = ("switching", "waves", "steps", "switching", "smooth", "waves", "steps", "constant")
 #: Among several inputs, each is constant in this share of the runs.
 _RESTING = 0.15
-#: The golden ratio spreads the runs' speeds evenly, however few the runs are.
+#: The golden ratio spreads the speeds of each kind evenly, however few the runs are.
 _SPREAD = (math.sqrt(5) - 1) / 2
 
 
@@ -32,7 +32,8 @@ def in_range(
     """
     v = np.empty((len(t), runs, len(rates)))
     for run in range(runs):
-        kind, speed = kinds[run % len(kinds)], (run * _SPREAD + 0.1 * rng.random()) % 1
+        turn, place = divmod(run, len(kinds))
+        kind, speed = kinds[place], (turn * _SPREAD + place / len(kinds) + 0.1 * rng.random()) % 1
         shared, together = rng.integers(2**32), (0, bilinear, 0, 0, len(rates))[run % 5]
         for k, rate in enumerate(rates):
             source = np.random.default_rng(shared) if k < together else rng
@@ -50,7 +51,8 @@ def _levels(rng: np.random.Generator, count: int) -> Array:
 
 
 def _moving(rng: np.random.Generator, t: Array, kind: str, speed: float, rate: float) -> Array:
-    dwell = min(max(_SHORTEST_DWELL, np.pi / rate), 1) ** speed
+    shortest = _SHORTEST_SWITCH if kind == "switching" else _SHORTEST_DWELL
+    dwell = min(max(shortest, np.pi / rate), 1) ** speed
     if kind == "waves":
         top = min(np.pi / dwell, rate)
         return _waves(rng, t, top * rng.uniform(0.4, 1, 3))

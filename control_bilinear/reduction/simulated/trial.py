@@ -17,8 +17,8 @@ from .reference import make_reference, thin
 from .scenario import Purpose
 from .training import Training
 
-#: The most runs. With these, the figure varies by about a fifth from one draw to the next.
-_RUNS = 24
+#: The most runs, and half as many for a plant with more states than this, whose runs cost more.
+_RUNS, _LARGE = 48, 1000
 #: The fewest samples of a run. They lie between those of the training runs.
 _SAMPLES = 401
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
@@ -85,7 +85,7 @@ def fresh_trial(
 ) -> Trial:
     """Runs that have played no part in anything; other ones for each attempt."""
     scenario, purpose = training.scenario, Purpose.TEST + attempt
-    runs = min(len(training.runs.held.starts), _RUNS)
+    runs = min(len(training.runs.held.starts), _RUNS // (2 if sys.nstates > _LARGE else 1))
     v = scenario.draw(purpose, runs, np.linspace(0, 1, max(_SAMPLES, training.steps)))
     return Trial(sys, training, v, scenario.start_of(purpose, runs), expected, request)
 
