@@ -24,7 +24,7 @@ def error_of(case, sys, test, start=None):
     try:
         if start is None:
             return cases.simulated_error(exact, case.outputs(sys, t, u, 1e-6))
-        outputs = cb.forced_response(sys, t, u, start, rtol=1e-5, squeeze=False).outputs
+        outputs = cb.forced_response(sys, t, u, start, rtol=1e-4, squeeze=False).outputs
     except (cb.UnstableSystemError, cb.ConvergenceError):
         return np.inf
     with np.errstate(over="ignore"):
@@ -41,8 +41,8 @@ def _runs(case, seed, count):
 def operator_inference(case):
     """The best model and its start, by the error on held-out runs.
 
-    It gets exact derivatives and inputs scaled to [-1, 1]. The search covers the regularization, and
-    whether the states are taken about their mean. The outputs follow by least squares.
+    It gets exact derivatives and inputs scaled to [-1, 1]. The search covers the regularization,
+    and whether the states are taken about their mean. The outputs follow by least squares.
     """
     import opinf
 

@@ -1,10 +1,21 @@
-"""Run all benchmarks, or those named: dense, sparse, methods, simulation, export."""
+"""Run all benchmarks, or those named: `python benchmarks/run.py fitting sparse`."""
 
 import importlib
 import sys
 
+PARTS = [
+    "fitting",
+    "dense",
+    "sparse",
+    "methods",
+    "simulation",
+    "large_simulation",
+    "export",
+    "files",
+]
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("dense", "sparse", "methods", "simulation", "export"):
+    for name in sys.argv[1:] or PARTS:
         module = importlib.import_module(name)
         print(f"\n## {module.__doc__}", flush=True)
         module.main()

@@ -15,7 +15,9 @@ _SHORTEST_DWELL, _SHORTEST_SWITCH = 0.01, 0.025
 #: The kinds of run, in turn. Steps alone let a fit overtrain.
 MIXED = ("steps", "waves", "smooth", "steps", "switching", "waves", "smooth", "constant")
 #: Jumps across the whole range leave the largest errors, so a test has more of them.
-HARSH = ("switching", "waves", "steps", "switching", "smooth", "waves", "steps", "constant")
+HARSH = ("switching", "waves", "steps", "switching", "smooth", "waves", "switching", "constant")
+#: Speeds go from 0, a change in each run, to 1. Slower than this is as good as a constant.
+_SLOWEST = 0.15
 #: Among several inputs, each is constant in this share of the runs.
 _RESTING = 0.15
 #: The golden ratio spreads the speeds of each kind evenly, however few the runs are.
@@ -34,6 +36,7 @@ def in_range(
     for run in range(runs):
         turn, place = divmod(run, len(kinds))
         kind, speed = kinds[place], (turn * _SPREAD + place / len(kinds) + 0.1 * rng.random()) % 1
+        speed = _SLOWEST + (1 - _SLOWEST) * speed
         shared, together = rng.integers(2**32), (0, bilinear, 0, 0, len(rates))[run % 5]
         for k, rate in enumerate(rates):
             source = np.random.default_rng(shared) if k < together else rng
