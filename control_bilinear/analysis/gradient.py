@@ -93,6 +93,6 @@ def _through_rest(gradient: Gradient, rom: BilinearSS) -> Gradient:
     A, N, B, C = gradient
     factor = Factor(rom.A)
     rest = -factor.solve(rom.drift)
-    on_rest = sum(Nk.T @ column for Nk, column in zip(rom.N, B.T, strict=True))
+    on_rest = np.sum([Nk.T @ column for Nk, column in zip(rom.N, B.T, strict=True)], axis=0)
     A = A - np.outer(factor.solve(on_rest, transpose=True), rest)
     return Gradient(A, N + B.T[:, :, None] * rest, B, C)

@@ -18,6 +18,8 @@ from ..errors import ConvergenceError
 RADIUS_LIMIT = 1 - 1e-10
 #: The relative residual at which a radius is exact for all purposes.
 _EXACT = 1e-10
+#: Below this relative residual, the residual alone tells how good a radius is.
+_LOCKED = 1e-6
 #: After this many terms from the identity, the radius decides sooner than more of them would.
 _MOST_TERMS = 10
 #: A term from the identity with a norm below this proves convergence, in spite of rounding.
@@ -27,13 +29,13 @@ _HEAD_START = 4
 #: The products times the cubed order that go to digits which no decision needs: under a second.
 _SPARE_WORK = 3e8
 #: A radius that has not settled after this many products will not.
-_MOST_PRODUCTS = 200
-#: The Krylov vectors that are held: 10 to 40, and within that at most 1.6 GB.
-_VECTORS, KRYLOV_ENTRIES = (10, 40), 2e8
+_MOST_PRODUCTS = 120
+#: A restart loses much, so it comes only when the Krylov vectors take 1.6 GB, and after 10.
+KRYLOV_ENTRIES, _LEAST_VECTORS = 2e8, 10
 
 
 class Effort(NamedTuple):
-    """The relative residual to aim at, and that which is accepted after some products."""
+    """The relative uncertainty to aim at, and that which is accepted after some products."""
 
     aim: float
     products: int
@@ -41,21 +43,21 @@ class Effort(NamedTuple):
 
 
 #: For a message or a scale. A nonnormal map often has not shown its radius in fewer products.
-ROUGH = Effort(1e-6, 12, 0.05)
+ROUGH = Effort(_LOCKED, 12, 0.1)
 #: For the caller. What is accepted gives two or three digits where the eigenvalues are clustered.
-FINE = Effort(_EXACT, 30, 2e-3)
+FINE = Effort(_EXACT, 30, 3e-3)
 
 
 class Radius(NamedTuple):
-    """An estimate of the spectral radius, and its relative residual."""
+    """An estimate of the spectral radius, and its relative uncertainty."""
 
     value: float
-    residual: float = 0.0
+    doubt: float = 0.0
 
     @property
     def is_decisive(self) -> bool:
         """Whether it tells on which side of 1 the radius lies."""
-        return self.residual <= max(distance_from_one(self.value) / 10, _EXACT)
+        return self.doubt <= max(distance_from_one(self.value) / 10, _EXACT)
 
 
 def distance_from_one(radius: float) -> float:
@@ -117,9 +119,10 @@ class Growth:
         if not 0 < self._sizes[-1] < math.inf:
             return Radius(0.0 if self._sizes[-1] == 0 else math.inf)
         shape, unit = self._latest.shape, self._sizes[-1] / self._sizes[-2]
-        x, products = self._latest.ravel() / self._sizes[-1], 0
+        x = self._latest.ravel() / self._sizes[-1]
+        trail: list[float] = []
         patience = max(effort.products, int(_SPARE_WORK / shape[0] ** 3))
-        width = int(np.clip(KRYLOV_ENTRIES / len(x), *_VECTORS))
+        width = int(np.clip(KRYLOV_ENTRIES / len(x), _LEAST_VECTORS, _MOST_PRODUCTS))
         while True:
             for space in arnoldi(
                 lambda x: self._advance(x.reshape(shape)).ravel() / unit, x, width
@@ -128,10 +131,13 @@ class Growth:
                     return Radius(math.inf)
                 values, residuals, vectors = space.ritz()
                 # The radius is itself an eigenvalue (Perron-Frobenius), so the rightmost one.
-                k, products = np.argmax(values.real), products + 1
-                size = float(abs(values[k]))
-                radius = Radius(unit * size, float(residuals[k]) / (size or _EXACT))
-                needed = effort.aim if products < patience else effort.accepted
-                if (radius.is_decisive and radius.residual <= needed) or products == _MOST_PRODUCTS:
+                k = np.argmax(values.real)
+                trail.append(size := float(abs(values[k])))
+                doubt = float(residuals[k])
+                if doubt > _LOCKED * size:  # for a nonnormal map, the value may still be drifting
+                    doubt = max(doubt, float(np.ptp(trail[2 * len(trail) // 3 - 1 :])))
+                radius = Radius(unit * size, doubt / (size or _EXACT))
+                needed = effort.aim if len(trail) < patience else effort.accepted
+                if (radius.is_decisive and radius.doubt <= needed) or len(trail) == _MOST_PRODUCTS:
                     return radius
             x = vectors[:, k].real @ space.basis

@@ -76,11 +76,11 @@ class DenseSolver(Solver):
         return modal
 
     def radius(self, spec: NormSpec, rough: bool = False) -> float:
-        radius, residual = self._scaled(self.form, spec).equation.find_radius(rough)
-        if not rough and residual > FINE.accepted:
+        radius, doubt = self._scaled(self.form, spec).equation.find_radius(rough)
+        if not rough and doubt > FINE.accepted:
             warn(
-                f"the radius of the series did not settle: {radius:.3g} has a relative residual "
-                f"of {residual:.1e}",
+                f"the radius of the series did not settle: {radius:.3g} has a relative accuracy "
+                f"of about {doubt:.1e}",
                 ConvergenceWarning,
             )
         return radius

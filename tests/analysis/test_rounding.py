@@ -158,6 +158,7 @@ def test_a_norm_that_is_zero_by_structure():
     assert cb.h2_norm(apart) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 30, 6))
 def test_structured_plants(first):
     """One large plant of each family goes to the compression, beside five small ones."""

@@ -6,6 +6,7 @@ import plants
 import pytest
 import scipy.sparse as sp
 from oracles import changed, scalar
+from scipy.sparse.linalg import LinearOperator, eigs
 
 import control_bilinear as cb
 from control_bilinear.equation import growth, series
@@ -60,9 +61,17 @@ def test_a_radius_in_a_cluster():
 
 
 @pytest.mark.slow
-def test_the_radius_of_the_eliminated_model():
-    # From 40 steps of Arnoldi's iteration on the full model, in coordinates that make A symmetric.
-    assert cb.series_radius(eliminated(50, 30)) == pytest.approx(5.50, rel=0.01)
+def test_the_radius_of_a_nonnormal_series():
+    """Its Ritz values creep down, long after their residuals are small."""
+    full, root = cb.models.fokker_planck(30, 6), np.sqrt(cb.models.stationary_density(30, 6))
+    A, N = (oracles.dense(M) * root / root[:, None] for M in (full.A, full.N[0]))
+    poles, V = (part[..., :-1] for part in np.linalg.eigh(A))
+    N, step = V.T @ N @ V, -1 / (poles[:, None] + poles)
+    series_map = LinearOperator(
+        (step.size,) * 2, lambda x: (step * (N @ x.reshape(step.shape) @ N.T)).ravel(), dtype=float
+    )
+    expected = abs(eigs(series_map, 1, v0=np.eye(len(N)).ravel(), tol=1e-4)[0][0])
+    assert cb.series_radius(eliminated(30, 6)) == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.slow

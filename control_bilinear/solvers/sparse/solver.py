@@ -32,6 +32,8 @@ from .spectrum import Spectrum
 _DENSE_FALLBACK = 3000
 #: A second try that may well fail too is worth only the seconds that this many states take.
 _DENSE_RETRY = 1000
+#: An eigenmatrix that stands apart from the others has shown itself with this many vectors.
+_CLUSTER_VECTORS = 200
 #: Each round adds half of the basis at most, so this many is reached only by a stalled one.
 _MOST_ROUNDS = 60
 #: More outputs than this see a field. Their Gramian has no low rank, so P alone grows the basis.
@@ -177,11 +179,15 @@ class SparseSolver(Solver):
         C = self.dynamics.C
         silent = np.zeros(self.dynamics.B.shape[1]), np.zeros(0 if C is None else len(C))
 
+        errors = []
+
         def judged(plant: Gramians) -> tuple[Sighting, float]:
             equation = plant.equation
             sides = [Side(side, silent[side], equation.dominant(side)) for side in (False, True)]
             sighting = Sighting(equation.find_radius(rough).value, len(self._compression))
-            return sighting, self._compression.error(plant, sides)
+            errors.append(self._compression.error(plant, sides))
+            # In a cluster of eigenvalues the error stalls, and a larger basis counts as better.
+            return sighting, min(errors) * min(_CLUSTER_VECTORS / sighting.vectors, 1) ** 2
 
         verdict = settle(map(judged, self._projections(spec)), Criterion(radius_settles(rough)))
         if not verdict.settled:
