@@ -16,11 +16,13 @@ from ..._linalg.matrices import Array
 from ..._runtime.progress import Progress
 from ...errors import BREAKDOWNS
 
-#: The barrier starts at the first weight and fades by tenths to the second, which is also the
+#: The barrier starts at the first weight and fades to the second, which is also the
 #: fraction of J that each active pole may cost.
 _FIRST_WEIGHT, _LAST_WEIGHT = 1e-2, 1e-5
-#: So two descents to one optimum at the margin end within this fraction of J.
-BARRIER_COST = 10 * _LAST_WEIGHT
+#: Each fade divides the weight by this; a larger one would start the next stage far off its path.
+_FADE = 10
+#: Two descents to one optimum at the margin end within this fraction of J.
+BARRIER_COST = _FADE * _LAST_WEIGHT
 #: The weights on that path.
 _PATH = 4
 #: Active poles near the margin in proportion to the weight. Those that keep this share of their
@@ -28,8 +30,10 @@ _PATH = 4
 _UNPRESSED = 0.3
 #: A free stage is blocked after so many trials beyond the margin; fewer are mere overshoots.
 _BLOCKED = 4
-#: A stage has stalled with so few steps and so small a fall in log J. Two in a row end the descent.
+#: A stage has stalled with so few steps and so small a fall in log J.
 _FEW_STEPS, _SMALL_FALL = 2, 1e-3
+#: Fresh coordinates may cure one stall; so many in a row mean that nothing is left to gain.
+_MOST_STALLS = 2
 #: A descent that stalls within this factor of its tolerance has converged as far as rounding lets.
 _SLACK = 10
 #: The longest first step, in coordinates where the curvature is near 2.
@@ -101,7 +105,7 @@ class Descent:
         """Go on to convergence, or to `until` iterations in all."""
         while not self.finished:
             stage = _Stage(objective, self.model, self._weight)
-            if stage.is_stationary() or self._stalls == 2:
+            if stage.is_stationary() or self._stalls == _MOST_STALLS:
                 self._advance(stage)
                 continue
             if (budget := until + 1 - len(self.history)) <= 0:
@@ -112,7 +116,7 @@ class Descent:
             self._stalls = 0 if stage.has_progressed() else self._stalls + 1
             if stage.is_blocked():
                 # A descent that has been down the path before is already near its end.
-                self._weight = 10 * _LAST_WEIGHT if self._clearances else _FIRST_WEIGHT
+                self._weight = _FADE * _LAST_WEIGHT if self._clearances else _FIRST_WEIGHT
                 self._stalls = 0
             if len(self.history) > until and not stage.is_stationary():
                 break  # new coordinates would go unused
@@ -123,8 +127,8 @@ class Descent:
         clearances, self._stalls = self._clearances, 0
         if self._weight:
             clearances.append(stage.accepted.at.clearance)
-            if self._weight > 2 * _LAST_WEIGHT:
-                self._weight /= 10
+            if round(self._weight / _LAST_WEIGHT) > 1:
+                self._weight /= _FADE
                 return
             if len(clearances) == _PATH and clearances[-1] > _UNPRESSED * clearances[-3]:
                 self._weight = 0.0  # only the first time down the path, so this cannot cycle
