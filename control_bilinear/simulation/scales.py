@@ -49,7 +49,7 @@ class Scales:
         #: How far each input's peak drives the states, beside their scales.
         self.drive = (forced / self.values[:, None]).max(0)
         #: The states that anything reaches. The others hold nothing but rounding.
-        self.reached = _reached(dynamics, (x0 != 0) | (dynamics.B * peaks).any(1))
+        self.reached = reached_states(dynamics, (x0 != 0) | (dynamics.B * peaks).any(1))
 
     def update(self, peaks: Array) -> None:
         """Take in the states' latest peaks."""
@@ -69,7 +69,8 @@ class Scales:
         self._floored = self.values = np.maximum(self.values, np.maximum(top * floor, 1e-300))
 
 
-def _reached(dynamics: Dynamics, driven: Array) -> Array | slice:
+def reached_states(dynamics: Dynamics, driven: Array) -> Array | slice:
+    """The states that the `driven` ones act on, directly or not."""
     if driven.all() or not driven.any():
         return slice(None)
     matrices = [dynamics.A, *dynamics.N] + (

@@ -71,7 +71,7 @@ def compress(
         verdict = settle(rounds(), Criterion(outputs, residual))
         model = space.basis.model if verdict.result is None else verdict.result.model
         V = W = np.eye(model.order)
-        error = verdict.accuracy.reached
+        error = math.inf if rounds.blown else float(np.fmin(verdict.accuracy.reached, 1))
         if verdict.result is not None and verdict.settled:
             progress.step("choosing the directions that matter")
             shrinking, own = (

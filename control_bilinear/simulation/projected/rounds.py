@@ -79,6 +79,8 @@ class Rounds:
         #: The error at which the outputs will have settled, roughly.
         self._needed = aim.tol
         self._two_sided, self._first_adjoint_error = False, 0.0
+        #: Whether the latest runs blew up.
+        self.blown = False
 
     def __call__(self, simulate: Simulate | None = None) -> Iterator[tuple[Round, float]]:
         """Go on from the present basis. `simulate` takes the place of the schedule's cheap runs."""
@@ -87,7 +89,7 @@ class Rounds:
             self._progress.step(f"compressing, with {len(basis)} vectors")
             latest, noisy = self._round(basis.model, simulate)
             rank = min(latest.error, rank / _NOISY_GAIN) if noisy else latest.error
-            spare -= noisy
+            spare, self.blown = spare - noisy, math.isinf(latest.error)
             yield latest, rank
             if not (self._is_on_course(latest) and self._enrichment.advance()):
                 return

@@ -22,13 +22,15 @@ from .runs import Round, condensed, output_norms, output_scales
 from .schedule import Propagators, Schedule, frozen
 
 #: The shares of the basis's own inner product, in the order in which they are tried.
-_BLENDS = (1e-7, 1e-5, 1e-3, 1e3)
+_BLENDS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e3)
 #: The orders that are tried with each, and the least factor from one to the next.
 _TRIALS, _GROWTH = 5, 1.15
 #: A higher order must cut the error to this share, and aims that far below the tolerance.
 _STALLED = 0.8
 #: Stability is checked at this many corners of the inputs' range at most.
 _CORNERS = 64
+#: A mode is slow if it decays by less than e to this power over a run; it may get this weight.
+_SLOW, _SLOW_WEIGHT = 3.0, 0.1
 #: A pole that grows by less than this over a run is on the axis.
 _NEUTRAL = 1e-6
 
@@ -60,7 +62,7 @@ class Shrinking:
     def __init__(self, schedule: Schedule, latest: Round, scales: Array) -> None:
         self._schedule, self._latest, self._scales = schedule, latest, scales
         self._doublings = schedule.doublings(latest.model)
-        self._slowest: dict[int, tuple[float, Array]] = {}
+        self._slow: dict[int, tuple[float, Array]] = {}
 
     def smallest(self, pinned: int, tol: float) -> tuple[Array, Array, float]:
         """V and W of a small, stable model that meets `tol`, and its error; else the identity."""
@@ -76,16 +78,15 @@ class Shrinking:
                 bases = V[:, :order], W[:, :order]
                 error = self._error(*bases)
                 if error <= tol:
-                    mode = self._lost_mode(model.projected(*bases))
-                    if mode is None:
+                    modes = self._missed_modes(model.projected(*bases))
+                    if modes is None:
                         return *bases, error
                     # The runs are too short to show on which side of the axis a slow pole lies.
-                    weight = np.linalg.norm(reach @ W) / np.linalg.norm(mode @ W)
-                    reach = np.vstack([reach, weight * mode])
+                    sight = np.vstack([sight, _SLOW_WEIGHT * np.linalg.norm(sight) * modes])
                     V, W, _ = ranked(reach, sight, pinned, blend)
-                elif error > _STALLED * before:
-                    break
                 elif error < 1:  # the error goes with the tail; an unstable model tells nothing
+                    if error > _STALLED * before:
+                        break
                     goal, before = _STALLED * tails[order] * tol / error, error
                 order = math.ceil(_GROWTH * order)
         return np.eye(model.order), np.eye(model.order), 0.0
@@ -119,16 +120,17 @@ class Shrinking:
             sides[0], sides[1] = 0, 1
         return np.vstack([np.where(sides, high, low), np.zeros(count)])
 
-    def _lost_mode(self, small: Realization) -> Array | None:
-        """The projection's slowest mode (2, k) at a corner where the model is less stable."""
-        small, neutral = small.unfactored(), _NEUTRAL / self._schedule.times[-1]
+    def _missed_modes(self, small: Realization) -> Array | None:
+        """The projection's slow left modes, as rows, at a corner where the model is less stable."""
+        small, duration = small.unfactored(), self._schedule.times[-1]
         for place, gains in enumerate(self._gains):
             if (rate := np.linalg.eigvals(frozen(small, gains)).real.max()) < 0:
                 continue
-            if place not in self._slowest:
-                poles, modes = np.linalg.eig(frozen(self._latest.model, gains))
-                self._slowest[place] = poles.real.max(), modes[:, poles.real.argmax()].copy()
-            own, mode = self._slowest[place]
-            if rate > own + abs(own) / 10 + neutral:
-                return np.array([mode.real, mode.imag])
+            if place not in self._slow:
+                poles, modes = np.linalg.eig(frozen(self._latest.model, gains).T)
+                slow = modes[:, poles.real >= min(poles.real.max(), -_SLOW / duration)].T
+                self._slow[place] = poles.real.max(), np.vstack([slow.real, slow.imag])
+            own, rows = self._slow[place]
+            if rate > own + abs(own) / 10 + _NEUTRAL / duration:
+                return rows
         return None

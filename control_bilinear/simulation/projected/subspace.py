@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from ..._linalg.local import Local
 from ..._linalg.mass import Mass
 from ..._linalg.matrices import Array
 from ..._runtime.lazy import cached_property
@@ -20,6 +21,7 @@ from ...solvers.sparse.basis import Basis
 from ...solvers.sparse.inner_product import choose_inner_product
 from ...solvers.sparse.pencil import Pencil, Solve
 from ...system.dynamics import Dynamics
+from ..scales import reached_states
 from .runs import condensed
 from .schedule import Schedule, frozen
 
@@ -29,6 +31,8 @@ _SLOWEST, _FASTEST = 20.0, 8.0
 _SPACING = 300.0
 #: The share of the terms of an output that is lost to rounding where they cancel.
 _ROUNDING = 1e-13
+#: An output counts as at least this share of its terms, as a conserved one drifts by rounding.
+_CANCELLED = 1e-7
 #: Complex shifts come from this size of the basis on, and this many at most.
 _FIRST_COMPLEX, _MOST_COMPLEX = 30, 6
 #: A pole rings if it turns this many times faster than it decays.
@@ -100,10 +104,22 @@ class Subspace:
         padded = np.pad(Z, ((0, len(self.basis) - len(Z)), (0, 0)))
         return (self.basis.W if adjoint else self.basis.V).times(padded)
 
+    @cached_property
+    def _sensors(self) -> Local:
+        return Local.of(abs(self.basis.C))
+
     def resolved(self, sizes: Array, states: Array, tol: float) -> Array:
-        """The outputs' sizes in these runs, raised where terms cancel so that `tol` is rounding."""
-        terms = abs(self.basis.C) @ np.linalg.norm(self.lift(condensed(states).T), axis=1)
-        return np.maximum(sizes, _ROUNDING / tol * terms) + 1e-300
+        """The outputs' sizes in these runs, raised where rounding would rule out `tol`."""
+        gains, V = (
+            self._sensors.core,
+            self.basis.V.rows(self._sensors.columns)[:, : states.shape[-1]],
+        )
+        floor, seen = np.full(len(sizes), 1e-300), self._sensors.rows
+        bounds = gains @ np.linalg.norm(V, axis=1) * np.linalg.norm(states, axis=-1).max()
+        share = max(_CANCELLED, _ROUNDING / tol)
+        if (share * bounds > sizes[seen]).any():
+            floor[seen] += share * (gains @ np.linalg.norm(V @ condensed(states).T, axis=1))
+        return np.maximum(sizes, floor)
 
     def follow_oscillations(self, model: Realization) -> None:
         """Add a complex shift among those ringing poles of a projection that none is near."""
@@ -144,10 +160,20 @@ def open_subspace(
         while not (shifts := pencil.factor((OFF_ROUND * ladder).tolist())):
             ladder *= 1.1
         sources = _sources(centred.B, pencil, schedule, starts)
-        surveyed = centred._replace(B=sources, C=None if all_states else plant.C)
+        centred = centred._replace(
+            C=_reached_part(centred, np.hstack([centred.B, _distinct(starts)]))
+        )
+        surveyed = centred._replace(B=sources, C=None if all_states else centred.C)
         on_N = abs(schedule.gains).max((0, 1)) / math.sqrt(low)
         product = choose_inner_product(pencil, surveyed, on_N, lambda: shifts)
         yield Subspace(plant, Basis(centred, pencil, product), schedule, starts)
+
+
+def _reached_part(dynamics: Dynamics, sources: Array) -> Array:
+    """C without the states that stay at zero, of which a projection would show the rounding."""
+    reached = np.zeros(len(sources), bool)
+    reached[reached_states(dynamics, abs(sources).max(1) > 0)] = True
+    return dynamics.C * reached
 
 
 def _distinct(starts: Array) -> Array:

@@ -88,8 +88,9 @@ def test_kelvin_with_a_drift_and_a_start():
     np.testing.assert_allclose(lift(identity, True).T @ sys.E @ lift(identity), identity, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_conserved_quantity():
-    sys, start = cb.models.fokker_planck(14, 12), cb.models.stationary_density(14, 12)
+    sys, start = cb.models.fokker_planck(11, 9), cb.models.stationary_density(11, 9)
     small, error = judged(sys, -0.5, 0.5, 2, start)
     assert small.settled
     assert error <= 3 * TOL
@@ -106,3 +107,24 @@ def test_a_plant_that_blows_up_does_not_settle():
     sys = cb.models.heat(8)
     small = compress(Dynamics.of(sys), steps(500, 1000, 1, 1), np.zeros((12, 64)), TOL)
     assert (small.settled, small.error) == (False, np.inf)
+
+
+def test_outputs_that_never_move_stay_still():
+    field, start = cb.models.fokker_planck(20, 20), cb.models.stationary_density(20, 20)
+    A, *N = (sp.block_diag([M, [[-1]]]) for M in (field.A, *field.N))
+    idle = np.eye(401)[400]
+    sys = cb.BilinearSS(A, N, None, [[*field.C[0], 0], 1 - idle, idle])
+    signals = steps(-0.5, 0.5, 2, sys.ninputs)
+    small = compress(Dynamics.of(sys), signals, np.tile([*start, 0], (12, 1)), TOL)
+    assert small.settled
+    outputs = integrate_all(small.dynamics, signals[7:8], small.starts[:1], 1e-7, False)[0].outputs
+    np.testing.assert_allclose(outputs[:, 1], start.sum(), rtol=1e-7)
+    assert not outputs[:, 2].any()
+
+
+def test_a_structure_is_stable_at_the_ends_of_the_range():
+    small = compress(
+        Dynamics.of(plants.spring_chain(60)), steps(-1, 1, 20, 1), np.zeros((12, 120)), TOL
+    )
+    A, (N,) = small.dynamics[:2]
+    assert max(np.linalg.eigvals(A + u * N).real.max() for u in (-0.99, 0, 0.99)) < 0

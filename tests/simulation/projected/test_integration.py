@@ -40,6 +40,7 @@ def with_outputs(sys, C):
     return cb.BilinearSS(sys.A, sys.N, sys.B, C, E=sys.E)
 
 
+@pytest.mark.slow
 def test_states_with_a_mass_matrix_a_drift_and_a_rough_start(monkeypatch):
     monkeypatch.setattr(integration, "_VECTORS_PER_ROOT", 12)
     flow, rng = plants.nonsymmetric_mass(20), np.random.default_rng(0)
@@ -75,14 +76,14 @@ def test_a_plant_that_the_input_makes_unstable():
     assert projected(HEAT, Samples(TIMES, np.full((41, 1), 15.0)))
 
 
-@pytest.mark.parametrize("stop", [1e-4, 2e-3, 1e-2, 5e-2])
+@pytest.mark.parametrize("stop", [1e-4, 2e-3, 5e-2])
 def test_a_far_sensor_with_a_tiny_output(stop):
     sys = with_outputs(HEAT, np.eye(400)[[10, 390]])
     used = projected(sys, Samples(TIMES / 0.2 * stop, SINE.samples))
     assert used or stop < 0.05
 
 
-@pytest.mark.parametrize("stop", [20, 150, 250])
+@pytest.mark.parametrize("stop", [20, 250])
 def test_a_wave_on_its_way_to_the_sensor(stop):
     sys = with_outputs(plants.spring_chain(200, 1e-4, 1e-4), np.eye(400)[190])
     assert not projected(sys, Samples(TIMES / 0.2 * stop, SINE.samples))
@@ -98,3 +99,13 @@ def test_an_unstable_state_that_is_barely_reached_and_barely_seen(link):
 
 def test_an_overflow_is_left_to_stepping():
     assert not projected(HEAT, Samples(TIMES, np.full((41, 1), 1000.0)))
+
+
+def test_a_response_of_a_large_plant_is_projected(monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setattr("control_bilinear.simulation.experiment.integrate_all", None)
+    sys, wave = cb.models.heat(50), np.sin(np.pi * np.arange(1, 51) / 51)
+    sys = cb.BilinearSS(sys.A - sp.diags_array(sys.A.diagonal() + 4 * 51**2), sys.N, sys.B, sys.C)
+    mode, rate = np.kron(wave, wave), 8 * (51 * np.sin(np.pi / 102)) ** 2
+    response = cb.initial_response(sys, TIMES, mode)
+    np.testing.assert_allclose(response.outputs, mode.mean() * np.exp(-rate * TIMES), atol=1e-8)

@@ -1,0 +1,88 @@
+"""Simulating and compressing large plants, and the cost of a projection that is given up."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import plants
+import scipy.sparse as sp
+from measure import best_time, header, row
+from scipy.sparse.linalg import splu
+
+import control_bilinear as cb
+from control_bilinear._arguments.signals import Samples
+from control_bilinear.simulation.integrator import integrate_all
+from control_bilinear.simulation.projected.compression import compress
+from control_bilinear.simulation.projected.integration import integrate_projected
+from control_bilinear.system.dynamics import Dynamics
+
+SYMMETRIC = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+}
+
+
+def sine(stop):
+    times = np.linspace(0, stop, 201)
+    return Samples(times, np.sin(10 * times / stop)[:, None])
+
+
+def factoring(sys, **options):
+    return best_time(lambda: splu(sp.csc_array(sys.A), **options), 2)[0]
+
+
+def against_a_factorization(label, sys, **options):
+    signal = sine(0.5)
+    seconds, _ = best_time(lambda: cb.forced_response(sys, signal.times, signal.samples.T))
+    row(label, sys.nstates, f"{seconds:.2g}", f"{seconds / factoring(sys, **options):.2g}")
+
+
+def against_stepping(label, sys, stop):
+    task = Dynamics.of(sys), [sine(stop)], np.zeros((1, sys.nstates))
+    seconds, runs = best_time(lambda: integrate_projected(*task, 1e-7, False))
+    stepping, _ = best_time(lambda: integrate_all(*task, 1e-7, False))
+    outcome = "gave up"
+    if runs is not None:
+        exact = integrate_all(*task, 1e-9, False)[0].outputs
+        outcome = f"{(abs(runs[0].outputs - exact).max(0) / abs(exact).max(0)).max():.1e}"
+    row(label, sys.nstates, f"{seconds:.2g}", f"{seconds / stepping:.2g}", outcome)
+
+
+def compression(label, sys, low, high, stop, tol):
+    rng, times = np.random.default_rng(0), np.linspace(0, stop, 401)
+    levels = low + np.subtract(high, low) * rng.beta(0.5, 0.5, (12, len(times), sys.ninputs))
+    dwells = np.geomspace(4, 400, len(levels)).astype(int)
+    signals = [
+        Samples(times, run[np.arange(len(times)) // dwell])
+        for run, dwell in zip(levels, dwells, strict=True)
+    ]
+    starts = np.zeros((len(signals), sys.nstates))
+    seconds, small = best_time(lambda: compress(Dynamics.of(sys), signals, starts, tol))
+    order = len(small.dynamics.A) if small.settled else "did not settle"
+    row(label, sys.nstates, f"{tol:g}", order, f"{seconds:.2g}")
+
+
+def main():
+    header("Simulating 201 samples", "States", "Seconds", "Time / SuperLU's")
+    against_a_factorization("heat", cb.models.heat(200))
+    against_a_factorization("convection", plants.convection(200))
+    against_a_factorization("cube, SuperLU in symmetric mode", plants.cube(30), **SYMMETRIC)
+
+    header("Projecting", "States", "Seconds", "Time / stepping's", "Error")
+    against_stepping("heat", cb.models.heat(100), 0.5)
+    against_stepping("convection", plants.convection(100), 0.5)
+    against_stepping("sharp front", plants.convection(100, 1000, central=True), 0.003)
+    against_stepping("wave", plants.spring_chain(5000, 1e-4, 1e-4), 1000)
+
+    header("Compressing over a range", "States", "Tolerance", "Order", "Seconds")
+    compression("heat", cb.models.heat(100), -30, 0, 0.4, 1e-4)
+    if folder := os.environ.get("CONTROL_BILINEAR_DATA"):
+        thermal = cb.load(Path(folder, "thermal_4257.mat"))
+        compression("thermal", thermal, [0, -0.9, -0.9, -0.9], [1, 9, 9, 9], 2, 3e-4)
+        compression("anemometer", cb.load(Path(folder, "anemometer_29008.mat")), 0, 1, 0.05, 3e-4)
+        compression("rail, N times 1000", plants.rail(5177, 1000), 0, 1, 3000, 1e-3)
+
+
+if __name__ == "__main__":
+    main()
