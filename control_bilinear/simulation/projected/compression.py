@@ -74,10 +74,8 @@ def compress(
         error = math.inf if rounds.blown else float(np.fmin(verdict.accuracy.reached, 1))
         if verdict.result is not None and verdict.settled:
             progress.step("choosing the directions that matter")
-            shrinking, own = (
-                Shrinking(schedule, verdict.result, scales(verdict.result)),
-                OWN_SHARE * error,
-            )
+            shrinking = Shrinking(schedule, verdict.result, scales(verdict.result))
+            own = OWN_SHARE * error
             V, W, lost = shrinking.smallest(space.pinned, math.sqrt(tol**2 - own**2))
             error = math.hypot(own, lost)
         lift = functools.partial(_lift, space.lift(V), space.lift(W, adjoint=True))

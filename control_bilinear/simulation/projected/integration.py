@@ -111,16 +111,21 @@ def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
         for states, moves in zip(latest.states, latest.moves(worse), strict=True):
             peaks, changes = abs(states @ C.T).max(0), abs(moves @ C.T).max(0)
             moved.append(np.max(changes / space.resolved(peaks, states, rtol), initial=0))
-        return Accuracy(float(np.max(moved)), rtol)
+        return Accuracy(_largest(moved), rtol)
 
     def states(latest: Round, worse: Round) -> Accuracy:
         moved = []
         for pair in zip(latest.states, latest.moves(worse), strict=True):
             peaks, changes = (abs(space.lift(Z.T)).max(1) for Z in pair)
             moved.append((changes / np.maximum(peaks, _FAINT * peaks.max() + 1e-300)).max())
-        return Accuracy(float(np.max(moved)), _STATE_SLACK * rtol)
+        return Accuracy(_largest(moved), _STATE_SLACK * rtol)
 
     def residual(latest: Round, worse: Round) -> Accuracy:
         return Accuracy(latest.error, rtol)
 
     return Criterion(residual, outputs, *[states] * keep)
+
+
+def _largest(moves: list[float]) -> float:
+    """A comparison with runs that blew up must fail, not be passed over."""
+    return float(np.nan_to_num(np.max(moves), nan=math.inf))

@@ -114,6 +114,7 @@ class Rounds:
             adjoints, noise = maps.adjoints(output_scales(model.C, sides[0].states))
             runs = Runs(True, schedule.times, adjoints, schedule.gains, noise).sound()
             sides.append(runs.over(sizes(runs.states)))
+            adjoints = runs.states
         errors = self._enrichment.sample(model, sides)
         if not abs(states).max() < BLOWN:
             return Round(model, states, adjoints, math.inf), False

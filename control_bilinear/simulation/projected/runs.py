@@ -59,7 +59,8 @@ class Round(NamedTuple):
 
 def sizes(states: Array) -> Array:
     """The typical norm of the states in each trace."""
-    return np.sqrt((states**2).sum(2).mean(1))
+    peaks = abs(states).max((1, 2)) + 1e-300  # the squares of a faint trace would underflow
+    return peaks * np.sqrt(((states / peaks[:, None, None]) ** 2).sum(2).mean(1))
 
 
 def condensed(states: Array) -> Array:

@@ -24,7 +24,7 @@ from .schedule import Propagators, Schedule, frozen
 #: The shares of the basis's own inner product, in the order in which they are tried.
 _BLENDS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e3)
 #: The orders that are tried with each, and the least factor from one to the next.
-_TRIALS, _GROWTH = 5, 1.15
+_TRIALS, _GROWTH = 8, 1.15
 #: A higher order must cut the error to this share, and aims that far below the tolerance.
 _STALLED = 0.8
 #: Stability is checked at this many corners of the inputs' range at most.
@@ -68,8 +68,9 @@ class Shrinking:
         """V and W of a small, stable model that meets `tol`, and its error; else the identity."""
         model, states = self._latest.model, self._latest.states
         reach, sight = condensed(states), condensed(self._adjoints())
+        accurate = 0  # the first order that was only short of stability
         for blend in _BLENDS:
-            order, goal, before = max(pinned, 1), tol, math.inf
+            order, goal, before = max(pinned, accurate, 1), tol, math.inf
             V, W, tails = ranked(reach, sight, pinned, blend)
             for _ in range(_TRIALS):
                 order = max(order, int(np.argmax(tails <= goal)))
@@ -81,6 +82,7 @@ class Shrinking:
                     modes = self._missed_modes(model.projected(*bases))
                     if modes is None:
                         return *bases, error
+                    accurate = accurate or order
                     # The runs are too short to show on which side of the axis a slow pole lies.
                     sight = np.vstack([sight, _SLOW_WEIGHT * np.linalg.norm(sight) * modes])
                     V, W, _ = ranked(reach, sight, pinned, blend)

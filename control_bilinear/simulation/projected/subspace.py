@@ -50,11 +50,11 @@ class Subspace:
     def __init__(self, plant: Dynamics, basis: Basis, schedule: Schedule, starts: Array) -> None:
         self._plant, self.basis, self.schedule = plant, basis, schedule
         self._pencil = pencil = basis.pencil
-        basis.include(_distinct(starts))
+        basis.include(_unit(_distinct(starts)))
         #: The number of leading vectors that span the starts.
         self.pinned = len(basis)
         self._starts = basis.V.inner(basis.product.metric(starts.T)).T
-        sources = _sources(basis.B, pencil, schedule, starts)
+        sources = _unit(_sources(basis.B, pencil, schedule, starts))
         basis.include(np.hstack(pencil.solve([Solve(s, sources) for s in pencil.shifts])))
         if not len(basis):
             basis.include(np.ones((pencil.order, 1)))
@@ -110,11 +110,8 @@ class Subspace:
 
     def resolved(self, sizes: Array, states: Array, tol: float) -> Array:
         """The outputs' sizes in these runs, raised where rounding would rule out `tol`."""
-        gains, V = (
-            self._sensors.core,
-            self.basis.V.rows(self._sensors.columns)[:, : states.shape[-1]],
-        )
-        floor, seen = np.full(len(sizes), 1e-300), self._sensors.rows
+        seen, columns, gains = self._sensors
+        V, floor = self.basis.V.rows(columns)[:, : states.shape[-1]], np.full(len(sizes), 1e-300)
         bounds = gains @ np.linalg.norm(V, axis=1) * np.linalg.norm(states, axis=-1).max()
         share = max(_CANCELLED, _ROUNDING / tol)
         if (share * bounds > sizes[seen]).any():
@@ -178,6 +175,10 @@ def _reached_part(dynamics: Dynamics, sources: Array) -> Array:
 
 def _distinct(starts: Array) -> Array:
     return starts[list({start.tobytes(): j for j, start in enumerate(starts)}.values())].T
+
+
+def _unit(X: Array) -> Array:
+    return X / (abs(X).max(0) + 1e-300)
 
 
 def _sources(B: Array, pencil: Pencil, schedule: Schedule, starts: Array) -> Array:

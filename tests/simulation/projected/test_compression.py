@@ -128,3 +128,13 @@ def test_a_structure_is_stable_at_the_ends_of_the_range():
     )
     A, (N,) = small.dynamics[:2]
     assert max(np.linalg.eigvals(A + u * N).real.max() for u in (-0.99, 0, 0.99)) < 0
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+def test_the_rail_keeps_its_slow_pole_stable():
+    signals = steps(0, 1, 3000, 7)
+    small = compress(Dynamics.of(plants.rail(371, 1000)), signals, np.zeros((12, 371)), 10 * TOL)
+    assert small.settled
+    assert len(small.dynamics.A) <= 90
+    assert np.linalg.eigvals(small.dynamics.A).real.max() < 0

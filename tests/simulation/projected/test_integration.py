@@ -54,6 +54,10 @@ def test_each_trace_is_accurate_beside_its_own_peak():
     assert projected(sys, *(Samples(TIMES, np.tile(u, (41, 1))) for u in ([1, 0], [0, 1], [0, 0])))
 
 
+def test_a_response_whose_squares_underflow():
+    assert projected(HEAT, Samples(TIMES, 1e-200 * SINE.samples))
+
+
 def test_a_logarithmic_grid():
     times = np.concatenate([[0], np.geomspace(1e-6, 10, 30)])
     assert projected(HEAT, Samples(times, np.full((31, 1), -5.0)))
