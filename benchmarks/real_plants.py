@@ -1,5 +1,7 @@
 """Plants as engineers have them, in physical units, for the benchmarks and the tests."""
 
+import runpy
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -41,44 +43,10 @@ class CoolingPlate(NamedTuple):
 
 
 def cooling_plate(nodes=5000):
-    """An aluminium plate of 200 x 100 x 5 mm, by linear finite elements on about `nodes` nodes.
-
-    The inputs are the film coefficients of two channels, in W/(m² K), towards a coolant at 288 K,
-    and the powers of two heaters, in W. The plate also loses heat to air at 298 K. The outputs are
-    the temperatures at the heaters and at the centre. The states are those at `mesh.p`.
-    """
-    import skfem
-    from skfem.models import laplace, mass
-
-    across = max(round(np.sqrt(nodes / 2)), 3)
-    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 0.2, 2 * across), np.linspace(0, 0.1, across))
-    basis = skfem.Basis(mesh, skfem.ElementTriP1(), intorder=4)
-
-    def patch(x, y, width, height):
-        def form(u, v, w):
-            return u * v * (abs(w.x[0] - x) < width / 2) * (abs(w.x[1] - y) < height / 2)
-
-        return sp.csc_array(skfem.BilinearForm(form).assemble(basis))
-
-    area, thickness, air = sp.csc_array(mass.assemble(basis)), 0.005, 10
-    channels = [patch(x, 0.05, 0.025, 0.1) for x in (0.02, 0.13)]
-    spots = np.array([[0.06, 0.065], [0.17, 0.03], [0.1, 0.05]])
-    heaters = [patch(x, y, 0.03, 0.03).sum(1) for x, y in spots[:2]]
-    plant = cb.BilinearSS(
-        -170 * thickness * laplace.assemble(basis) - air * area,
-        [-channel for channel in channels] + [None, None],
-        np.transpose([288 * c.sum(1) for c in channels] + [h / h.sum() for h in heaters]),
-        basis.probes(spots.T),
-        E=2.43e6 * thickness * area,
-        drift=298 * air * area.sum(1),
-        name="cooling_plate",
-        inputs=["film1", "film2", "heater1", "heater2"],
-        outputs=["T1", "T2", "centre"],
-    )
-    x, y = mesh.p
-    start = 315 + 50 * x + 20 * np.exp(-((x - 0.07) ** 2 + (y - 0.04) ** 2) / 0.03**2)
-    inputs = cb.InputRange([500, 500, 0, 0], [5000, 5000, 40, 40])
-    return CoolingPlate(plant, start, inputs, mesh, 60.0)
+    """The plate of examples/cooling_plate.py, on about `nodes` nodes. It needs scikit-fem."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "cooling_plate.py"))
+    plant, start, mesh = example["build_plate"](nodes)
+    return CoolingPlate(plant, start, cb.InputRange(example["LOW"], example["HIGH"]), mesh, 60.0)
 
 
 def rc_matrices(nodes, floating=0):

@@ -1,33 +1,65 @@
-"""Reduce a bilinear model on a time window, simulate both, and save a plot as quickstart.png."""
+"""Reduce a bilinear model for a range of inputs, simulate both, and plot them in quickstart.png."""
 
 import argparse
 
 import numpy as np
+import scipy.sparse as sp
 
 import control_bilinear as cb
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("path", nargs="?", help="a model file; by default a heat model of 2,500 states")
-parser.add_argument("--order", type=int, help="the reduced order; 6, or 20 for a file")
-parser.add_argument("--stop", type=float, help="the window's end in s; 0.5, or 100 for a file")
+parser.add_argument("path", nargs="?", help="a model file; by default a plate of 2,500 states")
+parser.add_argument(
+    "--range",
+    nargs=2,
+    type=float,
+    action="append",
+    metavar=("LOW", "HIGH"),
+    help="the bounds of all inputs, or repeated, of each; without it a file gets the H2 norm",
+)
+parser.add_argument("--order", type=int, help="by default the least for 1%%; 20 for the H2 norm")
+parser.add_argument("--stop", type=float, default=100, help="the length of a run in s; 100")
 args = parser.parse_args()
 
 if args.path:
-    plant, order, stop = cb.load(args.path), 20, 100
+    plant, bounds = cb.load(args.path), args.range
 else:
-    plant, order, stop = cb.models.heat(50), 6, 0.5
-order, stop = args.order or min(order, plant.nstates), args.stop or stop
+    # Your own matrices go here: E x' = A x + sum_k u_k N_k x + B u, y = C x + offset.
+    # These are a square of aluminium, 100 x 100 x 1 mm, in 50 x 50 cells and in air at 20 °C.
+    k, area = 50, 0.002**2
+    cells, steps = sp.eye_array(k * k), sp.eye_array(k - 1, k, k=1) - sp.eye_array(k - 1, k)
+    x, y = np.mgrid[:k, :k].reshape(2, -1) / k
+    heater, corner = (x < 0.2) & (y < 0.2), (x >= 0.8) & (y >= 0.8)
+    plant = cb.BilinearSS(
+        A=-0.2 * sp.kronsum(steps.T @ steps, steps.T @ steps) - 10 * area * cells,
+        N=[None, sp.diags_array(-area * (x >= 0.5))],  # a fan cools one half
+        B=np.outer(heater / heater.sum(), [1, 0]),
+        C=[heater / heater.sum(), corner / corner.sum()],
+        E=2430 * area * cells,
+        offset=[20, 20],
+        name="plate",
+        inputs=["power", "fan"],
+        outputs=["heater", "corner"],
+    )
+    bounds = args.range or [(0, 10), (0, 300)]  # in W and W/(m² K)
 
-rom = cb.bilinear_reduce(plant, order, interval=cb.TimeWindow(0, stop))
+window, t = cb.TimeWindow(0, args.stop), np.linspace(0, args.stop, 201)
+waves = np.sin(np.outer(10 + 3 * np.arange(plant.ninputs), t / args.stop))
+if bounds:
+    low, high = np.transpose(bounds)
+    inputs = cb.InputRange(low.squeeze(), high.squeeze())
+    rom = cb.bilinear_reduce(plant, args.order, inputs=inputs, interval=window)
+    u = (low + (high - low) * (1 + waves.T) / 2).T
+else:
+    # With no range, the aim is the paper's: the H2 error on a window, or on a cb.FrequencyBand.
+    # It describes small inputs, so these have the size that the norm was weighted for.
+    rom = cb.bilinear_reduce(plant, args.order or min(20, plant.nstates), interval=window)
+    u = waves * (rom.reduction.input_scale or 1) / np.sqrt(2 * args.stop)
 print(repr(plant), rom.reduction, sep="\n\n", end="\n\n")
 
-# A sine of its own for each input, of the size that the norm was weighted for.
-t = np.linspace(0, stop, 201)
-u = np.sin(np.outer(10 + 3 * np.arange(plant.ninputs), t / stop)) / np.sqrt(2 * stop)
-u = u * (rom.reduction.input_scale or 1)
-
 result = cb.compare(plant, rom, t, u)
-print(f"simulated error {result.max_error:.3g}, or {result.relative_error:.3g} of the peak output")
+print(f"under sines, the simulated error is {result.output_errors.max():.3g} in the worst output")
+print(f"the largest error is {result.max_error:.3g}, or {result.relative_error:.3g} of the peak")
 print(f"the reduced model simulates {result.speedup:.0f} times faster")
 result.plot().figure.savefig("quickstart.png", dpi=110)
 print("the plot is in quickstart.png")

@@ -5,9 +5,13 @@ import runpy
 import sys
 from pathlib import Path
 
+import control as ct
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+
+import control_bilinear as cb
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = {
@@ -39,9 +43,42 @@ def test_samples(page, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
+def test_a_range_a_run_and_a_tolerance_are_enough(tmp_path):
+    plant, t = cb.models.boost(), np.linspace(0, 0.08, 801)
+    rom = cb.bilinear_reduce(
+        plant, inputs=cb.InputRange(0.2, 0.8), interval=cb.TimeWindow(0, 0.08), error_tol=0.01
+    )
+    assert rom.nstates <= 4
+    assert figure("simulated error", str(rom.reduction)) <= 0.01
+    assert rom.reduction.stable_in_range
+
+    result = cb.compare(plant, rom, t, np.interp(t, [0, 0.03, 0.031, 0.08], [0.3, 0.8, 0.4, 0.6]))
+    assert result.output_errors.max() < 0.01
+    assert result.plot().axes.shape == (2, 2)
+
+    sampled = ct.input_output_response(rom.sample(1e-4), t, 0.6).outputs
+    assert sampled[:, -1] == pytest.approx(plant.operating_point(0.6).outputs, rel=0.01)
+
+    cb.export_c(rom, tmp_path / "converter.c", 1e-4)
+    assert "void converter_step(" in (tmp_path / "converter.h").read_text()
+
+
+@pytest.mark.slow
 def test_quickstart(run):
-    assert figure("simulated error", run("quickstart.py")) < 1e-4
+    text = run("quickstart.py")
+    assert figure("2500 ->", text) <= 6
+    assert figure("simulated error", text) < 0.01
+    assert figure("simulated error is", text) < 0.01
     assert Path("quickstart.png").exists()
+
+
+def test_quickstart_with_a_file_and_a_range(run):
+    cb.save(cb.models.heat(5), "heat.mat")
+    text = run("quickstart.py", "heat.mat", "--range", -30, 0, "--stop", 0.4, "--order", 3)
+    assert "25 -> 3" in text
+    assert "[-30, 0]" in text
+    assert figure("simulated error is", text) < 0.01
 
 
 @pytest.mark.slow
@@ -83,6 +120,40 @@ def test_closed_loop(run):
 
 
 @pytest.mark.slow
+def test_converter(run):
+    text = run("converter.py")
+    assert figure("40 ->", text) <= 4
+    assert figure("ends at", text) == pytest.approx(42, abs=0.05)
+    assert figure("differ by", text) < 0.3
+    assert {path.suffix for path in Path().glob("converter.*")} == {".c", ".h", ".png"}
+
+
+@pytest.mark.slow
+def test_cooling_plate(run):
+    text = run("cooling_plate.py")
+    assert figure("full plate is within", text) < 0.5
+    assert figure("field is off by", text) < 0.15 * figure("spans", text)
+    assert Path("cooling_plate.png").exists()
+
+
+@pytest.mark.slow
+def test_fokker_planck(run):
+    text = run("fokker_planck.py")
+    assert figure("1500 ->", text) <= 4
+    assert figure("optimal, order .", text) < 1
+    assert 0.9 < figure("holds up to", text) < 1
+    assert figure("mass stays within", text) < 1e-3
+
+
+@pytest.mark.slow
+def test_parameters(run):
+    text = run("parameters.py")
+    assert figure("simulated error", text) < 0.002
+    assert figure("fitted conductivity", text) == pytest.approx(167, rel=0.01)
+    assert figure("fitted film", text) == pytest.approx(35, rel=0.01)
+
+
+@pytest.mark.slow
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
@@ -91,5 +162,9 @@ def test_tutorial(tmp_path, monkeypatch):
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
     text = "".join(output.get("text") or output["data"]["text/plain"] for output in outputs)
     assert "Warning" not in text
-    assert figure("about u0 +error", text) < figure("about 0 +error", text) / 10
-    assert figure("\nscaled, order 4", text) < figure("unscaled, order 4", text) / 10
+    assert figure("simulated error", text) < 0.01
+    assert figure("optimal, order .", text) < 1
+    slow, short = map(float, re.findall(r"whole range, order 3 +([.\d]+)%", text))
+    assert figure("band, order 3", text) < slow / 10
+    assert figure("window, order 3", text) < short / 5
+    assert figure("ends at", text) == pytest.approx(figure("rests at", text), abs=0.3)
