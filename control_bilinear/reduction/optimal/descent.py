@@ -25,6 +25,9 @@ _FADE = 10
 BARRIER_COST = _FADE * _LAST_WEIGHT
 #: The weights on that path.
 _PATH = 4
+#: The barrier has a term for each pair of poles. Above this order the first weight would outweigh
+#: log J and lead far uphill, so the path begins at the second.
+_CROWDED = 10
 #: Active poles near the margin in proportion to the weight. Those that keep this share of their
 #: distance while it falls a hundredfold are not held by it.
 _UNPRESSED = 0.3
@@ -95,6 +98,7 @@ class Descent:
         self.converged = self.finished = False
         self._weight, self._stalls = 0.0, 0
         self._clearances: list[float] = []
+        self._skipped = int(model.order > _CROWDED)
 
     @property
     def at_margin(self) -> bool:
@@ -116,7 +120,8 @@ class Descent:
             self._stalls = 0 if stage.has_progressed() else self._stalls + 1
             if stage.is_blocked():
                 # A descent that has been down the path before is already near its end.
-                self._weight = _FADE * _LAST_WEIGHT if self._clearances else _FIRST_WEIGHT
+                first = _FIRST_WEIGHT / _FADE**self._skipped
+                self._weight = _FADE * _LAST_WEIGHT if self._clearances else first
                 self._stalls = 0
             if len(self.history) > until and not stage.is_stationary():
                 break  # new coordinates would go unused
@@ -130,7 +135,8 @@ class Descent:
             if round(self._weight / _LAST_WEIGHT) > 1:
                 self._weight /= _FADE
                 return
-            if len(clearances) == _PATH and clearances[-1] > _UNPRESSED * clearances[-3]:
+            is_first_time = len(clearances) == _PATH - self._skipped
+            if is_first_time and clearances[-1] > _UNPRESSED * clearances[-3]:
                 self._weight = 0.0  # only the first time down the path, so this cannot cycle
                 return
         self.finished, self.converged = True, stage.is_stationary(_SLACK)
