@@ -1,4 +1,4 @@
-"""Time- and frequency-limited model reduction of bilinear systems, for python-control."""
+"""Model reduction of bilinear systems, for python-control."""
 
 from . import _moved, models
 from .analysis.bound import output_error_bound

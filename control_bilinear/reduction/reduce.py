@@ -117,6 +117,7 @@ def bilinear_reduce(
     keep_stable : bool, optional
         For a stable plant, ``'optimal'`` keeps the reduced poles left of 0.001 times the real
         part of the plant's slowest pole, and the other methods warn of an unstable result.
+        The margin gives way only to a better truncation or `initial_guess` that is stable.
         With `inputs`, the model is to be stable at every constant input in the range at which the
         plant is. False lifts the constraint and the warning, for those who need a finite window
         alone.

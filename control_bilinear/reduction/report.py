@@ -50,13 +50,16 @@ class ReductionReport:
         has no norm on the interval. Starts and a drift count as further inputs, which together
         weigh as much as the plant's own.
     converged : bool or None
-        Whether the last stage converged; also False if the compression did not settle.
+        Whether every stage converged, and the compression settled. A result that is only a start
+        has not converged.
     iterations : int or None
         The iterations of the last stage.
     history : (iterations + 1,) ndarray or None
-        The error of the start and after each iteration; NaN where it is undefined.
+        The error of the start and after each iteration, which may rise; NaN where it is undefined.
+        For a fit it is a smooth maximum of the outputs' errors on the training runs.
     stable : bool
-        Whether all reduced poles have a negative real part.
+        Whether all reduced poles have a negative real part: at u = 0, or with `inputs` in the
+        middle of their range.
     at_margin : bool or None
         Whether the stability constraint of ``'optimal'`` is active, so that the optimality
         conditions hold only subject to it.

@@ -76,14 +76,14 @@ def _meet_tolerance(
     sys: BilinearSS, reference: Projection, methods: Methods, request: Request
 ) -> tuple[BilinearSS, Found]:
     """Each search ends in a test on runs of its own, so that the last has chosen nothing."""
-    training, tol = methods.training, request.error_tol
+    training, scenario, tol = methods.training, methods.training.scenario, request.error_tol
     goal, reached = _SAFETY * tol - reference.error, []
     for attempt in range(_ATTEMPTS):
         reduced = methods.search(goal, request.mapper)
         trial = fresh_trial(sys, training, attempt, max(tol, reduced.error), request)
         rom = finish(sys, training, reference, reduced, trial, request)
         error = rom.reduction.simulated_error
-        if error <= tol and len(training.scenario.recordings):
+        if error <= tol and len(scenario.recordings) and scenario.times[-1] > scenario.start:
             error = recorded_trial(sys, training, tol, request).error(rom)
         if request.keep_stable and not rom.reduction.stable_in_range:
             error = math.inf

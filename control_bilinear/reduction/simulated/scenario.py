@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from ..._arguments.signals import Samples, Signal, read_inputs, read_times
 from ..._linalg.matrices import Array
 from ...input_range import InputRange, limits_of
-from ...intervals import Interval, TimeWindow, bands_of, is_finite_window
+from ...intervals import Interval, TimeWindow, bands_of
 from ...simulation.horizon import settling_time
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
@@ -25,6 +25,10 @@ _TURNS = 2
 _HELD_OUT = 5
 #: So many of the starts are tried for how long the plant takes to settle.
 _SETTLING_STARTS = 6
+#: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
+MOST_ANGLE = 600
+#: At this many times as much, the samples of a wave show another frequency.
+_ALIASED = 8
 
 
 class Purpose(enum.IntEnum):
@@ -41,8 +45,11 @@ class Scenario:
     ports: Ports
     #: How fast each of the inputs v changes, in rad/s.
     rates: Array
-    #: Runs last from 0 to `horizon`, and errors count from `start`.
+    #: The highest frequency of the recordings or the bands; 0 without them.
+    fastest: float
+    #: Runs last from 0 to `horizon`, and errors count from `start`, up to the window's `stop`.
     start: float
+    stop: float
     horizon: float
     #: Whether the horizon is the time that the plant takes to settle.
     until_settled: bool
@@ -73,24 +80,22 @@ class Scenario:
         plain = is_shown * int(np.clip(len(own), runs // 4, runs // 2))
         for run, k in enumerate(np.resize(rng.permutation(own), 3 * runs // 4)):
             if run < plain:
-                v[:, run] = self.replay(k, t)
+                pieces = max(round(min(self.times[-1], self.stop) / self.horizon), 1)
+                clock = (t + run // len(own) % pieces) * self.horizon
+                for j, signal in enumerate(self.recordings[k].T):
+                    v[:, run, j] = shapes.replayed(clock, self.times, signal)
             else:
                 v[:, run] = shapes.like(rng, t, self.times / self.horizon, self.recordings[k])
         return v
-
-    def replay(self, k: int, t: Array) -> Array:
-        """One recording, as (times, inputs)."""
-        signals = [shapes.replayed(t * self.horizon, self.times, s) for s in self.recordings[k].T]
-        return np.reshape(signals, (-1, len(t))).T
 
     def start_of(self, purpose: int, runs: int) -> Array:
         """Which of the starts each run has."""
         rng = np.random.default_rng(purpose)
         return rng.permutation(np.resize(rng.permutation(len(self.starts)), runs))
 
-    def signals(self, v: Array) -> list[Signal]:
-        """Samples of v over the whole horizon, as signals in the plant's inputs."""
-        times = np.linspace(0, self.horizon, len(v))
+    def signals(self, v: Array, times: Array | None = None) -> list[Signal]:
+        """Samples of v, by default evenly over the horizon, as signals in the plant's inputs."""
+        times = np.linspace(0, self.horizon, len(v)) if times is None else times
         u = v @ self.ports.to_plant[:, :-1].T + self.ports.middle
         return [Samples(times, np.ascontiguousarray(run)) for run in u.swapaxes(0, 1)]
 
@@ -111,33 +116,44 @@ def read_scenario(
         inputs = InputRange(recorded.min((0, 1)), recorded.max((0, 1)))
     low, high, rates = limits_of(inputs, sys.ninputs)
     ports, times = Ports.of(low, high, sys._bilinear_inputs), times - times[:1]
-    recordings = ((recorded - ports.middle) / np.where(high > low, ports.half, 1))[
-        ..., ports.moving
-    ]
+    recordings = (recorded - ports.middle)[..., ports.moving] / ports.half[ports.moving]
     rates = _rates_of(times, recordings) if len(recordings) else rates[ports.moving]
     states = np.zeros((1, sys.nstates)) if starts is None else starts.T
     bands = np.array([[band.low, band.high] for band in bands_of(interval)]).reshape(-1, 2)
-    start = interval.start if isinstance(interval, TimeWindow) else 0.0
-    until_settled = not (is_finite_window(interval) or len(times))
-    if isinstance(interval, TimeWindow) and is_finite_window(interval):
-        horizon = interval.stop
-    elif len(times):
-        horizon = float(times[-1])
-        if horizon <= start:
-            raise ValueError(f"timepts lasts {horizon:g} s, and so ends before the window starts")
-    else:
-        edges = bands[(bands > 0) & np.isfinite(bands)]
-        turns = _TURNS * 2 * math.pi / edges.min(initial=math.inf)
+    edges = bands[(bands > 0) & np.isfinite(bands)]
+    fastest = float(np.append(rates if len(recordings) else [], edges).max(initial=0))
+    start, stop = astuple(interval) if isinstance(interval, TimeWindow) else (0.0, math.inf)
+    resolved = MOST_ANGLE / fastest if fastest else math.inf
+
+    def settled() -> float:
         # A third of the way, as inputs that cancel in the middle would show nothing.
         constants = np.unique([low, (2 * low + high) / 3, high], axis=0)
         some = np.arange(max(len(constants), min(len(states), _SETTLING_STARTS)))
         runs = constants[some % len(constants)], states[some % len(states)]
-        horizon = start + max(settling_time(Dynamics.of(sys), *runs), turns)
+        return settling_time(Dynamics.of(sys), *runs)
+
+    if math.isfinite(stop):
+        horizon = stop
+    elif not len(times):
+        turns = _TURNS * 2 * math.pi / edges.min(initial=math.inf)
+        horizon = start + min(max(settled(), turns), resolved)
+    elif (horizon := float(times[-1])) <= start:
+        raise ValueError(f"timepts lasts {horizon:g} s, and so ends before the window starts")
+    elif horizon > resolved:  # shorter runs lose nothing if the plant settles within them
+        horizon = min(horizon, start + max(resolved, 2 * settled()))
+    if horizon * edges.max(initial=0) > _ALIASED * MOST_ANGLE:
+        raise ValueError(
+            f"runs of {horizon:.4g} s are too long to show inputs of {edges.max():.4g} rad/s; "
+            "leave out timepts, or give shorter ones"
+        )
+    until_settled = math.isinf(stop) and not len(times)
     return Scenario(
         inputs,
         ports,
         rates,
+        fastest,
         start,
+        stop,
         horizon,
         until_settled,
         bands,

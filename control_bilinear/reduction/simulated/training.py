@@ -15,13 +15,13 @@ from ...system.bilinear import BilinearSS
 from .held import HeldRuns, coarsened
 from .model import Model
 from .reference import is_stable_at, thin
-from .scenario import Purpose, Scenario
+from .scenario import MOST_ANGLE, Purpose, Scenario
 from .stability import RangeMargin
 
 #: The fewest and the most steps of a run; between them, the fastest signal decides.
 _FEWEST_STEPS, _MOST_STEPS = 300, 2048
-#: The angle per step of the plant's resonances, which are only sampled, and of the inputs.
-_RESONANCE_ANGLE, _INPUT_ANGLE = 1.5, 0.3
+#: The angle per step of the plant's resonances, which are only sampled.
+_RESONANCE_ANGLE = 1.5
 #: A resonance counts if it makes up this share of a step response.
 _RESONANCE_SHARE = 0.01
 #: The training runs for one input, those for each further input or parameter, and the most.
@@ -182,10 +182,8 @@ def count_runs(scenario: Scenario) -> int:
 
 def count_steps(scenario: Scenario, resonance: float = 0) -> int:
     """The steps of a run that resolve the inputs, and a resonance at this frequency."""
-    own = scenario.rates if len(scenario.recordings) else scenario.rates[:0]
-    fastest = np.append(own, scenario.bands[np.isfinite(scenario.bands)]).max(initial=0)
-    wanted = scenario.horizon * max(fastest / _INPUT_ANGLE, resonance / _RESONANCE_ANGLE)
-    return int(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS))
+    rate = max(scenario.fastest * _MOST_STEPS / MOST_ANGLE, resonance / _RESONANCE_ANGLE)
+    return int(np.clip(scenario.horizon * rate, _FEWEST_STEPS, _MOST_STEPS))
 
 
 def _fastest_resonance(plant: Model, horizon: float) -> float:

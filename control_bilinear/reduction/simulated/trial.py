@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
 from ...analysis.simulated import output_errors
 from ...errors import UnstableSystemError
@@ -19,8 +20,8 @@ from .training import Training
 
 #: The most runs, and half as many for a plant with more states than this, whose runs cost more.
 _RUNS, _LARGE = 48, 1000
-#: The fewest samples of a run. They lie between those of the training runs.
-_SAMPLES = 401
+#: The fewest samples of a run, which lie between those of the training runs; and the most.
+_SAMPLES, _MOST_SAMPLES = 401, 10_001
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
 _RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-5
 #: The same for the compression, whose error is added to the result in squares.
@@ -36,13 +37,13 @@ class Trial:
         self,
         sys: BilinearSS,
         training: Training,
-        v: Array,
+        signals: list[Signal],
         which: Array,
         expected: float,
         request: Request,
     ) -> None:
         scenario, self._progress = training.scenario, request.progress
-        self._signals, self._starts = scenario.signals(v), scenario.starts[which]
+        self._signals, self._starts = signals, scenario.starts[which]
         self._counts = self._signals[0].times >= scenario.start
         self._moving = np.flatnonzero(~training.is_still)
         self._rtol = float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))
@@ -86,13 +87,20 @@ def fresh_trial(
     """Runs that have played no part in anything; other ones for each attempt."""
     scenario, purpose = training.scenario, Purpose.TEST + attempt
     runs = min(len(training.runs.held.starts), _RUNS // (2 if sys.nstates > _LARGE else 1))
-    v = scenario.draw(purpose, runs, np.linspace(0, 1, max(_SAMPLES, training.steps)))
-    return Trial(sys, training, v, scenario.start_of(purpose, runs), expected, request)
+    samples = np.clip(
+        scenario.fastest * scenario.horizon, max(_SAMPLES, training.steps), _MOST_SAMPLES
+    )
+    v = scenario.draw(purpose, runs, np.linspace(0, 1, int(samples)))
+    return Trial(
+        sys, training, scenario.signals(v), scenario.start_of(purpose, runs), expected, request
+    )
 
 
 def recorded_trial(sys: BilinearSS, training: Training, expected: float, request: Request) -> Trial:
     """The caller's own signals, or some of them, on which a tolerance must hold as well."""
-    scenario, t = training.scenario, np.linspace(0, 1, max(_SAMPLES, training.steps))
-    runs = min(max(len(scenario.recordings), len(scenario.starts)), _RUNS)
-    v = np.stack([scenario.replay(k % len(scenario.recordings), t) for k in range(runs)], axis=1)
-    return Trial(sys, training, v, np.arange(runs) % len(scenario.starts), expected, request)
+    scenario = training.scenario
+    runs = np.arange(min(max(len(scenario.recordings), len(scenario.starts)), _RUNS))
+    count = max(np.searchsorted(scenario.times, scenario.stop, "right"), 2)
+    v = scenario.recordings[runs % len(scenario.recordings), :count].swapaxes(0, 1)
+    signals = scenario.signals(v, scenario.times[:count])
+    return Trial(sys, training, signals, runs % len(scenario.starts), expected, request)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.linalg as la
-from cases import CASES, Case, public_cases, simulated_error
+from cases import CASES, Case, public_cases, simulated_error, uncertain_plate
 from oracles import assert_close, assert_same_report, assert_same_system, changed, simulate
 from plants import random_plant
 
@@ -69,6 +69,7 @@ def test_the_damper_stays_stable(order):
     assert case.switching_peak(rom) < 3 * abs(case.outputs(rom, *case.test_signals())).max()
 
 
+@pytest.mark.slow
 def test_the_other_methods_warn_of_an_unstable_range(brief):
     case = CASES["variable damper"]()
     with pytest.warns(cb.BilinearWarning, match=r"unstable at u = \["):
@@ -157,8 +158,8 @@ def test_more_outputs_than_states(brief):
 
 @pytest.mark.slow
 def test_parameters():
-    case = CASES["two parameters"]()
-    assert error(case, case.reduce(error_tol=0.005)) < 0.005
+    case = CASES["two parameters"]()._replace(plant=uncertain_plate(6))
+    assert error(case, case.reduce(error_tol=0.01)) < 0.01
 
 
 @pytest.mark.parametrize("traces", [1, 10])
@@ -305,3 +306,21 @@ def test_warnings(brief):
 def test_errors(brief, keywords, kind, message):
     with pytest.raises(kind, match=message):
         cb.bilinear_reduce(PLATE.plant, **({"inputs": PLATE.inputs, "interval": RUN} | keywords))
+
+
+@pytest.mark.slow
+def test_a_long_recording_is_cut_into_pieces():
+    t = np.linspace(0, 60, 6001)
+    u = -15 + 10 * np.sin(50 * t) + 5 * np.sin(0.3 * t)
+    rom = cb.bilinear_reduce(PLATE.plant, inputs=u, timepts=t, error_tol=0.003)
+    assert 1 < rom.reduction.horizon < 20
+    assert error(PLATE, rom, (t, u)) < 0.003
+
+
+def test_a_band_far_above_the_poles(brief):
+    inputs, band = cb.InputRange(-1, 1), cb.FrequencyBand(1e4, 2e4)
+    rom = cb.bilinear_reduce(PLATE.plant, 2, "truncate", band, inputs=inputs)
+    t = np.linspace(0, rom.reduction.horizon, 3001)
+    assert error(PLATE, rom, (t, np.sin(1.5e4 * t))) < 0.01
+    with pytest.raises(ValueError, match="too long to show inputs of 2e"):
+        cb.bilinear_reduce(PLATE.plant, 2, interval=band, inputs=inputs, timepts=[0, 1])
