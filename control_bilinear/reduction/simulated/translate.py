@@ -75,31 +75,29 @@ def state_maps(training: Training, model: Model) -> tuple[Array, Array, Array]:
     A fitted model is no projection. The field is the least-squares estimate of the plant's state
     from the model's. W is that of the model's from the plant's, and maps each start to its own.
     """
-    X = training.states.reshape(-1, training.plant.order)
+    # From rest, the two zero states stand for each other, so the field has no constant part.
+    one = not training.scenario.from_rest
+    centre = one * training.origin
+    X = training.states.reshape(-1, training.plant.order) + (training.origin - centre)
+    starts = training.plant.starts + (training.origin - centre)
     Z = training.runs.held.respond(model)[0].reshape(len(X), -1)
     if not np.isfinite(Z).all():
         raise UnstableSystemError(
             f"the model of order {model.order} overflows in the range; "
             "use method='optimal', or another order"
         )
-    weight, one = math.sqrt(_START_WEIGHT * len(X)), 1 - training.is_homogeneous
-    regressors = np.vstack(
-        [np.insert(Z, 0, one, axis=1), weight * np.insert(model.starts, 0, one, axis=1)]
-    )
+    weight = math.sqrt(_START_WEIGHT * len(X))
+    regressors = np.vstack([np.insert(Z, 0, one, 1), weight * np.insert(model.starts, 0, one, 1)])
     sizes = np.linalg.norm(regressors, axis=0) + 1e-300
-    fitted = (
-        np.linalg.lstsq(regressors / sizes, np.vstack([X, weight * training.plant.starts]))[0].T
-        / sizes
-    )
-    origin, V = fitted[:, 0], fitted[:, 1:]
+    fitted = np.linalg.lstsq(regressors / sizes, np.vstack([X, weight * starts]))[0].T / sizes
+    origin, V = one * fitted[:, 0], fitted[:, 1:]
     P = X.T @ X
-    W = np.linalg.solve(
-        P + _FAINT**2 * np.diag(P.diagonal() + _FAINT**4 * P.max()), (X - origin).T @ Z
-    )
-    lost = la.orth((training.plant.starts - origin - model.starts @ V.T).T, 1e-9)
+    ridge = _FAINT**2 * np.diag(P.diagonal() + _FAINT**4 * P.max())
+    W = np.linalg.solve(P + ridge, (X - origin).T @ Z)
+    lost = la.orth(one * (starts - origin - model.starts @ V.T).T, _FAINT**2)
     if lost.shape[1] + model.order <= len(V):
         W -= lost @ (lost.T @ W)
-    return V, biorthogonal(W, V, exactly=False), training.origin + origin
+    return V, biorthogonal(W, V, exactly=False), centre + origin
 
 
 def at_rest(training: Training, model: Model) -> Iterator[Model]:

@@ -57,7 +57,8 @@ def test_the_converter_in_its_own_units():
     assert rom.nstates <= 4
     assert max(error(case, rom), rom.reduction.simulated_error) < 0.01
     assert_close(rom.operating_point(0.5).outputs, [23.1884058, 2.31884058], 2e-3)
-    assert abs(rom.reduction.project(np.zeros(40))).max() < 1e-8
+    assert not rom.reduction.project(np.zeros(40)).any()
+    assert cb.compare(case.plant, rom, np.linspace(0, 0.08, 401), 0.6).output_errors.max() < 0.01
 
 
 @pytest.mark.slow
@@ -217,8 +218,8 @@ def test_runs_last_until_the_plant_has_settled(brief):
 
 
 def test_a_plant_that_is_unstable_in_part_of_the_range(brief):
-    case = PLATE._replace(inputs=cb.InputRange(-10, 8))
-    assert la.eigvals((case.plant.A + 8 * case.plant.N[0]).toarray()).real.max() > 0
+    case = PLATE._replace(inputs=cb.InputRange(-10, 9))
+    assert la.eigvals((case.plant.A + 9 * case.plant.N[0]).toarray()).real.max() > 0
     rom = case.reduce(4)
     assert rom.reduction.stable_in_range
     assert error(case, rom) < 0.02
@@ -286,7 +287,7 @@ def test_warnings(brief):
     [
         ({"inputs": cb.InputRange(0, 100)}, cb.UnstableSystemError, r"itself blows up.*u = \[100"),
         (
-            {"inputs": cb.InputRange(0, 8), "interval": None},
+            {"inputs": cb.InputRange(0, 9), "interval": None},
             cb.UnstableSystemError,
             "never settles",
         ),
