@@ -13,7 +13,7 @@ from .._linalg.matrices import EPS, Array, frobenius
 from .._runtime.memory import require_memory
 from .._runtime.progress import Progress
 from ..equation.balancing import gramian_factor
-from ..equation.gramians import LOST
+from ..equation.rounding import LOST
 from ..equation.spec import NormSpec
 from ..intervals import Interval
 from ..solvers import prepare

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from ..equation.error import RESOLVED, H2Error
-from ..equation.gramians import LOST, Gramians
+from ..equation.gramians import Gramians
+from ..equation.rounding import LOST
 from ..equation.schur import SchurForm, Triangular, left
 from ..equation.spec import NormSpec
 from ..errors import warn

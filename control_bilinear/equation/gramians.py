@@ -12,18 +12,18 @@ from .._runtime.threads import THREADED_ORDER, side_by_side
 from ..errors import DivergentSeriesError, UnstableSystemError
 from ..intervals import describe
 from .balancing import Balancing, balance
-from .rounding import Rounding, rounding_of
+from .rounding import LOST, Rounding, rounding_of
 from .schur import SchurForm
 from .series import Equation
 from .spec import NormSpec
 
 #: An input scale that is chosen or suggested aims at this radius, so a rough one is enough.
 SAFE_RADIUS = 0.5
-#: A squared norm is lost if its cautious error is above this share; the true error is far less.
-LOST = 2e-3
 #: A Hankel value is resolved if it is this many times what rounding the Gramians' entries would
 #: do to it. On a late window, those of a nonnormal plant are some hundred times less accurate.
 _RESOLVED = 3000
+#: A late window's truncation can change twofold while its last Hankel value moves by 1%.
+_CONFIRMED = 1e-3
 
 
 def safe_scale(radius: float) -> float:
@@ -122,7 +122,7 @@ class Gramians:
     @cached_property
     def rounding(self) -> Rounding:
         """The further errors in the squared norm, which the dual equation shows."""
-        return rounding_of(self.equation)
+        return rounding_of(self.equation, self.noise)
 
     @property
     def is_lost(self) -> bool:
@@ -138,6 +138,12 @@ class Gramians:
         errors = sum((abs(M) * (abs(G) @ abs(M))).sum(0) for M, G in ((W, self.P), (V, self.Q)))
         is_noise = np.append(hsv[: V.shape[1]] < _RESOLVED * EPS * errors, True)
         return float(np.append(hsv, 0)[np.argmax(is_noise)])
+
+    def distrust_hankel_values(self, worse: Gramians) -> None:
+        """Raise `hsv_floor` to the first value that a worse compression does not confirm."""
+        new, old = self.balancing.hsv, worse.balancing.hsv
+        new, old = new[: len(old)], old[: len(new)]
+        self.hsv_floor = float(new[abs(new - old) > _CONFIRMED * new].max(initial=self.hsv_floor))
 
     @cached_property
     def balancing(self) -> Balancing:

@@ -12,6 +12,11 @@ from .._linalg.matrices import EPS, Array, frobenius
 from .realization import Couplings
 from .series import Equation
 
+#: A squared norm is lost if its cautious error is above this share; the true error is far less.
+LOST = 2e-3
+#: An error that is seen once may by chance be this many times smaller than the true one.
+_CHANCE = 30
+
 
 class Rounding(NamedTuple):
     """Errors in a squared norm."""
@@ -22,8 +27,8 @@ class Rounding(NamedTuple):
     worst: float
 
 
-def rounding_of(equation: Equation) -> Rounding:
-    """The errors in the inner product of one system with itself."""
+def rounding_of(equation: Equation, plain: float) -> Rounding:
+    """The errors in the inner product of one system with itself, beside the `plain` rounding."""
     form, X = equation.first, equation.X
     H, G = form.C.T @ form.C, form.B @ form.B.T
     # The first dual term tells what the output makes of an error in the source of a term.
@@ -36,6 +41,13 @@ def rounding_of(equation: Equation) -> Rounding:
     ends = frobenius(X) * frobenius(H) + frobenius(Y) * frobenius(G)
     poles = 2 * form.A.norm * frobenius(Y @ X)
     worst = equation.amplification * (EPS * (4 * ends + poles) + likely)
+    squared = equation.inner_product
+    if LOST * squared < worst < squared:
+        # Caution alone would condemn a sensor that reads a small difference. The whole dual series
+        # gives the norm again, by other sums, and may clear it.
+        seen = plain + likely + abs(float(np.vdot(equation.Y, G)) - squared)
+        cleared = equation.amplification * (_CHANCE * seen + EPS * poles)
+        worst = min(worst, max(cleared, LOST / 2 * squared))
     return Rounding(likely, worst)
 
 

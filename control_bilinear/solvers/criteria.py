@@ -65,6 +65,8 @@ class Verdict(NamedTuple, Generic[T]):
 
     result: T | None
     accuracy: Accuracy
+    #: The worse result, if what is desired still differs between the two.
+    dissent: T | None = None
 
     @property
     def settled(self) -> bool:
@@ -95,7 +97,10 @@ def settle(
         measures = (measure(result, worse) for measure in criterion.required)
         verdict = Verdict(result, max(measures, key=lambda m: m.excess, default=Accuracy(0, 0)))
         if verdict.settled:
-            if not (spare and criterion.desired and criterion.desired(result, worse).excess > 1):
+            if not (criterion.desired and criterion.desired(result, worse).excess > 1):
+                break
+            verdict = verdict._replace(dissent=worse)
+            if not spare:
                 break
             spare -= 1
     return verdict

@@ -109,12 +109,16 @@ def test_without_the_factored_form_a_warning_says_so(solver, monkeypatch):
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
 def test_truncation_to_hankel_values_that_are_rounding(solver):
     plant, window = convection(20), cb.TimeWindow(0.02, 0.05)
-    with pytest.warns(cb.BilinearWarning, match="order 5 keeps Hankel values") as caught:
+    with pytest.warns(cb.BilinearWarning, match="keeps Hankel values") as caught:
         roms = cb.bilinear_reduce(
-            plant, [4, 5], "truncate", window, keep_stable=False, solver=solver
+            plant, [2, 4, 5], "truncate", window, keep_stable=False, solver=solver
         )
-    assert len(caught) == 1
-    assert roms[0].reduction.relative_error == pytest.approx(0.0786, rel=0.05)
+    warned = " ".join(str(each.message) for each in caught)
+    assert "order 5" in warned and "order 2" not in warned
+    # The fourth value is 9e-9 of the first. A compression may or may not resolve it.
+    assert roms[1].reduction.relative_error == pytest.approx(0.0784, rel=0.05) or (
+        solver == "sparse" and "order 4" in warned
+    )
 
 
 def test_a_reduction_of_a_response_that_is_lost():

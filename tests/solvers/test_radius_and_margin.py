@@ -83,6 +83,15 @@ def test_a_rough_radius_takes_a_small_basis(data, name, radius, monkeypatch):
     assert caught.value.radius == pytest.approx(radius, rel=0.2)
 
 
+@pytest.mark.slow
+def test_a_sensor_of_a_small_difference_is_not_called_lost(data):
+    """The anemometer's output is far below the temperatures that it reads."""
+    spec, plant = NormSpec(input_scale=0.00481), cb.load(data / "anemometer_29008.mat")
+    with prepare(Dynamics.of(plant), spec, "sparse") as prepared:
+        rounds = (each for each, _ in prepared._gramian_rounds(spec))
+        assert not next(each for each in rounds if len(each.P) > 180).is_lost
+
+
 def test_a_scale_that_was_not_enough_is_lowered_again():
     with prepare(Dynamics.of(scalar(N=10)), NormSpec(), "dense") as prepared:
         solve = prepared.solve

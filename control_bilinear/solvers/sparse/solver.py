@@ -105,6 +105,8 @@ class SparseSolver(Solver):
         is_small = self._pencil.order <= _DENSE_RETRY
         if is_small and plant.form.C.size and plant.is_lost and (dense := self._fallback(spec)):
             return dense.solve(spec, criterion)
+        if verdict.dissent is not None:
+            plant.distrust_hankel_values(verdict.dissent)
         lift = functools.partial(self._compression.lift, plant.form)
         if self.rightmost.real < 0 and not self._product.symmetric:
             metric = self._product.metric
