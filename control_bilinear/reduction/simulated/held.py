@@ -15,10 +15,10 @@ import scipy.sparse as sp
 
 from ..._linalg.matrices import Array, Matrix
 from ..._runtime.lazy import cached_property
+from ...simulation.projected.schedule import GAMMA, far_apart
 from .model import Model
 
-_GAMMA = 1 - math.sqrt(0.5)
-_STAGE = (1 - _GAMMA) / _GAMMA
+_STAGE = (1 - GAMMA) / GAMMA
 #: The squarings. With three, the error in a mode is below 0.1% of it per step.
 _HALVINGS = 3
 #: The steps of one level are summed in blocks of this many, by matrix products.
@@ -53,7 +53,7 @@ class HeldRuns:
 
     def tables(self, model: Model, keep: bool = True) -> Tables:
         """The map of one step for each level; with `keep`, also the maps that lead up to it."""
-        h, r = _GAMMA * self.step / 2**_HALVINGS, model.order
+        h, r = GAMMA * self.step / 2**_HALVINGS, model.order
         whole, chunks = np.empty((len(self.levels), r, r + model.G.shape[1])), []
         count = max(_CHUNK // whole[0].size, 1)
         for some in (slice(k, k + count) for k in range(0, len(whole), count)):
@@ -114,7 +114,7 @@ class HeldRuns:
             on_map = (1 - _STAGE) * on_map + _STAGE * _through_twice(stage, on_map)
             on_rate = stage[:, :, :r].mT @ _times_transpose(on_map, stage)
             total += np.tensordot(self.levels[some].T, on_rate, 1)
-        total *= _GAMMA * self.step / 2**_HALVINGS
+        total *= GAMMA * self.step / 2**_HALVINGS
         return total[:, :, :r], total[0, :, r:]
 
     @cached_property
@@ -160,10 +160,5 @@ def coarsened(v: Array, most: int, is_smooth: bool) -> Array:
 
 
 def _palette(rows: Array, count: int) -> Array:
-    """Each row replaced by the nearest of `count` among them, which are chosen far apart."""
-    result, distances = np.tile(rows[0], (len(rows), 1)), ((rows - rows[0]) ** 2).sum(1)
-    for _ in range(count - 1):
-        chosen = rows[np.argmax(distances)]
-        new = ((rows - chosen) ** 2).sum(1)
-        result[new < distances], distances = chosen, np.minimum(new, distances)
-    return result
+    chosen, nearest = far_apart(rows, count)
+    return rows[chosen][nearest]

@@ -20,7 +20,7 @@ _LOOKS = 4
 #: Steps whose lengths differ by this factor are as far apart as the ends of an input's range.
 _LENGTH_SPAN = 4.0
 #: The coefficient of the L-stable two-stage SDIRK method.
-_GAMMA = 1 - math.sqrt(0.5)
+GAMMA = 1 - math.sqrt(0.5)
 #: A substep turns an oscillation by this angle at most, so that the method does not damp it.
 _ANGLE = 0.25
 #: A step is halved this often, at least and at most; fewer substeps leave fast modes ringing.
@@ -55,7 +55,7 @@ class Schedule:
         gains = held[:, :, list(bilinear)].reshape(len(held) * len(index), -1)
         lengths, spans = np.tile(steps, len(held)), np.ptp(gains, axis=0)
         places = gains / np.where(spans > 0, spans, 1), np.log(lengths) / math.log(_LENGTH_SPAN)
-        chosen, nearest = _spread(np.column_stack(places), levels)
+        chosen, nearest = far_apart(np.column_stack(places), levels)
         self.levels = nearest.reshape(held.shape[:2])
         # B takes the moved inputs too, as its terms may cancel large ones of N.
         self.inputs[:, :, list(bilinear)] = gains[chosen][self.levels]
@@ -108,7 +108,7 @@ def frozen(model: Realization, gains: Array) -> Array:
     return model.A + np.tensordot(gains, model.N.stack, 1)
 
 
-def _spread(points: Array, most: int) -> tuple[list[int], Array]:
+def far_apart(points: Array, most: int) -> tuple[list[int], Array]:
     """Points that lie far apart, and for every point the place of its nearest among them."""
     chosen: list[int] = []
     nearest = np.zeros(len(points), int)
@@ -123,7 +123,7 @@ def _spread(points: Array, most: int) -> tuple[list[int], Array]:
 
 def _step(A: Array, B: Array, C: Array, h: float, doublings: int) -> tuple[Array, Array, Array]:
     """Nearly exp(A h), and its integral over the step times B and, from the left, times C."""
-    length, c = _GAMMA * h / 2**doublings, 1 / _GAMMA - 1
+    length, c = GAMMA * h / 2**doublings, 1 / GAMMA - 1
     M = np.linalg.inv(np.eye(len(A)) - length * A)
     G = M + c * M @ M
     P, B, C = G - c * M, length * (G @ B), length * (C @ G)
