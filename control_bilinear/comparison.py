@@ -15,8 +15,8 @@ from ._linalg.matrices import Array
 from ._runtime.table import html_table
 from .analysis.simulated import output_errors
 from .errors import UnstableSystemError, warn
-from .plotting import plot_comparison
-from .reduction.mismatch import check_inputs, check_origin, check_start
+from .plotting.responses import plot_comparison
+from .reduction.cautions import check_inputs, check_origin, check_start
 from .reduction.report import describe_models
 from .simulation.arguments import aliased, read_starts
 from .simulation.responses import RTOL, forced_response

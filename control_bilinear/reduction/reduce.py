@@ -15,7 +15,7 @@ from ..equation.spec import NormSpec
 from ..solvers import check_solver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
-from .h2 import reduce_in_h2
+from .h2.route import reduce_in_h2
 from .iteration import GUESSES
 from .methods import read_method
 from .report import NAME_SUFFIX

@@ -10,10 +10,9 @@ from ..._linalg.matrices import freeze
 from ...errors import ConvergenceWarning, warn
 from ...simulation.projected.compression import Projection
 from ...system.bilinear import BilinearSS
-from ..mismatch import warn_lost_starts
+from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import ReductionReport
 from ..request import Request
-from ..result import warn_unconverged
 from .stability import poles_at
 from .training import Training
 from .translate import Found, state_maps, to_system

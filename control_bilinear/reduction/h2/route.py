@@ -8,28 +8,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from ..analysis.h2 import small_form
-from ..equation.error import Candidate
-from ..equation.gramians import Gramians
-from ..equation.realization import Realization
-from ..equation.spec import NormSpec
-from ..errors import ConvergenceError, warn
-from ..intervals import describe
-from ..solvers import prepare
-from ..solvers.autoscale import solve_with_autoscale
-from ..solvers.base import Solution, Solver
-from ..solvers.criteria import Criterion
-from ..solvers.deflation import deflated
-from ..system.bilinear import BilinearSS
-from ..system.dynamics import Dynamics
+from ..._linalg.matrices import Array
+from ...analysis.h2 import small_form
+from ...equation.error import Candidate
+from ...equation.gramians import Gramians
+from ...equation.realization import Realization
+from ...equation.spec import NormSpec
+from ...errors import ConvergenceError, warn
+from ...intervals import describe
+from ...solvers import prepare
+from ...solvers.autoscale import solve_with_autoscale
+from ...solvers.base import Solution, Solver
+from ...solvers.criteria import Criterion
+from ...solvers.deflation import deflated
+from ...system.bilinear import BilinearSS
+from ...system.dynamics import Dynamics
+from ..methods import run_method
+from ..request import Request
+from ..task import Task, pole_limit
 from .accuracy import reduction_criterion, suffices
 from .deviations import Deviations
 from .fields import Fields, start_sensors
-from .methods import run_method
-from .request import Request
 from .result import Reduced, finish
-from .task import Task, pole_limit
 
 #: A model that cannot hold its starts is made again with further outputs that see them. These
 #: and the starts count as much as the rest at first, and then ever more.

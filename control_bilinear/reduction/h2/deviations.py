@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array
-from ..equation.gramians import Gramians
-from ..equation.spec import NormSpec
-from ..intervals import TimeWindow
-from ..solvers.criteria import Accuracy
-from ..solvers.excitation import inputs_about
-from ..system.dynamics import Dynamics
+from ..._linalg.matrices import EPS, Array
+from ...equation.gramians import Gramians
+from ...equation.spec import NormSpec
+from ...intervals import TimeWindow
+from ...solvers.criteria import Accuracy
+from ...solvers.excitation import inputs_about
+from ...system.dynamics import Dynamics
+from ..cautions import peaks_of
 from .centre import find_centre
-from .mismatch import peaks_of
 
 #: A start this near the centre, beside its peak, differs by the error of computing either.
 _SAME_STATE = 1e-7

@@ -4,12 +4,12 @@ import contextlib
 
 import numpy as np
 
-from .._linalg.factor import Factor
-from .._linalg.matrices import Array
-from ..intervals import Interval, TimeWindow, is_finite_window
-from ..solvers.deflation import Deflation
-from ..solvers.scaling import OFF_ROUND
-from ..system.dynamics import Dynamics
+from ..._linalg.factor import Factor
+from ..._linalg.matrices import Array
+from ...intervals import Interval, TimeWindow, is_finite_window
+from ...solvers.deflation import Deflation
+from ...solvers.scaling import OFF_ROUND
+from ...system.dynamics import Dynamics
 
 #: A steady state this many times farther than the plant drifts within a window is a poor centre.
 _FAR = 10

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrices import Array, biorthogonal
-from ..equation.balancing import gramian_factor
-from ..equation.error import Candidate
-from ..solvers.base import Solution
+from ..._linalg.matrices import Array, biorthogonal
+from ...equation.balancing import gramian_factor
+from ...equation.error import Candidate
+from ...solvers.base import Solution
+from ..cautions import HELD
+from ..task import Outcome
 from .deviations import Deviations
-from .mismatch import HELD
-from .task import Outcome
 
 #: To hold a combination of starts that is fainter in the model than the first share bends the
 #: field at all other times, so that is a last resort. Below the last share it is rounding.

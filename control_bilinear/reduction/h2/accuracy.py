@@ -2,12 +2,12 @@
 
 import math
 
-from ..equation.error import Candidate
-from ..equation.gramians import Gramians
-from ..solvers.base import Solution
-from ..solvers.criteria import Accuracy, Criterion, hankel_settles
-from .task import Task
-from .truncation import truncate
+from ...equation.error import Candidate
+from ...equation.gramians import Gramians
+from ...solvers.base import Solution
+from ...solvers.criteria import Accuracy, Criterion, hankel_settles
+from ..task import Task
+from ..truncation import truncate
 
 #: The compression aims at the first share of the reduced model's error, and is taken up again if
 #: a method then gets so far below truncation that it exceeds the second.

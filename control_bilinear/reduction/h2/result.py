@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrices import Array, freeze
-from ..equation.error import Candidate
-from ..errors import ConvergenceWarning, warn
-from ..intervals import describe
-from ..solvers.base import Solution
-from ..system.bilinear import BilinearSS
+from ..._linalg.matrices import Array, freeze
+from ...equation.error import Candidate
+from ...errors import warn
+from ...intervals import describe
+from ...solvers.base import Solution
+from ...system.bilinear import BilinearSS
+from ..cautions import warn_lost_starts, warn_unconverged
+from ..report import Optimality, ReductionReport
+from ..request import Request
+from ..task import Outcome
 from .deviations import Deviations
 from .fields import Fields
-from .mismatch import warn_lost_starts
-from .report import Optimality, ReductionReport
-from .request import Request
-from .task import Outcome
 
 #: A model with a relative error below this is as good as exact, whatever rounding did to it.
 _EXACT = 1e-6
@@ -83,11 +83,6 @@ def _warn_of_rounding(subject: str, result: Candidate) -> None:
             f"{subject} keeps Hankel values that are at the rounding level on {where}, so rounding "
             f"chose its last states. Lower the order to {resolved}, or widen the interval."
         )
-
-
-def warn_unconverged(subject: str, shortfall: str, figure: str) -> None:
-    """Warn that a method did not converge. `figure` continues the word 'Its'."""
-    warn(f"{subject} did not converge {shortfall}. Its {figure}.", ConvergenceWarning)
 
 
 def _system(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:

@@ -1,10 +1,10 @@
-"""Warnings for a reduced model that is run in a way that it was not made for."""
+"""Warnings for a reduced model that falls short, or is run in a way that it was not made for."""
 
 import numpy as np
 
 from .._arguments.signals import Signal
 from .._linalg.matrices import Array
-from ..errors import warn
+from ..errors import ConvergenceWarning, warn
 from ..input_range import limits_of
 from ..system.bilinear import BilinearSS
 from .report import NAME_SUFFIX, ReductionReport
@@ -105,3 +105,8 @@ def _has_shifted_poles(sys: BilinearSS, model: BilinearSS) -> bool:
         return False
     rest = change - terms @ np.linalg.lstsq(terms, change)[0]
     return bool(np.linalg.norm(rest) < _EXPLAINED * np.linalg.norm(change))
+
+
+def warn_unconverged(subject: str, shortfall: str, figure: str) -> None:
+    """Warn that a method did not converge. `figure` continues the word 'Its'."""
+    warn(f"{subject} did not converge {shortfall}. Its {figure}.", ConvergenceWarning)

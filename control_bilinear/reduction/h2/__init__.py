@@ -1,0 +1,1 @@
+"""Reduction for a small H2 error."""
