@@ -69,8 +69,9 @@ def check_shape(matrix: Matrix, name: str, shape: tuple[int, ...]) -> Matrix:
 
 
 def read_states(value: Any, name: str, size: int) -> Array:
-    """Return one state (size,), or columns of states (size, k)."""
-    states = np.atleast_1d(real_array(value, name))
+    """Return one state (size,), or columns of states (size, k). One number fills a state."""
+    states = real_array(value, name)
+    states = states if states.ndim else np.full(size, states)
     if states.ndim > 2 or len(states) != size or not states.size:
         raise ValueError(f"{name} has shape {states.shape}; expected ({size},) or ({size}, k)")
     return states

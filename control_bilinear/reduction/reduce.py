@@ -196,6 +196,8 @@ def bilinear_reduce(
 
     starts = None
     if initial_states is not None:
+        if isinstance(initial_states, ct.OperatingPoint):
+            initial_states = initial_states.states
         starts = read_states(initial_states, "initial_states", sys.nstates).reshape(sys.nstates, -1)
 
     with Progress(None if progress is None else flag(progress, "progress"), "reducing") as bar:

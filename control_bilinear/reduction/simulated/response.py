@@ -28,11 +28,12 @@ class Response:
         self.Z = runs.held.forward(model, self._tables.whole)
         r, w = model.order, runs.held.w[runs.first :]
         X = self.Z[1 + runs.first :, :, :r].reshape(-1, r)
-        targets = (runs.targets - w @ model.H.T if model.H.any() else runs.targets).reshape(
-            len(X), -1
-        )
-        mean = 0 * X[0] if training.is_homogeneous else X.mean(0)
-        shift = 0 * targets[0] if training.is_homogeneous else targets.mean(0)
+        targets = runs.targets.reshape(len(X), -1) - w.reshape(len(X), -1) @ model.H.T
+        if training.scenario.from_rest:  # the outputs at rest are the plant's
+            plant, zero = training.plant, training.scenario.ports.from_plant[:, -1]
+            mean, shift = model.starts[0], plant.C @ plant.starts[0] - model.H @ zero
+        else:
+            mean, shift = X.mean(0), targets.mean(0)
         X, targets = X - mean, targets - shift
         gram = X.T @ X
         if not np.isfinite(gram).all():

@@ -23,6 +23,8 @@ from .subspace import Subspace, open_subspace
 
 #: Below this order the rounds and two runs of the projection cost as much as stepping the plant.
 _LEAST_ORDER = 2500
+#: Below this order, so few intervals are stepped sooner, as in one period of a controller.
+_BRIEF_ORDER, _BRIEF_STEPS = 20_000, 4
 #: Rounding in a projection is too near a tolerance below this.
 _LEAST_RTOL = 1e-11
 #: The basis may have this many times the root of the plant's order, as its cost goes with k².
@@ -57,6 +59,8 @@ def integrate_projected(
         return None
     most = min(int(_VECTORS_PER_ROOT * math.sqrt(n)), _LARGEST_BASIS)
     lengths = np.diff(signals[0].times)
+    if n < _BRIEF_ORDER and len(lengths) * len(signals) <= _BRIEF_STEPS:
+        return None
     pieces = np.ceil(_FEWEST_STEPS * lengths / lengths.sum() - 1e-9).astype(int)
     fewest = _FUNCTION_STEPS if any(isinstance(signal, Function) for signal in signals) else 1
     schedule = Schedule(

@@ -57,7 +57,8 @@ def test_the_converter_in_its_own_units():
     assert rom.nstates <= 4
     assert max(error(case, rom), rom.reduction.simulated_error) < 0.01
     assert_close(rom.operating_point(0.5).outputs, [23.1884058, 2.31884058], 2e-3)
-    assert not rom.reduction.project(np.zeros(40)).any()
+    assert not rom.reduction.project(0).any()
+    assert abs(rom.offset).max() < 1e-9
     assert cb.compare(case.plant, rom, np.linspace(0, 0.08, 401), 0.6).output_errors.max() < 0.01
 
 
