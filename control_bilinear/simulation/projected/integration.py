@@ -59,10 +59,11 @@ def integrate_projected(
         return None
     most = min(int(_VECTORS_PER_ROOT * math.sqrt(n)), _LARGEST_BASIS)
     lengths = np.diff(signals[0].times)
-    if n < _BRIEF_ORDER and len(lengths) * len(signals) <= _BRIEF_STEPS:
+    has_function = any(isinstance(signal, Function) for signal in signals)
+    if n < _BRIEF_ORDER and len(lengths) * len(signals) <= _BRIEF_STEPS and not has_function:
         return None
     pieces = np.ceil(_FEWEST_STEPS * lengths / lengths.sum() - 1e-9).astype(int)
-    fewest = _FUNCTION_STEPS if any(isinstance(signal, Function) for signal in signals) else 1
+    fewest = _FUNCTION_STEPS if has_function else 1
     schedule = Schedule(
         signals, dynamics.inputs, _LEVELS * (1 + len(dynamics.N)), np.maximum(pieces, fewest)
     )
