@@ -13,6 +13,7 @@ from ..intervals import is_finite_window
 from .balancing import Balancing, balance_all
 from .gramians import Gramians
 from .realization import Realization
+from .rounding import dual_gap
 from .schur import SchurForm
 from .series import Equation, Gradient
 
@@ -77,7 +78,8 @@ class H2Error:
         """Whether rounding has eaten a finite error, which may be far smaller than it seems."""
         if math.isinf(self.squared):
             return False
-        return self.plant.is_lost or self.squared < RESOLVED * self.doubt
+        doubt = self.doubt + dual_gap(self.plant.equation)
+        return self.plant.is_lost or self.squared < RESOLVED * doubt
 
     @property
     def error(self) -> float:

@@ -45,10 +45,16 @@ def rounding_of(equation: Equation, plain: float) -> Rounding:
     if LOST * squared < worst < squared:
         # Caution alone would condemn a sensor that reads a small difference. The whole dual series
         # gives the norm again, by other sums, and may clear it.
-        seen = plain + likely + abs(float(np.vdot(equation.Y, G)) - squared)
+        seen = plain + likely + dual_gap(equation)
         cleared = equation.amplification * (_CHANCE * seen + EPS * poles)
         worst = min(worst, max(cleared, LOST / 2 * squared))
     return Rounding(likely, worst)
+
+
+def dual_gap(equation: Equation) -> float:
+    """How far the two Gramians disagree on the squared norm."""
+    B = equation.first.B
+    return abs(float(np.vdot(equation.Y @ B, B)) - equation.inner_product)
 
 
 def _fed(equation: Equation, Y: Array) -> float:

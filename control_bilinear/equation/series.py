@@ -92,11 +92,13 @@ class Equation:
     def _series(self, source: Array, adjoint: bool) -> Iterator[tuple[Array, Array, Array]]:
         """Each term's source, the term and the sum so far, until the rest is negligible."""
         total = np.zeros(self.step.shape)
+        # A short cut is taken in full, as a tiny term may still feed what the output sees.
+        negligible = 0 if self.terms and self.terms <= _PATIENCE else EPS / 4
         for _ in range(self.terms or _PATIENCE):
             term = self.step.apply(source, adjoint)
             total = total + term
             yield source, term, total
-            if not frobenius(term) > EPS / 4 * frobenius(total):
+            if not frobenius(term) > negligible * frobenius(total):
                 return
             source = self.couple(term, adjoint)
 

@@ -16,7 +16,8 @@ from ..equation.schur import SchurForm
 
 T = TypeVar("T")
 
-#: A compression is clearly worse if its error in the states is this many times as large.
+#: A compression is clearly worse if its error in the states is this many times as large. One with
+#: an error above 1 tells nothing: the next may differ from it by a single useless vector.
 _CLEARLY_WORSE = 3
 #: No result counts while the error in the states is above this: two poor ones may agree.
 _ROUGH = 0.03
@@ -88,7 +89,7 @@ def settle(
     trail: list[tuple[T, float]] = []
     spare = _EXTRA_ROUNDS
     for result, error in rounds:
-        earlier = [k for k, (_, before) in enumerate(trail) if before >= _CLEARLY_WORSE * error]
+        earlier = [k for k, (_, before) in enumerate(trail) if _CLEARLY_WORSE * error <= before < 1]
         trail = [*trail[max(earlier, default=0) :], (result, error)]
         if error and not (earlier and error < _ROUGH):
             continue

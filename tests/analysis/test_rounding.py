@@ -162,6 +162,11 @@ def test_a_norm_that_is_zero_by_structure():
     assert cb.h2_norm(apart) == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize("seed", [1338, 1366], ids=["two poor bases agree", "a tiny term of nine"])
+def test_rare_structured_plants(seed):
+    assert {outcome for outcome, *_ in structured.check(seed).values()} <= {"right", "no reference"}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 30, 6))
 def test_structured_plants(first):
