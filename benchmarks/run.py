@@ -12,6 +12,7 @@ PARTS = [
     "large_simulation",
     "export",
     "files",
+    "structured",
 ]
 
 if __name__ == "__main__":

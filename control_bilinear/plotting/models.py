@@ -10,10 +10,9 @@ import numpy as np
 
 from .._arguments.arrays import real_array
 from .._linalg.matrices import Array
-from ..analysis.deviations import about_rest
 from ..analysis.digits import checked_hankel_values
 from ..analysis.frequency import default_frequencies, linear_response
-from ..analysis.gramians import analysis
+from ..analysis.gramians import response_analysis
 from ..equation.spec import NormSpec
 from ..input_range import limits_of
 from ..intervals import Interval, bands_of, describe
@@ -68,10 +67,9 @@ def hsv_plot(
     """
     sys, given = as_bilinear(sys), check_axes(ax, (1, 1))
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
-    dynamics = about_rest(Dynamics.of(sys))
-    with analysis(dynamics, spec, solver) as prepared:
+    with response_analysis(Dynamics.of(sys), spec, solver) as (prepared, _):
         plant = solve_with_autoscale(prepared, spec, Criterion(hankel_settles)).plant
-        hsv = checked_hankel_values(dynamics, plant)
+        hsv = checked_hankel_values(prepared.dynamics, plant)
     hsv = hsv[hsv >= _LEAST_VALUE * hsv[0]][:_MOST_VALUES]
     canvas = Canvas(given, (1, 1), f"Hankel singular values of {sys.name}")
     label = f"{sys.name} on {describe(spec.interval)}"
