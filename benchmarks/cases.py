@@ -75,7 +75,7 @@ class Case(NamedTuple):
         ]
         u = self.scaled(np.stack([(-1.0) ** count for count in jumps], axis=1))
         try:
-            return abs(self.outputs(sys, t, u, 1e-4)).max()
+            return abs(self.outputs(sys, t, u, 1e-3)).max()
         except cb.UnstableSystemError:
             return np.inf
 

@@ -103,13 +103,13 @@ def accuracy():
         inferred, start = operator_inference(case)
         theirs = np.inf if inferred is None else error_of(case, inferred, test, start)
         errors = ours, rom.reduction.simulated_error, min(others), h2, theirs
-        peak = case.switching_peak(rom) / abs(test[2]).max()
+        peak = case.switching_peak(rom) / case.switching_peak(plant)
         sizes = plant.nstates, plant.ninputs, rom.nstates
         row(
             name,
             *sizes,
             *map(percent, errors),
-            case.abscissa(rom) < 0,
+            case.abscissa(rom, 20_000) < 0,
             figure(peak),
             figure(seconds),
         )
@@ -123,10 +123,11 @@ def stability():
     header("Plant", "Order", "Fit", "Reported", "Rightmost pole times T", "Peak in 100 T")
     for name, orders in (("variable damper", range(4, 17, 2)), ("boost", [None])):
         test = _test(case := cases.CASES[name]())
+        plants_peak = case.switching_peak(case.plant)
         for order in orders:
             rom = case.reduce(order) if order else case.reduce(error_tol=0.01)
             errors = error_of(case, rom, test), rom.reduction.simulated_error
-            peak = case.switching_peak(rom) / abs(test[2]).max()
+            peak = case.switching_peak(rom) / plants_peak
             pole = case.abscissa(rom) * case.horizon
             row(name, rom.nstates, *map(percent, errors), figure(pole), figure(peak))
 

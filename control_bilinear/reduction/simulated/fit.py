@@ -118,15 +118,22 @@ class Fit:
             self.step(training, request.progress, min(left, ROUND))
         return self
 
-    def result(self) -> Found:
-        """The best model, with the record up to it."""
-        model, at_margin, length = self._best
+    def result(self, training: Training) -> Found:
+        """The best model, after a thorough search of the range, with the record up to it."""
+        (model, at_margin, length), error = self._best, self.error
+        if (
+            self._stiffness
+            and (margin := training.margin.thorough(model.order)).worst(model.F)[1] <= 0
+        ):
+            response, ease = whitened(training, model)
+            model = Response(training, repaired(margin, response.model, ease)).model
+            error, at_margin = training.choosing.error(model), True
         history, converged = np.sqrt(self.history[:length]), not self._is_cut
         shortfall = (
             f"in {len(self.history) - 1} iterations, and gave its best iterate. "
             "Raise max_iter or tol"
         )
-        return Found(model, self.error, converged, shortfall, length - 1, history, at_margin)
+        return Found(model, error, converged, shortfall, length - 1, history, at_margin)
 
 
 def begin_fit(training: Training, starts: list[Model], request: Request, mapper: Mapper) -> Fit:

@@ -70,13 +70,17 @@ class Methods:
         request, order = self._request, min(order, self.rank)
         if request.method != "optimal":
             return self._by(request, order)
-        best = self._fit(order, mapper).run(self.training, request, most=most).result()
+        best = self._fit(order, mapper).run(self.training, request, most=most).result(self.training)
         # Residualization has a D to spend, which the fit otherwise leaves as the plant has it.
         with contextlib.suppress(*BREAKDOWNS):
             rival = self._by(replace(request, method="matchdc", guess="truncate"), order)
             if rival.error < best.error and self._is_acceptable(rival.model):
                 fit = begin_fit(self.training, [rival.model], request, mapper)
-                best = min(best, fit.run(self.training, request).result(), key=lambda r: r.error)
+                best = min(
+                    best,
+                    fit.run(self.training, request).result(self.training),
+                    key=lambda r: r.error,
+                )
         return best
 
     def search(self, goal: float, mapper: Mapper) -> Found:
@@ -143,7 +147,9 @@ class Methods:
                 with contextlib.suppress(*BREAKDOWNS):
                     model = centred.reduce(order, request)[0]
                     # The fit repairs an unstable start, and the other methods cannot.
-                    is_usable = self._request.method == "optimal" or self._is_acceptable(model)
+                    is_usable = self._request.method == "optimal" or self._is_acceptable(
+                        model, False
+                    )
                     ranked.append((not is_usable, self.training.choosing.error(model), k))
         if not ranked:
             raise ConvergenceError(
@@ -152,5 +158,6 @@ class Methods:
             )
         return self._centred[min(ranked)[2]]
 
-    def _is_acceptable(self, model: Model) -> bool:
-        return not self._request.keep_stable or self.training.margin.unstable_point(model.F) is None
+    def _is_acceptable(self, model: Model, thorough: bool = True) -> bool:
+        margin = self.training.margin.thorough(model.order) if thorough else self.training.margin
+        return not self._request.keep_stable or margin.unstable_point(model.F) is None

@@ -20,13 +20,14 @@ from .response import FLOOR, Response
 from .training import Training
 
 #: Floors on the spectra of the states, the adjoints and the regressors, beside their largest.
-_STATE_FLOOR, _ADJOINT_FLOOR, _REGRESSOR_FLOOR = 1e-13, 1e-5, 1e-7
+_STATE_FLOOR, _ADJOINT_FLOOR, _REGRESSOR_FLOOR = 1e-13, 1e-4, 1e-5
 #: The iterations after which the adjoints and the regressors have changed their shape.
 ROUND = 25
 #: The curvature is measured over a step that lowers J by this share: small, yet above rounding.
 _PROBE = 1e-3
-#: Poles within this many times 1 / horizon of their aim count in the penalty's curvature.
-_REACH = 0.05
+#: Poles within this many times 1 / horizon of their aim count in the penalty's curvature; so
+#: many of them at most. A step of the given length should not take one to its aim.
+_REACH, _STIFFEST, _CAUTIOUS = 5, 80, 0.3
 #: A fall in log J that is not worth a step.
 _NO_GAIN = 1e-6
 
@@ -74,10 +75,15 @@ class _Chart:
             self._left *= length * math.sqrt(start.squared / (start.distance(probe) + 1e-300))
         if watch is not None:
             excess, gradients = watch.excesses(self._model.F, _REACH / training.scenario.horizon)
-            rows = [self._slope(gradient, 0 * model.G) for gradient in gradients]
-            if rows:
+            # A pole that is still clear of its aim should not get there within a cautious step.
+            limit = self._weight / start.squared
+            gains = np.sqrt(np.minimum(limit, 1 / (_CAUTIOUS * excess.clip(max=-1e-150)) ** 2))
+            rows = [
+                self._slope(g * each, 0 * model.G) for g, each in zip(gains, gradients, strict=True)
+            ]
+            if rows := sorted(rows, key=np.linalg.norm)[-_STIFFEST:]:
                 _, values, self._stiff = np.linalg.svd(rows, full_matrices=False)
-                self._softening = 1 - 1 / np.sqrt(1 + self._weight / start.squared * values**2)
+                self._softening = 1 - 1 / np.sqrt(1 + values**2)
             self._left *= math.sqrt(1 + self._weight * (excess.clip(0) ** 2).sum() / start.squared)
         self.origin = self._at(start)
 

@@ -57,7 +57,7 @@ def finish(
         gramian_factors=None,
         inputs=scenario.inputs,
         horizon=scenario.horizon,
-        stable_in_range=training.margin.unstable_point(model.F) is None,
+        stable_in_range=training.margin.thorough(model.order).unstable_point(model.F) is None,
         origin=freeze(reference.lift(origin[:, None])[:, 0]) if origin.any() else None,
         projector=None if sys.E is None else freeze(sys._mass.times(W, adjoint=True).T.copy()),
     )
@@ -96,10 +96,9 @@ def warn_of_model(rom: BilinearSS, training: Training, reduced: Found, request: 
         warn_unconverged(
             subject, reduced.shortfall, f"simulated error is {report.simulated_error:.3g}"
         )
-    if (
-        request.keep_stable
-        and (point := training.margin.unstable_point(reduced.model.F)) is not None
-    ):
+    if request.keep_stable and not report.stable_in_range:
+        point = training.margin.thorough(rom.nstates).unstable_point(reduced.model.F)
+        assert point is not None
         warn(
             f"{subject} gave a model that is unstable at u = {scenario.ports.input_at(point)}, "
             "where the plant is stable. Use method='optimal', which keeps it so, or another order."

@@ -90,10 +90,10 @@ class Training:
         self.energy = dense(E) if E is not None and is_symmetric(E) else None
 
         def is_stable(point: Array) -> bool:
-            u = scenario.ports.input_at(point)
-            return plant.order < sys.nstates and is_stable_at(sys, u, scenario.horizon)
+            return is_stable_at(sys, scenario.ports.input_at(point), scenario.horizon)
 
-        self.margin = RangeMargin(plant.F, scenario.horizon, is_stable)
+        is_whole = reference.dynamics.A is sys.A
+        self.margin = RangeMargin(plant.F, scenario.horizon, None if is_whole else is_stable)
         self._refuse_growth()
         self.steps = count_steps(scenario, _fastest_resonance(plant, scenario.horizon))
         runs = count_runs(scenario)

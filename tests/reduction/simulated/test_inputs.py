@@ -326,3 +326,9 @@ def test_a_band_far_above_the_poles(brief):
     assert error(PLATE, rom, (t, np.sin(1.5e4 * t))) < 0.01
     with pytest.raises(ValueError, match="too long to show inputs of 2e"):
         cb.bilinear_reduce(PLATE.plant, 2, interval=band, inputs=inputs, timepts=[0, 1])
+
+
+@pytest.mark.slow
+def test_the_rail_is_stable_between_its_corners_too(data, brief):
+    case = CASES["rail"]()
+    assert case.abscissa(case.reduce(), 4000) < 0

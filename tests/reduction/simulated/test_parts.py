@@ -83,7 +83,7 @@ def test_an_instability_inside_the_range_is_found_and_repaired():
     """The poles are -1 ± sqrt(1.002 - 400 (v - 0.31)²): stable at the corners and in the middle."""
     c = np.sqrt(1.002)
     F = np.array([[[-1, c - 6.2], [c + 6.2, -1]], [[0, 20], [-20, 0]]])
-    margin = RangeMargin(np.array([[[-1.0]], [[0]]]), 10, lambda point: False)
+    margin = RangeMargin(np.array([[[-1.0]], [[0]]]), 10, None).thorough(2)
     assert poles_at(F, margin.corners).real.max() < -0.99
     assert margin.unstable_point(F) == pytest.approx([1, 0.31], abs=0.003)
     grid = np.column_stack([np.ones(20_001), np.linspace(-1, 1, 20_001)])
@@ -95,7 +95,7 @@ def test_an_instability_inside_the_range_is_found_and_repaired():
 def test_many_inputs_have_too_many_corners_to_try():
     gains = np.random.default_rng(1).choice([-1, 1], 20) / 19.5
     F = np.append(-1, gains).reshape(-1, 1, 1)
-    margin = RangeMargin(np.append(-1, 0 * gains).reshape(-1, 1, 1), 10, lambda point: False)
+    margin = RangeMargin(np.append(-1, 0 * gains).reshape(-1, 1, 1), 10, None)
     assert margin.unstable_point(F)[1:] @ gains > 1
 
 
@@ -103,6 +103,7 @@ def test_only_the_plants_own_instability_excuses_a_model():
     F = np.array([[[-1.0]], [[2]]])
     assert RangeMargin(F, 1, lambda point: False).unstable_point(F) is None
     assert RangeMargin(F, 1, lambda point: False).unstable_point(F + 0.1) is not None
+    assert RangeMargin(F, 1, None).unstable_point(F) is None
     assert RangeMargin(F, 1, lambda point: True).unstable_point(F) is not None
 
 
