@@ -99,7 +99,7 @@ def typical_squares(
     for s, resolvent in resolvents:
         for adjoint, source in [(False, B)] + ([] if C is None else [(True, C.T)]):
             mix = np.random.default_rng(0).standard_normal((source.shape[1], 2))
-            X = source @ mix / (abs(source).max() or 1)
+            X = source @ mix / (abs(source).max(initial=0) or 1)
             reached = np.zeros(len(B))
             for depth in range(1, _MOST_TERMS + 1):
                 X = np.sqrt(s) * resolvent(X, adjoint)

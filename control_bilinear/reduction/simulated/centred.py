@@ -28,7 +28,7 @@ from .translate import at_rest, to_model
 #: An input that roams over [-1, 1] has about this root mean square.
 _RMS = 0.7
 #: The bandwidths that are tried, times the horizon.
-_BANDWIDTHS = (3, 10, 30, 100)
+_BANDWIDTHS = (3, 10, 30, 100, 500)
 #: The series is cut, so it needs no radius. Later terms only matter where it diverges.
 _TERMS = 3
 #: A plant settles within a run if its slowest pole decays by more than e to this power.
@@ -55,11 +55,8 @@ class Centred:
         small, about = outcome.model, self._about
         scales, m = self.plant.spec.scales(small.B.shape[1]), about.G.shape[1]
         F = np.array([small.A, *small.N.scaled(1 / scales[: len(small.N)]).stack])
-        B, H = (
-            small.B / scales,
-            about.H + (outcome.feedthrough / scales + 0 * small.C @ small.B)[:, :m],
-        )
-        model = Model(F, B[:, :m], small.C, H, B[:, m:].T)
+        B, D = small.B / scales, np.zeros((len(small.C), 1)) + outcome.feedthrough / scales
+        model = Model(F, B[:, :m], small.C, about.H + D[:, :m], B[:, m:].T)
         if not self._training.is_homogeneous:
             return model, outcome
         return min(at_rest(self._training, model), key=self._training.runs.error), outcome
@@ -77,25 +74,16 @@ class Centred:
 def centred_problems(training: Training) -> list[Centred]:
     """Bands about the steady state if the plant reaches it, and else windows about the mean."""
     plant, scenario = training.plant, training.scenario
-    T, settles = (
-        scenario.horizon,
-        -training.margin.plant_abscissa(training.margin.corners[0]) * scenario.horizon > _SETTLES,
-    )
+    T, margin = scenario.horizon, training.margin
+    settles = -margin.plant_abscissa(margin.corners[0]) * T > _SETTLES
     if settles:
         about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
         about.G[:, -1] = 0
     else:
         about = plant.about(training.states.mean((0, 1)))
     B, q, m = np.hstack([about.G, about.starts.T]), len(about.F) - 1, len(scenario.rates)
-    dynamics = Dynamics(
-        about.F[0],
-        tuple(about.F[1:]),
-        B,
-        about.C,
-        Mass(None),
-        tuple(range(q)),
-        tuple(range(B.shape[1])),
-    )
+    bilinear, columns = tuple(range(q)), tuple(range(B.shape[1]))
+    dynamics = Dynamics(about.F[0], tuple(about.F[1:]), B, about.C, Mass(None), bilinear, columns)
     specs = []
     for interval, width in _intervals(scenario, settles):
         scale = math.sqrt(math.pi / width)

@@ -16,7 +16,7 @@ from ..request import Request
 from .constraint import Watch, repaired
 from .model import Model
 from .objective import ROUND, SimulatedObjective, whitened
-from .response import Response
+from .response import FLOOR, Response
 from .training import Training
 from .translate import Found
 
@@ -49,7 +49,8 @@ class Fit:
         response = Response(training, start)
         self._descent = Descent(response.model, response.squared)
         self._errors: list[float] = []
-        self._is_cut = False
+        #: Why the descent ended before its gains were small, and what helps; empty if it did not.
+        self._shortfall = ""
 
     @property
     def history(self) -> list[float]:
@@ -91,8 +92,11 @@ class Fit:
         try:
             descent.run(objective, len(self.history) - 1 + iterations)
             self.judged(training)
-        except BREAKDOWNS:  # the model has degenerated, so the best one so far is the last
+        except BREAKDOWNS:
             descent.finished = True
+            self._shortfall = (
+                "as its states degenerated, and gave its best iterate. Lower the order"
+            )
         return self
 
     def run(
@@ -107,13 +111,13 @@ class Fit:
         while not self._descent.finished and len(self.history) + ROUND <= until:
             rounds = len(self._errors) - 2
             # Two rounds are looked at together, as a single one may stall by chance.
-            ratio = math.sqrt(self.error / self._errors[-3]) if rounds > 0 else 0
+            ratio = math.sqrt(self.error / (self._errors[-3] + FLOOR)) if rounds > 0 else 0
             if rounds > 1 and not 1 - ratio >= (request.tol or _GAIN * rounds * effort):
                 break
             if goal is not None and not self.error * ratio**_HOPE <= goal < self.error:
                 break
             if (left := (request.max_iter or _MAX_ITER) + 1 - len(self.history)) <= 0:
-                self._is_cut = True
+                self._shortfall = "and gave its best iterate. Raise max_iter or tol"
                 break
             self.step(training, request.progress, min(left, ROUND))
         return self
@@ -128,11 +132,8 @@ class Fit:
             response, ease = whitened(training, model)
             model = Response(training, repaired(margin, response.model, ease)).model
             error, at_margin = training.choosing.error(model), True
-        history, converged = np.sqrt(self.history[:length]), not self._is_cut
-        shortfall = (
-            f"in {len(self.history) - 1} iterations, and gave its best iterate. "
-            "Raise max_iter or tol"
-        )
+        history, converged = np.sqrt(self.history[:length]), not self._shortfall
+        shortfall = f"in {len(self.history) - 1} iterations, {self._shortfall}"
         return Found(model, error, converged, shortfall, length - 1, history, at_margin)
 
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ..._linalg.matrices import Array, Matrix
 from ..._runtime.lazy import cached_property
-from ...simulation.projected.schedule import GAMMA, far_apart
+from ...simulation.projected.schedule import GAMMA
 from .model import Model
 
 _STAGE = (1 - GAMMA) / GAMMA
@@ -27,9 +27,6 @@ _BLOCK = 16
 _TABLE_BYTES = 1e8
 #: The maps are worked on in chunks of this many entries, which stay in the processor's cache.
 _CHUNK = 12_000
-#: The grids that the levels may lie on, as cells in half of the range. On the coarse ones a smooth
-#: input becomes a staircase.
-_FINE, _COARSE = (64, 32, 16, 8), (4, 2, 1)
 
 
 class Tables(NamedTuple):
@@ -146,19 +143,3 @@ def _times_transpose(M: Array, T: Array) -> Array:
 def _through_twice(T: Array, M: Array) -> Array:
     """The gradient in T, for the gradient M in `_twice(T)`."""
     return T[:, :, : T.shape[1]].mT @ M + _times_transpose(M, T)
-
-
-def coarsened(v: Array, most: int, is_smooth: bool) -> Array:
-    """Inputs (steps, runs, count) in [-1, 1] that are moved to take about `most` levels in all."""
-    if not v.shape[2]:
-        return v
-    for cells in _FINE if is_smooth else _FINE + _COARSE:  # a grid lets the runs share their levels
-        snapped = np.round(v * cells) / cells
-        if len(np.unique(snapped.reshape(-1, v.shape[2]), axis=0)) <= most:
-            return snapped
-    return np.stack([_palette(run, most // v.shape[1]) for run in v.swapaxes(0, 1)], axis=1)
-
-
-def _palette(rows: Array, count: int) -> Array:
-    chosen, nearest = far_apart(rows, count)
-    return rows[chosen][nearest]

@@ -76,11 +76,8 @@ class Methods:
             rival = self._by(replace(request, method="matchdc", guess="truncate"), order)
             if rival.error < best.error and self._is_acceptable(rival.model):
                 fit = begin_fit(self.training, [rival.model], request, mapper)
-                best = min(
-                    best,
-                    fit.run(self.training, request).result(self.training),
-                    key=lambda r: r.error,
-                )
+                fitted = fit.run(self.training, request).result(self.training)
+                best = fitted if fitted.error < best.error else best
         return best
 
     def search(self, goal: float, mapper: Mapper) -> Found:
@@ -142,14 +139,12 @@ class Methods:
 
     def _best_scale(self, order: int) -> Centred:
         ranked, request = [], replace(self._request, method="truncate", guess="truncate")
+        is_fit = self._request.method == "optimal"  # which repairs an unstable start
         for k, centred in enumerate(self._centred):
             if order <= centred.plant.balancing.rank:
                 with contextlib.suppress(*BREAKDOWNS):
                     model = centred.reduce(order, request)[0]
-                    # The fit repairs an unstable start, and the other methods cannot.
-                    is_usable = self._request.method == "optimal" or self._is_acceptable(
-                        model, False
-                    )
+                    is_usable = is_fit or self._is_acceptable(model, thorough=False)
                     ranked.append((not is_usable, self.training.choosing.error(model), k))
         if not ranked:
             raise ConvergenceError(

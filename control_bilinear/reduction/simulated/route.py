@@ -15,7 +15,8 @@ from .methods import Methods
 from .reference import make_reference
 from .result import finish, warn_of_model, warn_of_plant
 from .scenario import Purpose, Scenario
-from .training import Training, count_steps
+from .schedule import count_steps
+from .training import Training
 from .translate import Found
 from .trial import fresh_trial, recorded_trial
 

@@ -67,7 +67,8 @@ class Scenario:
         """Random inputs v, as (times, runs, inputs), at evenly spaced fractions of the horizon."""
         rng, rates = np.random.default_rng(purpose), self.rates * self.horizon
         if len(self.bands):
-            v = shapes.in_bands(rng, t, runs, rates, self.bands * self.horizon)
+            top = max(MOST_ANGLE / 2, 2 * self.fastest * self.horizon)  # of a band without one
+            v = shapes.in_bands(rng, t, runs, rates, np.minimum(self.bands * self.horizon, top))
         else:
             kinds = shapes.MIXED if purpose == Purpose.TRAINING else shapes.HARSH
             v = shapes.in_range(rng, t, runs, rates, self.ports.bilinear, kinds)
@@ -135,7 +136,7 @@ def read_scenario(
     if math.isfinite(stop):
         horizon = stop
     elif not len(times):
-        turns = _TURNS * 2 * math.pi / edges.min(initial=math.inf)
+        turns = _TURNS * 2 * math.pi / float(edges.min(initial=math.inf))
         horizon = start + min(max(settled(), turns), resolved)
     elif (horizon := float(times[-1])) <= start:
         raise ValueError(f"timepts lasts {horizon:g} s, and so ends before the window starts")

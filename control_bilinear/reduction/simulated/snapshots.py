@@ -27,10 +27,9 @@ class Snapshots:
         # An error looks like an output, but the outputs' errors do not move together.
         rng, targets = np.random.default_rng(0), training.runs.targets
         drive = np.zeros((len(held.w), *targets.shape[1:]))
-        drive[training.runs.first :] = rng.permuted(targets - targets.mean(0), axis=1) * rng.choice(
-            [-1, 1], targets.shape[1:]
-        )
-        drive[training.runs.first :] += _NOISE * targets.std() * rng.standard_normal(targets.shape)
+        shuffled = rng.permuted(targets - targets.mean(0), axis=1)
+        noise = _NOISE * targets.std() * rng.standard_normal(targets.shape)
+        drive[training.runs.first :] = shuffled * rng.choice([-1, 1], targets.shape[1:]) + noise
         L = held.on_rates(self._plant, held.respond(self._plant, drive)[1]).reshape(X.shape)
         self._balancing = balance(P, L.T @ L / len(L))
         self._E = np.eye(len(P))

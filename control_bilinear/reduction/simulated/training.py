@@ -6,28 +6,18 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg as la
 
 from ..._linalg.matrices import Array, dense, is_symmetric
 from ...errors import UnstableSystemError
 from ...simulation.projected.compression import Projection
 from ...system.bilinear import BilinearSS
-from .held import HeldRuns, coarsened
+from .held import HeldRuns
 from .model import Model
 from .reference import is_stable_at, thin
-from .scenario import MOST_ANGLE, Purpose, Scenario
+from .scenario import Scenario
+from .schedule import held_runs
 from .stability import RangeMargin
 
-#: The fewest and the most steps of a run; between them, the fastest signal decides.
-_FEWEST_STEPS, _MOST_STEPS = 300, 2048
-#: The angle per step of the plant's resonances, which are only sampled.
-_RESONANCE_ANGLE = 1.5
-#: A resonance counts if it makes up this share of a step response.
-_RESONANCE_SHARE = 0.01
-#: The training runs for one input, those for each further input or parameter, and the most.
-_RUNS, _MORE_RUNS, _MOST_RUNS = 64, 16, 128
-#: The levels of the bilinear inputs, per run; more where steps in them would be foreign.
-_LEVELS, _SMOOTH_LEVELS = 12, 24
 #: Growth by more than this factor within a run is no response to fit.
 _BLOW_UP = 1e6
 #: An output is still if it varies by less than this share of the terms that make it up.
@@ -80,7 +70,7 @@ class Training:
     energy
         The plant's mass matrix, if it is symmetric and the reference has kept it.
     is_homogeneous
-        Whether the plant rests at the zero state under the zero input, as the model then must.
+        Whether the runs start from zero and the plant has no drift, so that the model gets none.
     """
 
     def __init__(self, sys: BilinearSS, scenario: Scenario, reference: Projection) -> None:
@@ -95,10 +85,8 @@ class Training:
         is_whole = reference.dynamics.A is sys.A
         self.margin = RangeMargin(plant.F, scenario.horizon, None if is_whole else is_stable)
         self._refuse_growth()
-        self.steps = count_steps(scenario, _fastest_resonance(plant, scenario.horizon))
-        runs = count_runs(scenario)
-        runs = max(runs * _FEWEST_STEPS // self.steps, runs // 2)
-        held = self._held(Purpose.TRAINING, runs), self._held(Purpose.CHOOSING, runs // 2)
+        held = held_runs(scenario, plant)
+        self.steps = len(held[0].w)
         first = min(int(self.steps * scenario.start / scenario.horizon), self.steps - 2)
         X = [self._finite(part.respond(plant)[0]) for part in held]
         feedthrough = sys.D @ scenario.ports.to_plant
@@ -134,17 +122,6 @@ class Training:
         products = held.w[:, :, 0].size + len(held.levels) * order
         return max(order * (order + held.w.shape[2]) * products / _SMALL_FIT, 1)
 
-    def _held(self, purpose: int, runs: int) -> HeldRuns:
-        scenario, q = self.scenario, self.scenario.ports.bilinear
-        v = scenario.draw(purpose, runs, (np.arange(self.steps) + 0.5) / self.steps)
-        rates = scenario.rates[:q]
-        is_smooth = bool(len(scenario.bands) or np.isfinite(rates).any())
-        v[:, :, :q] = coarsened(
-            v[:, :, :q], runs * (_SMOOTH_LEVELS if is_smooth else _LEVELS), is_smooth
-        )
-        w = np.concatenate([v, np.ones((*v.shape[:2], 1))], axis=2)
-        return HeldRuns(w, scenario.start_of(purpose, runs), scenario.horizon / self.steps, q)
-
     def _refuse_growth(self) -> None:
         scenario, point = self.scenario, self.margin.weakest
         rate = self.margin.plant_abscissa(point)
@@ -170,45 +147,10 @@ class Training:
         )
 
 
-def count_runs(scenario: Scenario) -> int:
-    """The number of training runs. A parameter shows only one of its values in each."""
-    rates = scenario.rates
-    further = max(len(rates) - 1, 0) / 2 + (rates == 0).sum() / 2
-    wanted = max(
-        _RUNS + int(_MORE_RUNS * further), 2 * len(scenario.starts), 2 * len(scenario.recordings)
-    )
-    return min(wanted, _MOST_RUNS) if len(rates) else 2 * len(scenario.starts)
-
-
-def count_steps(scenario: Scenario, resonance: float = 0) -> int:
-    """The steps of a run that resolve the inputs, and a resonance at this frequency."""
-    rate = max(scenario.fastest * _MOST_STEPS / MOST_ANGLE, resonance / _RESONANCE_ANGLE)
-    return int(np.clip(scenario.horizon * rate, _FEWEST_STEPS, _MOST_STEPS))
-
-
-def _fastest_resonance(plant: Model, horizon: float) -> float:
-    """The highest frequency at which an output rings noticeably, in the middle of the range."""
-    if is_symmetric(plant.F[0]):
-        return 0.0
-    poles, V = la.eig(plant.F[0])
-    rates = np.column_stack([plant.G, plant.F[0] @ plant.starts.T])
-    shares = abs(plant.C @ V) * np.linalg.norm(np.linalg.lstsq(V, rates)[0], axis=1)
-    # A mode counts by its size in a step response, and by the root of how long it lasts.
-    shares /= np.maximum(abs(poles), 1 / horizon)
-    totals = shares.sum(1, keepdims=True) + 1e-300
-    lasting = 1 / np.sqrt(np.maximum(-poles.real * horizon / 30, 1))
-    ringing = (poles.imag > -2 * poles.real) & (
-        (shares / totals).max(0) * lasting > _RESONANCE_SHARE
-    )
-    return float(poles.imag[ringing].max(initial=0))
-
-
 def _variations(C: Array, D: Array, X: Array, w: Array) -> Array:
     """The norm of y - mean(y) for each output of y = C x + D w; 0 if that is only rounding."""
-    both, gains = (
-        np.concatenate([X, w], axis=2).reshape(-1, C.shape[1] + D.shape[1]),
-        np.hstack([C, D]),
-    )
+    gains = np.hstack([C, D])
+    both = np.concatenate([X, w], axis=2).reshape(-1, gains.shape[1])
     centred = both - both.mean(0)
     if len(C) > both.shape[1]:
         centred = np.linalg.qr(centred, mode="r")

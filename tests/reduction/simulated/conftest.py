@@ -1,11 +1,11 @@
 import pytest
 
-from control_bilinear.reduction.simulated import training
+from control_bilinear.reduction.simulated import schedule
 
 
 @pytest.fixture
 def brief(monkeypatch):
     """Few and short runs, for tests that do not judge the accuracy of a fit."""
-    monkeypatch.setattr(training, "_RUNS", 16)
-    monkeypatch.setattr(training, "_MORE_RUNS", 4)
-    monkeypatch.setattr(training, "_FEWEST_STEPS", 100)
+    monkeypatch.setattr(schedule, "_RUNS", 16)
+    monkeypatch.setattr(schedule, "_MORE_RUNS", 4)
+    monkeypatch.setattr(schedule, "_FEWEST_STEPS", 100)

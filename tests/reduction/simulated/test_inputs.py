@@ -11,7 +11,8 @@ from oracles import assert_close, assert_same_report, assert_same_system, change
 from plants import random_plant
 
 import control_bilinear as cb
-from control_bilinear.reduction.simulated import trial
+from control_bilinear._runtime.progress import Progress
+from control_bilinear.reduction.simulated import objective, trial
 
 METHODS = ["truncate", "matchdc", "irka", "pseudo", "optimal"]
 PLATE = Case(cb.models.heat(5), cb.InputRange(-30, 0), 0.4, 3)
@@ -332,3 +333,34 @@ def test_a_band_far_above_the_poles(brief):
 def test_the_rail_is_stable_between_its_corners_too(data, brief):
     case = CASES["rail"]()
     assert case.abscissa(case.reduce(), 4000) < 0
+
+
+def test_a_fit_that_breaks_down_says_so(brief, monkeypatch):
+    def singular(*args):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(objective.SimulatedObjective, "chart", singular)
+    with pytest.warns(cb.ConvergenceWarning, match="degenerated"):
+        report = PLATE.reduce().reduction
+    assert (report.converged, report.iterations) == (False, 0)
+    monkeypatch.setattr(objective.SimulatedObjective, "chart", lambda *args: [][0])
+    with pytest.raises(IndexError):
+        PLATE.reduce()
+
+
+@pytest.mark.parametrize("stage", ["finding starts", "descent"])
+def test_progress_is_shown_and_ctrl_c_stops_it(brief, monkeypatch, stage):
+    def interrupt(self, name):
+        if stage in name:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "step", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        PLATE.reduce(progress=True)
+
+
+def test_a_band_without_a_top(brief):
+    band = cb.FrequencyBand(50, np.inf)
+    rom = cb.bilinear_reduce(PLATE.plant, 3, interval=band, inputs=cb.InputRange(-5, 5))
+    t = np.linspace(0, rom.reduction.horizon, 501)
+    assert error(PLATE, rom, (t, 5 * np.sin(200 * t))) < 0.01

@@ -113,3 +113,10 @@ def test_a_response_of_a_large_plant_is_projected(monkeypatch):
     mode, rate = np.kron(wave, wave), 8 * (51 * np.sin(np.pi / 102)) ** 2
     response = cb.initial_response(sys, TIMES, mode)
     np.testing.assert_allclose(response.outputs, mode.mean() * np.exp(-rate * TIMES), atol=1e-8)
+
+
+def test_a_large_plant_that_nothing_drives():
+    plant, t = cb.models.fokker_planck(60, 50), np.linspace(0, 1, 20)
+    assert not cb.forced_response(plant, t, np.sin(t), return_states=True).states.any()
+    with pytest.raises(ValueError, match="no output moves"):
+        cb.bilinear_reduce(plant, 4, inputs=cb.InputRange(-1, 1), timepts=t)
