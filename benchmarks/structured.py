@@ -8,6 +8,7 @@ import contextlib
 import math
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import kronecker
@@ -16,6 +17,7 @@ from measure import header, row
 from structured_plants import draw
 
 import control_bilinear as cb
+from control_bilinear._runtime.threads import cores
 from control_bilinear.analysis import digits
 from control_bilinear.solvers.sparse import solver
 from control_bilinear.solvers.sparse.compression import Compression
@@ -122,8 +124,10 @@ def check_bound(seed, plant, rom, kind):
 
 def main(count=300):
     counts = collections.defaultdict(collections.Counter)
-    for seed in range(count):
-        for quantity, (outcome, *numbers) in check(seed).items():
+    with ProcessPoolExecutor(cores()) as pool:
+        results = list(pool.map(check, range(count), chunksize=10))
+    for seed, result in enumerate(results):
+        for quantity, (outcome, *numbers) in result.items():
             counts[quantity][outcome] += 1
             if outcome == "wrong":
                 print(f"seed {seed}, {quantity}: got {numbers[0]:.6g} against {numbers[1]:.6g}")

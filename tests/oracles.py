@@ -96,7 +96,8 @@ def radius(sys, interval=None):
 
 def norm(sys, interval=None, terms=None):
     A, N, B, C = folded(sys)
-    return math.sqrt(np.trace(C @ _kronecker(A, N, B, interval, terms) @ C.T))
+    # The square of an error of 0 may round to either side.
+    return math.sqrt(abs(np.trace(C @ _kronecker(A, N, B, interval, terms) @ C.T)))
 
 
 def error(sys, rom, interval=None, terms=None):

@@ -12,7 +12,7 @@ from plants import random_plant
 
 import control_bilinear as cb
 from control_bilinear._runtime.progress import Progress
-from control_bilinear.reduction.simulated import objective, trial
+from control_bilinear.reduction.simulated import centred, objective, trial
 
 METHODS = ["truncate", "matchdc", "irka", "pseudo", "optimal"]
 PLATE = Case(cb.models.heat(5), cb.InputRange(-30, 0), 0.4, 3)
@@ -73,7 +73,8 @@ def test_the_damper_stays_stable(order):
 
 
 @pytest.mark.slow
-def test_the_other_methods_warn_of_an_unstable_range(brief):
+def test_the_other_methods_warn_of_an_unstable_range(brief, monkeypatch):
+    monkeypatch.setattr(centred, "_BANDWIDTHS", [100])  # with a choice they find a stable model
     case = CASES["variable damper"]()
     with pytest.warns(cb.BilinearWarning, match=r"unstable at u = \["):
         roms = case.reduce([5, 6, 8, 10], "truncate")
@@ -332,7 +333,7 @@ def test_a_band_far_above_the_poles(brief):
 @pytest.mark.slow
 def test_the_rail_is_stable_between_its_corners_too(data, brief):
     case = CASES["rail"]()
-    assert case.abscissa(case.reduce(), 4000) < 0
+    assert case.abscissa(case.reduce(10), 20_000) < 0
 
 
 def test_a_fit_that_breaks_down_says_so(brief, monkeypatch):
