@@ -84,9 +84,6 @@ class BilinearBase(ct.NonlinearIOSystem):
     def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
         return self._matrices.output(x, u)
 
-    def _state_matrix(self, u0: Array) -> Matrix:
-        return self._matrices.state_matrix(u0)
-
     def _labels(self) -> dict[str, Any]:
         return signal_names(self)
 
