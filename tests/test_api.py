@@ -35,7 +35,12 @@ def test_names_and_signatures():
     assert [name + describe(item) for name, item in public()] == pinned
 
 
-@pytest.mark.parametrize("line", (HERE / "saved/api_v1.txt").read_text().splitlines())
+RELEASED = {
+    line for path in HERE.glob("saved/api_v*.txt") for line in path.read_text().splitlines()
+}
+
+
+@pytest.mark.parametrize("line", sorted(RELEASED))
 def test_released_calls_keep_working(line):
     """Each released argument keeps its kind, default and place, and each new one is optional."""
     name, signature = re.fullmatch(r"([\w.]+)(.*)", line).groups()

@@ -22,6 +22,10 @@ LAYERS = [
     "_arguments",
     "intervals",
     "input_range",
+    "stepping",
+    "stability",
+    "optimize",
+    "fitting",
     "system",
     "equation",
     "solvers",
@@ -83,6 +87,29 @@ def test_released_pickles_load():
     assert "optimal" in repr(comparison)
     assert "optimal" in repr(rom.reduction)
     assert "tank" in str(plant)
+
+
+def test_pickles_of_the_second_release_load():
+    saved = pickle.loads((Path(__file__).parent / "saved/objects_v2.pickle").read_bytes())
+    assert all(item is getattr(cb, name) for name, item in saved["functions"].items())
+    assert all(item is getattr(cb.models, name) for name, item in saved["models"].items())
+    plant, rom, comparison = saved["plant"], saved["rom"], saved["comparison"]
+    assert (rom.reduction.inputs, rom.reduction.interval) == (saved["inputs"], saved["window"])
+    assert list(saved["bands"]) == [cb.FrequencyBand(0, 1), cb.FrequencyBand(2, 3)]
+    assert [str(error) for error in saved["errors"]] == list("abcdefg")
+    x, u, t = [1, 0, 1], [1, 0.5], saved["response"].time
+    old, new = saved["sampled"], plant.sample(0.1)
+    assert_close(old.dynamics(0, x, u), new.dynamics(0, x, u), 1e-14)
+    assert_close(old.linearize(x, u).B, new.linearize(x, u).B, 1e-14)
+    again = cb.forced_response(plant, t, u, return_states=True)
+    assert_close(saved["response"].states, again.states, 1e-6)
+    assert_close(saved["responses"][0].outputs, cb.step_response(plant, t).outputs, 1e-6)
+    assert_close(cb.compare(plant, [rom], t, u, x).output_errors, comparison.output_errors, 1e-4)
+    assert "optimal, order 2" in repr(comparison)
+    assert "simulated error" in repr(rom.reduction)
+    cb.compare(saved["shifted"], [saved["of_shifted"], saved["named"]], t, u)
+    with pytest.warns(cb.BilinearWarning, match="operating points"):
+        cb.compare(plant, saved["of_shifted"], t, u)
 
 
 def test_a_moved_class_is_found_before_the_package_is_imported():
