@@ -18,7 +18,7 @@ from structured_plants import draw
 
 import control_bilinear as cb
 from control_bilinear._runtime.threads import cores
-from control_bilinear.analysis import digits
+from control_bilinear.analysis import cancellation
 from control_bilinear.solvers.sparse import solver
 from control_bilinear.solvers.sparse.compression import Compression
 
@@ -32,7 +32,7 @@ def compression_alone():
     """The sparse solver as on a huge plant: no dense work, and room for the basis to grow."""
     with (
         mock.patch.object(solver, "_DENSE_FALLBACK", 0),
-        mock.patch.object(digits, "_MOST_STATES", 0),
+        mock.patch.object(cancellation, "_MOST_STATES", 0),
         mock.patch.object(Compression, "grow", lambda self: self._enrichment.grow()),
     ):
         yield

@@ -13,7 +13,7 @@ import numpy as np
 from ._arguments.signals import read_inputs, read_times
 from ._linalg.matrices import Array
 from ._runtime.table import html_table
-from .analysis.simulated import output_errors
+from .analysis.output_error import output_errors
 from .errors import UnstableSystemError, warn
 from .plotting.responses import plot_comparison
 from .reduction.cautions import check_inputs, check_origin, check_start

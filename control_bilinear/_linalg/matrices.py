@@ -13,6 +13,8 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
+#: Added to a divisor that may be 0. It is below any real size, and its inverse is still a float.
+TINY = 1e-300
 #: An iteration for a pole resolves no damping ratio below this.
 _LEAST_DAMPING = 1e-11
 

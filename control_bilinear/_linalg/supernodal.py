@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.extra import rslab
 from .._runtime.memory import room_for
+from .._runtime.rslab import rslab
 from .matrices import Array, Matrix
 from .superlu import out_of_memory
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from .._arguments.signals import read_inputs, read_times
+from .._linalg.matrices import TINY
 from ..equation.error import H2Error
 from ..equation.gramians import SAFE_RADIUS, Gramians
 from ..equation.schur import SchurForm
@@ -141,7 +142,7 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
             return math.inf
         hidden = _MARGIN * h2_error.noise + plant.rounding.worst + h2_error.own.rounding.worst
         error = math.sqrt(max(h2_error.squared, 0) + hidden) + plant.gap
-        return math.log(error or 1e-300) + (energy + math.log(-math.expm1(-energy))) / 2
+        return math.log(error or TINY) + (energy + math.log(-math.expm1(-energy))) / 2
 
     def trial(log_energy: float) -> float:
         energy, factor = math.exp(log_energy), math.sqrt(start / math.exp(log_energy))

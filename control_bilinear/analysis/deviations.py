@@ -20,7 +20,4 @@ def about_rest(dynamics: Dynamics, name: str = "sys") -> Dynamics:
             "input u0 at which it has one, or shifted(u0, x0) to pick one of many.",
             pole=0j,
         ) from None
-    B = dynamics.B.copy()
-    for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True):
-        B[:, k] += Nk @ rest
-    return dynamics._replace(B=B, drift=None)
+    return dynamics._replace(B=dynamics.input_matrix(rest), drift=None)

@@ -17,8 +17,8 @@ from ..solvers.criteria import Criterion, gradient_settles
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
+from .cancellation import has_response, warn_lost
 from .deviations import about_rest
-from .digits import has_response, warn_lost
 from .gramians import response_analysis
 from .h2 import checked_form
 

@@ -23,8 +23,8 @@ from ..solvers.deflation import deflated
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
+from .cancellation import checked_hankel_values, warn_lost
 from .deviations import about_rest
-from .digits import checked_hankel_values, warn_lost
 from .parts import loops_of
 
 

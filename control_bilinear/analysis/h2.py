@@ -20,8 +20,8 @@ from ..solvers.dense import DenseSolver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
+from .cancellation import SECOND_TRY, factored_norm, has_response, warn_lost
 from .deviations import about_rest
-from .digits import SECOND_TRY, factored_norm, has_response, warn_lost
 from .gramians import analysis, response_analysis
 from .parts import Parts
 

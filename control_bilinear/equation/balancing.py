@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import EPS, TINY, Array
 
 #: States whose Hankel value is below this fraction of the largest are rounding, not dynamics.
 _RANK_TOL = 1e-12
@@ -43,7 +43,7 @@ def gramian_factor(P: Array) -> Array:
 
 def _equalizer(P: Array, Q: Array) -> Array:
     """The scales d that give P / d d' and Q * d d' equal diagonals, as a column."""
-    p, q = (np.maximum(M.diagonal(), EPS * M.diagonal().max()) + 1e-300 for M in (P, Q))
+    p, q = (np.maximum(M.diagonal(), EPS * M.diagonal().max()) + TINY for M in (P, Q))
     return np.exp2(np.round((np.log2(p) - np.log2(q)) / 4))[:, None]
 
 

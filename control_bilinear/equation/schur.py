@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.matrices import Array, snapped
+from .._linalg.matrices import TINY, Array, snapped
 from .._runtime.lazy import cached_property
 from ..intervals import FrequencyBand
 from .bands import band_function
@@ -78,7 +78,7 @@ class Triangular:
 
     def halvings(self, t: float) -> int:
         """How often t must be halved for the Taylor series of exp(T t)."""
-        return max(0, math.ceil(math.log2(max(self.norm, 1e-300)) + math.log2(t / TAYLOR_NORM)))
+        return max(0, math.ceil(math.log2(max(self.norm, TINY)) + math.log2(t / TAYLOR_NORM)))
 
     def flow(self, t: float) -> Array:
         """exp(T t)."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from ..io.atomic import as_path, write_files
+from ..stepping.exponential import REACH, TAYLOR
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
-from ..system.hold import REACH, TAYLOR, Hold
+from ..system.hold import Hold
 from .c_templates import HEADER, SOURCE
 
 #: A step keeps five matrices on the stack; at this size they near the 1 MB that Windows grants.

@@ -84,7 +84,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     given = {key: overrides.pop(key) for key in _MATRICES if key in overrides}
     try:
         with _open(path, given) as file:
-            saved, report = from_variables(file.members, with_report=not given)
+            saved, report, provenance = from_variables(file.members, with_report=not given)
             name = saved.pop("name", path.stem.replace(".", "_") or None)
             names = {"name": name, **({} if given else saved), **overrides}
             sys, warnings = assemble(file, given, names)
@@ -95,7 +95,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     if given:  # the names that still fit
         fitting = {k: v for k, v in saved.items() if len(v) == getattr(sys, f"n{k}")}
         sys.update_names(**{k: v for k, v in fitting.items() if k not in overrides})
-    sys.reduction = report
+    sys.reduction, sys._provenance = report, provenance or sys._provenance
     for message in warnings:
         warn(message)
     return sys

@@ -18,6 +18,7 @@ from ..input_range import InputRange
 from ..intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow, bands_of
 from ..reduction.report import Optimality, ReductionReport
 from ..system.bilinear import BilinearSS
+from ..system.provenance import Provenance
 from .variables import Variable, reading
 
 VERSION = 2
@@ -54,6 +55,7 @@ def to_variables(sys: BilinearSS) -> dict[str, Any]:
         "names": names,
         "arrays": list(arrays),
         "reduction": fields,
+        "provenance": sys._provenance._asdict(),
     }
     return {KEY: _standard_json(record), **arrays}
 
@@ -88,10 +90,10 @@ def _standard_json(record: dict[str, Any]) -> str:
 
 def from_variables(
     variables: Mapping[str, Variable], with_report: bool
-) -> tuple[dict[str, Any], ReductionReport | None]:
-    """The names and the report, if `save` wrote the file."""
+) -> tuple[dict[str, Any], ReductionReport | None, Provenance | None]:
+    """The names, the report and the provenance, if `save` wrote the file."""
     if KEY not in variables:
-        return {}, None
+        return {}, None, None
     with reading():
         record = json.loads(variables[KEY].value())
         newer = record["format_version"] > VERSION
@@ -105,7 +107,10 @@ def from_variables(
             if name not in variables and f"{name}1" not in variables:
                 raise EOFError(f"the variable {name} is missing")
         fields = record["reduction"] if with_report else None
-        return dict(record["names"]), fields and _report(fields, variables)
+        names, report = dict(record["names"]), fields and _report(fields, variables)
+        if (stored := record.get("provenance")) is None:
+            return names, report, Provenance.of_old(str(names["name"]))
+        return names, report, Provenance(**stored | {"shift": tuple(map(float, stored["shift"]))})
 
 
 def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> ReductionReport:

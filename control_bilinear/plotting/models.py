@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments.arrays import real_array
 from .._linalg.matrices import Array
-from ..analysis.digits import checked_hankel_values
+from ..analysis.cancellation import checked_hankel_values
 from ..analysis.frequency import default_frequencies, linear_response
 from ..analysis.gramians import response_analysis
 from ..equation.spec import NormSpec

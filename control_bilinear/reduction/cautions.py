@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._arguments.signals import Signal
-from .._linalg.matrices import Array
+from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceWarning, warn
 from ..input_range import limits_of
 from ..system.bilinear import BilinearSS
-from .report import NAME_SUFFIX, ReductionReport
+from .report import ReductionReport
 
 #: A start is poorly represented if its miss is this share of it, or of its spread over the states.
 _LOST_STATE = 0.1
@@ -15,10 +15,6 @@ _LOST_STATE = 0.1
 HELD = 0.02
 #: An input may pass its limits by this share of their size, which is rounding.
 _SLACK = 1e-9
-#: What `BilinearSS.shifted` adds to a name.
-_SHIFTED = "$shifted"
-#: A sum of the N_k that explains a model's A to this share is no chance.
-_EXPLAINED = 0.05
 
 
 def warn_lost_starts(report: ReductionReport, starts: Array | None) -> None:
@@ -39,7 +35,7 @@ def warn_lost_starts(report: ReductionReport, starts: Array | None) -> None:
 def peaks_of(starts: Array, origin: Array | None) -> Array:
     """The peak of each column. Zero has no size of its own, and takes that of the origin."""
     peaks = abs(starts).max(0)
-    return np.where(peaks > 0, peaks, 1e-300 + (0 if origin is None else abs(origin).max()))
+    return np.where(peaks > 0, peaks, TINY + (0 if origin is None else abs(origin).max()))
 
 
 def check_start(x0: Array, field: Array, origin: Array | None, label: str) -> None:
@@ -80,31 +76,13 @@ def check_inputs(model: BilinearSS, signal: Signal, label: str) -> None:
 
 def check_origin(sys: BilinearSS, model: BilinearSS, label: str) -> None:
     """Warn if one of the two is a `shifted` form of the other's plant."""
-    own, other = (name.replace(NAME_SUFFIX, "") for name in (sys.name, model.name))
-    if own.replace(_SHIFTED, "") == other.replace(_SHIFTED, ""):
-        is_shifted = own != other
-    else:
-        is_shifted = _has_shifted_poles(sys, model)
-    if is_shifted:
+    if model._provenance.is_shifted_from(sys._provenance):
         warn(
             f"{label} and {sys.name} count their inputs and outputs from different operating "
             "points, so the errors mean nothing. A model of plant.shifted(u0) takes u - u0 and "
             "gives y - y0: compare it with plant.shifted(u0). For a model in the plant's own "
             "units, reduce the plant itself, with inputs=InputRange(low, high)."
         )
-
-
-def _has_shifted_poles(sys: BilinearSS, model: BilinearSS) -> bool:
-    """Whether the model's A is the projection of A + Σ u0_k N_k, and clearly not that of A."""
-    report = model.reduction
-    if report is None or len(report.V) != sys.nstates or model.A.size < 2 * sys.ninputs + 2:
-        return False
-    A, *N = ((report.W.T @ (M @ report.V)).ravel() for M in (sys.A, *sys.N))
-    change, terms = model.A.ravel() - A, np.column_stack(N)
-    if not (np.isfinite(terms).all() and np.linalg.norm(change) > 1e-6 * np.linalg.norm(A)):
-        return False
-    rest = change - terms @ np.linalg.lstsq(terms, change)[0]
-    return bool(np.linalg.norm(rest) < _EXPLAINED * np.linalg.norm(change))
 
 
 def warn_unconverged(subject: str, shortfall: str, figure: str) -> None:

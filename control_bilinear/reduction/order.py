@@ -8,8 +8,8 @@ import numpy as np
 
 from ..equation.error import Candidate
 from ..errors import ConvergenceError
+from ..optimize.orders import smallest_order
 from .iteration import iterate
-from .search import smallest_order
 from .task import Outcome, Task
 from .truncation import truncate
 

@@ -15,13 +15,12 @@ from ..equation.spec import NormSpec
 from ..solvers import check_solver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
+from .for_inputs.route import reduce_in_simulation
+from .for_inputs.scenario import read_scenario
 from .h2.route import reduce_in_h2
 from .iteration import GUESSES
 from .methods import read_method
-from .report import NAME_SUFFIX
 from .request import Request
-from .simulated.route import reduce_in_simulation
-from .simulated.scenario import read_scenario
 
 #: The default `error_tol`. The H2 error flatters a model, so it gets the tighter one.
 _H2_TOL, _SIMULATED_TOL = 1e-3, 1e-2
@@ -160,7 +159,7 @@ def bilinear_reduce(
     --------
     >>> inputs, run = cb.InputRange(-30, 0), cb.TimeWindow(0, 0.4)
     >>> rom = cb.bilinear_reduce(cb.models.heat(6), inputs=inputs, interval=run, error_tol=0.01)
-    >>> rom.nstates, rom.reduction.simulated_error < 0.01, rom.reduction.stable_in_range
+    >>> rom.nstates, rom.reduction.for_inputs_error < 0.01, rom.reduction.stable_in_range
     (2, True, True)
     >>> plant = cb.models.illustrative()
     >>> rom = cb.bilinear_reduce(plant, 3, interval=cb.TimeWindow(0, 0.5), terms=4)
@@ -191,7 +190,7 @@ def bilinear_reduce(
     tol = None if tol is None else fraction(tol, "tol")
     max_iter = None if max_iter is None else count(max_iter, "max_iter")
     keep_stable = flag(keep_stable, "keep_stable")
-    name = sys.name + NAME_SUFFIX if check_name(name) is None else name
+    check_name(name)
     check_solver(solver)
 
     starts = None

@@ -13,8 +13,6 @@ from ..input_range import InputRange
 from ..intervals import Interval, describe
 from ..system.bilinear import BilinearSS
 
-#: What a reduced model adds to its plant's name.
-NAME_SUFFIX = "$reduced"
 #: W' V is the identity to this tolerance unless the plant had a mass matrix.
 _NO_MASS = 1e-4
 
@@ -209,7 +207,7 @@ def describe_models(models: Sequence[BilinearSS]) -> list[str]:
     labels = []
     for model in models:
         report, label = model.reduction, model.name
-        if report is not None and label.endswith(NAME_SUFFIX):
+        if report is not None and label == model._provenance.made_name:
             label = report.method + f" on {describe(report.interval)}" * (len(intervals) > 1)
         labels.append(f"{label}, order {model.nstates}")
     return [

@@ -7,6 +7,8 @@ from .._runtime.pool import Mapper
 from .._runtime.progress import Progress
 from ..equation.spec import NormSpec
 from ..system.bilinear import BilinearSS
+from ..system.matrices import Matrices
+from ..system.provenance import REDUCED
 
 
 @dataclass(frozen=True)
@@ -28,3 +30,14 @@ class Request:
     name: str | None
     progress: Progress
     mapper: Mapper
+
+
+def reduced_system(plant: BilinearSS, matrices: Matrices, request: Request) -> BilinearSS:
+    """A reduced model with its name, and with the plant's signal names and provenance."""
+    made_name = plant.name + REDUCED
+    name = made_name if request.name is None else request.name
+    rom = BilinearSS._of(
+        matrices, name=name, inputs=plant.input_labels, outputs=plant.output_labels
+    )
+    rom._provenance = plant._provenance._replace(made_name=made_name)
+    return rom

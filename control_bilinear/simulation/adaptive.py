@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arguments.signals import Function, Signal
-from .._linalg.matrices import Array
+from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceError, UnstableSystemError
 from ..system.dynamics import Dynamics
 from .radau import NODES, STAGES
@@ -126,7 +126,7 @@ class _Run:
                     "than timepts; shorten the time or raise rtol."
                 )
             # The steps after the first failure started from its poor state, but are still a guide.
-            halvings = np.log2(np.nan_to_num(ratios[accepted:], nan=0) + 1e-300) / (STAGES + 1)
+            halvings = np.log2(np.nan_to_num(ratios[accepted:], nan=0) + TINY) / (STAGES + 1)
             pieces = 2 ** np.clip(np.ceil(halvings), 0, 2 if tried > 1 else 1).astype(int)
             pieces[0] = max(pieces[0], 2)
             pending = first[: len(pieces)].split(pieces).joined(pending[tried:])
@@ -179,7 +179,7 @@ class _Run:
         # The whole state's present size counts, so a response may decay and grow again.
         levels = (np.vstack([abs(self._x) / scales.values, sizes / typical]))[:, reached].max(1)
         ends = abs(self._signal.samples[steps.index[:, None] + [0, 1]]).max(1)
-        pushes = np.maximum(abs(u).max(1), ends) / (self._input_peaks + 1e-300)
+        pushes = np.maximum(abs(u).max(1), ends) / (self._input_peaks + TINY)
         driven = np.minimum(pushes * scales.drive, 1).max(1)
         driven *= np.sqrt(self._lengths[steps.index] / self._duration)
         level = np.maximum(np.maximum(levels[1:], levels[:-1]), driven) + 1e-24
@@ -190,6 +190,6 @@ class _Run:
             in_states = relative.max(1)
         expected = self._known
         if expected is None:
-            expected = 1e-3 * level[:, None] * (abs(self._C) @ scales.values) + 1e-300
+            expected = 1e-3 * level[:, None] * (abs(self._C) @ scales.values) + TINY
         in_outputs = (output_errors / np.maximum(output_peaks, expected)).max(1)
         return np.maximum(in_states / level / _STATE_SLACK, in_outputs / _OUTPUT_SLACK) / self._rtol

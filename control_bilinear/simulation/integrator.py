@@ -12,7 +12,7 @@ from .._runtime.progress import SILENT, Progress
 from .._runtime.threads import checkpoint
 from ..system.dynamics import Dynamics
 from .adaptive import integrate_adaptively
-from .sampled.passes import integrate_together, suits
+from .even_grid.passes import integrate_together, suits
 from .trajectory import Trajectory
 
 __all__ = ["Trajectory", "integrate_all"]
@@ -32,7 +32,7 @@ def integrate_all(
 ) -> list[Trajectory]:
     """Simulate traces on one time grid from the `starts` (traces, n); `keep` stores the states."""
     if dynamics.drift is not None:  # it is one more input, held at 1
-        dynamics = dynamics._replace(B=np.column_stack([dynamics.B, dynamics.drift]), drift=None)
+        dynamics = dynamics.drift_as_input()
         signals = [signal.with_one() for signal in signals]
     traces = [(signal, np.array(x0, float)) for signal, x0 in zip(signals, starts, strict=True)]
     runs: list[Trajectory | None] = [None] * len(traces)

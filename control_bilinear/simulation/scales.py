@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from .._linalg.factor import Factor
-from .._linalg.matrices import EPS, Array, links
+from .._linalg.matrices import EPS, TINY, Array, links
 from ..system.dynamics import Dynamics
 
 #: Nothing is resolved below this fraction of the largest state.
@@ -66,7 +66,7 @@ class Scales:
             terms += self._peaks[k] * (abs(Nk) @ sizes)
         noise = self._factor.solve(terms[:, None] * self._rng.standard_normal((len(terms), 2)))
         floor = np.clip(30 * EPS / self._rtol * abs(noise).max(1), _NEGLIGIBLE, 1)
-        self._floored = self.values = np.maximum(self.values, np.maximum(top * floor, 1e-300))
+        self._floored = self.values = np.maximum(self.values, np.maximum(top * floor, TINY))
 
 
 def reached_states(dynamics: Dynamics, driven: Array) -> Array | slice:

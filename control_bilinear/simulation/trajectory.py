@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import EPS, TINY, Array
 
 #: A state above this size has overflowed.
 OVERFLOW = 1e300
@@ -25,4 +25,4 @@ class Trajectory(NamedTuple):
 def output_scales(C: Array, output_peaks: Array, state_peaks: Array, rtol: float) -> Array:
     """Each output's peak, or what rounding in the states leaves of it. Rows may hold traces."""
     rounding = 100 * EPS / rtol * (state_peaks @ abs(C).T)
-    return np.maximum(output_peaks, rounding) + 1e-300
+    return np.maximum(output_peaks, rounding) + TINY

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from .._linalg.eigenspace import NullSpace, pivots, units
 from .._linalg.factor import Factor
 from .._linalg.mass import Mass
-from .._linalg.matrices import EPS, Array, Matrix, scale_rows_columns
+from .._linalg.matrices import EPS, TINY, Array, Matrix, scale_rows_columns
 from ..errors import UnstableSystemError
 from ..intervals import Interval, is_finite_window
 from ..system.dynamics import Dynamics
@@ -155,7 +155,7 @@ def _units(dynamics: Dynamics, drift: Array) -> tuple[Array, float]:
         links, *couplings = (scale_rows_columns(M, 1 / d, d) for M in (A, *N))
         links = sum((Nk * (rate / (Nk.max() or 1)) for Nk in couplings), links)
         ports = B / d[:, None], C * d[:, None]
-        into, out = (sp.csr_array([rate * (M / (M.max(0) + 1e-300)).max(1)]) for M in ports)
+        into, out = (sp.csr_array([rate * (M / (M.max(0) + TINY)).max(1)]) for M in ports)
         step = StateScaling(sp.block_array([[links, into.T], [out, None]]).tocsr(), []).start[:-1]
         d = d * step / np.exp2(np.round(np.log2(step).mean()))
         if step.max() <= 4 * step.min():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._linalg.eigenspace import unseen
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import EPS, TINY, Array
 from ..system.dynamics import Dynamics
 
 #: How many Volterra terms are searched for an excitation.
@@ -29,11 +29,8 @@ def sources_of(plant: Dynamics, starts: Array) -> tuple[Array, Array]:
 
 def inputs_about(plant: Dynamics, centre: Array) -> tuple[Array, Array]:
     """The B of the deviation from a state, and the size of the terms in each entry."""
-    B, sizes = plant.B.copy(), abs(plant.B)
-    for k, Nk in zip(plant.inputs, plant.N, strict=True):
-        B[:, k] += Nk @ centre
-        sizes[:, k] += abs(Nk) @ abs(centre)
-    return B, sizes
+    sizes = plant._replace(B=abs(plant.B), N=tuple(map(abs, plant.N)))
+    return plant.input_matrix(centre), sizes.input_matrix(abs(centre))
 
 
 def unexcited(
@@ -53,14 +50,14 @@ def unexcited(
     functionals, triangle = np.linalg.qr(plant.E.T @ left)
     conditions, matrices = np.zeros((0, left.shape[1])), (plant.E, *plant.N)
     if sources.shape[1] > _DEPTH * width:
-        mix = rng.standard_normal((sources.shape[1], width)) / (sizes.max(0)[:, None] + 1e-300)
+        mix = rng.standard_normal((sources.shape[1], width)) / (sizes.max(0)[:, None] + TINY)
         sources, sizes = sources @ mix, sizes @ abs(mix)
     noise = np.zeros(sources.shape)
     for _ in range(_DEPTH):
         X = resolvent(sources)
         noise = resolvent(noise + EPS * sizes * rng.standard_normal(X.shape))
         noise += tol / MARGIN * abs(X) * rng.standard_normal(X.shape)
-        lengths, doubts = np.linalg.norm(X, axis=0), np.linalg.norm(noise, axis=0) + 1e-300
+        lengths, doubts = np.linalg.norm(X, axis=0), np.linalg.norm(noise, axis=0) + TINY
         conditions = np.vstack([conditions, (X / doubts).T @ functionals])
         idle, real = (
             unseen(conditions, MARGIN * np.sqrt(len(conditions))),

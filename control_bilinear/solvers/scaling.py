@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .._linalg.matrices import Array, Matrix
+from .._linalg.matrices import TINY, Array, Matrix
 
 #: This factor keeps a shift off the round poles of an unstable plant.
 OFF_ROUND = 0.8317
@@ -64,14 +64,14 @@ class StateScaling:
         return (self._squares @ up) / up, ((1 / up) @ self._squares) * up
 
     def _cost(self, x: Array, reach: Array, sight: Array) -> float:
-        parts = self._sums(x)[0].sum() + 1e-300, reach @ np.exp(-x), sight @ np.exp(x)
+        parts = self._sums(x)[0].sum() + TINY, reach @ np.exp(-x), sight @ np.exp(x)
         return float(np.log(parts).sum())
 
     def _relax(self, x: Array, reach: Array | None, sight: Array | None) -> Array:
         """Damped simultaneous Osborne sweeps, each of which lowers the cost."""
         for _ in range(_MOST_SWEEPS):
             rows, columns = self._sums(x)
-            total = rows.sum() + 1e-300
+            total = rows.sum() + TINY
             rows, columns = rows / total, columns / total
             if reach is not None and sight is not None:
                 states, adjoints = reach * np.exp(-x), sight * np.exp(x)

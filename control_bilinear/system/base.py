@@ -11,6 +11,7 @@ from . import text
 from .derived import signal_names
 from .guards import LINEAR_ONLY, NotLinearError, refuse_linear_tools
 from .matrices import Matrices
+from .provenance import Provenance
 
 
 class BilinearBase(ct.NonlinearIOSystem):
@@ -19,6 +20,7 @@ class BilinearBase(ct.NonlinearIOSystem):
     def __init__(self, matrices: Matrices, **names: Any) -> None:
         self._matrices = matrices
         super().__init__(self._update, self._output, dt=0, **names)
+        self._provenance = Provenance(self.name)
         self._finish()
 
     def _finish(self) -> None:
@@ -35,6 +37,7 @@ class BilinearBase(ct.NonlinearIOSystem):
         A, N, B, C, D, E, *constants = state["_matrices"]  # an older pickle has no constant terms
         drift, offset = constants or (np.zeros(len(B)), np.zeros(len(C)))
         self.__dict__.update(state, _matrices=Matrices(A, N, B, C, D, E, drift, offset))
+        self.__dict__.setdefault("_provenance", Provenance.of_old(self.name))
         self._finish()
 
     @property

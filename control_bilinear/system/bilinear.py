@@ -15,6 +15,7 @@ from . import steady
 from .derived import inherited_names, linearized, read_point
 from .matrices import Labels, Matrices, read_matrices
 from .operators import Operators
+from .provenance import SHIFTED
 from .sampled import SampledSystem, require_hold
 
 
@@ -240,10 +241,12 @@ class BilinearSS(Operators):
         (array([[-0.5]]), array([[2.]]))
         """
         x, u = read_point(self, self.operating_point(u0) if x0 is None else x0, u0)
-        about = steady.moved(self._matrices, u, x)._replace(offset=np.zeros(self.noutputs))
+        about = self._matrices.about(x, u)._replace(offset=np.zeros(self.noutputs))
         if x0 is None or steady.is_steady(self._matrices, u, x):
             about = about._replace(drift=np.zeros(self.nstates))
-        return self._of(about, name=self.name + "$shifted", **self._labels())
+        result = self._of(about, name=self.name + SHIFTED, **self._labels())
+        result._provenance = self._provenance.shifted(u, self._matrices.output(x, u))
+        return result
 
     def sample(
         self,

@@ -15,7 +15,6 @@ from .._runtime.memory import require_memory
 from .bilinear import BilinearSS
 from .derived import read_point, signal_names
 from .matrices import read_matrices
-from .steady import moved
 from .taylor import expand
 
 
@@ -148,6 +147,6 @@ def _from_system(nlsys: Any, x0: Any = 0, u0: Any = None, *, physical: bool = Fa
     form = _from_matrices(first[:n, :n], quadratic[:n], first[:n, n:], first[n:, :n], N)
     result = form._matrices._replace(C=np.hstack([first[n:, :n], quadratic[n:]]), D=first[n:, n:])
     if physical:
-        result = moved(result._replace(offset=expansion.value[n:]), -point[n:], np.zeros(n + n * n))
+        result = result._replace(offset=expansion.value[n:]).about(np.zeros(n + n * n), -point[n:])
     names = signal_names(nlsys) | {"name": nlsys.name + "$carleman", "states": None}
     return BilinearSS._of(result, **names)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, dense
+from .._linalg.terms import input_matrix, state_matrix
 from .bilinear import BilinearSS
 
 
@@ -42,6 +43,19 @@ class Dynamics(NamedTuple):
         assert self.C is not None
         N = tuple(Nk.T for Nk in self.N)
         return Dynamics(self.A.T, N, self.C.T, None, self.mass.transposed(), self.inputs, None)
+
+    def state_matrix(self, u: Array) -> Matrix:
+        """A + Σ u_k N_k, for a value of every input."""
+        return state_matrix(self.A, self.N, u[list(self.inputs)])
+
+    def input_matrix(self, x: Array) -> Array:
+        """The B of the deviations from the state x."""
+        return input_matrix(self.B, self.N, x, self.inputs)
+
+    def drift_as_input(self) -> Dynamics:
+        """The system with its drift, even if zero, as a last input that is to be held at 1."""
+        drift = np.zeros(len(self.B)) if self.drift is None else self.drift
+        return self._replace(B=np.column_stack([self.B, drift]), drift=None)
 
     @property
     def E(self) -> Matrix | None:

@@ -1,14 +1,7 @@
-"""The exact step of a bilinear system over one period in which its inputs are held.
-
-With u constant the system is linear, so the step is a matrix exponential. It is computed as
-F = exp(X) - I, from a Taylor polynomial of X / 2^s and s doublings F <- 2 F + F F. Unlike the
-squaring of exp(X), this keeps the digits of slow modes beside fast ones. The exported C does
-the same.
-"""
+"""A bilinear system over one period in which its inputs are held, and so it is linear."""
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +11,10 @@ from scipy.sparse.csgraph import connected_components
 
 from .._arguments.scalars import finite_number
 from .._linalg.matrices import Array, dense
+from .._linalg.terms import state_matrix
+from ..stepping.exponential import expm1
 from .base import BilinearBase
 
-#: The Taylor coefficients 1/1! to 1/12!, in groups that multiply X, X² and X³.
-TAYLOR = np.reshape([1 / math.factorial(k) for k in range(1, 13)], (4, 3))
-#: Up to this norm, the polynomial is exact to rounding.
-REACH = 0.25
 #: Beyond this norm of A Ts, rounding in the fast modes would show in the slow ones.
 _STIFF = 1e3
 #: An imaginary step this short gives a polynomial's derivative to rounding.
@@ -63,16 +54,16 @@ class Hold(NamedTuple):
 
     def change(self, u: Array) -> Array:
         """The matrix that takes (x, u, 1) to the change of x over the period."""
-        return self._in_given_states(_expm1(self._generator(u)))
+        return self._in_given_states(expm1(self._generator(u)))
 
     def slopes(self, u: Array) -> Array:
         """The derivatives of `change` in the inputs that have an N_k."""
         X = np.repeat(self._generator(u)[None], len(self.N), 0).astype(complex)
         X.imag[..., : len(self.A)] = _NUDGE * self.N
-        return self._in_given_states(_expm1(X).imag / _NUDGE)
+        return self._in_given_states(expm1(X).imag / _NUDGE)
 
     def _generator(self, u: Array) -> Array:
-        return np.concatenate([self.A + self.N.transpose(1, 2, 0) @ u[self.inputs], self.B], 1)
+        return np.concatenate([state_matrix(self.A, self.N, u[self.inputs]), self.B], 1)
 
     def _in_given_states(self, F: Array) -> Array:
         n = len(self.A)
@@ -90,19 +81,3 @@ def _coordinates(A: Array) -> tuple[Array, Array]:
         if la.norm(balanced[part], np.inf) > _STIFF:
             Q[part] = la.schur(balanced[part])[1]
     return Q.T / scales, scales[:, None] * Q
-
-
-def _expm1(X: Array) -> Array:
-    """The top rows of exp(M) - I, where M is X above rows of zeros. X may be a stack."""
-    n = X.shape[-2]
-    halvings = max(math.frexp(abs(X[..., :n]).sum(-1).max(initial=0) / REACH)[1], 0)
-    X = X * 0.5**halvings
-    square = X[..., :n] @ X
-    cube = X[..., :n] @ square
-    groups = (TAYLOR @ np.array([X, square, cube]).reshape(3, -1)).reshape(len(TAYLOR), *X.shape)
-    F = groups[-1]
-    for group in groups[-2::-1]:
-        F = cube[..., :n] @ F + group
-    for _ in range(halvings):
-        F = F[..., :n] @ F + 2 * F
-    return F

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._arguments.arrays import check_shape, real_array, real_matrix, real_vector
-from .._linalg.matrices import Array, Matrix, is_zero
+from .._linalg.matrices import Array, Matrix
+from .._linalg.terms import input_matrix, state_matrix
 
 Labels = int | str | Sequence[str] | None
 
@@ -35,11 +36,17 @@ class Matrices(NamedTuple):
 
     def state_matrix(self, u: Array) -> Matrix:
         """The derivative of `rate` in the state."""
-        return sum((uk * Nk for uk, Nk in zip(u, self.N, strict=True) if not is_zero(Nk)), self.A)
+        return state_matrix(self.A, self.N, u)
 
     def input_matrix(self, x: Array) -> Array:
         """The derivative of `rate` in the input."""
-        return self.B + np.column_stack([Nk @ x for Nk in self.N])
+        return input_matrix(self.B, self.N, x)
+
+    def about(self, x0: Array, u0: Array | None = None) -> "Matrices":
+        """The same system, with the same outputs, in the state x - x0 and the input u - u0."""
+        u0 = np.zeros(len(self.N)) if u0 is None else u0
+        A, B = self.state_matrix(u0), self.input_matrix(x0)
+        return self._replace(A=A, B=B, drift=self.rate(x0, u0), offset=self.output(x0, u0))
 
 
 def read_matrices(

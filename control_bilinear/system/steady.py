@@ -1,4 +1,4 @@
-"""Steady states and changes of origin, on bare matrices."""
+"""Steady states, on bare matrices."""
 
 import numpy as np
 
@@ -51,13 +51,3 @@ def is_steady(sys: Matrices, u: Array, x: Array) -> bool:
     """Whether the state's derivative is zero up to rounding."""
     sizes = sys._replace(A=abs(sys.A), N=tuple(map(abs, sys.N)), B=abs(sys.B), drift=abs(sys.drift))
     return bool((abs(sys.rate(x, u)) <= _CANCELLED * sizes.rate(abs(x), abs(u))).all())
-
-
-def moved(sys: Matrices, u0: Array, x0: Array) -> Matrices:
-    """The same system, with the same outputs, in the input u - u0 and the state x - x0."""
-    return sys._replace(
-        A=sys.state_matrix(u0),
-        B=sys.input_matrix(x0),
-        drift=sys.rate(x0, u0),
-        offset=sys.output(x0, u0),
-    )

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._linalg.matrices import EPS, Array
+from ..._linalg.matrices import EPS, TINY, Array
 from ...equation.gramians import Gramians
 from ...equation.spec import NormSpec
 from ...intervals import TimeWindow
@@ -83,7 +83,7 @@ class Deviations:
         energies, sizes = (B * (plant.Q @ B)).sum(0), (B * B).sum(0)
         goal, size = energies[:m].sum(), sizes[:m].sum()
         if not goal > 100 * EPS * np.vdot(abs(B[:, :m]), abs(plant.Q) @ abs(B[:, :m])):
-            best = m + np.argmax(energies[m:] / (sizes[m:] + 1e-300))
+            best = m + np.argmax(energies[m:] / (sizes[m:] + TINY))
             goal, size = energies[best], sizes[best]
         scales = plant.spec.scales(B.shape[1])
         if goal > 0:

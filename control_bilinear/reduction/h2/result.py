@@ -11,9 +11,10 @@ from ...errors import warn
 from ...intervals import describe
 from ...solvers.base import Solution
 from ...system.bilinear import BilinearSS
+from ...system.matrices import Matrices
 from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import Optimality, ReductionReport
-from ..request import Request
+from ..request import Request, reduced_system
 from ..task import Outcome
 from .deviations import Deviations
 from .fields import Fields
@@ -94,23 +95,11 @@ def _system(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
     B, starts, drift = problem.split(model.B, spec)
     D, _, offset = problem.split(feedthrough[: sys.noutputs], spec)
     offset = offset + sys.offset + (0 if problem.centre is None else sys.C @ problem.centre)
+    stack = tuple(N.get(k, 0 * model.A) for k in range(sys.ninputs))
+    matrices = Matrices(model.A, stack, B, C, sys.D + D, None, drift, offset)
     if request.starts is None and starts.size:  # the model's zero state is to be its start
-        zero = starts[:, 0]
-        for k, Nk in N.items():
-            B[:, k] += Nk @ zero
-        drift, offset = drift + model.A @ zero, offset + C @ zero
-    return BilinearSS(
-        model.A,
-        [N.get(k) for k in range(sys.ninputs)],
-        B,
-        C,
-        sys.D + D,
-        drift=drift,
-        offset=offset,
-        name=request.name,
-        inputs=sys.input_labels,
-        outputs=sys.output_labels,
-    )
+        matrices = matrices.about(starts[:, 0])
+    return reduced_system(sys, matrices, request)
 
 
 def _report(request: Request, reduced: Reduced) -> ReductionReport:

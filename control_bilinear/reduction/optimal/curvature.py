@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ...equation.error import Candidate
 from ...equation.quadrature import damping_of, laplace_nodes
 from ...equation.series import Gradient
@@ -25,8 +25,6 @@ _DECAY = 0.2
 _OF_NEXT, _OF_FIRST = 0.1, 1e-14
 #: Two states overlap by at least this share, as a step may bring their spectra together.
 _LEAST_OVERLAP = 0.1
-#: It keeps a spectrum that is all zero from dividing by zero.
-_TINY = 1e-300
 
 
 class _Rule(NamedTuple):
@@ -76,8 +74,8 @@ class Curvature:
         seen, reached = (
             spectrum / (weights @ spectrum)
             for spectrum in (
-                abs(((self._H @ R) * R.conj()).sum(1)) + _TINY,
-                abs(((R @ self._G) * R.conj()).sum(2)) + _TINY,
+                abs(((self._H @ R) * R.conj()).sum(1)) + TINY,
+                abs(((R @ self._G) * R.conj()).sum(2)) + TINY,
             )
         )
         overlap = (seen.T * weights) @ reached

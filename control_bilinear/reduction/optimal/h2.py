@@ -7,8 +7,8 @@ import math
 from ..._linalg.matrices import Array
 from ...equation.error import Candidate
 from ...equation.realization import Realization
+from ...optimize.descent import Evaluation
 from ..task import Task
-from .descent import Evaluation
 from .margin import Barrier
 from .preconditioner import Preconditioner, has_full_curvature
 

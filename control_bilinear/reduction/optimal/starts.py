@@ -11,11 +11,11 @@ import numpy as np
 from ..._runtime.pool import Mapper, serial
 from ...equation.error import Candidate
 from ...errors import BREAKDOWNS
+from ...optimize.descent import BARRIER_COST, Descent
 from ..iteration import dominant_poles, initial_guess
 from ..pseudo import pseudo_optimal, refit, repaired
 from ..task import Outcome, Task
 from ..truncation import keep_states, residualize, truncate
-from .descent import BARRIER_COST, Descent
 from .h2 import H2Objective
 
 #: Far above the few hundred steps that the hardest problems of the benchmarks take.

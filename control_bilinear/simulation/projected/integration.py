@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._arguments.signals import Function, Signal
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ..._runtime.progress import SILENT, Progress
 from ...equation.realization import Realization
 from ...errors import ConvergenceError, UnstableSystemError
@@ -122,7 +122,7 @@ def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
         moved = []
         for pair in zip(latest.states, latest.moves(worse), strict=True):
             peaks, changes = (abs(space.lift(Z.T)).max(1) for Z in pair)
-            moved.append((changes / np.maximum(peaks, _FAINT * peaks.max() + 1e-300)).max())
+            moved.append((changes / np.maximum(peaks, _FAINT * peaks.max() + TINY)).max())
         return Accuracy(_largest(moved), _STATE_SLACK * rtol)
 
     def residual(latest: Round, worse: Round) -> Accuracy:

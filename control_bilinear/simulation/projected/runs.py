@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ...equation.realization import Realization
 
 #: An error of this share of the states' size may be rounding.
@@ -59,7 +59,7 @@ class Round(NamedTuple):
 
 def sizes(states: Array) -> Array:
     """The typical norm of the states in each trace."""
-    peaks = abs(states).max((1, 2)) + 1e-300  # the squares of a faint trace would underflow
+    peaks = abs(states).max((1, 2)) + TINY  # the squares of a faint trace would underflow
     return peaks * np.sqrt(((states / peaks[:, None, None]) ** 2).sum(2).mean(1))
 
 

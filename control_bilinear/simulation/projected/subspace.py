@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..._linalg.local import Local
 from ..._linalg.mass import Mass
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
 from ..._runtime.threads import one_blas_thread
@@ -111,7 +111,7 @@ class Subspace:
     def resolved(self, sizes: Array, states: Array, tol: float) -> Array:
         """The outputs' sizes in these runs, raised where rounding would rule out `tol`."""
         seen, columns, gains = self._sensors
-        V, floor = self.basis.V.rows(columns)[:, : states.shape[-1]], np.full(len(sizes), 1e-300)
+        V, floor = self.basis.V.rows(columns)[:, : states.shape[-1]], np.full(len(sizes), TINY)
         bounds = gains @ np.linalg.norm(V, axis=1) * np.linalg.norm(states, axis=-1).max()
         share = max(_CANCELLED, _ROUNDING / tol)
         if (share * bounds > sizes[seen]).any():
@@ -178,7 +178,7 @@ def _distinct(starts: Array) -> Array:
 
 
 def _unit(X: Array) -> Array:
-    return X / (abs(X).max(0) + 1e-300)
+    return X / (abs(X).max(0) + TINY)
 
 
 def _sources(B: Array, pencil: Pencil, schedule: Schedule, starts: Array) -> Array:

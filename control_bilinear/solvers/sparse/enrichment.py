@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ..._linalg.sylvester import sylvester
 from ...equation.balancing import gramian_factor
 from ...equation.quadrature import laplace_nodes
@@ -169,11 +169,11 @@ class Enrichment(Sampler):
     ) -> tuple[list[complex], Array]:
         """The shifts in use and each node's; new ones go where an unserved residual is largest."""
         points = nodes[0].points
-        distances = np.log(abs(points[:, None] - poles) + 1e-300)
+        distances = np.log(abs(points[:, None] - poles) + TINY)
 
         def misfit(shift: complex) -> Array:
             # Poles at infinity, which the projection lacks, have the ratio 1.
-            ratios = distances - np.log(abs(shift - poles) + 1e-300)
+            ratios = distances - np.log(abs(shift - poles) + TINY)
             return ratios.max(1, initial=0) - ratios.min(1, initial=0)
 
         misfits = {shift: misfit(shift) for shift in self._pencil.shifts}
@@ -201,7 +201,7 @@ class Enrichment(Sampler):
         basis, pencil, adjoint = self._basis, self._pencil, side.adjoint
         probes = self._rng.standard_normal((pencil.order, _PROBES))
         product, trial = basis.product, basis.W if adjoint else basis.V
-        probes /= np.sqrt(abs(product.metric(np.ones(pencil.order))) + 1e-300)[:, None]
+        probes /= np.sqrt(abs(product.metric(np.ones(pencil.order))) + TINY)[:, None]
         probes = probes if adjoint else product.test(probes)
         total = trial.inner(pencil.mass.times(probes, not adjoint)).T @ nodes.on_mass
         total += probes.T @ (basis.C.T if adjoint else basis.B) @ nodes.on_ports

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..._linalg.factor import Factor, is_definite
-from ..._linalg.matrices import Array, is_symmetric, is_zero, scale_rows_columns
+from ..._linalg.matrices import TINY, Array, is_symmetric, is_zero, scale_rows_columns
 from ...system.dynamics import Dynamics
 from ..scaling import StateScaling, typical_squares
 from .pencil import Pencil
@@ -88,7 +88,7 @@ def _scaled_product(
     """A diagonal inner product that suits the plant, unless the energy does nearly as well."""
     base = np.ones(pencil.order)
     if energy is not None:
-        base = 1 / np.sqrt(abs(pencil.mass.times(base)) + 1e-300) if energy.test is same else base
+        base = 1 / np.sqrt(abs(pencil.mass.times(base)) + TINY) if energy.test is same else base
     weights = on_N / np.sqrt(np.arange(len(on_N)) + 1.0)
     N = sum((w * Nk for w, Nk in zip(weights, pencil.N, strict=True)), 0 * pencil.A)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._linalg.arnoldi import Map, arnoldi
-from ..._linalg.matrices import Array, snapped
+from ..._linalg.matrices import TINY, Array, snapped
 from ..._runtime.progress import Progress
 from ...equation.schur import SchurForm
 from ..scaling import OFF_ROUND
@@ -65,7 +65,7 @@ class Spectrum:
         rungs = self.low * (self.high / self.low) ** np.linspace(0, 1, math.ceil(steps) + 1)
         rungs = rungs * OFF_ROUND
         lowest, highest = (
-            np.argmin(abs(np.log(rungs / np.clip(w, 1e-300, 1e300)))) for w in (first, last)
+            np.argmin(abs(np.log(rungs / np.clip(w, TINY, 1e300)))) for w in (first, last)
         )
         shifts = [float(s) if k or self.singular else 0.0 for k, s in enumerate(rungs)]
         return self._pencil.factor(shifts[lowest : highest + 1])
@@ -126,7 +126,7 @@ class Spectrum:
             return x
 
         # Units of energy 1 for each state, where the metric is diagonal; else an estimate.
-        unit = np.sqrt(abs(product.metric(np.ones(pencil.order))) + 1e-300)
+        unit = np.sqrt(abs(product.metric(np.ones(pencil.order))) + TINY)
         unit = np.maximum(
             unit, np.sqrt(abs(product.metric(self._start) / self._start)) * _LEAST_UNIT
         )
@@ -137,7 +137,7 @@ class Spectrum:
             progress.step("checking stability")
             x = cayley(x)
             length = float(np.linalg.norm(x * unit))
-            size += math.log(length or 1e-300)
+            size += math.log(length or TINY)
             if size < math.log(_CHANCE):
                 return None, True
             x /= length

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from control_bilinear._runtime.progress import SILENT
-from control_bilinear.reduction.optimal.descent import Descent, Evaluation
+from control_bilinear.optimize.descent import Descent, Evaluation
 
 
 class Point(NamedTuple):

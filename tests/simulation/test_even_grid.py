@@ -13,8 +13,8 @@ from scipy.integrate import cumulative_trapezoid
 import control_bilinear as cb
 from control_bilinear._runtime.progress import Progress
 from control_bilinear.simulation import integrator
-from control_bilinear.simulation.sampled import passes
-from control_bilinear.simulation.sampled.batch import NotWorthwhile
+from control_bilinear.simulation.even_grid import passes
+from control_bilinear.simulation.even_grid.batch import NotWorthwhile
 
 
 def refuse(*arguments):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ..._runtime.lazy import cached_property
 from .model import Model
 from .training import Training
@@ -39,7 +39,7 @@ class Response:
         if not np.isfinite(gram).all():
             raise np.linalg.LinAlgError("the response overflows")
         gram[np.diag_indices(r)] *= 1 + _RIDGE
-        C = np.linalg.solve(gram + 1e-300 * np.eye(r), X.T @ targets).T
+        C = np.linalg.solve(gram + TINY * np.eye(r), X.T @ targets).T
         H = model.H.copy()
         H[:, -1] += shift - C @ mean
         self.model, self._misses = replace(model, C=C, H=H), X @ C.T - targets

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import Array, is_symmetric
+from ..._linalg.matrices import TINY, Array, is_symmetric
 from ...simulation.projected.schedule import far_apart
 from .held import HeldRuns
 from .model import Model
@@ -71,7 +71,7 @@ def _fastest_resonance(plant: Model, horizon: float) -> float:
     rates = np.column_stack([plant.G, plant.F[0] @ plant.starts.T])
     shares = abs(plant.C @ V) * np.linalg.norm(np.linalg.lstsq(V, rates)[0], axis=1)
     shares /= np.maximum(abs(poles), 1 / horizon)  # its size in a step response
-    totals = shares.sum(1, keepdims=True) + 1e-300
+    totals = shares.sum(1, keepdims=True) + TINY
     lasting = 1 / np.sqrt(np.maximum(-poles.real * horizon * _BRIEF, 1))
     ringing = (poles.imag > -2 * poles.real) & (
         (shares / totals).max(0) * lasting > _RESONANCE_SHARE

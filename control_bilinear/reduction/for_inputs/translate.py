@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import Array, biorthogonal
+from ..._linalg.matrices import TINY, Array, biorthogonal
 from ...equation.spec import NormSpec
 from ...errors import UnstableSystemError
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
+from ..request import Request, reduced_system
 from .model import Model
 from .training import Training
 
@@ -50,23 +51,21 @@ def to_model(training: Training, sys: BilinearSS) -> Model:
     return next(at_rest(training, model)) if training.is_homogeneous else model
 
 
-def to_system(sys: BilinearSS, training: Training, model: Model, name: str | None) -> BilinearSS:
+def to_system(sys: BilinearSS, training: Training, model: Model, request: Request) -> BilinearSS:
     """A model with the plant's inputs, outputs and units."""
     ports = training.scenario.ports
     matrices = ports.matrices(
         replace(model, C=training.unmix @ model.C, H=training.unmix @ model.H)
     )
-    A, N, B, C, D, _, drift, offset = matrices
+    _, _, B, _, D, _, drift, offset = matrices
     if (
         training.is_homogeneous
     ):  # what is left of the drift belongs to a fixed input, or is rounding
         for k in ports.supplies[:1]:
             B[:, k] += drift / ports.middle[k]
         drift, offset = 0 * drift, 0 * offset
-    labels = {"name": name, "inputs": sys.input_labels, "outputs": sys.output_labels}
-    return BilinearSS(
-        A, N, B, C, training.D + D, drift=drift, offset=training.offset + offset, **labels
-    )
+    matrices = matrices._replace(D=training.D + D, drift=drift, offset=training.offset + offset)
+    return reduced_system(sys, matrices, request)
 
 
 def state_maps(training: Training, model: Model) -> tuple[Array, Array, Array]:
@@ -88,7 +87,7 @@ def state_maps(training: Training, model: Model) -> tuple[Array, Array, Array]:
         )
     weight = math.sqrt(_START_WEIGHT * len(X))
     regressors = np.vstack([np.insert(Z, 0, one, 1), weight * np.insert(model.starts, 0, one, 1)])
-    sizes = np.linalg.norm(regressors, axis=0) + 1e-300
+    sizes = np.linalg.norm(regressors, axis=0) + TINY
     fitted = np.linalg.lstsq(regressors / sizes, np.vstack([X, weight * starts]))[0].T / sizes
     origin, V = one * fitted[:, 0], fitted[:, 1:]
     P = X.T @ X
@@ -109,7 +108,7 @@ def at_rest(training: Training, model: Model) -> Iterator[Model]:
     ports = training.scenario.ports
     zero, middle = ports.from_plant[:, -1], ports.to_plant[:, -1]
     A = np.tensordot(np.roll(zero, 1)[: len(model.F)], model.F, 1)
-    sizes = np.linalg.norm(ports.to_plant, axis=1) + 1e-300
+    sizes = np.linalg.norm(ports.to_plant, axis=1) + TINY
     shares = middle / sizes**2 / ((middle / sizes) @ (middle / sizes) or 1)
     idle = np.eye(len(zero))[-1] - shares @ ports.to_plant  # 1 at zero, and 0 in the middle
     origins = [model.starts[0], -np.linalg.lstsq(A, model.G @ zero)[0]]

@@ -31,7 +31,7 @@ def finish(
     scenario, model, spec = training.scenario, reduced.model, reduced.spec
     if scenario.from_rest:
         model = model.about(model.starts[0])
-    rom = to_system(sys, training, model, request.name)
+    rom = to_system(sys, training, model, request)
     V, W, origin = state_maps(training, model)
     W, scales = reference.lift(W, adjoint=True), None
     if spec is not None:  # a fixed input has no scale, and so gets 0

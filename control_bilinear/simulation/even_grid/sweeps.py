@@ -12,7 +12,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ..._linalg.matrices import EPS, Array
+from ..._linalg.matrices import EPS, TINY, Array
 from ..radau import STAGES, radau
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan
@@ -108,7 +108,7 @@ def _converging(batch: Batch, level: int) -> int:
         powers = [rng.standard_normal((n, 4))]
         for _ in range(12):
             powers.append(G @ (signs * (batch.N @ powers[-1])).sum(0))
-        rates[level] = (abs(powers[12]).max() / (abs(powers[6]).max() + 1e-300)) ** (1 / 6)
+        rates[level] = (abs(powers[12]).max() / (abs(powers[6]).max() + TINY)) ** (1 / 6)
         if rates[level] < _GOOD_RATE:
             return level
         level += 1
@@ -167,7 +167,7 @@ class _Step:
             self._scan(starts, traces)
             X += self._free @ starts
             if sweep <= 2:
-                weights = 1 / (_squares(X, traces) + _squares(x, traces) + 1e-300)
+                weights = 1 / (_squares(X, traces) + _squares(x, traces) + TINY)
             change = math.sqrt((_squares(X - before, traces) * weights).max())
             rate, previous = change / previous, change
             rate = math.sqrt(rate) if sweep == 2 else rate  # the first change held the forcing too

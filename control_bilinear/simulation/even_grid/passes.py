@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._arguments.signals import Samples, Signal
-from ..._linalg.matrices import EPS, Array
+from ..._linalg.matrices import EPS, TINY, Array
 from ...system.dynamics import Dynamics
 from ..steppers import step_work
 from ..trajectory import OVERFLOW, Report, Trajectory, output_scales
@@ -145,5 +145,5 @@ class _Pass(NamedTuple):
         if not keep:
             return in_outputs
         # A state that stays small is measured against its expected size, at this trace's level.
-        typical = np.maximum(self.peaks, self.peaks.max(1, keepdims=True).clip(1e-300, 1))
+        typical = np.maximum(self.peaks, self.peaks.max(1, keepdims=True).clip(TINY, 1))
         return np.maximum(in_outputs, (abs(self.states - other.states).max(1) / typical).max(1))

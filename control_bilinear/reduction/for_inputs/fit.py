@@ -11,7 +11,7 @@ import numpy as np
 from ..._runtime.pool import Mapper
 from ..._runtime.progress import Progress
 from ...errors import BREAKDOWNS, ConvergenceError
-from ..optimal.descent import Descent
+from ...optimize.descent import Descent
 from ..request import Request
 from .constraint import Watch, repaired
 from .model import Model

@@ -1,6 +1,6 @@
 import pytest
 
-from control_bilinear.reduction.simulated import schedule
+from control_bilinear.reduction.for_inputs import schedule
 
 
 @pytest.fixture

@@ -83,7 +83,7 @@ def _meet_tolerance(
         reduced = methods.search(goal, request.mapper)
         trial = fresh_trial(sys, training, attempt, max(tol, reduced.error), request)
         rom = finish(sys, training, reference, reduced, trial, request)
-        error = rom.reduction.simulated_error
+        error = rom.reduction.for_inputs_error
         if error <= tol and len(scenario.recordings) and scenario.times[-1] > scenario.start:
             error = recorded_trial(sys, training, tol, request).error(rom)
         if request.keep_stable and not rom.reduction.stable_in_range:

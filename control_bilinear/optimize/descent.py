@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.optimize import minimize
 
-from ..._linalg.matrices import Array
-from ..._runtime.progress import Progress
-from ...errors import BREAKDOWNS
+from .._linalg.matrices import Array
+from .._runtime.progress import Progress
+from ..errors import BREAKDOWNS
 
 #: The barrier starts at the first weight and fades to the second, which is also the
 #: fraction of J that each active pole may cost.

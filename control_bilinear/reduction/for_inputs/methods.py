@@ -9,9 +9,9 @@ from dataclasses import replace
 from ..._runtime.lazy import cached_property
 from ..._runtime.pool import Mapper, serial
 from ...errors import BREAKDOWNS, ConvergenceError
+from ...optimize.orders import smallest_order
 from ...system.bilinear import BilinearSS
 from ..request import Request
-from ..search import smallest_order
 from .centred import Centred, centred_problems
 from .fit import Fit, begin_fit
 from .model import Model

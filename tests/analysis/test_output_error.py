@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from control_bilinear.analysis.simulated import is_still, output_errors
+from control_bilinear.analysis.output_error import is_still, output_errors
 
 WAVE = np.sin(np.linspace(0, 4 * np.pi, 200, endpoint=False)).reshape(2, 100)
 

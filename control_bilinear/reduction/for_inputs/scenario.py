@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._arguments.signals import Samples, Signal, read_inputs, read_times
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
 from ...simulation.horizon import settling_time
@@ -169,4 +169,4 @@ def _rates_of(times: Array, recordings: Array) -> Array:
     """Each input's mean frequency, from its slope; 0 if it is constant in every recording."""
     steps = np.diff(times)[:, None]
     slopes = (np.diff(recordings, axis=1) ** 2 / steps).sum((0, 1)) / times[-1]
-    return np.sqrt(slopes / (recordings.var(1).sum(0) + 1e-300))
+    return np.sqrt(slopes / (recordings.var(1).sum(0) + TINY))

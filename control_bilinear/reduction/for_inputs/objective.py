@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ..._runtime.progress import Progress
-from ..optimal.descent import Evaluation
+from ...optimize.descent import Evaluation
 from .constraint import Watch
 from .model import Model
 from .response import FLOOR, Response
@@ -63,7 +63,7 @@ class _Chart:
         self._model, ports, w = start.model, training.scenario.ports, training.runs.held.w
         # A homogeneous model changes only by multiples of the plant's inputs.
         inputs = ports.to_plant if training.is_homogeneous else np.eye(w.shape[2])
-        self._inputs = la.orth(inputs.T / (np.linalg.norm(inputs, axis=1) + 1e-300)).T
+        self._inputs = la.orth(inputs.T / (np.linalg.norm(inputs, axis=1) + TINY)).T
         X = (start.Z[1:] + start.Z[:-1])[:, :, : model.order] / 2
         regressors = [X, *(X * w[:, :, [k]] for k in range(ports.bilinear)), w @ self._inputs.T]
         self._right = _whitening(np.concatenate(regressors, axis=2), _REGRESSOR_FLOOR)
@@ -72,7 +72,7 @@ class _Chart:
         if squared := slope @ slope:  # a step that would lower J by a small share
             probe = Response(training, self._model_at(-_PROBE * start.squared / squared * slope))
             length = _PROBE * start.squared / math.sqrt(squared)
-            self._left *= length * math.sqrt(start.squared / (start.distance(probe) + 1e-300))
+            self._left *= length * math.sqrt(start.squared / (start.distance(probe) + TINY))
         if watch is not None:
             excess, gradients = watch.excesses(self._model.F, _REACH / training.scenario.horizon)
             # A pole that is still clear of its aim should not get there within a cautious step.
@@ -127,7 +127,7 @@ def whitened(training: Training, model: Model) -> tuple[Response, Array]:
         mean = X.mean((0, 1))
         model, X = model.about(mean), X - mean
     sizes = np.linalg.norm(X, axis=(0, 1))
-    sizes += _STATE_FLOOR**2 * sizes.max() + 1e-300
+    sizes += _STATE_FLOOR**2 * sizes.max() + TINY
     W = _whitening(X / sizes, _STATE_FLOOR) / sizes[:, None]
     response = Response(training, model.projected(np.linalg.inv(W).T, W))
     adjoints = training.runs.held.on_rates(response.model, response.adjoints)
@@ -138,4 +138,4 @@ def _whitening(samples: Array, floor: float) -> Array:
     """W such that the rows of `samples @ W` have the identity as their mean square."""
     rows = samples.reshape(-1, samples.shape[-1])
     values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
-    return vectors / np.sqrt(np.maximum(values, floor * values[-1]) + 1e-300)
+    return vectors / np.sqrt(np.maximum(values, floor * values[-1]) + TINY)

@@ -10,15 +10,15 @@ from plants import random_plant
 
 import control_bilinear as cb
 from control_bilinear._runtime.progress import SILENT
-from control_bilinear.reduction.search import smallest_order
-from control_bilinear.reduction.simulated import held, shapes
-from control_bilinear.reduction.simulated.constraint import Watch, repaired
-from control_bilinear.reduction.simulated.model import Model, Ports
-from control_bilinear.reduction.simulated.objective import SimulatedObjective
-from control_bilinear.reduction.simulated.scenario import Purpose, read_scenario
-from control_bilinear.reduction.simulated.snapshots import Snapshots
-from control_bilinear.reduction.simulated.stability import RangeMargin, poles_at
-from control_bilinear.reduction.simulated.training import Training
+from control_bilinear.optimize.orders import smallest_order
+from control_bilinear.reduction.for_inputs import held, shapes
+from control_bilinear.reduction.for_inputs.constraint import Watch, repaired
+from control_bilinear.reduction.for_inputs.model import Model, Ports
+from control_bilinear.reduction.for_inputs.objective import SimulatedObjective
+from control_bilinear.reduction.for_inputs.scenario import Purpose, read_scenario
+from control_bilinear.reduction.for_inputs.snapshots import Snapshots
+from control_bilinear.reduction.for_inputs.stability import RangeMargin, poles_at
+from control_bilinear.reduction.for_inputs.training import Training
 from control_bilinear.simulation.projected.compression import Projection
 from control_bilinear.system.dynamics import Dynamics
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
-from ...analysis.simulated import output_errors
+from ...analysis.output_error import output_errors
 from ...errors import UnstableSystemError
 from ...simulation.integrator import integrate_all
 from ...system.bilinear import BilinearSS

@@ -1,0 +1,1 @@
+"""Minimization that knows nothing of its objectives."""

@@ -1,0 +1,1 @@
+"""Stability over a range of inputs, on bare arrays."""

@@ -1,0 +1,1 @@
+"""Steps and runs under held inputs, on bare arrays."""
