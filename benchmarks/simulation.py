@@ -1,15 +1,4 @@
-"""`forced_response` of small models, against python-control and against the first release.
-
-The release is the folder that CONTROL_BILINEAR_RELEASED names, or else is taken from git.
-"""
-
-import contextlib
-import os
-import subprocess
-import sys
-import tempfile
-import zipfile
-from pathlib import Path
+"""`forced_response` of small models, against python-control."""
 
 import control as ct
 import numpy as np
@@ -18,41 +7,12 @@ from plants import rail
 
 import control_bilinear as cb
 
-RELEASE = "28bf62f"
 LOOSE = 1e-3
-TIMED_IN_RELEASE = """
-import sys, timeit
-import numpy as np, control_bilinear as cb
-data = np.load(sys.argv[1])
-model = cb.BilinearSS(data["A"], data["N"], data["B"], data["C"])
-print(min(timeit.repeat(lambda: cb.forced_response(model, data["t"], data["u"]), number=1)))
-"""
-
-
-@contextlib.contextmanager
-def released_folder():
-    if folder := os.environ.get("CONTROL_BILINEAR_RELEASED"):
-        yield folder
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "release.zip")
-        command = ["git", "archive", "-o", archive, RELEASE, "control_bilinear"]
-        subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
-        with zipfile.ZipFile(archive) as files:
-            files.extractall(folder)
-        yield folder
-
-
-def in_release(model, times, inputs):
-    with released_folder() as folder, tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "work.npz")
-        np.savez(path, A=model.A, N=model.N, B=model.B, C=model.C, t=times, u=inputs)
-        command = [sys.executable, "-c", TIMED_IN_RELEASE, path]  # -c imports from the folder
-        return float(subprocess.check_output(command, cwd=folder))
 
 
 def linear_part(model, times, inputs):
-    linear, traces = model.linear_part(), np.reshape(inputs, (-1, len(times)))
+    linear = model.linear_part()
+    traces = np.reshape(inputs, (model.ninputs, -1, len(times))).swapaxes(0, 1)
     return best_time(lambda: [ct.forced_response(linear, times, u) for u in traces], 5)[0]
 
 
@@ -114,7 +74,7 @@ def main():
             ("noise", rng.uniform(0, 1, (7, 5001))),
         ]:
             label = f"Rail, order 20, 5,001 samples of {kind}"
-            against(label, "the first release", in_release, model, times, inputs)
+            against(label, stock, linear_part, model, times, inputs)
 
     header("Work", "Ours", "Our error", "`ct.input_output_response` to 1e-6", "Its time", "Ratio")
     times = np.linspace(0, 5, 5001)
