@@ -1,4 +1,4 @@
-"""A sampled model as a pair of C files."""
+"""Export of a model's zero-order-hold step as a pair of C files."""
 
 import re
 import textwrap

@@ -12,12 +12,12 @@ from ..system.descriptor import descriptor
 from ..system.second_order import second_order
 from .choose import Chooser, Slot
 from .couplings import is_n_by_n, pick_couplings
-from .doubts import mention_unused
 from .record import KEY
 from .scopes import find_model, is_square
+from .unused import mention_unused
 from .variables import Refusal, Variable
 
-#: Each input has a matrix N_k, so that far more inputs than states take long to no purpose.
+#: Each input gets its own N_k, so a tiny file that declares millions would stall the load.
 _MOST_INPUTS = 10_000
 
 Chosen = dict[str, Variable | None]
@@ -39,7 +39,7 @@ def assemble(
 
 
 def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
-    A = _states(chooser, "A")
+    A = _state_matrix(chooser, "A")
     B, m = _signals(chooser, "B", axis=1)
     C, p = _signals(chooser, "C", axis=0)
     N = pick_couplings(chooser, "N", m)
@@ -66,7 +66,7 @@ def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
 def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     if any(chooser.overrides.get(key) is not None for key in "AN"):
         raise TypeError("A and N belong to a first-order model, and M and K to a second-order one")
-    K, n, scope = _states(chooser, "K"), chooser.order, chooser.scope
+    K, n, scope = _state_matrix(chooser, "K"), chooser.order, chooser.scope
     chosen: Chosen = {"M": chooser.pick(_square("M", n, required=True)), "K": K}
     chosen["B"], m = _signals(chooser, "B", axis=1)
     chosen["Cv"], p = _signals(chooser, "Cv", axis=0, required=False)
@@ -86,7 +86,7 @@ def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
 
 
 def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Variable | None]:
-    """The damping, which goes by D or by E, and in the second case the feedthrough D."""
+    """The damping, named D or E in the file; and, if it is E, the feedthrough D."""
     n, overrides = chooser.order, chooser.overrides
 
     def squares(letter: str) -> list[str]:
@@ -108,8 +108,8 @@ def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Vari
     return D, None
 
 
-def _states(chooser: Chooser, letter: str) -> Variable:
-    """The matrix that sets the order."""
+def _state_matrix(chooser: Chooser, letter: str) -> Variable:
+    """A or K, whose size is the model's order."""
     found = chooser.pick(Slot(letter, is_square, "a square matrix", required=True))
     if found is None:
         raise TypeError(f"{letter} must be a matrix or the name of one, not None")
@@ -127,12 +127,12 @@ def _signals(
     """B or C, and the number of its signals, which run along `axis`."""
     n = chooser.order
 
-    def is_upright(variable: Variable) -> bool:
+    def is_oriented(variable: Variable) -> bool:
         return len(variable.shape) == 2 and variable.shape[1 - axis] == n
 
     def fits(variable: Variable) -> bool:
         is_vector = variable.length == n or (n == 1 and len(variable.shape) < 2)
-        return variable.is_numeric and (is_upright(variable) or is_vector)
+        return variable.is_numeric and (is_oriented(variable) or is_vector)
 
     expected = f"{n} rows" if axis else f"{n} columns"
     found = chooser.pick(Slot(keyword, fits, expected, required, pattern))
@@ -140,7 +140,7 @@ def _signals(
         return None, None
     if not fits(found):  # the caller's own, which the constructor checks
         return found, found.shape[axis] if len(found.shape) == 2 else 1
-    if is_upright(found) or n == 1:
+    if is_oriented(found) or n == 1:
         return found, math.prod(found.shape) // n
     # A vector has no orientation in NumPy, and gets an arbitrary one in a file.
     return Variable(found.kind, (n,), lambda: _transposed(found.value())), 1
@@ -161,19 +161,19 @@ def _feedthrough(p: int, m: int) -> Slot:
 
 
 def _constants(chooser: Chooser, n: int, p: int) -> Chosen:
-    drift = _constant(chooser, "drift", n, is_meant=n > 1)
-    offset = _constant(chooser, "offset", p, is_meant=p > 1 or drift is not None)
+    drift = _constant(chooser, "drift", n, is_unambiguous=n > 1)
+    offset = _constant(chooser, "offset", p, is_unambiguous=p > 1 or drift is not None)
     return {"drift": drift, "offset": offset}
 
 
-def _constant(chooser: Chooser, keyword: str, size: int, is_meant: bool) -> Variable | None:
-    """Workspaces use these names for other things, so a misfit or a lone number only warns."""
+def _constant(chooser: Chooser, keyword: str, size: int, is_unambiguous: bool) -> Variable | None:
+    """The drift or offset. Workspaces reuse these names, so a wrong size or a scalar only warns."""
     slot = Slot(keyword, lambda variable: variable.length in (1, size), f"{size} numbers")
     if keyword in chooser.overrides or chooser.scope.has(KEY):
         return chooser.pick(slot)
     taken = None
     for variable in chooser.scope.matching(keyword).values():
-        if variable.length == size and is_meant and not taken:
+        if variable.length == size and is_unambiguous and not taken:
             taken = chooser.take(variable)
         elif variable.length == size:
             advice = f"If it is the model's constant term, pass {keyword}={variable.name!r}."
@@ -184,7 +184,7 @@ def _constant(chooser: Chooser, keyword: str, size: int, is_meant: bool) -> Vari
 
 
 def _require_room(chooser: Chooser, A: Variable, m: int, p: int) -> None:
-    """The model keeps B, C and D dense, and every N_k too if A is."""
+    """Refuse a model that would not fit in memory: B, C and D are dense, and the N_k if A is."""
     n = chooser.order
     if m > max(n, _MOST_INPUTS) and not chooser.scope.has(KEY):
         raise Refusal(

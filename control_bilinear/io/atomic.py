@@ -17,7 +17,7 @@ def as_path(path: Any) -> Path:
 
 
 def write_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
-    """Let each function draft its file beside the path, and replace the files once all have."""
+    """Write each file under a temporary name beside its path, and rename them once all are done."""
     targets = {path: _target(path) for path in writers}
     drafts = {path: t.with_name(f".{secrets.token_hex(8)}.tmp") for path, t in targets.items()}
     try:
@@ -48,7 +48,7 @@ def _target(path: Path) -> Path:
 
 @contextlib.contextmanager
 def _naming(path: Path) -> Iterator[None]:
-    """Report a failure under the caller's path, and not under the draft's."""
+    """Report a failure under the caller's path, and not the temporary one."""
     try:
         yield
     except OSError as error:

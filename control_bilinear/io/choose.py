@@ -11,13 +11,13 @@ from .variables import Refusal, Variable
 
 
 class Slot(NamedTuple):
-    """A matrix that the model has a place for."""
+    """A matrix of the model, such as B, and the test of whether a variable can be it."""
 
     keyword: str
     fits: Callable[[Variable], bool]
     expected: str
     required: bool = False
-    #: The names that it goes by, if not by the keyword alone.
+    #: A regular expression for its names in a file, if not the keyword alone.
     pattern: str = ""
 
 
@@ -40,7 +40,7 @@ class Chooser:
             self.seen |= {variable.name for variable in found.values()}
             return self.given(self.overrides[slot.keyword], slot)
         fitting = {name: variable for name, variable in found.items() if slot.fits(variable)}
-        # A lower-case number gives way to the real thing.
+        # Prefer any other match to a lower-case scalar, which is usually a parameter.
         fitting = {k: v for k, v in fitting.items() if not (k.islower() and v.is_scalar)} or fitting
         if len(fitting) > 1:
             first, second, *_ = (variable.name for variable in fitting.values())
@@ -51,10 +51,10 @@ class Chooser:
         if slot.required:
             self._cases |= {name.islower() for name in fitting}
         for name, variable in found.items():
-            if not slot.fits(variable) and (self._is_own(name, slot) or not fitting):
+            if not slot.fits(variable) and (self._case_matches(name, slot) or not fitting):
                 self.pass_over(name, variable, slot)
         for name, variable in fitting.items():
-            if not self._is_own(name, slot) and (variable.is_scalar or name == "d"):
+            if not self._case_matches(name, slot) and (variable.is_scalar or name == "d"):
                 self.warnings.append(
                     f"the file's variable {variable.name} is taken as {slot.keyword}, although the "
                     f"model's other names differ in case. If it is not, pass {slot.keyword}=None."
@@ -65,7 +65,7 @@ class Chooser:
     def given(self, value: Any, slot: Slot) -> Variable | None:
         """The caller's matrix, which the constructor checks, or the variable that is named."""
         if not isinstance(value, str):
-            return None if value is None else _held(value)
+            return None if value is None else _in_memory(value)
         if (variable := self.scope.named(value)).is_empty and not slot.required:
             return None
         return self.take(variable) if slot.fits(variable) else refuse(variable, slot)
@@ -86,8 +86,8 @@ class Chooser:
     def pass_over(self, name: str, variable: Variable, slot: Slot) -> None:
         """Deal with a variable that has a matrix's name but does not fit.
 
-        A workspace is full of numbers, logs and texts under such names. Anything that may be the
-        matrix itself, gone wrong, is an error, or a warning if its letter case sets it apart.
+        Workspaces hold scalars, logged signals and texts under such names. What may be the matrix
+        itself, with a wrong shape, is an error; or a warning if its letter case differs.
         """
         in_folder = self.scope.holder.kind == "folder"
         is_log = (variable.length or 0) > self.order
@@ -96,14 +96,14 @@ class Chooser:
             if in_folder and not name.islower():
                 self.ignore(variable, advice)
         elif variable.may_be_matrix and not is_log:
-            if in_folder or self._is_own(name, slot):
+            if in_folder or self._case_matches(name, slot):
                 refuse(variable, slot)
             if not variable.length:
                 self.ignore(variable, advice)
-        elif in_folder or self._is_own(name, slot):
+        elif in_folder or self._case_matches(name, slot):
             self.ignore(variable, advice)
 
-    def _is_own(self, name: str, slot: Slot) -> bool:
+    def _case_matches(self, name: str, slot: Slot) -> bool:
         """Whether a name is a word, or a letter in the case of the model's other letters."""
         return len(slot.keyword) > 1 or name.islower() in (self._cases or {False})
 
@@ -135,7 +135,7 @@ def _describe(variable: Variable) -> str:
     return words.get(variable.kind, "an object or a function")
 
 
-def _held(value: Any) -> Variable:
+def _in_memory(value: Any) -> Variable:
     try:
         shape = tuple(np.shape(value))
     except ValueError:  # ragged; the constructor says so by name

@@ -20,12 +20,12 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
     if isinstance(given := chooser.overrides.get(keyword), list | tuple):
         if not any(isinstance(item, str) for item in given):
             return Variable("cell", (len(given),), lambda: given)
-        return _listed([chooser.given(item, one) for item in given])
+        return _as_cell([chooser.given(item, one) for item in given])
     expected = f"{m or 'one or more'} matrices of shape {(n, n)}, one for each input"
     slot = Slot(keyword, functools.partial(_fits, n=n, m=m), expected)
     numbered = {}
     if keyword == "N" and keyword not in chooser.overrides:
-        slot = slot._replace(pattern="(?-i:N)" if _has_count(chooser) else "")
+        slot = slot._replace(pattern="(?-i:N)" if _n_is_order(chooser) else "")
         numbered = _numbered(chooser, one)
     found = chooser.pick(slot)
     if numbered and found:
@@ -34,7 +34,7 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
         raise Refusal(f"it has both {found.name} and {names[0]}; {remedy}")
     if numbered:
         _require_sequence(numbered, m or len(numbered))
-        return _listed([None if v.is_empty else chooser.take(v) for v in numbered.values()])
+        return _as_cell([None if v.is_empty else chooser.take(v) for v in numbered.values()])
     if found is None:
         return None
     if found.kind != "cell":
@@ -42,7 +42,7 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
     if m not in (None, len(found.members)):
         raise Refusal(f"{found.name} holds {len(found.members)} matrices; expected {expected}")
     items = (dataclasses.replace(v, name=f"{found.name}.{k}") for k, v in found.members.items())
-    return _listed([None if v.is_empty else v if one.fits(v) else refuse(v, one) for v in items])
+    return _as_cell([None if v.is_empty else v if one.fits(v) else refuse(v, one) for v in items])
 
 
 def is_n_by_n(variable: Variable, n: int) -> bool:
@@ -50,15 +50,15 @@ def is_n_by_n(variable: Variable, n: int) -> bool:
     return variable.is_scalar if n == 1 else variable.is_numeric and variable.shape == (n, n)
 
 
-def _has_count(chooser: Chooser) -> bool:
-    """Whether n is the number of states, which would fit as a matrix where that is 1."""
+def _n_is_order(chooser: Chooser) -> bool:
+    """Whether the variable n is the number of states, which for one state would pass for N."""
     n = chooser.scope.matching("(?-i:n)").get("n")
     return bool(
         n and n.is_scalar and not chooser.scope.has("(?-i:a)") and n.value() == chooser.order
     )
 
 
-def _listed(items: list[Variable | None]) -> Variable:
+def _as_cell(items: list[Variable | None]) -> Variable:
     return Variable("cell", (len(items),), lambda: [item and item.value() for item in items])
 
 

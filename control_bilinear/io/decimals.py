@@ -1,4 +1,4 @@
-"""Whether 1,5 is one number or two, and whether 0,1,2 is a header: a folder's tables settle it."""
+"""Whether 1,5 is one number or two, and 0,1,2 a header, decided from all tables of a folder."""
 
 import functools
 import re
@@ -10,13 +10,13 @@ from .._linalg.matrices import Array
 from .tables import Table, read_table
 from .variables import Refusal
 
-#: In a clean table, what no decimal comma explains: a point that cannot separate thousands, or
-#: two commas in a word.
+#: What rules out decimal commas in a table of plain numbers: a point that cannot separate
+#: thousands, or two commas in one field.
 _NEEDS_POINTS = re.compile(r"\.(?:(?!\d{3}(?!\d))|(?<=\b0\.))|,[^\s,;|]*,")
 
 
 class Csv:
-    """A table's readings under the two decimal marks."""
+    """A table, parsed once with decimal points and once with decimal commas."""
 
     def __init__(self, text: str, is_square: bool) -> None:
         self.is_square = is_square
@@ -36,10 +36,10 @@ class Csv:
 
     @functools.cached_property
     def mark(self) -> str | None:
-        """The decimal mark that this file proves, if any."""
+        """The decimal mark, if only one is consistent with this file."""
         marks = list(self.readings)
         if len(marks) == 2 and self.is_square:
-            marks = [m for m in marks if _is_square(_headless(self.readings[m].values))]
+            marks = [m for m in marks if _is_square(_without_header(self.readings[m].values))]
         if marks == [","] and self.readings[","].values.shape[1] == 1 and not self.is_square:
             return None  # or else comma-separated, with a short line
         return marks[0] if len(marks) == 1 else None
@@ -50,7 +50,7 @@ class Csv:
         return marks[0] if len(marks) == 1 < len(self.readings) else None
 
     def table(self, marks: Callable[[], set[str]]) -> Table:
-        """The right reading. `marks` gives the decimal marks that the folder points to."""
+        """The table under the right decimal mark. `marks` gives those that the folder suggests."""
         first, *other = self.readings.values()
         if self.mark:
             return self.readings[self.mark]
@@ -83,7 +83,7 @@ def is_numbered(values: Array) -> bool:
 
 
 def has_numbered_header(square: Array) -> bool:
-    """Such a header looks like data, but a matrix that must be square shows it."""
+    """Whether a matrix that must be square has an extra first row 0, 1, 2, ...."""
     return _is_square(square[1:]) and is_numbered(square)
 
 
@@ -91,5 +91,5 @@ def _is_square(values: Array) -> bool:
     return values.shape[0] == values.shape[1]
 
 
-def _headless(square: Array) -> Array:
+def _without_header(square: Array) -> Array:
     return square[1:] if has_numbered_header(square) else square

@@ -21,7 +21,7 @@ _SUFFIX = re.compile(r"(?:\.(csv|tsv|txt|dat|mtx|mm|npz|npy))?(\.gz)?$", re.IGNO
 _BINARY = ("npz", "npy")
 #: A file such as A.csv, rail_N2.mtx, beam.E or B25.mtx holds a matrix of a model.
 _ROLE = re.compile(rf"(?:(.+?)[-._ ])??((?:{KNOWN})(?:_?\d+)?)", re.IGNORECASE)
-#: The memory that reading takes for each byte of text, at worst.
+#: The worst peak memory per byte of text: each short number becomes a Python string and a float.
 _BYTES_PER_BYTE = 20
 
 
@@ -70,7 +70,7 @@ class _Folder:
         self._files: dict[str, list[Path]] = {}
         for path in paths:
             self._files.setdefault(_name(path), []).append(path)
-        for name, twins in self._files.items():  # the one that is named, or else the text
+        for name, twins in self._files.items():  # prefer a file that is named, then a text file
             named = [path for path in twins if path.name in wanted]
             self._files[name] = named or [p for p in twins if _suffix(p) not in _BINARY] or twins
         has_A = any(_has_role("a", path) for path in paths)
@@ -84,10 +84,10 @@ class _Folder:
             return fault(Refusal(f"two files hold it; keep one, or name {twins[0].name!r}"))
         if not (path in self._wanted or _has_role(KNOWN, path) or _suffix(path) == "mtx"):
             return Variable("other")
-        found = _naming(path, lambda: self._open(path))
+        found = _with_file_name(path, lambda: self._open(path))
         if isinstance(found, Csv):
-            found = _naming(path, lambda: self._settled(found))
-        return dataclasses.replace(found, read=lambda: _naming(path, found.read))
+            found = _with_file_name(path, lambda: self._from_csv(found))
+        return dataclasses.replace(found, read=lambda: _with_file_name(path, found.read))
 
     def _open_file(self, path: Path) -> Variable | Csv:
         if _suffix(path) == "npy":
@@ -98,7 +98,7 @@ class _Folder:
         found = matrix_market(content, expected=_suffix(path) == "mtx")
         return found or Csv(decoded(content(-1)), _has_role(self._square, path))
 
-    def _settled(self, csv: Csv) -> Variable:
+    def _from_csv(self, csv: Csv) -> Variable:
         table = csv.table(self._marks)
         values = table.values
         if is_numbered(values) and self._has_numbered_headers():
@@ -106,8 +106,8 @@ class _Folder:
         return Variable("dense", values.shape, lambda: values, note=table.note)
 
     @functools.cached_property
-    def _evidence(self) -> dict[Path, Variable | Csv]:
-        """The model's files that can be opened. They are asked only if a table leaves a doubt."""
+    def _model_files(self) -> dict[Path, Variable | Csv]:
+        """The model's readable files, which are consulted only if a table is ambiguous."""
         found = {}
         for path, *twins in self._files.values():
             if not twins and (path in self._wanted or _has_role(self._model, path)):
@@ -116,21 +116,20 @@ class _Folder:
         return found
 
     def _marks(self) -> set[str]:
-        tables = [item for item in self._evidence.values() if isinstance(item, Csv)]
-        squares = [item for path, item in self._evidence.items() if _has_role(self._square, path)]
-        return folder_marks(
-            tables, {k for v in squares if isinstance(v, Variable) for k in v.shape}
-        )
+        tables = [item for item in self._model_files.values() if isinstance(item, Csv)]
+        squares = [v for path, v in self._model_files.items() if _has_role(self._square, path)]
+        orders = {k for v in squares if isinstance(v, Variable) for k in v.shape}
+        return folder_marks(tables, orders)
 
     def _has_numbered_headers(self) -> bool:
-        for csv in (c for c in self._evidence.values() if isinstance(c, Csv) and c.is_square):
+        for csv in (c for c in self._model_files.values() if isinstance(c, Csv) and c.is_square):
             with contextlib.suppress(Refusal):
                 if has_numbered_header(csv.table(self._marks).values):
                     return True
         return False
 
 
-def _naming(path: Path, step: Callable[[], Any]) -> Any:
+def _with_file_name(path: Path, step: Callable[[], Any]) -> Any:
     try:
         with reading():
             return step()

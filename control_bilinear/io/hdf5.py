@@ -20,7 +20,7 @@ _REVERSED = "B and C fit A only if the file is by columns, so all its matrices a
 
 
 def is_hdf5(file: BinaryIO) -> bool:
-    """Whether the signature stands at the start, or behind a block of the writer's own."""
+    """Whether the signature is at byte 0, or after a user block such as MATLAB's header."""
     for position in (0, 512, 1024, 2048):
         file.seek(position)
         if file.read(8) == _SIGNATURE:
@@ -67,7 +67,7 @@ def _variable(node: Any, by_matlab: bool) -> Variable:
 
 def _struct(group: Any, by_matlab: bool) -> Variable:
     """A group's datasets and groups, and its attributes too, where a sample time is often kept."""
-    by_columns = not by_matlab and _is_by_columns(group)
+    by_columns = not by_matlab and _is_column_major(group)
 
     def member(name: str) -> Variable:
         if name not in children:
@@ -86,8 +86,8 @@ def _struct(group: Any, by_matlab: bool) -> Variable:
     return Variable("struct", members=Listing([*children, *attributes], member))
 
 
-def _is_by_columns(group: Any) -> bool:
-    """Whether a plain group was written from Fortran, Julia or MATLAB's h5write."""
+def _is_column_major(group: Any) -> bool:
+    """Whether a plain group is column-major, as from Fortran, Julia or MATLAB's h5write."""
     import h5py
 
     names = {name.upper(): name for name in sorted(group, reverse=True)}
@@ -106,8 +106,8 @@ def _array(node: Any) -> Any:
 
     if node.external or node.is_virtual:
         raise Refusal("it keeps its data in another file")
-    steps = node.id.get_create_plist()
-    for code, *_ in map(steps.get_filter, range(steps.get_nfilters())):
+    pipeline = node.id.get_create_plist()
+    for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
             raise Refusal(f"it is packed with HDF5 filter {code}; import hdf5plugin first")
     Variable("dense", node.shape, name=node.name).require_room()
@@ -163,13 +163,13 @@ def _matlab(node: Any) -> Variable:
 
 
 def _sparse(group: Any, names: tuple[str, str, str], shape: tuple[int, ...]) -> Variable:
-    data, rows, starts = names
+    data, rows, indptr = names
 
     def part(name: str) -> Any:  # a zero matrix has no entries
         return _dataset(_child(group, name), reverse=False).read() if name in group else []
 
     return Variable(
-        "sparse", shape, lambda: compressed(part(data), part(rows), part(starts), shape)
+        "sparse", shape, lambda: compressed(part(data), part(rows), part(indptr), shape)
     )
 
 

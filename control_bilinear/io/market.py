@@ -1,4 +1,4 @@
-"""Matrix Market files: by SciPy if the text is clean, which SciPy itself does not check."""
+"""Matrix Market files: by SciPy if the text is well formed, which SciPy itself does not check."""
 
 import io
 import re
@@ -14,10 +14,10 @@ from .sparse import from_entries
 from .tables import FORTRAN, decoded
 from .variables import COMPLEX, Refusal, Variable, fault
 
-#: The bytes in which the header is sought first.
+#: The header is first sought in so many bytes, so that listing a folder reads no whole file.
 _HEAD = 2**14
 #: The bytes that are checked at a time, so that they stay in the processor's cache.
-_PIECE = 2**16
+_CHUNK = 2**16
 _HEADER = re.compile(
     r"\s*+(\S++[ \t]++\S++[ \t]++(?:array|coordinate)[^\r\n]*+)(?:\s*%[^\r\n]*+)*+\s*(\d[^\r\n]*)",
     re.IGNORECASE,
@@ -83,7 +83,7 @@ def _read_clean(header: _Header, body: bytes, lines: int, width: int) -> Any:
     """SciPy's reading of the entries as they are listed, or None if it might be wrong."""
     body = body.replace(b"\r\n", b"\n") if b"\r" in body else body
     body = body if body.endswith(b"\n") else body + b"\n"
-    counts = [_clean_words(piece, header.field != "pattern") for piece in _pieces(body)]
+    counts = [_count_fields(piece, header.field != "pattern") for piece in _chunks(body)]
     if not lines or None in counts or sum(filter(None, counts)) != lines * width:
         return None
     field = "pattern" if header.field == "pattern" else "real"
@@ -95,18 +95,18 @@ def _read_clean(header: _Header, body: bytes, lines: int, width: int) -> Any:
         return None
 
 
-def _pieces(body: bytes) -> Iterator[bytes]:
+def _chunks(body: bytes) -> Iterator[bytes]:
     start = 0
     while start < len(body):
-        stop = body.find(b"\n", start + _PIECE) + 1 or len(body)
+        stop = body.find(b"\n", start + _CHUNK) + 1 or len(body)
         yield body[start:stop]
         start = stop
 
 
-def _clean_words(lines: bytes, has_values: bool) -> int | None:
-    """The number of words, or None unless they are whole numbers and, last in a line, any number.
+def _count_fields(lines: bytes, has_values: bool) -> int | None:
+    """The number of fields; None unless all are integers but a line's last, which may be real.
 
-    SciPy takes as much of a word as looks like a number, and drops the rest of a line.
+    SciPy parses the longest numeric prefix of a field, and silently drops the rest of a line.
     """
     form = rb"[ \t]*+" + rb"-?+\.?+(?:[eE][-+]?+)?+" * has_values
     if not re.fullmatch(rb"(?:%b\n)*+" % form, lines.translate(None, b"0123456789")):
@@ -159,7 +159,7 @@ def _coordinates(header: _Header, body: bytes) -> Matrix:
 
 
 def _mirrored(listed: Any, sign: int, is_whole: bool = False) -> Any:
-    """The whole matrix, of which each pair of entries, or only one of the two, is listed."""
+    """The full symmetric or skew-symmetric matrix, from one triangle or from both."""
     if sign < 0 and listed.diagonal().any():
         raise Refusal("it is declared skew-symmetric but has a diagonal; declare it general")
     lower, upper = sp.tril(listed, -1, "csr"), sp.triu(listed, 1, "csr")

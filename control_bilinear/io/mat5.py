@@ -24,7 +24,7 @@ _NUMBERS = {
 _ARRAY, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _LOGICAL, _COMPLEX = 0x200, 0x800
-#: Compressed bytes taken at a time. They inflate to 16 MB at most.
+#: Compressed bytes read at a time. Deflate expands about a thousandfold at most, so to 16 MB.
 _CHUNK = 2**14
 
 
@@ -42,7 +42,7 @@ def list_mat5(data: Any) -> Listing:
         else:
             array = _Array(plain, position)
             position = array.end()
-        if array.name:  # the one without holds the insides of MATLAB's objects
+        if array.name:  # the unnamed array is MATLAB's subsystem data
             arrays[array.name] = array
     if position > len(data):
         raise EOFError(f"it declares {position} bytes and has {len(data)}")
@@ -102,7 +102,7 @@ class _Inflated(_Stream):
         if start < self._offset:
             self._rewind()
         while self._offset + len(self._held) < stop:
-            passed = min(max(start - 8 - self._offset, 0), len(self._held))  # but for its tag
+            passed = min(max(start - 8 - self._offset, 0), len(self._held))  # keep the tag
             del self._held[:passed]
             self._offset += passed
             self._held += self._inflate()
@@ -138,22 +138,23 @@ class _Array:
         self.flags = int(self._next()[0])
         if self.kind != _OPAQUE:
             self.shape = tuple(self._next().astype(np.uint32).tolist())
-        self.name = _word(self._next())
+        self.name = _c_string(self._next())
         if self.kind == _OPAQUE:
-            self._next()  # the system of classes
+            self._next()  # the type system's name, such as MCOS
         if self.kind in (_OBJECT, _OPAQUE):
-            self.classname = _word(self._next())
+            self.classname = _c_string(self._next())
         if self.kind in (_STRUCT, _OBJECT):
             letters = int(self._next()[0])
             names = self._next().reshape(-1, max(letters, 1))
-            self.fields, self._width = {_word(name): k for k, name in enumerate(names)}, len(names)
+            self.fields = {_c_string(name): k for k, name in enumerate(names)}
+            self._width = len(names)
 
     @property
     def kind(self) -> int:
         return self.flags & 0xFF
 
     def end(self) -> int:
-        """Where the next array starts. Octave overstates a length that has a short text in it."""
+        """The next array's offset. Octave overstates the length of one that holds short text."""
         if self._stream.by_octave and self.kind == _CHAR:
             return self._stream.tag(self._body)[3]
         if self._stream.by_octave and self.kind in (_CELL, _STRUCT, _OBJECT):
@@ -193,17 +194,17 @@ class _Array:
             raise Refusal(COMPLEX)
         values, position = self._stream.numbers(self._body)
         if self.kind == _SPARSE:
-            starts, position = self._stream.numbers(position)
+            indptr, position = self._stream.numbers(position)
             logical = self.flags & _LOGICAL  # MATLAB tags its bytes as doubles
             data = np.ones(len(values)) if logical else self._stream.numbers(position)[0]
-            values = compressed(data, values, starts, self.shape)
+            values = compressed(data, values, indptr, self.shape)
         elif self.kind == _CHAR:
-            values = _word(values) if values.itemsize == 1 else "".join(map(chr, values))
+            values = _c_string(values) if values.itemsize == 1 else "".join(map(chr, values))
         else:
             values = values.reshape(self.shape, order="F")
         self._stream.verify()
         return values
 
 
-def _word(letters: Any) -> str:
+def _c_string(letters: Any) -> str:
     return letters.tobytes().partition(b"\0")[0].decode(errors="replace")

@@ -15,15 +15,16 @@ from .variables import Listing, Refusal, Variable
 
 #: The stem and the number around a letter by which a model is known, as in rail.A or A25.
 _AFFIXES = re.compile(r"(.*\.|)([abk])(_?\d+|)", re.IGNORECASE)
-#: The search for a model goes no deeper, and looks at no more items of a cell or variables in all.
+#: Caps on the search's depth, items per cell and variables in all. They bound the time spent on a
+#: large workspace or a cyclic HDF5 file; a model beyond them can be named.
 _DEPTH, _ITEMS, _VARIABLES = 8, 1000, 20_000
-#: A message lists no more names.
+#: The most names in a message; more would bury its remedy.
 _LISTED = 30
 
 
 @dataclasses.dataclass
 class Scope:
-    """The variables that belong together: members of one holder, with one stem and one number."""
+    """The members of one struct or file that share a prefix (stem) and a suffix (number)."""
 
     holder: Variable
     #: What the names of the holder's members begin with, such as "models.2.".
@@ -34,7 +35,7 @@ class Scope:
 
     @functools.cached_property
     def _keys(self) -> dict[str, str]:
-        """From the name without stem and number to the member's."""
+        """The map from a name without stem and number to the member's full name."""
         members = () if self.holder.kind == "cell" else self.holder.members  # perhaps millions
         keys = {k.removeprefix(self.stem): k for k in members if k.startswith(self.stem)}
         if not self.number:
@@ -50,15 +51,13 @@ class Scope:
     def matching(self, pattern: str, empty: bool = False) -> dict[str, Variable]:
         """The variables with such a name; the empty ones only on request."""
         found = {name: self.member(k) for name, k in self._keys.items() if is_one_of(pattern, name)}
-        return {
-            name: variable for name, variable in found.items() if empty or not variable.is_empty
-        }
+        return {name: v for name, v in found.items() if empty or not v.is_empty}
 
     def member(self, key: str) -> Variable:
         return dataclasses.replace(self.holder.members[key], name=self.path + key)
 
     def inner(self, key: str) -> Scope:
-        return Scope(_with_blocks(self.holder.members[key]), f"{self.path}{key}.", self)
+        return Scope(_split_abcd(self.holder.members[key]), f"{self.path}{key}.", self)
 
     def outwards(self) -> Iterator[Scope]:
         """This scope, and those around it."""
@@ -85,7 +84,7 @@ class Scope:
         return f"The variables found are: {listed or 'none'}"
 
     def states(self, letter: str) -> Variable | None:
-        """The A or K that sets the number of states, unless it is a stray of that name."""
+        """The A or K that sets the number of states; None if the variable is something else."""
         for name, variable in self.matching(letter).items():
             if variable.is_scalar:
                 inputs = self.matching("b").values()
@@ -110,14 +109,14 @@ def is_square(variable: Variable) -> bool:
 
 def find_model(file: Variable, overrides: Mapping[str, Any]) -> Scope:
     """The scope of the matrix that the caller names, or else of the file's one best model."""
-    top = Scope(_with_blocks(file))
+    top = Scope(_split_abcd(file))
     for letter in "AK":
         if isinstance(overrides.get(letter), str):
-            return _around(top, overrides[letter])
+            return _scope_of(top, overrides[letter])
     given = any(overrides.get(letter) is not None for letter in "AK")
     ranked: list[tuple[tuple[bool, ...], Scope]] = []
     for depth, level in enumerate(_levels(top)):
-        ranked += [(_rank(scope, given), scope) for h in level for scope in _families(h, given)]
+        ranked += [(_rank(s, given), s) for h in level for s in _affixed_scopes(h, given)]
         if depth and any(all(rank[:2]) for rank, _ in ranked):
             break  # to go deeper would mean to unpack whatever else the file holds
     best = max((rank for rank, _ in ranked), default=None)
@@ -132,7 +131,7 @@ def find_model(file: Variable, overrides: Mapping[str, Any]) -> Scope:
 
 
 def _rank(scope: Scope, given: bool) -> tuple[bool, ...]:
-    """What makes one candidate more likely to be the model than another, the weightiest first."""
+    """A sort key: the signs that a scope holds the model, the strongest first."""
     states = scope.states("k" if scope.is_second_order else "a")
     is_large = states is not None and not states.is_scalar
     has_B, has_C = (
@@ -151,17 +150,17 @@ def _rank(scope: Scope, given: bool) -> tuple[bool, ...]:
     )
 
 
-def _families(scope: Scope, given: bool) -> Iterator[Scope]:
-    """A scope for each stem and number with which a holder has an A or K; if that is given, a B."""
+def _affixed_scopes(scope: Scope, given: bool) -> Iterator[Scope]:
+    """A scope for each stem and number that has an A or K, or a B if the caller gives those."""
     found = [match for key in scope.holder.members if (match := _AFFIXES.fullmatch(key))]
     with_B = {(match[1], match[3]) for match in found if match[2] in "bB"}
     with_A = {(match[1], match[3]) for match in found if match[2] not in "bB"}
     for stem, number in sorted(with_B if given else with_A)[:_ITEMS]:
         if not number or (stem, number) in with_B:
-            yield _family(scope, stem, number)
+            yield _affixed(scope, stem, number)
 
 
-def _family(scope: Scope, stem: str, number: str) -> Scope:
+def _affixed(scope: Scope, stem: str, number: str) -> Scope:
     return Scope(scope.holder, scope.path, scope if stem else scope.outer, stem, number)
 
 
@@ -191,15 +190,15 @@ def _locate(scope: Scope, name: str) -> tuple[Scope, str] | None:
     return _locate(scope.inner(first), rest) if rest and first in scope.holder.members else None
 
 
-def _around(top: Scope, name: str) -> Scope:
+def _scope_of(top: Scope, name: str) -> Scope:
     top.named(name)
     scope, key = _locate(top, name)  # type: ignore[misc]
     found = _AFFIXES.fullmatch(key)
-    plain = _family(scope, key[: key.rfind(".") + 1], "")
-    return _family(scope, found[1], found[3]) if found and not plain.has("b") else plain
+    plain = _affixed(scope, key[: key.rfind(".") + 1], "")
+    return _affixed(scope, found[1], found[3]) if found and not plain.has("b") else plain
 
 
-def _with_blocks(holder: Variable) -> Variable:
+def _split_abcd(holder: Variable) -> Variable:
     """Modelica tools write [A, B; C, D] as ABCD, and the number of states as nx."""
     members = holder.members
     if "ABCD" not in members or "nx" not in members or "A" in members:

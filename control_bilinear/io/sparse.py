@@ -12,13 +12,13 @@ from .variables import Refusal, Variable
 _COMPRESSED = {"csc": sp.csc_array, "csr": sp.csr_array, "bsr": sp.bsr_array}
 
 
-def compressed(data: Any, indices: Any, starts: Any, shape: Any, layout: str = "csc") -> Matrix:
-    """A matrix in compressed columns, rows or blocks. There may be room for more entries."""
-    indices, starts = _integers(indices), _integers(starts)
-    if (np.diff(starts) < 0).any():  # SciPy looks only if the last is above zero
+def compressed(data: Any, indices: Any, indptr: Any, shape: Any, layout: str = "csc") -> Matrix:
+    """A CSC, CSR or BSR matrix. `data` and `indices` may be longer than `indptr` needs."""
+    indices, indptr = _integers(indices), _integers(indptr)
+    if (np.diff(indptr) < 0).any():  # SciPy looks only if the last is above zero
         raise ValueError("the starts of a sparse matrix are out of order")
     data = data if layout == "bsr" else np.ravel(data)
-    parts = data[: starts[-1]], indices[: starts[-1]], starts
+    parts = data[: indptr[-1]], indices[: indptr[-1]], indptr
     matrix = _COMPRESSED[layout](parts, shape=shape)
     matrix.check_format(full_check=True)
     return matrix

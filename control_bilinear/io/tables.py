@@ -20,11 +20,11 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
-#: A word that is not a missing or failed number, so one that marks a title, header or label.
+#: Text that marks a title, header or label; not a missing value such as NaN or N/A.
 _WORD = re.compile(
     r"(?!(?:nan?|inf|infinity|n/a|null|none|true|false|err:\d+)$)[(\[]?[^\W\d]", re.IGNORECASE
 )
-#: Short lines are filled up to the longest, as long as that gives so many cells per character.
+#: The most cells per character after padding short lines, which would else take quadratic memory.
 _MOST_PADDING = 100
 _NUMBERED = re.compile(r"(\D+)(\d{1,9})\D*")
 
@@ -33,11 +33,11 @@ class Table(NamedTuple):
     """A reading of a CSV file under one decimal mark."""
 
     values: Array
-    #: Whether the reading takes a mark for a thousands separator with no decimal mark in sight.
+    #: Whether it has thousands separators but no decimal mark, so that they could be decimal marks.
     doubtful: bool = False
     #: Whether the text is nothing but numbers and separators.
     clean: bool = False
-    #: What the header or the row labels say against reading by position.
+    #: A warning if the header or the row labels are out of order.
     note: str = ""
 
 
@@ -109,10 +109,10 @@ def _read_tolerantly(text: str, mark: str) -> Table:
                 found = f"{cell[:30]!r}, which is no number" if cell else "an empty or missing cell"
                 raise Refusal(f"line {line} has {found}, in column {k + 1}")
             row[k] = float(number.replace(",", "."))
-    return Table(values, grouped and not marked, note="".join(map(_disorder, labels)))
+    return Table(values, grouped and not marked, note="".join(map(_order_note, labels)))
 
 
-def _disorder(labels: list[str]) -> str:
+def _order_note(labels: list[str]) -> str:
     """A note if labels such as x3, x2, x1 do not count upwards."""
     last: dict[str, int] = {}
     for stem, number in (found.groups() for found in map(_NUMBERED.fullmatch, labels) if found):

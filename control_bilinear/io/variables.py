@@ -15,7 +15,7 @@ from .._runtime.memory import require_memory
 
 
 class Refusal(ValueError):
-    """A reader's own reason not to read something, which is passed on as it is."""
+    """A reader's own error message, which `reading` passes on unchanged."""
 
 
 COMPLEX = "it is complex; only real models are supported"
@@ -44,7 +44,7 @@ class Variable:
     read: Callable[[], Any] = lambda: None
     #: The fields of a struct or an object, the items "1", "2", ... of a cell, or all of a file.
     members: Mapping[str, Variable] = field(default_factory=dict)
-    #: For numbers, a doubt about how they are read. For anything else, what to do about it.
+    #: For numbers, a warning about how they are read. For anything else, a remedy.
     note: str = ""
     #: Whether a stack of matrices has them along its last axis, as in MATLAB.
     pages_last: bool = False
@@ -82,11 +82,9 @@ class Variable:
 
     def require_room(self) -> None:
         """Refuse a declared size before anything is allocated for it."""
-        nbytes = (
-            200 * max(self.shape, default=0)
-            if self.kind == "sparse"
-            else 16 * math.prod(self.shape)
-        )
+        # Dense: the doubles as read, and the model's copy. Sparse: a few entries per row or column.
+        is_sparse = self.kind == "sparse"
+        nbytes = 200 * max(self.shape, default=0) if is_sparse else 16 * math.prod(self.shape)
         what = f"{self.name}, with the declared size {self.shape},"
         require_memory(float(nbytes), what, "Store a large matrix as a sparse one.")
 
@@ -102,7 +100,7 @@ class Variable:
 
 
 def fault(error: Exception, note: str = "") -> Variable:
-    """What may be a matrix but cannot be read. That is an error only if the model needs it."""
+    """A placeholder for an unreadable variable, which raises only if the model needs it."""
 
     def read() -> NoReturn:
         raise error

@@ -10,7 +10,7 @@ from ..system.bilinear import BilinearSS
 from ..system.carleman import carleman
 from .parts import carleman_nodes, first_entry, named
 
-#: The inverse temperature of the Fokker-Planck model.
+#: The inverse temperature of the Fokker-Planck model; the barrier between its wells is 3 kT high.
 _BETA = 3.0
 
 

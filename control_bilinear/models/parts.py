@@ -1,4 +1,4 @@
-"""What several models are made with."""
+"""Helpers that several models share."""
 
 import scipy.sparse as sp
 

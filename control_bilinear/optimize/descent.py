@@ -1,7 +1,7 @@
-"""The driver: quasi-Newton descent on log J from one start, for any error J.
+"""Quasi-Newton descent on log J from one initial guess, for any error J.
 
-An `Objective` supplies the coordinates, J and its gradient, and adds its constraint's barrier.
-The driver restarts L-BFGS in fresh coordinates, and decides on the barrier's weight.
+An `Objective` supplies preconditioned coordinates, and in them log J plus a barrier for its
+constraint. This module restarts L-BFGS in fresh coordinates, and sets the barrier's weight.
 """
 
 from __future__ import annotations
@@ -16,43 +16,43 @@ from .._linalg.matrices import Array
 from .._runtime.progress import Progress
 from ..errors import BREAKDOWNS
 
-#: The barrier starts at the first weight and fades to the second, which is also the
-#: fraction of J that each active pole may cost.
+#: The barrier's weight falls from the first value to the second. On the central path, each active
+#: constraint costs about that fraction of J.
 _FIRST_WEIGHT, _LAST_WEIGHT = 1e-2, 1e-5
-#: Each fade divides the weight by this; a larger one would start the next stage far off its path.
-_FADE = 10
+#: The divisor of the weight per stage; a larger one begins each stage far off the central path.
+_WEIGHT_RATIO = 10
 #: Two descents to one optimum at the margin end within this fraction of J.
-BARRIER_COST = _FADE * _LAST_WEIGHT
-#: The weights on that path.
-_PATH = 4
-#: The barrier has a term for each pair of poles. Above this order the first weight would outweigh
-#: log J and lead far uphill, so the path begins at the second.
-_CROWDED = 10
-#: Active poles near the margin in proportion to the weight. Those that keep this share of their
-#: distance while it falls a hundredfold are not held by it.
-_UNPRESSED = 0.3
-#: A free stage is blocked after so many trials beyond the margin; fewer are mere overshoots.
-_BLOCKED = 4
-#: A stage has stalled with so few steps and so small a fall in log J.
+BARRIER_COST = _WEIGHT_RATIO * _LAST_WEIGHT
+#: The number of weights from `_FIRST_WEIGHT` to `_LAST_WEIGHT`.
+_WEIGHT_COUNT = 4
+#: The barrier has order² terms. Above this order, the first weight times their number exceeds 1:
+#: the barrier would outweigh log J and lead far uphill, so the second weight comes first.
+_HIGH_ORDER = 10
+#: An active pole's distance from the margin is proportional to the weight. If it keeps this
+#: fraction of that distance while the weight falls a hundredfold, the constraint is inactive.
+_INACTIVE = 0.3
+#: So many infeasible trials switch the barrier on; fewer are overshoots of the line search.
+_MOST_INFEASIBLE = 4
+#: A stage has stalled if it takes at most so many steps and lowers J by at most this fraction.
 _FEW_STEPS, _SMALL_FALL = 2, 1e-3
 #: Fresh coordinates may cure one stall; so many in a row mean that nothing is left to gain.
 _MOST_STALLS = 2
 #: A descent that stalls within this factor of its tolerance has converged as far as rounding lets.
-_SLACK = 10
-#: The longest first step, in coordinates where the curvature is near 2.
+_STALL_SLACK = 10
+#: The longest first step. At a curvature of 2, a step of length 1 changes the model by its error.
 _FIRST_STEP = 0.3
-#: The curvature pairs kept, which cost little beside J; and the trials of one line search, which
-#: shorten a step a hundred-thousandfold.
+#: The curvature pairs that L-BFGS keeps, which cost little beside J; and the trials of one line
+#: search, which by thirds shorten a step a hundred-thousandfold.
 _MEMORY, _TRIALS = 40, 12
-#: The rounding in a value is an estimate, and is trusted only within this factor.
-_ROUNDING_SLACK = 10
+#: An estimate of a rounding error is trusted only within this factor.
+ROUNDING_SLACK = 10
 
 
 class Evaluation(NamedTuple):
-    """An objective at one model. Without a `slope`, the model is refused."""
+    """An objective at one model. `slope` is None if the model is infeasible or J is infinite."""
 
     model: Any
-    #: How far the poles are inside the margin; not above 0 if they are beyond it.
+    #: The distance of the poles from the stability margin; positive if the model is feasible.
     clearance: float
     squared: float = math.inf
     #: log J plus the barrier, and its gradient in the chart's coordinates.
@@ -63,15 +63,15 @@ class Evaluation(NamedTuple):
 
 
 class Chart(Protocol):
-    """Coordinates around a model, in which log J has a curvature near 2."""
+    """Preconditioned coordinates around a model, in which log J has a Hessian near 2 I."""
 
     origin: Evaluation
 
     def evaluate(self, position: Array) -> Evaluation:
-        """The objective there. A trial far out may raise one of `BREAKDOWNS`."""
+        """The objective at these coordinates. A long step may raise one of `BREAKDOWNS`."""
 
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
-        """Whether nothing is left to gain, within `slack` times the tolerance."""
+        """Whether the point is stationary, to within `slack` times the tolerance."""
 
 
 class Objective(Protocol):
@@ -88,8 +88,8 @@ class Objective(Protocol):
 class Descent:
     """A descent that can be paused, sent to another process and resumed.
 
-    It runs free until the margin gets in its way, and then follows the path of a barrier. If the
-    poles do not approach the margin as the barrier fades, it finishes free again.
+    It is unconstrained until it meets the stability margin, and then follows the central path of a
+    barrier. If the constraint proves inactive as the weight falls, the barrier is dropped.
     """
 
     def __init__(self, model: Any, squared: float) -> None:
@@ -98,7 +98,7 @@ class Descent:
         self.converged = self.finished = False
         self._weight, self._stalls = 0.0, 0
         self._clearances: list[float] = []
-        self._skipped = int(model.order > _CROWDED)
+        self._skipped = int(model.order > _HIGH_ORDER)
 
     @property
     def at_margin(self) -> bool:
@@ -119,31 +119,31 @@ class Descent:
             self.history += stage.history
             self._stalls = 0 if stage.has_progressed() else self._stalls + 1
             if stage.is_blocked():
-                # A descent that has been down the path before is already near its end.
-                first = _FIRST_WEIGHT / _FADE**self._skipped
-                self._weight = _FADE * _LAST_WEIGHT if self._clearances else first
+                # A descent that has followed the central path before resumes near its end.
+                first = _FIRST_WEIGHT / _WEIGHT_RATIO**self._skipped
+                self._weight = _WEIGHT_RATIO * _LAST_WEIGHT if self._clearances else first
                 self._stalls = 0
             if len(self.history) > until and not stage.is_stationary():
-                break  # new coordinates would go unused
+                break  # the budget is spent, so do not build another chart
         return self
 
     def _advance(self, stage: _Stage) -> None:
-        """Nothing more is to be gained with the present barrier, or with none."""
+        """After a converged stage: lower the barrier's weight, drop the barrier, or finish."""
         clearances, self._stalls = self._clearances, 0
         if self._weight:
             clearances.append(stage.accepted.at.clearance)
             if round(self._weight / _LAST_WEIGHT) > 1:
-                self._weight /= _FADE
+                self._weight /= _WEIGHT_RATIO
                 return
-            is_first_time = len(clearances) == _PATH - self._skipped
-            if is_first_time and clearances[-1] > _UNPRESSED * clearances[-3]:
-                self._weight = 0.0  # only the first time down the path, so this cannot cycle
+            is_first_time = len(clearances) == _WEIGHT_COUNT - self._skipped
+            if is_first_time and clearances[-1] > _INACTIVE * clearances[-3]:
+                self._weight = 0.0  # only on the first pass, so this cannot cycle
                 return
-        self.finished, self.converged = True, stage.is_stationary(_SLACK)
+        self.finished, self.converged = True, stage.is_stationary(_STALL_SLACK)
 
 
 class _Point(NamedTuple):
-    """An evaluation, its coordinates, the objective less that at the origin, and its slope."""
+    """An evaluation, its coordinates, its value minus that at the origin, and its gradient."""
 
     at: Evaluation
     position: Array
@@ -155,13 +155,13 @@ class _Stage:
     """One run of L-BFGS, in one chart."""
 
     def __init__(self, objective: Objective, model: Any, weight: float) -> None:
-        self._chart, self._is_free = objective.chart(model, weight), not weight
+        self._chart, self._is_unconstrained = objective.chart(model, weight), not weight
         self._progress, origin = objective.progress, self._chart.origin
         assert origin.slope is not None
         self.accepted = _Point(origin, 0 * origin.slope, 0.0, origin.slope)
         self._trial = self._lowest = self.accepted
         self.history: list[float] = []
-        self._refusals = 0
+        self._infeasible = 0
         # L-BFGS-B takes a first step of length 1: make that a cautious Newton step.
         self._unit = min(_FIRST_STEP, float(np.linalg.norm(origin.slope)) / 4)
 
@@ -169,7 +169,7 @@ class _Stage:
         return self._chart.is_stationary(self.accepted.at, slack)
 
     def is_blocked(self) -> bool:
-        return self._is_free and self._refusals >= _BLOCKED
+        return self._is_unconstrained and self._infeasible >= _MOST_INFEASIBLE
 
     def has_progressed(self) -> bool:
         return len(self.history) > _FEW_STEPS or self.accepted.value < -_SMALL_FALL
@@ -184,7 +184,7 @@ class _Stage:
             callback=self._accept,
             options={"maxiter": iterations, **options},
         )
-        # Where J falls nearly all the way to a refusal, the line search accepts no trial.
+        # If J falls nearly up to an infeasible point, the line search accepts no trial.
         if not self.history and not self.is_blocked() and self._lowest.value < -_SMALL_FALL:
             self._record(self._lowest)
 
@@ -197,7 +197,7 @@ class _Stage:
             at = self._chart.evaluate(position)
         except BREAKDOWNS:
             at = Evaluation(None, math.inf)
-        self._refusals += at.clearance <= 0
+        self._infeasible += at.clearance <= 0
         if at.slope is None or not (math.isfinite(at.value) and np.isfinite(at.slope).all()):
             # L-BFGS-B cannot take infinity, so answer as a parabola would whose minimum lies a
             # third of the way here. That value is above the last, so the line search only steps
@@ -205,10 +205,10 @@ class _Stage:
             # thus reach neither the curvature pairs nor a result.
             return last.value + abs(float(last.slope @ step)) / 2, -2 * self._unit * last.slope
         value = at.value - self._chart.origin.value
-        # Where a change in J is lost in rounding, the gradients still resolve it. Their integral
-        # stands in only within that rounding, so it is as true as the value that it replaces.
+        # Where a change in J is lost in rounding, the trapezoidal integral of the gradient still
+        # resolves it. It replaces the value only if the two agree to within that rounding.
         integral = last.value + (last.slope + at.slope) @ step / 2
-        if abs(value - integral) < _ROUNDING_SLACK * at.rounding:
+        if abs(value - integral) < ROUNDING_SLACK * at.rounding:
             value = integral
         self._trial = _Point(at, position, value, at.slope)
         self._lowest = min(self._lowest, self._trial, key=lambda point: point.value)
@@ -216,7 +216,7 @@ class _Stage:
 
     def _accept(self, scaled: Array) -> None:
         if not np.array_equal(self._unit * scaled, self._trial.position):
-            raise StopIteration  # the line search gave up on a refused point
+            raise StopIteration  # the line search ended on an infeasible point
         self._record(self._trial)
         if self.is_stationary() or self.is_blocked():
             raise StopIteration

@@ -14,8 +14,8 @@ def smallest_order(
 ) -> tuple[int, float]:
     """The smallest order found that meets the goal, or else the best one; and its error.
 
-    It starts at `first`, and asks for each order at most once. It goes up by one, or by the share
-    `growth` of the order, and gives up at `last` or after `patience` orders that bring nothing.
+    It tries `first`, and then each order at most once. It goes up by one, or by the fraction
+    `growth` of the order, and gives up at `last` or after `patience` orders with no improvement.
     """
     errors = {first: error_at(first)}
     low, high = 0, first

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments.names import plot_text
 from .._linalg.matrices import Array
 
-#: In inches: the margins with one column or row, what each further one adds, and the most in all.
+#: In inches: a figure's base size, what each column or row adds, and the greatest height.
 _WIDTH, _COLUMN = 3.4, 3.4
 _HEIGHT, _ROW, _TALLEST = 2.2, 2.0, 16
 #: Values within this ratio get a linear axis, as a logarithmic one would have no distinct ticks.
@@ -20,7 +20,7 @@ _LEAST_SPAN = 2e-3
 #: So many entries of a legend fit side by side below two columns.
 _LEGEND_COLUMNS = 3
 
-#: The lines that we named. matplotlib's legends leave out a name that starts with an underscore.
+#: The lines that we labelled. matplotlib's legends skip a label that begins with an underscore.
 _named: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
@@ -74,7 +74,7 @@ class Canvas:
         axes.set(xlabel=x, ylabel=plot_text(y))
         axes.grid(True, alpha=0.3)
         if logarithmic:
-            _scale_to_ratios(axes)
+            _set_log_scale(axes)
 
     def shade(self, spans: set[tuple[float, float]], x: Array, label: str) -> None:
         """Shade what the range of x shows of these spans, on all axes."""
@@ -101,7 +101,7 @@ class Canvas:
         return ct.ControlPlot(self._lines, self.axes, first.figure, legend=legends)
 
 
-def _scale_to_ratios(axes: Any) -> None:
+def _set_log_scale(axes: Any) -> None:
     """Make the y axis logarithmic, unless all that it shows is nearly one value, or none."""
     values = np.concatenate([[], *(np.ravel(line.get_ydata(orig=False)) for line in axes.lines)])
     values = values[np.isfinite(values) & (values > 0)]

@@ -24,7 +24,7 @@ from ..system.convert import as_bilinear, as_models_of
 from ..system.dynamics import Dynamics
 from .canvas import Canvas, check_axes
 
-#: Of a large plant's Hankel values, only so many are drawn.
+#: Only so many Hankel values are drawn; more would crowd the leading ones, which choose the order.
 _MOST_VALUES = 100
 #: Hankel values below this share of the largest are rounding, and would squeeze the others.
 _LEAST_VALUE = 1e-12
@@ -126,7 +126,7 @@ def error_sigma_plot(
     bands = {band for report in reports for band in bands_of(report.interval)}
     limits = [limits_of(report.inputs, sys.ninputs) for report in reports if report.inputs]
     middle = (limits[0][0] + limits[0][1]) / 2 if limits else np.zeros(sys.ninputs)
-    plant, *linearized = _about(middle, sys, models, reports[0].origin if reports else None)
+    plant, *linearized = _shifted(middle, sys, models, reports[0].origin if reports else None)
     if omega is None:
         omega = default_frequencies(plant, linearized, bands)
     omega = real_array(omega, "omega")
@@ -148,7 +148,7 @@ def error_sigma_plot(
     return canvas.finish()
 
 
-def _about(
+def _shifted(
     u0: Array, sys: BilinearSS, models: Sequence[BilinearSS], origin: Array | None
 ) -> list[BilinearSS]:
     """All systems about their steady states; if one has none, about the models' zero state."""

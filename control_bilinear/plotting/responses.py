@@ -13,7 +13,7 @@ from ..reduction.report import describe_models
 from ..system.bilinear import BilinearSS
 from .canvas import Canvas, check_axes
 
-#: A figure of our own has room for so many outputs.
+#: With more outputs, the rows of the tallest figure would be too low to read.
 _MOST_ROWS = 12
 
 

@@ -13,24 +13,23 @@ from ..equation.gramians import Gramians
 from ..equation.realization import Realization
 from ..errors import BREAKDOWNS
 from ..intervals import describe
+from ..optimize.descent import ROUNDING_SLACK
 from .task import Outcome, Task
 from .truncation import project, truncate
 
 GUESSES = ("truncate", "dominant", "homora")
-#: The poles' relative change at which the error has long stopped moving, and a limit on cycles.
+#: The poles' relative change at which J has long converged, and a cap for iterations that cycle.
 _TOL, _MAX_ITER = 1e-5, 100
-#: The rounding in J is an estimate, so a difference counts only from this many times it.
-_ROUNDING_SLACK = 10
-#: Eigenvectors that are dependent to this share belong to a defective pole.
+#: Eigenvectors that are dependent to this relative tolerance, some 500 eps, mark a defective pole.
 _DEFECTIVE = 1e-13
 #: A residue below this share of the largest is rounding.
 _NO_RESIDUE = 1e-12
-#: Where the whole-range series diverges, a start needs no more than the paper's cut.
+#: Where the whole-range series diverges, an initial guess uses the paper's number of terms.
 _PAPERS_TERMS = 4
 
 
 def initial_guess(task: Task, order: int) -> Outcome:
-    """The model that the iteration starts from."""
+    """The initial guess: the caller's model, or the one that `task.guess` names."""
     if isinstance(task.guess, Realization):
         return Outcome(task.guess)
     if task.guess == "dominant":
@@ -50,15 +49,15 @@ def iterate(task: Task, order: int) -> Outcome:
     return run_iteration(task, initial_guess(task, order))[0]
 
 
-def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
+def run_iteration(task: Task, guess: Outcome) -> tuple[Outcome, Outcome]:
     """The iteration's result, and its best iterate, stable if any is."""
     tol, plant = task.tol or _TOL, task.plant
-    outcome, current = start, Candidate(plant, start.model)
+    outcome, current = guess, Candidate(plant, guess.model)
     history, converged = [current.squared], False
     remedy = "Raise max_iter or tol, or use method='optimal'"
     best, best_rank = outcome, (not task.admits(current), current.squared)
     while not converged and len(history) <= (task.max_iter or _MAX_ITER):
-        task.progress.step(f"order {start.model.order}: projection iteration")
+        task.progress.step(f"order {guess.model.order}: projection iteration")
         try:
             V, W = _cross_bases(current)
             following = project(plant, V, W)
@@ -70,9 +69,9 @@ def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
         history.append(current.squared)
         if (rank := (not task.admits(current), current.squared)) <= best_rank:
             best, best_rank = outcome, rank
-        converged = _has_settled(previous, current, tol)
-    # Where the error is already lost in rounding, the cross Gramians carry no direction.
-    at_floor = not best_rank[0] and best_rank[1] <= _ROUNDING_SLACK * plant.noise
+        converged = _has_converged(previous, current, tol)
+    # Where J is at the rounding level, further projections are driven by noise.
+    at_floor = not best_rank[0] and best_rank[1] <= ROUNDING_SLACK * plant.noise
     result = outcome if converged and not at_floor else best
     shortfall = f"in {len(history) - 1} iterations, and gave its best iterate. {remedy}"
     converged = converged or at_floor
@@ -80,7 +79,7 @@ def run_iteration(task: Task, start: Outcome) -> tuple[Outcome, Outcome]:
 
 
 def _cross_bases(current: Candidate) -> tuple[Array, Array]:
-    """Bases of the cross Gramians that keep the next model nearly balanced."""
+    """Bases of the cross Gramians' ranges, in which the next model is nearly balanced."""
     V, W = (
         la.qr(M, mode="economic", check_finite=False)[0] for M in (current.cross.X, current.cross.Y)
     )
@@ -90,7 +89,7 @@ def _cross_bases(current: Candidate) -> tuple[Array, Array]:
     return V @ right, W @ left
 
 
-def _has_settled(previous: Candidate, current: Candidate, tol: float) -> bool:
+def _has_converged(previous: Candidate, current: Candidate, tol: float) -> bool:
     if current.squared <= current.plant.noise:
         return True
     old, new = previous.form.A.poles, current.form.A.poles
@@ -101,7 +100,7 @@ def _has_settled(previous: Candidate, current: Candidate, tol: float) -> bool:
     # The poles alone would miss a change in N, B or C.
     change = abs(current.squared - previous.squared)
     return bool(
-        moved <= tol and change <= 2 * tol * current.squared + _ROUNDING_SLACK * current.noise
+        moved <= tol and change <= 2 * tol * current.squared + ROUNDING_SLACK * current.noise
     )
 
 
@@ -145,5 +144,5 @@ def _whole_range_result(task: Task, order: int) -> Outcome:
         )
     if not whole.equation.converges():
         whole = Gramians(whole.form, replace(whole.spec, terms=_PAPERS_TERMS))
-    start = truncate(replace(task, plant=whole) if order <= whole.balancing.rank else task, order)
-    return run_iteration(replace(task, plant=whole), start)[0]
+    guess = truncate(replace(task, plant=whole) if order <= whole.balancing.rank else task, order)
+    return run_iteration(replace(task, plant=whole), guess)[0]

@@ -17,7 +17,7 @@ from ..intervals import (
     is_pair,
 )
 from .iteration import iterate
-from .optimal.starts import optimize
+from .optimal.guesses import optimize
 from .order import search_order
 from .pseudo import pseudo_optimal
 from .task import Outcome, Task

@@ -13,13 +13,13 @@ from .iteration import iterate
 from .task import Outcome, Task
 from .truncation import truncate
 
-#: Going up, the search gives up after this many orders in a row that bring nothing.
+#: The error need not fall with every order, so the search ends only after so many with no gain.
 _PATIENCE = 12
-#: So many projections come close to what any iteration gains, at a small share of its cost.
+#: So many projection steps come close to what an iteration gains, at a fraction of its cost.
 _PROBE_ITER = 3
-#: The Hankel values tell truncation's error only within this factor, either way.
-_GUIDE_SLACK = 100
-#: An error is resolved from this many times the root of the rounding in its square.
+#: The discarded Hankel values predict truncation's error only within this factor, either way.
+_ESTIMATE_SLACK = 100
+#: The least resolved error, in units of √(rounding in J): rounding is then a quarter of J.
 _RESOLVED = 2
 
 
@@ -28,7 +28,7 @@ def search_order(
 ) -> Outcome:
     """The outcome of `reduce` at an order that meets the tolerance, where the next lower fails.
 
-    The search starts where truncation meets it, or lower down for a method that `iterates`.
+    The first order tried is where truncation meets it, or lower for a method that `iterates`.
     """
     plant = task.plant
     goal, rank = error_tol * plant.norm, plant.balancing.rank
@@ -57,10 +57,10 @@ def search_order(
 
 
 def _truncation_order(task: Task, goal: float) -> int:
-    """The first order at which truncation meets the goal, or else should by its Hankel values."""
+    """The first order at which truncation meets the goal, or else the Hankel values' estimate."""
     plant = task.plant
     tails = plant.tail_errors
-    goals = _GUIDE_SLACK * goal, goal, goal / _GUIDE_SLACK
+    goals = _ESTIMATE_SLACK * goal, goal, goal / _ESTIMATE_SLACK
     first, likely, last = (int(np.argmax(tails <= each)) + 1 for each in goals)
     for order in range(first, last + 1):
         task.progress.step(f"order {order}: truncation")
@@ -72,8 +72,8 @@ def _truncation_order(task: Task, goal: float) -> int:
 def _iteration_order(task: Task, goal: float, highest: int) -> int:
     """The order just below the smallest at which a few projections meet the goal.
 
-    The method itself does a little better. So that is mostly the answer or the order below it,
-    and from either, one more reduction ends the search.
+    The full method does a little better, so this is usually the answer or one below it. In either
+    case one more reduction ends the search.
     """
     probe = replace(task, guess="truncate", max_iter=_PROBE_ITER)
 

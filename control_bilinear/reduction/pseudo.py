@@ -14,17 +14,17 @@ from ..intervals import TimeWindow
 from .iteration import initial_guess, run_iteration
 from .task import Outcome, Task
 
-#: The residual that rounding still resolves, and a limit far above the sweeps that it takes.
+#: About the least residual that rounding resolves, √eps; and a cap for sweeps that stagnate.
 _TOL, _MAX_ITER = 1e-8, 1000
-#: The sweeps that Anderson's extrapolation looks back on.
+#: The memory of Anderson acceleration; older sweeps make its least squares ill-conditioned.
 _MEMORY = 8
-#: Steps that are dependent to this share carry only rounding into the extrapolation.
+#: The rank tolerance of that least-squares problem, below which it would amplify rounding.
 _DEPENDENT = 1e-10
 #: A Gramian's eigenvalues below this share of the largest are rounding.
 _SINGULAR = 50 * EPS
-#: A mirrored pole keeps this share of the slowest rate from the limit, to start clear of it.
+#: A mirrored pole stays this fraction of the slowest rate off the limit, where a barrier is steep.
 _CLEARANCE = 0.05
-#: Each shrinking of the N_k halves the radius of the series; so many leave nothing of it.
+#: Scaling the N_k by 0.7 halves the series' radius (0.7² ≈ 1/2); 60 halvings take off 1e18.
 _SHRINK, _MOST_SHRINKS = 0.7, 60
 
 
@@ -35,10 +35,10 @@ def pseudo_optimal(task: Task, order: int) -> Outcome:
     Y, B̃ = Q̃⁻¹ Y' B and C̃ = C X P̃⁻¹ meet the last two of its four optimality conditions.
     """
     iterated, best = run_iteration(task, initial_guess(task, order))
-    start = Candidate(task.plant, iterated.model)
-    if not task.admits(start):
-        start = repaired(task, Candidate(task.plant, best.model), 0)
-    refitted = refit(task, start)
+    guess = Candidate(task.plant, iterated.model)
+    if not task.admits(guess):
+        guess = repaired(task, Candidate(task.plant, best.model), 0)
+    refitted = refit(task, guess)
     if iterated.converged:
         return refitted
     shortfall = (
@@ -71,7 +71,7 @@ class _Sweep(NamedTuple):
     B: Array
     C: Array
     squared: float
-    #: What the refit of C gained, and the relative residual of its condition before it.
+    #: The fall in J from the refit of C, and the relative residual of C̃ P̃ = C X before it.
     gain: float
     residual: float
 
@@ -79,26 +79,26 @@ class _Sweep(NamedTuple):
 def refit(task: Task, given: Candidate) -> Outcome:
     """Alternate the refits, accelerated by Anderson's method, until both residuals are small."""
     tol = task.tol or _TOL
-    start = Candidate(task.plant, given.balanced())
-    weights = gramian_factor(start.own.P)
-    B, C = start.form.B, start.form.C
+    fixed = Candidate(task.plant, given.balanced())
+    weights = gramian_factor(fixed.own.P)
+    B, C = fixed.form.B, fixed.form.C
     history, converged = [given.squared], False
     results: list[Array] = []
     steps: list[Array] = []
     while not converged and len(history) <= (task.max_iter or _MAX_ITER):
         task.progress.step(f"order {given.order}: refitting B and C")
         trial = _extrapolate(results, steps) if len(steps) > 1 else C
-        sweep = _sweep(start, B, trial)
-        if len(steps) > 1 and not sweep.squared <= history[-1] + start.noise:
+        sweep = _sweep(fixed, B, trial)
+        if len(steps) > 1 and not sweep.squared <= history[-1] + fixed.noise:
             results, steps = [], []  # a plain sweep never raises the error
-            trial, sweep = C, _sweep(start, B, C)
+            trial, sweep = C, _sweep(fixed, B, C)
         B, C = sweep.B, sweep.C
         results = [*results[-_MEMORY:], C]
         steps = [*steps[-_MEMORY:], ((C - trial) @ weights).ravel()]
         history.append(sweep.squared)
-        converged = sweep.residual <= tol and sweep.gain <= max(tol * sweep.squared, start.noise)
-    V, W = start.form.V, start.form.W
-    model = replace(start.model, B=V @ B, C=C @ W.T)
+        converged = sweep.residual <= tol and sweep.gain <= max(tol * sweep.squared, fixed.noise)
+    V, W = fixed.form.V, fixed.form.W
+    model = replace(fixed.model, B=V @ B, C=C @ W.T)
     shortfall = (
         f"in {len(history) - 1} iterations, and gave its last iterate. "
         "Raise max_iter or tol, or use method='optimal'"
@@ -106,27 +106,27 @@ def refit(task: Task, given: Candidate) -> Outcome:
     return Outcome(model, None, history, converged, shortfall=shortfall)
 
 
-def _sweep(start: Candidate, B: Array, C: Array) -> _Sweep:
-    """B = Q⁻¹ Y' B and then C = C X P⁻¹, as corrections, which a singular Gramian leaves finite."""
-    plant, own, cross = start.plant.form, start.own.equation, start.cross
+def _sweep(fixed: Candidate, B: Array, C: Array) -> _Sweep:
+    """B̃ = Q̃⁻¹ Y' B and then C̃ = C X P̃⁻¹, as corrections, so a Gramian may be singular."""
+    plant, own, cross = fixed.plant.form, fixed.own.equation, fixed.cross
     Q, Y = own.solve(C.T @ C, adjoint=True), cross.solve(plant.C.T @ C, adjoint=True)
-    B = B + _divide(Q, Y.T @ plant.B - Q @ B)
+    B = B + _pseudo_solve(Q, Y.T @ plant.B - Q @ B)
     P, target = own.solve(B @ B.T), plant.C @ cross.solve(plant.B @ B.T)
-    miss = target - C @ P
-    step = _divide(P, miss.T).T
+    defect = target - C @ P
+    step = _pseudo_solve(P, defect.T).T
     C = C + step
-    squared = start.plant.squared_norm + np.vdot(C @ P - 2 * target, C)
-    residual = np.linalg.norm(miss) / (np.linalg.norm(target) or 1)
-    return _Sweep(B, C, float(squared), float(np.vdot(step, miss)), float(residual))
+    squared = fixed.plant.squared_norm + np.vdot(C @ P - 2 * target, C)
+    residual = np.linalg.norm(defect) / (np.linalg.norm(target) or 1)
+    return _Sweep(B, C, float(squared), float(np.vdot(step, defect)), float(residual))
 
 
-def _divide(gramian: Array, M: Array) -> Array:
+def _pseudo_solve(gramian: Array, M: Array) -> Array:
     values, vectors = np.linalg.eigh(gramian)
     kept = values > _SINGULAR * values[-1]
     return vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ M)
 
 
 def _extrapolate(results: list[Array], steps: list[Array]) -> Array:
-    """The combination of recent results whose steps cancel best."""
+    """Anderson's extrapolation: the affine combination of results whose steps have least norm."""
     mix = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], rcond=_DEPENDENT)[0]
     return results[-1] - np.tensordot(mix, np.diff(results, axis=0), 1)

@@ -26,7 +26,7 @@ class Task:
     plant: Gramians
     #: The reduced poles must have a real part below this; None leaves them free.
     limit: float | None
-    #: A starting model in the plant's input scale, or the name of a way to make one.
+    #: An initial guess in the plant's input scale, or the name of a way to make one.
     guess: Realization | str = "truncate"
     tol: float | None = None
     max_iter: int | None = None
@@ -45,7 +45,7 @@ class Outcome:
     model: Realization
     #: V and W, if the model is exactly the projection of the plant that they define.
     bases: tuple[Array, Array] | None = None
-    #: The squared error of the start and after each iteration.
+    #: The squared error of the initial guess and after each iteration.
     history: list[float] = field(default_factory=list)
     #: Whether every stage converged; None for a method that does not iterate.
     converged: bool | None = None

@@ -13,7 +13,7 @@ from .._linalg.rounded import Rounded
 from .bilinear import BilinearSS
 from .matrices import Labels, Matrices, read_matrices
 
-#: A message lists at most so many equations, and the name of a state so many terms.
+#: For legibility, a message lists at most so many equations, and a state's name so many terms.
 _LISTED, _TERMS = 8, 3
 
 
@@ -86,7 +86,7 @@ def descriptor(
 
 
 def _eliminate(given: Matrices, split: NullSpaces, rng: np.random.Generator) -> Matrices:
-    """With a last state that is 1, B joins N, and x = (X + sum_k u_k X_k) z for the states z."""
+    """Substitute x = (X + Σ u_k X_k) z. A last state fixed at 1 folds B into the N_k."""
 
     def joined(matrix: Matrix, column: Array) -> Rounded:
         return Rounded.of(sp.hstack([sp.csr_array(matrix), sp.csr_array(column[:, None])]), rng)
@@ -136,7 +136,7 @@ def _eliminate(given: Matrices, split: NullSpaces, rng: np.random.Generator) -> 
 def _require_bilinear(
     N: list[Rounded], moves: list[Rounded], seen: list[Rounded], loads: list[Rounded], left: Rounded
 ) -> None:
-    """Input k loads the algebraic equations, which moves the variables, which outputs see."""
+    """Raise unless N_j X_k + N_k X_j = 0, and C X_k = 0 but for its last column."""
 
     def through(load: Rounded) -> str:
         return _listed("equation", left[load.certain_rows()].T.certain_rows())
@@ -168,7 +168,7 @@ def _listed(noun: str, indices: Array) -> str:
 
 
 def _remaining_names(labels: list[str], split: NullSpaces) -> list[str]:
-    """State i stands for x_i less the share that the algebraic variables have in it."""
+    """The names of the remaining states: x_i minus its combination of algebraic variables."""
     names = [labels[i] for i in split.columns]
     algebraic = np.delete(np.array(labels, dtype=object), split.columns)
     shares = split.right.value[split.columns].sorted_indices()

@@ -14,7 +14,7 @@ from .bilinear import BilinearSS
 
 
 class Dynamics(NamedTuple):
-    """The matrices that a solver starts from. With no C, all states are wanted."""
+    """The matrices that a solver takes. With no C, all states are wanted."""
 
     A: Matrix
     N: tuple[Matrix, ...]

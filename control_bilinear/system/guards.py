@@ -14,7 +14,7 @@ _REMEDY = "pass sys.linear_part(), or sys.linearize(sys.operating_point(u0)) for
 
 
 class NotLinearError(TypeError, AttributeError):
-    """An attribute that only linear systems have. `hasattr` says no, and a tool a `TypeError`."""
+    """For attributes of linear systems: False to `hasattr`, and a `TypeError` to any caller."""
 
     def __str__(self) -> str:
         return f"a BilinearSS has no {self.args[0]}, as it is not linear; {_REMEDY}"

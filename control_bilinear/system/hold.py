@@ -1,4 +1,4 @@
-"""A bilinear system over one period in which its inputs are held, and so it is linear."""
+"""The zero-order hold: over a period of constant inputs, a bilinear system is linear."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from .._linalg.terms import state_matrix
 from ..stepping.exponential import expm1
 from .base import BilinearBase
 
-#: Beyond this norm of A Ts, rounding in the fast modes would show in the slow ones.
+#: Beyond this norm of A Ts, the fast modes' rounding, eps times it, would show in the slow ones.
 _STIFF = 1e3
-#: An imaginary step this short gives a polynomial's derivative to rounding.
-_NUDGE = 2.0**-100
+#: The complex step h in f'(x) = Im f(x + jh) / h. Its error is O(h²), and a power of 2 is exact.
+_COMPLEX_STEP = 2.0**-100
 
 
 class Hold(NamedTuple):
@@ -59,8 +59,8 @@ class Hold(NamedTuple):
     def slopes(self, u: Array) -> Array:
         """The derivatives of `change` in the inputs that have an N_k."""
         X = np.repeat(self._generator(u)[None], len(self.N), 0).astype(complex)
-        X.imag[..., : len(self.A)] = _NUDGE * self.N
-        return self._in_given_states(expm1(X).imag / _NUDGE)
+        X.imag[..., : len(self.A)] = _COMPLEX_STEP * self.N
+        return self._in_given_states(expm1(X).imag / _COMPLEX_STEP)
 
     def _generator(self, u: Array) -> Array:
         return np.concatenate([state_matrix(self.A, self.N, u[self.inputs]), self.B], 1)
@@ -72,7 +72,7 @@ class Hold(NamedTuple):
 
 
 def _coordinates(A: Array) -> tuple[Array, Array]:
-    """Balance A, and part the fast modes of each stiff block from its slow ones."""
+    """Balance A, and take each stiff block to Schur form, which separates fast and slow modes."""
     balanced, (scales, _) = la.matrix_balance(A, permute=False, separate=True)
     count, blocks = connected_components(sp.csr_array(A), connection="strong")
     Q = np.eye(len(A))

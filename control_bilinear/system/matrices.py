@@ -26,12 +26,12 @@ class Matrices(NamedTuple):
     offset: Array
 
     def rate(self, x: Array, u: Array) -> Array:
-        """E x'."""
+        """The right-hand side A x + Σ u_k N_k x + B u + drift, which is E x'."""
         products = (uk * (Nk @ x) for uk, Nk in zip(u, self.N, strict=True) if uk)
         return sum(products, self.A @ x + self.B @ u + self.drift)
 
     def output(self, x: Array, u: Array) -> Array:
-        """y."""
+        """The output C x + D u + offset."""
         return self.C @ x + self.D @ u + self.offset
 
     def state_matrix(self, u: Array) -> Matrix:

@@ -14,7 +14,7 @@ REDUCED, SHIFTED = "$reduced", "$shifted"
 
 
 class Provenance(NamedTuple):
-    """It survives renaming, pickling and `save`."""
+    """The plant and the shift that a system derives from, kept by renaming, pickle and `save`."""
 
     #: The name that the original plant was built with.
     plant: str
@@ -31,7 +31,7 @@ class Provenance(NamedTuple):
         return cls(plant, (math.inf,) * (SHIFTED in name), name if name.endswith(REDUCED) else None)
 
     def shifted(self, u0: Array, y0: Array) -> Provenance:
-        """That of the deviations from an input and an output."""
+        """The provenance of the system in the deviations from u0 and y0."""
         shift = np.append(u0, y0) + (self.shift or 0)
         return Provenance(self.plant, tuple(shift.tolist()) if shift.any() else ())
 

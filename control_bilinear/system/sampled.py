@@ -13,9 +13,9 @@ from .hold import Hold
 
 #: At this size one step takes about a second.
 _MOST_STATES = 1000
-#: The bytes, and the number, of steps that are remembered. An optimizer varies one input of a run
-#: at a time, and so asks for the others again.
-_MEMORY, _MOST_REMEMBERED = 2**25, 4096
+#: The limits of the cache of step matrices. An optimizer varies one input of a run at a time and so
+#: asks for the others again; the limits keep a long simulation from filling memory.
+_CACHE_BYTES, _CACHE_ENTRIES = 2**25, 4096
 
 
 def require_hold(method: Any, alpha: Any, prewarp_frequency: Any) -> None:
@@ -51,7 +51,7 @@ class SampledSystem(ct.NonlinearIOSystem):
             if not np.isfinite(u).all():
                 raise ValueError(f"the input of {self.name} is {u}; every entry must be finite")
             change = self._hold.change(u)
-            if len(self._changes) >= min(_MOST_REMEMBERED, _MEMORY / change.nbytes):
+            if len(self._changes) >= min(_CACHE_ENTRIES, _CACHE_BYTES / change.nbytes):
                 self._changes.clear()
             self._changes[key] = change
         return change

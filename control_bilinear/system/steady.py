@@ -13,7 +13,7 @@ _CANCELLED = 1000 * EPS
 
 
 def unique_steady_state(sys: Matrices, u: Array) -> Array:
-    """The one state that the constant input u holds."""
+    """The solution x of (A + Σ u_k N_k) x + B u + drift = 0."""
     try:
         return -Factor(sys.state_matrix(u)).solve(sys.B @ u + sys.drift)
     except np.linalg.LinAlgError:

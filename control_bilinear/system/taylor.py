@@ -12,18 +12,18 @@ Function = Callable[[Array], Array]
 
 #: The first step, relative to the variable or to 1; not round, so that it misses special points.
 _FIRST_STEP = 0.13
-#: After so many finite steps, each half the last, a function counts as not smooth.
+#: After so many halvings the step is 3e-14 of the first, near rounding: the function is not smooth.
 _HALVINGS = 45
-#: The last correction, relative to the change, at which the extrapolation is good to 1e-9.
+#: The last Richardson correction, relative to the change over a step, that leaves about 1e-9.
 _CONVERGED = 1e-7
-#: A component with no term below the third is measured against this share of the others.
-_BORROWED = 1e-3
-#: A function that is this flat over so short a share of the step has no first or second term.
+#: The floor on a component's scale, relative to the largest; one like x³ has no scale of its own.
+_SCALE_FLOOR = 1e-3
+#: A slope below the first, over less than the second fraction of the step, means zero derivatives.
 _FLAT, _SHORT = 1e-12, 1e-4
-#: The rounding of an extrapolated second difference.
+#: The relative rounding of a second difference, which the h⁻² and the extrapolation amplify.
 _ROUNDING = 1000 * EPS
-#: A root finder leaves this share of the change over a step.
-_ROOT = 1e-4
+#: An equilibrium's largest residual, relative to the change over a step; root finders leave less.
+_ROOT_TOL = 1e-4
 
 
 class Expansion(NamedTuple):
@@ -40,7 +40,7 @@ class Expansion(NamedTuple):
 
     def is_off_zero(self, rows: slice) -> bool:
         """Whether these components are further from zero than a root finder leaves them."""
-        return bool((abs(self.value) > _ROOT * self._changes())[rows].any())
+        return bool((abs(self.value) > _ROOT_TOL * self._changes())[rows].any())
 
     def is_curved(self, rows: slice, first: slice, second: slice) -> bool:
         """Whether these second derivatives matter."""
@@ -86,7 +86,7 @@ def expand(function: Function, point: Array) -> Expansion:
     return Expansion(value, first / steps, second / np.outer(steps, steps), steps)
 
 
-def _along(function: Function, point: Array, value: Array, step: Array) -> tuple[Array, ...]:
+def _directional(function: Function, point: Array, value: Array, step: Array) -> tuple[Array, ...]:
     """The first two derivatives per `step`, and the size of the last correction to them."""
     table = []
     for h in (1, 0.5, 0.25):
@@ -101,16 +101,16 @@ def _along(function: Function, point: Array, value: Array, step: Array) -> tuple
 def _converged(
     function: Function, point: Array, value: Array, step: Array, known: Array
 ) -> tuple[float, Array, Array]:
-    """The largest share of `step` over which the extrapolation converges, and its derivatives.
+    """The largest fraction of `step` over which the extrapolation converges, and the derivatives.
 
     `known` is how much each component is known to change over a whole step.
     """
     share, tried = 1.0, 0
     while tried < _HALVINGS and (point + share * step / 4 != point).any():
-        slope, curve, correction = _along(function, point, value, share * step)
+        slope, curve, correction = _directional(function, point, value, share * step)
         change = abs(slope) + abs(curve) + share * known
         if np.isfinite(change + correction).all():  # an overflow only says that the step is long
-            scale = change + _BORROWED * change.max()
+            scale = change + _SCALE_FLOOR * change.max()
             if (correction <= _CONVERGED * scale + _ROUNDING / 10 * abs(value)).all():
                 return share, slope, curve
             if share < _SHORT and (change <= _FLAT * share * abs(step).max()).all():

@@ -11,9 +11,9 @@ from .._runtime.table import html_table
 from .derived import signal_names
 from .matrices import Matrices
 
-#: The matrices are shown for at most so many states.
+#: The matrices are shown for at most so many states; more would not fit in `_WIDTH`.
 _SHOWN_STATES = 12
-#: A longer list of names is abridged.
+#: A longer list of names is abridged, so that the summary fits on a line.
 _SHOWN_NAMES = 6
 #: A row of a dozen numbers with exponents fits in this many characters.
 _WIDTH = 170

@@ -9,25 +9,25 @@ from ...solvers.criteria import Accuracy, Criterion, hankel_settles
 from ..task import Task
 from ..truncation import truncate
 
-#: The compression aims at the first share of the reduced model's error, and is taken up again if
-#: a method then gets so far below truncation that it exceeds the second.
+#: The compression's error aims at the first fraction of the reduced model's error. It is refined if
+#: a method beats truncation by so much that it exceeds the second, and would blur the report.
 _GAP_AIM, _GAP_LIMIT = 0.03, 0.1
 #: However poor the reduced model, its report should give three digits.
-_WIDEST_GAP = 1e-3
+_LARGEST_GAP = 1e-3
 
 
 def reduction_criterion(orders: list[int], known: float) -> Criterion[Gramians]:
-    """The compression must be small beside the error, as far as it is known or truncation tells."""
+    """The compression's error must be small beside the model's: `known`, or else truncation's."""
 
     def order_for(plant: Gramians) -> int:
         return min(max(orders, default=0), plant.balancing.rank) if plant.norm else 0
 
     def gap_is_small(plant: Gramians, worse: Gramians) -> Accuracy:
-        guide = _truncation_error(plant, plant, order := order_for(plant))
-        if order and math.isinf(guide):
-            guide = plant.tail_errors[order - 1] / plant.norm
-        aim = max(_GAP_AIM * min(known, guide), plant.resolution)
-        return Accuracy(plant.relative_gap, min(aim, _WIDEST_GAP))
+        estimate = _truncation_error(plant, plant, order := order_for(plant))
+        if order and math.isinf(estimate):
+            estimate = plant.tail_errors[order - 1] / plant.norm
+        aim = max(_GAP_AIM * min(known, estimate), plant.resolution)
+        return Accuracy(plant.relative_gap, min(aim, _LARGEST_GAP))
 
     def truncation_settles(plant: Gramians, worse: Gramians) -> Accuracy:
         """On a late window, truncation also depends on fast states that the norm barely sees."""

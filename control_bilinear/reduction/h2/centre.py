@@ -1,4 +1,4 @@
-"""The state that a plant with a drift or starts is reduced about."""
+"""The centre: the state about which a plant with a drift or initial states is reduced."""
 
 import contextlib
 
@@ -11,7 +11,8 @@ from ...solvers.deflation import Deflation
 from ...solvers.scaling import OFF_ROUND
 from ...system.dynamics import Dynamics
 
-#: A steady state this many times farther than the plant drifts within a window is a poor centre.
+#: About a steady state this many times farther off than the plant moves within the window, the
+#: deviations would be mostly a constant, and the relative error would hide the motion.
 _FAR = 10
 
 
@@ -24,24 +25,22 @@ def find_centre(
     """
     start, steady = starts.mean(1), _steady_state(dynamics)
     if not is_finite_window(interval):
-        # With no steady state, a solver now names the pole at 0.
-        return (
-            (dynamics, start, _rate(dynamics, start))
-            if steady is None
-            else (dynamics, steady, None)
-        )
+        # With no steady state, the solver will report the pole at 0.
+        if steady is None:
+            return dynamics, start, _rate(dynamics, start)
+        return dynamics, steady, None
     assert isinstance(interval, TimeWindow)
     if steady is None and (deflation := Deflation(dynamics, starts)).remove(0):
         dynamics, steady = deflation.plant, _steady_state(deflation.plant)
-    # The real part takes the fast states to where they settle, and leaves the slow ones alone.
-    travel = np.zeros(len(start))
+    # The real part of (jω E - A)⁻¹ (A x + drift) moves only the modes faster than ω to rest.
+    motion = np.zeros(len(start))
     with contextlib.suppress(np.linalg.LinAlgError):
         factor = Factor(dynamics.pencil(1j * OFF_ROUND / interval.stop), check=False)
-        travel = factor.solve(_rate(dynamics, start) + 0j)
-    reach = max(abs(travel).max(), np.ptp(starts, axis=1).max())
-    if steady is not None and abs(steady - start).max() <= _FAR * reach:
+        motion = factor.solve(_rate(dynamics, start) + 0j)
+    extent = max(abs(motion).max(), np.ptp(starts, axis=1).max())
+    if steady is not None and abs(steady - start).max() <= _FAR * extent:
         return dynamics, steady, None
-    return dynamics, start + travel.real, _rate(dynamics, start + travel.real)
+    return dynamics, start + motion.real, _rate(dynamics, start + motion.real)
 
 
 def _steady_state(dynamics: Dynamics) -> Array | None:

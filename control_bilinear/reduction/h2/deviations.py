@@ -1,7 +1,7 @@
-"""A plant with a drift or starts, as a plant without them that has more inputs.
+"""A plant with a drift or initial states (starts), as a plant without them that has more inputs.
 
-About a centre, a start is an impulse through one more column of B, and what is left of the drift
-is one more input that stays at 1. The methods see only that plant.
+In x - centre, a start x0 is an impulse through one more column E (x0 - centre) of B, and the
+remaining drift is one more input that stays at 1. The methods see only that plant.
 """
 
 from __future__ import annotations
@@ -20,13 +20,13 @@ from ...system.dynamics import Dynamics
 from ..cautions import peaks_of
 from .centre import find_centre
 
-#: A start this near the centre, beside its peak, differs by the error of computing either.
+#: A start within this relative distance of the centre equals it, but for the error of a solve.
 _SAME_STATE = 1e-7
-#: A sum this small beside its terms is what rounding leaves of zero.
+#: A column b_k + N_k centre this small beside its terms is zero, but for rounding.
 _CANCELLED = 1e-11
-#: A start whose response has less than this share of the usual energy gains no more weight.
-_BARELY_SEEN = 1e-4
-#: The weights need only be about right.
+#: The floor on a start's output energy, relative to the inputs'; it keeps the weight finite.
+_LEAST_ENERGY = 1e-4
+#: The relative accuracy of the weights. They only balance the terms of the error, so this is ample.
 _WEIGHT_TOL = 0.05
 
 
@@ -35,15 +35,15 @@ class Deviations:
     """The plant for x - centre. Its B has the inputs, then the starts, then any drift."""
 
     dynamics: Dynamics
-    #: The plant for x itself, with any idle poles on the axis moved.
+    #: The plant for x itself, with uncontrollable or unobservable poles moved off the axis.
     source: Dynamics
     #: None for a plant that has no drift and was given no starts.
     centre: Array | None
-    #: The starts, less the centre, that are not at it.
+    #: The columns x0 - centre that are not zero.
     starts: Array
     #: The factor on each column of B after the inputs.
     gains: Array
-    #: The size that each start is to be held beside; None if the caller gave no starts.
+    #: The size against which each start's error is measured; None if the caller gave no starts.
     peaks: Array | None = None
 
     @classmethod
@@ -72,13 +72,13 @@ class Deviations:
         return cls(wide, dynamics, centre, starts, gains, peaks[apart] if given else None)
 
     def widened(self, spec: NormSpec) -> NormSpec:
-        """The caller's problem, for all columns of B."""
+        """The caller's norm, with an input scale of 1 for each added column of B."""
         if not isinstance(spec.input_scale, np.ndarray):
             return spec
         return replace(spec, input_scale=np.append(spec.input_scale, np.ones(len(self.gains))))
 
     def weighted(self, plant: Gramians, emphasis: float = 1) -> NormSpec:
-        """The problem in which the further columns together count as much as the inputs."""
+        """The norm in which the added columns have `emphasis`² times the inputs' energy b' Q b."""
         B, m = plant.form.B, self.source.B.shape[1]
         energies, sizes = (B * (plant.Q @ B)).sum(0), (B * B).sum(0)
         goal, size = energies[:m].sum(), sizes[:m].sum()
@@ -87,12 +87,12 @@ class Deviations:
             goal, size = energies[best], sizes[best]
         scales = plant.spec.scales(B.shape[1])
         if goal > 0:
-            energies = np.maximum(energies, _BARELY_SEEN * goal / size * sizes + EPS * goal)[m:]
+            energies = np.maximum(energies, _LEAST_ENERGY * goal / size * sizes + EPS * goal)[m:]
             scales[m:] *= emphasis * np.sqrt(goal / len(energies) / energies)
         return replace(plant.spec, input_scale=scales)
 
     def weights_settle(self, plant: Gramians, worse: Gramians) -> Accuracy:
-        """The measure for a compression that serves only to find the weights."""
+        """The change in the weights between two compressions, as a stopping test."""
         new, old = (self.weighted(G).scales(G.form.B.shape[1]) for G in (plant, worse))
         return Accuracy(float(abs(np.log(new / old)).max()), _WEIGHT_TOL)
 

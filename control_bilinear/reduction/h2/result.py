@@ -16,10 +16,10 @@ from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import Optimality, ReductionReport
 from ..request import Request, reduced_system
 from ..task import Outcome
+from .bases import Bases
 from .deviations import Deviations
-from .fields import Fields
 
-#: A model with a relative error below this is as good as exact, whatever rounding did to it.
+#: Below this relative error a model is as good as exact, so cancellation earns no warning.
 _EXACT = 1e-6
 
 
@@ -32,9 +32,9 @@ class Reduced(NamedTuple):
     input_scale: float | Array | None
     outcome: Outcome
     result: Candidate
-    #: Like `result`, without any outputs that were added to see the starts.
+    #: Like `result`, without any outputs that were added to observe the starts.
     measured: Candidate
-    fields: Fields
+    bases: Bases
     warn_unstable: bool
 
 

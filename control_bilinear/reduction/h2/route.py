@@ -27,13 +27,13 @@ from ..methods import run_method
 from ..request import Request
 from ..task import Task, pole_limit
 from .accuracy import reduction_criterion, suffices
+from .bases import Bases, start_sensors
 from .deviations import Deviations
-from .fields import Fields, start_sensors
 from .result import Reduced, finish
 
-#: A model that cannot hold its starts is made again with further outputs that see them. These
-#: and the starts count as much as the rest at first, and then ever more.
-_EMPHASES = (1, 10, 100)
+#: A model that cannot reproduce its starts is made again with outputs that observe them. These are
+#: the weights tried; the least that works comes first, as they cost accuracy in the true outputs.
+_START_WEIGHTS = (1, 10, 100)
 
 
 def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
@@ -45,9 +45,9 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
         posed = stack.enter_context(deflated(dynamics, starts, request.spec.interval, pose))
         results = _reduce(*posed, request, sys.noutputs)
         rank = results[0].solution.plant.balancing.rank
-        if not all(reduced.fields.sound for reduced in results):
+        if not all(reduced.bases.fits_starts for reduced in results):
             with contextlib.suppress(ConvergenceError):  # a lost start then gets its warning
-                _hold_starts(results, request, sys.C, stack)
+                _reproduce_starts(results, request, sys.C, stack)
         roms = [finish(sys, request, reduced) for reduced in results]
     if max(request.orders, default=0) > (rank := max(rank, *(rom.nstates for rom in roms))):
         warn(
@@ -57,22 +57,22 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
     return roms
 
 
-def _hold_starts(
+def _reproduce_starts(
     results: list[Reduced], request: Request, C: Array, stack: contextlib.ExitStack
 ) -> None:
-    """Replace the models that lose a start, but have room for all, by ones that hold them."""
+    """Reduce again, with added outputs, where a model misses a start but its order suffices."""
     first, orders = results[0], request.orders
     sensors = start_sensors(first.problem, first.solution)
     spec = replace(request.spec, input_scale=first.input_scale)
-    for emphasis in _EMPHASES:
-        roomy = [k for k in range(len(results)) if not orders or orders[k] >= len(sensors)]
-        if not (lost := [k for k in roomy if not results[k].fields.sound]):
+    for emphasis in _START_WEIGHTS:
+        large = [k for k in range(len(results)) if not orders or orders[k] >= len(sensors)]
+        if not (lost := [k for k in large if not results[k].bases.fits_starts]):
             return
         again = replace(request, spec=spec, orders=orders and [orders[k] for k in lost])
-        seeing = first.problem.source._replace(C=np.vstack([C, emphasis * sensors]))
-        posed = stack.enter_context(_prepared(again, seeing))
+        observed = first.problem.source._replace(C=np.vstack([C, emphasis * sensors]))
+        posed = stack.enter_context(_prepared(again, observed))
         for k, reduced in zip(lost, _reduce(*posed, again, len(C), emphasis), strict=True):
-            if reduced.fields.sound:
+            if reduced.bases.fits_starts:
                 results[k] = reduced
 
 
@@ -97,17 +97,15 @@ def _reduce(
     scale = request.spec.input_scale
     if problem.gains.size:
         rough = solve_with_autoscale(prepared, spec, Criterion(problem.weights_settle)).plant
-        spec, scale = (
-            problem.weighted(rough, emphasis),
-            rough.spec.input_scale if scale is None else scale,
-        )
+        spec = problem.weighted(rough, emphasis)
+        scale = rough.spec.input_scale if scale is None else scale
     known = math.inf if wanted else request.error_tol
     while True:
-        solution = _responding(prepared, spec, reduction_criterion(wanted, known))
+        solution = _nonzero_solution(prepared, spec, reduction_criterion(wanted, known))
         plant, spec = solution.plant, solution.plant.spec
         own = _first_outputs(plant, noutputs)
         limit = pole_limit(prepared.rightmost.real, spec, request.keep_stable)
-        guess = _start(request.guess, problem, plant)
+        guess = _read_guess(request.guess, problem, plant)
         task = Task(plant, limit, guess, request.tol, request.max_iter, request.progress)
         error_tol = request.error_tol * (own.norm / plant.norm)
         outcomes = run_method(task, request.method, wanted, error_tol, request.mapper)
@@ -120,11 +118,11 @@ def _reduce(
     warn_unstable = request.keep_stable and prepared.rightmost.real < 0
     reduced = []
     for outcome, result in zip(outcomes, results, strict=True):
-        fields, measured = Fields.of(problem, solution, outcome, result), result
+        bases, measured = Bases.of(problem, solution, outcome, result), result
         if own is not plant:
             measured = Candidate(own, replace(result.model, C=result.model.C[:noutputs]))
         reduced.append(
-            Reduced(problem, solution, scale, outcome, result, measured, fields, warn_unstable)
+            Reduced(problem, solution, scale, outcome, result, measured, bases, warn_unstable)
         )
     return reduced
 
@@ -135,8 +133,8 @@ def _first_outputs(plant: Gramians, count: int) -> Gramians:
     return Gramians(replace(plant.form, C=plant.form.C[:count]), plant.spec, plant.gap)
 
 
-def _start(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Realization | str:
-    """The caller's guess, for the plant that the methods see."""
+def _read_guess(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Realization | str:
+    """The caller's initial guess, with the added inputs and outputs of `problem`."""
     if isinstance(guess, str):
         return guess
     # An N_k that is zero in the plant is best zero in the model too.
@@ -145,7 +143,7 @@ def _start(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Rea
     model = small_form(dynamics, plant.spec).model.unfactored()
     if problem.centre is None:
         return model
-    # Its states may have any origin, so it gets the best B for its A, N and C.
+    # Its states may have any origin, so refit B̃ = Q̃⁻¹ Y' B for its A, N and C.
     C = np.pad(model.C, ((0, len(plant.form.C) - len(model.C)), (0, 0)))
     model = replace(model, B=np.pad(model.B, ((0, 0), (0, len(problem.gains)))), C=C)
     given = Candidate(plant, model)
@@ -155,7 +153,7 @@ def _start(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Rea
     return replace(model, B=given.form.V @ B)
 
 
-def _responding(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
+def _nonzero_solution(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
     solution = solve_with_autoscale(prepared, spec, criterion)
     if not solution.plant.balancing.rank or not solution.plant.norm:
         raise _no_response(spec)

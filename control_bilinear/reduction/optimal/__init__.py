@@ -1,1 +1,1 @@
-"""Descent to a local optimum: one driver, its objectives and its constraint."""
+"""The method 'optimal': descent on the H2 error, within a stability margin."""

@@ -1,7 +1,7 @@
-"""Estimates of the curvature of J, by a rough quadrature. They steer; they never give a result.
+"""The Gauss-Newton matrix of J, by a rough quadrature. It only preconditions, and needs few digits.
 
-G = B B' + Σ N_k P N_k' and H = C' C + Σ N_k' Q N_k are the sources of the model's Gramians. Where
-the N_k are left out, the model is taken as a linear one with these sources.
+G = B B' + Σ N_k P N_k' and H = C' C + Σ N_k' Q N_k are the right-hand sides of the model's Lyapunov
+equations. Where the N_k are left out, the model is taken as linear with this G and H.
 """
 
 import math
@@ -16,19 +16,19 @@ from ...equation.quadrature import damping_of, laplace_nodes
 from ...equation.series import Gradient
 from ...intervals import TimeWindow
 
-#: Enough cells for a tenth in accuracy: edges around each resonance, in its widths, and the rest.
+#: Cell edges around each resonance, in its widths, and further cells: enough for 10% accuracy.
 _AROUND_PEAKS, _CELLS = (-3, -1, -0.3, 0.3, 1, 3), 40
-#: This decay over a window keeps the nodes off the poles, and hardly changes the norm.
+#: The nodes' real part times the window's length: off the poles, yet a mild weight on the norm.
 _DECAY = 0.2
-#: A state counts as at least this share of the plant's next one, or it would be sent too far;
-#: and as the second share of the first one, which is where rounding starts.
-_OF_NEXT, _OF_FIRST = 0.1, 1e-14
-#: Two states overlap by at least this share, as a step may bring their spectra together.
+#: Floors on the Gramians' diagonals: a fraction of the first discarded Hankel value, without which
+#: a weak state takes huge steps; and of the largest one, below which lies rounding.
+_NEXT_HSV_FLOOR, _FIRST_HSV_FLOOR = 0.1, 1e-14
+#: The floor on two states' spectral overlap, as a step may bring their spectra together.
 _LEAST_OVERLAP = 0.1
 
 
-class _Rule(NamedTuple):
-    """The linear step of the series, as X -> the sum of weight Φ X Φ* over the points s."""
+class _Quadrature(NamedTuple):
+    """A quadrature of the Lyapunov solve: X -> Σ weight Φ(s) X Φ(s)*, over the points s."""
 
     points: Array
     weights: Array
@@ -39,25 +39,26 @@ class _Rule(NamedTuple):
 class Curvature:
     """Half the Hessian of the squared distance from a balanced model: J's Gauss-Newton matrix."""
 
-    def __init__(self, start: Candidate) -> None:
-        self._start, self._interval = start, start.plant.spec.interval
-        self._poles, model = start.form.A.poles, start.model
-        self._P, self._Q = (start.form.V @ M @ start.form.V.T for M in (start.own.P, start.own.Q))
+    def __init__(self, candidate: Candidate) -> None:
+        self._candidate, self._interval = candidate, candidate.plant.spec.interval
+        self._poles, model = candidate.form.A.poles, candidate.model
+        V = candidate.form.V
+        self._P, self._Q = (V @ M @ V.T for M in (candidate.own.P, candidate.own.Q))
         self._G = model.B @ model.B.T + model.N.sandwich(self._P, model.N)
         self._H = model.C.T @ model.C + model.N.transposed.sandwich(self._Q, model.N.transposed)
 
     def _resolvents(self, points: Array) -> Array:
-        A = self._start.model.A
+        A = self._candidate.model.A
         return np.linalg.inv(points[:, None, None] * np.eye(len(A)) - A)
 
     def diagonal(self) -> Gradient:
-        """A cautious diagonal.
+        """An approximate diagonal, with floors that keep the steps short.
 
         It is Q_ii in row i of B, P_jj in column j of C, and their product in entry (i, j) of an
         N_k. In A, that product is weighted by how much the spectra of the two states overlap.
         """
-        model, hsv = self._start.model, self._start.plant.balancing.hsv
-        least = _OF_NEXT * hsv[min(model.order, len(hsv) - 1)] + _OF_FIRST * hsv[0]
+        model, hsv = self._candidate.model, self._candidate.plant.balancing.hsv
+        least = _NEXT_HSV_FLOOR * hsv[min(model.order, len(hsv) - 1)] + _FIRST_HSV_FLOOR * hsv[0]
         p, q = np.maximum(self._P.diagonal(), least), np.maximum(self._Q.diagonal(), least)[:, None]
         return Gradient(
             q * p * self._overlap(),
@@ -71,14 +72,14 @@ class Curvature:
         damping = damping_of(self._interval, self._poles.real.max())
         points, weights = laplace_nodes(self._interval, damping, self._poles, _AROUND_PEAKS, _CELLS)
         R = self._resolvents(points)
-        seen, reached = (
+        observed, excited = (
             spectrum / (weights @ spectrum)
             for spectrum in (
                 abs(((self._H @ R) * R.conj()).sum(1)) + TINY,
                 abs(((R @ self._G) * R.conj()).sum(2)) + TINY,
             )
         )
-        overlap = (seen.T * weights) @ reached
+        overlap = (observed.T * weights) @ excited
         own = np.sqrt(overlap.diagonal())
         return np.maximum(overlap, _LEAST_OVERLAP * np.outer(own, own))
 
@@ -87,43 +88,42 @@ class Curvature:
 
         Its entries are the inner products of the changes in the Volterra kernels C Φ N Φ ... Φ B.
         With R = (s I - A)⁻¹, a change E in A moves Φ by R (E Φ + K(E)), where K is the derivative
-        of the rule's flows.
+        of the exponentials in Φ.
         """
-        model, rule, G, H = self._start.model, self._rule(), self._G, self._H
+        model, rule, G, H = self._candidate.model, self._quadrature(), self._G, self._H
         r, eye, N = model.order, np.eye(model.order), model.N.stack[: None if coupled else 0]
-        flows = [_flow(model.A, *pair) for pair in rule.flows]
+        flows = [_expm_and_derivative(model.A, *pair) for pair in rule.flows]
         F, K = (np.sum(parts, axis=0) for parts in zip(*flows, strict=True))
         R = self._resolvents(rule.points)
         Phi = R @ F
         Phi_H = Phi.conj().mT
 
-        def between(left: Array, right: Array) -> Array:
+        def sandwich(left: Array, right: Array) -> Array:
             """The matrix of X -> the weighted sum of left X right."""
             left, right = (np.broadcast_to(M, R.shape).reshape(len(R), -1) for M in (left, right))
             pairs = ((left.T * rule.weights) @ right).real.reshape(r, r, r, r)
             return pairs.transpose(0, 3, 1, 2).reshape(r * r, r * r)
 
-        def moved(left: Array, right: Array) -> Array:
+        def perturbed(left: Array, right: Array) -> Array:
             """The matrix of E -> the weighted sum of left (E Φ + K(E)) right."""
-            return between(left, Phi @ right) + between(left, right) @ K
+            return sandwich(left, Phi @ right) + sandwich(left, right) @ K
 
-        step, couple = between(Phi, Phi_H), np.einsum("kac,kbd->abcd", N, N).reshape(r * r, -1)
+        step, couple = sandwich(Phi, Phi_H), np.einsum("kac,kbd->abcd", N, N).reshape(r * r, -1)
         series = np.linalg.inv(np.eye(r * r) - couple @ step)
-        if coupled:  # the rule's own sources, with which the result is positive semidefinite
+        if coupled:  # G and H by the same quadrature, so the result is positive semidefinite
             G = (series @ (model.B @ model.B.T).ravel()).reshape(r, r)
-            H = ((model.C.T @ model.C).ravel() @ (np.eye(r * r) + step @ series @ couple)).reshape(
-                r, r
-            )
+            dual_series = np.eye(r * r) + step @ series @ couple
+            H = ((model.C.T @ model.C).ravel() @ dual_series).reshape(r, r)
         P, Q = (step @ G.ravel()).reshape(r, r), (H.ravel() @ step).reshape(r, r)
 
         # The two changes are in the same factor of a kernel.
-        seen = R.conj().mT @ H @ R
-        in_A = moved(seen, G @ Phi_H) + K.T @ moved(seen, G)
+        observed = R.conj().mT @ H @ R
+        in_A = perturbed(observed, G @ Phi_H) + K.T @ perturbed(observed, G)
         in_B, in_C = np.kron(Q, np.eye(model.B.shape[1])), np.kron(np.eye(len(model.C)), P)
         same = la.block_diag(in_A, in_B, in_C, *[np.kron(Q, P)] * len(N))
 
-        # They are in different factors: the earlier one moves G or P, which the later one weighs.
-        on_P, by_G = moved(R, G @ Phi_H), moved(Phi_H @ H @ R, eye)
+        # They are in different factors: the earlier changes G or P, and the later is linear in it.
+        on_P, by_G = perturbed(R, G @ Phi_H), perturbed(Phi_H @ H @ R, eye)
         no_A, no_B, no_C = (np.zeros((r * r, M.size)) for M in (model.A, model.B, model.C))
         on_G = [couple @ on_P, np.kron(eye, model.B), no_C, *(np.kron(eye, Nk @ P) for Nk in N)]
         by_P = np.hstack(
@@ -135,22 +135,22 @@ class Curvature:
         apart[:, : r * r] += by_P.T @ on_P
         return same + apart + apart.T
 
-    def _rule(self) -> _Rule:
+    def _quadrature(self) -> _Quadrature:
         """On a finite window, the Φ are Fourier coefficients of exp(A t), at odd harmonics."""
         interval, poles = self._interval, self._poles
         window = interval if isinstance(interval, TimeWindow) else TimeWindow(0, math.inf)
         span = window.stop - window.start
         points, weights = laplace_nodes(interval, _DECAY / span, poles, _AROUND_PEAKS, _CELLS)
         if math.isinf(span):
-            return _Rule(points, weights, [(1, window.start)])
+            return _Quadrature(points, weights, [(1, window.start)])
         # Two harmonics for each state, and then one for each cell, which counts for all in it.
         k = np.union1d(np.arange(2 * len(poles)), np.floor(points.imag * span / (2 * np.pi)))
         counts = np.diff(np.r_[-0.5, (k[1:] + k[:-1]) / 2, 2 * k[-1]])
         flows = [(1, window.start), (math.exp(-_DECAY), window.stop)]
-        return _Rule((_DECAY + 1j * np.pi * (2 * k + 1)) / span, 2 * counts / span, flows)
+        return _Quadrature((_DECAY + 1j * np.pi * (2 * k + 1)) / span, 2 * counts / span, flows)
 
 
-def _flow(A: Array, factor: float, t: float) -> tuple[Array, Array]:
+def _expm_and_derivative(A: Array, factor: float, t: float) -> tuple[Array, Array]:
     """factor exp(A t), and its derivative as a matrix that acts on a raveled change in A."""
     r = len(A)
     if not t:

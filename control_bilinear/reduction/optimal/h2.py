@@ -12,11 +12,11 @@ from ..task import Task
 from .margin import Barrier
 from .preconditioner import Preconditioner, has_full_curvature
 
-#: The residuals of the conditions; the error is then good to about their square.
+#: The tolerance on the optimality conditions' residuals; J is then good to about its square.
 _TOL = 1e-6
-#: The iterations after which the curvature is stale: the whole matrix, and its diagonal alone.
+#: The iterations between rebuilds of the preconditioner: a full one goes stale before a diagonal.
 _FULL_RESTART, _DIAGONAL_RESTART = 20, 80
-#: A stage ends when a Newton step would gain this share of the tolerance or the barrier's weight.
+#: A stage ends when a Newton step would lower log J by this fraction of the tolerance or weight.
 _NEGLIGIBLE = 0.1
 
 
@@ -35,16 +35,14 @@ class H2Objective:
 class _Chart:
     def __init__(self, task: Task, given: Candidate, weight: float) -> None:
         self._task, self._weight, self._barrier = task, weight, None
-        start = Candidate(task.plant, given.balanced())
-        if self._clearance(start) <= 0 or math.isinf(start.squared):  # by rounding, at the margin
-            start = given
+        base = Candidate(task.plant, given.balanced())
+        if self._clearance(base) <= 0 or math.isinf(base.squared):  # by rounding, at the margin
+            base = given
         if weight and task.limit is not None:
-            self._barrier = Barrier(task.limit, weight, abs(start.form.A.poles).max())
-        self._floor = start.noise
-        self._coordinates = Preconditioner(
-            start, max(start.squared, 0) + self._floor, self._barrier
-        )
-        self.origin = self._at(start)
+            self._barrier = Barrier(task.limit, weight, abs(base.form.A.poles).max())
+        self._noise = base.noise
+        self._coordinates = Preconditioner(base, max(base.squared, 0) + self._noise, self._barrier)
+        self.origin = self._at(base)
 
     def _clearance(self, candidate: Candidate) -> float:
         return math.inf if self._task.limit is None else self._task.limit - candidate.abscissa
@@ -56,21 +54,21 @@ class _Chart:
         return self._at(candidate)
 
     def _at(self, candidate: Candidate) -> Evaluation:
-        J, gradient = max(candidate.squared, 0) + self._floor, candidate.gradient
+        J, gradient = max(candidate.squared, 0) + self._noise, candidate.gradient
         value, poles = math.log(J), candidate.form.A.poles
         if self._barrier is not None:
             value += self._barrier.value(poles)
-            force = self._barrier.gradient(candidate.model.A, poles)
-            gradient = gradient._replace(A=gradient.A + J * force)
+            barrier_gradient = self._barrier.gradient(candidate.model.A, poles)
+            gradient = gradient._replace(A=gradient.A + J * barrier_gradient)
         slope, clearance = self._coordinates.slope(gradient) / J, self._clearance(candidate)
-        return Evaluation(candidate, clearance, candidate.squared, value, slope, self._floor / J)
+        return Evaluation(candidate, clearance, candidate.squared, value, slope, self._noise / J)
 
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
-        """Whether the conditions hold, and a Newton step would gain next to nothing."""
-        if point.squared <= self._floor:
+        """Whether the optimality conditions hold, and a Newton step would gain next to nothing."""
+        if point.squared <= self._noise:
             return True
         assert point.slope is not None
-        gain, resolution = point.slope @ point.slope / 4 / slack, self._floor / point.squared
+        gain, resolution = point.slope @ point.slope / 4 / slack, self._noise / point.squared
         if self._barrier is not None:
             return bool(gain <= max(_NEGLIGIBLE * self._weight, resolution))
         tol = self._task.tol or _TOL

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._linalg.matrices import Array
 
-#: 'optimal' keeps the reduced poles left of this fraction of the plant's slowest decay rate.
+#: The reduced poles decay at this fraction of the plant's slowest rate or faster. A margin of 0
+#: lets rounding decide on stability, and a wide one costs accuracy.
 MARGIN = 1e-3
 
 

@@ -10,11 +10,11 @@ from ...equation.series import Gradient
 from .curvature import Curvature
 from .margin import Barrier
 
-#: The Gauss-Newton matrix costs the cube of the entries that it holds, and pays up to so many.
+#: The most parameters in the Gauss-Newton matrix. Factoring it costs their cube, 1e8 flops here.
 _MOST_ENTRIES = 700
-#: The barrier's curvature costs order⁶, and is left out above this order.
-_LARGEST_CURVED = 40
-#: This share of the diagonal is added, as by Levenberg: less lets steps leave a curved valley.
+#: The barrier's Hessian has order² rows and costs order⁶ to factor, so it is left out above this.
+_MOST_BARRIER_ORDER = 40
+#: Levenberg's damping, relative to the diagonal: with less, steps leave a curved valley.
 _RIDGE = 1e-2
 
 
@@ -26,21 +26,21 @@ def has_full_curvature(model: Realization) -> bool:
 class Preconditioner:
     """Coordinates around a balanced model.
 
-    Each entry is scaled by its own curvature. As far as their number allows, they are then mixed
-    by a Cholesky factor of the Gauss-Newton matrix plus the barrier's curvature.
+    Each parameter is scaled by the diagonal of the Gauss-Newton matrix. If they are few enough,
+    they are then transformed by the Cholesky factor of that matrix plus the barrier's Hessian.
     """
 
-    def __init__(self, start: Candidate, squared: float, barrier: Barrier | None) -> None:
-        self._model, curvature = start.model, Curvature(start)
+    def __init__(self, candidate: Candidate, squared: float, barrier: Barrier | None) -> None:
+        self._model, curvature = candidate.model, Curvature(candidate)
         self._scales = np.sqrt(squared / _ravel(curvature.diagonal()))
-        entries, M = start.model.A.size, None
-        if has_full_curvature(start.model):
-            # A series that is cut may diverge, and then has no sum to differentiate.
-            coupled = len(self._scales) <= _MOST_ENTRIES and start.plant.spec.terms is None
+        entries, M = candidate.model.A.size, None
+        if has_full_curvature(candidate.model):
+            # With `terms`, the full series may diverge, and then has no sum to differentiate.
+            coupled = len(self._scales) <= _MOST_ENTRIES and candidate.plant.spec.terms is None
             whole = self._scaled(curvature.matrix(coupled)) / squared
             M = whole if np.isfinite(whole).all() else None
-        if barrier is not None and start.order <= _LARGEST_CURVED:
-            H = self._scaled(barrier.hessian(start.model.A))
+        if barrier is not None and candidate.order <= _MOST_BARRIER_ORDER:
+            H = self._scaled(barrier.hessian(candidate.model.A))
             values, vectors = np.linalg.eigh((H + H.T) / 4)
             M = np.eye(entries) if M is None else M
             M[:entries, :entries] += vectors * abs(values) @ vectors.T
@@ -50,7 +50,7 @@ class Preconditioner:
         scales = self._scales[: len(hessian)]
         return scales[:, None] * hessian * scales
 
-    def _mixed(self, vector: Array, transposed: bool) -> Array:
+    def _solve_factor(self, vector: Array, transposed: bool) -> Array:
         if self._factor is None:
             return vector
         head, tail = np.split(vector, [len(self._factor)])
@@ -58,15 +58,15 @@ class Preconditioner:
 
     def model_at(self, point: Array) -> Realization:
         """The model at these coordinates."""
-        start = self._model.A, self._model.B, self._model.C, self._model.N.stack
-        ends = np.cumsum([M.size for M in start[:-1]])
-        steps = np.split(self._scales * self._mixed(point, False), ends)
-        A, B, C, N = (M + step.reshape(M.shape) for M, step in zip(start, steps, strict=True))
+        blocks = self._model.A, self._model.B, self._model.C, self._model.N.stack
+        ends = np.cumsum([M.size for M in blocks[:-1]])
+        steps = np.split(self._scales * self._solve_factor(point, False), ends)
+        A, B, C, N = (M + step.reshape(M.shape) for M, step in zip(blocks, steps, strict=True))
         return Realization(A, Couplings(N), B, C)
 
     def slope(self, gradient: Gradient) -> Array:
         """A gradient in these coordinates."""
-        return self._mixed(self._scales * _ravel(gradient), True)
+        return self._solve_factor(self._scales * _ravel(gradient), True)
 
 
 def _ravel(blocks: Gradient) -> Array:

@@ -59,8 +59,8 @@ def test_the_barrier_and_its_derivatives(A):
 @pytest.mark.parametrize("coupled", [True, False])
 def test_the_matrix_gives_the_distance_to_a_nearby_model(interval, coupled):
     sys = random_plant(3, 2, 3, seed=5, coupling=0.9 * coupled + 1e-6)
-    start = candidate(sys, sys, interval)
-    M, model = Curvature(start).matrix(coupled), start.model
+    base = candidate(sys, sys, interval)
+    M, model = Curvature(base).matrix(coupled), base.model
     parts = [model.A, model.B, model.C, model.N.stack]
     ends = np.cumsum([part.size for part in parts])
 
@@ -81,8 +81,8 @@ def test_the_matrix_gives_the_distance_to_a_nearby_model(interval, coupled):
 @pytest.mark.parametrize("weight", [0, 0.1])
 def test_the_slope_in_a_chart(most, weight, monkeypatch):
     monkeypatch.setattr(preconditioner, "_MOST_ENTRIES", most)
-    start = candidate(random_plant(5), random_plant(3, seed=1), cb.TimeWindow(0, 1))
-    chart = H2Objective(Task(start.plant, -0.2), start.model).chart(start, weight)
+    base = candidate(random_plant(5), random_plant(3, seed=1), cb.TimeWindow(0, 1))
+    chart = H2Objective(Task(base.plant, -0.2), base.model).chart(base, weight)
     position, direction = np.random.default_rng(0).standard_normal((2, len(chart.origin.slope)))
     position *= 1e-4
     expected = differences(

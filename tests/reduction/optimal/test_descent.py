@@ -25,12 +25,12 @@ class Bowl:
         self.wall, self.beyond = wall, beyond
 
     def chart(self, model, weight):
-        self.start, self.weight = model.x, weight
+        self.base, self.weight = model.x, weight
         self.origin = self.evaluate(np.zeros(2))
         return self
 
     def evaluate(self, position):
-        x = self.start + position
+        x = self.base + position
         clearance, miss = self.wall - x[0], x - [2, 1]
         if clearance <= 0:
             if self.beyond:

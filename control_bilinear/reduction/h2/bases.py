@@ -1,4 +1,4 @@
-"""The bases that lead from a plant's states to a model's and back, and hold the starts."""
+"""The bases V and W between a plant's states and a model's, corrected to reproduce the starts."""
 
 import math
 from typing import NamedTuple
@@ -13,24 +13,24 @@ from ..cautions import HELD
 from ..task import Outcome
 from .deviations import Deviations
 
-#: To hold a combination of starts that is fainter in the model than the first share bends the
-#: field at all other times, so that is a last resort. Below the last share it is rounding.
-_FAINT = (1e-2, 1e-4, 1e-6, 1e-9)
+#: Cut-offs on the singular values of the model's starts, tried in turn. Inverting one below the
+#: first distorts the reconstruction at all other times; below the last it is rounding.
+_CUTOFFS = (1e-2, 1e-4, 1e-6, 1e-9)
 
 
-class Fields(NamedTuple):
+class Bases(NamedTuple):
     """V and W in the plant's coordinates, with W' E V = I."""
 
     V: Array
     W: Array
-    #: Whether they hold the starts without the last resort.
-    sound: bool = True
+    #: Whether V reproduces the starts at the first of `_CUTOFFS`.
+    fits_starts: bool = True
 
     @classmethod
     def of(
         cls, problem: Deviations, solution: Solution, outcome: Outcome, result: Candidate
-    ) -> "Fields":
-        """With starts, V is the least-squares estimate of the field among those that hold them."""
+    ) -> "Bases":
+        """With starts, V is the least-squares estimator of the state that reproduces them."""
         finite, has_starts = math.isfinite(result.squared), bool(problem.starts.size)
         if outcome.bases is not None and not (finite and has_starts):
             V, W = outcome.bases
@@ -42,40 +42,40 @@ class Fields(NamedTuple):
         V, W = solution.lift(V), solution.lift(W, adjoint=True)
         if not has_starts:
             return cls(V, W)
-        V, sound = _holding(problem, result, V)
-        return cls(V, biorthogonal(W, problem.dynamics.mass.times(V), exactly=False), sound)
+        V, fits_starts = _corrected(problem, result, V)
+        return cls(V, biorthogonal(W, problem.dynamics.mass.times(V), exactly=False), fits_starts)
 
 
-def _holding(problem: Deviations, result: Candidate, V: Array) -> tuple[Array, bool]:
-    """V with the least change that takes the model's starts to the plant's; whether it is small."""
+def _corrected(problem: Deviations, result: Candidate, V: Array) -> tuple[Array, bool]:
+    """V, changed least so that it maps the model's starts to the plant's; and `fits_starts`."""
     whitening, B, spec = np.eye(result.order), result.model.B, result.plant.spec
     if math.isfinite(result.squared):
         hsv, _, W = result.balancing
         whitening = (W / np.sqrt(hsv)).T
-    images = problem.split(B, spec)[1]
-    misses = problem.starts - V @ images
+    images = problem.split(B, spec)[1]  # the model's starts
+    errors = problem.starts - V @ images
     weights = 1 / problem.split(np.ones((1, B.shape[1])), spec)[1]
     left, values, right = np.linalg.svd(whitening @ images * weights, full_matrices=False)
-    for faint in _FAINT if problem.peaks is not None else _FAINT[:1]:
-        kept = values > faint * np.linalg.norm(whitening @ B, 2)
-        change = (misses * weights) @ (right[kept].T / values[kept]) @ (left[:, kept].T @ whitening)
-        if problem.peaks is None or _is_held(misses - change @ images, problem.peaks):
-            return V + change, faint == _FAINT[0]
-        if faint == _FAINT[0]:
-            gentle = change
-    return V + gentle, False
+    for cutoff in _CUTOFFS if problem.peaks is not None else _CUTOFFS[:1]:
+        kept = values > cutoff * np.linalg.norm(whitening @ B, 2)
+        change = (errors * weights) @ (right[kept].T / values[kept]) @ (left[:, kept].T @ whitening)
+        if problem.peaks is None or _is_reproduced(errors - change @ images, problem.peaks):
+            return V + change, cutoff == _CUTOFFS[0]
+        if cutoff == _CUTOFFS[0]:
+            smallest = change
+    return V + smallest, False
 
 
-def _is_held(misses: Array, peaks: Array) -> bool:
-    return bool((abs(misses).max(0) <= 0.9 * HELD * peaks).all())
+def _is_reproduced(errors: Array, peaks: Array) -> bool:
+    return bool((abs(errors).max(0) <= 0.9 * HELD * peaks).all())
 
 
 def start_sensors(problem: Deviations, solution: Solution) -> Array:
-    """The fewest outputs that tell the starts apart, and respond as much as the plant's own."""
+    """The fewest rows of C that span the starts, each scaled to the plant's H2 norm."""
     assert problem.peaks is not None
     Z = problem.starts
     U = np.linalg.svd(Z / problem.peaks, full_matrices=False)[0]
     spans = (U[:, :count] for count in range(1, U.shape[1] + 1))
-    U = next((S for S in spans if _is_held(Z - S @ (S.T @ Z), problem.peaks)), U)
+    U = next((S for S in spans if _is_reproduced(Z - S @ (S.T @ Z), problem.peaks)), U)
     sizes = np.linalg.norm(U.T @ solution.lift(gramian_factor(solution.plant.P)), axis=1)
     return U.T * solution.plant.norm / np.maximum(sizes, 1e-6 * sizes.max() + 1e-150)[:, None]

@@ -1,4 +1,4 @@
-"""The starts of 'optimal', the choice among them, and what the result is never worse than."""
+"""The initial guesses of 'optimal', the choice among them, and the baselines of the result."""
 
 from dataclasses import replace
 
@@ -12,13 +12,13 @@ from plants import random_plant
 import control_bilinear as cb
 from control_bilinear.equation.realization import Realization
 from control_bilinear.reduction import methods
-from control_bilinear.reduction.optimal import descent, starts
+from control_bilinear.reduction.optimal import descent, guesses
 from control_bilinear.reduction.task import Outcome
 from control_bilinear.system.dynamics import Dynamics
 
 FURTHER = ["residualize", "_swapped", "dominant_poles", "truncate"]
 WINDOW = cb.TimeWindow(0, 0.5)
-#: At order 2 it has two optima. Only the swapped start leads to the better one.
+#: At order 2 it has two optima. Only the swapped guess leads to the better one.
 TWO_OPTIMA, BAND, BETTER = random_plant(6, 1, 1, seed=17), cb.FrequencyBand(0.5, 2), 0.060916
 
 
@@ -27,10 +27,10 @@ def poles(A):
 
 
 def fails_with(error):
-    def start(task, order):
+    def make(task, order):
         raise error
 
-    return start
+    return make
 
 
 @pytest.fixture(scope="module")
@@ -50,13 +50,13 @@ def at_margin():
 
 
 @pytest.mark.filterwarnings("ignore::control_bilinear.ConvergenceWarning")
-def test_each_start_is_the_model_that_it_names(monkeypatch):
-    rng, made, start = np.random.default_rng(0), [], starts._start
+def test_each_guess_is_the_model_that_it_names(monkeypatch):
+    rng, made, make = np.random.default_rng(0), [], guesses._make_guess
     T, rates, residues = rng.standard_normal((5, 5)), np.arange(1, 6), [1, 0.2, -3, 0.5, 2]
     A, N = T @ np.diag(-rates) @ la.inv(T), 0.05 * rng.standard_normal((5, 5))
     plant = cb.BilinearSS(A, N, T @ np.ones(5), residues @ la.inv(T))
     guess = cb.BilinearSS(np.diag([-7, -8]), np.eye(2), [1, 1], [1, 1])
-    monkeypatch.setattr(starts, "_start", lambda *args: made.append(start(*args)) or made[-1])
+    monkeypatch.setattr(guesses, "_make_guess", lambda *args: made.append(make(*args)) or made[-1])
     cb.bilinear_reduce(plant, 2, initial_guess=guess)
     balanced = cb.bilinear_reduce(plant, 3, "truncate").A
     expected = [
@@ -73,39 +73,39 @@ def test_each_start_is_the_model_that_it_names(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["pseudo_optimal", *FURTHER])
-def test_any_start_can_win(name, better, monkeypatch):
-    monkeypatch.setattr(starts, "_swapped", fails_with(la.LinAlgError()))
+def test_any_guess_can_win(name, better, monkeypatch):
+    monkeypatch.setattr(guesses, "_swapped", fails_with(la.LinAlgError()))
     near = Realization.of(Dynamics.of(changed(better, A=1.05 * better.A)))
-    monkeypatch.setattr(starts, name, lambda task, order: Outcome(near))
+    monkeypatch.setattr(guesses, name, lambda task, order: Outcome(near))
     report = cb.bilinear_reduce(TWO_OPTIMA, 2, interval=BAND).reduction
     assert report.error == pytest.approx(BETTER, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["pseudo_optimal", *FURTHER, "refit", "repaired"])
 @pytest.mark.parametrize("kind", [ValueError, TypeError, IndexError, ZeroDivisionError])
-def test_a_bug_in_a_start_is_not_swallowed(name, kind, monkeypatch):
+def test_a_bug_in_a_guess_is_not_swallowed(name, kind, monkeypatch):
     def bug(*args):
         raise kind("a bug")
 
-    monkeypatch.setattr(starts, name, bug)
+    monkeypatch.setattr(guesses, name, bug)
     with pytest.raises(kind, match="a bug"):
         cb.bilinear_reduce(TWO_OPTIMA, 1)
 
 
-def test_only_the_first_start_has_to_exist(monkeypatch):
+def test_only_the_first_guess_has_to_exist(monkeypatch):
     for name in FURTHER:
-        monkeypatch.setattr(starts, name, fails_with(la.LinAlgError()))
+        monkeypatch.setattr(guesses, name, fails_with(la.LinAlgError()))
     assert cb.bilinear_reduce(TWO_OPTIMA, 2, interval=BAND).reduction.error > 1.3 * BETTER
-    monkeypatch.setattr(starts, "pseudo_optimal", fails_with(cb.ConvergenceError("no start")))
-    with pytest.raises(cb.ConvergenceError, match="no start"):
+    monkeypatch.setattr(guesses, "pseudo_optimal", fails_with(cb.ConvergenceError("no guess")))
+    with pytest.raises(cb.ConvergenceError, match="no guess"):
         cb.bilinear_reduce(TWO_OPTIMA, 2, interval=BAND)
 
 
-def test_a_descent_starts_from_the_guess(better, monkeypatch):
+def test_a_descent_begins_at_the_guess(better, monkeypatch):
     # The projection iteration may leave a guess for a worse optimum; here it is made to.
-    monkeypatch.setattr(starts, "pseudo_optimal", starts.truncate)
-    monkeypatch.setattr(starts, "truncate", fails_with(la.LinAlgError()))
-    monkeypatch.setattr(starts, "_swapped", fails_with(la.LinAlgError()))
+    monkeypatch.setattr(guesses, "pseudo_optimal", guesses.truncate)
+    monkeypatch.setattr(guesses, "truncate", fails_with(la.LinAlgError()))
+    monkeypatch.setattr(guesses, "_swapped", fails_with(la.LinAlgError()))
     guess = changed(better, A=1.05 * better.A)
     report = cb.bilinear_reduce(TWO_OPTIMA, interval=BAND, initial_guess=guess).reduction
     assert report.error == pytest.approx(BETTER, rel=1e-3)
@@ -132,7 +132,7 @@ def test_a_guess_inside_the_margin_that_is_no_better_leaves_the_margin(at_margin
 
 def test_a_better_truncation_inside_the_margin_moves_the_margin(monkeypatch):
     def with_a_wide_margin(task, *args):
-        return starts.optimize(replace(task, limit=-3.2), *args)
+        return guesses.optimize(replace(task, limit=-3.2), *args)
 
     monkeypatch.setattr(methods, "optimize", with_a_wide_margin)
     plant = random_plant(6, 1, 1)
@@ -159,7 +159,7 @@ def test_the_history_is_the_true_one(at_margin, monkeypatch):
     assert report.history[-1] == pytest.approx(report.error, rel=1e-9)
 
 
-def test_a_result_that_is_only_a_start_says_so(at_margin):
+def test_a_result_that_is_only_a_guess_says_so(at_margin):
     plant, held = at_margin
     guess = changed(held, A=held.A - 1e-4 * np.eye(3), B=1.001 * held.B)
     with pytest.warns(cb.ConvergenceWarning, match="did not converge"):

@@ -1,4 +1,4 @@
-"""What a file holds beside the model that could change its meaning, and so earns a warning."""
+"""Warnings for unused variables that could change the model's meaning, such as a sample time."""
 
 import contextlib
 import math
@@ -19,7 +19,7 @@ def mention_unused(chooser: Chooser, has_mass: bool) -> None:
         for name, variable in masses.items():
             if not has_mass and is_n_by_n(variable, n) and (n > 1 or name == "M"):
                 chooser.ignore(variable, f"If it is the mass matrix, pass E={variable.name!r}.")
-        if n == 1:  # any number would fit the rest
+        if n == 1:  # with one state, every scalar would match the tests below
             continue
         for variable in scope.matching(HIGHER_TERMS).values():
             if variable.is_numeric and _is_higher_term(variable.shape, n):
@@ -37,20 +37,18 @@ def _remedy(scope: Scope) -> str:
 
 
 def _is_higher_term(shape: tuple[int, ...], n: int) -> bool:
-    """With all products of two or three states, or each of them once."""
+    """Whether it multiplies x ⊗ x or x ⊗ x ⊗ x, with or without the repeated products."""
     widths = n**2, n**3, math.comb(n + 1, 2), math.comb(n + 2, 3)
     return len(shape) > 1 and shape[0] == n and math.prod(shape[1:]) in widths
 
 
 def _mention_sample_time(chooser: Chooser) -> None:
-    """The nearest one counts. An ss object keeps it in its part `lti`; -1 is an unknown period."""
+    """Warn of the innermost sample time. An ss object keeps it in `lti`; -1 means unspecified."""
     scopes = list(chooser.scope.outwards())
     if "lti" in chooser.scope.holder.members:
         scopes.insert(0, chooser.scope.inner("lti"))
     for scope in scopes:
-        times = [
-            variable for variable in scope.matching(SAMPLE_TIME).values() if variable.is_scalar
-        ]
+        times = [v for v in scope.matching(SAMPLE_TIME).values() if v.is_scalar]
         for variable in times:
             with contextlib.suppress(Refusal):
                 if (period := variable.value().sum().real) > 0 or period == -1:
