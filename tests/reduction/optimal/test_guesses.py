@@ -11,8 +11,9 @@ from plants import random_plant
 
 import control_bilinear as cb
 from control_bilinear.equation.realization import Realization
+from control_bilinear.optimize import descent
 from control_bilinear.reduction import methods
-from control_bilinear.reduction.optimal import descent, guesses
+from control_bilinear.reduction.optimal import guesses
 from control_bilinear.reduction.task import Outcome
 from control_bilinear.system.dynamics import Dynamics
 
