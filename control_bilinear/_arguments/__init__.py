@@ -1,1 +1,1 @@
-"""The caller's arguments become checked numbers, before any long work."""
+"""Validation and conversion of the caller's arguments, before any long work."""

@@ -1,4 +1,4 @@
-"""Whatever the caller has for a matrix or a vector becomes checked float64."""
+"""Conversion of array-like and sparse arguments to validated float64."""
 
 from typing import Any
 

@@ -22,9 +22,8 @@ def check_labels(labels: Any, name: str, size: int) -> int | list[str]:
         if labels != size:
             raise ValueError(f"{name} is {labels}, but the matrices have {size}")
         return size
-    names = (
-        list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
-    )
+    is_list = isinstance(labels, Iterable) and not isinstance(labels, str)
+    names = list(labels) if is_list else [labels]
     if not all(isinstance(label, str) for label in names):
         raise TypeError(f"{name} must be a list of strings")
     if len(names) != size:
@@ -35,5 +34,5 @@ def check_labels(labels: Any, name: str, size: int) -> int | list[str]:
 
 
 def plot_text(text: str) -> str:
-    """python-control's derived names have a $, which matplotlib would read as mathematics."""
+    """Escape $, which occurs in python-control's names and starts mathtext in matplotlib."""
     return text.replace("$", r"\$")

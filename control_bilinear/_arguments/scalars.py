@@ -46,7 +46,7 @@ def count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def flag(value: Any, name: str) -> bool:
-    """Return `value` as a bool; a truthy string or number is no answer."""
+    """Return `value` as a bool; truthy strings and numbers are refused."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r:.40}")
     return bool(value)

@@ -44,11 +44,11 @@ class Signal(ABC):
 
     @cached_property
     def extremes(self) -> Array:
-        """Values (count, inputs) among which the largest are."""
+        """Values (count, inputs) of the signal from which its range is estimated."""
         return self.samples
 
     def peaks(self) -> Array:
-        """The largest size of each input."""
+        """The largest absolute value of each input."""
         return abs(self.extremes).max(0)
 
 
@@ -64,13 +64,6 @@ class Samples(Signal):
 
     def with_one(self) -> Samples:
         return Samples(self.times, _append_ones(self.samples, 1))
-
-    def sizes(self) -> Array:
-        """The L2 norm of each input."""
-        peaks = self.peaks()
-        unit = self.samples / np.where(peaks > 0, peaks, 1)
-        a, b = unit[:-1], unit[1:]
-        return peaks * np.sqrt(np.diff(self.times) @ (a * a + a * b + b * b) / 3)
 
 
 class Function(Signal):
@@ -102,15 +95,18 @@ class Function(Signal):
 
     def within(self, index: Array, fractions: Array) -> Array:
         first, last = self.times[index, None], self.times[index + 1, None]
-        # Just inside each interval, so that a jump at a time of the grid costs nothing.
+        # Evaluate just inside each interval, so that a jump at a grid point needs no refinement.
         nudge = np.minimum(4 * np.spacing(np.maximum(abs(first), abs(last))), (last - first) / 4)
         return self._at(np.clip(first + fractions * (last - first), first + nudge, last - nudge))
 
     @cached_property
     def extremes(self) -> Array:
-        spread = np.arange(1, 1025) * (math.sqrt(5) - 1) / 2 % 1  # in step with no period
-        between = self._at(self.times[0] + spread * (self.times[-1] - self.times[0]))
-        return np.vstack([self.samples, between])
+        return np.vstack([self.samples, self._at(scattered_times(self.times, 1024))])
+
+
+def scattered_times(times: Array, count: int) -> Array:
+    """Times within the grid, from the golden-ratio sequence, which aliases with no period."""
+    return times[0] + np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1 * (times[-1] - times[0])
 
 
 def _append_ones(values: Array, count: int) -> Array:

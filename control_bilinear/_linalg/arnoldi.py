@@ -1,6 +1,6 @@
-"""Arnoldi's iteration, one step at a time, so that the caller decides when it is good enough.
+"""The Arnoldi iteration as a generator, so that the caller applies its own stopping test.
 
-ARPACK takes a fixed number of steps before it first looks, and gives nothing if it runs out.
+ARPACK tests convergence only after a fixed number of steps, and returns nothing on failure.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,12 +12,12 @@ from .matrices import Array
 
 Map = Callable[[Array], Array]
 
-#: A new direction that is this small beside the projected operator is rounding.
+#: The space is invariant once h_{k+1,k} is below this times max |H|: some hundred eps.
 _INVARIANT = 1e-13
 
 
 class Krylov(NamedTuple):
-    """An orthonormal basis, as rows; the operator in it; and the size of what leaves it."""
+    """The orthonormal basis (as rows), the Hessenberg matrix H, and h_{k+1,k} as `leak`."""
 
     basis: Array
     projected: Array
@@ -36,7 +36,7 @@ def arnoldi(operator: Map, x: Array, most: int, metric: Map = np.asarray) -> Ite
     for k in range(1, most + 1):
         V[k - 1] = x / length
         x = operator(V[k - 1])
-        for _ in range(2):
+        for _ in range(2):  # Gram-Schmidt, with one reorthogonalization
             parts = V[:k] @ metric(x)
             x, H[:k, k - 1] = x - parts @ V[:k], H[:k, k - 1] + parts
         H[k, k - 1] = length = np.sqrt(abs(x @ metric(x)))

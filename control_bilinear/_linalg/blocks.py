@@ -1,4 +1,4 @@
-"""Sparse matrices that fall apart into independent blocks."""
+"""Sparse matrices that are block diagonal up to permutations."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +8,7 @@ from .._runtime.memory import require_memory
 from .factor import Factor
 from .matrices import Array, Matrix
 
-#: An entry that one step of refinement shrinks this far was rounding in place of a zero.
+#: Iterative refinement barely moves a true entry. One that it shrinks by this factor is zero.
 _VANISHED = 1e-3
 
 

@@ -9,19 +9,20 @@ import scipy.sparse as sp
 from .factor import Factor
 from .matrices import EPS, Array, Matrix, dense, scale_rows_columns
 
-#: A matrix with rows of size 1 is singular if a solve gains this much: assembly rounds too.
+#: A row-scaled M is singular if ‖M⁻¹‖ exceeds this. It is below 1/eps, as assembly rounds too.
 _NULL_GAIN = 1e11
-#: Null vectors are found this many at a time, and only within this ratio of the strongest gain.
-_BLOCK, _SPREAD = 12, 1e-6
-#: A left and a right null vector with a smaller cosine than this belong to a Jordan chain.
+#: The null vectors sought per pass, and the least singular value of M⁻¹ taken, relative to the
+#: largest: smaller ones are polluted by its rounding, and wait for the next pass.
+_BLOCK, _LEAST_RATIO = 12, 1e-6
+#: Left and right null vectors with a cosine below this, about √eps, belong to a Jordan chain.
 _ORTHOGONAL = 1e-8
 
 
 class NullSpace:
-    """The spaces that belong to the eigenvalue 0 of M - λ E, for states in comparable units.
+    """The generalized eigenspaces of the eigenvalue 0 of M - λ E, for well-scaled states.
 
-    Each null vector is grounded by one more entry in M. That leaves a regular matrix, which is as
-    sparse as M, and whose solves give both the null vectors and the chains.
+    One entry is added to M for each null vector, as in grounding a circuit. The result is
+    nonsingular and sparse, and solves with it give the null vectors and the Jordan chains.
 
     Attributes
     ----------
@@ -40,22 +41,20 @@ class NullSpace:
         if rows:
             right = _orthonormal(self._solve(dense(units(n, rows)) / self._rows[:, None]))
             left = _orthonormal(self._solve(dense(units(n, columns)), transpose=True))
-            self.right, self.left = (
-                self._chains(right, left, False),
-                self._chains(left, right, True),
-            )
+            self.right = self._chains(right, left, False)
+            self.left = self._chains(left, right, True)
 
     def _ground(self, M: Matrix) -> tuple[list[int], list[int]]:
-        """Factor M with the entries that make it regular, and return where they are."""
+        """Add entries until M is nonsingular, factor it, and return their rows and columns."""
         n, rng = M.shape[0], np.random.default_rng(0)
         rows: list[int] = []
         columns: list[int] = []
         while True:
-            self._factor = _nudged(M, rng)
+            self._factor = _perturbed_factor(M, rng)
             noise = rng.standard_normal((n, _BLOCK)) / np.sqrt(_BLOCK)
             right, gains, _ = la.svd(self._factor.solve(noise), full_matrices=False)
             self.condition = float(gains[0])
-            count = int((gains > max(_NULL_GAIN, _SPREAD * gains[0])).sum())
+            count = int((gains > max(_NULL_GAIN, _LEAST_RATIO * gains[0])).sum())
             if not count or len(rows) >= n:
                 return rows, columns
             left = la.svd(self._factor.solve(noise, transpose=True), full_matrices=False)[0]
@@ -64,13 +63,13 @@ class NullSpace:
             M = M + units(n, rows[-count:]) @ units(n, columns[-count:]).T
 
     def _solve(self, X: Array, transpose: bool = False) -> Array:
-        """A solution with M or its transpose, if there is one."""
+        """A particular solution of M Y = X, or of M' Y = X, for a consistent X."""
         if transpose:
             return self._rows[:, None] * self._factor.solve(X, transpose)
         return self._factor.solve(self._rows[:, None] * X)
 
     def _chains(self, null: Array, other: Array, transpose: bool) -> Array:
-        """The null vectors, and again and again all x for which M x is E times a known one."""
+        """Extend the null space by Jordan chains: solve M x = E v for each v found so far."""
         E = self._E.T if transpose else self._E
         space = null
         while True:
@@ -85,7 +84,7 @@ class NullSpace:
             space = _orthonormal(np.hstack([null, following]))
 
     def gap(self) -> float:
-        """Roughly the size of the smallest other eigenvalue; there must be one."""
+        """Estimate the smallest nonzero |λ|, which must exist, by deflated inverse iteration."""
         functionals = self._E.T @ self.left
         dual = np.linalg.pinv(functionals.T @ self.right) @ functionals.T
         x, gains = np.random.default_rng(0).standard_normal((len(self.right), 1)), []
@@ -96,7 +95,7 @@ class NullSpace:
         return float(np.exp(-np.log(gains[-4:]).mean()))
 
 
-def _nudged(M: Matrix, rng: np.random.Generator) -> Factor:
+def _perturbed_factor(M: Matrix, rng: np.random.Generator) -> Factor:
     """Factors of M plus a diagonal of the size of rounding, so that no pivot is exactly 0."""
     diagonal = sp.diags_array(EPS * rng.uniform(2, 4, M.shape[0]))
     for size in (1, 7, 50):
@@ -106,14 +105,14 @@ def _nudged(M: Matrix, rng: np.random.Generator) -> Factor:
 
 
 def unseen(conditions: Array, tol: float) -> Array:
-    """An orthonormal basis of the vectors that a matrix maps to less than `tol`."""
+    """An orthonormal basis of the numerical null space: singular values up to `tol`."""
     rows, width = conditions.shape
     _, values, vectors = la.svd(conditions, full_matrices=rows < width)
     return vectors[int((values > tol).sum()) :].conj().T
 
 
 def pivots(basis: Array) -> list[int]:
-    """As many rows as a basis has columns, in which it is far from singular."""
+    """The rows of a well-conditioned square submatrix of `basis`, by pivoted QR."""
     return la.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]].tolist()
 
 

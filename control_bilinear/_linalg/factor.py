@@ -13,15 +13,15 @@ from .supernodal import Ordering, Supernodal
 _UNIFORM_OCTAVES = 4
 #: The scales are rounded to powers of two, so sums within this ratio are equal enough.
 _EQUAL_SUMS = 1.2
-#: Equilibration never settles on a triangular matrix, but this many sweeps remove its units.
+#: Sinkhorn's iteration stalls on a triangular matrix, but this many sweeps remove its units.
 _MOST_SWEEPS = 200
 #: At this condition number a solution has at most one right digit.
 _SINGULAR = 0.1 / EPS
 #: The rounding of a row sum, by which a row with the sum zero may seem to lack dominance.
 _SUM_ROUNDING = 8 * EPS
-#: A row is strictly dominant by this much, which the rounding of an assembly cannot fake.
+#: The relative margin for strict diagonal dominance: about √eps, far above assembly errors.
 _DOMINANT = 1e-8
-#: Beside a unit diagonal, a smaller eigenvalue may be a zero that rounding has moved.
+#: With a unit diagonal, an eigenvalue below this (some 50 eps) may be a perturbed zero.
 _LEAST_EIGENVALUE = 1e-14
 
 
@@ -85,7 +85,7 @@ class _DenseLU:
 def _sparse_factors(
     matrix: Matrix, symmetric: bool, pivoting: bool = True
 ) -> tuple[SuperLU | Supernodal, Ordering | None]:
-    """A CSC matrix's faster factors, or else SuperLU's; and the ordering, to keep it alive."""
+    """Supernodal factors if possible, else SuperLU's; and the ordering, to keep it cached."""
     matrix.sum_duplicates()
     ordering = Ordering.of(matrix, symmetric)
     return (ordering and ordering.factor(matrix)) or SuperLU(matrix, pivoting), ordering

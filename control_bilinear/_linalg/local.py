@@ -1,4 +1,4 @@
-"""A matrix that touches few states, as the N_k of a boundary input does."""
+"""A matrix with few nonzero rows and columns, such as the N_k of a boundary input."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Local(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> Local:
-        """Cut a dense or sparse matrix down."""
+        """Extract the nonzero rows and columns of a dense or sparse matrix."""
         rows, columns = _support(matrix), _support(matrix.T)
         return cls(rows, columns, sp.csr_array(matrix)[rows][:, columns])
 

@@ -17,9 +17,9 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PADE_NORM = 0.3  # up to here the eight nodes give log(I + Z) to working precision
 #: Each root halves the logarithm, so no finite matrix needs this many.
 _MOST_ROOTS = 100
-#: From this order on a root is dear, and the 1-norm may be about this factor above the 2-norm.
+#: From this order on a square root is costly, and the 1-norm may be this factor above the 2-norm.
 _LARGE = 100
-#: The steps of the power iteration for the 2-norm, and the factor by which they may fall short.
+#: Power iteration steps for the 2-norm, and a safety factor, as they give a lower bound.
 _POWER_STEPS, _SAFETY = 12, 1.2
 
 
@@ -27,7 +27,7 @@ def log1p(Z: Array) -> Array:
     """log(I + Z) for an upper triangular Z; NaN if there is none."""
     eye = np.eye(len(Z), order="F")
     for roots in range(_MOST_ROOTS):
-        size = _size(Z)
+        size = _norm_estimate(Z)
         if size <= _PADE_NORM:
             inverses = np.zeros_like(Z)
             for node, weight in zip(_NODES, _WEIGHTS, strict=True):
@@ -39,8 +39,8 @@ def log1p(Z: Array) -> Array:
     return np.full_like(Z, np.nan)
 
 
-def _size(Z: Array) -> float:
-    """A norm. For a large Z the 1-norm is far above the 2-norm, and would cost extra roots."""
+def _norm_estimate(Z: Array) -> float:
+    """The 1-norm, or for a large Z a smaller estimate of the 2-norm, to save square roots."""
     size = float(abs(Z).sum(0).max())
     if len(Z) < _LARGE or not _PADE_NORM < size < _LARGE:
         return size

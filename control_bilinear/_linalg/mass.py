@@ -1,4 +1,4 @@
-"""The mass matrix, which is factored once for all who solve with it."""
+"""The mass matrix E, with one factorization that all its users share."""
 
 from __future__ import annotations
 

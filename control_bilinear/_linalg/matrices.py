@@ -1,4 +1,4 @@
-"""Questions and operations that serve dense and sparse matrices alike."""
+"""Predicates and operations for both dense and sparse matrices."""
 
 from collections.abc import Iterable
 from typing import Any, TypeAlias
@@ -15,7 +15,7 @@ Matrix: TypeAlias = Any
 EPS = float(np.finfo(float).eps)
 #: Added to a divisor that may be 0. It is below any real size, and its inverse is still a float.
 TINY = 1e-300
-#: An iteration for a pole resolves no damping ratio below this.
+#: A damping ratio below this is within the error of an iteratively computed pole.
 _LEAST_DAMPING = 1e-11
 
 
@@ -47,7 +47,7 @@ def is_symmetric(matrix: Matrix) -> bool:
 
 
 def links(matrices: Iterable[Matrix]) -> Matrix:
-    """The graph that has an edge where any of the matrices has an entry."""
+    """The adjacency matrix of the union of the matrices' sparsity patterns."""
     return sum(sp.csr_array(matrix != 0) for matrix in matrices)
 
 

@@ -12,18 +12,18 @@ from .factor import Factor
 from .matrices import EPS, Array, Matrix, is_symmetric
 from .rounded import CERTAIN, Rounded
 
-#: Sweeps that undo the pull of tiny entries on the fitted scales.
+#: Equilibration sweeps after the least-squares scaling, which tiny entries bias.
 _SWEEPS = 30
 #: A pivot is at least this share of the largest entry in its row and column, to reveal the rank.
 _PIVOT_SHARE = 0.5
 #: Beyond this share of nonzeros a dense factorization is the faster.
 _DENSE = 0.1
-#: The advantage that lets the earlier of two equal columns win, whatever the rounding.
-_HEAD_START = 1e-3
+#: A small bias towards earlier columns, far above rounding, so that ties break reproducibly.
+_TIE_BREAK = 1e-3
 
 
 class NullSpaces(NamedTuple):
-    """A regular submatrix of the largest size, and bases with left @ M = 0 and M @ right = 0.
+    """A maximal nonsingular submatrix, and bases with left @ M = 0 and M @ right = 0.
 
     Each basis is the identity in the rows, or columns, that the submatrix leaves out.
     """
@@ -35,7 +35,7 @@ class NullSpaces(NamedTuple):
 
 
 def null_spaces(M: Rounded) -> NullSpaces:
-    """Split a square matrix. A symmetric one keeps the same rows as columns."""
+    """Both null spaces of a square matrix. If it is symmetric, `rows` equals `columns`."""
     rows, columns = _regular_part(M)
     if is_symmetric(M.value):
         rows = columns
@@ -53,17 +53,17 @@ def _regular_part(M: Rounded) -> tuple[Array, Array]:
     if not len(rows):
         return rows, columns
     M = M[rows][:, columns]
-    scaled = _without_units(sp.coo_array(M.value))
-    doubts = np.ravel(M.error[scaled.coords] / abs(M.value[scaled.coords])) * abs(scaled.data)
+    scaled = _equilibrated(sp.coo_array(M.value))
+    errors = np.ravel(M.error[scaled.coords] / abs(M.value[scaled.coords])) * abs(scaled.data)
     block = blocks_of(scaled)[0]
-    noise = CERTAIN * _largest(block, np.bincount(scaled.row, doubts) + EPS)[block]
+    noise = CERTAIN * _largest(block, np.bincount(scaled.row, errors) + EPS)[block]
     above_noise = sp.csr_array(sp.diags_array(1 / noise) @ scaled)
     with contextlib.suppress(np.linalg.LinAlgError):
-        if len(rows) == len(columns) and _weakest(above_noise) is None:
+        if len(rows) == len(columns) and _dependent_pair(above_noise) is None:
             return rows, columns
     i, j = np.sort(_pivots(sp.coo_array(above_noise)))
-    # The last pivot of a large block gathers the rounding of all others, and may pass for real.
-    while len(i) and (weak := _weakest(above_noise[i][:, j])):
+    # The last pivot of a large block accumulates rounding errors, and may be a perturbed zero.
+    while len(i) and (weak := _dependent_pair(above_noise[i][:, j])):
         i, j = np.delete(i, weak[0]), np.delete(j, weak[1])
     return rows[i], columns[j]
 
@@ -75,8 +75,8 @@ def _largest(groups: Array, values: Array) -> Array:
     return result
 
 
-def _without_units(M: sp.coo_array) -> sp.coo_array:
-    """The same matrix for any scaling of the rows and columns of M, with sums near 1.
+def _equilibrated(M: sp.coo_array) -> sp.coo_array:
+    """Equilibrate M, with a result that is invariant under scalings of its rows and columns.
 
     The scales are fitted to the logarithms of the entries, after Curtis and Reid.
     """
@@ -92,8 +92,8 @@ def _without_units(M: sp.coo_array) -> sp.coo_array:
     return sp.coo_array((np.copysign(sizes, M.data), M.coords), shape=M.shape)
 
 
-def _weakest(M: Matrix) -> tuple[int, int] | None:
-    """The row and column that weigh most in a singular value below 1, if there is one."""
+def _dependent_pair(M: Matrix) -> tuple[int, int] | None:
+    """If σ_min < 1, the positions of the largest entries of its left and right vectors."""
     factor = Factor(sp.csc_array(M), check=False)
     right = np.random.default_rng(0).standard_normal(M.shape[0])
     for _ in range(2):
@@ -112,7 +112,7 @@ def _pivots(M: sp.coo_array) -> Array:
             i, j = _dense_pivots(M.tocsr()[rows][:, columns].toarray())
             found.append(np.array([rows[i], columns[j]]))
             break
-        # At first ties go to early columns. Later that would take a chain apart link by link.
+        # Break ties by column first, then at random: in order, a chain takes a pass per entry.
         chosen = _independent_pivots(M, -M.col if len(found) == 1 else rng.random(M.nnz))
         i, j, whole = M.row[chosen], M.col[chosen], M.tocsr()
         found.append(np.array([i, j]))
@@ -122,7 +122,7 @@ def _pivots(M: sp.coo_array) -> Array:
 
 
 def _independent_pivots(M: sp.coo_array, ties: Array) -> Array:
-    """Large entries that cause little fill and can all be eliminated at once."""
+    """Large entries of low Markowitz cost that can be eliminated simultaneously."""
 
     def best(values_for_rows: Array, values_for_columns: Array) -> Array:
         return np.maximum(
@@ -139,7 +139,7 @@ def _independent_pivots(M: sp.coo_array, ties: Array) -> Array:
 
 
 def _dense_pivots(M: Array) -> tuple[Array, Array]:
-    """Rows and columns of a regular part, for a matrix whose noise is 1."""
-    R, columns = la.qr(M * np.linspace(1 + _HEAD_START, 1, M.shape[1]), mode="r", pivoting=True)
+    """Rows and columns of a maximal nonsingular submatrix, with the rank tolerance 1."""
+    R, columns = la.qr(M * np.linspace(1 + _TIE_BREAK, 1, M.shape[1]), mode="r", pivoting=True)
     columns = columns[: np.count_nonzero(abs(R.diagonal()) > 1)]
     return la.qr(M[:, columns].T, mode="r", pivoting=True)[1][: len(columns)], columns

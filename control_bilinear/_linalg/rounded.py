@@ -1,7 +1,7 @@
-"""Sparse matrices that know which of their entries are only rounding.
+"""Sparse matrices with stochastic estimates of their rounding errors.
 
-No tolerance can tell a small entry from a zero in unknown units. So each computation is repeated
-on data that are jittered in their last digits, and an entry that moves by more than its size is 0.
+No tolerance can tell a small entry from a zero in unknown units. So each operation is repeated on
+copies with perturbed last digits, and an entry that varies by more than its size is set to 0.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from .matrices import EPS, Array, Matrix
 
 #: The relative jitter, well above the rounding of one operation.
 _JITTER = 32 * EPS
-#: With so many jittered copies, about one zero in 1e8 passes for certain.
+#: With this many perturbed copies, about one zero in 1e8 is taken for a significant entry.
 _COPIES = 3
-#: An entry is certain when it is this many times its error.
+#: An entry is significant if it is this many times its error, and so has one correct digit.
 CERTAIN = 16
 
 
 class Rounded:
-    """A sparse matrix and its jittered copies. Sums and products drop what cancels."""
+    """A sparse matrix and its perturbed copies. Operations drop entries lost to cancellation."""
 
     def __init__(self, samples: Iterable[Matrix]) -> None:
         self._samples = [sp.csr_array(sample) for sample in samples]
@@ -34,7 +34,7 @@ class Rounded:
 
     @classmethod
     def of(cls, matrix: Matrix, rng: np.random.Generator) -> Rounded:
-        """Data that are good to their last digits."""
+        """Wrap a matrix whose entries are accurate to working precision."""
         samples = [sp.csr_array(matrix, copy=True) for _ in range(1 + _COPIES)]
         for sample in samples[1:]:
             sample.data *= 1 + _JITTER * rng.standard_normal(sample.nnz)
@@ -47,7 +47,7 @@ class Rounded:
 
     @property
     def error(self) -> sp.csr_array:
-        """How far each entry moves under the jitter."""
+        """The largest deviation of each entry among the perturbed copies."""
         moves = (abs(sample - self.value) for sample in self._samples[1:])
         return functools.reduce(sp.csr_array.maximum, moves)
 

@@ -1,4 +1,4 @@
-"""SciPy's sparse LU factorization, which serves every sparse matrix and is always there."""
+"""SciPy's sparse LU factorization: the default, and the fallback of the supernodal one."""
 
 import contextlib
 import re
@@ -32,13 +32,13 @@ class SuperLU:
                 "diag_pivot_thresh": _PIVOT_THRESHOLD * pivoting,
                 "options": {"SymmetricMode": True},
             }
-        with _named_failures(matrix.shape[0]):
+        with _translated_errors(matrix.shape[0]):
             self._lu = splu(matrix, relax=_PANEL, panel_size=_PANEL, **options)
         self.nbytes = self._lu.nnz * (matrix.dtype.itemsize + matrix.indices.itemsize)
 
     def solve(self, rhs: Array, transpose: bool) -> Array:
         """Solve with the matrix or its transpose."""
-        with _named_failures(len(rhs)):
+        with _translated_errors(len(rhs)):
             return self._lu.solve(rhs, "T" if transpose else "N")
 
     def is_definite(self) -> bool:
@@ -48,7 +48,7 @@ class SuperLU:
 
 
 def out_of_memory(order: int, advice: str = "") -> MemoryError:
-    """The error for factors that do not fit. No handler of a bad value or model catches it."""
+    """The error for factors that do not fit; no handler of numerical failures catches it."""
     return MemoryError(
         f"the sparse factors of a matrix of order {order:,} ran out of memory. Use a coarser "
         f"model or a machine with more memory.{advice}"
@@ -56,7 +56,7 @@ def out_of_memory(order: int, advice: str = "") -> MemoryError:
 
 
 @contextlib.contextmanager
-def _named_failures(order: int) -> Iterator[None]:
+def _translated_errors(order: int) -> Iterator[None]:
     """Tell a singular matrix from a failed allocation, for which SciPy has three exceptions."""
     try:
         yield

@@ -24,11 +24,11 @@ from .superlu import out_of_memory
 
 #: Below this order SuperLU is done before the ordering would be.
 _LEAST_ORDER = 5000
-#: With fewer operations for each row, as in chains and strips, dense blocks gain nothing.
+#: Below this many flops per row, as for 1-D meshes, supernodes are too small to gain anything.
 _LEAST_WORK = 2000
-#: A matrix with no more entries in a row than a chain has is not even analysed.
+#: A matrix with no more entries per row than a tridiagonal one skips the symbolic analysis.
 _CHAIN_ENTRIES = 3
-#: From this many operations for each row, as in a solid, nested dissection repays its own cost.
+#: From this many flops per row, as for 3-D meshes, nested dissection saves more than it costs.
 _DISSECTION_WORK = 1e5
 #: A backward error above this shows unstable pivoting; sound factors leave about 1e-16.
 _BACKWARD_ERROR = 1e-14
@@ -44,7 +44,7 @@ def available(order: int) -> bool:
 
 
 class Ordering:
-    """The analysis of a sparsity pattern. All living factors with that pattern share one."""
+    """The symbolic analysis of a sparsity pattern, shared by all live factors that have it."""
 
     def __init__(self, symmetric: bool, options: dict[str, bool]) -> None:
         self._symmetric, self._options = symmetric, options
@@ -134,7 +134,7 @@ class Supernodal:
         return X.reshape(rhs.shape)
 
     def solves(self, matrix: Matrix) -> bool:
-        """Whether a planted solution comes back with a residual at the level of rounding."""
+        """Whether a solve with a known random solution has a small backward error."""
         planted = np.random.default_rng(0).standard_normal(matrix.shape[0])
         with np.errstate(all="ignore"):
             for transpose in (False,) if self._symmetric else (False, True):

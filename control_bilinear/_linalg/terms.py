@@ -1,4 +1,4 @@
-"""The two derivatives of A x + Σ u_k N_k x + B u, from which each change of origin follows.
+"""The Jacobians of A x + Σ u_k N_k x + B u in x and u, which give any change of origin.
 
 About the input u0, A becomes ``state_matrix(A, N, u0)``. About the state x0, B becomes
 ``input_matrix(B, N, x0)``.

@@ -32,8 +32,8 @@ def require_memory(nbytes: float, what: str, remedy: str) -> None:
         )
 
 
-class _Claims:
-    """The memory that running threads are about to take."""
+class _Reservations:
+    """The bytes that running threads have reserved, and a condition to wait on."""
 
     def __init__(self) -> None:
         self.reset()
@@ -42,36 +42,36 @@ class _Claims:
         self.nbytes, self.changed = 0, threading.Condition()
 
 
-_claims = _Claims()
+_reserved = _Reservations()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_claims.reset)
+    os.register_at_fork(after_in_child=_reserved.reset)
 
 
 @contextlib.contextmanager
 def room_for(nbytes: int) -> Iterator[None]:
-    """Claim memory for code that would end the process if it ran out.
+    """Reserve memory for code that would abort the process if an allocation failed.
 
-    Waits while the claims of other threads are in the way, and else raises a `MemoryError`.
+    Waits for other threads' reservations to end. Raises `MemoryError` if it still does not fit.
     """
-    with _claims.changed:
-        while not _fits(_claims.nbytes + nbytes):
-            if not _claims.nbytes:
+    with _reserved.changed:
+        while not _fits(_reserved.nbytes + nbytes):
+            if not _reserved.nbytes:
                 raise MemoryError
-            _claims.changed.wait()
-        _claims.nbytes += nbytes
+            _reserved.changed.wait()
+        _reserved.nbytes += nbytes
     try:
         yield
     finally:
-        with _claims.changed:
-            _claims.nbytes -= nbytes
-            _claims.changed.notify_all()
+        with _reserved.changed:
+            _reserved.nbytes -= nbytes
+            _reserved.changed.notify_all()
 
 
 def _fits(nbytes: int) -> bool:
     import psutil  # here, as only large plants need it
 
     try:
-        np.empty(nbytes, np.uint8)  # touches no page, but meets a limit on the address space
+        np.empty(nbytes, np.uint8)  # touches no page, but fails at an address-space limit
     except MemoryError:
         return False
     return psutil.Process().memory_info().rss + nbytes <= total_memory()

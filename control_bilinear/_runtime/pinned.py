@@ -16,7 +16,7 @@ _MOST_THREADS = 32
 
 
 class PinnedThreads:
-    """Threads that can be addressed by number, as a factor must stay with the one that made it."""
+    """Threads addressed by number, as SuperLU factors must be freed by their own thread."""
 
     def __init__(self) -> None:
         self._threads = [ThreadPoolExecutor(1) for _ in range(min(cores(), _MOST_THREADS))]
@@ -29,7 +29,7 @@ class PinnedThreads:
         return self._threads[thread % len(self)].submit(np.errstate(all="ignore")(function), *args)
 
     def gather(self, futures: Iterable[Future[Any]]) -> list[Any]:
-        """The results. After an error or Ctrl-C, what has not started never will."""
+        """Wait for the results. An error or Ctrl-C cancels the calls that are still queued."""
         queued = list(futures)
         try:
             return [future.result() for future in queued]

@@ -6,7 +6,7 @@ import sys
 import threading
 from typing import Any, Self
 
-#: Seconds of work before a bar that nobody asked for appears.
+#: With `show=None`, the bar appears after this many seconds, so that short calls print nothing.
 _DELAY = 2.0
 #: Seconds between redrawings, so that a clock in whole seconds skips none.
 _TICK = 0.5
@@ -17,7 +17,7 @@ class Progress:
 
     def __init__(self, show: bool | None, title: str = "") -> None:
         self._bar: Any = None
-        if show or (show is None and _someone_is_watching()):
+        if show or (show is None and _is_interactive()):
             from tqdm import tqdm
 
             delay = 0 if show else _DELAY
@@ -50,7 +50,7 @@ class Progress:
             self._bar.close()
 
 
-def _someone_is_watching() -> bool:
+def _is_interactive() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 

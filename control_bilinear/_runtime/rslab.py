@@ -1,7 +1,7 @@
 """The import of rslab, the library behind the extra `fast`.
 
-Its allocator belongs to the thread that imports it. Once that thread has ended, or has been lost
-in a fork, a later thread crashes the process. So only a thread that stays may import it.
+Its allocator belongs to the importing thread. If that thread ends, or is lost in a fork, later
+calls crash the process. So it is imported by the main thread, or by a daemon that never ends.
 """
 
 import functools
@@ -18,22 +18,22 @@ from .threads import cores
 _MAJOR_VERSION = "2"
 
 _lock = threading.Lock()
-#: The imports that a thread other than the main one has made: one at most.
-_kept: list[Future[Any]] = []
+#: The result of the daemon thread's import, if there was one: one entry at most.
+_daemon_import: list[Future[Any]] = []
 
 
 @functools.cache
 def rslab() -> Any:
     """The library, or None if it is not installed or cannot be used."""
-    if not _kept and threading.current_thread() is threading.main_thread():
+    if not _daemon_import and threading.current_thread() is threading.main_thread():
         return _import()
     with _lock:
-        if not _kept:
+        if not _daemon_import:
             if "rslab" in sys.modules:
                 return _import()
-            _kept.append(Future())
-            threading.Thread(target=_import_and_stay, name="rslab", daemon=True).start()
-    return _kept[0].result()
+            _daemon_import.append(Future())
+            threading.Thread(target=_import_in_daemon, name="rslab", daemon=True).start()
+    return _daemon_import[0].result()
 
 
 def _import() -> Any:
@@ -50,22 +50,22 @@ def _import() -> Any:
     return module
 
 
-def _import_and_stay() -> None:
+def _import_in_daemon() -> None:
     try:
-        _kept[0].set_result(_import())
+        _daemon_import[0].set_result(_import())
     except BaseException as error:  # raised in the thread that waits
-        _kept[0].set_exception(error)
+        _daemon_import[0].set_exception(error)
     if "rslab" in sys.modules:
         threading.Event().wait()
 
 
 def _after_fork() -> None:
-    """The thread that stayed is gone, so this process must do without the library."""
+    """A forked child has lost the daemon thread, so it must not use the library."""
     global _lock
     _lock = threading.Lock()
-    if _kept:
-        _kept[0] = Future()
-        _kept[0].set_result(None)
+    if _daemon_import:
+        _daemon_import[0] = Future()
+        _daemon_import[0].set_result(None)
         rslab.cache_clear()
 
 

@@ -80,20 +80,20 @@ def _leave(users: set[object]) -> None:
     _users.difference_update(users)
 
 
-def _start_afresh() -> None:
-    """A forked worker never leaves the blocks that its parent was in, so they end at the fork."""
+def _after_fork() -> None:
+    """Restore the thread limits in a forked child, which never exits its parent's blocks."""
     _lock.release()
     _leave(set(_users))
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_start_afresh
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork
     )
 
 
 def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
-    """Make two long calls. On a few cores, a thread for each beats BLAS threads in turn."""
+    """Return (first(), second()): concurrently on few cores, else in turn with threaded BLAS."""
     if not 2 <= cores() <= _FEW_CORES:
         return first(), second()
     abandoned = threading.Event()
@@ -112,6 +112,6 @@ def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[A
 
 
 def checkpoint() -> None:
-    """End the second call of `side_by_side` here, if an error or Ctrl-C has ended the first."""
+    """A cancellation point: stop the second call of `side_by_side` if the first has raised."""
     if hasattr(_helper, "abandoned") and _helper.abandoned.is_set():
         raise CancelledError

@@ -25,15 +25,15 @@ from .envelope import Envelope
 from .gramians import analysis
 from .h2 import error_criterion, small_form
 
-#: The range of the scaled input's squared L2 norm; beyond it, its exponential overflows.
+#: The range of the energy ‖u / γ‖². The bound has exp(energy / 2), which overflows above 1419.
 _LEAST_ENERGY, _MOST_ENERGY = 1e-3, 1400.0
-#: The scale is chosen so that the radii of both series stay below this.
+#: The limit on the radii of both series: near 1 they converge slowly, and the norm blows up.
 _RADIUS = 0.95
-#: The rounding that is added to the squared error is this many times the expected one.
+#: A safety factor on the expected rounding error, which is added to the squared error.
 _MARGIN = 16
-#: The logarithm of a bound that does not exist, for the search: above that of any float.
+#: Stands for log(inf) in the search, which needs finite values; any float's log is below 710.
 _NO_BOUND = 1e4
-#: The best energy lies within this factor of the least, and the bound is flat to this in its log.
+#: The search spans this factor in energy, to this tolerance in its log: the minimum is flat.
 _SPAN, _FLAT = 10, 0.1
 
 
@@ -98,7 +98,8 @@ def output_error_bound(
     each = np.array([envelope.sizes() for envelope in envelopes])
     plant, model, duration = Dynamics.of(sys, rom), Dynamics.of(rom, sys), times[-1] - times[0]
     if sys.drift.any() or rom.drift.any():
-        plant, model = _drift_as_input(plant), _drift_as_input(model)
+        columns = tuple(range(sys.ninputs + 1))  # the new input is scaled like the others
+        plant, model = (M.drift_as_input()._replace(columns=columns) for M in (plant, model))
         each = np.column_stack([each, np.full(len(each), math.sqrt(duration))])
     sizes = each.max(0)
     if not sizes.any():
@@ -114,13 +115,6 @@ def output_error_bound(
             "use compare to simulate the error"
         )
     return bound
-
-
-def _drift_as_input(dynamics: Dynamics) -> Dynamics:
-    """The system with one more input, which stands for the drift when it is held at 1."""
-    drift = np.zeros(len(dynamics.B)) if dynamics.drift is None else dynamics.drift
-    B = np.column_stack([dynamics.B, drift])
-    return dynamics._replace(B=B, columns=tuple(range(B.shape[1])), drift=None)
 
 
 def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
@@ -144,8 +138,8 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
         error = math.sqrt(max(h2_error.squared, 0) + hidden) + plant.gap
         return math.log(error or TINY) + (energy + math.log(-math.expm1(-energy))) / 2
 
-    def trial(log_energy: float) -> float:
-        energy, factor = math.exp(log_energy), math.sqrt(start / math.exp(log_energy))
+    def objective(log_energy: float) -> float:
+        energy, factor = math.exp(log_energy), math.sqrt(guess / math.exp(log_energy))
         try:
             scaled = Gramians(plant.form.with_input_scale(factor, factor), at(energy))
             return min(log_bound(scaled, energy), _NO_BOUND - log_energy)
@@ -153,21 +147,21 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
             return _NO_BOUND - log_energy
 
     own = Gramians(model, unit).equation.radius
-    start = min(max(1.0, own / SAFE_RADIUS), _MOST_ENERGY)
+    guess = min(max(1.0, own / SAFE_RADIUS), _MOST_ENERGY)
     try:
-        plant = prepare_plant(start)
+        plant = prepare_plant(guess)
     except DivergentSeriesError as error:
-        start *= error.radius / SAFE_RADIUS
-        plant = prepare_plant(start)
-    least = max(_LEAST_ENERGY, max(own, plant.equation.radius * start) / _RADIUS)
+        guess *= error.radius / SAFE_RADIUS
+        plant = prepare_plant(guess)
+    least = max(_LEAST_ENERGY, max(own, plant.equation.radius * guess) / _RADIUS)
     if not least < _MOST_ENERGY:
         return math.inf
     limits = math.log(least), math.log(min(_SPAN * max(least, 1), _MOST_ENERGY))
-    best = math.exp(minimize_scalar(trial, bounds=limits, options={"xatol": _FLAT}).x)
+    best = math.exp(minimize_scalar(objective, bounds=limits, options={"xatol": _FLAT}).x)
     try:
         value = log_bound(prepare_plant(best), best)
     except DivergentSeriesError:  # a compression had hidden part of the radius
-        value = log_bound(prepare_plant(start), start)
+        value = log_bound(prepare_plant(guess), guess)
     except ConvergenceError:  # the basis has no room left for another scale
-        value = log_bound(plant, start)
+        value = log_bound(plant, guess)
     return float(np.exp(value))

@@ -1,4 +1,4 @@
-"""A second try at a result that rounding has eaten, and the warning if that fails too."""
+"""Recompute a result that was lost to cancellation, and warn if that fails too."""
 
 import contextlib
 import math
@@ -22,10 +22,10 @@ from ..system.dynamics import Dynamics
 _MOST_STATES = 400
 #: The levels of refinement that are tried, until two in a row agree to this share.
 _LEVELS, _AGREEMENT = 3, 1e-4
-#: The difference of two parts is wanted only to this share of their size: to working precision.
+#: The absolute tolerance for the norm of a difference, relative to its parts: some thousand eps.
 _EQUAL = 1e-12
-#: A result is computed again if the cautious error of the squared norm is above this share.
-SECOND_TRY = 1e-6
+#: A result is recomputed if its squared norm may have a relative error above this.
+RECOMPUTE_ABOVE = 1e-6
 
 
 def has_response(dynamics: Dynamics, terms: int | None) -> bool:
@@ -56,9 +56,9 @@ def factored_norm(dynamics: Dynamics, spec: NormSpec, is_difference: bool) -> fl
 
 
 def checked_hankel_values(dynamics: Dynamics, plant: Gramians) -> Array:
-    """The Hankel values of a solution: as they are, in factored form, or with a warning."""
+    """The Hankel values, recomputed from factors if inaccurate. Warns if they stay lost."""
     spec, hsv = plant.spec, plant.balancing.hsv
-    if plant.rounding.worst < SECOND_TRY * plant.squared_norm:
+    if plant.rounding.worst < RECOMPUTE_ABOVE * plant.squared_norm:
         return hsv
     if not has_response(dynamics, spec.terms):
         return np.zeros_like(hsv)
@@ -82,7 +82,7 @@ def checked_hankel_values(dynamics: Dynamics, plant: Gramians) -> Array:
 def _confirmed(
     dynamics: Dynamics, spec: NormSpec, compute: Callable[[Realization, int], tuple[Array, float]]
 ) -> Array | None:
-    """Values on which two levels agree. `compute` also gives a change that does not count."""
+    """Values on which two levels agree, or None. `compute` also gives an absolute tolerance."""
     if len(dynamics.B) > _MOST_STATES:
         return None
     model, (on_N, on_B) = Realization.of(dynamics), spec.factors(dynamics)

@@ -1,4 +1,4 @@
-"""A system with constant terms, as the Gramians see it."""
+"""Remove a system's drift, by a change of origin to its steady state."""
 
 import numpy as np
 

@@ -1,30 +1,30 @@
-"""Upper limits on the size of an input signal, between its samples too."""
+"""Upper bounds on the peak and the L2 norm of an input signal, valid between samples too."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments.signals import Samples, Signal
+from .._arguments.signals import Samples, Signal, scattered_times
 from .._linalg.matrices import Array
 from ..errors import ConvergenceError
 
 #: A function is first read at this many times beside the grid, which takes some 20 ms.
 _SCAN = 8192
-#: A piece is halved while its middle is off the chord by more than this share of the peak.
+#: A piece is bisected while its midpoint is off the chord by this fraction of the peak. The
+#: deviation is added to the bound, so this trades tightness against calls.
 _STRAIGHT = 1e-4
-#: A piece that still bends after this many halvings holds a jump.
+#: A piece that is not linear after this many bisections, at 1e-9 of its width, holds a jump.
 _MOST_HALVINGS = 30
 #: The calls of the function after which no more pieces are halved: about a second.
 _MOST_CALLS = 400_000
-#: Pieces that are then still off their chords by this share of the peak are not resolved.
+#: If the mean deviation then exceeds this fraction of the peak, the function is refused.
 _UNRESOLVED = 0.05
-#: A cusp rises above its chord by up to this many times what the middle shows.
+#: A safety factor on the midpoint's deviation, which underestimates that of a cusp.
 _CUSP = 16
 
 
 class Envelope(NamedTuple):
-    """Straight pieces, and how far the signal may be from each; all (pieces, inputs)."""
+    """A piecewise linear approximation, with a bound `slack` on its error; (pieces, inputs)."""
 
     widths: Array
     first: Array
@@ -33,7 +33,7 @@ class Envelope(NamedTuple):
 
     @classmethod
     def of(cls, signal: Signal) -> "Envelope":
-        """Samples as they are, and a function on pieces that are halved until it is straight."""
+        """Samples are exact; a function is approximated by adaptive bisection."""
         if isinstance(signal, Samples):
             first, last = signal.samples[:-1], signal.samples[1:]
             return cls(np.diff(signal.times), first, last, np.zeros_like(first))
@@ -54,8 +54,7 @@ class Envelope(NamedTuple):
 
 def _pieces(signal: Signal) -> list[Envelope]:
     times = signal.times
-    spread = np.arange(1, _SCAN) * (math.sqrt(5) - 1) / 2 % 1  # in step with no period
-    edges = np.union1d(times, times[0] + spread * (times[-1] - times[0]))
+    edges = np.union1d(times, scattered_times(times, _SCAN - 1))
 
     def at(t: Array) -> Array:
         index = np.clip(np.searchsorted(times, t) - 1, 0, len(times) - 2)
@@ -64,15 +63,15 @@ def _pieces(signal: Signal) -> list[Envelope]:
 
     values = at(edges)
     values[np.searchsorted(edges, times)] = signal.samples
-    starts, widths, first, last = edges[:-1], np.diff(edges), values[:-1], values[1:]
+    lefts, widths, first, last = edges[:-1], np.diff(edges), values[:-1], values[1:]
     peaks, calls, pieces = abs(values).max(0), 0, []
     before = np.zeros_like(first)
     for _ in range(_MOST_HALVINGS):
-        middle = at(starts + widths / 2)
+        middle = at(lefts + widths / 2)
         own, peaks = abs(middle - (first + last) / 2), np.maximum(peaks, abs(middle).max(0))
         # A middle can lie on the chord by chance. Halving a smooth piece quarters its bend.
         bend = np.maximum(own, before / 4)
-        bent, calls = (bend > _STRAIGHT * peaks).any(1), calls + len(starts)
+        bent, calls = (bend > _STRAIGHT * peaks).any(1), calls + len(lefts)
         if calls + 2 * bent.sum() > _MOST_CALLS + len(times):
             if (widths @ bend > _UNRESOLVED * peaks * (times[-1] - times[0])).any():
                 raise ConvergenceError("the function `inputs` is too rough to bound; give samples")
@@ -80,8 +79,8 @@ def _pieces(signal: Signal) -> list[Envelope]:
         pieces.append(Envelope(widths[~bent], first[~bent], last[~bent], _CUSP * bend[~bent]))
         if not bent.any():
             return pieces
-        starts, half, middle = starts[bent], widths[bent] / 2, middle[bent]
-        starts, widths = np.append(starts, starts + half), np.append(half, half)
+        lefts, half, middle = lefts[bent], widths[bent] / 2, middle[bent]
+        lefts, widths = np.append(lefts, lefts + half), np.append(half, half)
         before = np.vstack([own[bent], own[bent]])
         first, last = np.vstack([first[bent], middle]), np.vstack([middle, last[bent]])
     return [*pieces, Envelope(widths, first, last, np.zeros_like(first))]

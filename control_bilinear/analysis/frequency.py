@@ -17,7 +17,7 @@ from ..system.dynamics import Dynamics
 
 #: Above this many states, a sparse factorization at each frequency beats one Schur form.
 _SPARSE_STATES = 100
-#: A pole below this share of the largest is at 0, and marks no frequency.
+#: A pole below this fraction of the largest is 0 up to rounding, and does not extend the grid.
 _AT_ZERO = 1e-12
 #: Each point is a factorization, so a large model gets fewer, within these limits.
 _STATES_TIMES_POINTS, _POINTS = 2e6, (30, 400)
@@ -37,7 +37,7 @@ def linear_response(sys: BilinearSS, omega: Array) -> Array:
         for response, s in zip(responses, 1j * omega, strict=True):
             try:
                 if is_sparse:
-                    # While the last factor lives, the next one takes over its ordering.
+                    # The previous factor is still referenced, so its ordering is reused.
                     factor = Factor(dynamics.pencil(s), check=False)
                     X = factor.solve(dynamics.B)
                 else:

@@ -41,9 +41,9 @@ def response_analysis(
     solver: str,
     pose: Callable[[Dynamics], tuple[Dynamics, Any]] = lambda plant: (about_rest(plant), None),
 ) -> AbstractContextManager[tuple[Solver, Any]]:
-    """Like `analysis`, without the poles on the axis that play no part in the response.
+    """Like `analysis`, after deflating uncontrollable or unobservable poles on the axis.
 
-    `pose` turns the system that is rid of them into that for the solver, and a second result.
+    `pose` maps the deflated system to the one to solve for, and to a value that is yielded too.
     """
 
     @contextlib.contextmanager
@@ -124,9 +124,8 @@ def gram(
     with analysis(dynamics, spec, solver) as prepared:
         plant, _, lift = prepared.solve(spec, Criterion(gramian_settles))
         if (share := EPS * plant.equation.amplification) > LOST:
-            warn_lost(
-                "the Gramian", spec, (1 + share) * frobenius(lift(gramian_factor(plant.P))) ** 2
-            )
+            trace = frobenius(lift(gramian_factor(plant.P))) ** 2
+            warn_lost("the Gramian", spec, (1 + share) * trace)
         if type.endswith("f"):
             return np.ascontiguousarray(lift(gramian_factor(plant.P)).T)
         full = lift(lift(plant.P).T)
@@ -146,8 +145,8 @@ def hankel_singular_values(
     .. math:: \sigma_i = \sqrt{\lambda_i(P E^T Q E)}
 
     They come from factors of the Gramians, and are good to about 1e-8 of the largest; for a
-    compressed model, to about 1e-6. Those below that are rounding, and may be 0. If rounding has
-    eaten the largest too, they are taken again or a warning says so, as in `h2_norm`.
+    compressed model, to about 1e-6. Those below that are rounding, and may be 0. If the largest
+    is lost in rounding too, they are recomputed or a warning says so, as in `h2_norm`.
 
     With a drift, they are those of the deviations from the steady state at u = 0. A pole on
     the axis that nothing excites, or that no output sees, is left out.

@@ -20,7 +20,7 @@ from ..solvers.dense import DenseSolver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
-from .cancellation import SECOND_TRY, factored_norm, has_response, warn_lost
+from .cancellation import RECOMPUTE_ABOVE, factored_norm, has_response, warn_lost
 from .deviations import about_rest
 from .gramians import analysis, response_analysis
 from .parts import Parts
@@ -97,7 +97,7 @@ def h2_norm(
         plant = prepared.solve(spec, error_criterion(small, D)).plant
         squared, doubt = _squared_norm(plant, small, D)
     # A difference is read to three digits at most.
-    if doubt < (LOST if parts.count > 1 else SECOND_TRY) * squared:
+    if doubt < (LOST if parts.count > 1 else RECOMPUTE_ABOVE) * squared:
         return math.sqrt(squared)
     if not D.any():
         if not has_response(parts.whole, spec.terms) or parts.cancel():
@@ -110,20 +110,20 @@ def h2_norm(
 
 
 def _squared_norm(plant: Gramians, small: SchurForm | None, D: Array) -> tuple[float, float]:
-    """The squared norm of a plant less a small model, and the error that rounding may add."""
+    """‖S - R‖² for the plant S and an optional model R, and its possible rounding error."""
     direct = _feedthrough(D, finite_bands(plant.spec.interval), plant.form, small)
     if small is None:
         return max(plant.squared_norm + direct, 0), plant.rounding.worst
     error = H2Error(plant, small)
     squared = max(error.difference + direct, 0)
-    # Beside a result of the plant's own size, the gap is second order and no better known.
+    # If the result is comparable to ‖S‖, the gap is a second-order term, and is left out.
     gap = plant.gap if squared < plant.squared_norm / 4 else 0
     lost = sum(part.rounding.worst for part in (plant, error.own) if part.is_lost)
     return squared + gap**2, LOST * RESOLVED * error.doubt + lost
 
 
 def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterion[Gramians]:
-    """The norm of a compression, less a small model, must have stopped moving."""
+    """The convergence test on ‖S - R‖, or on ‖S‖ if there is no small model R."""
 
     def size(plant: Gramians) -> float:
         squared = plant.squared_norm if small is None else H2Error(plant, small).difference
@@ -148,16 +148,16 @@ def _feedthrough(
 
 
 def small_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
-    """The Schur form of a model that is set against a plant, in the problem's input scale."""
+    """The Schur form of a reduced model, with its inputs scaled as in `spec`."""
     with np.errstate(all="ignore"):
-        return _undiagonal(DenseSolver(rom, spec).form.with_input_scale(*spec.factors(rom)))
+        return _with_full_matrix(DenseSolver(rom, spec).form.with_input_scale(*spec.factors(rom)))
 
 
 def checked_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
     """Like `small_form`, but raises if the model has no norm."""
     with analysis(rom, spec, "dense") as prepared:
-        return _undiagonal(prepared.solve(spec, Criterion()).plant.form)
+        return _with_full_matrix(prepared.solve(spec, Criterion()).plant.form)
 
 
-def _undiagonal(form: SchurForm) -> SchurForm:
+def _with_full_matrix(form: SchurForm) -> SchurForm:
     return SchurForm(Triangular(form.A.matrix), form.N, form.B, form.C, form.V, form.W)

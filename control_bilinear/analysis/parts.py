@@ -11,33 +11,33 @@ from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, is_zero, links
 from ..system.dynamics import Dynamics
 
-#: States that nothing joins to the rest are kept apart, and exact, if there are at most this many.
+#: Decoupled states are split off and solved densely, without compression, up to this number.
 _SMALL = 200
 #: Up to this many states, taking a system apart saves nothing.
 _WHOLE = 50
 
 
 class Parts:
-    """The groups of states that no matrix joins."""
+    """The connected components of the joint sparsity graph of A, E and the N_k."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.whole = dynamics
-        self.count, self._labels = connected_components(links(_squares(dynamics)), directed=False)
+        self.count, self._labels = connected_components(links(_matrices(dynamics)), directed=False)
 
     def split(self) -> tuple[Dynamics, Dynamics | None]:
-        """The system as a large one minus a small one, or as itself."""
+        """(S, R) with the system equal to S - R and R small; or (the system, None)."""
         main = self._labels == np.argmax(np.bincount(self._labels))
         if len(main) <= _WHOLE or not 0 < (~main).sum() <= min(_SMALL, main.sum()):
             return self.whole, None
         return self._part(np.flatnonzero(main), 1), self._part(np.flatnonzero(~main), -1)
 
     def cancel(self) -> bool:
-        """Whether the system is one less itself, entry for entry."""
+        """Whether the system is S - S, with both halves equal entry for entry."""
         half, odd = divmod(len(self._labels), 2)
         if odd or np.intersect1d(self._labels[:half], self._labels[half:]).size:
             return False
         plus, minus = self._part(np.arange(half), 1), self._part(half + np.arange(half), -1)
-        pairs = zip(*([part.B, part.C, *_squares(part)] for part in (plus, minus)), strict=True)
+        pairs = zip(*([part.B, part.C, *_matrices(part)] for part in (plus, minus)), strict=True)
         return all(is_zero(first - second) for first, second in pairs)
 
     def _part(self, states: Array, sign: int) -> Dynamics:
@@ -55,16 +55,16 @@ class Parts:
         )
 
 
-def _squares(dynamics: Dynamics) -> list[Matrix]:
+def _matrices(dynamics: Dynamics) -> list[Matrix]:
     return [dynamics.A, *dynamics.N] + ([] if dynamics.E is None else [dynamics.E])
 
 
 def loops_of(dynamics: Dynamics) -> Dynamics:
-    """The system without the entries that lie on no closed path.
+    """Keep only the entries within strongly connected components of the sparsity graph.
 
-    That changes neither its poles nor the radius of its series, but a cascade no longer blurs them.
+    The poles and the series' radius stay the same, but a cascade no longer makes them sensitive.
     """
-    count, labels = connected_components(links(_squares(dynamics)), connection="strong")
+    count, labels = connected_components(links(_matrices(dynamics)), connection="strong")
     if count == 1:
         return dynamics
 

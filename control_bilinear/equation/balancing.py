@@ -8,9 +8,9 @@ import scipy.linalg as la
 
 from .._linalg.matrices import EPS, TINY, Array
 
-#: States whose Hankel value is below this fraction of the largest are rounding, not dynamics.
+#: Hankel values below this fraction of the largest, some thousand eps, count as zero.
 _RANK_TOL = 1e-12
-#: From this size on, the QR iteration for singular values takes a noticeable time.
+#: Above this order the SVD tries divide and conquer first, as the QR iteration gets slow.
 _LARGE_SVD = 200
 
 
@@ -48,7 +48,7 @@ def _equalizer(P: Array, Q: Array) -> Array:
 
 
 def _svd(M: Array) -> tuple[Array, Array, Array]:
-    """The QR iteration is the more reliable, and divide and conquer far faster at a large size."""
+    """The thin SVD, by the more reliable QR iteration unless the matrix is large."""
     if min(M.shape) > _LARGE_SVD:
         with contextlib.suppress(la.LinAlgError):
             return np.linalg.svd(M, full_matrices=False)
@@ -68,7 +68,7 @@ def balance(P: Array, Q: Array) -> Balancing:
 
 
 def balance_all(P: Array, Q: Array) -> Balancing:
-    """A square transformation: directions that are lost in rounding get a tiny Gramian."""
+    """Balance all n states; the Gramians' eigenvalues are raised to the rounding level."""
     d = _equalizer(P, Q)
     factors = []
     for M in (P / d / d.T, Q * d * d.T):

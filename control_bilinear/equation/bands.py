@@ -12,7 +12,7 @@ from .._linalg.logarithm import left_divide, log1p
 from .._linalg.matrices import Array
 from ..intervals import FrequencyBand
 
-#: A corner block of this size, beside the slowest pole, needs no more square roots than the rest.
+#: The off-diagonal block's size relative to the slowest pole: small, to add no square roots.
 _CORNER = 1e-6
 
 
@@ -34,7 +34,7 @@ def band_gradient(T: Array, bands: tuple[FrequencyBand, ...], M: Array) -> Array
     if not 0 < size < math.inf:
         return M
     S, U = la.schur(T, output="complex")
-    # The Fréchet derivative is a corner of the function of a block matrix.
+    # The Fréchet derivative in a direction Z is the (1, 2) block of F([[S, Z], [0, S]]).
     step = _CORNER * abs(S.diagonal()).min()
     block = np.zeros((2 * n, 2 * n), complex)
     block[:n, :n] = block[n:, n:] = S
@@ -48,12 +48,8 @@ def _of_triangular(S: Array, bands: tuple[FrequencyBand, ...]) -> Array:
     for band in bands:
         if math.isfinite(band.high):
             # Far above the poles, the real factor ω2/ω1 is taken out, as it would swamp F.
-            is_above = abs(S).max() < band.low
-            rest = (
-                (band.low - band.high) / band.high * S
-                if is_above
-                else 1j * (band.high - band.low) * eye
-            )
+            is_above, width = abs(S).max() < band.low, band.high - band.low
+            rest = -width / band.high * S if is_above else 1j * width * eye
             F += 1j * log1p(left_divide(1j * band.low * eye + S, rest))
         elif band.low > 0:
             F -= 1j * log1p(S * (-1j / band.low))

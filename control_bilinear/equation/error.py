@@ -1,4 +1,4 @@
-"""The error of a small model against a prepared plant, and all that derives from it."""
+"""The H2 error of a reduced model, its gradient and its optimality residuals."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ from .rounding import dual_gap
 from .schur import SchurForm
 from .series import Equation, Gradient
 
-#: A J that is negative by more than this share of the plant's is no rounding, but a breakdown.
+#: A J below -_NEGATIVE ‖S‖² is too negative for rounding, and indicates a failed solve.
 _NEGATIVE = 1e-9
-#: J has its first digit if it is this many times the rounding error to expect.
+#: J has one correct digit if it is this many times its expected rounding error.
 RESOLVED = 10
 
 
 class H2Error:
     """J = <S, S> - 2 <S, R> + <R, R> for a plant S and a model R. Everything is computed once.
 
-    Results are in the coordinates of the form's source. Those of the plant are its own.
+    Results use the model's coordinates before its Schur form, and the plant's Schur coordinates.
     """
 
     def __init__(self, plant: Gramians, form: SchurForm) -> None:
@@ -70,12 +70,12 @@ class H2Error:
 
     @property
     def doubt(self) -> float:
-        """Like `noise`, with what the dual equations show too. It costs two more solves."""
+        """`noise` plus the errors that the dual equations reveal, at the cost of two solves."""
         return self.noise + self.plant.rounding.likely + self.own.rounding.likely
 
     @property
     def is_lost(self) -> bool:
-        """Whether rounding has eaten a finite error, which may be far smaller than it seems."""
+        """Whether J is finite but lost to cancellation, so that it may be far smaller."""
         if math.isinf(self.squared):
             return False
         doubt = self.doubt + dual_gap(self.plant.equation)
@@ -83,7 +83,7 @@ class H2Error:
 
     @property
     def error(self) -> float:
-        """The H2 error from the full plant: with the compression's, and not below rounding."""
+        """The H2 error, including that of the compression, and at least the rounding level."""
         return self.error_from(self.squared)
 
     def error_from(self, squared: float) -> float:
@@ -104,7 +104,7 @@ class H2Error:
 
 
 class Candidate(H2Error):
-    """A reduced model that the methods work on."""
+    """A reduced model with its error: an iterate or a result of a reduction method."""
 
     def __init__(self, plant: Gramians, model: Realization) -> None:
         super().__init__(plant, SchurForm.of(model))

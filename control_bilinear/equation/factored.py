@@ -1,7 +1,7 @@
-"""Factors of a Gramian by quadrature, in the model's own coordinates: slow, but rich in digits.
+"""Gramian factors by quadrature, in the model's own coordinates: slow, but accurate.
 
-No square is formed and no states are mixed, so each state keeps its own relative accuracy. This
-serves a small model whose output sees too little of its Gramian for the Schur form.
+Neither L L' nor a change of basis is formed, so each row of L keeps its relative accuracy. This
+serves a small model for which trace(C P C') is lost to cancellation in Schur coordinates.
 """
 
 import math
@@ -19,11 +19,11 @@ from .spec import NormSpec
 
 #: The floating-point operations that one factor may take: about a second.
 _BUDGET = 1e10
-#: What a call on small matrices costs, in such operations.
+#: The fixed cost of a NumPy call on small matrices, in floating-point operations.
 _OVERHEAD = 2e5
-#: The nodes of the Gauss rule on each panel, at the lowest level of refinement.
+#: The Gauss nodes per panel at level 0; each level adds one, so that their errors differ.
 _NODES = 8
-#: The series ends once the rest changes each state, and the output, by this share in squares.
+#: The relative truncation error of the squared norm, well below the 1e-4 to which levels agree.
 _TAIL = 1e-7
 
 
@@ -32,7 +32,7 @@ class OverBudget(Exception):
 
 
 class FactoredSeries:
-    """The series of one model's Gramian. Each `level` has finer steps, and so other rounding."""
+    """The Volterra series of a Gramian, as a factor. Each `level` refines the quadrature."""
 
     def __init__(self, model: Realization, spec: NormSpec, level: int) -> None:
         self._model, self._terms, self._level, self._left = model, spec.terms, level, _BUDGET
@@ -53,14 +53,14 @@ class FactoredSeries:
         total = term = self._step(model.B)
         count, before = 1, math.inf
         while len(model.N) and count != self._terms and term.any():
-            term = self._step(self._thinned(np.hstack(list(model.N.times(term)))))
-            total, count = self._thinned(np.hstack([total, term])), count + 1
+            term = self._step(self._compressed(np.hstack(list(model.N.times(term)))))
+            total, count = self._compressed(np.hstack([total, term])), count + 1
             # If no state gains more than a share of what it has, no later term can give it more.
-            states = _lengths(total)
-            share = float((_lengths(term) / np.where(states > 0, states, 1)).max())
-            seen = _lengths(model.C @ total).max() / ((abs(model.C) @ states).max() or 1)
+            states = _row_norms(total)
+            share = float((_row_norms(term) / np.where(states > 0, states, 1)).max())
+            observed = _row_norms(model.C @ total).max() / ((abs(model.C) @ states).max() or 1)
             room = _TAIL / 4**self._level * (1 - min(share / before, 1) ** 2)
-            if share <= max(math.sqrt(room) * seen, EPS):
+            if share <= max(math.sqrt(room) * observed, EPS):
                 break
             before = share
         return total
@@ -71,10 +71,10 @@ class FactoredSeries:
         if self._left < 0:
             raise OverBudget
 
-    def _thinned(self, L: Array) -> Array:
-        """A factor of L L' with as few columns as the rounding of each row allows."""
+    def _compressed(self, L: Array) -> Array:
+        """Compress the columns of L by pivoted QR, keeping L L' to the precision of each row."""
         self._spend(10 * L.size * min(L.shape))
-        lengths = _lengths(L)[:, None]
+        lengths = _row_norms(L)[:, None]
         if not np.isfinite(lengths).all():
             raise OverBudget
         R, order = la.qr((L / np.where(lengths > 0, lengths, 1)).T, mode="r", pivoting=True)
@@ -82,28 +82,28 @@ class FactoredSeries:
         return lengths * R[:rank, np.argsort(order)].T
 
     def _flows(self, t: float) -> tuple[float, list[Array]]:
-        """A short step h, and exp(A h 2^j) up to the time t or until it has died out."""
+        """A short step h, and exp(A h 2^j) for j = 0, 1, ... up to the time t or underflow."""
         n = self._model.order
         rate = float(abs(self._balanced).sum(1).max()) / TAYLOR_NORM
-        # With a step for each state, the Taylor series reach the far end of any chain.
+        # At least n steps, so that the truncated Taylor series couple all connected states.
         if math.isinf(t):
             halvings, h = math.inf, 1 / rate / 2**self._level
         else:
             halvings = math.ceil(math.log2(max(rate * t, n))) + self._level
             h = t / 2**halvings
         self._spend(2 * TAYLOR_DEGREE * n**3)
-        change = self._change(np.eye(n), h)
-        flows, slight = [np.eye(n) + change], change.diagonal()
+        change = self._expm1_times(np.eye(n), h)
+        flows, diag_m1 = [np.eye(n) + change], change.diagonal()
         while len(flows) <= halvings and flows[-1].any():
             self._spend(2 * n**3)
-            # The diagonal is carried less 1 too, or squaring would double its error each time.
+            # Track diag(exp(A t)) - 1 separately, or each squaring would double its error.
             off = flows[-1] - np.diag(flows[-1].diagonal())
-            slight = 2 * slight + slight**2 + (off * off.T).sum(1)
+            diag_m1 = 2 * diag_m1 + diag_m1**2 + (off * off.T).sum(1)
             flows.append(flow := flows[-1] @ flows[-1])
-            np.fill_diagonal(flow, np.where(abs(slight) < 0.5, 1 + slight, flow.diagonal()))
+            np.fill_diagonal(flow, np.where(abs(diag_m1) < 0.5, 1 + diag_m1, flow.diagonal()))
         return h, flows
 
-    def _change(self, G: Array, t: float) -> Array:
+    def _expm1_times(self, G: Array, t: float) -> Array:
         """(exp(A t) - I) G, for a short time."""
         X = np.zeros_like(G)
         for k in range(TAYLOR_DEGREE, 0, -1):
@@ -117,9 +117,11 @@ class FactoredSeries:
         def step(G: Array) -> Array:
             self._spend(len(self._nodes) * (2 * TAYLOR_DEGREE * len(G) * G.size + _OVERHEAD))
             rule = zip(h * self._nodes, h * self._weights, strict=True)
-            L = self._thinned(np.hstack([math.sqrt(w) * (G + self._change(G, t)) for t, w in rule]))
+            L = self._compressed(
+                np.hstack([math.sqrt(w) * (G + self._expm1_times(G, t)) for t, w in rule])
+            )
             for flow in flows[:-1]:
-                L = self._thinned(np.hstack([L, flow @ L]))
+                L = self._compressed(np.hstack([L, flow @ L]))
             return L if delay is None else delay @ L
 
         return step
@@ -134,7 +136,7 @@ class FactoredSeries:
                 self._spend(len(points) * 8 * len(G) ** 2 * (len(G) / 3 + G.shape[1]))
                 Z = np.linalg.solve(1j * points[:, None, None] * eye - self._model.A, G)
                 Z *= np.sqrt(weights / np.pi)[:, None, None]
-                L = self._thinned(np.hstack([L, *Z.real, *Z.imag]))
+                L = self._compressed(np.hstack([L, *Z.real, *Z.imag]))
             return L
 
         return step
@@ -156,6 +158,6 @@ class FactoredSeries:
                 yield first + width * self._nodes, width * self._weights
 
 
-def _lengths(L: Array) -> Array:
+def _row_norms(L: Array) -> Array:
     """The norms of the rows, safe from the underflow of squares."""
     return np.hypot.reduce(L, axis=1, initial=0)

@@ -1,4 +1,4 @@
-"""The Gramians of a plant that is small enough to treat densely. The methods see nothing else."""
+"""The Gramians of a dense or compressed plant: all that the reduction methods use of it."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ from .schur import SchurForm
 from .series import Equation
 from .spec import NormSpec
 
-#: An input scale that is chosen or suggested aims at this radius, so a rough one is enough.
+#: The radius that an automatic input scale aims at. Its estimate may be off by nearly 2.
 SAFE_RADIUS = 0.5
 #: A Hankel value is resolved if it is this many times what rounding the Gramians' entries would
 #: do to it. On a late window, those of a nonnormal plant are some hundred times less accurate.
 _RESOLVED = 3000
-#: A late window's truncation can change twofold while its last Hankel value moves by 1%.
+#: Two compressions must agree to this on a Hankel value: on a late window, a change of 1% in the
+#: last one kept can change the truncation twofold.
 _CONFIRMED = 1e-3
 
 
@@ -71,7 +72,7 @@ class Gramians:
         return Equation(self.form, other, self.spec.interval, self.spec.terms)
 
     def measured_from(self, worse: Gramians) -> Gramians:
-        """These Gramians, with their distance from a worse compression as the gap."""
+        """These Gramians, with `gap` set to their H2 distance from a coarser compression."""
         if worse is self:
             return self
         inner_product = self.against(worse.form).inner_product
@@ -115,23 +116,23 @@ class Gramians:
 
     @cached_property
     def noise(self) -> float:
-        """The rounding error to expect in the squared norm, from the size of what cancels in it."""
+        """The expected rounding error of the squared norm: 4 eps trace(|C| |P| |C|')."""
         size = abs(self.form.C)
         return 4 * EPS * float(np.vdot(size @ abs(self.P), size))
 
     @cached_property
     def rounding(self) -> Rounding:
-        """The further errors in the squared norm, which the dual equation shows."""
+        """Further errors of the squared norm, estimated with the dual equation."""
         return rounding_of(self.equation, self.noise)
 
     @property
     def is_lost(self) -> bool:
-        """Whether rounding may have eaten the norm, and with it all else that the output sees."""
+        """Whether the norm may be lost to cancellation, and with it all results that use C."""
         return not self.rounding.worst < LOST * self.squared_norm
 
     @cached_property
     def hsv_floor(self) -> float:
-        """The Hankel values at or below this are rounding, and so are their balanced states."""
+        """The level at or below which Hankel values and their states are rounding noise."""
         hsv, V, W = self.balancing
         if self.is_lost or not V.size:
             return float(hsv[0])
@@ -154,7 +155,7 @@ class Gramians:
 
     @cached_property
     def tail_errors(self) -> Array:
-        """A guide to the error at the orders 1, 2, ...: the discarded states' share of the norm."""
+        """Error estimates for the orders r = 1, 2, ...: sqrt(Σ_{i>r} σ_i ‖C v_i‖²)."""
         hsv, V, _ = self.balancing
         shares = hsv[: V.shape[1]] * ((self.form.C @ V) ** 2).sum(0)
         return np.sqrt(np.append(np.cumsum(shares[::-1])[-2::-1], 0))
@@ -166,7 +167,7 @@ class Gramians:
 
     @property
     def resolution(self) -> float:
-        """The smallest relative gap that rounding lets one measure."""
+        """The smallest relative gap that can be told from rounding errors."""
         return 3 * math.sqrt(self.noise) / self.norm if self.norm else 1.0
 
     def resolves(self, relative_error: float) -> bool:

@@ -1,7 +1,7 @@
-"""How the terms of one system's series grow: whether it converges, and its spectral radius.
+"""The convergence test and the spectral radius of one system's Volterra series.
 
-The map from a term to the next keeps matrices positive semidefinite. So the terms that start
-from the identity bound those from any other start, in every direction at once.
+The map X_i -> X_{i+1} preserves positive semidefiniteness. So the terms from X_0 = I bound those
+from any X_0 with ‖X_0‖ ≤ 1, and one with a norm below 1 proves convergence.
 """
 
 import math
@@ -14,50 +14,50 @@ from .._linalg.matrices import frobenius
 from .._runtime.lazy import cached_property
 from ..errors import ConvergenceError
 
-#: A radius this close to 1 leaves too few digits to tell.
+#: A radius above this counts as divergent, since it is only computed to `_EXACT`.
 RADIUS_LIMIT = 1 - 1e-10
-#: The relative residual at which a radius is exact for all purposes.
+#: The smallest relative Ritz residual that is asked for; further digits would be of no use.
 _EXACT = 1e-10
-#: Below this relative residual, the residual alone tells how good a radius is.
-_LOCKED = 1e-6
-#: After this many terms from the identity, the radius decides sooner than more of them would.
+#: Below this relative residual the Ritz value no longer drifts, and the residual is its error.
+_CONVERGED = 1e-6
+#: The terms from I tried for a contraction; beyond that, computing the radius is cheaper.
 _MOST_TERMS = 10
 #: A term from the identity with a norm below this proves convergence, in spite of rounding.
 _CONTRACTION = 0.99
-#: The terms taken before Arnoldi's iteration: they end a short chain, and damp the fast states.
+#: Power steps before Arnoldi's iteration: they expose a nilpotent map, and damp the fast modes.
 _HEAD_START = 4
-#: The products times the cubed order that go to digits which no decision needs: under a second.
+#: Up to this value of (products × n³), under a second, the iteration continues to its target.
 _SPARE_WORK = 3e8
-#: A radius that has not settled after this many products will not.
+#: The limit on applications of the map. A radius unconverged by then is returned with its error.
 _MOST_PRODUCTS = 120
-#: A restart loses much, so it comes only when the Krylov vectors take 1.6 GB, and after 10.
+#: Restarts slow convergence, so they wait until the Krylov basis has 1.6 GB, and 10 vectors.
 KRYLOV_ENTRIES, _LEAST_VECTORS = 2e8, 10
 
 
-class Effort(NamedTuple):
-    """The relative uncertainty to aim at, and that which is accepted after some products."""
+class StoppingRule(NamedTuple):
+    """The target relative error, and the larger one accepted after `products` iterations."""
 
-    aim: float
+    target: float
     products: int
     accepted: float
 
 
 #: For a message or a scale. A nonnormal map often has not shown its radius in fewer products.
-ROUGH = Effort(_LOCKED, 12, 0.1)
+ROUGH = StoppingRule(_CONVERGED, 12, 0.1)
 #: For the caller. What is accepted gives two or three digits where the eigenvalues are clustered.
-FINE = Effort(_EXACT, 30, 3e-3)
+FINE = StoppingRule(_EXACT, 30, 3e-3)
 
 
 class Radius(NamedTuple):
     """An estimate of the spectral radius, and its relative uncertainty."""
 
     value: float
-    doubt: float = 0.0
+    error: float = 0.0
 
     @property
     def is_decisive(self) -> bool:
         """Whether it tells on which side of 1 the radius lies."""
-        return self.doubt <= max(distance_from_one(self.value) / 10, _EXACT)
+        return self.error <= max(distance_from_one(self.value) / 10, _EXACT)
 
 
 def distance_from_one(radius: float) -> float:
@@ -66,7 +66,7 @@ def distance_from_one(radius: float) -> float:
 
 
 class Growth:
-    """The series from the identity, for the map `advance` from a term to the next."""
+    """The series X_0 = I, X_{i+1} = advance(X_i), computed as far as needed."""
 
     def __init__(self, advance: Map, order: int, terms: int | None) -> None:
         self._advance, self._terms = advance, terms
@@ -99,7 +99,7 @@ class Growth:
 
     @cached_property
     def amplification(self) -> float:
-        """About the most by which the rest of a convergent or cut series multiplies an error."""
+        """Estimate Σ ‖X_i‖, the factor by which the series can amplify an error in a term."""
         if self._contracts:
             last = next(k for k, size in enumerate(self._sizes) if size < _CONTRACTION)
             return sum(self._sizes[:last]) / (1 - self._sizes[last])
@@ -109,10 +109,10 @@ class Growth:
 
     @cached_property
     def rough_radius(self) -> Radius:
-        """A decisive radius, with more digits only where they are cheap."""
+        """The radius, accurately enough to compare with 1, and better if that is cheap."""
         return self.radius(ROUGH)
 
-    def radius(self, effort: Effort) -> Radius:
+    def radius(self, rule: StoppingRule) -> Radius:
         """The radius; infinite if a term overflows."""
         while len(self._sizes) <= _HEAD_START and 0 < self._sizes[-1] < math.inf:
             self._step()
@@ -120,8 +120,8 @@ class Growth:
             return Radius(0.0 if self._sizes[-1] == 0 else math.inf)
         shape, unit = self._latest.shape, self._sizes[-1] / self._sizes[-2]
         x = self._latest.ravel() / self._sizes[-1]
-        trail: list[float] = []
-        patience = max(effort.products, int(_SPARE_WORK / shape[0] ** 3))
+        history: list[float] = []
+        patience = max(rule.products, int(_SPARE_WORK / shape[0] ** 3))
         width = int(np.clip(KRYLOV_ENTRIES / len(x), _LEAST_VECTORS, _MOST_PRODUCTS))
         while True:
             for space in arnoldi(
@@ -132,12 +132,16 @@ class Growth:
                 values, residuals, vectors = space.ritz()
                 # The radius is itself an eigenvalue (Perron-Frobenius), so the rightmost one.
                 k = np.argmax(values.real)
-                trail.append(size := float(abs(values[k])))
-                doubt = float(residuals[k])
-                if doubt > _LOCKED * size:  # for a nonnormal map, the value may still be drifting
-                    doubt = max(doubt, float(np.ptp(trail[2 * len(trail) // 3 - 1 :])))
-                radius = Radius(unit * size, doubt / (size or _EXACT))
-                needed = effort.aim if len(trail) < patience else effort.accepted
-                if (radius.is_decisive and radius.doubt <= needed) or len(trail) == _MOST_PRODUCTS:
+                history.append(size := float(abs(values[k])))
+                error = float(residuals[k])
+                if (
+                    error > _CONVERGED * size
+                ):  # for a nonnormal map, the value may still be drifting
+                    error = max(error, float(np.ptp(history[2 * len(history) // 3 - 1 :])))
+                radius = Radius(unit * size, error / (size or _EXACT))
+                needed = rule.target if len(history) < patience else rule.accepted
+                if (radius.is_decisive and radius.error <= needed) or len(
+                    history
+                ) == _MOST_PRODUCTS:
                     return radius
             x = vectors[:, k].real @ space.basis

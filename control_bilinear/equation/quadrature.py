@@ -1,4 +1,4 @@
-"""A rough rule for integrals of resolvents over an interval. It steers; it never gives a result."""
+"""A coarse quadrature rule for integrals of resolvents. It guides choices, and gives no result."""
 
 import math
 
@@ -9,14 +9,14 @@ from ..intervals import Interval, TimeWindow, bands_of
 
 #: The rule reaches this factor beyond the poles, where the resolvent is flat or has died away.
 _BEYOND = 10
-#: It spans no larger ratio of frequencies than this, even for a pole on the line.
+#: The limit on the ratio of frequencies, which a pole on the contour would make infinite.
 _WIDEST = 1e18
-#: The evenly spaced edges, which a narrow band needs as no logarithmic step may fall in it.
+#: Evenly spaced cell edges, added because a narrow band may contain no logarithmic one.
 _EVEN_EDGES = 12
 
 
 def damping_of(interval: Interval, abscissa: float) -> float:
-    """The real part of the line that stands in for an interval: a window becomes a decay."""
+    """Re s of the integration contour. A window [0, T] is replaced by a weight exp(-t/T)."""
     if isinstance(interval, TimeWindow) and math.isfinite(interval.stop):
         return 1 / interval.stop + max(0, abscissa)
     return 0.0

@@ -100,7 +100,7 @@ class Realization:
 
     @classmethod
     def of(cls, dynamics: Dynamics, fold: bool = True) -> Realization:
-        """The dense matrices, with E⁻¹ multiplied in unless the caller deals with E."""
+        """The dense matrices. With `fold`, A, N_k and B are multiplied by E⁻¹."""
         solve, n = (dynamics.mass if fold else Mass(None)).solve, len(dynamics.B)
         N = Couplings.of(dynamics.N, n)
         N = Couplings(np.array([solve(Nk) for Nk in N.outer]).reshape(N.outer.shape), N.inner)

@@ -16,7 +16,7 @@ from ..intervals import FrequencyBand
 from .bands import band_function
 from .realization import Couplings, Realization
 
-#: Taylor series are summed to this degree, for matrices scaled to a norm of `TAYLOR_NORM`.
+#: The Taylor series of exp stops at this degree, for norms up to 1/8: the rest is below 1e-21.
 TAYLOR_DEGREE = 12
 TAYLOR_NORM = 0.125
 
@@ -86,18 +86,18 @@ class Triangular:
             ("flow", t), lambda: (np.exp if self.is_diagonal else la.expm)(self.entries * t)
         )
 
-    def growth(self, t: float) -> Array:
+    def expm1(self, t: float) -> Array:
         """exp(T t) - I, without the cancellation that slow poles would cause."""
-        return self._once(("growth", t), lambda: self._growths(t, keep=False)[-1])
+        return self._once(("expm1", t), lambda: self._expm1s(t, keep=False)[-1])
 
     def ladder(self, t: float, steps: int) -> list[Array]:
         """exp(T t / 2^j) for j = steps, ..., 1."""
         one = 1 if self.is_diagonal else np.eye(len(self))
-        own = self._once(("ladder", t), lambda: [D + one for D in self._growths(t, keep=True)])
-        finer = [self.growth(t / 2**j) + one for j in range(steps, len(own) - 1, -1)]
+        own = self._once(("ladder", t), lambda: [D + one for D in self._expm1s(t, keep=True)])
+        finer = [self.expm1(t / 2**j) + one for j in range(steps, len(own) - 1, -1)]
         return finer + own[:-1]
 
-    def _growths(self, t: float, keep: bool) -> list[Array]:
+    def _expm1s(self, t: float, keep: bool) -> list[Array]:
         steps = self.halvings(t)
         if self.is_diagonal:
             return [np.expm1(self.entries * (t / 2**j)) for j in range(steps * keep, -1, -1)]
@@ -105,11 +105,11 @@ class Triangular:
         D = small / TAYLOR_DEGREE
         for k in range(TAYLOR_DEGREE - 1, 0, -1):
             D = (small + small @ D) / k
-        growths = [D]
+        doubled = [D]
         for _ in range(steps):
             D = 2 * D + D @ D
-            growths = [*growths, D] if keep else [D]
-        return growths
+            doubled = [*doubled, D] if keep else [D]
+        return doubled
 
     def band(self, bands: tuple[FrequencyBand, ...]) -> Array:
         """F(T), the integral of the resolvent over the bands and their mirror images, over 2π."""
@@ -118,7 +118,7 @@ class Triangular:
 
 @dataclass(frozen=True)
 class SchurForm:
-    """A model whose A is in real Schur form; x = V z and z = W' x lead back to its source."""
+    """A model with A in real Schur form. Its state z gives the original one as x = V z."""
 
     A: Triangular
     N: Couplings

@@ -1,4 +1,4 @@
-"""The one equation: A1 X + X A2' + w(B1 B2' + sum_k N1_k X N2_k') = 0."""
+"""The generalized Sylvester equation A1 X + X A2' + w(B1 B2' + Σ_k N1_k X N2_k') = 0."""
 
 import functools
 import math
@@ -19,22 +19,22 @@ from .realization import Couplings
 from .schur import SchurForm
 from .steps import LinearStep, Pairing, make_step
 
-#: Up to this many unknowns, the equation is solved as one linear system.
-_TINY = 100
+#: Up to this many unknowns, the Kronecker form is small enough to solve by one LU factorization.
+_DIRECT_SIZE = 100
 #: A series that would need more terms than this is handed to GMRES.
-_PATIENCE = 20
-#: A tail is added in closed form up to this ratio; nearer to 1 it would magnify the rounding.
-_STEEPEST_TAIL = 0.9
+_MOST_TERMS = 20
+#: The largest ratio q of a geometric tail; its sum amplifies rounding errors by 1 / (1 - q).
+_MOST_TAIL_RATIO = 0.9
 #: GMRES restarts after 10 to 60 vectors, as the memory allows, and at most 20 times.
 _RESTART, _MOST_RESTARTS = (10, 60), 20
-#: A restart that leaves more than this share of the residual has reached the rounding.
+#: GMRES has stagnated at the rounding level if a cycle leaves this fraction of the residual.
 _STALLED = 0.7
-#: A relative residual above this is no rounding, but a failure.
+#: A final relative residual above this is too large for rounding errors, and raises.
 _WORST_RESIDUAL = 1e-10
-#: A sum from the identity that is larger than this has too few digits to prove convergence.
+#: If Σ X_i from X_0 = I exceeds this, its least eigenvalue is too inaccurate for `converges`.
 _TRUSTED_SUM = 1e6
-#: The steps of the power iteration for `dominant`, and the share of each iterate that the next
-#: one keeps, without which the terms of a cyclic N would take turns.
+#: The power iteration steps of `dominant`, and the weight of the previous iterate: a shift, without
+#: which the iteration would oscillate for a cyclic N.
 _POWER_STEPS, _AVERAGING = 12, 0.3
 
 
@@ -53,8 +53,8 @@ class Equation:
     Nothing here checks that the series converges, as the projection iteration wants the solution
     even where it does not: ask `converges`. Overflow shows as NaN or infinity in the result.
 
-    A solution leaves a residual, measured and not foreseen, that is rounding beside its norm.
-    Whether that is enough for what the output sees is for `rounding.py` to tell.
+    The iteration stops when the computed residual is at the rounding level of ‖X‖. `rounding.py`
+    estimates the resulting error in the H2 norm.
     """
 
     def __init__(
@@ -92,9 +92,9 @@ class Equation:
     def _series(self, source: Array, adjoint: bool) -> Iterator[tuple[Array, Array, Array]]:
         """Each term's source, the term and the sum so far, until the rest is negligible."""
         total = np.zeros(self.step.shape)
-        # A short cut is taken in full, as a tiny term may still feed what the output sees.
-        negligible = 0 if self.terms and self.terms <= _PATIENCE else EPS / 4
-        for _ in range(self.terms or _PATIENCE):
+        # Sum a short truncated series in full, as a tiny term may still dominate the output.
+        negligible = 0 if self.terms and self.terms <= _MOST_TERMS else EPS / 4
+        for _ in range(self.terms or _MOST_TERMS):
             term = self.step.apply(source, adjoint)
             total = total + term
             yield source, term, total
@@ -104,7 +104,7 @@ class Equation:
 
     def solve(self, source: Array, adjoint: bool = False) -> Array:
         """The solution with `source` in place of B1 B2', or that of the dual equation."""
-        if self.terms is None and self._size <= _TINY:
+        if self.terms is None and self._size <= _DIRECT_SIZE:
             X = self._solve_directly(source, adjoint)
         elif self.terms is None:
             X = self._sum(source, adjoint)
@@ -122,12 +122,12 @@ class Equation:
             if count > 1 and goal < size < math.inf:
                 scale = frobenius(before)
                 ratio = float(np.vdot(term / scale, before)) / scale
-                ratio = min(max(ratio, -_STEEPEST_TAIL), _STEEPEST_TAIL)
+                ratio = min(max(ratio, -_MOST_TAIL_RATIO), _MOST_TAIL_RATIO)
                 # The residual of the sum that takes the terms from `before` on as geometric.
                 rest = frobenius(term - ratio * before) / (1 - ratio)
                 if rest <= goal:
                     return X + ratio / (1 - ratio) * term
-                if count > 3 and rest * min(rest / previous, 1) ** (_PATIENCE - count) > goal:
+                if count > 3 and rest * min(rest / previous, 1) ** (_MOST_TERMS - count) > goal:
                     return X - term + self._solve_iteratively(term, frobenius(X), adjoint)
                 previous = rest
             before = term
@@ -144,17 +144,17 @@ class Equation:
     def _factors(self) -> tuple[Array, Array]:
         return la.lapack.dgetrf(np.eye(self._size) - self._step_matrix)[:2]
 
-    def _resolve(self, M: Array, adjoint: bool) -> Array:
+    def _lu_solve(self, M: Array, adjoint: bool) -> Array:
         lu, pivots = self._factors
         return la.lapack.dgetrs(lu, pivots.copy(), M.ravel(), trans=adjoint)[0].reshape(M.shape)
 
     def _solve_directly(self, source: Array, adjoint: bool) -> Array:
         if adjoint:
-            return self._resolve(self.step.apply(source, adjoint), adjoint)
-        return self.step.apply(self._resolve(source, adjoint))
+            return self._lu_solve(self.step.apply(source, adjoint), adjoint)
+        return self.step.apply(self._lu_solve(source, adjoint))
 
     def _solve_iteratively(self, term: Array, scale: float, adjoint: bool) -> Array:
-        """The sum of the series from `term` on, by GMRES, to working precision beside `scale`."""
+        """Sum the series from `term` on by GMRES, to an absolute error near eps × `scale`."""
 
         def apply(vector: Array) -> Array:
             return self._next_term(vector.reshape(term.shape), adjoint).ravel() - vector
@@ -185,22 +185,22 @@ class Equation:
 
     @property
     def amplification(self) -> float:
-        """About the most by which the rest of one system's series multiplies an error."""
-        if self.terms is None and self._size <= _TINY:
+        """Estimate the factor by which one system's series can amplify an error in a term."""
+        if self.terms is None and self._size <= _DIRECT_SIZE:
             return float(abs(self._sum_from_identity).sum(0).max())
         return self.growth.amplification
 
     @cached_property
     def _sum_from_identity(self) -> Array:
-        return self._resolve(np.eye(len(self.first.A)), adjoint=False)
+        return self._lu_solve(np.eye(len(self.first.A)), adjoint=False)
 
     def converges(self) -> bool:
-        """Whether the series of one system is cut, or has a spectral radius below 1."""
+        """Whether the series of one system is truncated, or has a spectral radius below 1."""
         if self.terms is not None:
             return True
-        if self._size > _TINY:
+        if self._size > _DIRECT_SIZE:
             return self.growth.converges()
-        # It converges if and only if its sum from the identity is the identity or more.
+        # It converges if and only if the sum X of the sources, from the source I, has X ≥ I.
         X = self._sum_from_identity
         if abs(X).max() < _TRUSTED_SUM:
             return bool(np.linalg.eigvalsh(X)[0] > 0.5)
@@ -210,14 +210,14 @@ class Equation:
         """The spectral radius of one system's series; infinite if a term overflows."""
         if not len(self.first.N):
             return Radius(0.0)
-        if self._size <= _TINY:
+        if self._size <= _DIRECT_SIZE:
             M = self._step_matrix
             return Radius(float(abs(la.eigvals(M)).max()) if np.isfinite(M).all() else math.inf)
         return self.growth.rough_radius if rough else self.growth.radius(FINE)
 
     @property
     def radius(self) -> float:
-        """That radius, closely enough for a message or a scale, and to tell it from 1."""
+        """The spectral radius, accurately enough to choose a scale and to compare with 1."""
         return self.find_radius(rough=True).value
 
     def dominant(self, adjoint: bool) -> Array:
@@ -238,7 +238,7 @@ class Equation:
             pairings = [Pairing(G + self.couple(self.X), self.X, H + self.couple(self.Y, True))]
             links = [(self.X, self.Y)]
         else:
-            # Term i from the input meets as many terms from the output as the cut leaves.
+            # With K terms, term i (from 0) pairs with the first K - i terms of the dual series.
             sources, _, sums = zip(*self._series(H, adjoint=True), strict=True)
             sources = tuple(np.cumsum(sources, axis=0))
             pairings, links = [], []

@@ -1,4 +1,4 @@
-"""What defines a norm: the interval, the cut of the series and the scale of the inputs."""
+"""What defines a norm: the interval, the number of Volterra terms and the input scale."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .._linalg.matrices import Array
 from ..intervals import Interval, check_interval
 from ..system.dynamics import Dynamics
 
-#: A longer cut is the full series in all but its cost, and most likely a slip.
+#: More terms than this equal the full series at a far higher cost, and are likely a mistake.
 _MOST_TERMS = 10_000
 
 

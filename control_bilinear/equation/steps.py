@@ -56,9 +56,9 @@ class LinearStep(ABC):
         raise NotImplementedError("a reduced model is never held as a diagonal")
 
     def weight_sensitivity(self, G: Array, H: Array) -> float:
-        """For one system, the change of trace(H' X) per relative error in the weight's function.
+        """For one system, the change of trace(H' X) per relative error in F(A) or exp(A t).
 
-        It is 0 where no solve follows the weight to magnify that error.
+        It is 0 if no Sylvester solve follows the weight w to amplify that error.
         """
         return 0.0
 
@@ -125,7 +125,7 @@ class _Sylvester(LinearStep):
             half = left(F1, M)
             return half + (half.T if self.first is self.second and M.ndim == 2 else right(M, F2))
         if math.isfinite(self.span):
-            D1, D2 = _oriented(self.first.growth(self.span), self.second.growth(self.span), adjoint)
+            D1, D2 = _oriented(self.first.expm1(self.span), self.second.expm1(self.span), adjoint)
             change = left(D1, M)
             M = -(change + right(M + change, D2))
         return self._delay(M, adjoint)
@@ -133,7 +133,7 @@ class _Sylvester(LinearStep):
     def weight_sensitivity(self, G: Array, H: Array) -> float:
         if not self.bands and math.isinf(self.span):
             return 0.0
-        F = self.first.band(self.bands) if self.bands else self.first.growth(self.span)
+        F = self.first.band(self.bands) if self.bands else self.first.expm1(self.span)
         Z = self._delay(self.solve(H, adjoint=True), adjoint=True)
         return 2 * float(abs(F).max()) * frobenius(Z @ G)
 
@@ -221,7 +221,7 @@ def make_step(first: Triangular, second: Triangular, interval: Interval) -> Line
         return step
     limit = step.span * (_SMALL_LOSS if math.prod(step.shape) <= _LARGE else _LARGE_LOSS)
     if abs(first.poles[:, None] + second.poles).min() * limit > 1:
-        probe = step.solve(np.eye(*step.shape))  # finds what the poles of a nonnormal A hide
+        probe = step.solve(np.eye(*step.shape))  # a nonnormal A has a larger inverse than that
         if abs(probe).max() < 4 * limit:
             return step
     return _Doubling(first, second, interval)

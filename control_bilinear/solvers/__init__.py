@@ -1,4 +1,4 @@
-"""The one generalized equation, solved on the whole plant or on a compression of it."""
+"""Solvers of the generalized Lyapunov equation, for the whole plant or a compression of it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,11 +17,11 @@ from .base import Solver
 from .dense import DenseSolver, dense_bytes
 from .sparse.solver import SparseSolver
 
-#: 'auto' compresses a model that has more states than this and at most this density.
+#: 'auto' compresses above this order, where O(n³) work gets slow, and up to this density.
 _SPARSE_STATES, _SPARSE_DENSITY = 500, 0.05
 #: Up to this many states, the first basis of a compression would be the whole space.
 _TOO_SMALL = 60
-#: The largest size whose square, times what the dynamics add, is still a float.
+#: The limit on ‖B‖, ‖C‖ and their product: its square leaves a factor of 1e28 before overflow.
 _RANGE = 1e140
 
 
@@ -63,7 +63,7 @@ def prepare(
 
 
 def _require_range(dynamics: Dynamics, spec: NormSpec) -> None:
-    """The Gramians hold squares, and one that underflows would give a silent 0."""
+    """Refuse sizes of B and C whose squares overflow, or underflow to a silent 0."""
     into = float(abs(dynamics.B * spec.factors(dynamics)[1]).max())
     out = 1.0 if dynamics.C is None else float(abs(dynamics.C).max())
     if into and out and not all(1 / _RANGE < size < _RANGE for size in (into, out, into * out)):

@@ -1,4 +1,4 @@
-"""The input scale that is chosen for a caller who gave none, where the series diverges."""
+"""The automatic choice of an input scale, if none is given and the series diverges."""
 
 from dataclasses import replace
 

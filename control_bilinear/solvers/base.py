@@ -1,4 +1,4 @@
-"""What a prepared solver offers, dense or sparse."""
+"""The interface of the dense and the sparse solver."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from .criteria import Criterion
 
 
 class Lift(Protocol):
-    """From a solution's coordinates to the plant's: states x, or for `adjoint` the w of w' E x."""
+    """Map a solution's coordinates to the plant's: V Z, or for `adjoint` W Z with W' E V = I."""
 
     def __call__(self, Z: Array, adjoint: bool = False) -> Array: ...
 
 
 class Solution(NamedTuple):
-    """The Gramians of the plant or of a compression, whether that has settled, and the way back."""
+    """The Gramians of the plant or its compression, a convergence flag, and their `Lift`."""
 
     plant: Gramians
     settled: bool

@@ -1,7 +1,7 @@
-"""When a compression has settled.
+"""Convergence tests for a sequence of compressions (projections of the plant on a growing basis).
 
-There is one rule. Each quantity that the caller wants is compared between the latest compression
-and a clearly worse one, and must have moved by less than its tolerance.
+A quantity has settled if it differs by less than its tolerance between the latest compression and
+an earlier one with a clearly larger state error, which is called `worse`.
 """
 
 from __future__ import annotations
@@ -16,12 +16,12 @@ from ..equation.schur import SchurForm
 
 T = TypeVar("T")
 
-#: A compression is clearly worse if its error in the states is this many times as large. One with
-#: an error above 1 tells nothing: the next may differ from it by a single useless vector.
+#: The least ratio of the two state errors: similar compressions agree without having converged.
+#: `worse` must also have an error below 1, or one useless vector may be all that separates them.
 _CLEARLY_WORSE = 3
-#: No result counts while the error in the states is above this: two poor ones may agree.
+#: No result is accepted at a relative state error above this: two poor ones may agree by chance.
 _ROUGH = 0.03
-#: The rounds that are spent on what is desired, once all that is required has been met.
+#: The limit on further rounds for the `desired` measure, which may never be met.
 _EXTRA_ROUNDS = 3
 #: The relative tolerances, each a little below the accuracy that the function's docstring gives.
 _GRAMIAN_TOL, _HANKEL_TOL, _NORM_TOL, _GRADIENT_TOL = 1e-7, 5e-6, 5e-7, 1e-6
@@ -31,10 +31,10 @@ _DIFFERENCE_TOL = 1e-3
 _GAP_SHARE = 0.01
 #: Two norms can agree by chance, so this share of the gap counts as a change too.
 _CHANCE = 0.005
-#: The tolerance for a radius; the size of basis beyond which that is too dear, as many eigenvalues
-#: lie close together; and the tolerance from there on. A scale has a factor of 2 to spare.
+#: (tolerance, basis size, looser tolerance beyond that size), as clustered eigenvalues converge
+#: slowly. A rough radius only chooses a scale, which has a factor of 2 to spare.
 _FINE_RADIUS, _ROUGH_RADIUS = (1e-5, 400, 0.01), (1e-3, 100, 0.25)
-#: Compressions tell no radius from 1 that is closer to it than this.
+#: An absolute tolerance for the radius, so that the test can be met at a radius of 0 or 1.
 _NEAREST_RADIUS = 1e-6
 
 
@@ -62,12 +62,12 @@ class Criterion(Generic[T]):
 
 
 class Verdict(NamedTuple, Generic[T]):
-    """The last result that could be judged, if any, and its worst measure."""
+    """The last result that could be tested, if any, and its least satisfied measure."""
 
     result: T | None
     accuracy: Accuracy
-    #: The worse result, if what is desired still differs between the two.
-    dissent: T | None = None
+    #: The result that it was compared with, if the `desired` measure was not met.
+    disagreeing: T | None = None
 
     @property
     def settled(self) -> bool:
@@ -86,21 +86,21 @@ def settle(
     result what the worse one tells about it.
     """
     verdict: Verdict[T] = Verdict(None, Accuracy(math.inf, 0))
-    trail: list[tuple[T, float]] = []
+    kept: list[tuple[T, float]] = []
     spare = _EXTRA_ROUNDS
     for result, error in rounds:
-        earlier = [k for k, (_, before) in enumerate(trail) if _CLEARLY_WORSE * error <= before < 1]
-        trail = [*trail[max(earlier, default=0) :], (result, error)]
+        earlier = [k for k, (_, before) in enumerate(kept) if _CLEARLY_WORSE * error <= before < 1]
+        kept = [*kept[max(earlier, default=0) :], (result, error)]
         if error and not (earlier and error < _ROUGH):
             continue
-        worse = trail[0][0] if error else result
+        worse = kept[0][0] if error else result
         result = compared(result, worse)
         measures = (measure(result, worse) for measure in criterion.required)
         verdict = Verdict(result, max(measures, key=lambda m: m.excess, default=Accuracy(0, 0)))
         if verdict.settled:
             if not (criterion.desired and criterion.desired(result, worse).excess > 1):
                 break
-            verdict = verdict._replace(dissent=worse)
+            verdict = verdict._replace(disagreeing=worse)
             if not spare:
                 break
             spare -= 1
@@ -108,7 +108,7 @@ def settle(
 
 
 def gramian_settles(plant: Gramians, worse: Gramians) -> Accuracy:
-    """The controllability Gramian. The worse basis is the first part of the latest one."""
+    """The relative change of P. The earlier basis is the leading part of the latest one."""
     moved = 0.0
     if worse is not plant:
         embedding = plant.form.W[: len(worse.form.V)].T @ worse.form.V
@@ -117,14 +117,14 @@ def gramian_settles(plant: Gramians, worse: Gramians) -> Accuracy:
 
 
 def hankel_settles(plant: Gramians, worse: Gramians) -> Accuracy:
-    """The Hankel values, beside the largest."""
+    """The largest change of a Hankel value, relative to the first."""
     new, old = plant.balancing.hsv, worse.balancing.hsv
     moved = float(abs(new[: len(old)] - old[: len(new)]).max())
     return Accuracy(moved / new[0] if new[0] else math.inf if moved else 0.0, _HANKEL_TOL)
 
 
 def norm_settles(size: Callable[[Gramians], float]) -> Callable[[Gramians, Gramians], Accuracy]:
-    """A norm that `size` computes: the plant's, or that of its difference from a small model."""
+    """The change of the norm that `size` computes: ‖S‖, or ‖S - R‖ for a reduced model R."""
 
     def measure(plant: Gramians, worse: Gramians) -> Accuracy:
         value = size(plant)
@@ -142,7 +142,7 @@ def norm_settles(size: Callable[[Gramians], float]) -> Callable[[Gramians, Grami
 
 
 def gradient_settles(form: SchurForm) -> Callable[[Gramians, Gramians], Accuracy]:
-    """Each block of the plant's part in the gradient of the error of a small model."""
+    """The largest relative change of a block of the gradient of <S, R> in the model R."""
 
     def measure(plant: Gramians, worse: Gramians) -> Accuracy:
         new, old = (compressed.against(form).gradient() for compressed in (plant, worse))
@@ -154,18 +154,18 @@ def gradient_settles(form: SchurForm) -> Callable[[Gramians, Gramians], Accuracy
     return measure
 
 
-class Sighting(NamedTuple):
+class RadiusEstimate(NamedTuple):
     """The radius of a compression's series, and the size of its basis."""
 
     radius: float
     vectors: int
 
 
-def radius_settles(rough: bool) -> Callable[[Sighting, Sighting], Accuracy]:
-    """The radius. If `rough`, it only has to choose a scale, and to be told from 1."""
+def radius_settles(rough: bool) -> Callable[[RadiusEstimate, RadiusEstimate], Accuracy]:
+    """The relative change of the radius; if `rough`, enough for a scale and to compare with 1."""
     tolerance, affordable, fallback = _ROUGH_RADIUS if rough else _FINE_RADIUS
 
-    def measure(latest: Sighting, worse: Sighting) -> Accuracy:
+    def measure(latest: RadiusEstimate, worse: RadiusEstimate) -> Accuracy:
         radius, needed = latest.radius, tolerance if latest.vectors <= affordable else fallback
         if rough:
             needed = min(needed, distance_from_one(radius) / 3 + _NEAREST_RADIUS)

@@ -21,11 +21,11 @@ from ..intervals import TimeWindow
 from ..system.dynamics import Dynamics
 from .base import Solution, Solver
 from .criteria import Criterion
-from .scaling import OFF_ROUND, Resolvent, StateScaling, typical_squares
+from .scaling import OFF_ROUND, Resolvent, StateScaling, gramian_diagonals
 
-#: From this order on, a second Schur form would cost seconds, and a warning has to do.
+#: From this order on, a lost norm gives a warning, as a second Schur form would take seconds.
 _RESCALED_ORDER = 300
-#: The frequencies at which typical states are sampled, as shares of the norm of A.
+#: The shifts for `gramian_diagonals`, relative to ‖A‖: three decades apart, for stiff plants.
 _FREQUENCIES = np.logspace(-9, 0, 4)
 #: States are scaled only to gain this factor in rounding, as scaling spoils any symmetry.
 _WORTHWHILE = 4
@@ -43,7 +43,7 @@ class DenseSolver(Solver):
 
     def __init__(self, dynamics: Dynamics, spec: NormSpec) -> None:
         self.dynamics = dynamics
-        # Parts that A does not join may have units of their own, which need the scaling below.
+        # Decoupled blocks of A may be in different units, which needs `_general_form`.
         joined = connected_components(links([dynamics.A]), directed=False)[0] == 1
         modal = _modal_form(dynamics) if joined else None
         self.form, self._is_modal = modal or self._general_form(spec), modal is not None
@@ -62,13 +62,13 @@ class DenseSolver(Solver):
     def solve(self, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
         plant = self._scaled(self.form, spec)
         plant.require_convergence()
-        # The modal form skips the scaling of the states, which a weak link or a far sensor needs.
+        # The modal form does not scale the states, which weakly observed ones may need.
         if self._is_modal and len(plant.form.A) < _RESCALED_ORDER and plant.form.C.size:
             plant = self._rescaled(plant) if plant.is_lost else plant
         return Solution(plant, True, functools.partial(self._lift, plant.form))
 
     def _rescaled(self, modal: Gramians) -> Gramians:
-        """The plant in scaled coordinates, if these resolve what the modal form has lost."""
+        """The Gramians in scaled Schur coordinates, if their norm is not lost; else `modal`."""
         plant = self._scaled(self._general_form(modal.spec), modal.spec)
         with contextlib.suppress(*BREAKDOWNS):
             if plant.equation.converges() and not plant.is_lost:
@@ -76,11 +76,11 @@ class DenseSolver(Solver):
         return modal
 
     def radius(self, spec: NormSpec, rough: bool = False) -> float:
-        radius, doubt = self._scaled(self.form, spec).equation.find_radius(rough)
-        if not rough and doubt > FINE.accepted:
+        radius, error = self._scaled(self.form, spec).equation.find_radius(rough)
+        if not rough and error > FINE.accepted:
             warn(
                 f"the radius of the series did not settle: {radius:.3g} has a relative accuracy "
-                f"of about {doubt:.1e}",
+                f"of about {error:.1e}",
                 ConvergenceWarning,
             )
         return radius
@@ -102,7 +102,7 @@ def _modal_form(dynamics: Dynamics) -> SchurForm | None:
 
 def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
     scaling = StateScaling(model.A, [abs(N.stack).max(0)] if len(N) else [])
-    d = scaling.start[:, None]
+    d = scaling.scales[:, None]
     A, eye = model.A * d.T / d, np.eye(model.order)
     slowest = 1 / spec.interval.stop if isinstance(spec.interval, TimeWindow) else 0
     frequencies = np.unique(np.maximum(scaling.norm * _FREQUENCIES, slowest)) * OFF_ROUND
@@ -123,6 +123,8 @@ def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
         return np.tensordot(weights, (N.transposed if adjoint else N).times(X), 1)
 
     with one_blas_thread():
-        squares = typical_squares(resolvents(), couple, model.B, model.C if len(model.C) else None)
+        squares = gramian_diagonals(
+            resolvents(), couple, model.B, model.C if len(model.C) else None
+        )
     scales = scaling.best(*squares, _WORTHWHILE)
     return np.ones(model.order) if scales is None else scales

@@ -1,4 +1,4 @@
-"""Which of a plant's modes its inputs, its drift and its starts leave alone."""
+"""The modes that neither the inputs, the drift nor the initial states excite."""
 
 from collections.abc import Callable
 
@@ -8,14 +8,14 @@ from .._linalg.eigenspace import unseen
 from .._linalg.matrices import EPS, TINY, Array
 from ..system.dynamics import Dynamics
 
-#: How many Volterra terms are searched for an excitation.
+#: The limit on the Volterra terms searched for an excitation; each costs two solves.
 _DEPTH = 12
-#: An excitation is real if it is this many times the rounding that is expected.
+#: An excitation must be this many times its estimated rounding error, which is a random draw.
 MARGIN = 100
 
 
 def sources_of(plant: Dynamics, starts: Array) -> tuple[Array, Array]:
-    """What drives the deviation from the mean start, and the size of what cancels in it."""
+    """The forcing of x - mean(starts), as columns, and the absolute sums of their terms."""
     assert plant.E is not None
     centre, drift = starts.mean(1), 0 if plant.drift is None else plant.drift
     B, sizes = inputs_about(plant, centre)
@@ -28,7 +28,7 @@ def sources_of(plant: Dynamics, starts: Array) -> tuple[Array, Array]:
 
 
 def inputs_about(plant: Dynamics, centre: Array) -> tuple[Array, Array]:
-    """The B of the deviation from a state, and the size of the terms in each entry."""
+    """The B of the deviations from a state x, and its absolute sums |b_k| + |N_k| |x|."""
     sizes = plant._replace(B=abs(plant.B), N=tuple(map(abs, plant.N)))
     return plant.input_matrix(centre), sizes.input_matrix(abs(centre))
 
@@ -43,7 +43,7 @@ def unexcited(
 ) -> Array:
     """The l in span(left) with l' E x = 0, for random states x of each Volterra term.
 
-    Noise as large as their rounding goes along with the states, and tells how far to trust them.
+    A random perturbation of the size of rounding is propagated too, as an error estimate.
     """
     assert plant.E is not None
     rng, width = np.random.default_rng(0), left.shape[1] + 2
@@ -57,18 +57,16 @@ def unexcited(
         X = resolvent(sources)
         noise = resolvent(noise + EPS * sizes * rng.standard_normal(X.shape))
         noise += tol / MARGIN * abs(X) * rng.standard_normal(X.shape)
-        lengths, doubts = np.linalg.norm(X, axis=0), np.linalg.norm(noise, axis=0) + TINY
-        conditions = np.vstack([conditions, (X / doubts).T @ functionals])
-        idle, real = (
-            unseen(conditions, MARGIN * np.sqrt(len(conditions))),
-            lengths > MARGIN * doubts,
-        )
-        if not (idle.size and real.any()):
+        lengths, errors = np.linalg.norm(X, axis=0), np.linalg.norm(noise, axis=0) + TINY
+        conditions = np.vstack([conditions, (X / errors).T @ functionals])
+        null = unseen(conditions, MARGIN * np.sqrt(len(conditions)))
+        real = lengths > MARGIN * errors
+        if not (null.size and real.any()):
             break
-        mix = rng.standard_normal((real.sum(), width)) / doubts[real, None]
-        X, noise, along = X[:, real] @ mix, noise[:, real] @ mix, functionals @ idle
-        # What lies along the idle functionals is rounding, which would grow from term to term.
+        mix = rng.standard_normal((real.sum(), width)) / errors[real, None]
+        X, noise, along = X[:, real] @ mix, noise[:, real] @ mix, functionals @ null
+        # Project out the unexcited modes, where rounding errors would grow from term to term.
         X, noise = (Z - along.conj() @ (along.T @ Z) for Z in (X, noise))
         sources, noise = (np.hstack([M @ Z for M in matrices]) for Z in (X, noise))
         sizes = np.hstack([abs(M) @ abs(X) for M in matrices])
-    return left @ np.linalg.solve(triangle, idle)
+    return left @ np.linalg.solve(triangle, null)

@@ -12,17 +12,17 @@ from ...system.dynamics import Dynamics
 from .inner_product import InnerProduct, same
 from .pencil import Pencil
 
-#: A matrix that touches at most this share of the states is applied to those rows alone.
+#: Up to this fraction of nonzero rows and columns, only those rows of the basis are read.
 _LOCAL_SHARE = 1 / 8
-#: A unit vector that keeps less than this squared length in a second pass was only rounding.
+#: A unit vector whose squared norm falls below this on reorthogonalization is dependent.
 _SURVIVES = 0.01
-#: A Gram matrix resolves eigenvalues down to this fraction of its largest.
+#: A Gram matrix has eigenvalue errors of eps times the largest, so those above this have digits.
 _RESOLVED = 1e-12
-#: What is left of a unit vector below this squared length is rounding.
+#: A unit vector's remainder with a squared norm below this, about (500 eps)², is rounding.
 _NOTHING_NEW = 1e-26
 
 
-class Tall:
+class TallMatrix:
     """A tall matrix as blocks of columns, so that it grows without being copied."""
 
     def __init__(
@@ -62,14 +62,14 @@ class Tall:
         self._threads.over_rows(lambda r: np.subtract(X[r], self.rows(r) @ Z, out=X[r]), self._rows)
 
 
-class Operator:
+class ProjectedMatrix:
     """A CSR matrix and its projection. Only the states that it touches are ever read."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.local, self.projected = matrix, Local.of(matrix), np.zeros((0, 0))
         self._is_local = max(self.local.core.shape) <= _LOCAL_SHARE * matrix.shape[0]
 
-    def extend(self, V: Tall, W: Tall, symmetric: bool = False) -> None:
+    def extend(self, V: TallMatrix, W: TallMatrix, symmetric: bool = False) -> None:
         """Bring the projection up to date, after V and W have gained a block."""
         known = len(self.projected)
         if self._is_local:
@@ -80,7 +80,7 @@ class Operator:
             rows = (columns if symmetric else V.inner(W.blocks[-1], self.matrix.T.tocsr())).T
         self.projected = np.block([[self.projected, columns[:known]], [rows]])
 
-    def add_product(self, total: Array, basis: Tall, Z: Array, adjoint: bool) -> None:
+    def add_product(self, total: Array, basis: TallMatrix, Z: Array, adjoint: bool) -> None:
         """Add the matrix, or its transpose, times the basis times Z to `total`."""
         rows, columns, core = self.local
         if not self._is_local:
@@ -98,7 +98,7 @@ class Basis:
         self.pencil, self.product = pencil, product
         self.V = self.tall()
         self.W = self.V if product.test is same else self.tall()
-        self.A, self.N = Operator(pencil.A), [Operator(Nk) for Nk in pencil.N]
+        self.A, self.N = ProjectedMatrix(pencil.A), [ProjectedMatrix(Nk) for Nk in pencil.N]
         self.B = dynamics.B
         self.C = np.zeros((0, pencil.order)) if dynamics.C is None else dynamics.C
         self._B, self._C = self.B[:0], self.C[:, :0]
@@ -106,12 +106,12 @@ class Basis:
     def __len__(self) -> int:
         return self.V.width
 
-    def tall(self, *blocks: Array) -> Tall:
+    def tall(self, *blocks: Array) -> TallMatrix:
         """These columns, for products that use all threads."""
-        return Tall(self.pencil.order, self.pencil.threads, list(blocks))
+        return TallMatrix(self.pencil.order, self.pencil.threads, list(blocks))
 
     def remainder(self, X: Array) -> Array:
-        """Take the part in the basis out of X, in place, and return the Gram matrix of the rest."""
+        """Orthogonalize X against the basis, in place, and return its Gram matrix."""
         if len(self):
             self.V.subtract(X, self.V.inner(self.product.metric(X)))
         return self.tall(X).inner(self.product.metric(X))
@@ -134,7 +134,7 @@ class Basis:
         self._C = np.hstack([self._C, self.C @ X])
 
     def include(self, X: Array) -> None:
-        """Add what is new in the columns of X."""
+        """Extend the basis to span the columns of X."""
         sizes = np.sqrt(abs((X * self.product.metric(X)).sum(0)))
         X = X[:, sizes > 0] / sizes[sizes > 0]
         for _ in range(2):  # a Gram matrix resolves half of the digits

@@ -15,19 +15,19 @@ from ...equation.spec import NormSpec
 from ...intervals import Interval, bands_of, finite_bands
 from ...system.dynamics import Dynamics
 from .basis import Basis
-from .enrichment import Enrichment, Side
+from .enrichment import Enrichment, Source
 from .pencil import Solve
 from .spectrum import Spectrum
 
 #: The basis stops growing beyond this size, where each round takes seconds.
 _LARGEST_BASIS = 900
-#: A relative error in the states that is rounding alone.
+#: A relative state error below this is rounding, and the compression counts as exact.
 _EXACT = 1e-11
 #: The bytes for each entry of the basis: V, W, a round's samples, and as much again for the rest.
 _BYTES_PER_ENTRY = 64
-#: More ports than this enter the first basis as random sums, and later rounds find the others.
+#: More columns of B or C' enter the initial basis as random sums; later rounds add the rest.
 _SEED_PORTS = 4
-#: The vectors and steps of the power iteration. It only has to touch a divergent part.
+#: The vectors and steps of a power iteration; few, as later rounds refine a divergent mode.
 _PROBES, _POWER_STEPS = 2, 3
 
 
@@ -37,12 +37,8 @@ class Compression:
     def __init__(
         self, dynamics: Dynamics, basis: Basis, spectrum: Spectrum, interval: Interval, stable: bool
     ) -> None:
-        self._dynamics, self._basis, self._interval, self._stable = (
-            dynamics,
-            basis,
-            interval,
-            stable,
-        )
+        self._dynamics, self._basis = dynamics, basis
+        self._interval, self._stable = interval, stable
         self._enrichment = Enrichment(basis)
         n = basis.pencil.order
         self._largest = min(_LARGEST_BASIS, n // 2, total_memory() // (_BYTES_PER_ENTRY * n))
@@ -52,7 +48,7 @@ class Compression:
         return len(self._basis)
 
     def _seed(self, spectrum: Spectrum) -> None:
-        """Start from the responses at real shifts that span the interval."""
+        """Build the initial basis from (s E - A)⁻¹ B and its dual, at real shifts s."""
         dynamics, basis, pencil = self._dynamics, self._basis, self._basis.pencil
         rng = np.random.default_rng(0)
         spans = [(band.low, band.high) for band in bands_of(self._interval)]
@@ -67,7 +63,7 @@ class Compression:
                 requests.append(Solve(0, G, adjoint))
         solved = zip(requests, pencil.solve(requests), strict=True)
         basis.include(np.hstack([basis.product.trial(X) if r.adjoint else X for r, X in solved]))
-        # A power iteration from noise shows a divergent part that B and C barely touch.
+        # A random power iteration finds divergent modes that B and C barely excite.
         probe = rng.standard_normal((pencil.order, _PROBES))
         for _ in range(_POWER_STEPS if pencil.N else 0):
             fed = sum((rng.standard_normal() * (Nk @ probe) for Nk in pencil.N), 0 * probe)
@@ -78,11 +74,11 @@ class Compression:
             basis.include(probe)
 
     def plant(self, spec: NormSpec) -> Gramians:
-        """The present projection."""
+        """The Gramians of the current projection."""
         return Gramians(self._form().with_input_scale(*spec.factors(self._dynamics)), spec)
 
     def _form(self) -> SchurForm:
-        """Its Schur form, without the unstable poles that it may have where the plant has none."""
+        """The projection's Schur form, without spurious unstable poles of a stable plant."""
         model = self._basis.model
         if self._basis.product.symmetric:
             T, V = la.eigh((model.A + model.A.T) / 2, driver="evd")
@@ -97,8 +93,8 @@ class Compression:
         X = sylvester(T[:k, :k], -T[k:, k:].T[::-1, ::-1], T[:k, k:][:, ::-1])[:, ::-1]
         return SchurForm.given(T[:k, :k], model, V[:, :k].copy(), V[:, :k] + V[:, k:] @ X.T)
 
-    def error(self, plant: Gramians, sides: list[Side]) -> float:
-        """The product of the sides' relative errors in the states; 0 if only rounding is left."""
+    def error(self, plant: Gramians, sides: list[Source]) -> float:
+        """The product of the relative state errors for P and Q; 0 at the rounding level."""
         damping = damping_of(self._interval, 0 if self._stable else plant.form.A.rightmost.real)
         on_N = plant.spec.factors(self._dynamics)[0]
         errors = self._enrichment.sample(plant.form, on_N, sides, self._interval, damping)
@@ -109,6 +105,6 @@ class Compression:
         return len(self) < self._largest and self._enrichment.grow()
 
     def lift(self, form: SchurForm, Z: Array, adjoint: bool = False) -> Array:
-        """From the coordinates of a projection, which used the first columns of V and W."""
+        """Map Z to the plant's coordinates. `form` may be of an earlier, smaller basis."""
         Z = np.pad((form.W if adjoint else form.V) @ Z, ((0, len(self) - len(form.V)), (0, 0)))
         return (self._basis.W if adjoint else self._basis.V).times(Z)

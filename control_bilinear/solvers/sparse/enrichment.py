@@ -30,13 +30,13 @@ _SERVED = 8.0
 _OFFSETS = (-1, 1)
 #: The cells over the range of the poles. Only the error's size is wanted, so a coarse rule serves.
 _CELLS = 24
-#: A round takes a few samples for each side, and while progress is slow a share of the basis more.
+#: The samples per round: a minimum per Gramian, and more per basis vector if progress is slow.
 _SAMPLES_PER_SIDE, _SAMPLES_PER_VECTOR = 8, 0.5
-#: A round aims to divide the error by this. The last one only confirms, so more would be wasted.
+#: The error reduction that a round aims at. The last round only confirms, so more is wasted.
 _GAIN = 10.0
 #: The progress is judged over this many rounds, since one estimate can be off by a factor of two.
 _REMEMBERED = 3
-#: A round adds a few shifts at most, and a share of the basis more. Each costs a factorization.
+#: The limit on new shifts per round, fixed and per basis vector; each costs a factorization.
 _NEW_SHIFTS, _NEW_SHIFTS_PER_VECTOR = 2, 0.1
 #: The random functionals that rank the nodes' residuals; six give a size within a factor of two.
 _PROBES = 6
@@ -44,8 +44,8 @@ _PROBES = 6
 _NODES_PER_GROUP = 96
 
 
-class Side(NamedTuple):
-    """The source of one Gramian: B or C' with its scale, and the Gramian that N feeds back."""
+class Source(NamedTuple):
+    """The source of P, or of Q if `adjoint`: scales for B or C', and X for Σ N_k X N_k'."""
 
     adjoint: bool
     ports: Array
@@ -53,7 +53,7 @@ class Side(NamedTuple):
 
 
 class _Nodes(NamedTuple):
-    """For each node a complex column: the state in the basis, and its source's coefficients."""
+    """A column per quadrature node: the projected state, and its source's coefficients."""
 
     points: Array
     states: Array
@@ -77,7 +77,7 @@ class Enrichment(Sampler):
         self._rounds: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
 
     def sample(
-        self, form: SchurForm, on_N: Array, sides: list[Side], interval: Interval, damping: float
+        self, form: SchurForm, on_N: Array, sides: list[Source], interval: Interval, damping: float
     ) -> list[float]:
         """Estimate each side's relative error in the states, and keep the samples for `grow`."""
         poles = form.A.poles
@@ -87,7 +87,7 @@ class Enrichment(Sampler):
         points, weights = np.tile(points, repeats), np.tile(weights, repeats)
         nodes = [self._respond(form, on_N, side, interval, points, weights) for side in sides]
         shifts, cells = self._assign(nodes, sides, poles)
-        counts = self._share(budget, shifts, sides)
+        counts = self._allocate(budget, shifts, sides)
         parts = [
             self._mixed(part, cells == cell, shift, side.adjoint, counts[shift, side.adjoint])
             for side, part in zip(sides, nodes, strict=True)
@@ -102,8 +102,8 @@ class Enrichment(Sampler):
         self._rounds.append((budget, math.prod(errors)))
         return errors
 
-    def _budget(self, sides: list[Side]) -> int:
-        """The samples that the next gain will take, at the pace of the latest rounds."""
+    def _budget(self, sides: list[Source]) -> int:
+        """The samples needed to divide the error by `_GAIN`, at the recent convergence rate."""
         least = _SAMPLES_PER_SIDE * len(sides)
         most = least + int(_SAMPLES_PER_VECTOR * len(self._basis))
         if len(self._rounds) < 2 or not 0 < self._rounds[-1][1] < self._rounds[0][1]:
@@ -119,7 +119,7 @@ class Enrichment(Sampler):
         self,
         form: SchurForm,
         on_N: Array,
-        side: Side,
+        side: Source,
         interval: Interval,
         points: Array,
         weights: Array,
@@ -135,7 +135,7 @@ class Enrichment(Sampler):
             fed = _times(L, self._noise(len(form.N), L.shape[1], len(points)) * root)
             N = form.N.transposed if side.adjoint else form.N
             source += N.times(fed.view(float)).sum(0).view(complex)
-        states = _times(back, _resolve(form.A, points, source, side.adjoint))
+        states = _times(back, _resolvents(form.A, points, source, side.adjoint))
         scale = 1 / (np.linalg.norm(states) or 1)
         nodes = _Nodes(
             points,
@@ -146,11 +146,11 @@ class Enrichment(Sampler):
         )
         if not (isinstance(interval, TimeWindow) and interval.start):
             return nodes
-        # What is left of the source at the start of a late window may be tiny, and all that counts.
+        # A late window needs exp(A t1) G, which may be tiny, so it gets samples of its own.
         flow = form.A.flow(interval.start)
         source = left(flow.T if side.adjoint else flow, source)
         source /= abs(source).max() or 1
-        states = _times(back, _resolve(form.A, points, source, side.adjoint))
+        states = _times(back, _resolvents(form.A, points, source, side.adjoint))
         scale = 1 / (np.linalg.norm(states) or 1)
         late = points, states * scale, _times(back, source) * scale, 0 * nodes[3], 0 * nodes[4]
         return _Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
@@ -165,9 +165,9 @@ class Enrichment(Sampler):
         return Residuals(shift, adjoint, *(_real(part @ mix, bool(shift.imag)) for part in parts))
 
     def _assign(
-        self, nodes: list[_Nodes], sides: list[Side], poles: Array
+        self, nodes: list[_Nodes], sides: list[Source], poles: Array
     ) -> tuple[list[complex], Array]:
-        """The shifts in use and each node's; new ones go where an unserved residual is largest."""
+        """The shifts in use and each node's index. New shifts go to the worst unserved nodes."""
         points = nodes[0].points
         distances = np.log(abs(points[:, None] - poles) + TINY)
 
@@ -196,7 +196,7 @@ class Enrichment(Sampler):
         used, cells = np.unique(np.argmin([misfits[s] for s in held], axis=0), return_inverse=True)
         return [held[k] for k in used], cells
 
-    def _sketch(self, side: Side, nodes: _Nodes) -> Array:
+    def _sketch(self, side: Source, nodes: _Nodes) -> Array:
         """The size of each node's residual, up to a factor, from a few random functionals."""
         basis, pencil, adjoint = self._basis, self._pencil, side.adjoint
         probes = self._rng.standard_normal((pencil.order, _PROBES))
@@ -211,8 +211,8 @@ class Enrichment(Sampler):
             total += trial.inner((operator.matrix if adjoint else operator.matrix.T) @ probes).T @ Z
         return np.linalg.norm(total, axis=0)
 
-    def _share(
-        self, budget: int, shifts: list[complex], sides: list[Side]
+    def _allocate(
+        self, budget: int, shifts: list[complex], sides: list[Source]
     ) -> dict[tuple[complex, bool], int]:
         """The samples for each shift and side: one at least, and more where the error was large."""
         keys = [(shift, side.adjoint) for shift in shifts for side in sides]
@@ -236,7 +236,7 @@ def _times(M: Array, Z: Array) -> Array:
     return (M @ _real(Z, True)).view(complex)
 
 
-def _resolve(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
+def _resolvents(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
     """Column j of the result is (s_j I - T)⁻¹ times column j of G, or the same with T'."""
     if T.is_diagonal:
         return G / (points - T.entries[:, None])
@@ -244,8 +244,7 @@ def _resolve(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
     Z = np.empty(G.shape, complex)
     for start in range(0, len(points), _NODES_PER_GROUP):
         some = slice(start, start + _NODES_PER_GROUP)
-        turns = la.block_diag(*([[-s.real, s.imag], [-s.imag, -s.real]] for s in points[some]))
-        Z[:, some] = np.ascontiguousarray(sylvester(S, turns, -_real(G[:, some], True))).view(
-            complex
-        )
+        blocks = la.block_diag(*([[-s.real, s.imag], [-s.imag, -s.real]] for s in points[some]))
+        pairs = sylvester(S, blocks, -_real(G[:, some], True))
+        Z[:, some] = np.ascontiguousarray(pairs).view(complex)
     return Z[::-1] if adjoint else Z

@@ -12,15 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from ..._linalg.arnoldi import Map
 from ..._linalg.factor import Factor, is_definite
 from ..._linalg.matrices import TINY, Array, is_symmetric, is_zero, scale_rows_columns
+from ..._linalg.terms import state_matrix
 from ...system.dynamics import Dynamics
-from ..scaling import StateScaling, typical_squares
+from ..scaling import StateScaling, gramian_diagonals
 from .pencil import Pencil
 
-Map = Callable[[Array], Array]
-
-#: New units must gain this factor; far more to displace an energy, which keeps projections stable.
+#: The least gain in rounding to scale; far more to give up an energy, which preserves stability.
 _WORTH_SCALING, _WORTH_THE_ENERGY = 4, 300
 
 
@@ -30,7 +30,7 @@ def same(X: Array) -> Array:
 
 
 class InnerProduct(NamedTuple):
-    """The products with M, J and J⁻¹, and what the structure proves."""
+    """Products with M (`metric`), J (`test`) and J⁻¹ (`trial`), and structural guarantees."""
 
     metric: Map
     test: Map = same
@@ -46,7 +46,7 @@ def choose_inner_product(
 ) -> InnerProduct:
     """The plant's energy if it has one; `shifts` factors real shifts, if they are needed."""
     energy = _energy_product(pencil)
-    # Parts that do not all act on one another may have units of their own.
+    # If A is reducible, its diagonal blocks may be in different units.
     if energy is not None and connected_components(pencil.A, connection="strong")[0] == 1:
         return energy
     return _scaled_product(pencil, dynamics, on_N, shifts(), energy)
@@ -90,7 +90,7 @@ def _scaled_product(
     if energy is not None:
         base = 1 / np.sqrt(abs(pencil.mass.times(base)) + TINY) if energy.test is same else base
     weights = on_N / np.sqrt(np.arange(len(on_N)) + 1.0)
-    N = sum((w * Nk for w, Nk in zip(weights, pencil.N, strict=True)), 0 * pencil.A)
+    N = state_matrix(0 * pencil.A, pencil.N, weights)
 
     def resolvent(s: complex) -> Callable[[Array, bool], Array]:
         def solve(X: Array, adjoint: bool) -> Array:
@@ -103,10 +103,10 @@ def _scaled_product(
         return N.T @ pencil.mass.solve(X, adjoint) if adjoint else N @ X
 
     resolvents = ((s.real, resolvent(s)) for s in shifts)
-    reach, sight = typical_squares(resolvents, couple, dynamics.B, dynamics.C)
+    p, q = gramian_diagonals(resolvents, couple, dynamics.B, dynamics.C)
     A, N = (scale_rows_columns(pencil.lumped(M), 1 / base, base) for M in (pencil.A, N))
     worthwhile = _WORTH_SCALING if energy is None else _WORTH_THE_ENERGY
-    scales = StateScaling(A, [N]).best(reach / base**2, sight * base**2, worthwhile)
+    scales = StateScaling(A, [N]).best(p / base**2, q * base**2, worthwhile)
     if scales is None and energy is not None:
         return energy
     stable = energy is not None and energy.stable

@@ -40,7 +40,7 @@ class Pencil:
         self.E = None if dynamics.E is None else sp.csr_array(dynamics.E)
         self.mass = dynamics.mass
         self.N = [sp.csr_array(Nk) for Nk in dynamics.N]
-        supernodal.available(self.order)  # loaded by a worker, they would be lost in a fork
+        supernodal.available(self.order)  # import rslab here: a fork loses worker threads
         self.threads = PinnedThreads()
         self._factors: dict[complex, Factor] = {}
         self._thread: dict[complex, int] = {}
@@ -62,7 +62,7 @@ class Pencil:
         return max(2, int(min(_COMPLEX_BYTES, _COMPLEX_SHARE * total_memory()) / largest))
 
     def lumped(self, matrix: Matrix) -> Matrix:
-        """A stand-in for the sizes of the entries of E⁻¹ times the matrix, in the same units."""
+        """Approximate |E⁻¹ matrix|, with E replaced by its diagonal after a row matching."""
         if self.E is None:
             return abs(matrix)
         rows = np.arange(self.order)
@@ -71,7 +71,7 @@ class Pencil:
         return sp.diags_array(1 / abs(self.E[rows].diagonal())) @ abs(matrix)[rows]
 
     def factor(self, shifts: Iterable[complex]) -> list[complex]:
-        """Factor those of the shifts that are new, and return all that are no poles."""
+        """Factor the new shifts, and return those of `shifts` where s E - A is nonsingular."""
         wanted = list(dict.fromkeys(shifts))
         new = [s for s in wanted if s not in self._thread]
         if any(s.imag for s in new) and self._thread:

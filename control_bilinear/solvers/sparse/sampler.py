@@ -15,7 +15,7 @@ from .pencil import Solve
 
 #: Directions whose error is below this fraction of the largest wait for a later round.
 WORTHWHILE = 0.01
-#: Errors below this fraction of the states are rounding.
+#: Relative errors below this, some 500 eps, are rounding and give no useful direction.
 _ROUNDING = 1e-13
 
 

@@ -1,4 +1,4 @@
-"""The sparse solver's decisions: what each round grows, and what to do if nothing settles."""
+"""The sparse solver's outer loop, and its fallbacks when the compression does not converge."""
 
 from __future__ import annotations
 
@@ -19,30 +19,30 @@ from ...errors import ConvergenceError, ConvergenceWarning, UnstableSystemError,
 from ...intervals import describe, finite_bands, is_finite_window
 from ...system.dynamics import Dynamics
 from ..base import Solution, Solver
-from ..criteria import Criterion, Sighting, radius_settles, settle
+from ..criteria import Criterion, RadiusEstimate, radius_settles, settle
 from ..dense import DenseSolver, dense_bytes
 from .basis import Basis
 from .compression import Compression
-from .enrichment import Side
+from .enrichment import Source
 from .inner_product import choose_inner_product
 from .pencil import Pencil
 from .spectrum import Spectrum
 
-#: A plant of up to this many states that does not compress goes to the dense solver.
+#: Up to this order, O(n³) work is affordable, so the dense solver takes over after a failure.
 _DENSE_FALLBACK = 3000
-#: A second try that may well fail too is worth only the seconds that this many states take.
+#: A lost norm is recomputed densely only up to this order (seconds), as that may fail too.
 _DENSE_RETRY = 1000
-#: An eigenmatrix that stands apart from the others has shown itself with this many vectors.
+#: An isolated dominant eigenvalue converges within this basis size; beyond it, assume a cluster.
 _CLUSTER_VECTORS = 200
 #: Each round adds half of the basis at most, so this many is reached only by a stalled one.
 _MOST_ROUNDS = 60
-#: More outputs than this see a field. Their Gramian has no low rank, so P alone grows the basis.
+#: With more outputs than this, Q is not of low rank, so only P is used to grow the basis.
 _MOST_OUTPUTS = 100
-#: A projection's pole within this factor of the plant's unstable one is taken for it.
+#: A projection's unstable pole is spurious if it is beyond this factor times the plant's.
 _OWN_POLE = 1.01
-#: While a projection has no Gramians, a series cut at this many terms steers the basis.
+#: While a projection has no Gramians, the series truncated at this many terms guides the basis.
 _STEERING_TERMS = 3
-#: A result that has not settled to this share has no digit, and is not returned.
+#: At this relative error a result has no correct digit, so it raises instead of warning.
 _MEANINGLESS = 0.1
 #: A resonance with a damping ratio below this needs vectors of its own.
 _LIGHT_DAMPING = 0.05
@@ -56,12 +56,12 @@ class SparseSolver(Solver):
         self._pencil = Pencil(dynamics)
         self._dense: DenseSolver | None = None
         try:
-            self._survey(spec)
+            self._set_up(spec)
         except BaseException:
             self.close()
             raise
 
-    def _survey(self, spec: NormSpec) -> None:
+    def _set_up(self, spec: NormSpec) -> None:
         pencil, interval = self._pencil, spec.interval
         self._progress.step("factoring")
         rate = damping_of(interval, 0)
@@ -79,9 +79,9 @@ class SparseSolver(Solver):
                 ConvergenceWarning,
             )
         self._product = product
-        self._start_compression(spec)
+        self._reset_compression(spec)
 
-    def _start_compression(self, spec: NormSpec) -> None:
+    def _reset_compression(self, spec: NormSpec) -> None:
         basis, stable = Basis(self.dynamics, self._pencil, self._product), self.rightmost.real < 0
         self._compression = Compression(self.dynamics, basis, self._spectrum, spec.interval, stable)
 
@@ -105,16 +105,16 @@ class SparseSolver(Solver):
         is_small = self._pencil.order <= _DENSE_RETRY
         if is_small and plant.form.C.size and plant.is_lost and (dense := self._fallback(spec)):
             return dense.solve(spec, criterion)
-        if verdict.dissent is not None:
-            plant.distrust_hankel_values(verdict.dissent)
+        if verdict.disagreeing is not None:
+            plant.distrust_hankel_values(verdict.disagreeing)
         lift = functools.partial(self._compression.lift, plant.form)
         if self.rightmost.real < 0 and not self._product.symmetric:
             metric = self._product.metric
-            self.rightmost = self._spectrum.slower(self.rightmost, plant.form, lift, metric)
+            self.rightmost = self._spectrum.slowest_pole(self.rightmost, plant.form, lift, metric)
         return Solution(plant, verdict.settled, lift)
 
     def _projections(self, spec: NormSpec) -> Iterator[Gramians]:
-        """The plant on a basis that grows towards the error that was last sampled."""
+        """The successive projections. The consumer calls `error` on each, to guide the next."""
         for _ in range(_MOST_ROUNDS):
             if self._dense:
                 return
@@ -133,7 +133,7 @@ class SparseSolver(Solver):
             if usable is None and not converges:
                 radius = self.radius(spec, rough=True)
                 # The radius can take hundreds of vectors for which the Gramians have no use.
-                self._start_compression(spec)
+                self._reset_compression(spec)
                 if math.inf > radius >= RADIUS_LIMIT:
                     raise divergence(spec, radius)
                 yield from self._gramian_rounds(spec, converges=True)
@@ -160,18 +160,17 @@ class SparseSolver(Solver):
         """Whether the projection's overflow is that of the plant's own unstable pole."""
         return plant.form.A.rightmost.real <= _OWN_POLE * self.rightmost.real
 
-    def _sides(self, plant: Gramians, usable: bool) -> list[Side]:
-        """The sources of the Gramians. N feeds back one term less than the series has."""
+    def _sides(self, plant: Gramians, usable: bool) -> list[Source]:
+        """The sources of P and Q. That of a K-term Gramian contains the (K - 1)-term one."""
         terms, ninputs = plant.spec.terms, self.dynamics.B.shape[1]
         if terms is not None or not usable:
-            plant = Gramians(
-                plant.form, replace(plant.spec, terms=max(1, (terms or _STEERING_TERMS) - 1))
-            )
+            fewer = max(1, (terms or _STEERING_TERMS) - 1)
+            plant = Gramians(plant.form, replace(plant.spec, terms=fewer))
         on_B = np.broadcast_to(plant.spec.factors(self.dynamics)[1], ninputs)
-        sides = [Side(False, on_B, None if terms == 1 else plant.equation.X)]
+        sides = [Source(False, on_B, None if terms == 1 else plant.equation.X)]
         if self.dynamics.C is not None and len(self.dynamics.C) <= _MOST_OUTPUTS:
             on_C = np.ones(len(self.dynamics.C))
-            sides.append(Side(True, on_C, None if terms == 1 else plant.equation.Y))
+            sides.append(Source(True, on_C, None if terms == 1 else plant.equation.Y))
         return sides
 
     def radius(self, spec: NormSpec, rough: bool = False) -> float:
@@ -179,19 +178,21 @@ class SparseSolver(Solver):
         if not self.dynamics.N:
             return 0.0
         C = self.dynamics.C
-        silent = np.zeros(self.dynamics.B.shape[1]), np.zeros(0 if C is None else len(C))
+        no_ports = np.zeros(self.dynamics.B.shape[1]), np.zeros(0 if C is None else len(C))
 
         errors = []
 
-        def judged(plant: Gramians) -> tuple[Sighting, float]:
+        def estimated(plant: Gramians) -> tuple[RadiusEstimate, float]:
             equation = plant.equation
-            sides = [Side(side, silent[side], equation.dominant(side)) for side in (False, True)]
-            sighting = Sighting(equation.find_radius(rough).value, len(self._compression))
+            sides = [
+                Source(side, no_ports[side], equation.dominant(side)) for side in (False, True)
+            ]
+            estimate = RadiusEstimate(equation.find_radius(rough).value, len(self._compression))
             errors.append(self._compression.error(plant, sides))
             # In a cluster of eigenvalues the error stalls, and a larger basis counts as better.
-            return sighting, min(errors) * min(_CLUSTER_VECTORS / sighting.vectors, 1) ** 2
+            return estimate, min(errors) * min(_CLUSTER_VECTORS / estimate.vectors, 1) ** 2
 
-        verdict = settle(map(judged, self._projections(spec)), Criterion(radius_settles(rough)))
+        verdict = settle(map(estimated, self._projections(spec)), Criterion(radius_settles(rough)))
         if not verdict.settled:
             if dense := self._fallback(spec):
                 return dense.radius(spec, rough)

@@ -1,4 +1,4 @@
-"""Where the poles of a large pencil lie, and whether all of them are stable."""
+"""Estimates of the extreme poles of a large pencil, and a randomized stability test."""
 
 import math
 
@@ -19,15 +19,15 @@ _SHIFT_RATIO = 20.0
 _MOST_BYTES, _MOST_SWEEPS = 1e11, 4000
 #: It has this many sweeps however large the factors, which a well damped plant needs.
 _LEAST_SWEEPS = 100
-#: The accepted chance that it misses an unstable pole.
-_CHANCE = 1e-5
-#: A transformed pole this near the unit circle may be unstable, and is looked at closely.
+#: The accepted probability of missing an unstable pole; the sweeps grow with its logarithm.
+_MISS_RATE = 1e-5
+#: A Ritz value of the Cayley transform this near the unit circle may be unstable, and is refined.
 _NEAR_CIRCLE = 1e-6
-#: A state's unit is at least this share of a random estimate, where the metric's rows cancel.
+#: A floor for a state's weight, relative to a random estimate, as the metric's rows may sum to 0.
 _LEAST_UNIT = 1e-3
 #: The steps of a power iteration for a size, and of Arnoldi's for the few outermost poles.
 _POWER_STEPS, _KRYLOV_STEPS = 8, 24
-#: The relative residual at which a Ritz value is a pole.
+#: The relative residual below which a Ritz value is accepted as a pole.
 _FOUND = 1e-9
 #: The damping ratio assumed for a Ritz value on the axis; a small one keeps any margin harmless.
 _GUESSED_DAMPING = 1e-3
@@ -47,13 +47,13 @@ class Spectrum:
     def __init__(self, pencil: Pencil, rate: float) -> None:
         """`rate` is a frequency that the caller cares about, used if A offers none."""
         self._pencil = pencil
-        self._start = np.random.default_rng(0).standard_normal(pencil.order)
+        self._probe = np.random.default_rng(0).standard_normal(pencil.order)
         sizes = pencil.lumped(pencil.A)
-        self.high = _growth(lambda x: sizes @ x, abs(self._start))[0] or rate
+        self.high = _power_iteration(lambda x: sizes @ x, abs(self._probe))[0] or rate
         self.singular = not pencil.factor([0])
-        self.low, self._slow = min(rate, self.high), self._start
+        self.low, self._slow = min(rate, self.high), self._probe
         if not self.singular:
-            gain, self._slow = _growth(self._inverse, self._start)
+            gain, self._slow = _power_iteration(self._inverse, self._probe)
             self.low = min(1 / gain, self.high)
 
     def _inverse(self, x: Array) -> Array:
@@ -84,14 +84,14 @@ class Spectrum:
             poles = 1 / values
             found = poles[residuals < _FOUND]
             slowest = snapped(found[np.argmax(found.real)] if len(found) else poles[0], self.high)
-            if not len(found):  # a mere Ritz value, which may lie on the wrong side
+            if not len(found):  # an unconverged Ritz value may have the wrong sign
                 slowest = complex(-abs(slowest.real) or -_GUESSED_DAMPING * self.low, slowest.imag)
         if slowest.real >= 0 or product.stable:
             return slowest, True
-        unstable, certain = self._search(product, progress)
+        unstable, certain = self._cayley_test(product, progress)
         return slowest if unstable is None else unstable, certain
 
-    def slower(self, known: complex, form: SchurForm, lift: Map, metric: Map) -> complex:
+    def slowest_pole(self, known: complex, form: SchurForm, lift: Map, metric: Map) -> complex:
         """The rightmost stable pole that a projection shares with the plant, or else `known`.
 
         The search near 0 misses a lightly damped resonance far up the axis. A projection has each
@@ -105,17 +105,19 @@ class Spectrum:
         for k in tried[np.argsort(-poles.real[tried])][:_MOST_TRIED]:
             pole = complex(poles[k])
             x = lift(np.column_stack([vectors[:, k].real, vectors[:, k].imag]))
-            turn = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
-            miss = self._pencil.mass.solve(self._pencil.A @ x) - x @ turn
+            block = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
+            miss = self._pencil.mass.solve(self._pencil.A @ x) - x @ block
             if np.vdot(miss, metric(miss)) < abs(_TRUE_POLE * pole) ** 2 * np.vdot(x, metric(x)):
                 return pole
         return known
 
-    def _search(self, product: InnerProduct, progress: Progress) -> tuple[complex | None, bool]:
-        """Apply a product of Cayley transforms to a random vector, again and again.
+    def _cayley_test(
+        self, product: InnerProduct, progress: Progress
+    ) -> tuple[complex | None, bool]:
+        """Test stability by a power iteration on Π_s (A - s E)⁻¹ (A + s E), for shifts s > 0.
 
-        It shrinks the part along each stable pole and no other. That part starts at a size near
-        1, so if the whole vector falls to `_CHANCE`, the chance of an unstable pole is about that.
+        Only components along stable poles decay. Each is initially random and of size near 1, so
+        once the norm is below `_MISS_RATE`, an unstable pole has about that probability.
         """
         pencil = self._pencil
         shifts = self.positive()
@@ -125,12 +127,12 @@ class Spectrum:
                 x = x - 2 * s.real * pencil.solve_here(s, pencil.mass.times(x))
             return x
 
-        # Units of energy 1 for each state, where the metric is diagonal; else an estimate.
+        # Weights that give each state the energy 1; exact if the metric is diagonal.
         unit = np.sqrt(abs(product.metric(np.ones(pencil.order))) + TINY)
         unit = np.maximum(
-            unit, np.sqrt(abs(product.metric(self._start) / self._start)) * _LEAST_UNIT
+            unit, np.sqrt(abs(product.metric(self._probe) / self._probe)) * _LEAST_UNIT
         )
-        x, size, look = self._start / unit, 0.0, _KRYLOV_STEPS
+        x, size, next_check = self._probe / unit, 0.0, _KRYLOV_STEPS
         for sweep in range(
             min(_MOST_SWEEPS, max(_LEAST_SWEEPS, int(_MOST_BYTES / pencil.nbytes(shifts))))
         ):
@@ -138,11 +140,11 @@ class Spectrum:
             x = cayley(x)
             length = float(np.linalg.norm(x * unit))
             size += math.log(length or TINY)
-            if size < math.log(_CHANCE):
+            if size < math.log(_MISS_RATE):
                 return None, True
             x /= length
-            if sweep == look:
-                look *= 3
+            if sweep == next_check:
+                next_check *= 3
                 values, _, vector = _ritz(cayley, x, product.metric)
                 pole = self._refined(vector, unit) if abs(values[0]) > 1 - _NEAR_CIRCLE else None
                 if pole is not None and pole.real >= 0:
@@ -171,7 +173,7 @@ class Spectrum:
         return None
 
 
-def _growth(operator: Map, x: Array) -> tuple[float, Array]:
+def _power_iteration(operator: Map, x: Array) -> tuple[float, Array]:
     """The spectral radius, roughly and in any units, and the last iterate."""
     gains = []
     for _ in range(_POWER_STEPS):
