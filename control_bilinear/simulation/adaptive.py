@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arguments.signals import Function, Signal
+from .._arguments.signals import Function
 from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceError, UnstableSystemError
 from ..system.dynamics import Dynamics
 from .radau import NODES, STAGES
 from .scales import Scales
 from .steppers import make_stepper
-from .trajectory import OVERFLOW, Report, Trajectory, output_scales
+from .trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 
 #: The estimates have the order 5 and the steps the order 7, so they may exceed the tolerance.
 _STATE_SLACK, _OUTPUT_SLACK = 30.0, 3.0
@@ -53,12 +53,12 @@ class _Steps:
 
 
 def integrate_adaptively(
-    dynamics: Dynamics, signal: Signal, x0: Array, rtol: float, keep: bool, report: Report
+    dynamics: Dynamics, rtol: float, keep: bool, report: Report, trace: Trace
 ) -> Trajectory:
     """Simulate one trace. It runs again if an output turns out far smaller than was expected."""
-    run = _Run(dynamics, signal, x0, rtol, keep, report, None)
+    run = _Run(dynamics, trace, rtol, keep, None).march(report)
     if not run.is_accurate():
-        run = _Run(dynamics, signal, x0, rtol, keep, report, run.output_scales())
+        run = _Run(dynamics, trace, rtol, keep, run.output_scales()).march(report)
     return Trajectory(run.outputs, run.states, run.is_accurate())
 
 
@@ -66,16 +66,10 @@ class _Run:
     """One pass over the time grid."""
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        signal: Signal,
-        x0: Array,
-        rtol: float,
-        keep: bool,
-        report: Report,
-        known: Array | None,
+        self, dynamics: Dynamics, trace: Trace, rtol: float, keep: bool, known: Array | None
     ) -> None:
         assert dynamics.C is not None
+        signal, x0 = trace
         self._C, self._signal, self._rtol, self._known = dynamics.C, signal, rtol, known
         times, self._input_peaks = signal.times, signal.peaks()
         self._lengths, self._duration = np.diff(times), times[-1] - times[0]
@@ -86,7 +80,6 @@ class _Run:
         self._x, self._state_peaks = x0, abs(x0)
         self._output_peaks, self._worst = abs(self._C @ x0), np.zeros(len(self._C))
         self._record(np.zeros(1, int), x0[None])
-        self._march(report)
 
     def output_scales(self) -> Array:
         """What the outputs' errors are measured against, by this pass."""
@@ -101,7 +94,7 @@ class _Run:
         if self.states is not None:
             self.states[samples] = X
 
-    def _march(self, report: Report) -> None:
+    def march(self, report: Report) -> _Run:
         count = len(self._lengths)
         later = _Steps(np.arange(count), np.zeros(count), np.ones(count), np.ones(count, bool))
         if isinstance(self._signal, Function):
@@ -131,6 +124,7 @@ class _Run:
             pieces[0] = max(pieces[0], 2)
             pending = first[: len(pieces)].split(pieces).joined(pending[tried:])
             block = max(2 * accepted, self._stepper.capacity // 8, 1)
+        return self
 
     def _time(self, steps: _Steps) -> float:
         index = steps.index[0]

@@ -18,8 +18,9 @@ from ..system.bilinear import BilinearSS
 from ..system.dynamics import Dynamics
 from .data import Response, ResponseList
 from .horizon import choose_times
-from .integrator import Trajectory, integrate_all
+from .integrator import integrate_all
 from .projected.integration import integrate_projected
+from .trajectory import Trajectory
 
 _SMALLEST_RTOL = 1e-13
 

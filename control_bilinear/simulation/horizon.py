@@ -15,7 +15,7 @@ from ..system.dynamics import Dynamics
 from .transient import Sketcher, Transient
 
 #: A model, with the constant inputs (k, m) and the starts (k, n) of its runs.
-Runs: TypeAlias = tuple[Dynamics, Array, Array]
+ConstantInputCase: TypeAlias = tuple[Dynamics, Array, Array]
 
 #: An output has settled once it stays within this fraction of its swing, which is e^-7.
 _SETTLED, _TIME_CONSTANTS = 1e-3, 7
@@ -35,7 +35,7 @@ def settling_time(dynamics: Dynamics, inputs: Array, starts: Array) -> float:
     return _longest(list(_transients(dynamics, inputs, starts)))
 
 
-def choose_times(runs: Sequence[Runs], timepts: Any, timepts_num: Any) -> Array:
+def choose_times(runs: Sequence[ConstantInputCase], timepts: Any, timepts_num: Any) -> Array:
     """The grid for `timepts`, which may be a final time or None. It serves all of the runs."""
     samples = None if timepts_num is None else count(timepts_num, "timepts_num", 2)
     if timepts is not None and not isinstance(timepts, numbers.Number):

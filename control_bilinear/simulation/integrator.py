@@ -15,8 +15,6 @@ from .adaptive import integrate_adaptively
 from .even_grid.passes import integrate_together, suits
 from .trajectory import Trajectory
 
-__all__ = ["Trajectory", "integrate_all"]
-
 #: So many traces share their work. The groups are the same with an executor and without.
 _GROUP = 64
 
@@ -36,31 +34,14 @@ def integrate_all(
         signals = [signal.with_one() for signal in signals]
     traces = [(signal, np.array(x0, float)) for signal, x0 in zip(signals, starts, strict=True)]
     runs: list[Trajectory | None] = [None] * len(traces)
+    task = dynamics, rtol, keep, functools.partial(_report, progress)
     if suits(dynamics, signals):
-        together = functools.partial(_together, dynamics, rtol, keep, progress)
+        together = functools.partial(integrate_together, *task)
         groups = [traces[k : k + _GROUP] for k in range(0, len(traces), _GROUP)]
         runs = [run for group in mapper(together, groups) for run in group]
     left = [trace for trace, run in zip(traces, runs, strict=True) if run is None]
-    rest = iter(mapper(functools.partial(_alone, dynamics, rtol, keep, progress), left))
+    rest = iter(mapper(functools.partial(integrate_adaptively, *task), left))
     return [run or next(rest) for run in runs]
-
-
-def _together(
-    dynamics: Dynamics,
-    rtol: float,
-    keep: bool,
-    progress: Progress,
-    traces: list[tuple[Signal, Array]],
-) -> list[Trajectory | None]:
-    signals, starts = zip(*traces, strict=True)
-    report = functools.partial(_report, progress)
-    return integrate_together(dynamics, signals, np.array(starts), rtol, keep, report)
-
-
-def _alone(
-    dynamics: Dynamics, rtol: float, keep: bool, progress: Progress, trace: tuple[Signal, Array]
-) -> Trajectory:
-    return integrate_adaptively(dynamics, *trace, rtol, keep, functools.partial(_report, progress))
 
 
 def _report(progress: Progress, fraction: float) -> None:

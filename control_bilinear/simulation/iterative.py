@@ -126,10 +126,7 @@ class Iterative:
             while held and sum(held) + held[0] > room:
                 del self._cache[next(iter(self._cache))], held[0]
             mean = (u[2] + u[3]) / 2
-            A = sum(
-                (mean[k] * Nk for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True)),
-                dynamics.A,
-            )
+            A = dynamics.state_matrix(mean)
             # SuperLU solves with the transpose faster, so that is what gets factored.
             pencils = (dynamics._replace(A=A).pencil(s / h).T for s in SHIFTS)
             frozen = _Frozen(h, mean, A, [Factor(pencil, check=False) for pencil in pencils])

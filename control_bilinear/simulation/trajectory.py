@@ -5,11 +5,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._arguments.signals import Signal
 from .._linalg.matrices import EPS, TINY, Array
 
 #: A state above this size has overflowed.
 OVERFLOW = 1e300
 
+#: The input signal and the initial state of one run.
+Trace: TypeAlias = tuple[Signal, Array]
 #: Is told, many times a second, the fraction of the time grid that a pass has covered.
 Report: TypeAlias = Callable[[float], None]
 

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from .._linalg.arnoldi import arnoldi
 from .._linalg.factor import Factor
 from .._linalg.matrices import EPS, Array, dense
+from ..stepping.exponential import doubled, expm1
 from ..system.dynamics import Dynamics
 
 #: Above this many states, Arnoldi's iteration makes a model of the second number of states.
@@ -45,8 +47,7 @@ class Sketcher:
     """Sketches the transients under one constant input."""
 
     def __init__(self, dynamics: Dynamics, u: Array) -> None:
-        terms = (u[k] * Nk for k, Nk in zip(dynamics.inputs, dynamics.N, strict=True) if u[k])
-        self._dynamics = dynamics._replace(A=sum(terms, dynamics.A))
+        self._dynamics = dynamics._replace(A=dynamics.state_matrix(u))
         self._factors: dict[float, Factor] = {}
         self.is_exact = len(dynamics.B) <= _DENSE_STATES
 
@@ -81,23 +82,11 @@ class Sketcher:
         if shift not in self._factors:
             self._factors[shift] = Factor(self._dynamics.pencil(shift), check=False)
         solve, mass = self._factors[shift].solve, self._dynamics.mass
-        V, H = np.zeros((_KRYLOV_STATES + 1, len(rate))), np.zeros((_KRYLOV_STATES + 1,) * 2)
-        V[0] = solve(rate)
-        V[0] /= la.norm(V[0])
-        for k in range(1, _KRYLOV_STATES + 1):
-            v = solve(mass.times(V[k - 1]))
-            for _ in range(2):
-                H[:k, k - 1] += (parts := V[:k] @ v)
-                v = v - parts @ V[:k]
-            H[k, k - 1] = la.norm(v)
-            if H[k, k - 1] <= 100 * EPS * la.norm(H[:k, k - 1]):
-                break
-            V[k] = v / H[k, k - 1]
-        inverse = np.linalg.inv(H[:k, :k])
-        values, vectors = la.eig(H[:k, :k])
-        true = H[k, k - 1] * abs(vectors[-1]) <= _CONVERGED * abs(values)
-        M = _damped(shift * np.eye(k) - inverse, shift - 1 / values, true)
-        return M, inverse[:, 0], V[:k].T
+        *_, krylov = arnoldi(lambda v: solve(mass.times(v)), solve(rate), _KRYLOV_STATES)
+        inverse, (values, residuals, _) = np.linalg.inv(krylov.projected), krylov.ritz()
+        converged = residuals <= _CONVERGED * abs(values)
+        M = _damped(shift * np.eye(len(inverse)) - inverse, shift - 1 / values, converged)
+        return M, inverse[:, 0], krylov.basis.T
 
 
 def _damped(M: Array, poles: Array, true: Array) -> Array:
@@ -124,23 +113,13 @@ def _sample(M: Array, b: Array, C: Array, basis: Array, fastest: float) -> Trans
     spans = np.where(rates, 40 + 4 * n, _MOST_TURN) / abs(np.where(rates, rates, poles.imag))
     end = min(spans.max(), (_MOST_GROWTH / rates[rates > 0]).min(initial=math.inf))
     h = 0.02 / abs(poles).max()
-    change, push = np.hsplit(
-        _expm1(np.block([[h * M, h * b[:, None]], [np.zeros(n + 1)]]))[:n], [n]
-    )
-    times, states, push = [0.0], [np.column_stack([0 * b, b])], push * [1, 0]
+    step = expm1(h * np.column_stack([M, b]))
+    times, states = [0.0], [np.column_stack([0 * b, b])]  # w and w', of which b drives only w
     while times[-1] < end:
         times.append(times[-1] + h)
-        states.append(states[-1] + change @ states[-1] + push)
+        states.append(states[-1] + step[:, :n] @ states[-1] + step[:, n:] * [1, 0])
         if len(times) % _PER_OCTAVE == 0:
-            h, push, change = 2 * h, 2 * push + change @ push, 2 * change + change @ change
+            h, step = 2 * h, doubled(step)
     outputs, slopes = np.moveaxis(C @ basis @ states, 2, 0)
     moves = abs(outputs).max(0) > 1e4 * EPS * (abs(C) @ abs(basis) @ np.abs(states).max(0)[:, 0])
     return Transient(poles, np.array(times), outputs[:, moves], slopes[:, moves])
-
-
-def _expm1(M: Array) -> Array:
-    """exp(M) - I, for poles far below 1. Unlike the difference, it keeps the slow poles' digits."""
-    change = M
-    for k in range(8, 1, -1):
-        change = M + M @ change / k
-    return change

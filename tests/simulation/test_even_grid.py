@@ -100,7 +100,7 @@ def test_units_and_the_sizes_of_other_traces_do_not_matter(method):
 
 
 def test_many_inputs_some_of_them_constant(monkeypatch):
-    monkeypatch.delattr(integrator, "integrate_adaptively")
+    monkeypatch.setattr(integrator, "integrate_adaptively", lambda *a: pytest.fail("fell back"))
     sys, times, inputs = random_plant(7, 6, coupling=0.2), np.linspace(0, 2, 40), noise(6, 8, 40)
     inputs[1], inputs[4] = 0.7, 0
     assert_close(

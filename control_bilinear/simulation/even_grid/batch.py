@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
+from ..._linalg.terms import state_matrix
 from ...equation.realization import Realization
 from ...system.dynamics import Dynamics
 from ..scales import Scales
@@ -51,7 +52,7 @@ class Batch(NamedTuple):
         units = np.exp2(np.round(np.log2(Scales(dynamics, largest, peaks, duration, rtol).values)))
         owners, N = np.array(dynamics.inputs, int), model.N.stack
         moves, acts = spread[owners] > 0, (model.B * peaks).any(0)
-        A, moving = model.A + np.tensordot(middle[owners], N, 1), owners[moves]
+        A, moving = state_matrix(model.A, N, middle[owners]), owners[moves]
         change = h * (units / units[:, None])
         return cls(
             A * change,

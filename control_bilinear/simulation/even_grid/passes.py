@@ -13,7 +13,7 @@ from ..._arguments.signals import Samples, Signal
 from ..._linalg.matrices import EPS, TINY, Array
 from ...system.dynamics import Dynamics
 from ..steppers import step_work
-from ..trajectory import OVERFLOW, Report, Trajectory, output_scales
+from ..trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 from .batch import Batch, NotWorthwhile
 from .sweeps import Sweeps, column_work
 from .table import Table
@@ -49,15 +49,11 @@ def suits(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
 
 
 def integrate_together(
-    dynamics: Dynamics,
-    signals: Sequence[Signal],
-    starts: Array,
-    rtol: float,
-    keep: bool,
-    report: Report,
+    dynamics: Dynamics, rtol: float, keep: bool, report: Report, traces: Sequence[Trace]
 ) -> list[Trajectory | None]:
     """The traces, with None for those that need adaptive steps."""
-    batch, runs = Batch.of(dynamics, signals, starts, rtol), dict[int, Trajectory]()
+    signals, starts = zip(*traces, strict=True)
+    batch, runs = Batch.of(dynamics, signals, np.array(starts), rtol), dict[int, Trajectory]()
     for make in (_table, _sweeps):
         left = np.setdiff1d(np.arange(len(signals)), list(runs))
         if len(left):

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from ..._linalg.matrices import EPS, Array
+from ..._linalg.terms import state_matrix
 from ..trajectory import Report
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan, VaryingScan
@@ -166,7 +167,7 @@ def _short_maps(batch: Batch, length: float, nodes: Array) -> Array:
     """The maps between all pairs of nodes, by Magnus's expansion of the order 4."""
     (n, m), points = batch.B.shape, _grid(nodes)
     rates = np.zeros((len(points), n + 2 * m, n + 2 * m))
-    rates[:, :n, :n] = batch.A + np.tensordot(points, batch.N, 1)
+    rates[:, :n, :n] = state_matrix(batch.A, batch.N, points)
     rates[:, :n, n : n + m], rates[:, n : n + m, n + m :] = batch.B, np.eye(m)
     rates *= length
     products = rates @ rates[:, None]

@@ -17,7 +17,7 @@ from ...system.dynamics import Dynamics
 from ..integrator import integrate_all
 from ..trajectory import Trajectory
 from .rounds import Aim, Rounds, include_growing_modes
-from .runs import OWN_SHARE, Round, Runs
+from .runs import OWN_SHARE, Round, Snapshots
 from .schedule import Schedule
 from .subspace import Subspace, open_subspace
 
@@ -87,7 +87,7 @@ def integrate_projected(
 
 
 class _Simulation:
-    """Runs of a projection under the true inputs, with error control."""
+    """Snapshots of a projection under the true inputs, with error control."""
 
     def __init__(
         self, space: Subspace, signals: Sequence[Signal], rtol: float, progress: Progress
@@ -95,7 +95,7 @@ class _Simulation:
         self._space, self._signals, self._rtol, self._progress = space, signals, rtol, progress
         self.accurate = True
 
-    def __call__(self, model: Realization) -> Runs:
+    def __call__(self, model: Realization) -> Snapshots:
         space, signals, k = self._space, self._signals, model.order
         # The last coordinates are tiny. Mixed with the others, they need no accuracy of their own.
         Q = np.linalg.qr(np.random.default_rng(k).standard_normal((k, k)))[0]
@@ -105,7 +105,7 @@ class _Simulation:
         states = np.array([run.states for run in runs])[:, 1:] @ Q.T
         inputs = np.array([signal.with_one().samples[1:] for signal in signals])
         gains = inputs[:, :, list(small.inputs)] - space.schedule.centre
-        return Runs(False, signals[0].times, states, gains, inputs)
+        return Snapshots(False, signals[0].times, states, gains, inputs)
 
 
 def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:

@@ -16,7 +16,7 @@ from ..._linalg.matrices import Array
 from ...equation.realization import Realization
 from ...solvers.sparse.basis import Basis
 from ...solvers.sparse.sampler import Residuals, Sampler
-from .runs import Runs
+from .runs import Snapshots
 
 #: Each side gets this many samples for each shift, and twice the vectors that it last gained.
 _SAMPLES = 2
@@ -32,7 +32,7 @@ class RunEnrichment(Sampler):
         super().__init__(basis)
         self._weights, self._sides, self._gained = np.zeros(0), 1, len(basis)
 
-    def sample(self, model: Realization, sides: list[Runs]) -> Array:
+    def sample(self, model: Realization, sides: list[Snapshots]) -> Array:
         """Estimate each side's error in the states, and keep the samples for `advance`."""
         shifts = self._pencil.shifts
         self._sides = len(sides)
@@ -53,7 +53,9 @@ class RunEnrichment(Sampler):
         self._gained = len(self._basis) - size
         return self._gained > 0
 
-    def _residuals(self, model: Realization, runs: Runs, shift: complex, count: int) -> Residuals:
+    def _residuals(
+        self, model: Realization, runs: Snapshots, shift: complex, count: int
+    ) -> Residuals:
         mix = self._mix(runs, shift, count)
         states, ports = (runs.states.mT @ mix).sum(0), (runs.ports.mT @ mix).sum(0)
         fed = np.empty((len(model.N), *states.shape))
@@ -67,7 +69,7 @@ class RunEnrichment(Sampler):
         shifted = (shift * states.view(complex)).view(float) if shift.imag else shift.real * states
         return Residuals(shift, runs.adjoint, shifted - rates, ports, fed)
 
-    def _mix(self, runs: Runs, shift: complex, count: int) -> Array:
+    def _mix(self, runs: Snapshots, shift: complex, count: int) -> Array:
         """Weights (traces, steps, samples) for random sums of the means over times of 1 / shift."""
         lengths, traces = np.diff(runs.times), len(runs.states)
         middles = runs.times[1:] - runs.times[0] - lengths / 2

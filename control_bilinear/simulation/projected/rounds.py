@@ -14,7 +14,7 @@ from ..._runtime.memory import total_memory
 from ..._runtime.progress import Progress
 from ...equation.realization import Realization
 from .residuals import RunEnrichment
-from .runs import BLOWN, NOISE, Round, Runs, condensed, output_norms, output_scales, sizes
+from .runs import BLOWN, NOISE, Round, Snapshots, condensed, output_norms, output_scales, sizes
 from .schedule import Propagators
 from .subspace import Subspace
 
@@ -40,7 +40,7 @@ _BYTES = 64
 
 
 #: The runs of a projection under the true inputs.
-Simulate = Callable[[Realization], Runs]
+Simulate = Callable[[Realization], Snapshots]
 
 
 class Aim(NamedTuple):
@@ -107,12 +107,12 @@ class Rounds:
             runs = simulate(model)
         else:
             held = schedule.gains, schedule.inputs
-            runs = Runs(False, schedule.times, maps.states(starts)[:, 1:], *held)
+            runs = Snapshots(False, schedule.times, maps.states(starts)[:, 1:], *held)
         states, runs = np.concatenate([starts[:, None], runs.states], axis=1), runs.sound()
         sides = [runs.over(self._aim.scales(runs.states))]
         if self._two_sided:
             adjoints, noise = maps.adjoints(output_scales(model.C, sides[0].states))
-            runs = Runs(True, schedule.times, adjoints, schedule.gains, noise).sound()
+            runs = Snapshots(True, schedule.times, adjoints, schedule.gains, noise).sound()
             sides.append(runs.over(sizes(runs.states)))
             adjoints = runs.states
         errors = self._enrichment.sample(model, sides)

@@ -18,7 +18,7 @@ BLOWN = 1e100
 OWN_SHARE = 0.5
 
 
-class Runs(NamedTuple):
+class Snapshots(NamedTuple):
     """States or adjoint states, one for each step between the `times`, and what drives them."""
 
     adjoint: bool
@@ -28,14 +28,14 @@ class Runs(NamedTuple):
     gains: Array
     ports: Array
 
-    def sound(self) -> Runs:
+    def sound(self) -> Snapshots:
         """The steps before any blow-up, which still show where the basis is lacking."""
         sound = abs(self.states).max(2, keepdims=True) < BLOWN
         if sound.all():
             return self
         return self._replace(states=np.where(sound, self.states, 0), ports=self.ports * sound)
 
-    def over(self, scales: Array) -> Runs:
+    def over(self, scales: Array) -> Snapshots:
         """Each trace divided by its scale."""
         scales = np.where(scales > 0, scales, 1).reshape(-1, 1, 1)
         return self._replace(states=self.states / scales, ports=self.ports / scales)

@@ -7,7 +7,6 @@ inner product costs states and gains stability.
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +17,7 @@ import scipy.linalg as la
 from ..._linalg.matrices import Array
 from ..._runtime.lazy import cached_property
 from ...equation.realization import Realization
+from ...stability.points import corners
 from .runs import Round, condensed, output_norms, output_scales
 from .schedule import Propagators, Schedule, frozen
 
@@ -27,8 +27,6 @@ _BLENDS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e3)
 _TRIALS, _GROWTH = 8, 1.15
 #: A higher order must cut the error to this share, and aims that far below the tolerance.
 _STALLED = 0.8
-#: Stability is checked at this many corners of the inputs' range at most.
-_CORNERS = 64
 #: A mode is slow if it decays by less than e to this power over a run; it may get this weight.
 _SLOW, _SLOW_WEIGHT = 3.0, 0.1
 #: A pole that grows by less than this over a run is on the axis.
@@ -114,13 +112,8 @@ class Shrinking:
     def _gains(self) -> Array:
         """The centre, and the corners of the range that the inputs cover, or some of them."""
         gains = self._schedule.level_gains
-        low, high, count = gains.min(0), gains.max(0), gains.shape[1]
-        if 2**count <= _CORNERS:
-            sides = np.array(list(itertools.product((0, 1), repeat=count)))
-        else:
-            sides = np.random.default_rng(0).integers(2, size=(_CORNERS, count))
-            sides[0], sides[1] = 0, 1
-        return np.vstack([np.where(sides, high, low), np.zeros(count)])
+        signs = corners(gains.shape[1])[1:]  # the centre takes the place of the range's middle
+        return np.vstack([np.where(signs > 0, gains.max(0), gains.min(0)), 0 * gains[0]])
 
     def _missed_modes(self, small: Realization) -> Array | None:
         """The projection's slow left modes, as rows, at a corner where the model is less stable."""

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from ..._linalg.local import Local
 from ..._linalg.mass import Mass
 from ..._linalg.matrices import TINY, Array
+from ..._linalg.terms import state_matrix
 from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
 from ..._runtime.threads import one_blas_thread
@@ -141,11 +142,8 @@ def open_subspace(
     plant: Dynamics, schedule: Schedule, starts: Array, progress: Progress, all_states: bool = False
 ) -> Iterator[Subspace]:
     """Factor the plant for the block's duration. `all_states` tells that each state is wanted."""
-    terms = (u * sp.csr_array(Nk) for u, Nk in zip(schedule.centre, plant.N, strict=True))
-    drift = np.zeros(len(plant.B)) if plant.drift is None else plant.drift
-    centred = plant._replace(
-        A=sum(terms, sp.csr_array(plant.A)), B=np.column_stack([plant.B, drift])
-    )
+    A = state_matrix(sp.csr_array(plant.A), [sp.csr_array(Nk) for Nk in plant.N], schedule.centre)
+    centred = plant.drift_as_input()._replace(A=A)
     low, high = _SLOWEST / schedule.times[-1], _FASTEST / schedule.level_lengths.min()
     ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, _SPACING))))
     with (
