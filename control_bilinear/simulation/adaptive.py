@@ -15,9 +15,9 @@ from .._arguments.signals import Function
 from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceError, UnstableSystemError
 from ..system.dynamics import Dynamics
+from .iterative import Stepper
 from .radau import NODES, STAGES
 from .scales import Scales
-from .steppers import make_stepper
 from .trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 
 #: The estimates have the order 5 and the steps the order 7, so they may exceed the tolerance.
@@ -74,7 +74,7 @@ class _Run:
         times, self._input_peaks = signal.times, signal.peaks()
         self._lengths, self._duration = np.diff(times), times[-1] - times[0]
         self._scales = Scales(dynamics, x0, self._input_peaks, self._duration, rtol)
-        self._stepper = make_stepper(dynamics, self._scales.values, 0.1 * rtol / self._duration)
+        self._stepper = Stepper(dynamics, 0.1 * rtol / self._duration)
         self.outputs = np.empty((len(times), len(self._C)))
         self.states = np.empty((len(times), len(x0))) if keep else None
         self._x, self._state_peaks = x0, abs(x0)

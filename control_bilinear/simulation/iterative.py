@@ -1,7 +1,10 @@
-"""Radau steps for a large model, by iteration with factors from a nearby step and input.
+"""Radau steps, by iteration with factors from a nearby step and input.
 
 The factors hold A + Σ u0_k N_k for a step h0. What they lack, the terms (u_k - u0_k) N_k and the
 change of the step, goes to the right-hand side. The stages then part into two complex solves.
+
+The error is estimated as by Hairer and Wanner, from the defect of the collocation polynomial at the
+start of the step, filtered by a shifted solve.
 """
 
 from __future__ import annotations
@@ -97,8 +100,13 @@ class _Frozen:
             self.responses = np.array([f.solve(units, transpose=True).T for f in self.factors])
 
 
-class Iterative:
-    """The stepper. `accuracy` is the iteration's relative error per unit of time."""
+def step_work(dynamics: Dynamics) -> float:
+    """Roughly the time of a step, as multiplications within a matrix product; from timings."""
+    return 4e6 + 150 * dynamics.A.size
+
+
+class Stepper:
+    """Takes steps of given lengths. `accuracy` is the iteration's relative error per unit time."""
 
     def __init__(self, dynamics: Dynamics, accuracy: float) -> None:
         n = len(dynamics.B)
@@ -109,6 +117,7 @@ class Iterative:
         self._dynamics, self._accuracy, self._feedback = dynamics, accuracy, _Feedback(dynamics)
         self._cache: dict[int, _Frozen] = {}
         self._reference = 0.0
+        #: The most steps to ask for at once.
         self.capacity = int(np.clip(1e5 / n, 1, 64))
 
     def _mass(self, X: Array) -> Array:
@@ -134,6 +143,10 @@ class Iterative:
         return frozen
 
     def advance(self, x: Array, h: Array, u: Array, scales: Array) -> tuple[Array, Array]:
+        """The states and error estimates (steps, n) after at least the first of these steps.
+
+        `u` has the shape (steps, nodes, inputs), and `scales` holds the states' typical sizes.
+        """
         try:
             frozen = self._frozen(h[0], u[0])
             X, errors = self._run(frozen, x, h, u, 1 / scales)

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from oracles import assert_close, changed, pair, scalar, simulate
 from plants import many_inputs, nonsymmetric_mass, random_plant, spring_chain
+from scipy.special import erfcx
 
 import control_bilinear as cb
 from control_bilinear.simulation import experiment
@@ -21,6 +22,13 @@ def test_a_switch_after_a_long_rest():
     times = np.linspace(0, 40, 401)
     response = cb.forced_response(scalar(), times, np.where(times < 20, 0.5, 0.2), 1)
     assert response.outputs[210] == pytest.approx(0.57383702, abs=1e-8)
+
+
+def test_an_input_that_takes_the_stiffness_away_within_a_step():
+    """The output is the integral of exp(-s - 1e6 s² / 3), with s the time before the end."""
+    response = cb.forced_response(cb.BilinearSS(-1, -1e6, 0, 1, drift=1), [0, 1, 2.5], [1, 1, 0])
+    root = np.sqrt(2e6 / 1.5)
+    assert response.outputs[-1] == pytest.approx(np.sqrt(np.pi) * erfcx(1 / root) / root, rel=1e-6)
 
 
 def test_steady_state():

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..._arguments.signals import Samples, Signal
 from ..._linalg.matrices import EPS, TINY, Array
 from ...system.dynamics import Dynamics
-from ..steppers import step_work
+from ..iterative import step_work
 from ..trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 from .batch import Batch, NotWorthwhile
 from .sweeps import Sweeps, column_work
