@@ -1,7 +1,7 @@
 """Error control. Each interval of the time grid is a step, and is halved until it is accurate.
 
-So no step crosses a sample, no pulse is missed, and few step lengths occur, which lets a large
-model reuse its factors.
+So no step crosses a sample, no pulse is missed, and few step lengths occur, so that the
+factors can be reused.
 """
 
 from __future__ import annotations
@@ -22,8 +22,9 @@ from .trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 
 #: The estimates have the order 5 and the steps the order 7, so they may exceed the tolerance.
 _STATE_SLACK, _OUTPUT_SLACK = 30.0, 3.0
+#: A step is halved no further, as at the jump of a function, which no step resolves.
 _NARROWEST = 2.0**-80
-#: A function is looked at in at least this many steps.
+#: The fewest steps under a function of time, whose features a coarse grid would miss.
 _FEWEST_STEPS = 64
 
 
@@ -32,12 +33,12 @@ class _Steps:
     """Steps as parts of the grid's intervals; `closes` marks the last step of an interval."""
 
     index: Array
-    start: Array
+    offset: Array
     width: Array
     closes: Array
 
     def __iter__(self) -> Iterator[Array]:
-        return iter((self.index, self.start, self.width, self.closes))
+        return iter((self.index, self.offset, self.width, self.closes))
 
     def __getitem__(self, which: slice) -> _Steps:
         return _Steps(*(column[which] for column in self))
@@ -46,10 +47,10 @@ class _Steps:
         return _Steps(*map(np.concatenate, zip(self, other, strict=True)))
 
     def split(self, pieces: Array) -> _Steps:
-        index, start, width, closes, count = (np.repeat(c, pieces) for c in (*self, pieces))
+        index, offset, width, closes, count = (np.repeat(c, pieces) for c in (*self, pieces))
         place = np.arange(len(index)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
         width = width / count
-        return _Steps(index, start + place * width, width, closes & (place == count - 1))
+        return _Steps(index, offset + place * width, width, closes & (place == count - 1))
 
 
 def integrate_adaptively(
@@ -63,7 +64,7 @@ def integrate_adaptively(
 
 
 class _Run:
-    """One pass over the time grid."""
+    """One pass over the time grid. `known` holds the outputs' scales from an earlier pass."""
 
     def __init__(
         self, dynamics: Dynamics, trace: Trace, rtol: float, keep: bool, known: Array | None
@@ -82,7 +83,7 @@ class _Run:
         self._record(np.zeros(1, int), x0[None])
 
     def output_scales(self) -> Array:
-        """What the outputs' errors are measured against, by this pass."""
+        """The sizes that the outputs' errors are relative to, from the peaks of this pass."""
         return output_scales(self._C, self._output_peaks, self._state_peaks, self._rtol)
 
     def is_accurate(self) -> bool:
@@ -118,7 +119,7 @@ class _Run:
                     f"t = {self._time(first):.6g}. The response or the input oscillates far faster "
                     "than timepts; shorten the time or raise rtol."
                 )
-            # The steps after the first failure started from its poor state, but are still a guide.
+            # The steps after the first failure inherit its error, but still show where to refine.
             halvings = np.log2(np.nan_to_num(ratios[accepted:], nan=0) + TINY) / (STAGES + 1)
             pieces = 2 ** np.clip(np.ceil(halvings), 0, 2 if tried > 1 else 1).astype(int)
             pieces[0] = max(pieces[0], 2)
@@ -128,11 +129,11 @@ class _Run:
 
     def _time(self, steps: _Steps) -> float:
         index = steps.index[0]
-        return float(self._signal.times[index] + steps.start[0] * self._lengths[index])
+        return float(self._signal.times[index] + steps.offset[0] * self._lengths[index])
 
     def _attempt(self, steps: _Steps) -> tuple[Array, int]:
-        """Take steps and keep the accurate first ones: each one's error ratio, and their number."""
-        u = self._signal.within(steps.index, steps.start[:, None] + steps.width[:, None] * NODES)
+        """Keep the steps before the first failure. Returns all error ratios and the number kept."""
+        u = self._signal.within(steps.index, steps.offset[:, None] + steps.width[:, None] * NODES)
         h = steps.width * self._lengths[steps.index]
         X, errors = self._stepper.advance(self._x, h, u, self._scales.values)
         steps, sizes = steps[: len(X)], abs(X)
@@ -167,10 +168,10 @@ class _Run:
         output_errors: Array,
         output_peaks: Array,
     ) -> Array:
-        """Each step's error over what is allowed, in the states or the outputs."""
+        """Each step's error over its tolerance: the larger of that for states and for outputs."""
         scales, reached = self._scales, self._scales.reached
         typical = np.maximum(sizes, scales.values)
-        # The whole state's present size counts, so a response may decay and grow again.
+        # Errors are relative to the state's present size, as a response may decay and grow again.
         levels = (np.vstack([abs(self._x) / scales.values, sizes / typical]))[:, reached].max(1)
         ends = abs(self._signal.samples[steps.index[:, None] + [0, 1]]).max(1)
         pushes = np.maximum(abs(u).max(1), ends) / (self._input_peaks + TINY)

@@ -64,10 +64,10 @@ class Experiment(NamedTuple):
     trace_labels: list[str] | None
 
 
-def held(
+def constant_inputs(
     kind: str, cases: list[tuple[BilinearSS, Array, Array]], timepts: Any, timepts_num: Any
 ) -> list[Experiment]:
-    """For systems with constant inputs (traces, m) and starts (traces, n), on one time grid."""
+    """The experiments for (system, inputs (traces, m), starts (traces, n)), on one time grid."""
     runs = [(Dynamics.of(sys), levels, starts) for sys, levels, starts in cases]
     experiments, times = [], choose_times(runs, timepts, timepts_num)
     for sys, levels, starts in cases:

@@ -19,12 +19,12 @@ ConstantInputCase: TypeAlias = tuple[Dynamics, Array, Array]
 
 #: An output has settled once it stays within this fraction of its swing, which is e^-7.
 _SETTLED, _TIME_CONSTANTS = 1e-3, 7
-#: What shows of a response that never settles: so many turns, or with no poles, so long a time.
+#: A response that never settles is shown for ten periods, or for this time if it has no poles.
 _TURNS, _NO_POLES = 10, 10.0
 #: The intervals of a grid: the fewest, the most for a fast rise, and the most for an oscillation.
 _FEWEST, _MOST_FOR_RISE, _MOST = 200, 2000, 5000
-#: The intervals for half the rise and for a radian; and the fewest for a radian.
-_FINE, _COARSE = 4, 2
+#: Intervals per half rise or per radian, for a smooth plot; and per radian, against aliasing.
+_FINE_DENSITY, _LEAST_DENSITY = 4, 2
 
 
 def settling_time(dynamics: Dynamics, inputs: Array, starts: Array) -> float:
@@ -48,9 +48,15 @@ def choose_times(runs: Sequence[ConstantInputCase], timepts: Any, timepts_num: A
     transients = [transient for some in runs for transient in _transients(*some)]
     end = stop or _longest(transients)
     rise, turn = np.max([_speeds(transient, end) for transient in transients], 0)
-    if not stop and _COARSE * turn * end > _MOST:  # the turns would be lost between the samples
-        end = _MOST / (_COARSE * turn)
-    wanted = max(_FEWEST, min(_FINE * rise * end, _MOST_FOR_RISE), min(_FINE * turn * end, _MOST))
+    if (
+        not stop and _LEAST_DENSITY * turn * end > _MOST
+    ):  # the turns would be lost between the samples
+        end = _MOST / (_LEAST_DENSITY * turn)
+    wanted = max(
+        _FEWEST,
+        min(_FINE_DENSITY * rise * end, _MOST_FOR_RISE),
+        min(_FINE_DENSITY * turn * end, _MOST),
+    )
     return np.linspace(0, end, samples or int(wanted) + 1)
 
 
@@ -67,7 +73,7 @@ def _transients(dynamics: Dynamics, inputs: Array, starts: Array) -> Iterator[Tr
 @one_blas_thread()
 @np.errstate(all="ignore")
 def _sketch(sketcher: Sketcher, forcing: Array, x0: Array) -> Transient:
-    """A large plant's sketch is best for its slowest poles. A far faster response needs another."""
+    """The transient. If it settles long before the slowest pole, Arnoldi needs a larger shift."""
     transient = sketcher.sketch(forcing, x0)
     time = None if sketcher.is_exact else _settled(transient.times, transient.outputs)
     if time and 10 * time * abs(transient.poles).min() < 1:
@@ -76,7 +82,7 @@ def _sketch(sketcher: Sketcher, forcing: Array, x0: Array) -> Transient:
 
 
 def _longest(transients: list[Transient]) -> float:
-    """The time for all runs in which something moves. But the first to blow up ends them all."""
+    """The longest span of the runs whose outputs move; if any grow, the shortest of theirs."""
     moving = [transient for transient in transients if transient.outputs.size] or transients
     spans = [_span(transient) for transient in moving]
     blowups = [time for time, grows in spans if grows]
@@ -107,7 +113,7 @@ def _settled(times: Array, values: Array) -> float | None:
 
 
 def _speeds(transient: Transient, end: float) -> tuple[float, float]:
-    """One over the time to half the swing; and the rate of turning that the later slopes imply."""
+    """1 / (the time to half the swing), and the frequency max |y'| / amplitude after the rise."""
     shown = transient.times <= end
     times, outputs = transient.times[shown], transient.outputs[shown]
     amplitudes = np.where(outputs.any(0), np.ptp(outputs, axis=0) / 2, math.inf)

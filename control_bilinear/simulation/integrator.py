@@ -15,7 +15,7 @@ from .adaptive import integrate_adaptively
 from .even_grid.passes import integrate_together, suits
 from .trajectory import Trajectory
 
-#: So many traces share their work. The groups are the same with an executor and without.
+#: The traces in one batch. It is fixed, so that an executor does not change the results.
 _GROUP = 64
 
 

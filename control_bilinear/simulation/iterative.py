@@ -1,10 +1,10 @@
 """Radau steps, by iteration with factors from a nearby step and input.
 
 The factors hold A + Σ u0_k N_k for a step h0. What they lack, the terms (u_k - u0_k) N_k and the
-change of the step, goes to the right-hand side. The stages then part into two complex solves.
+change of the step, goes to the right-hand side. The stages then decouple into two complex solves.
 
 The error is estimated as by Hairer and Wanner, from the defect of the collocation polynomial at the
-start of the step, filtered by a shifted solve.
+left end of the step, filtered by a shifted solve.
 """
 
 from __future__ import annotations
@@ -21,20 +21,20 @@ from .._linalg.local import Local
 from .._linalg.matrices import Array, Matrix, dense
 from .._runtime.memory import total_memory
 from ..system.dynamics import Dynamics
-from .radau import EXTRAPOLATION, FROM_MODES, SHIFTS, SLOPES, STAGES, START_SLOPE, TO_MODES
+from .radau import EXTRAPOLATION, FROM_MODES, LEFT_SLOPE, SHIFTS, SLOPES, STAGES, TO_MODES
 
-#: Factors are renewed once they have cost this many iterations more than fresh ones would.
+#: Refactor after this many iterations that fresh factors would have saved, to repay its cost.
 _MOST_WASTE = 40
-#: Factors for other step lengths are kept up to this size.
+#: Factors for other step lengths are kept up to this size, as halving returns to the same few.
 _CACHE_BYTES = 5e8
 #: A sparse product's overhead is that of a dense one with so many entries.
 _SPARSE_CALL = 30_000
-#: With dense factors, a block of so many columns takes the time of one alone.
+#: A dense solve for this many columns takes about as long as for one.
 _DENSE_BLOCK = 16
 _CONSTANT = TO_MODES.sum(1, keepdims=True)
 
 
-class _Feedback:
+class _BilinearTerms:
     """The nonzero rows of all N_k, stacked, as they act on the states that they read."""
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -46,13 +46,13 @@ class _Feedback:
         self.owners = np.array(dynamics.inputs, int)[rows // n]
         writes, places = np.unique(rows % n, return_inverse=True)
         self.reads, self.writes, self.width = _index(reads), _index(writes), len(writes)
-        self._stack, self._adder = _cheapest(stack), None
+        self._stack, self._adder = _dense_if_faster(stack), None
         if not np.array_equal(places, np.arange(len(writes))):
             adder = np.ones(len(places)), (places, np.arange(len(places)))
-            self._adder = _cheapest(sp.csr_array(adder, shape=(len(writes), len(places))))
+            self._adder = _dense_if_faster(sp.csr_array(adder, shape=(len(writes), len(places))))
 
     def __call__(self, read: Array, gains: Array) -> Array:
-        """Σ g_k N_k x at the `writes`, for each row x of `read` and of `gains` by `owners`."""
+        """Σ g_k N_k x at the `writes`, for each row x of `read`. `gains` follows `owners`."""
         rows = self._stack.dot(read.T) * gains.T
         return (rows if self._adder is None else self._adder.dot(rows)).T
 
@@ -63,13 +63,13 @@ def _index(states: Array) -> Array | slice:
     return slice(states[0], states[-1] + 1, steps[0]) if len(steps) == 1 else states
 
 
-def _cheapest(matrix: Matrix) -> Matrix:
+def _dense_if_faster(matrix: Matrix) -> Matrix:
     is_small = math.prod(matrix.shape) < _SPARSE_CALL + 10 * matrix.nnz
     return dense(matrix) if is_small else matrix
 
 
 @dataclass
-class _Frozen:
+class _Factors:
     """The state matrix for one constant input, and its factors for one step length."""
 
     h: float
@@ -87,16 +87,16 @@ class _Frozen:
         return sum(part.nbytes for part in (*self.factors, self.responses) if part is not None)
 
     def suits(self, h: float) -> bool:
-        return 0.84 < h / self.h < 1.19 and self.waste <= _MOST_WASTE
+        return 0.84 < h / self.h < 1.19 and self.waste <= _MOST_WASTE  # 2^-¼ to 2^¼
 
-    def count_repeat(self, feedback: _Feedback) -> None:
-        """Where the N_k write to few states, products soon repay the solves that prepare them."""
+    def count_repeat(self, terms: _BilinearTerms) -> None:
+        """Count a repeated solve, and compute `responses` once the repeats have cost as much."""
         self.repeats += 1
-        n, width = self.A.shape[0], feedback.width
+        n, width = self.A.shape[0], terms.width
         due = width if sp.issparse(self.A) else math.ceil(width / _DENSE_BLOCK)
         if self.repeats == due and 16 * n * width < self.nbytes:
             units = np.zeros((n, width), complex)
-            units[feedback.writes] = np.eye(width)
+            units[terms.writes] = np.eye(width)
             self.responses = np.array([f.solve(units, transpose=True).T for f in self.factors])
 
 
@@ -114,8 +114,8 @@ class Stepper:
             dynamics = dynamics._replace(
                 A=sp.csc_array(dynamics.A), N=tuple(map(sp.csc_array, dynamics.N))
             )
-        self._dynamics, self._accuracy, self._feedback = dynamics, accuracy, _Feedback(dynamics)
-        self._cache: dict[int, _Frozen] = {}
+        self._dynamics, self._accuracy, self._terms = dynamics, accuracy, _BilinearTerms(dynamics)
+        self._cache: dict[int, _Factors] = {}
         self._reference = 0.0
         #: The most steps to ask for at once.
         self.capacity = int(np.clip(1e5 / n, 1, 64))
@@ -123,7 +123,7 @@ class Stepper:
     def _mass(self, X: Array) -> Array:
         return self._dynamics.mass.times(X.T).T
 
-    def _frozen(self, h: float, u: Array, renew: bool = False) -> _Frozen:
+    def _frozen(self, h: float, u: Array, renew: bool = False) -> _Factors:
         """The factors for steps within a factor of 2^¼ of h."""
         self._reference = self._reference or h
         level = round(2 * math.log2(h / self._reference))
@@ -138,7 +138,7 @@ class Stepper:
             A = dynamics.state_matrix(mean)
             # SuperLU solves with the transpose faster, so that is what gets factored.
             pencils = (dynamics._replace(A=A).pencil(s / h).T for s in SHIFTS)
-            frozen = _Frozen(h, mean, A, [Factor(pencil, check=False) for pencil in pencils])
+            frozen = _Factors(h, mean, A, [Factor(pencil, check=False) for pencil in pencils])
         self._cache[level] = frozen
         return frozen
 
@@ -158,11 +158,11 @@ class Stepper:
         return (X, errors) if len(X) else (x[None], np.full((1, len(x)), np.nan))
 
     def _run(
-        self, frozen: _Frozen, x: Array, h: Array, u: Array, weights: Array
+        self, frozen: _Factors, x: Array, h: Array, u: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """As many steps as these factors serve."""
-        feedback, B = self._feedback, self._dynamics.B
-        gains = (u - frozen.u)[:, :, feedback.owners]
+        """Step until the length changes too much for these factors, or the iteration fails."""
+        terms, B = self._terms, self._dynamics.B
+        gains = (u - frozen.u)[:, :, terms.owners]
         states, rates, slopes = [x], [], []
         Z, last = np.zeros((STAGES, len(x))), math.inf
         forcing = TO_MODES @ u[:, 1:] @ B.T
@@ -179,17 +179,17 @@ class Stepper:
             Z, x, last = solved, x + solved[-1], length
             states.append(x)
             rates.append(rate)
-            slopes.append(START_SLOPE.dot(Z))
+            slopes.append(LEFT_SLOPE.dot(Z))
         X, count = np.array(states), len(rates)
         if not count:
             return X[1:], X[1:]
         defects = self._mass(np.array(slopes) / h[:count, None]) - rates - u[:count, 0] @ B.T
-        defects[:, feedback.writes] -= feedback(X[:-1, feedback.reads], gains[:count, 0])
+        defects[:, terms.writes] -= terms(X[:-1, terms.reads], gains[:count, 0])
         return X[1:], frozen.factors[0].solve(defects.T, transpose=True).T
 
     def _stages(
         self,
-        frozen: _Frozen,
+        frozen: _Factors,
         x: Array,
         h: float,
         known: Array,
@@ -198,12 +198,12 @@ class Stepper:
         weights: Array,
     ) -> Array | None:
         """The increments (stages, n), improved from the guess Z; None if that goes too slowly."""
-        feedback, stretch = self._feedback, 1 / frozen.h - 1 / h
+        terms, stretch = self._terms, 1 / frozen.h - 1 / h
         stretched = abs(stretch * h) > 1e-11
-        start, previous, size = x[feedback.reads], math.inf, dnrm2(x * weights)
+        left, previous, size = x[terms.reads], math.inf, dnrm2(x * weights)
         modes, fed = known, known[:, :0]
         for iteration in range(24):
-            fed, earlier = TO_MODES.dot(feedback(start + Z[:, feedback.reads], gains)), fed
+            fed, earlier = TO_MODES.dot(terms(left + Z[:, terms.reads], gains)), fed
             if iteration and not stretched and frozen.responses is not None:
                 modes += np.matmul((fed - earlier)[:, None], frozen.responses)[:, 0]
             else:
@@ -211,8 +211,8 @@ class Stepper:
                 if stretched:
                     modes += self._mass(stretch * TO_MODES @ SLOPES @ Z)
                 elif iteration:
-                    frozen.count_repeat(feedback)
-                modes[:, feedback.writes] += fed
+                    frozen.count_repeat(terms)
+                modes[:, terms.writes] += fed
                 for factor, mode in zip(frozen.factors, modes, strict=True):
                     mode[:] = factor.solve(mode, transpose=True)
             Z, before = FROM_MODES.dot(modes).real.copy(), Z

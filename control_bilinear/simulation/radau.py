@@ -6,17 +6,17 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: Four stages give the order 7.
+#: Four stages give the order 7, for two complex solves in each iteration.
 STAGES = 4
 
 
 class Radau(NamedTuple):
     """The method's coefficients."""
 
-    #: The start of the step, and then the stages, as fractions of it.
+    #: The left end of the step, and then the stages, as fractions of it.
     nodes: Array
-    #: From the stages' increments to the slope of their polynomial at the start, and at the stages.
-    start_slope: Array
+    #: From the stages' increments to their polynomial's slope at the left end, and at the stages.
+    left_slope: Array
     slopes: Array
     #: The eigenvalues of `slopes` without their conjugates, and the maps to and from their modes.
     shifts: Array
@@ -30,12 +30,12 @@ def radau(stages: int) -> Radau:
     legendre[-2:] = -1, 1
     inner = np.sort(np.polynomial.legendre.legroots(legendre).real)[:-1]
     nodes = np.concatenate([[0], (inner + 1) / 2, [1]])
-    start, slopes = np.split(_differentiation(nodes)[:, 1:], [1])
+    left, slopes = np.split(_differentiation(nodes)[:, 1:], [1])
     values, vectors = np.linalg.eig(slopes)
     upper = sorted(np.flatnonzero(values.imag >= 0), key=lambda k: values[k].imag)
     twins = 1 + (values[upper].imag > 0)
     modes = values[upper], np.linalg.inv(vectors)[upper], twins * vectors[:, upper]
-    return Radau(nodes, start[0], slopes, *modes)
+    return Radau(nodes, left[0], slopes, *modes)
 
 
 def _differentiation(nodes: Array) -> Array:
@@ -45,7 +45,7 @@ def _differentiation(nodes: Array) -> Array:
     return slopes - np.diag(slopes.sum(1))
 
 
-NODES, START_SLOPE, SLOPES, SHIFTS, TO_MODES, FROM_MODES = radau(STAGES)
+NODES, LEFT_SLOPE, SLOPES, SHIFTS, TO_MODES, FROM_MODES = radau(STAGES)
 
 _powers = np.arange(1, STAGES + 1)
 #: From one step's increments to a guess at those of the next step of the same length.

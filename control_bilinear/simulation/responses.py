@@ -10,7 +10,7 @@ from .._arguments.signals import read_inputs, read_times
 from ..system.bilinear import BilinearSS
 from .arguments import aliased, is_list, read_amplitudes, read_starts, read_systems, selected
 from .data import Response
-from .experiment import Experiment, Options, held, respond
+from .experiment import Experiment, Options, constant_inputs, respond
 
 RTOL = 1e-7
 _Response = Response  # the name under which the first release pickled its results
@@ -168,7 +168,7 @@ def step_response(
         one = selected(whole, output_indices, input_indices)
         heights = read_amplitudes(amplitude, whole, one)
         cases.append((one, np.diag(heights), read_starts(initial_state, one.nstates, one.ninputs)))
-    return respond(held("step", cases, timepts, timepts_num), options, is_list(sys))
+    return respond(constant_inputs("step", cases, timepts, timepts_num), options, is_list(sys))
 
 
 def initial_response(
@@ -225,4 +225,4 @@ def initial_response(
     for whole in read_systems(sys):
         one = selected(whole, output_indices, None if output_indices is None else 0)
         cases.append((one, np.zeros((1, one.ninputs)), read_starts(initial_state, one.nstates, 1)))
-    return respond(held("initial", cases, timepts, timepts_num), options, is_list(sys))
+    return respond(constant_inputs("initial", cases, timepts, timepts_num), options, is_list(sys))

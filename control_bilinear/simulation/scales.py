@@ -1,7 +1,7 @@
 """The size that each state's error is measured against, whatever the states' units.
 
 A state's own peak so far will not do, as a state that is far from the input starts like a high
-power of time. So the scales start from the sizes that a slow response would reach.
+power of time. So the first scales are |(s E - A)⁻¹ B u|, for s near 2 / duration and u at its peak.
 """
 
 import numpy as np
@@ -11,11 +11,11 @@ from .._linalg.factor import Factor
 from .._linalg.matrices import EPS, TINY, Array, links
 from ..system.dynamics import Dynamics
 
-#: Nothing is resolved below this fraction of the largest state.
+#: The least scale, relative to the largest. States that stay at zero need a positive one.
 _NEGLIGIBLE = 1e-30
-#: A slow response has this rate times 1 / duration: near 2, and off the round poles of a plant.
+#: s times the duration. It is not a round number, so that s does not hit a pole.
 _RATE = 2.2831
-#: The N_k are applied so many times at least, and at most if they keep reaching new states.
+#: The fewest Volterra terms in the estimate, and the most while each reaches new states.
 _SHALLOW, _DEEPEST = 3, 30
 
 
@@ -46,9 +46,9 @@ class Scales:
             values = np.maximum(values, abs(X).max(1))
         self.values = np.where(np.isfinite(values), values, 0)
         self._raise_floor()
-        #: How far each input's peak drives the states, beside their scales.
+        #: For each input at its peak, the largest ratio of a state's response to its scale.
         self.drive = (forced / self.values[:, None]).max(0)
-        #: The states that anything reaches. The others hold nothing but rounding.
+        #: The states that an input or the initial state reaches. The others hold only rounding.
         self.reached = reached_states(dynamics, (x0 != 0) | (dynamics.B * peaks).any(1))
 
     def update(self, peaks: Array) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 from .._arguments.signals import Signal
 from .._linalg.matrices import EPS, TINY, Array
 
-#: A state above this size has overflowed.
+#: A state above this size counts as overflowed; the largest float is 1.8e308.
 OVERFLOW = 1e300
 
 #: The input signal and the initial state of one run.
 Trace: TypeAlias = tuple[Signal, Array]
-#: Is told, many times a second, the fraction of the time grid that a pass has covered.
+#: Called many times a second with the fraction of the time grid that a pass has covered.
 Report: TypeAlias = Callable[[float], None]
 
 
@@ -26,6 +26,6 @@ class Trajectory(NamedTuple):
 
 
 def output_scales(C: Array, output_peaks: Array, state_peaks: Array, rtol: float) -> Array:
-    """Each output's peak, or what rounding in the states leaves of it. Rows may hold traces."""
+    """max(peak of y, 100 eps |C| peak of x / rtol), so that rounding cannot rule out `rtol`."""
     rounding = 100 * EPS / rtol * (state_peaks @ abs(C).T)
     return np.maximum(output_peaks, rounding) + TINY

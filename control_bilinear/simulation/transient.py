@@ -1,6 +1,6 @@
 """A sketch of the response to a constant input, over all its time scales, without stepping.
 
-The state moves by z = x - x0, where E z' = A(u) z + r and r is the rate at the start. That form
+The state moves by z = x - x0, where E z' = A(u) z + r and r = A(u) x0 + B u. That form
 needs no steady state, so it serves integrators and conserved quantities too. A large plant is
 first replaced by a small model, from Arnoldi's iteration on the inverse.
 """
@@ -19,24 +19,24 @@ from .._linalg.matrices import EPS, Array, dense
 from ..stepping.exponential import doubled, expm1
 from ..system.dynamics import Dynamics
 
-#: Above this many states, Arnoldi's iteration makes a model of the second number of states.
+#: Dense work grows as n³, so above the first order a Krylov model of the second takes its place.
 _DENSE_STATES, _KRYLOV_STATES = 200, 30
-#: The first shift, beside the fastest pole: it keeps the poles at 0 clear of rounding.
+#: The first shift, relative to the fastest pole. It keeps s E - A regular if a pole is at 0.
 _LEAST_SHIFT = 1e-10
-#: A pole of the small model is one of the plant's if its residual is below this.
+#: A Ritz value counts as a pole of the plant below this relative residual; a time needs no more.
 _CONVERGED = 1e-3
-#: The samples for each doubling of the time.
+#: The steps before the step doubles, which resolves a settling time to about 1/16 of itself.
 _PER_OCTAVE = 16
-#: A growing mode is followed to e^20, before it can lift rounding into view.
+#: A growing mode is followed to e^20, or 5e8, so that one which only rounding excites stays small.
 _MOST_GROWTH = 20
-#: An undamped mode is followed for so many radians.
+#: An undamped mode is followed for this many radians, far more than the ten periods shown.
 _MOST_TURN = 1000
 
 
 class Transient(NamedTuple):
     """The outputs that move, and their slopes, at times that grow geometrically."""
 
-    #: Those that decay, or grow, or turn: with the rounding taken off, and without those at 0.
+    #: The nonzero poles. A real part at the level of rounding is set to zero.
     poles: Array
     times: Array
     outputs: Array
@@ -62,10 +62,10 @@ class Sketcher:
         rate = rate / abs(rate).max()
         if self.is_exact:
             M, basis = dynamics.mass.solve(dense(A)), np.eye(len(x0))
-            return _sample(M, dynamics.mass.solve(rate), C, basis, 0)
+            return _follow(M, dynamics.mass.solve(rate), C, basis, 0)
         fastest = self._fastest()
         M, b, basis = self._reduce(rate, max(shift, _LEAST_SHIFT * fastest))
-        return _sample(M, b, C, basis, fastest)
+        return _follow(M, b, C, basis, fastest)
 
     def _fastest(self) -> float:
         """Roughly the size of the largest pole, by the power method."""
@@ -89,19 +89,19 @@ class Sketcher:
         return M, inverse[:, 0], krylov.basis.T
 
 
-def _damped(M: Array, poles: Array, true: Array) -> Array:
-    """M, with its poles that are not the plant's made to decay as fast as a true one."""
+def _damped(M: Array, poles: Array, converged: Array) -> Array:
+    """M, with each unconverged pole made to decay at least as fast as the slowest converged one."""
     T, Q = la.schur(M, "complex")
-    diagonal, decays = T.diagonal(), -poles.real[true & (poles.real < 0)]
+    diagonal, decays = T.diagonal(), -poles.real[converged & (poles.real < 0)]
     least = decays.min() if len(decays) else 0
     damped = -np.maximum(abs(diagonal.real), least) + 1j * diagonal.imag
-    is_true = true[abs(diagonal[:, None] - poles).argmin(1)]
-    np.fill_diagonal(T, np.where(is_true, diagonal, damped))
+    is_converged = converged[abs(diagonal[:, None] - poles).argmin(1)]
+    np.fill_diagonal(T, np.where(is_converged, diagonal, damped))
     return (Q @ T @ Q.conj().T).real
 
 
-def _sample(M: Array, b: Array, C: Array, basis: Array, fastest: float) -> Transient:
-    """Follow w' = M w + b until all poles have had their time, doubling the step by squaring."""
+def _follow(M: Array, b: Array, C: Array, basis: Array, fastest: float) -> Transient:
+    """Follow w' = M w + b until every mode has decayed, grown or turned enough to be judged."""
     poles = la.eigvals(M)
     rounding = 100 * EPS * max(abs(poles).max(), fastest)
     poles = poles[abs(poles) > rounding]

@@ -1,4 +1,4 @@
-"""A model and its traces in the units of the work: one sample of time, and states near 1."""
+"""A model and its traces, rescaled so that one sample lasts 1 and the states are near 1."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ from ...equation.realization import Realization
 from ...system.dynamics import Dynamics
 from ..scales import Scales
 
-#: The states (traces, times, n) of some traces at some times, after the slices that say which.
+#: Parts of a result: a slice of the traces, a slice of the times, and the states there.
 Blocks: TypeAlias = Iterator[tuple[slice, slice, Array]]
 
 
 class NotWorthwhile(Exception):
-    """Another way would be faster. Work is counted in multiplications within matrix products."""
+    """Another integrator would be faster. Work counts multiplications within matrix products."""
 
 
 class Batch(NamedTuple):
-    """x' = (A + Σ g_k N_k) x + B u, where the gains g are the inputs that move, within [-1, 1]."""
+    """x' = (A + Σ g_k N_k) x + B u, where the gains g are the bilinear inputs in [-1, 1]."""
 
     A: Array
-    N: Array
+    N: Array  # those of constant inputs are part of A
     B: Array
     C: Array
     #: The state of the model is the state here times these.
@@ -35,7 +35,7 @@ class Batch(NamedTuple):
     inputs: Array
     gains: Array
     starts: Array
-    #: The states (traces, times, n) of an earlier pass, for an iteration to start from.
+    #: The states (traces, times, n) of an earlier pass, as the first guess of an iteration.
     guess: Array | None = None
     #: The factor on a pass's tolerance, below 1 where an output is far smaller than the states.
     strictness: float = 1.0

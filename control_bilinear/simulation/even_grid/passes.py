@@ -1,4 +1,4 @@
-"""Error control: ever better passes over the whole grid, until two in a row agree."""
+"""Error control: ever more accurate passes over the whole grid, until two in a row agree."""
 
 from __future__ import annotations
 
@@ -22,17 +22,17 @@ from .table import Table
 _DENSE_STATES, _SPARSE_STATES = 600, 200
 #: Two passes may differ by so many times `rtol`, as the later one is several times better.
 _SLACK = 2.0
-#: A trace is given up if a pass does not shrink that difference by this factor.
+#: A pass must shrink that difference by this factor, or the next integrator takes the trace.
 _LEAST_GAIN = 3.0
-#: An output is faint below this share of what the states could give; the second is near rounding.
+#: An output below this share of |C| max|x| tightens the tolerance, at most to near rounding.
 _FAINT, _STRICTEST = 0.01, 1e-9
 #: The sweeps that one sample typically takes, over all its steps and passes.
 _TYPICAL_SWEEPS = 50
-#: Sweeps repay their poles and inverses only where stepping would cost more than this times n³.
+#: The set-up cost of the sweeps (an eigendecomposition and some inverses), in units of n³.
 _SWEEPS_SETUP = 1200
-#: A change of slope by this share of an input's peak costs adaptive stepping so many more steps.
+#: A second difference above this share of an input's peak is a kink; each costs these extra steps.
 _KINK, _AFTER_KINK = 0.05, 8
-#: The most numbers that a pass stores only to give the next one a start (80 MB).
+#: The most numbers that a pass stores only as a guess for the next one (80 MB).
 _MOST_GUESSED = 1e7
 #: A table may always take so many multiplications, a few milliseconds.
 _FREE_WORK = 1e8
@@ -130,16 +130,16 @@ class _Pass(NamedTuple):
         return cls(outputs, states, peaks)
 
     def strictness(self, C: Array) -> float:
-        """An error that is small beside the states may be large beside a faint output."""
+        """The factor, at most 1, on the tolerance, for outputs that are far below |C| max|x|."""
         shares = abs(self.outputs).max(1) / np.outer(self.peaks.max(1), abs(C).sum(1))
         return float(np.clip(shares[shares > 0].min(initial=1) / _FAINT, _STRICTEST, 1))
 
     def distances(self, other: _Pass, C: Array, rtol: float, keep: bool) -> Array:
-        """Each trace's largest difference, beside the peak of the output or state that has it."""
+        """Each trace's largest difference in an output or kept state, relative to its peak."""
         scales = output_scales(C, abs(self.outputs).max(1), self.peaks, rtol)
         in_outputs = (abs(self.outputs - other.outputs).max(1) / scales).max(1, initial=0)
         if not keep:
             return in_outputs
-        # A state that stays small is measured against its expected size, at this trace's level.
+        # A state that stays small is measured against its expected size, scaled to this trace.
         typical = np.maximum(self.peaks, self.peaks.max(1, keepdims=True).clip(TINY, 1))
         return np.maximum(in_outputs, (abs(self.states - other.states).max(1) / typical).max(1))

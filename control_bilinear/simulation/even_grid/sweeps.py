@@ -17,19 +17,19 @@ from ..radau import STAGES, radau
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan
 
-#: The calls of one sweep cost as much as so many multiplications.
-_CALLS = 1e6
+#: Python's overhead in one sweep, as a number of multiplications.
+_OVERHEAD = 1e6
 #: Fewer columns make poor matrix products, and longer windows converge slowly.
 _FEWEST_COLUMNS, _FIRST_WINDOW, _LONGEST_WINDOW = 32, 16, 128
-#: Below the first number of sweeps a longer window is always better. At the second, it has failed.
-_FEW, _MOST = 10, 60
-#: The first interval takes so many times the steps, as the start may be far from smooth.
-_FIRST = 8
+#: Below the first number of sweeps the window doubles. At the second, it is halved and redone.
+_FEW_SWEEPS, _MOST_SWEEPS = 10, 60
+#: The first interval takes this many times the steps, as the start may excite fast modes.
+_FIRST_REFINEMENT = 8
 #: Above so many radians a step damps an oscillation, and two passes could agree by both losing it.
 _TURN = 4.0
 #: A sweep should shrink the error by the first factor, and is of no use above the second.
 _GOOD_RATE, _POOR_RATE = 0.5, 0.75
-#: About the size of the shifts of a step that is one sample long.
+#: About the size of the eigenvalues of Radau's differentiation matrix, for a step of length 1.
 _SHIFT = 5.0
 #: From this tolerance on, two stages are often accurate enough to confirm a pass of four.
 _LOOSE = 1e-5
@@ -38,14 +38,15 @@ _MOST_STEPS = 64
 
 
 def column_work(batch: Batch) -> float:
-    """The multiplications, or their like in time, for one step of one trace in one sweep."""
+    """The cost, in multiplications, of one step of one trace in one sweep."""
     n, gains = len(batch.A), len(batch.N)
     return (4 * gains + 14) * n * n + (50 * gains + 400) * n
 
 
 class Sweeps:
-    """Gives up once a step costs more than the `budget`."""
+    """Each pass is more accurate than the last. Gives up if a step costs more than `budget`."""
 
+    #: From level -1 to the 2^6 steps of `_MOST_STEPS`.
     most_passes = 8
     wants_guess = True
 
@@ -55,7 +56,7 @@ class Sweeps:
         lasting = poles[poles.real > np.minimum(math.log(rtol), -0.3 * abs(poles.imag))]
         speed = np.maximum(abs(lasting.imag), lasting.real).max(initial=0)
         #: The next pass takes 2^level steps to a sample; at -1, one step of fewer stages.
-        self._level = _converging(batch, math.ceil(math.log2(max(speed / _TURN, 0.5))))
+        self._level = _converging_level(batch, math.ceil(math.log2(max(speed / _TURN, 0.5))))
         self._fewer = 2 if rtol >= _LOOSE else 3
 
     def run(self, batch: Batch) -> Blocks:
@@ -66,7 +67,7 @@ class Sweeps:
         self._level += 1
         self._tolerance /= 3
         x = yield from self._march(
-            batch, _Step(batch, stages, _FIRST * steps), batch.starts.T, 0, 1
+            batch, _Step(batch, stages, _FIRST_REFINEMENT * steps), batch.starts.T, 0, 1
         )
         yield from self._march(batch, _Step(batch, stages, steps), x, 1, batch.steps)
 
@@ -75,7 +76,7 @@ class Sweeps:
     ) -> Generator[tuple[slice, slice, Array], None, Array]:
         """From the sample `first` to `last`, window by window. Returns the states at the end."""
         traces, work, k = x.shape[1], column_work(batch), step.count
-        columns = max(4 * _CALLS / work, _FEWEST_COLUMNS)
+        columns = max(4 * _OVERHEAD / work, _FEWEST_COLUMNS)
         longest = int(np.clip(columns / traces, 1, _LONGEST_WINDOW))
         window = min(longest, _FIRST_WINDOW)
         done, end, credit = first * k, last * k, self._budget * traces * k * batch.steps / 4
@@ -83,7 +84,7 @@ class Sweeps:
             count = min(window, end - done)
             goal = self._tolerance * batch.strictness * math.sqrt(count / k / batch.steps)
             X, sweeps = step.solve(batch, x, done, count, max(goal, 10 * EPS))
-            credit -= sweeps * (_CALLS + work * count * traces)
+            credit -= sweeps * (_OVERHEAD + work * count * traces)
             if credit < 0 or (X is None and window == 1):
                 raise NotWorthwhile
             if X is None:
@@ -92,14 +93,15 @@ class Sweeps:
             if (samples := X[:, (-done - 1) % k :: k]).size:
                 yield slice(None), slice(done // k + 1, (done + count) // k + 1), samples.T
             x, done, credit = X[:, -1], done + count, credit + self._budget * traces * count
-            # Doubling a window halves the cost of the calls, but takes more sweeps.
-            pays = sweeps < _FEW * (1 + _CALLS / (work * window * traces)) and sweeps < _MOST / 2
+            # Doubling a window halves the overhead, but takes more sweeps.
+            few = _FEW_SWEEPS * (1 + _OVERHEAD / (work * window * traces))
+            pays = sweeps < min(few, _MOST_SWEEPS / 2)
             window = min(2 * window, longest) if pays else max(window * 3 // 4, 1)
         return x
 
 
-def _converging(batch: Batch, level: int) -> int:
-    """The first level from this one at which sweeps converge well, at some corners of the gains."""
+def _converging_level(batch: Batch, level: int) -> int:
+    """The least level from this one where (s I - A)⁻¹ Σ ±N_k contracts, by the power method."""
     rng, n, rates = np.random.default_rng(0), len(batch.A), {}
     signs = rng.choice([-1, 1], (len(batch.N), 1, 4))
     signs[:, :, 0] = 1
@@ -112,7 +114,7 @@ def _converging(batch: Batch, level: int) -> int:
         if rates[level] < _GOOD_RATE:
             return level
         level += 1
-    # Stiff terms, which shorter steps do not help.
+    # Shorter steps do not help where the N_k are stiff, so accept a poorer rate.
     for level, rate in rates.items():
         if rate < _POOR_RATE:
             return level
@@ -120,7 +122,7 @@ def _converging(batch: Batch, level: int) -> int:
 
 
 class _Step:
-    """The linear part's Radau step, `count` to a sample. Stages are (stages, n, columns)."""
+    """A Radau step of the linear part, 1 / `count` long. Stages are (stages, n, columns)."""
 
     def __init__(self, batch: Batch, stages: int, count: int) -> None:
         rule, n = radau(stages), len(batch.A)
@@ -160,12 +162,12 @@ class _Step:
         X, previous = np.tile(x, count)[None], math.inf
         if batch.guess is not None:
             X = self._at_stages(batch.guess, first, count)
-        for sweep in range(1, _MOST + 1):
+        for sweep in range(1, _MOST_SWEEPS + 1):
             np.multiply(gains, X[:, None], out=fed)
             before, X = X, self._respond(self._coupling @ terms)
-            starts = np.hstack([x, X[-1, :, :-traces]])
-            self._scan(starts, traces)
-            X += self._free @ starts
+            lefts = np.hstack([x, X[-1, :, :-traces]])
+            self._scan(lefts, traces)
+            X += self._free @ lefts
             if sweep <= 2:
                 weights = 1 / (_squares(X, traces) + _squares(x, traces) + TINY)
             change = math.sqrt((_squares(X - before, traces) * weights).max())

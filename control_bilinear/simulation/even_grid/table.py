@@ -4,7 +4,7 @@ The table is made as a matrix exponential is, by scaling and squaring. Over a ve
 map is a Taylor series. Over twice a step it is the product of two maps from the table, which meet
 at the mean of the gains. So neither stiffness nor fast oscillation costs more than a few levels.
 
-A map is held as the change of x, for (x, u, the change of u over a sample): shape (n, n + 2 m).
+A map is the (n, n + 2 m) matrix that gives the change of x from [x; u; Δu], with Δu per sample.
 """
 
 from __future__ import annotations
@@ -22,30 +22,30 @@ from ..trajectory import Report
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan, VaryingScan
 
-#: The norm of the first step's matrix, at which four terms of the series are exact enough.
+#: The norm of the first step's matrix, at which four Taylor terms leave 2^-36 / 5!, or 1e-13.
 _SHORT = 2.0**-9
 #: The first table's tolerance, over rtol / √steps: its worst case is far above its true error.
-_FIRST = 30
-#: Each table is so many times better than the last.
-_BETTER = 50
+_FIRST_TOLERANCE = 30
+#: Each pass divides the tolerance by this, so that two passes differ by the earlier one's error.
+_TIGHTENING = 50
 #: The most nodes for one gain, and the most numbers in a table (100 MB).
 _MOST_NODES, _MOST_ENTRIES = 48, 1.25e7
 #: The maps that are evaluated at once hold about so many numbers, to stay in the cache.
 _BLOCK_ENTRIES = 150_000
-#: Passing over a number in memory takes as long as so many multiplications.
-_TOUCH = 25
+#: Reading or writing a number in memory takes as long as this many multiplications.
+_MEMORY_COST = 25
 
 
 class Table:
     """Each pass makes a better table than the last, within a `budget` of work for each."""
 
-    #: The second pass nearly always agrees with the first. If the fourth does not, rounding rules.
+    #: The second pass nearly always agrees with the first. After four, rounding dominates.
     most_passes = 4
     wants_guess = False
 
     def __init__(self, batch: Batch, rtol: float, budget: float, report: Report) -> None:
         self._budget, self._report = budget, report
-        self._tolerance = _BETTER * _FIRST * rtol / math.sqrt(batch.steps)
+        self._tolerance = _TIGHTENING * _FIRST_TOLERANCE * rtol / math.sqrt(batch.steps)
         rows = abs(batch.A).sum(1) + abs(batch.N).sum((0, 2)) + abs(batch.B).sum(1)
         if not np.isfinite(rows).all():
             raise NotWorthwhile
@@ -55,13 +55,13 @@ class Table:
 
     def run(self, batch: Batch) -> Blocks:
         """One pass over these traces."""
-        self._tolerance /= _BETTER
+        self._tolerance /= _TIGHTENING
         series = self._build(batch)
         series[0, 0, :, : len(batch.A)] += np.eye(len(batch.A))
         return self._march(batch, series) if len(batch.N) else _march_constant(batch, series[0, 0])
 
     def _build(self, batch: Batch) -> Array:
-        """The coefficients (terms at the start, terms at the end, n, n + 2 m)."""
+        """The coefficients (degree at the left end, degree at the right end, n, n + 2 m)."""
         values: Callable[[Array], Array]
         values = functools.partial(_short_maps, batch, 2.0**-self._levels)
         nodes, spent = self._nodes[0], 0.0
@@ -83,7 +83,7 @@ class Table:
         """The work of one level. Gives up as soon as the whole pass is sure to cost too much."""
         (n, m), side = batch.B.shape, math.prod(nodes.tolist())
         entries = side**2 * n * (n + 2 * m)
-        level = entries * (6 * side + n + 8 * _TOUCH) + side**3 * _TOUCH
+        level = entries * (6 * side + n + 8 * _MEMORY_COST) + side**3 * _MEMORY_COST
         kept = entries / math.factorial(len(nodes) + 1)  # roughly; mixed high degrees are dropped
         total = spent + (levels_left + 1) * level + len(batch.starts) * batch.steps * kept
         too_large = max(entries, side**3) > _MOST_ENTRIES or nodes.max(initial=0) > _MOST_NODES
@@ -104,25 +104,25 @@ class Table:
         block = max(_BLOCK_ENTRIES // max(terms.shape), min(len(terms), 64))
         scan = VaryingScan(n, block)
         for trace, x in enumerate(batch.starts):
-            for start in range(0, batch.steps, block):
-                ends = trace, slice(start, start + block + 1)
+            for begin in range(0, batch.steps, block):
+                ends = trace, slice(begin, begin + block + 1)
                 basis, u = _basis(batch.gains[ends], self._nodes[-1]).T, batch.inputs[ends]
                 weights = basis[first, :-1] * basis[last, 1:]
                 maps = (weights.T @ terms).reshape(len(u) - 1, -1, n)
                 X = scan(maps[:, :n], x, np.einsum("sk,skn->sn", _ramps(u), maps[:, n:]))
                 x = X[-1]
-                yield slice(trace, trace + 1), slice(start + 1, start + len(u)), X[None]
+                yield slice(trace, trace + 1), slice(begin + 1, begin + len(u)), X[None]
 
 
 def _march_constant(batch: Batch, step: Array) -> Blocks:
     x, (traces, n) = batch.starts.T, batch.starts.shape
     scan, block = ConstantScan(step[:, :n]), max(_BLOCK_ENTRIES // (10 * traces * n * n), 16)
-    for start in range(0, batch.steps, block):
-        forcing = _ramps(batch.inputs[:, start : start + block + 1]) @ step[:, n:].T
+    for begin in range(0, batch.steps, block):
+        forcing = _ramps(batch.inputs[:, begin : begin + block + 1]) @ step[:, n:].T
         X = np.hstack([x, forcing.T.reshape(n, -1)])
         scan(X, traces)
         x, X = X[:, -traces:], X[:, traces:].reshape(n, -1, traces).T
-        yield slice(None), slice(start + 1, start + 1 + X.shape[1]), X
+        yield slice(None), slice(begin + 1, begin + 1 + X.shape[1]), X
 
 
 def _ramps(u: Array) -> Array:

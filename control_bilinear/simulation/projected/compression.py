@@ -25,7 +25,7 @@ from .subspace import open_subspace
 _LARGEST_BASIS = 600
 #: Up to this size it grows on, however slowly the error falls: a structure's falls all at once.
 _PATIENCE = 200
-#: The inputs are held at this many levels, and as many more for each N_k.
+#: The inputs are held at this many levels, and as many more for each N_k; each costs a step matrix.
 _LEVELS = 10
 
 

@@ -23,25 +23,25 @@ from .subspace import Subspace, open_subspace
 
 #: Below this order the rounds and two runs of the projection cost as much as stepping the plant.
 _LEAST_ORDER = 2500
-#: Below this order, so few intervals are stepped sooner, as in one period of a controller.
+#: Below this order, this few intervals (as in one period of a controller) are faster stepped.
 _BRIEF_ORDER, _BRIEF_STEPS = 20_000, 4
 #: Rounding in a projection is too near a tolerance below this.
 _LEAST_RTOL = 1e-11
 #: The basis may have this many times the root of the plant's order, as its cost goes with k².
 _VECTORS_PER_ROOT, _LARGEST_BASIS = 3, 500
-#: From this share of that size on, a basis must be on course.
+#: From this share of that size on, a basis that converges too slowly is given up.
 _PATIENCE = 0.25
-#: The cheap runs take at least this many steps, and this many between two times of a function.
+#: The schedule's fewest steps, in all and per interval of a function, so that it sees the inputs.
 _FEWEST_STEPS, _FUNCTION_STEPS = 128, 2
-#: They hold the inputs at this many levels, and as many more for each N_k.
+#: Its input levels, and as many more for each N_k. Each costs a dense step matrix per round.
 _LEVELS = 12
-#: They stop this far short of the tolerance, as two rounds with error control follow.
+#: Its rounds stop at this multiple of the tolerance, as two rounds with error control follow.
 _SLACK = 10.0
-#: The share of the tolerance that is left to the time steps.
+#: The share of the tolerance for the time steps; the projection takes the rest.
 _STEPS_SHARE = 0.3
 #: As in stepping, a state's error may be this many times the tolerance.
 _STATE_SLACK = 10.0
-#: A state that stays below this share of the largest is resolved as if it reached it.
+#: A state that stays below this share of the largest has its error measured against that share.
 _FAINT = 1e-5
 
 
@@ -109,7 +109,7 @@ class _Simulation:
 
 
 def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
-    """In every trace, each output and each wanted state has settled beside its own peak."""
+    """In every trace, each output and each wanted state has converged, relative to its own peak."""
 
     def outputs(latest: Round, worse: Round) -> Accuracy:
         C, moved = latest.model.C, []

@@ -18,7 +18,7 @@ from ...solvers.sparse.basis import Basis
 from ...solvers.sparse.sampler import Residuals, Sampler
 from .runs import Snapshots
 
-#: Each side gets this many samples for each shift, and twice the vectors that it last gained.
+#: The fewest samples per shift and side (states or adjoints); one alone may miss a direction.
 _SAMPLES = 2
 #: Directions whose error is below this fraction of the largest wait for a later round. Two sides
 #: need the larger bases, where a vector costs more than a round.
@@ -57,20 +57,20 @@ class RunEnrichment(Sampler):
         self, model: Realization, runs: Snapshots, shift: complex, count: int
     ) -> Residuals:
         mix = self._mix(runs, shift, count)
-        states, ports = (runs.states.mT @ mix).sum(0), (runs.ports.mT @ mix).sum(0)
+        states, sources = (runs.states.mT @ mix).sum(0), (runs.sources.mT @ mix).sum(0)
         fed = np.empty((len(model.N), *states.shape))
         for k in range(len(fed)):
             fed[k] = (runs.states.mT @ (runs.gains[:, :, k, None] * mix)).sum(0)
         A, N, B = model.A, model.N, model.B
         if runs.adjoint:
             A, N, B = A.T, N.transposed, model.C.T
-        rates = A @ states + N.times(fed).sum(0) + B @ ports
+        rates = A @ states + N.times(fed).sum(0) + B @ sources
         # (s E - A)⁻¹ A V z differs from s (s E - A)⁻¹ E V z only within the basis.
         shifted = (shift * states.view(complex)).view(float) if shift.imag else shift.real * states
-        return Residuals(shift, runs.adjoint, shifted - rates, ports, fed)
+        return Residuals(shift, runs.adjoint, shifted - rates, sources, fed)
 
     def _mix(self, runs: Snapshots, shift: complex, count: int) -> Array:
-        """Weights (traces, steps, samples) for random sums of the means over times of 1 / shift."""
+        """Weights (traces, steps, samples) for random sums of means over spans of 1 / Re shift."""
         lengths, traces = np.diff(runs.times), len(runs.states)
         middles = runs.times[1:] - runs.times[0] - lengths / 2
         _, cells, members = np.unique(

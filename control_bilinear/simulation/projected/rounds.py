@@ -14,7 +14,7 @@ from ..._runtime.memory import total_memory
 from ..._runtime.progress import Progress
 from ...equation.realization import Realization
 from .residuals import RunEnrichment
-from .runs import BLOWN, NOISE, Round, Snapshots, condensed, output_norms, output_scales, sizes
+from .runs import BLOWN, NOISE, Round, Snapshots, condensed, output_norms, output_spreads, sizes
 from .schedule import Propagators
 from .subspace import Subspace
 
@@ -23,17 +23,17 @@ from .subspace import Subspace
 _SMALL_OUTPUT = 3e-3
 #: The adjoint states of more outputs than this take more vectors than they save.
 _FEW_OUTPUTS = 12
-#: Outputs tell their size once the error in the states is below this.
+#: The outputs' sizes can be trusted once the relative error in the states is below this.
 _RESOLVED = 0.01
-#: The rounds that are spent on errors that may be rounding alone.
+#: The most rounds whose error may be rounding alone; a larger basis cannot lower that.
 _NOISY_ROUNDS = 5
-#: Each such round counts as this much better than the last, so that the two are compared.
+#: `settle` compares two rounds only if the error fell, so each such round claims this gain.
 _NOISY_GAIN = 10
-#: The states count as varying by at least this share of their size.
+#: The states count as varying by at least this share of their size, so a steady run has a scale.
 _STILL = 1e-5
-#: A random state is followed to this accuracy, with this many vectors at most.
+#: The tolerance and most vectors for the response from a random state; it need only show growth.
 _DISTURBANCE_TOL, _DISTURBANCE_VECTORS = 1e-3, 24
-#: If it grows by this factor, it has found an unstable mode.
+#: Growth of that response by this factor is taken for an unstable mode.
 _AMPLIFIED = 3.0
 #: The bytes for each vector of the basis, for each state of the plant and each step of a run.
 _BYTES = 64
@@ -44,12 +44,12 @@ Simulate = Callable[[Realization], Snapshots]
 
 
 class Aim(NamedTuple):
-    """What the rounds work towards, and how long."""
+    """The tolerance of the rounds, and their limits."""
 
     tol: float
-    #: Whether errors count beside the variation over all traces, or beside each trace's size.
+    #: Whether errors are relative to the variation over all traces, or to each trace's size.
     variation: bool
-    #: The size of the basis at which to give up; from `patience` on, also if it is heading there.
+    #: Give up at `most` vectors, or from `patience` on if the trend needs more than `most`.
     most: int
     patience: int
 
@@ -61,7 +61,7 @@ class Aim(NamedTuple):
         return np.where(scales > 0, scales, 1)
 
     def measured(self, states: Array) -> Array:
-        """The part of the states that counts, over its scale."""
+        """The states over their scales, and less their mean if the variation counts."""
         origin = states.mean((0, 1)) if self.variation else 0
         return (states - origin) / self.scales(states)[:, None, None]
 
@@ -108,18 +108,18 @@ class Rounds:
         else:
             held = schedule.gains, schedule.inputs
             runs = Snapshots(False, schedule.times, maps.states(starts)[:, 1:], *held)
-        states, runs = np.concatenate([starts[:, None], runs.states], axis=1), runs.sound()
-        sides = [runs.over(self._aim.scales(runs.states))]
+        states, runs = np.concatenate([starts[:, None], runs.states], axis=1), runs.before_blowup()
+        sides = [runs.divided(self._aim.scales(runs.states))]
         if self._two_sided:
-            adjoints, noise = maps.adjoints(output_scales(model.C, sides[0].states))
-            runs = Snapshots(True, schedule.times, adjoints, schedule.gains, noise).sound()
-            sides.append(runs.over(sizes(runs.states)))
+            adjoints, noise = maps.adjoints(output_spreads(model.C, sides[0].states))
+            runs = Snapshots(True, schedule.times, adjoints, schedule.gains, noise).before_blowup()
+            sides.append(runs.divided(sizes(runs.states)))
             adjoints = runs.states
         errors = self._enrichment.sample(model, sides)
         if not abs(states).max() < BLOWN:
             return Round(model, states, adjoints, math.inf), False
         noisy = (errors < [NOISE * sizes(side.states).max() for side in sides]).any()
-        if self._two_sided:  # the adjoint error counts by how far it has fallen
+        if self._two_sided:  # the adjoint error is relative to its first value
             self._first_adjoint_error = self._first_adjoint_error or min(errors[1], 1)
             errors[1] /= self._first_adjoint_error or 1
         error = float(errors.prod()) if model.order < space.basis.pencil.order else 0.0
@@ -139,7 +139,7 @@ class Rounds:
             self._two_sided, self._needed = True, aim.tol * smallness
 
     def _is_on_course(self, latest: Round) -> bool:
-        """Whether the error gets small enough in time, at its rate over the last half."""
+        """Whether the rate of convergence since half this size meets the aim within the limit."""
         size = latest.model.order
         error = self._best[size] = min(latest.error, 1, *self._best.values())
         if size < self._aim.patience or error <= self._needed:
@@ -150,7 +150,7 @@ class Rounds:
 
 
 def include_growing_modes(space: Subspace, progress: Progress) -> None:
-    """Add what a random state grows into.
+    """Add to the basis the modes that grow in the free response from a random state.
 
     A mode that the inputs barely reach leaves no trace in the residual, yet may grow to dominate.
     """

@@ -14,7 +14,7 @@ from ...equation.realization import Realization
 NOISE = 1e-11
 #: A run has blown up once its states pass this; their squares are still finite.
 BLOWN = 1e100
-#: A projection's error is at most this share of its distance from one three times worse.
+#: If an earlier projection has three times the error e, the two differ by 2 e at least.
 OWN_SHARE = 0.5
 
 
@@ -26,39 +26,40 @@ class Snapshots(NamedTuple):
     states: Array
     #: The factors of the N_k, and those of the columns of B or C'.
     gains: Array
-    ports: Array
+    sources: Array
 
-    def sound(self) -> Snapshots:
-        """The steps before any blow-up, which still show where the basis is lacking."""
-        sound = abs(self.states).max(2, keepdims=True) < BLOWN
-        if sound.all():
+    def before_blowup(self) -> Snapshots:
+        """With zeros from a blow-up on. The steps before it still show what the basis lacks."""
+        bounded = abs(self.states).max(2, keepdims=True) < BLOWN
+        if bounded.all():
             return self
-        return self._replace(states=np.where(sound, self.states, 0), ports=self.ports * sound)
+        states = np.where(bounded, self.states, 0)
+        return self._replace(states=states, sources=self.sources * bounded)
 
-    def over(self, scales: Array) -> Snapshots:
+    def divided(self, scales: Array) -> Snapshots:
         """Each trace divided by its scale."""
         scales = np.where(scales > 0, scales, 1).reshape(-1, 1, 1)
-        return self._replace(states=self.states / scales, ports=self.ports / scales)
+        return self._replace(states=self.states / scales, sources=self.sources / scales)
 
 
 class Round(NamedTuple):
     """A projection about the centre, its runs, and the product of their relative errors."""
 
     model: Realization
-    #: From the starts on.
+    #: These include the initial states.
     states: Array
     adjoints: Array | None
     error: float
 
     def moves(self, worse: Round) -> Array:
-        """The change of the states since an earlier round, whose basis begins this one's."""
+        """The change of the states since an earlier round, whose basis is a prefix of ours."""
         moves = self.states.copy()
         moves[:, :, : worse.model.order] -= worse.states
         return moves
 
 
 def sizes(states: Array) -> Array:
-    """The typical norm of the states in each trace."""
+    """The root mean square norm of the states in each trace."""
     peaks = abs(states).max((1, 2)) + TINY  # the squares of a faint trace would underflow
     return peaks * np.sqrt(((states / peaks[:, None, None]) ** 2).sum(2).mean(1))
 
@@ -81,8 +82,8 @@ def variations(C: Array, states: Array) -> Array:
     return output_norms(C, states - states.mean((0, 1)))
 
 
-def output_scales(C: Array, states: Array) -> Array:
-    """Each output's variation, but no less than the states resolve, and never zero."""
+def output_spreads(C: Array, states: Array) -> Array:
+    """Each output's variation, raised to the rounding in C x, and never zero."""
     scales = np.maximum(
         variations(C, states), NOISE * np.linalg.norm(C, axis=1) * abs(states).max()
     )

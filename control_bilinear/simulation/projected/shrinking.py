@@ -1,8 +1,8 @@
-"""The few directions of a settled projection that its outputs need.
+"""Balanced truncation of a converged projection, with snapshots in place of Gramians.
 
-They are the leading directions of the states, in the inner product that the adjoint states define:
-balanced snapshots. Such a model can be unstable, so each is tried. Blending in the basis's own
-inner product costs states and gains stability.
+It keeps the leading directions of the states in the inner product Q + blend² I, where Q is the
+adjoint states' covariance. Such a model can be unstable, so each is tested. A larger blend needs
+more states, but tends to the Galerkin projection, which keeps stability more often.
 """
 
 from __future__ import annotations
@@ -18,18 +18,18 @@ from ..._linalg.matrices import Array
 from ..._runtime.lazy import cached_property
 from ...equation.realization import Realization
 from ...stability.points import corners
-from .runs import Round, condensed, output_norms, output_scales
+from .runs import Round, condensed, output_norms, output_spreads
 from .schedule import Propagators, Schedule, frozen
 
-#: The shares of the basis's own inner product, in the order in which they are tried.
+#: The blends, in the order in which they are tried: from nearly balanced to plain POD.
 _BLENDS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e3)
-#: The orders that are tried with each, and the least factor from one to the next.
+#: The most orders to try per blend, as each costs a simulation; and their least ratio.
 _TRIALS, _GROWTH = 8, 1.15
 #: A higher order must cut the error to this share, and aims that far below the tolerance.
 _STALLED = 0.8
-#: A mode is slow if it decays by less than e to this power over a run; it may get this weight.
+#: A mode is slow if it decays by less than e^3 over a run. If lost, it joins Q with this weight.
 _SLOW, _SLOW_WEIGHT = 3.0, 0.1
-#: A pole that grows by less than this over a run is on the axis.
+#: A pole with Re λ times the duration below this counts as on the imaginary axis.
 _NEUTRAL = 1e-6
 
 
@@ -43,9 +43,9 @@ class Ranking(NamedTuple):
 
 def ranked(states: Array, adjoints: Array, pinned: int, blend: float = _BLENDS[0]) -> Ranking:
     """Balance snapshots (..., k). The first `pinned` coordinates keep their span and come first."""
-    sight, k = condensed(adjoints), states.shape[-1]
-    sight /= np.linalg.norm(sight) or 1
-    R = condensed(np.vstack([sight, blend * np.eye(k)]))
+    observed, k = condensed(adjoints), states.shape[-1]
+    observed /= np.linalg.norm(observed) or 1
+    R = condensed(np.vstack([observed, blend * np.eye(k)]))
     R /= np.linalg.norm(R)
     _, values, rows = np.linalg.svd(condensed(states) @ R[pinned:].T)
     U = la.block_diag(np.eye(pinned), rows.T)
@@ -65,11 +65,11 @@ class Shrinking:
     def smallest(self, pinned: int, tol: float) -> tuple[Array, Array, float]:
         """V and W of a small, stable model that meets `tol`, and its error; else the identity."""
         model, states = self._latest.model, self._latest.states
-        reach, sight = condensed(states), condensed(self._adjoints())
+        reached, observed = condensed(states), condensed(self._adjoints())
         accurate = 0  # the first order that was only short of stability
         for blend in _BLENDS:
             order, goal, before = max(pinned, accurate, 1), tol, math.inf
-            V, W, tails = ranked(reach, sight, pinned, blend)
+            V, W, tails = ranked(reached, observed, pinned, blend)
             for _ in range(_TRIALS):
                 order = max(order, int(np.argmax(tails <= goal)))
                 if _GROWTH * order > model.order:
@@ -82,8 +82,9 @@ class Shrinking:
                         return *bases, error
                     accurate = accurate or order
                     # The runs are too short to show on which side of the axis a slow pole lies.
-                    sight = np.vstack([sight, _SLOW_WEIGHT * np.linalg.norm(sight) * modes])
-                    V, W, _ = ranked(reach, sight, pinned, blend)
+                    weight = _SLOW_WEIGHT * np.linalg.norm(observed)
+                    observed = np.vstack([observed, weight * modes])
+                    V, W, _ = ranked(reached, observed, pinned, blend)
                 elif error < 1:  # the error goes with the tail; an unstable model tells nothing
                     if error > _STALLED * before:
                         break
@@ -92,11 +93,11 @@ class Shrinking:
         return np.eye(model.order), np.eye(model.order), 0.0
 
     def _adjoints(self) -> Array:
-        """The round's own, or else those of as many mixed outputs as there are states."""
+        """The round's adjoint states, or else new ones, with C condensed to at most k rows."""
         model, states, adjoints, _ = self._latest
         if adjoints is not None:
             return adjoints
-        C = condensed(model.C / output_scales(model.C, states)[:, None])
+        C = condensed(model.C / output_spreads(model.C, states)[:, None])
         maps = Propagators(self._schedule, replace(model, C=C), self._doublings)
         return maps.adjoints(np.ones(len(C)))[0]
 

@@ -26,17 +26,17 @@ from ..scales import reached_states
 from .runs import condensed
 from .schedule import Schedule, frozen
 
-#: The shifts reach from this over the duration to this over the shortest step.
+#: The real shifts span the rates that the runs show: 20 / duration to 8 / (the shortest step).
 _SLOWEST, _FASTEST = 20.0, 8.0
-#: Neighbouring shifts differ by this factor at most.
+#: Neighbouring shifts differ by this factor at most. It is wide, as each costs a factorization.
 _SPACING = 300.0
-#: The share of the terms of an output that is lost to rounding where they cancel.
+#: The rounding in an output C x, relative to |C| |x|.
 _ROUNDING = 1e-13
-#: An output counts as at least this share of its terms, as a conserved one drifts by rounding.
+#: An output counts as at least this share of |C| |x|, as a conserved one drifts by rounding.
 _CANCELLED = 1e-7
-#: Complex shifts come from this size of the basis on, and this many at most.
+#: The least basis whose poles can place a complex shift, and the most such shifts to factor.
 _FIRST_COMPLEX, _MOST_COMPLEX = 30, 6
-#: A pole rings if it turns this many times faster than it decays.
+#: A pole is lightly damped, and served poorly by real shifts, if |Im λ| / |Re λ| is above this.
 _QUALITY = 2.0
 #: A complex shift serves the frequencies within this factor of its own.
 _REACH = 2.0
@@ -84,7 +84,7 @@ class Subspace:
         return abs((self.basis.C * X.T).sum(1)) / np.where(norms > 0, norms, 1)
 
     def seed_adjoints(self) -> None:
-        """Take in the responses to the outputs."""
+        """Add the outputs' adjoint responses to the basis."""
         self.basis.include(np.hstack(self._adjoint_seeds))
 
     def starts(self, order: int) -> Array:
@@ -120,7 +120,7 @@ class Subspace:
         return np.maximum(sizes, floor)
 
     def follow_oscillations(self, model: Realization) -> None:
-        """Add a complex shift among those ringing poles of a projection that none is near."""
+        """Add a complex shift at the median of the lightly damped poles that have none near."""
         pencil = self._pencil
         held = [s.imag for s in pencil.shifts if s.imag]
         if (
@@ -172,6 +172,7 @@ def _reached_part(dynamics: Dynamics, sources: Array) -> Array:
 
 
 def _distinct(starts: Array) -> Array:
+    """The different starts, as columns. `np.unique` is slow on rows as long as these."""
     return starts[list({start.tobytes(): j for j, start in enumerate(starts)}.values())].T
 
 
@@ -180,7 +181,7 @@ def _unit(X: Array) -> Array:
 
 
 def _sources(B: Array, pencil: Pencil, schedule: Schedule, starts: Array) -> Array:
-    """What drives the states, column by column, each at its true size."""
+    """The nonzero columns of [B max|u|, s E x0], where s is the slowest shift."""
     free = pencil.mass.times(_distinct(starts)) * _SLOWEST / schedule.times[-1]
     sources = np.hstack([B * abs(schedule.inputs).max((0, 1)), free])
     return sources[:, sources.any(0)]
