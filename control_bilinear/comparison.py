@@ -13,8 +13,8 @@ import numpy as np
 from ._arguments.signals import read_inputs, read_times
 from ._linalg.matrices import Array
 from ._runtime.table import html_table
-from .analysis.output_error import output_errors
 from .errors import UnstableSystemError, warn
+from .fitting.output_error import output_errors
 from .plotting.responses import plot_comparison
 from .reduction.cautions import check_inputs, check_origin, check_start
 from .reduction.report import describe_models
@@ -222,7 +222,7 @@ def _mapped(x0: Array, sys: BilinearSS, model: BilinearSS, label: str) -> Array:
     report = model.reduction
     if model is sys:
         return x0
-    if report is None or len(report.W) != sys.nstates:
+    if report is None or report.W is None or len(report.W) != sys.nstates:
         if not x0.any():
             return np.zeros(model.nstates)
         raise ValueError(

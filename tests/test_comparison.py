@@ -116,6 +116,20 @@ def test_a_model_of_the_shifted_plant(name):
         cb.compare(plant, rom, TIMES, np.sin(TIMES) - 10)
 
 
+def test_a_shift_and_a_default_name_are_remembered(tmp_path):
+    plant = cb.models.heat(3)
+    about = plant.shifted(-10)
+    rom = cb.bilinear_reduce(about, 2, "truncate")
+    cb.save(rom, tmp_path / "rom.mat")
+    rom = cb.load(tmp_path / "rom.mat")
+    assert "truncate, order 2" in str(cb.compare(plant.shifted(-4).shifted(-6), rom, TIMES, 1))
+    rom.name = "mine$reduced"
+    for other in (plant, plant.shifted(-5)):
+        with pytest.warns(cb.BilinearWarning, match=r"mine\$reduced, order 2 and .* operating"):
+            cb.compare(other, rom, TIMES, 1)
+    cb.compare(about, plant.linearize(plant.operating_point(-10)), TIMES, 1)
+
+
 def test_notebook_tables():
     plant = cb.BilinearSS(-1, 0, 1, 1, name="<b>$a$", outputs=["x<y"])
     for shown in (cb.compare(plant, plant, TIMES, 1), ROMS[0].reduction):

@@ -67,6 +67,10 @@ def test_imports_run_downwards(layer):
         assert not [name for name in imports(module) if name.split(".")[0] not in allowed], module
 
 
+def test_no_file_is_long():
+    assert max(len(path.read_bytes().splitlines()) for path in FILES.values()) <= 500
+
+
 def test_every_module_has_a_layer_and_no_cycle():
     assert {name.split(".")[0] for name in FILES} <= set(LAYERS)
     graph = {module: set(imports(module)) for module in FILES}

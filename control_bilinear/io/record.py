@@ -34,7 +34,7 @@ _SMALL = tuple(
 #: The fields that a reader of version 1 would lose. It has no use for `projector`.
 _SINCE_2 = ("inputs", "horizon", "simulated_error", "stable_in_range", "origin")
 #: The fields that a reader of version 1 cannot do without.
-_NEEDED_BY_1 = ("error", "relative_error", "hsv")
+_NEEDED_BY_1 = ("error", "relative_error", "hsv", "V")
 
 
 def to_variables(sys: BilinearSS) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 
 from .._linalg.matrices import Array
-from ..analysis.output_error import output_errors
+from ..fitting.output_error import output_errors
 from ..intervals import TimeWindow
 from ..reduction.report import describe_models
 from ..system.bilinear import BilinearSS

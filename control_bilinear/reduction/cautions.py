@@ -21,12 +21,13 @@ def warn_lost_starts(report: ReductionReport, starts: Array | None) -> None:
     """Warn if a new model does not hold the columns of `initial_states`."""
     if starts is None:
         return
-    misses = abs(report.reconstruct(report.project(starts)) - starts).max(0)
+    projected = report.project(starts)
+    misses = abs(report.reconstruct(projected) - starts).max(0)
     shares = misses / peaks_of(starts, report.origin)
     if not shares.max() <= HELD:
         worst = int(np.argmax(shares))
         warn(
-            f"order {report.V.shape[1]} cannot hold all of initial_states: column {worst} is off "
+            f"order {len(projected)} cannot hold all of initial_states: column {worst} is off "
             f"by {shares[worst]:.1%} of its peak in reconstruct(project(x0)). Raise the order, or "
             "give fewer starts."
         )

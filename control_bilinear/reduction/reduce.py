@@ -15,7 +15,7 @@ from ..equation.spec import NormSpec
 from ..solvers import check_solver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
-from .for_inputs.route import reduce_in_simulation
+from .for_inputs.route import reduce_for_inputs
 from .for_inputs.scenario import read_scenario
 from .h2.route import reduce_in_h2
 from .iteration import GUESSES
@@ -219,7 +219,7 @@ def bilinear_reduce(
             roms = reduce_in_h2(sys, request)
         else:
             scenario = read_scenario(sys, inputs, timepts, interval, starts)
-            roms = reduce_in_simulation(sys, scenario, request)
+            roms = reduce_for_inputs(sys, scenario, request)
     return roms if _is_list(orders) else roms[0]
 
 

@@ -66,8 +66,9 @@ class ReductionReport:
         ``.C``, in the reduced model's balanced coordinates; NaN if the error is infinite.
     hsv : ndarray or None
         The plant's Hankel singular values on the interval.
-    V, W : (n, r) ndarray
-        The bases behind `project` and `reconstruct`, with ``W.T @ E @ V = I``.
+    V, W : (n, r) ndarray or None
+        The bases behind `project` and `reconstruct`, with ``W.T @ E @ V = I``; ``None`` if the
+        model was made without a plant's states.
     gramian_factors : pair of (r, n) ndarray, or None
         For ``'pseudo'`` and ``'optimal'``, factors R such that ``R.T @ R`` approximates the
         plant's controllability and observability Gramian.
@@ -105,8 +106,8 @@ class ReductionReport:
     at_margin: bool | None
     optimality: Optimality | None
     hsv: Array | None
-    V: Array
-    W: Array
+    V: Array | None
+    W: Array | None
     gramian_factors: tuple[Array, Array] | None
     inputs: InputRange | None = None
     horizon: float | None = None
@@ -134,17 +135,18 @@ class ReductionReport:
         >>> report.project(report.reconstruct([1, 2, 3])).round(9)
         array([1., 2., 3.])
         """
-        states = read_states(x, "x", len(self.V))
+        V, W = self._bases()
+        states = read_states(x, "x", len(V))
         if self.origin is not None:
             states = (states.T - self.origin).T
         if self.projector is not None:
             return self.projector @ states
-        if abs(self.W.T @ self.V - np.eye(self.V.shape[1])).max() > _NO_MASS:
+        if abs(W.T @ V - np.eye(V.shape[1])).max() > _NO_MASS:
             raise ValueError(
                 "this report was saved without the plant's mass matrix E, so it cannot project; "
                 "use report.W.T @ plant.E @ x, or reduce the plant again"
             )
-        return self.W.T @ states
+        return W.T @ states
 
     def reconstruct(self, xr: Any) -> Array:
         """Return the plant's field for a state of the model, ``origin + V @ xr``.
@@ -165,8 +167,17 @@ class ReductionReport:
         >>> report.reconstruct(np.ones((3, 10))).shape
         (25, 10)
         """
-        field = self.V @ read_states(xr, "xr", self.V.shape[1])
+        V = self._bases()[0]
+        field = V @ read_states(xr, "xr", V.shape[1])
         return field if self.origin is None else (field.T + self.origin).T
+
+    def _bases(self) -> tuple[Array, Array]:
+        if self.V is None or self.W is None:
+            raise ValueError(
+                "this model was made from inputs and outputs alone, so there is no plant whose "
+                "states could be mapped to its own, or back"
+            )
+        return self.V, self.W
 
     def _rows(self) -> dict[str, str]:
         """The table, without what does not apply."""
@@ -176,7 +187,7 @@ class ReductionReport:
 
         rows = {
             "method": self.method,
-            "states": "{} -> {}".format(*self.V.shape),
+            "states": None if self.V is None else "{} -> {}".format(*self.V.shape),
             "interval": describe(self.interval),
             "terms": self.terms,
             "input scale": self.input_scale,

@@ -15,14 +15,14 @@ from ...errors import BREAKDOWNS
 from ...intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow
 from ...solvers.criteria import Criterion
 from ...solvers.dense import DenseSolver
+from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ..methods import METHODS
 from ..request import Request
 from ..task import Outcome, Task, pole_limit
-from .model import Model
+from .plant_data import PlantData
 from .scenario import Scenario
-from .training import Training
 from .translate import at_rest, to_model
 
 #: An input that roams over [-1, 1] has about this root mean square.
@@ -42,8 +42,8 @@ class Centred:
     column of B, whose free response is spread over the horizon; so is what is left of the drift.
     """
 
-    def __init__(self, training: Training, about: Model, plant: Gramians) -> None:
-        self._training, self._about, self.plant = training, about, plant
+    def __init__(self, source: PlantData, about: Model, plant: Gramians) -> None:
+        self._source, self._about, self.plant = source, about, plant
 
     def reduce(self, order: int, request: Request) -> tuple[Model, Outcome]:
         """A method's model in the form of the fit, and its record."""
@@ -57,12 +57,12 @@ class Centred:
         F = np.array([small.A, *small.N.scaled(1 / scales[: len(small.N)]).stack])
         B, D = small.B / scales, np.zeros((len(small.C), 1)) + outcome.feedthrough / scales
         model = Model(F, B[:, :m], small.C, about.H + D[:, :m], B[:, m:].T)
-        if not self._training.is_homogeneous:
+        if not self._source.is_homogeneous:
             return model, outcome
-        return min(at_rest(self._training, model), key=self._training.runs.error), outcome
+        return min(at_rest(self._source, model), key=self._source.data.training.error), outcome
 
     def _guess(self, guess: BilinearSS) -> Realization:
-        model = to_model(self._training, guess)
+        model = to_model(self._source, guess)
         if not self._about.G[:, -1].any():
             model = model.about(-np.linalg.lstsq(model.F[0], model.G[:, -1])[0])
         B = np.hstack([model.G, model.starts.T])
@@ -71,16 +71,16 @@ class Centred:
         return Realization(model.F[0], N, B * scales, model.C)
 
 
-def centred_problems(training: Training) -> list[Centred]:
+def centred_problems(source: PlantData) -> list[Centred]:
     """Bands about the steady state if the plant reaches it, and else windows about the mean."""
-    plant, scenario = training.plant, training.scenario
-    T, margin = scenario.horizon, training.margin
-    settles = -margin.plant_abscissa(margin.corners[0]) * T > _SETTLES
+    plant, scenario = source.plant, source.scenario
+    T = scenario.horizon
+    settles = -source.poles.abscissa(np.zeros(len(plant.F) - 1)) * T > _SETTLES
     if settles:
         about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
         about.G[:, -1] = 0
     else:
-        about = plant.about(training.states.mean((0, 1)))
+        about = plant.about(source.states.mean((0, 1)))
     B, q, m = np.hstack([about.G, about.starts.T]), len(about.F) - 1, len(scenario.rates)
     bilinear, columns = tuple(range(q)), tuple(range(B.shape[1]))
     dynamics = Dynamics(about.F[0], tuple(about.F[1:]), B, about.C, Mass(None), bilinear, columns)
@@ -95,7 +95,7 @@ def centred_problems(training: Training) -> list[Centred]:
         with contextlib.suppress(*BREAKDOWNS):
             gramians = solver.solve(spec, Criterion()).plant
             if gramians.balancing.rank and gramians.norm:
-                problems.append(Centred(training, about, gramians))
+                problems.append(Centred(source, about, gramians))
     return problems
 
 

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as la
 
 from ..._arguments.signals import Signal
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import Array, is_symmetric, snapped
+from ..._linalg.terms import state_matrix
 from ..._runtime.memory import require_memory
+from ...equation.realization import Realization
 from ...equation.spec import NormSpec
 from ...errors import ConvergenceError, UnstableSystemError
+from ...fitting.scaling import InputScaling
 from ...intervals import TimeWindow
-from ...simulation.projected.compression import Projection, compress
+from ...simulation.projected.compression import compress
 from ...solvers import prepare
+from ...solvers.base import Lift
+from ...stability.poles import sample_points
+from ...stepping.model import Model, frozen
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ..request import Request
+from .scenario import Scenario
 
 #: A plant of up to so many states is taken as it is; one of up to the second number if it does
 #: not compress.
@@ -25,15 +34,28 @@ _SMALL, _DENSE_FALLBACK = 60, 500
 _USELESS = 0.1
 
 
+class Reference(NamedTuple):
+    """The plant itself, or a compression of it, and the way back to the plant's states."""
+
+    dynamics: Dynamics
+    #: The starts (runs, order) in its coordinates.
+    starts: Array
+    lift: Lift
+    #: An estimate of its simulated error, and whether that has settled.
+    error: float
+    settled: bool
+    is_compressed: bool
+
+
 def make_reference(
     sys: BilinearSS, signals: list[Signal], starts: Array, tol: float, request: Request
-) -> Projection:
+) -> Reference:
     """The plant or a compression of it, for runs with these signals and starts (runs, n)."""
     dynamics, n = Dynamics.of(sys), sys.nstates
     if n > _SMALL and request.solver != "dense":
         projection = compress(dynamics, signals, starts, tol, request.progress)
         if projection.settled or (n > _DENSE_FALLBACK and projection.error < _USELESS):
-            return projection
+            return Reference(*projection, is_compressed=True)
         if n > _DENSE_FALLBACK and math.isinf(projection.error):
             raise UnstableSystemError(
                 "the plant's response to these inputs blows up, or at least that of each of its "
@@ -52,13 +74,49 @@ def make_reference(
     def lift(Z: Array, adjoint: bool = False) -> Array:
         return dynamics.mass.solve(Z, adjoint) if adjoint else Z
 
-    return Projection(dynamics, starts, lift, 0.0, True)
+    return Reference(dynamics, starts, lift, 0.0, True, is_compressed=False)
 
 
-def is_stable_at(sys: BilinearSS, u: Array, horizon: float) -> bool:
+def as_model(dynamics: Dynamics, scaling: InputScaling, starts: Array) -> Model:
+    """A small system in the scaled inputs, with E folded in, and without its D and offset."""
+    small, owners = Realization.of(dynamics.drift_as_input()), list(dynamics.inputs)
+    A = state_matrix(small.A, small.N.stack, scaling.middle[owners])
+    N = np.tensordot(scaling.to_u[owners, : scaling.bilinear].T, small.N.stack, 1)
+    G = small.B @ np.vstack([scaling.to_u, np.eye(len(scaling.to_w))[-1]])
+    return Model(np.array([A, *N]), G, small.C, np.zeros((len(small.C), G.shape[1])), starts)
+
+
+class PlantPoles:
+    """The plant's rightmost poles over the range, from the matrices F of its reference.
+
+    A compression may have unstable poles of its own. They excuse a model only if the `original`
+    plant is unstable too.
+    """
+
+    def __init__(self, F: Array, scenario: Scenario, original: BilinearSS | None) -> None:
+        self._F, self._highest = F, math.inf
+        self._known: dict[bytes, float] = {}
+        #: The sampled point at which the plant is least stable.
+        self.weakest = max(sample_points(len(F) - 1), key=self.abscissa)
+        if original is not None and (
+            self.abscissa(self.weakest) < 0
+            or _is_stable_at(original, scenario.scaling.unscaled(self.weakest), scenario.horizon)
+        ):
+            self._highest = -1 / scenario.horizon
+
+    def abscissa(self, point: Array) -> float:
+        """The largest real part of the poles at a point."""
+        if (key := point.tobytes()) not in self._known:
+            A = frozen(self._F, point)
+            poles = la.eigvalsh(A) if is_symmetric(A) else la.eigvals(A)
+            self._known[key] = snapped(poles[np.argmax(poles.real)], abs(A).max()).real
+        return self._known[key] if self._known[key] < 0 else min(self._known[key], self._highest)
+
+
+def _is_stable_at(sys: BilinearSS, u: Array, horizon: float) -> bool:
     """Whether the plant itself, however large, is stable at a constant input."""
-    frozen = Dynamics.of(sys)._replace(A=sys._matrices.state_matrix(u), N=(), inputs=())
-    with prepare(frozen, NormSpec(TimeWindow(0, horizon)), "auto") as prepared:
+    linear = Dynamics.of(sys)._replace(A=sys._matrices.state_matrix(u), N=(), inputs=())
+    with prepare(linear, NormSpec(TimeWindow(0, horizon)), "auto") as prepared:
         return prepared.rightmost.real < 0
 
 

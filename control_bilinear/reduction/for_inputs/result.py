@@ -2,42 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._linalg.matrices import freeze
 from ...errors import ConvergenceWarning, warn
-from ...simulation.projected.compression import Projection
 from ...system.bilinear import BilinearSS
 from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import ReductionReport
 from ..request import Request
-from .stability import poles_at
-from .training import Training
-from .translate import Found, state_maps, to_system
-from .trial import Trial
+from .methods import Reduced
+from .plant_data import PlantData
+from .reference import Reference
+from .translate import state_maps, to_system
 
 
 def finish(
-    sys: BilinearSS,
-    training: Training,
-    reference: Projection,
-    reduced: Found,
-    trial: Trial,
-    request: Request,
+    sys: BilinearSS, source: PlantData, reference: Reference, reduced: Reduced, request: Request
 ) -> BilinearSS:
-    """The reduced system in the plant's units, carrying its report."""
-    scenario, model, spec = training.scenario, reduced.model, reduced.spec
-    if scenario.from_rest:
-        model = model.about(model.starts[0])
-    rom = to_system(sys, training, model, request)
-    V, W, origin = state_maps(training, model)
+    """The reduced system in the plant's units, with a report that lacks only the final test."""
+    (result, unstable_at, spec), scenario = reduced, source.scenario
+    model = result.model.about(result.model.starts[0]) if scenario.from_rest else result.model
+    rom = to_system(sys, source, model, request)
+    V, W, origin = state_maps(source, model)
     W, scales = reference.lift(W, adjoint=True), None
     if spec is not None:  # a fixed input has no scale, and so gets 0
-        scales = (
-            scenario.ports.to_plant[:, :-1] @ np.asarray(spec.input_scale)[: len(scenario.rates)]
-        )
+        scales = scenario.scaling.to_u[:, :-1] @ np.asarray(spec.input_scale)[: len(scenario.rates)]
     rom.reduction = ReductionReport(
         method=request.method,
         interval=request.spec.interval,
@@ -45,11 +34,11 @@ def finish(
         input_scale=scales,
         error=None,
         relative_error=None,
-        converged=reduced.converged if reference.settled else False,
-        iterations=reduced.iterations,
-        history=None if reduced.history is None else freeze(reduced.history),
-        stable=bool(poles_at(model.F, training.margin.corners[:1]).real.max() < 0),
-        at_margin=reduced.at_margin,
+        converged=result.converged if reference.settled else False,
+        iterations=result.iterations,
+        history=None if result.history is None else freeze(result.history),
+        stable=bool(np.linalg.eigvals(model.F[0]).real.max() < 0),
+        at_margin=result.at_margin,
         optimality=None,
         hsv=None,
         V=freeze(reference.lift(V)),
@@ -57,19 +46,18 @@ def finish(
         gramian_factors=None,
         inputs=scenario.inputs,
         horizon=scenario.horizon,
-        stable_in_range=training.margin.thorough(model.order).unstable_point(model.F) is None,
+        stable_in_range=unstable_at is None,
         origin=freeze(reference.lift(origin[:, None])[:, 0]) if origin.any() else None,
         projector=None if sys.E is None else freeze(sys._mass.times(W, adjoint=True).T.copy()),
     )
-    rom.reduction = replace(rom.reduction, simulated_error=trial.error(rom))
     return rom
 
 
 def warn_of_plant(
-    sys: BilinearSS, training: Training, reference: Projection, order: int, rank: int
+    sys: BilinearSS, source: PlantData, reference: Reference, order: int, rank: int
 ) -> None:
     """Warn of what concerns all models of this call."""
-    if len(still := np.flatnonzero(training.is_still)):
+    if len(still := np.flatnonzero(source.is_still)):
         names = ", ".join(sys.output_labels[k] for k in still[:3]) + ", ..." * (len(still) > 3)
         warn(
             f"the output {names} never moves under these inputs, so the model holds it constant, "
@@ -88,20 +76,18 @@ def warn_of_plant(
         )
 
 
-def warn_of_model(rom: BilinearSS, training: Training, reduced: Found, request: Request) -> None:
+def warn_of_model(rom: BilinearSS, source: PlantData, reduced: Reduced, request: Request) -> None:
     """Warn of what falls short in one model."""
-    report, scenario = rom.reduction, training.scenario
+    report, scenario = rom.reduction, source.scenario
     subject = f"method {request.method!r} at order {rom.nstates}"
-    if reduced.converged is False:
-        warn_unconverged(
-            subject, reduced.shortfall, f"simulated error is {report.simulated_error:.3g}"
-        )
-    if request.keep_stable and not report.stable_in_range:
-        point = training.margin.thorough(rom.nstates).unstable_point(reduced.model.F)
-        assert point is not None
+    if reduced.result.converged is False:
+        figure = f"simulated error is {report.simulated_error:.3g}"
+        warn_unconverged(subject, reduced.result.shortfall, figure)
+    if request.keep_stable and reduced.unstable_at is not None:
+        u = scenario.scaling.unscaled(reduced.unstable_at)
         warn(
-            f"{subject} gave a model that is unstable at u = {scenario.ports.input_at(point)}, "
-            "where the plant is stable. Use method='optimal', which keeps it so, or another order."
+            f"{subject} gave a model that is unstable at u = {u}, where the plant is stable. "
+            "Use method='optimal', which keeps it so, or another order."
         )
     if not scenario.from_rest:
         warn_lost_starts(report, scenario.starts.T)

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..._arguments.signals import Samples, Signal, read_inputs, read_times
 from ..._linalg.matrices import TINY, Array
+from ...fitting.scaling import InputScaling
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
 from ...simulation.horizon import settling_time
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from . import shapes
-from .model import Ports
 
 #: With a band, a run holds at least so many turns of its lowest edge above 0, or of its top.
 _TURNS = 2
@@ -34,7 +34,7 @@ _ALIASED = 8
 class Purpose(enum.IntEnum):
     """Each purpose has random runs of its own. A repeated test counts on from `TEST`."""
 
-    TRAINING, CHOOSING, TEST = range(3)
+    TRAINING, VALIDATION, TEST = range(3)
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,13 @@ class Scenario:
     """The checked arguments `inputs`, `timepts`, `interval` and `initial_states`."""
 
     inputs: InputRange
-    ports: Ports
+    scaling: InputScaling
     #: How fast each of the inputs v changes, in rad/s.
     rates: Array
     #: The highest frequency of the recordings or the bands; 0 without them.
     fastest: float
-    #: Runs last from 0 to `horizon`, and errors count from `start`, up to the window's `stop`.
-    start: float
+    #: Runs last from 0 to `horizon`, and errors count from `counts_from` up to the window's `stop`.
+    counts_from: float
     stop: float
     horizon: float
     #: Whether the horizon is the time that the plant takes to settle.
@@ -71,7 +71,7 @@ class Scenario:
             v = shapes.in_bands(rng, t, runs, rates, np.minimum(self.bands * self.horizon, top))
         else:
             kinds = shapes.MIXED if purpose == Purpose.TRAINING else shapes.HARSH
-            v = shapes.in_range(rng, t, runs, rates, self.ports.bilinear, kinds)
+            v = shapes.in_range(rng, t, runs, rates, self.scaling.bilinear, kinds)
         if not (count := len(self.recordings)):
             return v
         is_test = (np.arange(count) % _HELD_OUT == _HELD_OUT - 1) & (count >= _HELD_OUT)
@@ -97,7 +97,7 @@ class Scenario:
     def signals(self, v: Array, times: Array | None = None) -> list[Signal]:
         """Samples of v, by default evenly over the horizon, as signals in the plant's inputs."""
         times = np.linspace(0, self.horizon, len(v)) if times is None else times
-        u = v @ self.ports.to_plant[:, :-1].T + self.ports.middle
+        u = self.scaling.unscaled(v)
         return [Samples(times, np.ascontiguousarray(run)) for run in u.swapaxes(0, 1)]
 
 
@@ -116,9 +116,9 @@ def read_scenario(
         recorded = np.array([s.samples for s in read_inputs(inputs, times, sys.ninputs)[0]])
         inputs = InputRange(recorded.min((0, 1)), recorded.max((0, 1)))
     low, high, rates = limits_of(inputs, sys.ninputs)
-    ports, times = Ports.of(low, high, sys._bilinear_inputs), times - times[:1]
-    recordings = (recorded - ports.middle)[..., ports.moving] / ports.half[ports.moving]
-    rates = _rates_of(times, recordings) if len(recordings) else rates[ports.moving]
+    scaling, times = InputScaling.of(low, high, sys._bilinear_inputs), times - times[:1]
+    recordings = scaling.scaled(recorded)
+    rates = _rates_of(times, recordings) if len(recordings) else rates[scaling.moving]
     states = np.zeros((1, sys.nstates)) if starts is None else starts.T
     bands = np.array([[band.low, band.high] for band in bands_of(interval)]).reshape(-1, 2)
     edges = bands[(bands > 0) & np.isfinite(bands)]
@@ -150,7 +150,7 @@ def read_scenario(
     until_settled = math.isinf(stop) and not len(times)
     return Scenario(
         inputs,
-        ports,
+        scaling,
         rates,
         fastest,
         start,

@@ -13,14 +13,16 @@ import numpy as np
 
 from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
+from ..._linalg.terms import state_matrix
 from ...equation.realization import Realization
+from ...stability.points import far_apart
+from ...stepping.runs import march
+from ...stepping.table import StepTable
 
-#: A step looks at its input this many times, and holds the mean.
+#: A step holds the mean of this many values of its input, which averages out a faster wave.
 _LOOKS = 4
 #: Steps whose lengths differ by this factor are as far apart as the ends of an input's range.
 _LENGTH_SPAN = 4.0
-#: The coefficient of the L-stable two-stage SDIRK method.
-GAMMA = 1 - math.sqrt(0.5)
 #: A substep turns an oscillation by this angle at most, so that the method does not damp it.
 _ANGLE = 0.25
 #: A step is halved this often, at least and at most; fewer substeps leave fast modes ringing.
@@ -80,12 +82,14 @@ class Propagators:
     """The maps over one step at each level, for a model whose A is that at the centre."""
 
     def __init__(self, schedule: Schedule, model: Realization, doublings: int) -> None:
-        self._schedule, self._order, model = schedule, model.order, model.unfactored()
-        self._forward, self._seen = [], []
-        for gains, h in zip(schedule.level_gains, schedule.level_lengths, strict=True):
-            P, B, C = _step(frozen(model, gains), model.B, model.C, h, doublings)
-            self._forward.append(np.hstack([P, B]))
-            self._seen.append(C)
+        # The integrals of the outputs are further states, whose rows of Φ the adjoints need.
+        k, p = model.order, len(model.C)
+        F = np.zeros((1 + len(model.N), k + p, k + p))
+        F[0, :k, :k], F[0, k:, :k], F[1:, :k, :k] = model.A, model.C, model.N.stack
+        levels = np.insert(schedule.level_gains, 0, 1, axis=1) * schedule.level_lengths[:, None]
+        maps = StepTable(F, np.pad(model.B, ((0, p), (0, 0))), levels, doublings).maps
+        self._schedule, self._with_outputs = schedule, maps[:, :, :k]
+        self._forward = np.delete(maps[:, :k], slice(k, k + p), axis=2) if p else maps
 
     def states(self, starts: Array) -> Array:
         """The states (traces, times, k), from the starts on."""
@@ -96,47 +100,18 @@ class Propagators:
 
         Each output's noise is white, in inverse proportion to its scale.
         """
-        levels, k = self._schedule.levels, self._order
+        levels, maps = self._schedule.levels, np.ascontiguousarray(self._with_outputs.mT)
         noise = np.random.default_rng(0).standard_normal((*levels.shape, len(scales))) / scales
-        maps = [np.vstack([P[:, :k], C]).T for P, C in zip(self._forward, self._seen, strict=True)]
-        backwards = _march(maps, levels[:, ::-1], np.zeros((len(levels), k)), noise[:, ::-1])
-        return backwards[:, :0:-1], noise
+        ends = np.zeros((len(levels), maps.shape[1]))
+        return _march(maps, levels[:, ::-1], ends, noise[:, ::-1])[:, :0:-1], noise
 
 
 def frozen(model: Realization, gains: Array) -> Array:
     """The state matrix at constant inputs."""
-    return model.A + np.tensordot(gains, model.N.stack, 1)
+    return state_matrix(model.A, model.N.stack, gains)
 
 
-def far_apart(points: Array, most: int) -> tuple[list[int], Array]:
-    """Points that lie far apart, and for every point the place of its nearest among them."""
-    chosen: list[int] = []
-    nearest = np.zeros(len(points), int)
-    distances = np.full(len(points), np.inf)
-    while len(chosen) < most and distances.max() > 1e-12:
-        chosen.append(int(distances.argmax()))
-        squares = ((points - points[chosen[-1]]) ** 2).sum(1)
-        nearest[squares < distances] = len(chosen) - 1
-        distances = np.minimum(distances, squares)
-    return chosen, nearest
-
-
-def _step(A: Array, B: Array, C: Array, h: float, doublings: int) -> tuple[Array, Array, Array]:
-    """Nearly exp(A h), and its integral over the step times B and, from the left, times C."""
-    length, c = GAMMA * h / 2**doublings, 1 / GAMMA - 1
-    M = np.linalg.inv(np.eye(len(A)) - length * A)
-    G = M + c * M @ M
-    P, B, C = G - c * M, length * (G @ B), length * (C @ G)
-    for _ in range(doublings):
-        P, B, C = P @ P, B + P @ B, C + C @ P
-    return P, B, C
-
-
-def _march(maps: list[Array], levels: Array, starts: Array, sources: Array) -> Array:
-    traces, steps, k = *levels.shape, starts.shape[1]
-    rows = np.empty((traces, steps + 1, k + sources.shape[2]))
-    rows[:, 0, :k], rows[:, :-1, k:] = starts, sources
-    for trace, order in zip(rows, levels.tolist(), strict=True):
-        for level, before, after in zip(order, trace, trace[1:, :k], strict=False):
-            maps[level].dot(before, after)
-    return rows[:, :, :k]
+def _march(maps: Array, levels: Array, starts: Array, sources: Array) -> Array:
+    """`march` for arrays whose first axis is the trace."""
+    Z = march(maps, levels.T, starts, sources.swapaxes(0, 1))
+    return np.ascontiguousarray(Z[:, :, : starts.shape[1]].swapaxes(0, 1))

@@ -12,7 +12,8 @@ from plants import random_plant
 
 import control_bilinear as cb
 from control_bilinear._runtime.progress import Progress
-from control_bilinear.reduction.for_inputs import centred, objective, trial
+from control_bilinear.fitting import objective
+from control_bilinear.reduction.for_inputs import centred, final_test
 
 METHODS = ["truncate", "matchdc", "irka", "pseudo", "optimal"]
 PLATE = Case(cb.models.heat(5), cb.InputRange(-30, 0), 0.4, 3)
@@ -253,14 +254,14 @@ def test_an_initial_guess(brief, method):
 
 @pytest.mark.slow
 def test_a_large_plant_is_never_stepped(brief, monkeypatch):
-    case, integrate = PLATE._replace(plant=cb.models.heat(40), order=5), trial.integrate_all
+    case, integrate = PLATE._replace(plant=cb.models.heat(40), order=5), final_test.integrate_all
 
     def small_only(dynamics, *args):
         assert len(dynamics.B) < 200
         return integrate(dynamics, *args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(trial, "integrate_all", small_only)
+        patch.setattr(final_test, "integrate_all", small_only)
         patch.setattr(cb.solvers.sparse.solver.SparseSolver, "radius", None)
         rom = case.reduce()
     assert error(case, rom, runs=6) < min(0.003, 2 * rom.reduction.for_inputs_error)
@@ -349,7 +350,7 @@ def test_a_fit_that_breaks_down_says_so(brief, monkeypatch):
         PLATE.reduce()
 
 
-@pytest.mark.parametrize("stage", ["finding starts", "descent"])
+@pytest.mark.parametrize("stage", ["initial guesses", "descent"])
 def test_progress_is_shown_and_ctrl_c_stops_it(brief, monkeypatch, stage):
     def interrupt(self, name):
         if stage in name:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg as la
 
 from ..._linalg.matrices import TINY, Array, is_symmetric
-from ...simulation.projected.schedule import far_apart
-from .held import HeldRuns
-from .model import Model
+from ...stability.points import far_apart
+from ...stepping.model import Model
+from ...stepping.runs import HeldRuns
 from .scenario import MOST_ANGLE, Purpose, Scenario
 
 #: The fewest and the most steps of a run; between them, the fastest signal decides.
@@ -29,17 +29,17 @@ _BRIEF = 1 / 30
 
 
 def held_runs(scenario: Scenario, plant: Model) -> tuple[HeldRuns, HeldRuns]:
-    """The runs to train on, and half as many to choose by."""
+    """The runs to train on, and half as many for validation."""
     steps = count_steps(scenario, _fastest_resonance(plant, scenario.horizon))
     runs = _count_runs(scenario)
     runs = max(runs * _FEWEST_STEPS // steps, runs // 2, 2)
     return _held(scenario, Purpose.TRAINING, runs, steps), _held(
-        scenario, Purpose.CHOOSING, runs // 2, steps
+        scenario, Purpose.VALIDATION, runs // 2, steps
     )
 
 
 def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> HeldRuns:
-    v, q = scenario.draw(purpose, runs, (np.arange(steps) + 0.5) / steps), scenario.ports.bilinear
+    v, q = scenario.draw(purpose, runs, (np.arange(steps) + 0.5) / steps), scenario.scaling.bilinear
     is_smooth = bool(len(scenario.bands) or np.isfinite(scenario.rates[:q]).any())
     levels = runs * (_SMOOTH_LEVELS if is_smooth else _LEVELS)
     v[:, :, :q] = coarsened(v[:, :, :q], levels, is_smooth)

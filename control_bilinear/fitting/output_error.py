@@ -4,8 +4,9 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: An output that varies by less than this share of its size shows only a simulation's rounding.
-_STILL = 1e-10
+#: An output that varies by less than this share of its size shows only the rounding that some
+#: thousand steps pile up.
+_STILL = 1e-9
 #: An output below this share of the largest one is what rounding leaves of zero.
 _ZERO = 1e-15
 
@@ -26,18 +27,14 @@ def output_scales(exact: Array) -> Array:
 
     One that never moves is measured against its size, and one that stays 0 against the largest.
     """
-    sizes = _norms(exact)
-    return np.where(is_still(exact), np.where(_is_zero(sizes), sizes.max(), sizes), _swings(exact))
+    sizes, swings = _norms(exact), _swings(exact)
+    scales = np.where(is_still(swings, sizes), sizes, swings)
+    return np.where(sizes <= _ZERO * sizes.max(), sizes.max(), scales)
 
 
-def is_still(exact: Array) -> Array:
-    """For each output, whether it never moves by more than rounding."""
-    sizes = _norms(exact)
-    return (_swings(exact) <= _STILL * sizes) | _is_zero(sizes)
-
-
-def _is_zero(sizes: Array) -> Array:
-    return sizes <= _ZERO * sizes.max()
+def is_still(variation: Array, size: Array) -> Array:
+    """For each output, whether it never moves by more than the rounding in terms of this size."""
+    return variation <= _STILL * size
 
 
 def _swings(outputs: Array) -> Array:

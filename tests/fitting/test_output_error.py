@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from control_bilinear.analysis.output_error import is_still, output_errors
+from control_bilinear.fitting.output_error import output_errors
 
 WAVE = np.sin(np.linspace(0, 4 * np.pi, 200, endpoint=False)).reshape(2, 100)
 
@@ -15,7 +15,6 @@ def test_units_and_origin_do_not_matter():
 
 def test_outputs_that_never_move():
     exact = np.array([WAVE, 5 + 1e-14 * WAVE, 0 * WAVE, 0 * WAVE])
-    assert is_still(exact).tolist() == [False, True, True, True]
     errors = output_errors(exact, exact + np.array([0, 0.05, 0, 0.5])[:, None, None])
     assert errors == pytest.approx([0, 0.01, 0, 0.1])
     assert output_errors(np.zeros((2, 3)), np.eye(2, 3, 2)).tolist() == [np.inf, 0]

@@ -8,15 +8,15 @@ import numpy as np
 
 from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
-from ...analysis.output_error import output_errors
 from ...errors import UnstableSystemError
+from ...fitting.output_error import output_errors
 from ...simulation.integrator import integrate_all
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ..request import Request
+from .plant_data import PlantData
 from .reference import make_reference, thin
 from .scenario import Purpose
-from .training import Training
 
 #: The most runs, and half as many for a plant with more states than this, whose runs cost more.
 _RUNS, _LARGE = 48, 1000
@@ -30,22 +30,22 @@ _COMPRESSION_SHARE, _ROUGHEST = 0.1, 0.01
 _BLOCK = 200
 
 
-class Trial:
+class FinalTest:
     """The plant's response to some runs, from a compression of its own if it needs one."""
 
     def __init__(
         self,
         sys: BilinearSS,
-        training: Training,
+        source: PlantData,
         signals: list[Signal],
         which: Array,
         expected: float,
         request: Request,
     ) -> None:
-        scenario, self._progress = training.scenario, request.progress
+        scenario, self._progress = source.scenario, request.progress
         self._signals, self._starts = signals, scenario.starts[which]
-        self._counts = self._signals[0].times >= scenario.start
-        self._moving = np.flatnonzero(~training.is_still)
+        self._counts = self._signals[0].times >= scenario.counts_from
+        self._moving = np.flatnonzero(~source.is_still)
         self._rtol = float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))
         tol = float(np.clip(_COMPRESSION_SHARE * expected, _TIGHTEST / _RTOL_SHARE, _ROUGHEST))
         reference = make_reference(sys, self._signals, self._starts, tol, request)
@@ -81,26 +81,30 @@ class Trial:
         return math.hypot(worst, self._uncertainty)
 
 
-def fresh_trial(
-    sys: BilinearSS, training: Training, attempt: int, expected: float, request: Request
-) -> Trial:
+def fresh_test(
+    sys: BilinearSS, source: PlantData, attempt: int, expected: float, request: Request
+) -> FinalTest:
     """Runs that have played no part in anything; other ones for each attempt."""
-    scenario, purpose = training.scenario, Purpose.TEST + attempt
-    runs = min(len(training.runs.held.starts), _RUNS // (2 if sys.nstates > _LARGE else 1))
+    scenario, purpose = source.scenario, Purpose.TEST + attempt
+    runs = min(len(source.data.training.held.starts), _RUNS // (2 if sys.nstates > _LARGE else 1))
     samples = np.clip(
-        scenario.fastest * scenario.horizon, max(_SAMPLES, training.steps), _MOST_SAMPLES
+        scenario.fastest * scenario.horizon,
+        max(_SAMPLES, len(source.data.training.targets)),
+        _MOST_SAMPLES,
     )
     v = scenario.draw(purpose, runs, np.linspace(0, 1, int(samples)))
-    return Trial(
-        sys, training, scenario.signals(v), scenario.start_of(purpose, runs), expected, request
+    return FinalTest(
+        sys, source, scenario.signals(v), scenario.start_of(purpose, runs), expected, request
     )
 
 
-def recorded_trial(sys: BilinearSS, training: Training, expected: float, request: Request) -> Trial:
+def recorded_test(
+    sys: BilinearSS, source: PlantData, expected: float, request: Request
+) -> FinalTest:
     """The caller's own signals, or some of them, on which a tolerance must hold as well."""
-    scenario = training.scenario
+    scenario = source.scenario
     runs = np.arange(min(max(len(scenario.recordings), len(scenario.starts)), _RUNS))
     count = max(np.searchsorted(scenario.times, scenario.stop, "right"), 2)
     v = scenario.recordings[runs % len(scenario.recordings), :count].swapaxes(0, 1)
     signals = scenario.signals(v, scenario.times[:count])
-    return Trial(sys, training, signals, runs % len(scenario.starts), expected, request)
+    return FinalTest(sys, source, signals, runs % len(scenario.starts), expected, request)

@@ -1,0 +1,71 @@
+"""Initial guesses from the runs alone: a model gains states two at a time.
+
+The new states are fed by the old ones and do not act back. So the model stays as stable as it
+was, and least squares for C makes it no worse.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._runtime.pool import Mapper, serial
+from ..errors import BREAKDOWNS
+from ..stepping.model import Model
+from .data import DataSet
+from .fit import Fit, Problem, begin_fit
+from .misfit import Misfit
+from .objective import normalized
+
+#: The random pairs of poles that are tried for each new pair. Each costs about half an iteration.
+_CANDIDATES = 12
+
+
+def fit_model(
+    problem: Problem, order: int, guesses: Sequence[Model] = (), mapper: Mapper = serial
+) -> Fit:
+    """The fit of this order, from guesses of that order, or else grown from no states."""
+    if not guesses:
+        smaller = fit_model(problem, order - 2, (), mapper).model if order > 2 else None
+        guesses = [grown(problem.data, smaller, order)]
+    return begin_fit(problem, guesses, mapper).run(problem)
+
+
+def grown(data: DataSet, model: Model | None, order: int) -> Model:
+    """The best of some random ways to add states to a model, or to none."""
+    held, rng = data.training.held, np.random.default_rng(order)
+    if model is None:
+        p, m, q = data.training.targets.shape[2], held.w.shape[2], held.bilinear
+        shapes = (1 + q, 0, 0), (0, m), (p, 0), (p, m), (held.starts.max() + 1, 0)
+        model = Model(*map(np.zeros, shapes))
+    while model.order < order:
+        model = normalized(data, model) if model.order else model
+        tried, added = [], min(order - model.order, 2)
+        for _ in range(_CANDIDATES):
+            with contextlib.suppress(*BREAKDOWNS):
+                misfit = Misfit(data, _extended(data, model, added, rng))
+                tried.append((misfit.squared, misfit.model))
+        model = min(tried, key=lambda pair: pair[0])[1]
+    return model
+
+
+def _extended(data: DataSet, model: Model, added: int, rng: np.random.Generator) -> Model:
+    """One or two more states, with rates between those of a whole run and of a step."""
+    lengths, r = data.training.held.lengths, model.order
+    slowest, fastest = 1 / data.horizon, 1 / np.quantile(lengths[lengths > 0], 0.1)
+    rates = slowest * (fastest / slowest) ** rng.random(added)
+    block = -np.diag(rates)
+    if added == 2 and rng.random() < 0.5:  # a complex pair, with a damping ratio from 0.03 to 1
+        decay = max(rates[0] * 0.03 ** rng.random(), slowest)
+        block, rates = np.array([[-decay, rates[0]], [-rates[0], -decay]]), rates[[0, 0]]
+    F = np.pad(model.F, ((0, 0), (0, added), (0, added)))
+    F[:, r:, :r] = rates[:, None] * rng.standard_normal((len(F), added, r)) / math.sqrt(r or 1)
+    F[0, r:, r:] = block
+    span = np.eye(model.G.shape[1])[:-1] if data.input_span is None else data.input_span
+    span = span[span.any(1)] / np.linalg.norm(span[span.any(1)], axis=1, keepdims=True)
+    G = np.vstack([model.G, rates[:, None] * rng.standard_normal((added, len(span))) @ span])
+    C, starts = (np.pad(M, ((0, 0), (0, added))) for M in (model.C, model.starts))
+    return Model(F, G, C, model.H, starts)

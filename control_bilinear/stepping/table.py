@@ -1,0 +1,76 @@
+"""The map of one step, x -> Φ x + Γ w, for each of a number of held inputs.
+
+A level is the row h (1, v), for a step of length h with the bilinear inputs held at v. A map is
+the two-stage SDIRK method, which damps stiff poles, on a fraction of the step, and then squared.
+Unlike that of `exponential`, its cost does not grow with the stiffness, and its gradient is cheap.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._linalg.matrices import Array
+
+#: The coefficient that makes the two-stage SDIRK method L-stable, and the weight of its stages.
+_GAMMA = 1 - math.sqrt(0.5)
+_STAGE = (1 - _GAMMA) / _GAMMA
+#: The squarings. With three, the error in a decaying mode is below 0.1% of it per step.
+HALVINGS = 3
+#: The maps are worked on in chunks of this many entries, which stay in the processor's cache.
+_CHUNK = 12_000
+
+
+class StepTable:
+    """`maps` holds [Φ Γ] for each level, for the model x' = (F_0 + Σ v_k F_k) x + G w."""
+
+    def __init__(
+        self, F: Array, G: Array, levels: Array, halvings: int = HALVINGS, adjoint: bool = False
+    ) -> None:
+        """With `adjoint`, the maps that lead up to each one are kept for `gradient`."""
+        r = len(G)
+        self._substeps = _GAMMA / 2**halvings * levels
+        self._chunks: list[tuple[slice, list[Array]]] = []
+        self.maps = np.empty((len(levels), r, r + G.shape[1]))
+        count = max(_CHUNK // max(self.maps[0].size, 1), 1)
+        for some in (slice(k, k + count) for k in range(0, len(levels), count)):
+            h = self._substeps[some]
+            inverse = np.linalg.inv(np.eye(r) - np.tensordot(h, F, 1))
+            stage = np.concatenate([inverse, h[:, :1, None] * (inverse @ G)], axis=2)
+            maps = [stage, (1 - _STAGE) * stage + _STAGE * _twice(stage)]
+            for _ in range(halvings):
+                maps.append(_twice(maps[-1]))
+            self.maps[some] = maps.pop()
+            self._chunks += [(some, maps)] * adjoint
+
+    def gradient(self, on_maps: Array) -> tuple[Array, Array]:
+        """The gradients in F and G, for these gradients in the maps."""
+        r = on_maps.shape[1]
+        total = np.zeros((self._substeps.shape[1], *on_maps.shape[1:]))
+        for some, (stage, *squared) in self._chunks:
+            on_map = on_maps[some]
+            for table in squared[::-1]:
+                on_map = _through_twice(table, on_map)
+            on_map = (1 - _STAGE) * on_map + _STAGE * _through_twice(stage, on_map)
+            on_rate = stage[:, :, :r].mT @ _times_transpose(on_map, stage)
+            total += np.tensordot(self._substeps[some].T, on_rate, 1)
+        return total[:, :, :r], total[0, :, r:]
+
+
+def _twice(T: Array) -> Array:
+    """Two steps of the maps T = [Φ Γ], which are the top rows of [Φ Γ; 0 I]."""
+    r = T.shape[1]
+    twice = T[:, :, :r] @ T
+    twice[:, :, r:] += T[:, :, r:]
+    return twice
+
+
+def _times_transpose(M: Array, T: Array) -> Array:
+    """M [Φ Γ; 0 I]'."""
+    return np.concatenate([M @ T.mT, M[:, :, T.shape[1] :]], axis=2)
+
+
+def _through_twice(T: Array, M: Array) -> Array:
+    """The gradient in T, for the gradient M in `_twice(T)`."""
+    return T[:, :, : T.shape[1]].mT @ M + _times_transpose(M, T)
