@@ -113,7 +113,7 @@ def _outcome(descent: Descent, noise: float) -> Outcome:
         # From a constrained optimum, the descent returns to within the barrier's cost of it.
         converged = descent.converged and _final(descent) <= first * (1 + BARRIER_COST)
         shortfall = (
-            f"to a model better than its start in {steps} iterations, and gave that start. "
+            f"to a model better than its initial guess in {steps} iterations, and gave that start. "
             "Raise max_iter, or lift the stability margin with keep_stable=False"
         )
         return Outcome(
