@@ -102,7 +102,7 @@ def accuracy():
             h2 = error_of(case, case.reduce(inputs=None), test)
         inferred, start = operator_inference(case)
         theirs = np.inf if inferred is None else error_of(case, inferred, test, start)
-        errors = ours, rom.reduction.for_inputs_error, min(others), h2, theirs
+        errors = ours, rom.reduction.simulated_error, min(others), h2, theirs
         peak = case.switching_peak(rom) / case.switching_peak(plant)
         sizes = plant.nstates, plant.ninputs, rom.nstates
         row(
@@ -126,7 +126,7 @@ def stability():
         plants_peak = case.switching_peak(case.plant)
         for order in orders:
             rom = case.reduce(order) if order else case.reduce(error_tol=0.01)
-            errors = error_of(case, rom, test), rom.reduction.for_inputs_error
+            errors = error_of(case, rom, test), rom.reduction.simulated_error
             peak = case.switching_peak(rom) / plants_peak
             pole = case.abscissa(rom) * case.horizon
             row(name, rom.nstates, *map(percent, errors), figure(pole), figure(peak))
@@ -151,11 +151,11 @@ def large():
         error = error_of(
             case,
             rom,
-            (t, u, case.outputs(case.plant, t, u, min(1e-4, rom.reduction.for_inputs_error / 30))),
+            (t, u, case.outputs(case.plant, t, u, min(1e-4, rom.reduction.simulated_error / 30))),
         )
         figures = (
             percent(error),
-            percent(rom.reduction.for_inputs_error),
+            percent(rom.reduction.simulated_error),
             figure(seconds),
             figure(peak),
         )

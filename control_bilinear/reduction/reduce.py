@@ -159,7 +159,7 @@ def bilinear_reduce(
     --------
     >>> inputs, run = cb.InputRange(-30, 0), cb.TimeWindow(0, 0.4)
     >>> rom = cb.bilinear_reduce(cb.models.heat(6), inputs=inputs, interval=run, error_tol=0.01)
-    >>> rom.nstates, rom.reduction.for_inputs_error < 0.01, rom.reduction.stable_in_range
+    >>> rom.nstates, rom.reduction.simulated_error < 0.01, rom.reduction.stable_in_range
     (2, True, True)
     >>> plant = cb.models.illustrative()
     >>> rom = cb.bilinear_reduce(plant, 3, interval=cb.TimeWindow(0, 0.5), terms=4)

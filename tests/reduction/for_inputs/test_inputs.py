@@ -57,7 +57,7 @@ def test_the_converter_in_its_own_units():
     case = CASES["boost"]()
     rom = case.reduce(error_tol=0.01)
     assert rom.nstates <= 4
-    assert max(error(case, rom), rom.reduction.for_inputs_error) < 0.01
+    assert max(error(case, rom), rom.reduction.simulated_error) < 0.01
     assert_close(rom.operating_point(0.5).outputs, [23.1884058, 2.31884058], 2e-3)
     assert not rom.reduction.project(0).any()
     assert abs(rom.offset).max() < 1e-9
@@ -158,7 +158,7 @@ def test_more_outputs_than_states(brief):
     C = np.random.default_rng(0).uniform(0, 1, (300, 25)) ** 4
     case = PLATE._replace(plant=changed(PLATE.plant, C=C, D=None))
     rom = case.reduce(error_tol=0.02)
-    assert rom.reduction.for_inputs_error / 2 < error(case, rom, runs=6) < 0.03
+    assert rom.reduction.simulated_error / 2 < error(case, rom, runs=6) < 0.03
 
 
 @pytest.mark.slow
@@ -183,7 +183,7 @@ def test_recordings(brief, traces):
     assert rom.reduction.inputs == cb.InputRange([own.min()], [own.max()])
     assert rom.reduction.horizon == pytest.approx(0.4)
     assert error(PLATE, rom, (t, own)) < 0.003
-    assert error(PLATE, rom, (t, drawn(8))) < 2 * rom.reduction.for_inputs_error
+    assert error(PLATE, rom, (t, drawn(8))) < 2 * rom.reduction.simulated_error
 
 
 def test_a_constant_and_a_function_as_inputs(brief):
@@ -264,7 +264,7 @@ def test_a_large_plant_is_never_stepped(brief, monkeypatch):
         patch.setattr(final_test, "integrate_all", small_only)
         patch.setattr(cb.solvers.sparse.solver.SparseSolver, "radius", None)
         rom = case.reduce()
-    assert error(case, rom, runs=6) < min(0.003, 2 * rom.reduction.for_inputs_error)
+    assert error(case, rom, runs=6) < min(0.003, 2 * rom.reduction.simulated_error)
 
 
 @pytest.mark.slow
@@ -283,7 +283,7 @@ def test_warnings(brief):
     with pytest.warns(cb.BilinearWarning, match=r"output y\[1\] never moves"):
         rom = PLATE._replace(plant=plant).reduce()
     assert (abs(rom.C[1]).max(), rom.offset[1]) == (0, 7)
-    assert rom.reduction.for_inputs_error < 0.01
+    assert rom.reduction.simulated_error < 0.01
 
 
 @pytest.mark.parametrize(
