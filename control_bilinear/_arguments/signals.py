@@ -15,6 +15,9 @@ from .._linalg.matrices import Array
 from .._runtime.lazy import cached_property
 from .arrays import real_array
 
+#: The calls of an input function between the grid's times, where a coarse grid may miss its peaks.
+_PEAK_PROBES = 1024
+
 
 def read_times(timepts: Any) -> Array:
     """A strictly increasing grid of two points or more."""
@@ -101,7 +104,7 @@ class Function(Signal):
 
     @cached_property
     def extremes(self) -> Array:
-        return np.vstack([self.samples, self._at(scattered_times(self.times, 1024))])
+        return np.vstack([self.samples, self._at(scattered_times(self.times, _PEAK_PROBES))])
 
 
 def scattered_times(times: Array, count: int) -> Array:

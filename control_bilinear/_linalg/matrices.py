@@ -17,6 +17,8 @@ EPS = float(np.finfo(float).eps)
 TINY = 1e-300
 #: A damping ratio below this is within the error of an iteratively computed pole.
 _LEAST_DAMPING = 1e-11
+#: The relative error of an assembled entry or a computed pole: that of a few operations.
+_ROUNDING = 16 * EPS
 
 
 def freeze(matrix: Matrix) -> Matrix:
@@ -42,8 +44,8 @@ def is_symmetric(matrix: Matrix) -> bool:
     entries = sp.coo_array(matrix - matrix.T) if sp.issparse(matrix) else None
     root = np.sqrt(abs(matrix.diagonal()))
     if entries is None:
-        return bool((abs(matrix - matrix.T) <= 16 * EPS * np.outer(root, root)).all())
-    return bool((abs(entries.data) <= 16 * EPS * root[entries.row] * root[entries.col]).all())
+        return bool((abs(matrix - matrix.T) <= _ROUNDING * np.outer(root, root)).all())
+    return bool((abs(entries.data) <= _ROUNDING * root[entries.row] * root[entries.col]).all())
 
 
 def links(matrices: Iterable[Matrix]) -> Matrix:
@@ -68,7 +70,7 @@ def snapped(pole: complex, largest: float) -> complex:
 
     `largest` is the size of the largest pole, or of the largest entry of a Schur form.
     """
-    resolved = abs(pole.real) > max(16 * EPS * largest, _LEAST_DAMPING * abs(pole))
+    resolved = abs(pole.real) > max(_ROUNDING * largest, _LEAST_DAMPING * abs(pole))
     return complex(pole.real if resolved else 0, abs(pole.imag))
 
 

@@ -73,7 +73,7 @@ def balance_all(P: Array, Q: Array) -> Balancing:
     factors = []
     for M in (P / d / d.T, Q * d * d.T):
         values, vectors = np.linalg.eigh(M)
-        factors.append(vectors * np.sqrt(np.maximum(values, 16 * EPS * values[-1]) + 1e-150))
+        factors.append(vectors * np.sqrt(np.maximum(values, 16 * EPS * values[-1]) + TINY**0.5))
     L, R = factors
     _, hsv, Vt = np.linalg.svd(R.T @ L)
     V = L @ Vt.T / np.sqrt(hsv)

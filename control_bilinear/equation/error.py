@@ -21,6 +21,8 @@ from .series import Equation, Gradient
 _NEGATIVE = 1e-9
 #: J has one correct digit if it is this many times its expected rounding error.
 RESOLVED = 10
+#: A negative J may also be this many times `noise`, which omits the errors of the solves.
+_NOISE_MARGIN = 100
 
 
 class H2Error:
@@ -59,7 +61,7 @@ class H2Error:
             J = self.difference
         except BREAKDOWNS:
             return math.inf
-        if J >= 0 or _NEGATIVE * self.plant.squared_norm + 100 * self.noise > -J:
+        if J >= 0 or _NEGATIVE * self.plant.squared_norm + _NOISE_MARGIN * self.noise > -J:
             return J
         return math.inf
 

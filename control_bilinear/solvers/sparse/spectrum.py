@@ -65,7 +65,7 @@ class Spectrum:
         rungs = self.low * (self.high / self.low) ** np.linspace(0, 1, math.ceil(steps) + 1)
         rungs = rungs * OFF_ROUND
         lowest, highest = (
-            np.argmin(abs(np.log(rungs / np.clip(w, TINY, 1e300)))) for w in (first, last)
+            np.argmin(abs(np.log(rungs / np.clip(w, TINY, 1 / TINY)))) for w in (first, last)
         )
         shifts = [float(s) if k or self.singular else 0.0 for k, s in enumerate(rungs)]
         return self._pencil.factor(shifts[lowest : highest + 1])
