@@ -1,7 +1,5 @@
 """Reduced models beside their plant, under the same input."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

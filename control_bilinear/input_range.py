@@ -1,7 +1,5 @@
 """The inputs that a reduced model must serve."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The H2 error of a reduced model, its gradient and its optimality residuals."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """All that a fit sees: runs of inputs and outputs, and what is known about the model's form."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple

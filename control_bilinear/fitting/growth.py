@@ -4,8 +4,6 @@ The new states are fed by the old ones and do not act back. So the model stays a
 was, and least squares for C makes it no worse.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Sequence

@@ -3,8 +3,6 @@
 Unlike a barrier, a penalty admits unstable initial guesses, which are often the best ones.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

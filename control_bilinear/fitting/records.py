@@ -1,7 +1,5 @@
 """A data set from plain arrays: records of times, held inputs and outputs."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

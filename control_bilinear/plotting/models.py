@@ -1,7 +1,5 @@
 """Plots of a plant and its reduced models that need no simulation."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

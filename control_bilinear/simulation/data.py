@@ -1,7 +1,5 @@
 """python-control's containers of responses, for results without states and with any names."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any
 

@@ -7,8 +7,6 @@ The error is estimated as by Hairer and Wanner, from the defect of the collocati
 left end of the step, filtered by a shifted solve.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -5,8 +5,6 @@ needs no steady state, so it serves integrators and conserved quantities too. A 
 first replaced by a small model, from Arnoldi's iteration on the inverse.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

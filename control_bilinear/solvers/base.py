@@ -1,7 +1,5 @@
 """The interface of the dense and the sparse solver."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol, Self
 

@@ -4,8 +4,6 @@ A quantity has settled if it differs by less than its tolerance between the late
 an earlier one with a clearly larger state error, which is called `worse`.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable
 from typing import Generic, NamedTuple, TypeVar

@@ -4,8 +4,6 @@ A point holds the bilinear inputs, scaled to [-1, 1]. Corners alone do not prove
 many inputs have too many of them, so the range is sampled and then searched from its worst points.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

@@ -5,8 +5,6 @@ the two-stage SDIRK method, which damps stiff poles, on a fraction of the step, 
 Unlike that of `exponential`, its cost does not grow with the stiffness, and its gradient is cheap.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's methods about the middle of the range, with an input scale of our choice."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 

@@ -1,7 +1,5 @@
 """The test of a finished model: fresh runs, and the error-controlled integrator."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

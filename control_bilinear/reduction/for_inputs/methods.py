@@ -1,6 +1,4 @@
-"""The five methods for a simulated error, and the search for an order."""
-
-from __future__ import annotations
+"""The five methods for a simulated error."""
 
 import contextlib
 import math
@@ -13,7 +11,6 @@ from ..._runtime.pool import Mapper, serial
 from ...equation.spec import NormSpec
 from ...errors import BREAKDOWNS, ConvergenceError
 from ...fitting.fit import Fit, FitResult, Problem, begin_fit
-from ...optimize.orders import smallest_order
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ..request import Request
@@ -24,17 +21,8 @@ from .translate import to_model
 
 #: A fit is usually this many times better than its guess; less with little data for its size.
 _FIT_GAIN = 3
-#: Going up, a search adds this share to the order, and gives up after so many that bring nothing.
-_GROWTH, _PATIENCE = 0.15, 12
-#: No search goes beyond this order, where a fit takes many minutes.
-_HIGHEST = 100
 #: To give a guess, an iteration need not converge.
 _GUESS_ITER = 10
-#: Once a search has an answer and has done the work of so many small iterations, about half a
-#: minute, it stops looking for a lower order.
-_SEARCH_WORK = 500
-#: The model that it ends with may take the work of so many more.
-_POLISH = 200
 
 
 class Reduced(NamedTuple):
@@ -53,12 +41,10 @@ class Methods:
     def __init__(self, source: PlantData, request: Request) -> None:
         self.source, self._request = source, replace(request, mapper=serial)
         limits = source.limits if request.keep_stable else None
-        self._problem = Problem(
-            source.data, limits, request.tol, request.max_iter, request.progress
-        )
+        self.problem = Problem(source.data, limits, request.tol, request.max_iter, request.progress)
         request.progress.step("finding initial guesses")
         self._snapshots = Snapshots(source)
-        self._fits: dict[int, Fit] = {}
+        self.fits: dict[int, Fit] = {}
         self._scales: dict[int, Centred] = {}
         self._projections: dict[int, Reduced] = {}
 
@@ -84,14 +70,14 @@ class Methods:
 
     def reduce(self, order: int, mapper: Mapper = serial, most: float = math.inf) -> Reduced:
         """The requested method's model."""
-        request, problem, order = self._request, self._problem, min(order, self.rank)
+        request, problem, order = self._request, self.problem, min(order, self.rank)
         if request.method != "optimal":
             if order not in self._projections:
                 result = self._by(request, order)
                 point = self.source.limits.unstable_point(result.model.F)
                 self._projections[order] = Reduced(result, point, self._scales[order].plant.spec)
             return self._projections[order]
-        best = self._fit(order, mapper).run(problem, most=most).result(problem)
+        best = self.fit(order, mapper).run(problem, most=most).result(problem)
         # Residualization has a D to spend, which the fit otherwise leaves as the plant has it.
         with contextlib.suppress(*BREAKDOWNS):
             rival = self._by(replace(request, method="matchdc", guess="truncate"), order)
@@ -101,37 +87,9 @@ class Methods:
         limits = self.source.limits
         return Reduced(best, None if request.keep_stable else limits.unstable_point(best.model.F))
 
-    def search(self, goal: float, mapper: Mapper) -> Reduced:
-        """The smallest order found that meets the goal on the validation runs, or else the best."""
-        request, effort = self._request, self.source.data.effort
-
-        def affordable(order: int) -> float:
-            """The iterations that are left."""
-            if not any(fit.error <= goal for fit in self._fits.values()):
-                return math.inf
-            done = sum(len(fit.history) * effort(k) for k, fit in self._fits.items())
-            return (_SEARCH_WORK - done) / effort(order)
-
-        def error_at(order: int) -> float:
-            if order not in self._fits and affordable(order) <= 0:
-                return math.inf
-            try:
-                if request.method == "optimal":
-                    fit = self._fit(order, mapper)
-                    return fit.run(self._problem, goal, affordable(order)).error
-                result, unstable_at, _ = self.reduce(order)
-            except BREAKDOWNS:
-                return math.inf
-            return math.inf if request.keep_stable and unstable_at is not None else result.error
-
-        last = min(self.rank, _HIGHEST)
-        first, _ = smallest_order(self.guide, goal, 1, last, last, 2 * _GROWTH)
-        growth = _GROWTH * (request.method == "optimal")
-        order, _ = smallest_order(error_at, goal, first, last, _PATIENCE, growth)
-        return self.reduce(order, mapper, max(affordable(order), _POLISH / effort(order)))
-
-    def _fit(self, order: int, mapper: Mapper) -> Fit:
-        if order not in self._fits:
+    def fit(self, order: int, mapper: Mapper) -> Fit:
+        """The fit of this order, begun if it is new."""
+        if order not in self.fits:
             request, guesses = self._request, [self._snapshots.galerkin(order)]
             with contextlib.suppress(*BREAKDOWNS):
                 guesses.append(self._snapshots.balanced(order))
@@ -141,8 +99,8 @@ class Methods:
                     guesses.append(self._by(brief, order).model)
             if isinstance(request.guess, BilinearSS):
                 guesses.append(to_model(self.source, request.guess))
-            self._fits[order] = begin_fit(self._problem, guesses, mapper)
-        return self._fits[order]
+            self.fits[order] = begin_fit(self.problem, guesses, mapper)
+        return self.fits[order]
 
     def _by(self, request: Request, order: int) -> FitResult:
         """One of the paper's methods, at the input scale that serves truncation best."""
@@ -170,5 +128,5 @@ class Methods:
         return self._centred[min(ranked)[2]]
 
     def _is_acceptable(self, model: Model, thorough: bool = True) -> bool:
-        limits = self._problem.limits
+        limits = self.problem.limits
         return limits is None or limits.unstable_point(model.F, thorough) is None

@@ -1,7 +1,5 @@
 """A bilinear plant as a source of runs: the data set, and the limits on a model's poles."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The plant in a size that can be simulated again and again."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """From a method's model to the caller's, with its report and its warnings."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._linalg.matrices import freeze

@@ -1,7 +1,5 @@
 """Reduction for given inputs: simulate the plant, run the method, and test the model."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import replace
@@ -14,6 +12,7 @@ from ...system.bilinear import BilinearSS
 from ..request import Request
 from .final_test import fresh_test, recorded_test
 from .methods import Methods, Reduced
+from .order_search import search_order
 from .plant_data import PlantData
 from .reference import Reference, make_reference
 from .result import finish, warn_of_model, warn_of_plant
@@ -85,7 +84,7 @@ def _meet_tolerance(
     goal, reached = _SAFETY * tol - reference.error, []
     on_recordings = functools.cache(lambda: recorded_test(sys, source, tol, request))
     for attempt in range(_ATTEMPTS):
-        reduced = methods.search(goal, request.mapper)
+        reduced = search_order(methods, goal, request)
         rom, chosen_by = finish(sys, source, reference, reduced, request), reduced.result.error
         error = fresh_test(sys, source, attempt, max(tol, chosen_by), request).error(rom)
         rom.reduction = replace(rom.reduction, simulated_error=error)

@@ -1,7 +1,5 @@
 """How many runs a fit gets, how many steps each has, and how many levels their inputs take."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg as la
 

@@ -1,7 +1,5 @@
 """The runs that a model must serve: their inputs, their starts and their length."""
 
-from __future__ import annotations
-
 import enum
 import math
 from dataclasses import astuple, dataclass
@@ -15,6 +13,7 @@ from ...fitting.scaling import InputScaling
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
 from ...simulation.horizon import settling_time
+from ...stepping.region import Region
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from . import shapes
@@ -62,6 +61,11 @@ class Scenario:
     #: The caller's own signals as v, (count, times, inputs), and their times from 0.
     recordings: Array
     times: Array
+
+    @property
+    def region(self) -> Region:
+        """The inputs that may occur."""
+        return Region(self.rates, self.scaling.bilinear)
 
     def draw(self, purpose: int, runs: int, t: Array) -> Array:
         """Random inputs v, as (times, runs, inputs), at evenly spaced fractions of the horizon."""

@@ -1,7 +1,5 @@
 """Random inputs in [-1, 1], over a run that lasts from 0 to 1."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

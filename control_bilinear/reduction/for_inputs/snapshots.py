@@ -1,7 +1,5 @@
 """Projections on the states that the training runs visit."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg as la
 

@@ -1,7 +1,5 @@
 """Between the fit's models and the caller's: units, and the maps of the states."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

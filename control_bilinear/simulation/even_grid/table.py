@@ -7,8 +7,6 @@ at the mean of the gains. So neither stiffness nor fast oscillation costs more t
 A map is the (n, n + 2 m) matrix that gives the change of x from [x; u; Δu], with Δu per sample.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

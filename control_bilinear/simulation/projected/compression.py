@@ -1,7 +1,5 @@
 """A small model that stands in for a large plant, under inputs like the given ones."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

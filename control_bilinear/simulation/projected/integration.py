@@ -1,7 +1,5 @@
 """The simulation of a large plant through a projection that is made for these very runs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

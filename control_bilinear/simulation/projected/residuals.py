@@ -6,8 +6,6 @@ builds up in that time. Random sums of such means give a few samples for each sh
 shift takes the part of the residual that oscillates with it.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The rounds of a compression: run the projection, sample its error, and grow the basis."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace

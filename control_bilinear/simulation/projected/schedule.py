@@ -4,8 +4,6 @@ The inputs are held over each step, and those that act through N are moved to th
 levels. Each level needs one matrix, and each step one product with it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

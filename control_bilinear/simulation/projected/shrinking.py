@@ -5,8 +5,6 @@ adjoint states' covariance. Such a model can be unstable, so each is tested. A l
 more states, but tends to the Galerkin projection, which keeps stability more often.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple

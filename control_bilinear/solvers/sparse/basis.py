@@ -1,7 +1,5 @@
 """A growing orthonormal basis, and the plant projected onto it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..._linalg.local import Local

@@ -6,8 +6,6 @@ an estimate of the error. Random sums over the nodes give a few samples for each
 leading directions of all samples join the basis.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The sparse pencil s E - A, and its factors at the shifts s."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 

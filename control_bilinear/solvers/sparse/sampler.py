@@ -1,7 +1,5 @@
 """Samples of a projection's error, whose leading directions then join the basis."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple

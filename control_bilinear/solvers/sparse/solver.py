@@ -1,7 +1,5 @@
 """The sparse solver's outer loop, and its fallbacks when the compression does not converge."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator

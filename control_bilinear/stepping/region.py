@@ -1,0 +1,19 @@
+"""The values that a model's inputs can take together, and how fast they can change."""
+
+from dataclasses import dataclass
+
+from .._linalg.matrices import Array
+
+
+@dataclass(frozen=True)
+class Region:
+    """A box of independent coordinates s in [-1, 1], from which the inputs v follow."""
+
+    #: How fast each coordinate can change, in rad/s: 0 for a parameter, and infinite for steps.
+    rates: Array
+    #: The first so many coordinates change the state matrix. The others enter only through G.
+    bilinear: int
+
+    def inputs(self, s: Array) -> Array:
+        """The inputs v of a `Model`, for rows of coordinates."""
+        return s
