@@ -21,20 +21,19 @@ from ..system.bilinear import BilinearSS
 from ..system.provenance import Provenance
 from .variables import Variable, reading
 
-VERSION = 2
+VERSION = 3
 KEY = "control_bilinear"
-_VECTORS = ("history", "hsv", "origin")
-_MATRICES = ("V", "W", "projector")
+_VECTORS = ("history", "hsv", "origin", "peak_errors", "steady_errors")
+_MATRICES = ("V", "W", "projector", "initial_states")
 _FACTORS = ("cf", "of")
-_SMALL = tuple(
-    field.name
-    for field in dataclasses.fields(ReductionReport)
-    if field.name not in (*_VECTORS, *_MATRICES, "gramian_factors")
-)
+_FIELDS = [field.name for field in dataclasses.fields(ReductionReport)]
+_SMALL = [name for name in _FIELDS if name not in (*_VECTORS, *_MATRICES, "gramian_factors")]
 #: The fields that a reader of version 1 would lose. It has no use for `projector`.
 _SINCE_2 = ("inputs", "horizon", "simulated_error", "stable_in_range", "origin")
+#: Those that a reader of version 2 would lose: all after `projector`, its last one.
+_SINCE_3 = _FIELDS[_FIELDS.index("projector") + 1 :]
 #: The fields that a reader of version 1 cannot do without.
-_NEEDED_BY_1 = ("error", "relative_error", "hsv", "V")
+_NEEDED_BY_1 = ("error", "relative_error", "hsv")
 
 
 def to_variables(sys: BilinearSS) -> dict[str, Any]:
@@ -61,12 +60,13 @@ def to_variables(sys: BilinearSS) -> dict[str, Any]:
 
 
 def _version(sys: BilinearSS) -> int:
-    if sys.drift.any() or sys.offset.any():
-        return 2
+    lowest = 2 if sys.drift.any() or sys.offset.any() else 1
     if (report := sys.reduction) is None:
-        return 1
-    more = any(getattr(report, name) is not None for name in _SINCE_2)
-    return 2 if more or any(getattr(report, name) is None for name in _NEEDED_BY_1) else 1
+        return lowest
+    held = {name for name in _FIELDS if getattr(report, name) is not None}
+    if held.intersection(_SINCE_3) or "V" not in held:
+        return 3
+    return 2 if held.intersection(_SINCE_2) or not held.issuperset(_NEEDED_BY_1) else lowest
 
 
 def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -130,6 +130,7 @@ def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> Reduct
         "interval": _interval_from_json(fields["interval"]),
         "input_scale": np.array(scale) if isinstance(scale, list) else scale,
         "optimality": optimality and Optimality(*optimality),
+        "output_labels": (labels := fields.get("output_labels")) and tuple(labels),
         "inputs": inputs and InputRange(**inputs),
         "gramian_factors": tuple(map(array, _FACTORS)) if "reduction_cf" in variables else None,
     }

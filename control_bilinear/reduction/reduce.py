@@ -167,7 +167,7 @@ def bilinear_reduce(
     (3, 0.00738, True)
     """
     sys = as_bilinear(sys)
-    method, interval = read_method(method, interval)
+    alias, (method, interval) = method, read_method(method, interval)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     guess = _read_guess(sys, initial_guess, method)
     if orders is not None and error_tol is not None:
@@ -202,6 +202,7 @@ def bilinear_reduce(
     with Progress(None if progress is None else flag(progress, "progress"), "reducing") as bar:
         request = Request(
             method=method,
+            method_alias=alias.lower(),
             orders=wanted,
             error_tol=error_tol,
             spec=spec,

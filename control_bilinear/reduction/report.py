@@ -15,6 +15,13 @@ from ..system.bilinear import BilinearSS
 
 #: W' V is the identity to this tolerance unless the plant had a mass matrix.
 _NO_MASS = 1e-4
+#: The table has a row for so many outputs, which leaves it on one screen.
+_MOST_OUTPUTS = 12
+_SWITCHING = {
+    True: "True, proved for any input in the range",
+    False: "False: it grows under an input in the range",
+    None: "unknown: neither a proof nor a growing input was found",
+}
 
 
 class Optimality(NamedTuple):
@@ -85,6 +92,21 @@ class ReductionReport:
         The field that the model's zero state stands for; ``None`` for zero.
     projector : (r, n) ndarray or None
         ``W.T @ E``, if the plant has an E.
+    peak_errors : (p,) ndarray or None
+        The largest ``|y - yr|`` of each output, in its own units, that a search found over the
+        inputs that `inputs` allows, from each start. It is attained, and is not a bound. With
+        recordings or a band, it is the largest in those signals and runs like them.
+    steady_errors : (p,) ndarray or None
+        The same for the steady states at constant inputs; ``None`` if the plant has none.
+    stable_switching : bool or None
+        True if a certificate proves the model stable however the inputs switch within the range,
+        False if it was found to grow under such an input, and ``None`` if neither was found.
+    initial_states : (n, k) ndarray or None
+        With `inputs`, the starts that the model was made for.
+    output_labels : tuple of str or None
+        The names of the outputs that those errors belong to.
+    from_recordings : bool or None
+        Whether `inputs` is the range of recorded signals, which the report does not hold.
 
     Examples
     --------
@@ -115,6 +137,12 @@ class ReductionReport:
     stable_in_range: bool | None = None
     origin: Array | None = None
     projector: Array | None = None
+    peak_errors: Array | None = None
+    steady_errors: Array | None = None
+    stable_switching: bool | None = None
+    initial_states: Array | None = None
+    output_labels: tuple[str, ...] | None = None
+    from_recordings: bool | None = None
 
     def project(self, x: Any) -> Array:
         """Return the model's state for a state of the plant, ``W.T @ E @ (x - origin)``.
@@ -179,37 +207,58 @@ class ReductionReport:
             )
         return self.V, self.W
 
-    def _rows(self) -> dict[str, str]:
+    def _peak_rows(self) -> list[tuple[str, str]]:
+        """Each output's peak error, or the largest of many, and what those figures are."""
+        if (peaks := self.peak_errors) is None:
+            return []
+        rows, steady = [], self.steady_errors
+        for k in np.sort(np.argsort(-peaks, kind="stable")[:_MOST_OUTPUTS]):
+            name = self.output_labels[k] if self.output_labels else f"y[{k}]"
+            settled = "" if steady is None else f", and {steady[k]:.3g} in steady state"
+            rows.append((f"peak error in {name}", f"{peaks[k]:.3g}{settled}"))
+        some = f"; the largest {len(rows)} of {len(peaks)}" * (len(rows) < len(peaks))
+        return [*rows, ("", f"in the outputs' units; the worst found, not a bound{some}")]
+
+    def _rows(self) -> list[tuple[str, str]]:
         """The table, without what does not apply."""
 
-        def figure(value: float | None, digits: int) -> str | None:
-            return None if value is None else f"{value:.{digits}g}"
+        def figure(value: float | None, digits: int, meaning: str = "") -> str | None:
+            return None if value is None else f"{value:.{digits}g}{meaning}"
 
+        stage = ", in the last stage"
+        if self.iterations == 0 and self.converged:
+            stage += ", which could not improve on its initial guess"
         rows = {
             "method": self.method,
             "states": None if self.V is None else "{} -> {}".format(*self.V.shape),
             "interval": describe(self.interval),
             "terms": self.terms,
             "input scale": self.input_scale,
-            "inputs": self.inputs,
+            "inputs": self.inputs
+            and f"{self.inputs}{', as recorded' * bool(self.from_recordings)}",
             "horizon": self.horizon and f"{self.horizon:.4g} s",
-            "simulated error": figure(self.simulated_error, 3),
+            "simulated error": figure(
+                self.simulated_error, 3, " of the output's variation, on average over test runs"
+            ),
             "H2 error": figure(self.error, 6),
-            "relative error": figure(self.relative_error, 3),
+            "relative error": figure(self.relative_error, 3, " of the plant's H2 norm"),
             "converged": self.converged,
-            "iterations": self.iterations,
+            "iterations": figure(self.iterations, 9, stage),
             "stable": f"{self.stable}, at the margin" if self.at_margin else self.stable,
-            "stable in range": self.stable_in_range,
+            "stable in range": self.stable_in_range and "True, at each constant input tried",
+            "stable switching": self.output_labels and _SWITCHING[self.stable_switching],
             "optimality": self.optimality
             and "  ".join(f"{k} {v:.1e}" for k, v in self.optimality._asdict().items()),
         }
-        return {name: str(value) for name, value in rows.items() if value is not None}
+        return self._peak_rows() + [(k, str(v)) for k, v in rows.items() if v is not None]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name:<17}{value}" for name, value in self._rows().items())
+        rows = self._rows()
+        width = max(len(name) for name, _ in rows) + 2
+        return "\n".join(name.ljust(width) + value for name, value in rows)
 
     def _repr_html_(self) -> str:
-        return html_table(self._rows().items())
+        return html_table(self._rows())
 
 
 def describe_models(models: Sequence[BilinearSS]) -> list[str]:
@@ -219,7 +268,8 @@ def describe_models(models: Sequence[BilinearSS]) -> list[str]:
     for model in models:
         report, label = model.reduction, model.name
         if report is not None and label == model._provenance.made_name:
-            label = report.method + f" on {describe(report.interval)}" * (len(intervals) > 1)
+            label = model._provenance.method or report.method
+            label += f" on {describe(report.interval)}" * (len(intervals) > 1)
         labels.append(f"{label}, order {model.nstates}")
     return [
         f"{label} ({k + 1})" if labels.count(label) > 1 else label for k, label in enumerate(labels)

@@ -15,7 +15,9 @@ from ..system.provenance import REDUCED
 class Request:
     """What the caller asked for, whichever error it is to be measured by."""
 
+    #: The method's own name, and that which the caller used.
     method: str
+    method_alias: str
     #: Empty if `error_tol` is to choose the order.
     orders: list[int]
     error_tol: float
@@ -39,5 +41,5 @@ def reduced_system(plant: BilinearSS, matrices: Matrices, request: Request) -> B
     rom = BilinearSS._of(
         matrices, name=name, inputs=plant.input_labels, outputs=plant.output_labels
     )
-    rom._provenance = plant._provenance._replace(made_name=made_name)
+    rom._provenance = plant._provenance._replace(made_name=made_name, method=request.method_alias)
     return rom

@@ -23,6 +23,8 @@ class Provenance(NamedTuple):
     shift: tuple[float, ...] = ()
     #: A reduced model's default name. Any other name was chosen by the caller.
     made_name: str | None = None
+    #: The method that reduced it, under the name that the caller used.
+    method: str | None = None
 
     @classmethod
     def of_old(cls, name: str) -> Provenance:

@@ -26,6 +26,15 @@ NEW_FIELDS = {
     "relative_error": None,
     "hsv": None,
 }
+#: And each of these is more than version 2 can hold.
+NEWER_FIELDS = {
+    "peak_errors": np.array([math.inf]),
+    "steady_errors": np.array([0.25]),
+    "stable_switching": False,
+    "initial_states": np.array([[1.0], [2], [3]]),
+    "output_labels": ("T <°C>",),
+    "from_recordings": True,
+}
 PROJECTOR = np.array([[1.0, 0, 0], [0, 1, 0.5]])
 
 
@@ -67,6 +76,8 @@ def assert_whole(loaded, sys):
         (2, {"offset": 273.15}),
         (2, {"inputs": cb.InputRange(0, 1), "simulated_error": math.nan}),
         *((2, {name: value}) for name, value in NEW_FIELDS.items()),
+        (3, {"V": None, "W": None}),
+        *((3, {name: value}) for name, value in NEWER_FIELDS.items()),
     ],
 )
 def test_the_lowest_version_that_holds_the_model(tmp_path, suffix, version, changes):
