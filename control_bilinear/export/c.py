@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from pathlib import Path
+import zlib
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,12 @@ from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.hold import Hold
 from .c_templates import HEADER, SOURCE
+from .stem import checked_stem
 
 #: A step keeps five matrices on the stack; at this size they near the 1 MB that Windows grants.
 _MOST_STATES = 150
 #: This bounds the work of a step, and serves norms of A Ts up to 4e18.
 _MOST_HALVINGS = 64
-_KEYWORDS = re.compile(
-    "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|"
-    "inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|"
-    "union|unsigned|void|volatile|while|_Bool|_Complex|_Imaginary"
-)
 
 
 def export_c(sys: Any, path: Any, Ts: float) -> None:
@@ -43,10 +39,15 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
     sys : BilinearSS or StateSpace
         A continuous-time model with at most 150 states.
     path : str or Path
-        ``NAME.c``, ``NAME.h`` or ``NAME``, where NAME is a C identifier. Old files are replaced
-        only once both new ones are complete.
+        ``NAME.c``, ``NAME.h`` or ``NAME``, where NAME is a C identifier. A failed write leaves
+        the old files, and files from two different exports do not compile together.
     Ts : float
         The sampling period.
+
+    Warns
+    -----
+    BilinearWarning
+        If NAME is that of a system header, or is reserved by C, C++ or Windows.
 
     Examples
     --------
@@ -57,10 +58,12 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
     ['converter.c', 'converter.h']
     """
     sys, path = as_bilinear(sys), as_path(path)
-    name = _identifier(path)
+    name = checked_stem(path)
     hold = Hold.of(sys, Ts, "export_c", _MOST_STATES)
-    fields = _fields(sys, hold) | {"name": name, "NAME": name.upper()}
+    fields = _fields(sys, hold, f"{name}_impl_") | {"name": name, "NAME": name.upper()}
+    fields["export_id"] = f"0x{zlib.crc32(ascii(fields).encode()):08x}UL"
     header, source = (text.substitute(fields).encode("ascii") for text in (HEADER, SOURCE))
+    # The source is renamed first: should the process then die, it rejects any older header.
     write_files(
         {
             path.with_suffix(".h"): lambda file: file.write(header),
@@ -69,25 +72,13 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
     )
 
 
-def _identifier(path: Path) -> str:
-    if path.suffix not in ("", ".c", ".h"):
-        raise ValueError(f"path must end in .c or .h, or have no suffix; {path.name!r} does not")
-    if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", path.stem) or _KEYWORDS.fullmatch(path.stem):
-        raise ValueError(
-            f"the stem of path, {path.stem!r}, names the functions but is no C identifier. Use "
-            "ASCII letters, digits and _, with no digit first, and no keyword."
-        )
-    if path.stem.lower() == "math":
-        raise ValueError("path would hide <math.h>, which the code needs; choose another stem")
-    return path.stem
-
-
-def _fields(sys: BilinearSS, hold: Hold) -> dict[str, Any]:
+def _fields(sys: BilinearSS, hold: Hold, private: str) -> dict[str, Any]:
     n, terms = sys.nstates, [f"{_norm(hold.A):.4g}"]
     terms += [f"{_norm(Nk):.4g} |u[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
     width = 4 * (n // 4 + 1)
     signals = {"u": sys.input_labels, "y": sys.output_labels, "x": sys.state_labels}
     return {
+        "_": private,
         "title": _quoted(sys.name),
         "signals": "\n".join(
             f" *     {symbol}[{i}]  {_quoted(label)}"
@@ -108,7 +99,7 @@ def _fields(sys: BilinearSS, hold: Hold) -> dict[str, Any]:
         "most_halvings": _MOST_HALVINGS,
         "groups": len(TAYLOR),
         "couplings": max(len(hold.N), 1),
-        "tables": _tables(sys, hold),
+        "tables": _tables(sys, hold, private),
     }
 
 
@@ -122,7 +113,7 @@ def _quoted(name: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(name))
 
 
-def _tables(sys: BilinearSS, hold: Hold) -> str:
+def _tables(sys: BilinearSS, hold: Hold, private: str) -> str:
     linear = not len(hold.N)  # C has no empty arrays
     tables = {
         "double INTO[NX][NX]": hold.into,
@@ -137,7 +128,10 @@ def _tables(sys: BilinearSS, hold: Hold) -> str:
         "double OFFSET[NY]": sys.offset,
         "double TAYLOR[GROUPS][3]": TAYLOR,
     }
-    return "\n".join(f"static const {head} = {_braced(table)};" for head, table in tables.items())
+    return "\n".join(
+        f"static const {re.sub('[A-Z]+', lambda name: private + name[0], head)} = {_braced(table)};"
+        for head, table in tables.items()
+    )
 
 
 def _braced(table: Array) -> str:

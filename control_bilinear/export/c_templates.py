@@ -1,4 +1,8 @@
-"""The C that `export_c` fills in. The step follows `system.hold`."""
+"""The C that `export_c` fills in. The step follows `system.hold`.
+
+Every name at file scope carries the stem, so that several models fit in one translation unit: a
+private one starts with ``${_}``. Local names are in lower case, out of the way of a user's macros.
+"""
 
 from string import Template
 
@@ -26,6 +30,9 @@ $signals
 #define ${NAME}_NOUTPUTS $p
 #define ${NAME}_TS $period
 
+/* $name.c compiles only with the header that was written with it. */
+#define ${NAME}_EXPORT_ID $export_id
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -47,16 +54,20 @@ SOURCE = Template("""\
 /* The bilinear model $title; see $name.h. Written by control_bilinear. */
 #include "$name.h"
 
+#if !defined(${NAME}_EXPORT_ID) || ${NAME}_EXPORT_ID != $export_id
+#error "$name.c and $name.h come from different exports; export the model again"
+#endif
+
 #include <math.h>
 
 enum {
-    NX = ${NAME}_NSTATES,
-    NU = ${NAME}_NINPUTS,
-    NY = ${NAME}_NOUTPUTS,
-    WIDTH = $width,
-    COUPLINGS = $couplings,
-    GROUPS = $groups,
-    MOST_HALVINGS = $most_halvings
+    ${_}NX = ${NAME}_NSTATES,
+    ${_}NU = ${NAME}_NINPUTS,
+    ${_}NY = ${NAME}_NOUTPUTS,
+    ${_}WIDTH = $width,
+    ${_}COUPLINGS = $couplings,
+    ${_}GROUPS = $groups,
+    ${_}MOST_HALVINGS = $most_halvings
 };
 
 /* The step works on z = INTO x, with x = BACK z, which keeps rounding small. In periods,
@@ -67,9 +78,9 @@ $tables
 
 /* The top of a square matrix that acts on (z, 1). Its last row is zero. Rows are padded with
  * zeros, so that a product can keep four sums in registers. */
-typedef double matrix[NX][WIDTH];
+typedef double ${_}matrix[${_}NX][${_}WIDTH];
 
-static double dot(const double *a, const double *b, int size)
+static double ${_}dot(const double *a, const double *b, int size)
 {
     double sum = 0.0;
     for (int i = 0; i < size; i++)
@@ -77,12 +88,12 @@ static double dot(const double *a, const double *b, int size)
     return sum;
 }
 
-static void multiply(matrix product, matrix left, matrix right)
+static void ${_}multiply(${_}matrix product, ${_}matrix left, ${_}matrix right)
 {
-    for (int i = 0; i < NX; i++) {
-        for (int j = 0; j < WIDTH; j += 4) {
+    for (int i = 0; i < ${_}NX; i++) {
+        for (int j = 0; j < ${_}WIDTH; j += 4) {
             double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0;
-            for (int k = 0; k < NX; k++) {
+            for (int k = 0; k < ${_}NX; k++) {
                 s0 += left[i][k] * right[k][j];
                 s1 += left[i][k] * right[k][j + 1];
                 s2 += left[i][k] * right[k][j + 2];
@@ -96,20 +107,20 @@ static void multiply(matrix product, matrix left, matrix right)
     }
 }
 
-/* Set X so that dz/dt = X (z, 1), and return the norm of its part that acts on z. */
-static double generator(matrix X, const double *u)
+/* Set rate so that dz/dt = rate (z, 1), and return the norm of its part that acts on z. */
+static double ${_}generator(${_}matrix rate, const double *u)
 {
     double norm = 0.0;
-    for (int i = 0; i < NX; i++) {
+    for (int i = 0; i < ${_}NX; i++) {
         double row = 0.0;
-        for (int j = 0; j < NX; j++) {
-            X[i][j] = A[i][j];
-            for (int k = 0; k < COUPLINGS; k++)
-                X[i][j] += u[COUPLED[k]] * N[k][i][j];
-            row += fabs(X[i][j]);
+        for (int j = 0; j < ${_}NX; j++) {
+            rate[i][j] = ${_}A[i][j];
+            for (int k = 0; k < ${_}COUPLINGS; k++)
+                rate[i][j] += u[${_}COUPLED[k]] * ${_}N[k][i][j];
+            row += fabs(rate[i][j]);
         }
-        X[i][NX] = dot(B[i], u, NU) + DRIFT[i];
-        if (!isfinite(row + X[i][NX]))
+        rate[i][${_}NX] = ${_}dot(${_}B[i], u, ${_}NU) + ${_}DRIFT[i];
+        if (!isfinite(row + rate[i][${_}NX]))
             return HUGE_VAL;
         if (row > norm)
             norm = row;
@@ -117,56 +128,58 @@ static double generator(matrix X, const double *u)
     return norm;
 }
 
-/* F = exp(X) - I: a Taylor polynomial over a fraction of the period, which is then doubled. */
-static void exponential(matrix F, matrix X, int halvings)
+/* flow = exp(rate) - I: a Taylor polynomial over a fraction of the period, then doubled. */
+static void ${_}exponential(${_}matrix flow, ${_}matrix rate, int halvings)
 {
-    matrix square, cube, product = {{0.0}};
+    ${_}matrix square, cube, product = {{0.0}};
     const double fraction = ldexp(1.0, -halvings);
-    for (int i = 0; i < NX; i++)
-        for (int j = 0; j < WIDTH; j++)
-            X[i][j] *= fraction;
-    multiply(square, X, X);
-    multiply(cube, X, square);
-    for (int group = GROUPS - 1; group >= 0; group--) {
-        const double *c = TAYLOR[group];
-        for (int i = 0; i < NX; i++)
-            for (int j = 0; j < WIDTH; j++)
-                F[i][j] = product[i][j] + c[0] * X[i][j] + c[1] * square[i][j] + c[2] * cube[i][j];
+    for (int i = 0; i < ${_}NX; i++)
+        for (int j = 0; j < ${_}WIDTH; j++)
+            rate[i][j] *= fraction;
+    ${_}multiply(square, rate, rate);
+    ${_}multiply(cube, rate, square);
+    for (int group = ${_}GROUPS - 1; group >= 0; group--) {
+        const double *c = ${_}TAYLOR[group];
+        for (int i = 0; i < ${_}NX; i++)
+            for (int j = 0; j < ${_}WIDTH; j++)
+                flow[i][j] = product[i][j] + c[0] * rate[i][j]
+                    + c[1] * square[i][j] + c[2] * cube[i][j];
         if (group > 0)
-            multiply(product, cube, F);
+            ${_}multiply(product, cube, flow);
     }
     for (int doubling = 0; doubling < halvings; doubling++) {
-        multiply(product, F, F);
-        for (int i = 0; i < NX; i++)
-            for (int j = 0; j < WIDTH; j++)
-                F[i][j] = product[i][j] + 2.0 * F[i][j];
+        ${_}multiply(product, flow, flow);
+        for (int i = 0; i < ${_}NX; i++)
+            for (int j = 0; j < ${_}WIDTH; j++)
+                flow[i][j] = product[i][j] + 2.0 * flow[i][j];
     }
 }
 
 void ${name}_step(double *x, const double *u)
 {
-    matrix X = {{0.0}}, F;
-    double z[NX], change[NX];
+    ${_}matrix rate = {{0.0}}, flow;
+    double z[${_}NX], change[${_}NX];
     int halvings = 0;
-    for (double norm = generator(X, u); norm >= $reach; norm *= 0.5) {
-        if (++halvings > MOST_HALVINGS) {
-            for (int i = 0; i < NX; i++)
+    for (double norm = ${_}generator(rate, u); norm >= $reach; norm *= 0.5) {
+        if (++halvings > ${_}MOST_HALVINGS) {
+            for (int i = 0; i < ${_}NX; i++)
                 x[i] = (double)NAN;
             return;
         }
     }
-    exponential(F, X, halvings);
-    for (int i = 0; i < NX; i++)
-        z[i] = dot(INTO[i], x, NX);
-    for (int i = 0; i < NX; i++)
-        change[i] = dot(F[i], z, NX) + F[i][NX];
-    for (int i = 0; i < NX; i++)
-        x[i] += dot(BACK[i], change, NX);
+    ${_}exponential(flow, rate, halvings);
+    for (int i = 0; i < ${_}NX; i++)
+        z[i] = ${_}dot(${_}INTO[i], x, ${_}NX);
+    for (int i = 0; i < ${_}NX; i++)
+        change[i] = ${_}dot(flow[i], z, ${_}NX) + flow[i][${_}NX];
+    for (int i = 0; i < ${_}NX; i++)
+        x[i] += ${_}dot(${_}BACK[i], change, ${_}NX);
 }
 
 void ${name}_output(const double *x, const double *u, double *y)
 {
-    for (int i = 0; i < NY; i++)
-        y[i] = dot(C[i], x, NX) + dot(D[i], u, NU) + OFFSET[i];
+    for (int i = 0; i < ${_}NY; i++)
+        y[i] = ${_}dot(${_}C[i], x, ${_}NX)
+            + ${_}dot(${_}D[i], u, ${_}NU) + ${_}OFFSET[i];
 }
 """)

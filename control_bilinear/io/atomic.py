@@ -17,9 +17,12 @@ def as_path(path: Any) -> Path:
 
 
 def write_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
-    """Write each file under a temporary name beside its path, and rename them once all are done."""
+    """Write each file under a temporary name beside its path, and rename them once all are done.
+
+    The last is renamed first. If one rename fails, those before it are undone.
+    """
     targets = {path: _target(path) for path in writers}
-    drafts = {path: t.with_name(f".{secrets.token_hex(8)}.tmp") for path, t in targets.items()}
+    drafts = {path: _temporary(target) for path, target in targets.items()}
     try:
         for path, write in writers.items():
             with _naming(path), drafts[path].open("xb") as file:
@@ -28,13 +31,43 @@ def write_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
                 os.fsync(file.fileno())
                 if targets[path].exists():
                     shutil.copymode(targets[path], drafts[path])
-        for path in writers:
-            with _naming(path):
-                os.replace(drafts[path], targets[path])
+        with contextlib.ExitStack() as undo:
+            for path in reversed(list(writers)):
+                with _naming(path):
+                    if len(writers) > 1:
+                        undo.enter_context(_restoring(targets[path], drafts[path]))
+                    os.replace(drafts[path], targets[path])
     finally:
         for draft in drafts.values():
             with contextlib.suppress(OSError):  # it is gone, or was never made
                 draft.unlink()
+
+
+@contextlib.contextmanager
+def _restoring(target: Path, draft: Path) -> Iterator[None]:
+    """After a failure, put `target` back as it was, if `draft` has taken its place."""
+    old, existed = _temporary(target), target.exists()
+    try:
+        if existed:
+            shutil.copy2(target, old)
+        yield
+    except BaseException as failure:
+        try:
+            if draft.exists():
+                old.unlink(missing_ok=True)
+            elif existed:
+                os.replace(old, target)
+            else:
+                target.unlink()
+        except OSError:
+            kept = f"; its old content is in {old}" if old.exists() else ""
+            failure.add_note(f"{target} could not be put back as it was{kept}")
+        raise
+    old.unlink(missing_ok=True)
+
+
+def _temporary(target: Path) -> Path:
+    return target.with_name(f".{secrets.token_hex(8)}.tmp")
 
 
 def _target(path: Path) -> Path:

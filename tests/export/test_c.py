@@ -1,3 +1,4 @@
+import itertools
 import os
 import re
 import shutil
@@ -6,7 +7,7 @@ import subprocess
 import control as ct
 import numpy as np
 import pytest
-from export import library
+from export import STRICT, library
 from oracles import assert_close, changed
 from plants import random_plant
 
@@ -115,3 +116,86 @@ def test_a_failed_write_leaves_the_old_files(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="model.c"):
         cb.export_c(SMALL, tmp_path / "model.c", 0.2)
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("stems", "reason"),
+    [
+        (["time", "stdint", "string", "features", "unistd", "Signal"], "hides .* <{}.h>"),
+        (["_X", "_x", "__model"], "reserved in C"),
+        (["a__b", "model_"], r"reserved in C\+\+"),
+        (["aux", "NUL", "com1", "Lpt9", "con"], "device on Windows"),
+    ],
+)
+def test_a_reserved_stem_warns(stems, reason, tmp_path):
+    for stem in stems:
+        with pytest.warns(cb.BilinearWarning, match=reason.format(stem.lower())):
+            cb.export_c(SMALL, tmp_path / stem, 0.1)
+        assert f"void {stem}_step(" in (tmp_path / f"{stem}.c").read_text()
+
+
+def diagnostics(folder, *arguments):
+    """What a strict C compiler has against a file."""
+    command = ["cc", *STRICT, "-fsyntax-only", *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False).stderr
+
+
+@needs_compilers
+def test_two_sources_share_a_file_with_each_other_and_with_macros(tmp_path):
+    cb.export_c(cb.models.boost(2), tmp_path / "one.c", 1e-4)
+    cb.export_c(cb.models.boost(3), tmp_path / "two.c", 1e-4)
+    (tmp_path / "both.c").write_text('#include "one.c"\n#include "two.c"\n')
+    macros = ["NX", "NU", "WIDTH", "A", "N", "X", "F", "OFFSET", "matrix", "dot", "ONE_WIDTH"]
+    assert not diagnostics(tmp_path, "both.c", *(f"-D{macro}=1" for macro in macros))
+
+
+@needs_compilers
+@pytest.mark.parametrize(
+    ("sys", "Ts"),
+    [(cb.models.boost(3), 1e-4), (cb.models.boost(2), 2e-4), (2 * cb.models.boost(2), 1e-4)],
+    ids=["states", "period", "tables"],
+)
+def test_a_mixed_pair_does_not_compile(sys, Ts, tmp_path):
+    source, header = tmp_path / "model.c", tmp_path / "model.h"
+    cb.export_c(cb.models.boost(2), source, 1e-4)
+    old = {file: file.read_text() for file in (source, header)}
+    unmarked = re.sub(".*EXPORT_ID.*", "", old[header])
+    for file, text in [*old.items(), (header, unmarked)]:
+        cb.export_c(sys, source, Ts)
+        file.write_text(text)
+        assert "different exports" in diagnostics(tmp_path, source.name)
+
+
+def refuse_renames(monkeypatch, refused, error):
+    """Make `os.replace` raise in the calls whose numbers, from 0, are in `refused`."""
+    replace, calls = os.replace, itertools.count()
+
+    def replace_or_raise(source, target):
+        if next(calls) in refused:
+            raise error
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", replace_or_raise)
+
+
+@pytest.mark.parametrize("error", [PermissionError(13, "in use"), KeyboardInterrupt()])
+@pytest.mark.parametrize(("call", "existed"), [(0, True), (1, True), (1, False)])
+def test_a_failed_rename_leaves_the_old_pair(call, existed, error, tmp_path, monkeypatch):
+    if existed:
+        cb.export_c(cb.models.boost(2), tmp_path / "model.c", 1e-4)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    refuse_renames(monkeypatch, [call], error)
+    with pytest.raises(type(error)):
+        cb.export_c(cb.models.boost(3), tmp_path / "model.c", 1e-4)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_an_old_file_that_cannot_be_put_back_is_kept(tmp_path, monkeypatch):
+    cb.export_c(SMALL, tmp_path / "model.c", 0.1)
+    before = (tmp_path / "model.c").read_bytes()
+    refuse_renames(monkeypatch, [1, 2], PermissionError(13, "in use"))
+    with pytest.raises(PermissionError, match="model.h") as failure:
+        cb.export_c(SMALL, tmp_path / "model.c", 0.2)
+    (kept,) = tmp_path.glob(".*.tmp")
+    assert kept.read_bytes() == before
+    assert kept.name in failure.value.__notes__[0]
