@@ -12,7 +12,7 @@ from .._arguments.names import check_labels, check_name
 from .._linalg.matrices import dense
 from .._runtime.memory import require_memory
 from . import steady
-from .derived import inherited_names, linearized, read_point
+from .derived import inherited_names, linearized, padded_vector, read_point
 from .matrices import Labels, Matrices, read_matrices
 from .operators import Operators
 from .provenance import SHIFTED
@@ -131,7 +131,8 @@ class BilinearSS(Operators):
         Parameters
         ----------
         x0 : (n,) array_like or OperatingPoint
-            The state.
+            The state. As in python-control, a list of pieces is joined, and a short vector is
+            padded with zeros, with a warning unless it ends in one. So is `u0`.
         u0 : (m,) array_like, optional
             The input; by default zero, or that of the operating point.
         t, params, eps
@@ -151,7 +152,7 @@ class BilinearSS(Operators):
         >>> cb.BilinearSS(-1, 1, 1, 1).linearize(1, 0.5).A
         array([[-0.5]])
         """
-        x, u = read_point(self, x0, u0)
+        x, u = read_point(self, x0, u0, padded_vector)
         require_memory(
             24 * self.nstates**2,
             f"A dense StateSpace with {self.nstates} states",

@@ -1,19 +1,35 @@
 """Deriving one python-control system from another: the point to do it about, and the names."""
 
+from collections.abc import Callable
 from typing import Any
 
 import control as ct
+import numpy as np
 
-from .._arguments.arrays import real_vector
+from .._arguments.arrays import real_array, real_vector
 from .._linalg.matrices import Array
+from ..errors import warn
 
 
-def read_point(sys: ct.InputOutputSystem, x0: Any, u0: Any) -> tuple[Array, Array]:
+def read_point(
+    sys: ct.InputOutputSystem, x0: Any, u0: Any, read: Callable[..., Array] = real_vector
+) -> tuple[Array, Array]:
     """The state and the input; `x0` may be an `OperatingPoint`, and `u0` None."""
     if isinstance(x0, ct.OperatingPoint):
         x0, u0 = x0.states, x0.inputs if u0 is None else u0
-    x = real_vector(x0, "x0", sys.nstates)
-    return x, real_vector(0 if u0 is None else u0, "u0", sys.ninputs)
+    return read(x0, "x0", sys.nstates), read(0 if u0 is None else u0, "u0", sys.ninputs)
+
+
+def padded_vector(value: Any, name: str, size: int) -> Array:
+    """A vector as python-control's `linearize` reads it: pieces are joined, and zeros appended."""
+    if isinstance(value, list | tuple) and value:
+        value = np.concatenate([real_array(piece, name).ravel() for piece in value])
+    vector = real_array(value, name)
+    if vector.ndim and 0 < vector.size <= size:
+        if vector.size < size and vector.flat[-1]:
+            warn(f"{name} is too short, with {vector.size} of {size} entries; padding with zeros")
+        vector = np.append(vector, np.zeros(size - vector.size))
+    return real_vector(vector, name, size)
 
 
 def signal_names(sys: ct.InputOutputSystem) -> dict[str, Any]:

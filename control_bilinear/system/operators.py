@@ -67,14 +67,14 @@ class Operators(BilinearBase):
         first = _operand(other, self.ninputs)
         if first is None or len(first.B):
             return super().__mul__(other)
-        kept = ["inputs"] if isinstance(other, numbers.Number) else []
+        kept = ["inputs"] if _only_scales(other, first.D) else []
         return self._with(algebra.after_gain(self._matrices, first.D), "outputs", *kept)
 
     def __rmul__(self, other: Any) -> Any:
         last = None if isinstance(other, BilinearBase) else _operand(other, self.noutputs)
         if last is None:
             return super().__rmul__(other)
-        kept = ["outputs"] if isinstance(other, numbers.Number) else []
+        kept = ["outputs"] if _only_scales(other, last.D) else []
         return self._with(algebra.filtered(self._matrices, last), "inputs", *kept)
 
 
@@ -88,6 +88,12 @@ def _operand(other: Any, size: int) -> Matrices | None:
         gain = real_array(other, "the gain")
         return algebra.static(gain * np.eye(size) if gain.ndim == 0 else np.atleast_2d(gain))
     return None
+
+
+def _only_scales(other: Any, gain: np.ndarray) -> bool:
+    """Whether the operand is a number or a diagonal matrix, so that each signal stays itself."""
+    is_system = isinstance(other, ct.InputOutputSystem)
+    return not is_system and np.array_equal(gain, np.diag(gain.diagonal()))
 
 
 def _chosen(key: Any, labels: list[str], kind: str) -> tuple[list[int], list[str] | None]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._arguments.names import check_labels, check_name
 from .._linalg.matrices import Array
 from .base import BilinearBase
-from .derived import linearized, read_point
+from .derived import linearized, padded_vector, read_point
 from .hold import Hold
 
 #: At this size one step takes about a second.
@@ -46,10 +46,10 @@ class SampledSystem(ct.NonlinearIOSystem):
         return {**self.__dict__, "_changes": {}}
 
     def _change(self, u: Array) -> Array:
+        if not np.isfinite(u).all():
+            raise ValueError(f"the input of {self.name} is {u}; every entry must be finite")
         key = u[self._hold.inputs].tobytes()
         if (change := self._changes.get(key)) is None:
-            if not np.isfinite(u).all():
-                raise ValueError(f"the input of {self.name} is {u}; every entry must be finite")
             change = self._hold.change(u)
             if len(self._changes) >= min(_CACHE_ENTRIES, _CACHE_BYTES / change.nbytes):
                 self._changes.clear()
@@ -80,7 +80,7 @@ class SampledSystem(ct.NonlinearIOSystem):
         **kwargs: Any,
     ) -> ct.StateSpace:
         """The exact Jacobians of a step. The arguments are as for `BilinearSS.linearize`."""
-        x, u = read_point(self, x0, u0)
+        x, u = read_point(self, x0, u0, padded_vector)
         change, n = self._change(u), self.nstates
         B = change[:, n:-1].copy()
         B[:, self._hold.inputs] += (self._hold.slopes(u) @ np.concatenate([x, u, [1]])).T

@@ -146,3 +146,40 @@ def test_a_repeated_output_gets_default_names():
     sys = cb.bilinear_ss(linear, 0.5)
     assert sys.input_labels + sys.output_labels == ["valve", "y[0]", "y[1]"]
     assert cb.h2_norm(linear) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("Ts", [None, 0.1])
+@pytest.mark.parametrize(
+    ("x0", "u0"),
+    [([[1, 2], 3, 4], [[1], 2]), ([1, 0], [0]), ((np.ones(2), 0), 1), (np.eye(2), None)],
+)
+def test_linearize_joins_pieces_and_pads_as_python_control_does(Ts, x0, u0):
+    sys = random_plant(4, mass=True)
+    sys = sys.sample(Ts) if Ts else sys
+    ours, theirs = ct.linearize(sys, x0, u0), ct.NonlinearIOSystem.linearize(sys, x0, u0)
+    assert_close(np.hstack([ours.A, ours.B]), np.hstack([theirs.A, theirs.B]), 1e-5)
+
+
+def test_linearize_warns_of_padding_and_refuses_too_much():
+    sys = cb.BilinearSS(-np.diag([1, 2, 3]), -np.eye(3), [1, 1, 1], [1, 1, 1])
+    with pytest.warns(cb.BilinearWarning, match="x0 is too short"):
+        assert sys.linearize([1, 2], 1).B.ravel().tolist() == [0, -1, 1]
+    for x0 in ([[1, 2], [3, 4]], []):
+        with pytest.raises(ValueError, match=r"x0 has shape .*expected \(3,\)"):
+            sys.linearize(x0, 1)
+
+
+def test_return_result_keeps_the_point_that_the_root_finder_doubts():
+    plant = cb.models.heat(5)
+    found = ct.find_operating_point(plant, np.zeros(25), -15, return_result=True)
+    assert_close(found.outputs, plant.operating_point(-15).outputs, 1e-8)
+    assert "return_result=True" in PAGE
+
+
+def test_a_diagonal_gain_keeps_the_names():
+    names = {"inputs": ["heat", "fan"], "outputs": ["wall", "air"]}
+    sys, mixing = changed(random_plant(4), **names), np.array([[0, 1], [1, 0]])
+    for same in (sys * np.eye(2), np.diag([2, 3]) * sys, sys * np.array(2), sys * 2):
+        assert [same.input_labels, same.output_labels] == list(names.values())
+    assert (sys * mixing).input_labels == (sys * np.eye(2, 3)).input_labels[:2] == ["u[0]", "u[1]"]
+    assert (mixing * sys).output_labels == ["y[0]", "y[1]"]

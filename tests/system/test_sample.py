@@ -106,3 +106,12 @@ def test_optimal_control_finds_the_holding_input():
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("N", [[-1, None], None])
+def test_a_remembered_step_checks_its_input(N, bad):
+    step = cb.BilinearSS(-1, N, [[0, 1]], 1).sample(0.1)
+    step.dynamics(0, [1], [1, 0])
+    with pytest.raises(ValueError, match="must be finite"):
+        step.dynamics(0, [1], [1, bad])
