@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._linalg.matrices import Array
 
 
@@ -17,3 +19,11 @@ class Region:
     def inputs(self, s: Array) -> Array:
         """The inputs v of a `Model`, for rows of coordinates."""
         return s
+
+    def enclosure(self, low: Array, high: Array) -> list[Array]:
+        """A polytope that holds the bilinear inputs v while their coordinates are in these limits.
+
+        It is the sum of its parts, each given by rows of vertices, so that independent inputs do
+        not multiply the vertices.
+        """
+        return list(np.stack([np.diag(low), np.diag(high)], axis=1))

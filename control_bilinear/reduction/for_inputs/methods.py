@@ -11,6 +11,7 @@ from ..._runtime.pool import Mapper, serial
 from ...equation.spec import NormSpec
 from ...errors import BREAKDOWNS, ConvergenceError
 from ...fitting.fit import Fit, FitResult, Problem, begin_fit
+from ...stability.switching import Verdict, judge_switching
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ..request import Request
@@ -33,6 +34,8 @@ class Reduced(NamedTuple):
     unstable_at: Array | None
     #: The H2 problem, if the method solved one.
     spec: NormSpec | None = None
+    #: The verdict on its stability under switching, which only `Methods.reduce` gives.
+    switching: Verdict = Verdict(None)
 
 
 class Methods:
@@ -69,14 +72,24 @@ class Methods:
         return min(errors) / _FIT_GAIN ** ((self._request.method == "optimal") / data.effort(order))
 
     def reduce(self, order: int, mapper: Mapper = serial, most: float = math.inf) -> Reduced:
-        """The requested method's model."""
-        request, problem, order = self._request, self.problem, min(order, self.rank)
-        if request.method != "optimal":
-            if order not in self._projections:
-                result = self._by(request, order)
-                point = self.source.limits.unstable_point(result.model.F)
-                self._projections[order] = Reduced(result, point, self._scales[order].plant.spec)
-            return self._projections[order]
+        """The requested method's final model, with the verdict on switching."""
+        order, is_fit = min(order, self.rank), self._request.method == "optimal"
+        reduced = self._fitted(order, mapper, most) if is_fit else self.projection(order)
+        self._request.progress.step(f"order {order}: stability under switching")
+        model, region = reduced.result.model, self.source.scenario.region
+        verdict = judge_switching(model.F, region, model.G, reduced.unstable_at)
+        return reduced._replace(switching=verdict)
+
+    def projection(self, order: int) -> Reduced:
+        """The model of the requested method, if that is one of the paper's."""
+        if order not in self._projections:
+            result = self._by(self._request, order)
+            point = self.source.limits.unstable_point(result.model.F)
+            self._projections[order] = Reduced(result, point, self._scales[order].plant.spec)
+        return self._projections[order]
+
+    def _fitted(self, order: int, mapper: Mapper, most: float) -> Reduced:
+        request, problem = self._request, self.problem
         best = self.fit(order, mapper).run(problem, most=most).result(problem)
         # Residualization has a D to spend, which the fit otherwise leaves as the plant has it.
         with contextlib.suppress(*BREAKDOWNS):

@@ -36,7 +36,7 @@ def search_order(methods: Methods, goal: float, request: Request) -> Reduced:
             if request.method == "optimal":
                 fit = methods.fit(order, mapper)
                 return fit.run(methods.problem, goal, affordable(order)).error
-            result, unstable_at, _ = methods.reduce(order)
+            result, unstable_at = methods.projection(order)[:2]
         except BREAKDOWNS:
             return math.inf
         return math.inf if request.keep_stable and unstable_at is not None else result.error

@@ -18,7 +18,7 @@ def finish(
     sys: BilinearSS, source: PlantData, reference: Reference, reduced: Reduced, request: Request
 ) -> BilinearSS:
     """The reduced system in the plant's units, with a report that lacks only the final test."""
-    (result, unstable_at, spec), scenario = reduced, source.scenario
+    (result, unstable_at, spec), scenario = reduced[:3], source.scenario
     model = result.model.about(result.model.starts[0]) if scenario.from_rest else result.model
     rom = to_system(sys, source, model, request)
     V, W, origin = state_maps(source, model)

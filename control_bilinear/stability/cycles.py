@@ -1,0 +1,221 @@
+"""Periodic inputs under which a model grows, and the search for one.
+
+A model grows under a periodic input if its map over one period has an eigenvalue outside the unit
+circle. The search begins at square waves near the model's resonances, and moves their levels and
+the lengths of their steps uphill.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrices import EPS, TINY, Array
+from ..stepping.exponential import expm1
+from ..stepping.model import frozen
+from ..stepping.region import Region
+from .points import corners
+
+#: The steps in one period.
+_STEPS = 12
+#: So many of the best cycles get so many moves, in turn.
+_STAGES = ((72, 3), (24, 7), (8, 20))
+#: The first move of a level, and of the logarithm of a length. A move grows by the first factor
+#: while its slope keeps its sign, and else shrinks by the second.
+_LEVEL_MOVE, _LENGTH_MOVE, _FASTER, _SLOWER = 0.4, 0.05, 1.3, 0.5
+#: A cycle follows its largest multiplier among those with this share of the mode that it began
+#: with. The largest of all is often a slow mode that no input moves.
+_KINSHIP = 0.3
+#: Growth counts if it is this many times the rounding of its eigenvalue. Even a threefold
+#: eigenvalue moves by less than the second share of the matrix.
+_SAFETY, _MOST_ROUNDING = 1000, 1e-4
+#: Ramps are cut into so many pieces, until two exponents in a row agree within the share.
+_PIECES, _AGREEMENT = (4, 16, 64, 256), 0.2
+#: The difference in a coordinate that gives the slope of the inputs.
+_NUDGE = 1e-6
+
+
+class Cycle(NamedTuple):
+    """A periodic input, and the rate at which a model grows under it.
+
+    A coordinate that may step is held at each of the `points` for its length of time. One with a
+    limited rate passes each point in the middle of that time, and is linear in between.
+    """
+
+    points: Array
+    lengths: Array
+    rate: float
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no coordinate moves."""
+        return not np.ptp(self.points, axis=0).any()
+
+
+def inputs_at(region: Region, points: Array) -> Array:
+    """The inputs v for bilinear coordinates in the last axis, with the others in their middle."""
+    rows = points.reshape(math.prod(points.shape[:-1]), -1 if points.size else 0)
+    v = region.inputs(np.pad(rows, ((0, 0), (0, len(region.rates) - region.bilinear))))
+    return v.reshape(*points.shape[:-1], v.shape[1])
+
+
+def growing_constant(F: Array, region: Region, points: Array) -> Cycle | None:
+    """The point at which the model grows fastest, if it clearly does."""
+    A = frozen(F, inputs_at(region, points))
+    k = int(np.linalg.eigvals(A).real.max(1).argmax())
+    poles, rounding = _with_rounding(A[k])
+    if (poles.real - rounding).max() > 0:
+        return Cycle(points[[k]], np.ones(1), float(poles.real.max()))
+    return None
+
+
+def growing_cycle(F: Array, region: Region, seed: int = 0) -> Cycle | None:
+    """An input that the region allows, under which the model grows."""
+    points, lengths, modes = _square_waves(F, region, np.random.default_rng(seed))
+    position = np.dstack([points, np.log(lengths)])
+    moves = np.broadcast_to([*[_LEVEL_MOVE] * region.bilinear, _LENGTH_MOVE], position.shape)
+    best, signs, rates = position.copy(), 0 * position, np.full(len(position), -np.inf)
+    promise = np.zeros(len(position))
+    for count, iterations in _STAGES:
+        kept = np.argsort(-promise, kind="stable")[:count]
+        position, moves, best, signs, rates, modes = (
+            part[kept] for part in (position, moves, best, signs, rates, modes)
+        )
+        for _ in range(iterations):
+            lengths = np.exp(position[:, :, -1])
+            position[:, :, :-1] = points = _allowed(region, position[:, :, :-1], lengths)
+            found, followed, slopes, modes = _slopes(F, region, points, lengths, modes)
+            best[found > rates], rates = position[found > rates], np.maximum(found, rates)
+            # How many moves like the next one would take the followed mode to growth.
+            room = (position * np.sign(slopes) < 1) | (
+                np.arange(slopes.shape[2]) == points.shape[2]
+            )
+            gains = (abs(slopes) * moves * room).sum((1, 2)) + TINY
+            promise = np.where(rates > 0, rates, followed / gains)
+            moves = moves * np.where(slopes * signs < 0, _SLOWER, np.where(room, _FASTER, 1))
+            moves, signs = np.minimum(moves, _LEVEL_MOVE), np.sign(slopes)
+            position = position + moves * signs
+    for k in np.argsort(-rates)[: np.count_nonzero(rates > 0)]:
+        points, lengths = best[k, :, :-1], np.exp(best[k, :, -1])
+        if (rate := _checked_rate(F, region, points, lengths)) > 0:
+            return Cycle(points, lengths, float(rate))
+    return None
+
+
+def _square_waves(F: Array, region: Region, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Waves between two corners, each at the beat of two poles, and the mode of one of those."""
+    count, r, q = _STAGES[0][0], F.shape[1], region.bilinear
+    runs, ends = np.arange(count), corners(q)[1:]
+    first = ends[rng.integers(len(ends), size=count)]
+    flips = (rng.random((count, q)) < rng.random((count, 1))) | (np.arange(q) == runs[:, None] % q)
+    second = np.where(flips, -first, first)
+    duty = np.where(runs % 2, 0.5, rng.uniform(0.03, 0.3, count))[:, None]
+    mean = first + (second - first) * (duty == 0.5) / 2
+    poles, V = np.linalg.eig(frozen(F, inputs_at(region, mean)))
+    # The slower poles are chosen more often, as they have less decay to overcome.
+    ranks = (r * rng.random((2, count)) ** 2).astype(int)
+    i, j = np.argsort(-poles.real)[runs, ranks]
+    own, other = poles[runs, i], poles[runs, np.where(rng.random(count) < 0.4, i, j)]
+    beats = abs(own - np.where(own == other, other.conj(), other))
+    beats = np.where(beats > 0.1 * abs(own), beats, abs(own) * 10 ** rng.uniform(0, 1.5, count))
+    periods = 2 * np.pi / np.maximum(beats, EPS**0.5 * abs(F).max() + TINY)
+    # Some are slow enough for an input with a limited rate to cross its range.
+    slowest = region.rates[:q][region.rates[:q] > 0].min(initial=np.inf)
+    periods *= np.where(runs % 3, 1, np.ceil(4 / slowest / periods).clip(1))
+    is_second = np.arange(_STEPS) < _STEPS // 2
+    lengths = np.where(is_second, duty, 1 - duty) * periods[:, None] / (_STEPS // 2)
+    return np.where(is_second[:, None], second[:, None], first[:, None]), lengths, V[runs, :, i]
+
+
+def _allowed(region: Region, points: Array, lengths: Array) -> Array:
+    """Cycles near these that keep to the range and the rates: the mean of two envelopes."""
+    points, times = points.clip(-1, 1), lengths.cumsum(1) - lengths / 2
+    apart = abs(times[:, :, None] - times[:, None])
+    apart = np.minimum(apart, lengths.sum(1)[:, None, None] - apart)
+    for k in np.flatnonzero(np.isfinite(region.rates[: region.bilinear])):
+        reach, levels = region.rates[k] * apart, points[:, None, :, k]
+        points[:, :, k] = ((levels + reach).min(2) + (levels - reach).max(2)) / 2
+    return points
+
+
+def _slopes(
+    F: Array, region: Region, points: Array, lengths: Array, modes: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Each cycle's largest rate; the followed one, its slopes in the position, and its mode."""
+    v, eye, runs = inputs_at(region, points), np.eye(F.shape[1]), np.arange(len(points))
+    A, periods = frozen(F, v), lengths.sum(1)
+    halves = eye + expm1(A * lengths[:, :, None, None] / 2)
+    maps = halves @ halves
+    whole = _product(maps.swapaxes(0, 1))
+    whole[~np.isfinite(whole).all((1, 2))] = 0
+    multipliers, V = np.linalg.eig(whole)
+    W, rates = np.linalg.pinv(V), np.log(abs(multipliers) + TINY) / periods[:, None]
+    shares = abs(W @ modes[:, :, None])[:, :, 0]
+    k = np.where(shares >= _KINSHIP * shares.max(1)[:, None], rates, -np.inf).argmax(1)
+    states, adjoints = [V[runs, :, k, None]], [W[runs, None, k]]
+    for j in range(_STEPS - 1):
+        states.append(maps[:, j] @ states[-1])
+        adjoints.append(adjoints[-1] @ maps[:, -1 - j])
+    x, a = halves @ np.stack(states, 1), np.stack(adjoints[::-1], 1) @ halves
+    on_A = (a.mT * x.mT / (multipliers[runs, k, None, None, None] + TINY)).real
+    on_A = on_A * (lengths / periods[:, None])[:, :, None, None]
+    on_v = np.tensordot(on_A, F[1:], ((2, 3), (1, 2)))
+    nudges = -_NUDGE * np.where(points < 0, -1, 1)  # towards the middle, to stay in the range
+    nudged = inputs_at(region, points[:, :, None] + nudges[..., None] * np.eye(points.shape[2]))
+    on_points = ((nudged - v[:, :, None])[..., : len(F) - 1] @ on_v[..., None])[..., 0] / nudges
+    is_fixed = region.rates[: region.bilinear] == 0
+    on_points = np.where(is_fixed, on_points.mean(1, keepdims=True), on_points)
+    on_lengths = (on_A * A).sum((2, 3)) - (rates[runs, k] / periods)[:, None] * lengths
+    slopes = np.nan_to_num(np.dstack([on_points, on_lengths]), posinf=0, neginf=0)
+    return rates.max(1), rates[runs, k], slopes, V[runs, :, k]
+
+
+def _product(maps: Array) -> Array:
+    """The map of these steps, one after the other."""
+    while len(maps) > 1:
+        even = len(maps) // 2 * 2
+        maps = np.concatenate([maps[1:even:2] @ maps[:even:2], maps[even:]])
+    return maps[0]
+
+
+def _checked_rate(F: Array, region: Region, points: Array, lengths: Array) -> float:
+    """The rate of growth with true ramps; minus infinity if it is not clearly positive."""
+    edges, last = np.append(0, lengths.cumsum()), math.inf
+    ramps = [k for k in range(region.bilinear) if 0 < region.rates[k] < math.inf]
+    for pieces in _PIECES if ramps else (1,):
+        steps, levels = np.repeat(lengths / pieces, pieces), np.repeat(points, pieces, axis=0)
+        for k in ramps:
+            times = steps.cumsum() - steps / 2
+            levels[:, k] = np.interp(times, edges[1:] - lengths / 2, points[:, k], period=edges[-1])
+        A = frozen(F, inputs_at(region, levels))
+        whole = _product(np.eye(F.shape[1]) + expm1(A * steps[:, None, None]))
+        if not np.isfinite(whole).all():
+            break
+        multipliers, rounding = _with_rounding(whole, abs(A).max() * edges[-1])
+        if (abs(multipliers) - rounding).max() <= 1:
+            break
+        rate = math.log(abs(multipliers).max()) / edges[-1]
+        if not ramps or (
+            abs(rate - last) <= _AGREEMENT * rate and _resolves(A[::pieces], lengths / pieces)
+        ):
+            return rate
+        last = rate
+    return -math.inf
+
+
+def _resolves(A: Array, steps: Array) -> bool:
+    """Whether these steps are too short for a staircase to excite a mode that a ramp would not."""
+    poles = np.linalg.eigvals(A) * steps[:, None]
+    return bool((abs(poles.imag) < 1 - poles.real).all())
+
+
+def _with_rounding(M: Array, stiffness: float = 0) -> tuple[Array, Array]:
+    """The eigenvalues, and how far rounding may have moved each."""
+    values, V = np.linalg.eig(M)
+    sizes = np.linalg.svd(V, compute_uv=False)
+    is_regular = sizes[-1] > EPS * sizes[0]
+    conditions = np.linalg.norm(np.linalg.inv(V), axis=1) if is_regular else np.inf
+    shares = np.minimum(_SAFETY * EPS * conditions, _MOST_ROUNDING) + EPS * stiffness
+    return values, shares * np.linalg.norm(M)
