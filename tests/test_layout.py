@@ -24,6 +24,7 @@ LAYERS = [
     "input_range",
     "stepping",
     "stability",
+    "worst_input",
     "optimize",
     "fitting",
     "system",

@@ -1,0 +1,37 @@
+"""A plant and any model of it, in the forms in which they are compared."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ...fitting.scaling import InputScaling
+from ...stepping.model import Model
+from ...system.bilinear import BilinearSS
+from ...system.dynamics import Dynamics
+from ..report import describe_models
+from .reference import as_model
+
+
+def whole_model(sys: BilinearSS, dynamics: Dynamics, scaling: InputScaling, starts: Array) -> Model:
+    """`as_model` for a system or its compression, with the system's D and offset."""
+    H = sys.D @ scaling.to_u
+    H[:, -1] += sys.offset
+    return replace(as_model(dynamics, scaling, starts), H=H)
+
+
+def model_starts(starts: Array, sys: BilinearSS, model: BilinearSS) -> Array:
+    """The model's states for these rows of the plant's."""
+    report = model.reduction
+    if model is sys:
+        return starts
+    if report is None or report.W is None or len(report.W) != sys.nstates:
+        if not starts.any():
+            return np.zeros((len(starts), model.nstates))
+        raise ValueError(
+            f"initial_state cannot be mapped into {describe_models([model])[0]}, which has no "
+            "reduction report for this plant. Start from rest, or simulate it with forced_response."
+        )
+    if report.projector is None:  # an older report leaves E to us
+        report = replace(report, projector=sys._mass.times(report.W, adjoint=True).T)
+    return report.project(starts.T).T

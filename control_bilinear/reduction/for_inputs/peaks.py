@@ -1,0 +1,179 @@
+"""A model's largest errors: searched for on the reference, and measured on the plant."""
+
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arguments.signals import Samples, Signal
+from ..._linalg.matrices import TINY, Array
+from ..._runtime.lazy import cached_property
+from ..._runtime.progress import Progress
+from ..._runtime.threads import checkpoint, one_blas_thread
+from ...errors import ConvergenceError, UnstableSystemError
+from ...simulation.integrator import integrate_all
+from ...simulation.projected.integration import integrate_projected
+from ...stepping.model import Model
+from ...system.bilinear import BilinearSS
+from ...system.dynamics import Dynamics
+from ...worst_input.search import Run, Worst, worst_inputs
+from .pair import model_starts, whole_model
+from .reference import Reference, make_reference
+from .scenario import Purpose, Scenario
+from .settled import SteadyErrors
+
+#: The integrator's tolerance, as a share of the error to expect, and its limits.
+_RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-5
+#: A compression of our own has this tolerance, and is made from so many runs of so many samples.
+_TOL, _RUNS, _SAMPLES = 1e-4, 16, 301
+#: A compression that misjudges a peak by this factor is made anew, with this share of its error.
+_MISJUDGED, _TIGHTER = 1.15, 0.1
+
+
+class WorstRun(NamedTuple):
+    """Inputs (m, times) in the plant's units, and the plant's start."""
+
+    times: Array
+    inputs: Array
+    start: Array
+
+
+class Peaks(NamedTuple):
+    """Some runs, and the largest errors (runs, p) that each has on the plant."""
+
+    runs: list[WorstRun]
+    table: Array
+    #: A tolerance of the integrator with which each run shows those errors.
+    rtols: list[float]
+
+    @property
+    def errors(self) -> Array:
+        """The peak error of each output; infinite after an overflow."""
+        return np.asarray(self.table.max(0))
+
+    def run(self, output: int) -> WorstRun:
+        """The run that has this output's peak."""
+        return self.runs[self.table[:, output].argmax()]
+
+
+class PeakSearch:
+    """The worst errors of any models of one plant. Without a `reference`, it makes its own."""
+
+    def __init__(
+        self,
+        sys: BilinearSS,
+        scenario: Scenario,
+        progress: Progress,
+        solver: str,
+        reference: Reference | None,
+    ) -> None:
+        self._sys, self._scenario, self._progress, self._solver = sys, scenario, progress, solver
+        self._reference = reference or self._reference_for([], _TOL)
+        self._plant = self._as_model(self._reference)
+        self._latest: tuple[BilinearSS, Worst] | None = None
+
+    def estimate(self, rom: BilinearSS) -> Array:
+        """The peak errors (p,) on the reference, under held inputs."""
+        return np.asarray(self._worst(rom).errors.max(0))
+
+    def measure(self, rom: BilinearSS) -> Peaks:
+        """The worst runs, and their errors on the plant itself."""
+        worst = self._worst(rom)
+        peaks = self._measured(rom, worst)
+        if not self._reference.is_compressed or _agree(worst, peaks):
+            return peaks
+        tol = max(_TIGHTER * min(self._reference.error, _TOL), _TIGHTEST)
+        try:
+            better = self._reference_for(worst.runs, tol)
+        except (ConvergenceError, UnstableSystemError):  # the first runs' errors are still attained
+            return peaks
+        more = self._measured(rom, self._search(self._as_model(better), rom))
+        table = np.vstack([peaks.table, more.table])
+        return Peaks(peaks.runs + more.runs, table, peaks.rtols + more.rtols)
+
+    def steady_errors(self, rom: BilinearSS) -> Array | None:
+        """The largest errors (p,) in a steady state; None if the plant never settles."""
+        with np.errstate(all="ignore"), one_blas_thread():
+            return self._steady.of(self._model_of(rom))
+
+    @cached_property
+    def _steady(self) -> SteadyErrors:
+        compression = self._plant if self._reference.is_compressed else None
+        return SteadyErrors(self._sys, self._scenario, compression, self._report)
+
+    def _report(self) -> None:
+        checkpoint()
+        self._progress.step("searching for the worst input")
+
+    def _as_model(self, reference: Reference) -> Model:
+        starts = reference.starts[: len(self._scenario.starts)]
+        return whole_model(self._sys, reference.dynamics, self._scenario.scaling, starts)
+
+    def _model_of(self, rom: BilinearSS) -> Model:
+        starts = model_starts(self._scenario.starts, self._sys, rom)
+        return whole_model(rom, Dynamics.of(rom), self._scenario.scaling, starts)
+
+    def _worst(self, rom: BilinearSS) -> Worst:
+        if self._latest is None or self._latest[0] is not rom:
+            self._latest = rom, self._search(self._plant, rom)
+        return self._latest[1]
+
+    @one_blas_thread()
+    def _search(self, plant: Model, rom: BilinearSS) -> Worst:
+        scenario = self._scenario
+        window = scenario.counts_from, scenario.horizon
+        return worst_inputs(plant, self._model_of(rom), scenario.region, window, self._report)
+
+    def _reference_for(self, runs: list[Run], tol: float) -> Reference:
+        """The plant, or its compression for random runs and for these, all on one grid."""
+        scenario, count = self._scenario, max(_RUNS, len(self._scenario.starts))
+        even = np.linspace(0, scenario.horizon, _SAMPLES)
+        drawn = scenario.draw(Purpose.TRAINING, count, even / scenario.horizon).swapaxes(0, 1)
+        signals = [(even, v) for v in drawn]
+        # The runs end together, and so share their short steps. Until then each holds its input.
+        for run in runs:
+            signals.append((run.times + (even[-1] - run.times[-1]), scenario.region.inputs(run.s)))
+        times = np.unique(np.concatenate([t for t, _ in signals]))
+        times = times[np.append(True, np.diff(times) > _TIGHTEST * even[-1])]
+        v = np.zeros((len(times), len(signals), drawn.shape[2]))
+        for k, column in np.ndindex(v.shape[1:]):
+            v[:, k, column] = np.interp(times, signals[k][0], signals[k][1][:, column])
+        which = [*np.arange(count) % len(scenario.starts), *(run.start for run in runs)]
+        task = scenario.signals(v, times), scenario.starts[which], tol
+        request: Any = SimpleNamespace(solver=self._solver, progress=self._progress)
+        return make_reference(self._sys, *task, request)
+
+    @np.errstate(all="ignore")
+    def _measured(self, rom: BilinearSS, worst: Worst) -> Peaks:
+        scenario, expected = self._scenario, worst.errors.max(0)
+        starts = model_starts(scenario.starts, self._sys, rom)
+        runs, table, rtols = [], [], []
+        for run in worst.runs:
+            (signal,) = scenario.signals(scenario.region.inputs(run.s)[:, None], run.times)
+            assert isinstance(signal, Samples)
+            start, rtol = scenario.starts[run.start], _LOOSEST
+            try:
+                ours = self._respond(rom, signal, starts[run.start], rtol)
+                sizes = np.max([abs(ours - each.offset).max(0) for each in (rom, self._sys)], 0)
+                rtol = max((_RTOL_SHARE * expected / (sizes + TINY)).min(initial=rtol), _TIGHTEST)
+                if rtol < _LOOSEST:
+                    ours = self._respond(rom, signal, starts[run.start], rtol)
+                errors = abs(self._respond(self._sys, signal, start, rtol) - ours)
+                table.append(errors[run.times >= scenario.counts_from].max(0))
+            except UnstableSystemError:
+                table.append(np.full(len(expected), np.inf))
+            runs.append(WorstRun(run.times, signal.samples.T, start))
+            rtols.append(float(rtol))
+        return Peaks(runs, np.array(table), rtols)
+
+    def _respond(self, sys: BilinearSS, signal: Signal, start: Array, rtol: float) -> Array:
+        """The outputs (times, p), as `forced_response` finds them."""
+        task = Dynamics.of(sys), [signal], start[None], rtol, False, self._progress
+        (run,) = integrate_projected(*task) or integrate_all(*task)
+        return np.asarray(run.outputs + signal.samples @ sys.D.T + sys.offset)
+
+
+def _agree(worst: Worst, peaks: Peaks) -> bool:
+    """Whether the search saw the errors that were measured."""
+    seen, measured = worst.errors.max(0), peaks.errors
+    return bool(((seen <= _MISJUDGED * measured) & (measured <= _MISJUDGED * seen)).all())

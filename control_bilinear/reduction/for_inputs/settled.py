@@ -1,0 +1,129 @@
+"""The steady errors of a plant's models, from the steady states of the plant itself."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from ..._linalg.factor import Factor
+from ..._linalg.matrices import TINY, Array
+from ..._runtime.lazy import cached_property
+from ...stability.points import corners, distinct
+from ...stepping.model import Model
+from ...system.bilinear import BilinearSS
+from ...system.dynamics import Dynamics
+from ...system.steady import steady_state_from
+from ...worst_input.steady import SteadySearch, balanced, settles, steady_outputs
+from .pair import whole_model
+from .reference import PlantPoles
+from .scenario import Scenario
+
+#: Up to this many states, a dense solve at every point of the search is the faster way.
+_DENSE = 150
+#: A compression's pole that does this little within the horizon may stand for a conserved mode.
+_IDLE = 1e-3
+#: The corners at which a large plant is solved first; the most rounds, and the most solves in each.
+_CORNERS, _ROUNDS, _SOLVES = 4, 8, 12
+#: The rounds end when the interpolation has foreseen every largest error to this share.
+_AGREED = 0.02
+#: Directions of the steady states below this share of the largest are rounding.
+_FAINT = 1e-11
+
+
+class SteadyErrors:
+    """A large plant is solved at a few points, and interpolated between them for the search.
+
+    Its `compression` only tells where it settles, as one for a short window lacks slow modes.
+    """
+
+    def __init__(
+        self,
+        sys: BilinearSS,
+        scenario: Scenario,
+        compression: Model | None,
+        report: Callable[[], None],
+    ) -> None:
+        self._sys, self._scenario, self._report = sys, scenario, report
+        self._is_compressed = compression is not None and sys.nstates > _DENSE
+        if compression is None or not self._is_compressed:
+            compression = whole_model(sys, Dynamics.of(sys), scenario.scaling, scenario.starts)
+        self._small = balanced(compression)
+        self._outputs: dict[bytes, Array | None] = {}
+        self._settles: dict[bytes, bool] = {}
+        #: How far the plant moves from its starts to the steady states found, as rows.
+        self._moves = [np.zeros((0, sys.nstates))]
+
+    def of(self, model: Model) -> Array | None:
+        """The largest error of each output; None if the plant never settles."""
+        region, model = self._scenario.region, balanced(model)
+        exact = SteadySearch(self._exact, self._does_settle, model, region)
+        if self._sys.nstates <= _DENSE:
+            errors = exact.worst()[0]
+        else:
+            errors = exact.at(corners(region.bilinear, _CORNERS)).max(0)
+            for _ in range(_ROUNDS * (len(self._moves) > 1)):
+                search = SteadySearch(self._interpolation(), self._does_settle, model, region)
+                foreseen, points = search.worst()
+                if not (is_open := foreseen > (1 + _AGREED) * errors).any():
+                    break
+                points = distinct(points[is_open])
+                errors = np.maximum(errors, exact.at(points[:: -(-len(points) // _SOLVES)]).max(0))
+        return None if np.isneginf(errors).any() else errors
+
+    def _does_settle(self, v: Array) -> bool:
+        if (key := v.tobytes()) not in self._settles:
+            self._report()
+            idle = self._is_compressed * _IDLE / self._scenario.horizon
+            self._settles[key] = settles(self._small, v, idle) or (
+                self._is_compressed and self._poles.abscissa(v[: len(self._small.F) - 1]) < 0
+            )
+        return self._settles[key]
+
+    @cached_property
+    def _poles(self) -> PlantPoles:
+        return PlantPoles(self._small.F, self._scenario, self._sys)
+
+    def _exact(self, v: Array) -> Array | None:
+        if (key := v.tobytes()) not in self._outputs:
+            self._report()
+            is_small = self._sys.nstates <= _DENSE
+            self._outputs[key] = steady_outputs(self._small, v) if is_small else self._solve(v)
+        return self._outputs[key]
+
+    def _solve(self, v: Array) -> Array | None:
+        sys, starts, u = self._sys, self._scenario.starts, self._scenario.scaling.unscaled(v)
+        try:
+            X = -Factor(sys._matrices.state_matrix(u[0])).solve((u @ sys.B.T + sys.drift).T).T[None]
+        except np.linalg.LinAlgError:
+            try:
+                X = np.array([[steady_state_from(sys._matrices, c, x) for c in u] for x in starts])
+            except ValueError:  # an integrator is driven
+                return None
+        self._moves.append((X - starts[:, None]).reshape(-1, sys.nstates))
+        Y = X @ sys.C.T + u @ sys.D.T + sys.offset
+        return np.broadcast_to(Y, (len(starts), *Y.shape[1:]))
+
+    def _interpolation(self) -> Callable[[Array], Array | None]:
+        """The least residual among the states x0 + V z, which keep what the plant conserves."""
+        sys, starts, dynamics = self._sys, self._scenario.starts, Dynamics.of(self._sys)
+        moves = np.vstack(self._moves)
+        V = la.orth(moves.T / (np.linalg.norm(moves, axis=1) + TINY), _FAINT)
+        Z, middle = np.hstack([V, starts.T]), self._scenario.scaling.middle
+        terms = np.hstack([*(M @ Z for M in (sys.A, *dynamics.N)), sys.B, sys.drift[:, None]])
+        sizes = abs(dynamics.state_matrix(middle)) @ np.ones(sys.nstates)
+        R = np.linalg.qr(terms / np.where(sizes > 0, sizes, 1)[:, None], mode="r")
+        F, G = np.hsplit(R, [-sys.ninputs - 1])
+        F, CZ, r = F.reshape(len(R), -1, Z.shape[1]), sys.C @ Z, V.shape[1]
+
+        def outputs(v: Array) -> Array | None:
+            if v.tobytes() in self._outputs:
+                return self._outputs[v.tobytes()]
+            self._report()
+            u = self._scenario.scaling.unscaled(v)
+            A = np.append(1, u[0, list(dynamics.inputs)]) @ F
+            loads = A[:, r:].T[:, None] + u @ G[:, :-1].T + G[:, -1]
+            z = la.lstsq(A[:, :r], -loads.reshape(-1, len(R)).T, lapack_driver="gelsy")[0]
+            Y = (CZ[:, :r] @ z).T.reshape(len(starts), len(v), -1) + CZ[:, r:].T[:, None]
+            return np.asarray(Y + u @ sys.D.T + sys.offset)
+
+        return outputs

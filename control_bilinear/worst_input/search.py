@@ -1,0 +1,209 @@
+"""The input under which each output of two models differs most, at any time that counts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.matrices import Array
+from ..stability.points import corners, distinct
+from ..stepping.model import Model, poles_at
+from ..stepping.region import Region
+from .climb import climb, spread
+from .grid import step_lengths
+from .slew import slewed
+from .sweeps import Runs, Sweeper
+
+#: The initial guesses: a constant, or None for random jumps; and the share of the horizon.
+_GUESSES = (
+    (1, 1),
+    (-1, 1),
+    (None, 1),
+    (0, 1 / 6),
+    (None, 1 / 40),
+    (0, 1),
+    (None, 1),
+    (None, 1 / 3),
+)
+#: The runs to begin with, shared among the outputs and the two signs; each pair gets two or more.
+_RUNS = 48
+#: The outputs that are searched for. Further ones take the worst of the runs of the others.
+_MOST_OUTPUTS = 320
+#: The sweeps of all guesses, of the best three for each output, and of its best.
+_SWEEPS = (2, 4, 10)
+#: Inputs of limited rate move by shorter steps, and get so many times as many.
+_SLEWS = 2
+#: A run that gains less than this share in a sweep has converged.
+_GAIN = 2e-3
+#: A run serves each output whose error it brings to this share of the largest found.
+_NEARLY = 0.97
+#: The corners at which the poles are found, and those that parameters begin at.
+_CORNERS = 4
+#: Random guesses jump at this share of the steps.
+_JUMPS = 0.1
+#: A jump becomes a ramp over twice this share of the shorter step beside it.
+_RAMP = 2.0**-7
+
+
+class Run(NamedTuple):
+    """An input, as coordinates (times, count) that are linear between the times; and its start."""
+
+    times: Array
+    s: Array
+    start: int
+
+
+class Worst(NamedTuple):
+    """A few runs, and the errors (runs, p) at their ends, which are infinite after an overflow."""
+
+    runs: list[Run]
+    errors: Array
+
+
+def difference(plant: Model, model: Model) -> Model:
+    """The two side by side, with the errors as outputs."""
+    F = np.array([la.block_diag(*pair) for pair in zip(plant.F, model.F, strict=True)])
+    G, C = np.vstack([plant.G, model.G]), np.hstack([plant.C, -model.C])
+    return Model(F, G, C, plant.H - model.H, np.hstack([plant.starts, model.starts]))
+
+
+@np.errstate(all="ignore")
+def worst_inputs(
+    plant: Model,
+    model: Model,
+    region: Region,
+    window: tuple[float, float],
+    report: Callable[[], None] = lambda: None,
+) -> Worst:
+    """Search runs that end within the `window`. `report` is called many times a second."""
+    points = np.zeros((1, len(region.rates)))
+    if region.bilinear:
+        points = corners(region.bilinear, _CORNERS)
+        points = np.pad(points, [(0, 0), (0, len(region.rates) - region.bilinear)])
+    poles = np.hstack([poles_at(each.F, region.inputs(points)) for each in (plant, model)])
+    lengths = step_lengths(poles.ravel(), region.rates, window[1], window[0])
+    sweeper = Sweeper(difference(plant, model), region, lengths, window[0], report)
+    outputs = np.unique(np.linspace(0, len(plant.C) - 1, _MOST_OUTPUTS).round().astype(int))
+    runs = _guesses(sweeper, outputs)
+    _improve(sweeper, runs, _SWEEPS[0], fine=False, any_length=False)
+    runs = _best(runs, max(min(3, len(runs) // len(outputs) // 2), 1))
+    _improve(sweeper, runs, _SWEEPS[1], fine=False)
+    runs = _shared(sweeper, runs)
+    if len(_parameters(region)):
+        _tune(sweeper, runs)
+    _improve(sweeper, runs, _SWEEPS[2], fine=True)
+    errors = abs(sweeper.final_errors(runs))
+    needed = _cover(errors)
+    return Worst([_ramped(sweeper, runs, k, window) for k in needed], errors[needed])
+
+
+def _parameters(region: Region) -> Array:
+    return np.flatnonzero(region.rates == 0)
+
+
+def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
+    """Each guess for each output and sign, with the parameters where trial runs err most."""
+    region, rng = sweeper.region, np.random.default_rng(0)
+    count = int(np.clip(_RUNS // (2 * len(outputs)), 2, len(_GUESSES)))
+    shape = len(sweeper.lengths), len(region.rates)
+    s, begin = [], []
+    for level, share in _GUESSES:
+        jumps = np.cumsum(rng.random(shape) < _JUMPS, axis=0) + rng.integers(2, size=shape[1])
+        guess = (-1.0) ** jumps if level is None else np.full(shape, float(level))
+        guess[:, sweeper.limited] = slewed(guess[:, sweeper.limited], sweeper.moves)
+        guess[:, _parameters(region)] = guess[0, _parameters(region)]
+        s.append(guess)
+        duration = sweeper.durations[sweeper.latest] * (1 - share) + sweeper.durations[0] * share
+        begin.append(abs(sweeper.durations - duration).argmin())
+    zeros, ones = np.zeros(len(s), int), np.ones(len(s))
+    kinds = Runs(np.array(s), np.array(begin), zeros, zeros, ones, -np.inf * ones, ones)
+    output, sign, kind = np.indices((len(outputs), 2, count)).reshape(3, -1)
+    runs = replace(kinds[kind], output=outputs[output], sign=1.0 - 2 * sign)
+    if len(fixed := _parameters(region)):
+        starts = np.arange(max(3, min(len(sweeper.model.starts), len(_GUESSES))))
+        trials = replace(kinds[starts], start=starts % len(sweeper.model.starts))
+        where = _worst_parameters(sweeper, trials, spread(len(fixed), _CORNERS))
+        others = corners(len(fixed), 2 * count)
+        values = np.where((kind < 3)[:, None], where[runs.output], others[-kind % len(others)])
+        runs.s[:, :, fixed] = values[:, None]
+    return runs
+
+
+def _worst_parameters(sweeper: Sweeper, trials: Runs, points: Array) -> Array:
+    """For each output, the parameters with which one of these runs errs most."""
+
+    def errors(points: Array) -> Array:
+        runs = trials[np.tile(np.arange(len(trials)), len(points))]
+        runs.s[:, :, _parameters(sweeper.region)] = np.repeat(points, len(trials), axis=0)[:, None]
+        return sweeper.largest_errors(runs).reshape(len(points), len(trials), -1).max(1)
+
+    return climb(errors, points)[1]
+
+
+def _tune(sweeper: Sweeper, runs: Runs) -> None:
+    """Move the parameters of the runs under their present inputs, where that gains."""
+    fixed, each = _parameters(sweeper.region), np.arange(len(runs))
+    tuned, some = runs[each], each[:: -(-len(runs) // _CORNERS)]
+    where = _worst_parameters(sweeper, runs[some], distinct(runs.s[:, 0, fixed]))
+    tuned.s[:, :, fixed] = where[runs.output, None]
+    tuned.sign = np.copysign(1, sweeper.final_errors(tuned)[each, runs.output])
+    _improve(sweeper, tuned, _SWEEPS[0], fine=False)
+    gains = tuned.value > runs.value
+    runs[gains] = tuned[gains]
+
+
+def _improve(
+    sweeper: Sweeper, runs: Runs, sweeps: int, fine: bool, any_length: bool = True
+) -> None:
+    """Sweep each run until it gains no more."""
+    active = np.flatnonzero(runs.value < np.inf)
+    for _ in range(sweeps * (_SLEWS if len(sweeper.limited) else 1)):
+        if not len(active):
+            return
+        some = runs[active]
+        sweeper.improve(some, fine, any_length)
+        goes_on = some.value - runs.value[active] > _GAIN * abs(some.value)
+        goes_on |= (some.stride < runs.stride[active]) & (some.stride > 10 * _GAIN)
+        runs[active], active = some, active[goes_on]
+
+
+def _best(runs: Runs, count: int) -> Runs:
+    """The best few of each output."""
+    order = np.lexsort((-runs.value, runs.output))
+    outputs = runs.output[order]
+    return runs[order[np.arange(len(runs)) - np.searchsorted(outputs, outputs) < count]]
+
+
+def _shared(sweeper: Sweeper, runs: Runs) -> Runs:
+    """One run for each output, which may have been another's."""
+    outputs, errors = np.unique(runs.output), sweeper.final_errors(runs)
+    best = abs(errors[:, outputs]).argmax(0)
+    value = errors[best, outputs]
+    return replace(runs[best], output=outputs, sign=np.copysign(1, value), value=abs(value))
+
+
+def _cover(errors: Array) -> list[int]:
+    """A few runs that serve all outputs, as each must be repeated on the plant."""
+    serves, chosen = errors >= _NEARLY * errors.max(0), []
+    while serves.any():
+        chosen.append(int(serves.sum(1).argmax()))
+        serves = serves[:, ~serves[chosen[-1]]]
+    return chosen
+
+
+def _ramped(sweeper: Sweeper, runs: Runs, k: int, window: tuple[float, float]) -> Run:
+    """The signal for held steps: with ramps for jumps, and limited inputs through their middles."""
+    s, h = runs.s[k, runs.begin[k] :], sweeper.lengths[runs.begin[k] :]
+    edges, limited = np.append(0, np.cumsum(h)), sweeper.limited
+    edges[-1] = np.clip(edges[-1], *window)  # against rounding
+    middles, ramps = edges[:-1] + h / 2, _RAMP * np.minimum(h[1:], h[:-1])
+    jumps = np.delete(np.diff(s, axis=0), limited, axis=1).any(1)
+    before, after = (edges[1:-1] - ramps)[jumps], (edges[1:-1] + ramps)[jumps]
+    samples = middles if len(limited) else edges[1:-1][~jumps]
+    times = np.unique(np.concatenate([edges[[0, -1]], before, after, samples]))
+    values = s[np.searchsorted(edges[1:-1], times)]
+    for column in limited:
+        values[:, column] = np.interp(times, middles, s[:, column])
+    return Run(times, values, int(runs.start[k]))

@@ -1,0 +1,305 @@
+"""Runs that each raise one output's error at their end, and the moves that improve them.
+
+The error at the end is affine in the state after any one step, with the adjoint as its gradient.
+So a sweep goes back for the adjoints, and then forward, taking at each step the input that does
+best. No sweep lowers the error.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..stepping.exponential import doubled
+from ..stepping.model import Model
+from ..stepping.region import Region
+from ..stepping.runs import march, march_back
+from ..stepping.table import StepTable
+from .slew import best_slewed
+
+#: The maps that are kept, and the arrays of the runs that advance together, in bytes.
+_TABLE_BYTES, _RUN_BYTES = 3e8, 4e7
+#: The levels of each input that jumps, by their number: coarse ones, and fine ones. More inputs
+#: than these try only the corner that the gradient points to.
+_LEVELS = {1: (3, 9), 2: (3, 5), 3: (2, 3)}
+#: A bilinear input of limited rate is rounded to this share of the largest move in a step, and of
+#: its half range, so that steps can share their maps.
+_OF_A_MOVE, _OF_THE_RANGE = 0.5, 2.0**-5
+#: The difference that gives the slope of the inputs in a coordinate.
+_NUDGE = 1e-6
+#: After a failed move of the limited inputs, the next is so much shorter; else twice as long.
+_RETREAT = 0.3
+
+
+@dataclass
+class Runs:
+    """Held inputs on one grid, with the runs on the first axis of each field."""
+
+    #: The coordinates (runs, steps, count).
+    s: Array
+    #: The step at which each begins, and the start that it has there.
+    begin: Array
+    start: Array
+    #: The output whose error is raised, and in which direction.
+    output: Array
+    sign: Array
+    #: That error at the end.
+    value: Array
+    #: The share of the way to their best guess that the inputs of limited rate try next.
+    stride: Array
+
+    def __len__(self) -> int:
+        return len(self.s)
+
+    def __getitem__(self, which: Array) -> Runs:
+        return Runs(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def __setitem__(self, which: Array, other: Runs) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[which] = getattr(other, field.name)
+
+
+class _Table:
+    """The maps of the steps that have been asked for. The first map changes nothing."""
+
+    def __init__(self, model: Model, region: Region) -> None:
+        self._model, self._region = model, region
+        self._eye = np.eye(model.order, model.order + model.G.shape[1])
+        self.capacity = int(_TABLE_BYTES / self._eye.nbytes)
+        self.maps, self._slots = self._eye[None], dict[tuple[float, float], int]()
+        self._mix = np.random.default_rng(0).uniform(1, 2, len(region.rates))
+        self._mix[region.bilinear :] = 0
+
+    def index(self, s: Array, lengths: Array) -> Array:
+        """The map for each row of s, whose first axis is the steps. It outdates earlier results."""
+        rows = s.reshape(np.prod(s.shape[:-1]), -1)
+        names, level = np.unique(np.einsum("jk,k->j", rows, self._mix), return_inverse=True)
+        hs, length = np.unique(lengths, return_inverse=True)
+        pairs = np.repeat(length, len(rows) // len(s)) * len(names) + level
+        pairs, first, index = np.unique(pairs, return_index=True, return_inverse=True)
+        h, name = hs[pairs // len(names)], names[pairs % len(names)]
+        keys = list(zip(h.tolist(), name.tolist(), strict=True))
+        new = [k for k, key in enumerate(keys) if key not in self._slots]
+        if len(self._slots) + len(new) > self.capacity:
+            self._slots, new = {}, list(range(len(keys)))
+        if (size := 1 + len(self._slots) + len(new)) > len(self.maps):
+            kept = self.maps[: 1 + len(self._slots)]
+            self.maps = np.empty((max(size, min(4 * size, self.capacity)), *self._eye.shape))
+            self.maps[: len(kept)] = kept
+        for _, group in itertools.groupby(new, lambda k: keys[k][0]):
+            some = list(group)
+            self._add([keys[k] for k in some], rows[first[some]])
+        return np.array([self._slots[key] for key in keys])[index].reshape(s.shape[:-1])
+
+    def _add(self, keys: list[tuple[float, float]], s: Array) -> None:
+        """Maps of one length. Most come from those of half that length, by one product."""
+        model, first = self._model, 1 + len(self._slots)
+        halves = np.array([self._slots.get((h / 2, name), 0) for h, name in keys])
+        maps, is_known = self.maps[first : first + len(keys)], halves > 0
+        maps[is_known] = doubled(self.maps[halves[is_known]] - self._eye) + self._eye
+        if not is_known.all():
+            v = self._region.inputs(s[~is_known])[:, : len(model.F) - 1]
+            levels = keys[0][0] * np.insert(v, 0, 1, axis=1)
+            maps[~is_known] = StepTable(model.F, model.G, levels).maps
+        self._slots.update(zip(keys, itertools.count(first), strict=False))
+
+
+class Sweeper:
+    """Improves runs of `model`, whose outputs are the errors, on steps of these `lengths`."""
+
+    def __init__(
+        self,
+        model: Model,
+        region: Region,
+        lengths: Array,
+        counts_from: float,
+        report: Callable[[], None],
+    ) -> None:
+        self.model, self.region, self.lengths, self._report = model, region, lengths, report
+        self._table, rates = _Table(model, region), region.rates
+        #: How long a run lasts that begins at each step, and the last step where it may.
+        self.durations = np.cumsum(lengths[::-1])[::-1]
+        self.latest = int(abs(self.durations - counts_from).argmin())
+        is_bilinear = np.arange(len(rates)) < region.bilinear
+        self._switched = np.flatnonzero(np.isinf(rates) & is_bilinear)
+        self._signed = np.flatnonzero(np.isinf(rates) & ~is_bilinear)
+        self.limited = np.flatnonzero((rates > 0) & np.isfinite(rates))
+        #: How far each limited coordinate can move from the middle of a step to that of the next.
+        self.moves = np.outer(lengths[1:] + lengths[:-1], rates[self.limited]) / 2
+        self._rounded = self.limited[self.limited < region.bilinear]
+        cells = np.minimum(
+            _OF_A_MOVE * np.outer(lengths, rates[self._rounded]),
+            _OF_THE_RANGE,
+        )
+        self._cells = 2 ** np.floor(np.log2(cells))
+
+    def _parts(self, count: int, choices: int = 1) -> list[Array]:
+        """Groups of runs that fit in memory. Only few inputs that jump have few maps."""
+        steps, width = len(self.lengths), sum(self.model.G.shape)
+        most = _RUN_BYTES / (8 * steps * (choices + 2) * width)
+        if self.region.bilinear > len(self._switched) or len(self._switched) not in (0, *_LEVELS):
+            most = min(most, self._table.capacity / steps)
+        return np.array_split(np.arange(count), -(-count // max(int(most), 1)))
+
+    def _held(self, runs: Runs) -> Array:
+        """The coordinates that are stepped, as (steps, runs, count)."""
+        s, cells = runs.s.swapaxes(0, 1).copy(), self._cells[:, None]
+        s[:, :, self._rounded] = np.round(s[:, :, self._rounded] / cells) * cells
+        return s
+
+    def _w(self, s: Array) -> Array:
+        v = self.region.inputs(s.reshape(np.prod(s.shape[:-1]), -1))
+        return np.column_stack([v, np.ones(len(v))]).reshape(*s.shape[:-1], -1)
+
+    def _forward(self, runs: Runs) -> Array:
+        """(x, w) before each step, and at the end with the last w."""
+        self._report()
+        s = self._held(runs)
+        index = self._table.index(s, self.lengths) * (np.arange(len(s))[:, None] >= runs.begin)
+        Z = march(self._table.maps, index, self.model.starts[runs.start], self._w(s))
+        Z[-1, :, self.model.order :] = Z[-2, :, self.model.order :]
+        return Z
+
+    def final_errors(self, runs: Runs) -> Array:
+        """All errors (runs, p) at the end; infinite after an overflow."""
+        rows = np.hstack([self.model.C, self.model.H])
+        ends = [self._forward(runs[part])[-1] @ rows.T for part in self._parts(len(runs))]
+        return _overflowed(np.vstack(ends))
+
+    def largest_errors(self, runs: Runs) -> Array:
+        """The size of all errors (runs, p) at the worst time that counts."""
+        rows, peaks = np.hstack([self.model.C, self.model.H]), []
+        for part in self._parts(len(runs)):
+            for Z, begin in zip(
+                self._forward(runs[part]).swapaxes(0, 1), runs.begin[part], strict=True
+            ):
+                times = self.durations[begin] - np.append(self.durations, 0)
+                peaks.append(abs(Z[times >= self.durations[self.latest]] @ rows.T).max(0))
+        return _overflowed(np.array(peaks))
+
+    def improve(self, runs: Runs, fine: bool, any_length: bool) -> None:
+        """One move of each kind: of the start, the limited inputs, and those that jump."""
+        lattice = None
+        if levels := _LEVELS.get(len(self._switched)):
+            values = np.linspace(-1, 1, levels[fine])
+            lattice = np.array(list(itertools.product(values, repeat=len(self._switched))))
+        for part in self._parts(len(runs), 4 if lattice is None else len(lattice)):
+            some = runs[part]
+            adjoints = self._adjoints(some)
+            self._begin(some, adjoints, any_length)
+            if len(self.limited):
+                self._slew(some, adjoints)
+            if len(self._switched) + len(self._signed):
+                adjoints = self._adjoints(some) if len(self.limited) else adjoints
+                self._sweep(some, adjoints, lattice)
+            runs[part] = some
+
+    def _adjoints(self, runs: Runs) -> Array:
+        """The signed error is ``adjoints[j] @ (x, 1)``, for the state x before step j."""
+        self._report()
+        s, r = self._held(runs), self.model.order
+        index, w = self._table.index(s, self.lengths), self._w(s)
+        drive = np.zeros((len(s) + 1, len(runs), r))
+        drive[-1] = runs.sign[:, None] * self.model.C[runs.output]
+        L = march_back(self._table.maps, np.vstack([index[:1], index]), drive)
+        pushes = np.zeros(L.shape[:2])
+        for k in range(w.shape[2]):
+            pushes[:-1] += np.vecdot(L[1:], self._table.maps[index, :, r + k]) * w[:, :, k]
+        pushes[-1] = runs.sign * np.vecdot(self.model.H[runs.output], w[-1])
+        return np.dstack([L, np.cumsum(pushes[::-1], axis=0)[::-1]])
+
+    def _begin(self, runs: Runs, adjoints: Array, any_length: bool) -> None:
+        """Take the best start, and the best step to begin at."""
+        adjoints, each = adjoints[: self.latest + 1], np.arange(len(runs))
+        values = _overflowed(adjoints[..., :-1] @ self.model.starts.T + adjoints[..., -1:])
+        if any_length:
+            runs.begin = values.max(2).argmax(0)
+        runs.start, runs.value = values[runs.begin, each].argmax(1), values[runs.begin, each].max(1)
+
+    def _gradient(self, runs: Runs, adjoints: Array, coordinates: Array) -> Array:
+        """The error's slopes (steps, runs, coordinates), by the midpoint rule."""
+        model, Z = self.model, self._forward(runs)[:, :, : self.model.order]
+        X, L = (Z[1:] + Z[:-1]) / 2, (adjoints[1:, :, :-1] + adjoints[:-1, :, :-1]) / 2
+        in_w = L @ model.G
+        for k, F in enumerate(model.F[1:]):
+            in_w[:, :, k] += np.vecdot(L @ F, X)
+        in_w *= (self.lengths[:, None] * (np.arange(len(X))[:, None] >= runs.begin))[:, :, None]
+        in_w[-1] += runs.sign[:, None] * model.H[runs.output]
+        s, slopes = runs.s.swapaxes(0, 1), []
+        for k in coordinates:
+            nudged, nudge = s.copy(), np.copysign(_NUDGE, -s[:, :, k])
+            nudged[:, :, k] += nudge
+            slopes.append(np.vecdot(in_w, self._w(nudged) - self._w(s)) / nudge)
+        return np.nan_to_num(np.stack(slopes, axis=2), posinf=0, neginf=0)
+
+    def _slew(self, runs: Runs, adjoints: Array) -> None:
+        """A conditional gradient step in the inputs of limited rate, kept where it gains."""
+        gradient, trial = (
+            self._gradient(runs, adjoints, self.limited),
+            replace(runs, s=runs.s.copy()),
+        )
+        for run, (place, k) in itertools.product(range(len(runs)), enumerate(self.limited)):
+            best = best_slewed(gradient[:, run, place], self.moves[:, place])
+            trial.s[run, :, k] += runs.stride[run] * (best - runs.s[run, :, k])
+        value = runs.sign * self.final_errors(trial)[np.arange(len(runs)), runs.output]
+        gains = value > runs.value
+        runs.s[gains], runs.value[gains] = trial.s[gains], value[gains]
+        runs.stride = np.minimum(runs.stride * np.where(gains, 2, _RETREAT), 1)
+
+    def _choices(self, runs: Runs, adjoints: Array, lattice: Array | None) -> Array:
+        """The coordinates (steps, runs, choices, count) that a sweep may take."""
+        s, switched = self._held(runs), self._switched
+        s[:, :, self._signed] = 0
+        if lattice is not None:
+            options = np.broadcast_to(lattice, (*s.shape[:2], *lattice.shape))
+        elif len(switched):  # also the neighbours' levels, which moves a jump
+            own, best = s[:, :, switched], self._gradient(runs, adjoints, switched)
+            around = np.concatenate([own[:1], own, own[-1:]])
+            options = np.stack([own, around[:-2], around[2:], np.where(best < 0, -1, 1)], axis=2)
+        else:
+            return s[:, :, None]
+        choices = np.repeat(s[:, :, None], options.shape[2], axis=2)
+        choices[..., switched] = options
+        return choices
+
+    def _sweep(self, runs: Runs, adjoints: Array, lattice: Array | None) -> None:
+        """Choose the inputs that jump. One that is not bilinear follows the sign of its gain."""
+        model, r, each = self.model, self.model.order, np.arange(len(runs))
+        choices = self._choices(runs, adjoints, lattice)
+        index = self._table.index(choices, self.lengths)
+        rows = _times_maps(adjoints[1:, :, :-1], self._table.maps, index)
+        direct = runs.sign[:, None] * model.H[runs.output]
+        rows[-1, :, :, r:] += direct[:, None]
+        choices[..., self._signed] = np.where(rows[..., r + self._signed] < 0, -1, 1)
+        w = self._w(choices)
+        rows[..., r] = np.vecdot(rows[..., r:], w)
+        index *= (np.arange(len(index))[:, None] >= runs.begin)[:, :, None]
+        z, taken = np.ones((len(runs), rows.shape[3], 1)), np.empty(index.shape[:2], int)
+        z[:, :r, 0], maps = model.starts[runs.start], self._table.maps
+        for j, row in enumerate(rows[..., : r + 1]):
+            z[:, r] = 1
+            best = taken[j] = (row @ z[:, : r + 1]).argmax(1)[:, 0]
+            z[:, r:, 0] = w[j, each, best]
+            z[:, :r] = maps.take(index[j, each, best], 0) @ z
+        rows = runs.sign[:, None] * np.hstack([model.C[runs.output], model.H[runs.output]])
+        runs.value = _overflowed(np.vecdot(rows, z[:, :, 0]))
+        chosen = np.take_along_axis(choices, taken[:, :, None, None], 2)[:, :, 0].swapaxes(0, 1)
+        jumping = np.append(self._switched, self._signed)
+        runs.s[:, :, jumping] = chosen[:, :, jumping]
+
+
+def _times_maps(adjoints: Array, maps: Array, index: Array) -> Array:
+    """``adjoints[j, k] @ maps[index[j, k, c]]``, with one product for each map."""
+    flat, rows = index.ravel(), np.empty((index.size, maps.shape[2]))
+    order, adjoints = np.argsort(flat, kind="stable"), adjoints.reshape(-1, maps.shape[1])
+    for places in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1):
+        rows[places] = adjoints[places // index.shape[2]] @ maps[flat[places[0]]]
+    return rows.reshape(*index.shape, -1)
+
+
+_overflowed = functools.partial(np.nan_to_num, nan=np.inf, posinf=np.inf, neginf=np.inf)
