@@ -21,6 +21,16 @@ _NEGATIVE = 1e-9
 RESOLVED = 10
 #: A negative J may also be this many times `noise`, which omits the errors of the solves.
 _NOISE_MARGIN = 100
+#: A model whose norm has up to this many times the plant's rounding is as well conditioned as a
+#: good model can be expected to be. All such models share the plant's floor.
+_ORDINARY = 10
+
+
+def guarded(J: float, plant: Gramians, own_rounding: float) -> float:
+    """J, or an upper estimate of it if cancellation within the model may have produced it."""
+    if own_rounding <= _ORDINARY * plant.noise:
+        return J
+    return max(J, RESOLVED * max(own_rounding, -J))
 
 
 class H2Error:
@@ -50,17 +60,19 @@ class H2Error:
 
     @cached_property
     def squared(self) -> float:
-        """J for any model: infinite if it has no norm."""
+        """J for comparing any models: infinite without a norm, and never small by cancellation."""
         if self.abscissa >= 0 and not is_finite_window(self.plant.spec.interval):
             return math.inf
         try:
             if not self.own.equation.converges():
                 return math.inf
-            J = self.difference
+            J, rounding = self.difference, self.own.noise
+            if rounding > _ORDINARY * self.plant.noise:  # only then are two more solves worth it
+                rounding += self.own.rounding.likely
         except BREAKDOWNS:
             return math.inf
         if J >= 0 or _NEGATIVE * self.plant.squared_norm + _NOISE_MARGIN * self.noise > -J:
-            return J
+            return guarded(J, self.plant, rounding)
         return math.inf
 
     @property
@@ -79,7 +91,7 @@ class H2Error:
         if math.isinf(self.squared):
             return False
         doubt = self.doubt + dual_gap(self.plant.equation)
-        return self.plant.is_lost or self.squared < RESOLVED * doubt
+        return self.plant.is_lost or self.difference < RESOLVED * doubt
 
     @property
     def error(self) -> float:
@@ -88,7 +100,8 @@ class H2Error:
 
     def error_from(self, squared: float) -> float:
         """Like `error`, for another J."""
-        return math.sqrt(max(squared, self.plant.noise / 4) + self.plant.gap**2)
+        own = self.own.noise if math.isfinite(self.squared) else 0
+        return math.sqrt(max(squared, self.plant.noise / 4, own / 4) + self.plant.gap**2)
 
     @cached_property
     def gradient_parts(self) -> tuple[Gradient, Gradient]:

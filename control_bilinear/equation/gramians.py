@@ -12,7 +12,7 @@ from .._runtime.threads import THREADED_ORDER, side_by_side
 from ..errors import DivergentSeriesError, UnstableSystemError
 from ..intervals import describe
 from .balancing import Balancing, balance
-from .rounding import LOST, Rounding, rounding_of
+from .rounding import LOST, Rounding, rounding_of, trace_rounding
 from .schur import SchurForm
 from .series import Equation
 from .spec import NormSpec
@@ -116,9 +116,8 @@ class Gramians:
 
     @cached_property
     def noise(self) -> float:
-        """The expected rounding error of the squared norm: 4 eps trace(|C| |P| |C|')."""
-        size = abs(self.form.C)
-        return 4 * EPS * float(np.vdot(size @ abs(self.P), size))
+        """The expected rounding error of the squared norm."""
+        return trace_rounding(self.form.C, self.P)
 
     @cached_property
     def rounding(self) -> Rounding:

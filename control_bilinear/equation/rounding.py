@@ -27,6 +27,11 @@ class Rounding(NamedTuple):
     worst: float
 
 
+def trace_rounding(C: Array, P: Array) -> float:
+    """The expected error of evaluating trace(C P C'): 4 eps trace(|C| |P| |C|')."""
+    return 4 * EPS * float(np.vdot(abs(C) @ abs(P), abs(C)))
+
+
 def rounding_of(equation: Equation, plain: float) -> Rounding:
     """The errors of <S, S> beyond `plain`, that of evaluating trace(C X C')."""
     form, X = equation.first, equation.X

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array
 from ..equation.balancing import gramian_factor
-from ..equation.error import Candidate
+from ..equation.error import Candidate, guarded
+from ..equation.rounding import trace_rounding
 from ..equation.schur import mirrored
 from ..errors import ConvergenceError
 from ..intervals import TimeWindow
@@ -115,9 +116,10 @@ def _sweep(fixed: Candidate, B: Array, C: Array) -> _Sweep:
     defect = target - C @ P
     step = _pseudo_solve(P, defect.T).T
     C = C + step
-    squared = fixed.plant.squared_norm + np.vdot(C @ P - 2 * target, C)
+    J = fixed.plant.squared_norm + float(np.vdot(C @ P - 2 * target, C))
+    squared = guarded(J, fixed.plant, trace_rounding(C, P))
     residual = np.linalg.norm(defect) / (np.linalg.norm(target) or 1)
-    return _Sweep(B, C, float(squared), float(np.vdot(step, defect)), float(residual))
+    return _Sweep(B, C, squared, float(np.vdot(step, defect)), float(residual))
 
 
 def _pseudo_solve(gramian: Array, M: Array) -> Array:
