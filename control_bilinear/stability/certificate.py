@@ -156,9 +156,9 @@ class _Prover:
             if not len(vertices) or self._work + work > _MOST_WORK:
                 break
             self._work += work
-            if (T := _solve_program(polytope.centre, active, base)) is None:
+            if (solved := _solve_program(polytope.centre, active, base)) is None:
                 break
-            figure, vertices = polytope.violations(T)
+            figure, vertices = polytope.violations(solved)
             if figure < 0:
                 return True
         return False

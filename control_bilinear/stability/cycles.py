@@ -89,9 +89,7 @@ def growing_cycle(F: Array, region: Region, seed: int = 0) -> Cycle | None:
             found, followed, slopes, modes = _slopes(F, region, points, lengths, modes)
             best[found > rates], rates = position[found > rates], np.maximum(found, rates)
             # How many moves like the next one would take the followed mode to growth.
-            room = (position * np.sign(slopes) < 1) | (
-                np.arange(slopes.shape[2]) == points.shape[2]
-            )
+            room = position * np.sign(slopes) < np.append(np.ones(region.bilinear), np.inf)
             gains = (abs(slopes) * moves * room).sum((1, 2)) + TINY
             promise = np.where(rates > 0, rates, followed / gains)
             moves = moves * np.where(slopes * signs < 0, _SLOWER, np.where(room, _FASTER, 1))
