@@ -15,9 +15,9 @@ from .._arguments.signals import Function
 from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceError, UnstableSystemError
 from ..system.dynamics import Dynamics
-from .iterative import Stepper
 from .radau import NODES, STAGES
 from .scales import Scales
+from .steppers import make_stepper
 from .trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 
 #: The estimates have the order 5 and the steps the order 7, so they may exceed the tolerance.
@@ -75,7 +75,7 @@ class _Run:
         times, self._input_peaks = signal.times, signal.peaks()
         self._lengths, self._duration = np.diff(times), times[-1] - times[0]
         self._scales = Scales(dynamics, x0, self._input_peaks, self._duration, rtol)
-        self._stepper = Stepper(dynamics, 0.1 * rtol / self._duration)
+        self._stepper = make_stepper(dynamics, signal, self._scales.values, rtol)
         self.outputs = np.empty((len(times), len(self._C)))
         self.states = np.empty((len(times), len(x0))) if keep else None
         self._x, self._state_peaks = x0, abs(x0)
@@ -141,11 +141,13 @@ class _Run:
         output_peaks = np.maximum(np.maximum.accumulate(abs(X @ self._C.T)), self._output_peaks)
         ratios = self._ratios(steps, u[: len(X)], sizes, abs(errors), output_errors, output_peaks)
         finite = np.isfinite(ratios) & np.isfinite(output_peaks).all(1)
+        # An exact step may leap to an overflow, whose time is then found by halving.
+        finite[0] &= sizes[0].max() < max(OVERFLOW, 1e3 * abs(self._x).max())
+        finite[1:] &= sizes[1:].max(1) < OVERFLOW
         good = finite & ((ratios <= 1) | (steps.width < _NARROWEST))
         accepted = len(good) if good.all() else int(np.argmin(good))
-        blown = np.flatnonzero(sizes[:accepted].max(1) > OVERFLOW)
-        if len(blown) or (not accepted and steps.width[0] < _NARROWEST):
-            time = self._time(steps[blown[0] if len(blown) else 0 :])
+        if sizes[0].max() > OVERFLOW if accepted else steps.width[0] < _NARROWEST:
+            time = self._time(steps)
             raise UnstableSystemError(
                 f"the response overflows at t = {time:.6g}: the system is unstable under this "
                 "input. Use a smaller input or a shorter time."

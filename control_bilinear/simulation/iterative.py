@@ -16,10 +16,19 @@ from scipy.linalg.blas import dnrm2
 
 from .._linalg.factor import Factor
 from .._linalg.local import Local
-from .._linalg.matrices import Array, Matrix, dense
+from .._linalg.matrices import TINY, Array, Matrix, dense
 from .._runtime.memory import total_memory
 from ..system.dynamics import Dynamics
-from .radau import EXTRAPOLATION, FROM_MODES, LEFT_SLOPE, SHIFTS, SLOPES, STAGES, TO_MODES
+from .radau import (
+    EXTRAPOLATION,
+    FROM_MODES,
+    LEFT_SLOPE,
+    SAFE_RADIUS,
+    SHIFTS,
+    SLOPES,
+    STAGES,
+    TO_MODES,
+)
 
 #: Refactor after this many iterations that fresh factors would have saved, to repay its cost.
 _MOST_WASTE = 40
@@ -29,6 +38,8 @@ _CACHE_BYTES = 5e8
 _SPARSE_CALL = 30_000
 #: A dense solve for this many columns takes about as long as for one.
 _DENSE_BLOCK = 16
+#: The power method takes so many steps to find the leading modes, and as many to measure them.
+_POWERS = 4
 _CONSTANT = TO_MODES.sum(1, keepdims=True)
 
 
@@ -79,6 +90,8 @@ class _Factors:
     #: The solutions (factors, writes, n) for a unit source at each state that the N_k write.
     responses: Array | None = None
     repeats: int = 0
+    #: For each N_k, the relative change of the factored matrix per unit of its input.
+    radii: Array | None = None
 
     @property
     def nbytes(self) -> int:
@@ -98,13 +111,8 @@ class _Factors:
             self.responses = np.array([f.solve(units, transpose=True).T for f in self.factors])
 
 
-def step_work(dynamics: Dynamics) -> float:
-    """Roughly the time of a step, as multiplications within a matrix product; from timings."""
-    return 4e6 + 150 * dynamics.A.size
-
-
-class Stepper:
-    """Takes steps of given lengths. `accuracy` is the iteration's relative error per unit time."""
+class IterativeStepper:
+    """`accuracy` is the iteration's relative error per unit time."""
 
     def __init__(self, dynamics: Dynamics, accuracy: float) -> None:
         n = len(dynamics.B)
@@ -115,7 +123,6 @@ class Stepper:
         self._dynamics, self._accuracy, self._terms = dynamics, accuracy, _BilinearTerms(dynamics)
         self._cache: dict[int, _Factors] = {}
         self._reference = 0.0
-        #: The most steps to ask for at once.
         self.capacity = int(np.clip(1e5 / n, 1, 64))
 
     def _mass(self, X: Array) -> Array:
@@ -141,10 +148,7 @@ class Stepper:
         return frozen
 
     def advance(self, x: Array, h: Array, u: Array, scales: Array) -> tuple[Array, Array]:
-        """The states and error estimates (steps, n) after at least the first of these steps.
-
-        `u` has the shape (steps, nodes, inputs), and `scales` holds the states' typical sizes.
-        """
+        """As for every `Stepper`."""
         try:
             frozen = self._frozen(h[0], u[0])
             X, errors = self._run(frozen, x, h, u, 1 / scales)
@@ -155,11 +159,28 @@ class Stepper:
         # A step that meets a pole exactly, or whose iteration fails, is taken again in halves.
         return (X, errors) if len(X) else (x[None], np.full((1, len(x)), np.nan))
 
+    def _safe_steps(self, frozen: _Factors, u: Array, scales: Array) -> int:
+        """The number of leading steps whose stiffness is near that of the factors."""
+        moves = abs(u - frozen.u)[:, :, list(self._dynamics.inputs)]
+        if not moves.any():
+            return len(u)
+        if frozen.radii is None:
+            N, growth = self._dynamics.N, []
+            X = np.random.default_rng(0).standard_normal((len(N), len(scales))) * scales
+            for _ in range(2 * _POWERS):
+                fed = np.column_stack([Nk @ x for Nk, x in zip(N, X, strict=True)])
+                X = frozen.factors[0].solve(fed, transpose=True).T
+                growth.append(abs(X / scales).max(1) + TINY)
+                X /= growth[-1][:, None]
+            frozen.radii = np.exp(np.log(growth[_POWERS:]).mean(0))
+        return int(np.cumprod((moves @ frozen.radii).max(1) <= SAFE_RADIUS).sum())
+
     def _run(
         self, frozen: _Factors, x: Array, h: Array, u: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """Step until the length changes too much for these factors, or the iteration fails."""
+        """Step until the length or the inputs leave these factors, or the iteration fails."""
         terms, B = self._terms, self._dynamics.B
+        h = h[: self._safe_steps(frozen, u, 1 / weights)]
         gains = (u - frozen.u)[:, :, terms.owners]
         states, rates, slopes = [x], [], []
         Z, last = np.zeros((STAGES, len(x))), math.inf

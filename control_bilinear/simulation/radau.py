@@ -8,6 +8,10 @@ from .._linalg.matrices import Array
 
 #: Four stages give the order 7, for two complex solves in each iteration.
 STAGES = 4
+#: Error estimates and iterations solve with s E - A at one value of the inputs. Where another value
+#: takes stiffness away, that makes a large error look small. So a step is trusted only while the
+#: spectral radius of (s E - A)⁻¹ Σ Δu_k N_k is below this, which limits the factor to 4.
+SAFE_RADIUS = 0.75
 
 
 class Radau(NamedTuple):

@@ -42,7 +42,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, dynamics: Dynamics, signals: Sequence[Signal], starts: Array, rtol: float) -> Batch:
-        """The batch for samples on an even grid."""
+        """The batch for samples on one grid, whose mean step lasts 1."""
         model, inputs = Realization.of(dynamics), np.array([signal.samples for signal in signals])
         duration = np.ptp(signals[0].times)
         h = duration / (inputs.shape[1] - 1)
@@ -69,6 +69,18 @@ class Batch(NamedTuple):
     def steps(self) -> int:
         """The number of intervals of the grid."""
         return self.inputs.shape[1] - 1
+
+    def piece(self, first: int, last: int, length: float) -> Batch:
+        """The samples from `first` to `last`, which are `length` apart, rescaled to last 1 each."""
+        span = np.s_[:, first : last + 1]
+        return self._replace(
+            A=length * self.A,
+            N=length * self.N,
+            B=length * self.B,
+            inputs=self.inputs[span],
+            gains=self.gains[span],
+            guess=None if self.guess is None else self.guess[span],
+        )
 
     def select(self, traces: Array) -> Batch:
         """The same model, with these traces alone."""

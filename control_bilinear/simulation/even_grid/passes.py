@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._arguments.signals import Samples, Signal
-from ..._linalg.matrices import EPS, TINY, Array
+from ..._linalg.matrices import TINY, Array
 from ...system.dynamics import Dynamics
-from ..iterative import step_work
+from ..steppers import step_work
 from ..trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 from .batch import Batch, NotWorthwhile
+from .pieces import Pieces, even_edges
 from .sweeps import Sweeps, column_work
 from .table import Table
 
@@ -39,13 +42,11 @@ _FREE_WORK = 1e8
 
 
 def suits(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
-    """Whether the model is small and the signals are samples on a grid that is even to rounding."""
+    """Whether the model is small and the signals are samples on a grid of a few even pieces."""
     most = _SPARSE_STATES if sp.issparse(dynamics.A) else _DENSE_STATES
     if len(dynamics.B) > most or {type(signal) for signal in signals} != {Samples}:
         return False
-    times = signals[0].times
-    even = np.linspace(times[0], times[-1], len(times))
-    return bool(abs(times - even).max() <= min(8 * EPS * abs(times).max(), 1e-9 * np.ptp(even[:2])))
+    return even_edges(signals[0].times) is not None
 
 
 def integrate_together(
@@ -53,27 +54,49 @@ def integrate_together(
 ) -> list[Trajectory | None]:
     """The traces, with None for those that need adaptive steps."""
     signals, starts = zip(*traces, strict=True)
-    batch, runs = Batch.of(dynamics, signals, np.array(starts), rtol), dict[int, Trajectory]()
-    for make in (_table, _sweeps):
+    batch, runs = (
+        Batch.of(dynamics, signals, np.array(starts), rtol),
+        dict[int, Trajectory | None](),
+    )
+
+    def attempt(make: Callable[..., Table | Sweeps]) -> None:
         left = np.setdiff1d(np.arange(len(signals)), list(runs))
         if len(left):
+            some = batch.select(left)
+            for_piece = functools.partial(make, some, rtol, step_work(dynamics), report)
             with contextlib.suppress(NotWorthwhile, np.linalg.LinAlgError):
-                method = make(batch.select(left), rtol, step_work(dynamics), report)
-                for trace, run in _confirmed(method, batch, left, rtol, keep, report):
-                    runs[trace] = run
+                method = Pieces(some, signals[0].times, for_piece)
+                runs.update(_confirmed(method, batch, left, rtol, keep, report))
+
+    attempt(_table)
+    # A run with constant gains is linear, so its own table is one matrix, however stiff it is.
+    linear = collections.defaultdict(list)
+    for k, gains in enumerate(batch.gains):
+        if k not in runs and gains.size and (gains == gains[0]).all():
+            linear[signals[k].samples[0, list(dynamics.inputs)].tobytes()].append(k)
+    for group in linear.values():
+        alone = integrate_together(dynamics, rtol, keep, report, [traces[k] for k in group])
+        runs.update(zip(group, alone, strict=True))
+    attempt(_sweeps)
     return [runs.get(trace) for trace in range(len(signals))]
 
 
-def _table(batch: Batch, rtol: float, step: float, report: Report) -> Table:
-    swept = _TYPICAL_SWEEPS * column_work(batch) * len(batch.starts) * batch.steps
-    return Table(batch, rtol, _FREE_WORK + min(swept, step * _adaptive_steps(batch) / 2), report)
+def _table(
+    batch: Batch, rtol: float, step: float, report: Report, piece: Batch, share: float
+) -> Table:
+    others = step * _adaptive_steps(batch) / 2
+    if len(batch.N):
+        others = min(others, _TYPICAL_SWEEPS * column_work(batch) * len(batch.starts) * batch.steps)
+    return Table(piece, rtol, _FREE_WORK + share * others, report)
 
 
-def _sweeps(batch: Batch, rtol: float, step: float, report: Report) -> Sweeps:
-    steps = _adaptive_steps(batch)
-    if _SWEEPS_SETUP * len(batch.A) ** 3 > step * steps:
+def _sweeps(
+    batch: Batch, rtol: float, step: float, report: Report, piece: Batch, share: float
+) -> Sweeps:
+    work = share * step * _adaptive_steps(batch)
+    if _SWEEPS_SETUP * len(batch.A) ** 3 > work:
         raise NotWorthwhile
-    return Sweeps(batch, rtol, step * steps / (len(batch.starts) * batch.steps))
+    return Sweeps(piece, rtol, work / (len(piece.starts) * piece.steps))
 
 
 def _adaptive_steps(batch: Batch) -> float:
@@ -83,7 +106,7 @@ def _adaptive_steps(batch: Batch) -> float:
 
 
 def _confirmed(
-    method: Table | Sweeps, batch: Batch, left: Array, rtol: float, keep: bool, report: Report
+    method: Pieces, batch: Batch, left: Array, rtol: float, keep: bool, report: Report
 ) -> Iterator[tuple[int, Trajectory]]:
     """Each of the traces `left`, as soon as two passes agree on it."""
     earlier, gaps = None, np.full(len(left), np.inf)
@@ -118,7 +141,7 @@ class _Pass(NamedTuple):
     peaks: Array
 
     @classmethod
-    def of(cls, method: Table | Sweeps, batch: Batch, keep: bool, report: Report) -> _Pass:
+    def of(cls, method: Pieces, batch: Batch, keep: bool, report: Report) -> _Pass:
         shape, kept = batch.inputs.shape[:2], len(batch.A) if keep else 0
         outputs, states = np.empty((*shape, len(batch.C))), np.empty((*shape, kept))
         outputs[:, 0], states[:, 0] = batch.starts @ batch.C.T, batch.starts[:, :kept]

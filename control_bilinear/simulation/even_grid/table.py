@@ -62,12 +62,13 @@ class Table:
         """The coefficients (degree at the left end, degree at the right end, n, n + 2 m)."""
         values: Callable[[Array], Array]
         values = functools.partial(_short_maps, batch, 2.0**-self._levels)
-        nodes, spent = self._nodes[0], 0.0
+        # The first table is of no use without a second one, which has a node more for each gain.
+        nodes, spent, more = self._nodes[0], 0.0, int(not self._terms)
         for level in range(self._levels + 1):
             length, nodes = 2.0 ** (level - self._levels), np.maximum(nodes, self._nodes[level] + 1)
             while True:
                 self._report(0)
-                spent += self._afford(batch, nodes, self._levels - level, spent)
+                spent += self._afford(batch, nodes + more, self._levels - level, spent)
                 series = _fit(values(nodes), nodes)
                 coarse = _too_coarse(series, nodes, self._tolerance * batch.strictness * length)
                 if not coarse.any():
