@@ -27,6 +27,7 @@ from .system.carleman import carleman
 from .system.convert import bilinear_ss
 from .system.descriptor import descriptor
 from .system.second_order import second_order
+from .worst_case import worst_case
 
 __version__ = "0.1.0"
 
@@ -68,4 +69,5 @@ __all__ = [
     "second_order",
     "series_radius",
     "step_response",
+    "worst_case",
 ]

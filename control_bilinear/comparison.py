@@ -1,8 +1,9 @@
 """Reduced models beside their plant, under the same input."""
 
+import functools
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
@@ -13,30 +14,46 @@ from ._linalg.matrices import Array
 from ._runtime.table import html_table
 from .errors import UnstableSystemError, warn
 from .fitting.output_error import output_errors
+from .input_range import InputRange, limits_of
+from .intervals import TimeWindow
 from .plotting.responses import plot_comparison
 from .reduction.cautions import check_inputs, check_origin, check_start
+from .reduction.for_inputs.pair import model_starts
 from .reduction.report import describe_models
 from .simulation.arguments import aliased, read_starts
+from .simulation.horizon import settling_time
 from .simulation.responses import RTOL, forced_response
 from .system.bilinear import BilinearSS
 from .system.convert import as_bilinear, as_models_of
+from .system.dynamics import Dynamics
 
 #: With more outputs than this, the table gives only the worst of each model.
 _MOST_COLUMNS = 6
+_NOTES = [
+    "error: rms, over the output's variation. peak: the largest, in the output's units.",
+    "max error: the peak of the 2-norm across the outputs. relative: that over the plant's.",
+]
+#: A plant had settled if it is within 0.1% after so many horizons, and so within 3% after one.
+_SETTLED = 2
+#: Times that differ by this share of a run are the same but for rounding.
+_SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """The result of `compare`. It prints as a table.
 
-    The figures are numbers for one model, and arrays for a list of models.
+    The figures are numbers for one model, and arrays for a list of models. They count the times
+    of `timepts` that lie in `interval`.
 
     Attributes
     ----------
     output_errors : (p,) or (models, p) ndarray
-        The error of each output over its variation, in the 2-norm over `timepts`.
+        The error of each output over its variation, in the 2-norm over time.
+    peak_errors : (p,) or (models, p) ndarray
+        The largest ``|y - yr|`` of each output, in its own units.
     max_error : float or ndarray
-        The peak of the 2-norm of the output error, over `timepts`.
+        The peak over time of the error's 2-norm across the outputs.
     relative_error : float or ndarray
         That over the peak of the 2-norm of the plant's output. An offset, as of kelvin, shrinks it.
     speedup : float or ndarray
@@ -47,6 +64,10 @@ class Comparison:
         Each model's response; ``None`` if it overflowed, which makes its errors infinite.
     models : tuple of BilinearSS
         The models.
+    initial_state : (n,) ndarray
+        The plant's start.
+    interval : TimeWindow or None
+        The window in which errors count, from the first time; ``None`` for the whole run.
 
     Examples
     --------
@@ -62,6 +83,18 @@ class Comparison:
     plant_response: ct.TimeResponseData
     responses: tuple[ct.TimeResponseData | None, ...]
     models: tuple[BilinearSS, ...]
+    initial_state: Array | None = None
+    interval: TimeWindow | None = None
+
+    @property
+    def _counts(self) -> Array:
+        return _within(self.plant_response.t, self.interval)
+
+    def _for_each(self, measure: Callable[[Array, Array], Array]) -> Array:
+        exact, counts = self.plant_response.y, self._counts
+        outputs = (exact + np.inf if run is None else run.y for run in self.responses)
+        errors = np.array([measure(exact[:, counts], y[:, counts]) for y in outputs])
+        return errors if np.ndim(self.max_error) else errors[0]
 
     @property
     def output_errors(self) -> Array:
@@ -70,38 +103,49 @@ class Comparison:
         Its shape is (p,) for one model, and (models, p) for a list. An output that never moves is
         measured against its size.
         """
-        exact = self.plant_response.y
-        outputs = (exact + np.inf if run is None else run.y for run in self.responses)
-        errors = np.array([output_errors(exact, y) for y in outputs])
-        return errors if np.ndim(self.max_error) else errors[0]
+        return self._for_each(output_errors)
+
+    @property
+    def peak_errors(self) -> Array:
+        """The largest ``|y - yr|`` of each output, as (p,) or (models, p)."""
+        return self._for_each(lambda exact, y: abs(exact - y).max(1))
 
     def _table(self) -> list[list[str]]:
         """The header, and a row for each model."""
-        errors, names = np.atleast_2d(self.output_errors), self.plant_response.output_labels
-        if len(names) > _MOST_COLUMNS:
-            header = ["worst output error"]
-            cells = [[f"{100 * row.max():.3g}% in {names[row.argmax()]}"] for row in errors]
-        else:
-            header = [f"error in {name}" for name in names]
-            cells = [[f"{100 * error:.3g}%" for error in row] for row in errors]
+        errors, peaks = np.atleast_2d(self.output_errors, self.peak_errors)
+        names, is_many = self.plant_response.output_labels, errors.shape[1] > _MOST_COLUMNS
+        header = ["worst output error", "largest peak"]
+        if not is_many:
+            header = [text for name in names for text in (f"error in {name}", "peak")]
+        table = [["model", *header, "max error (2-norm)", "relative", "speed-up"]]
         figures = map(np.atleast_1d, (self.max_error, self.relative_error, self.speedup))
-        rows = zip(describe_models(self.models), cells, *figures, strict=True)
-        return [["model", *header, "max error", "over the peak", "speed-up"]] + [
-            [label, *shares, f"{error:.3e}", f"{relative:.3e}", f"{speedup:.1f}"]
-            for label, shares, error, relative, speedup in rows
-        ]
+        rows = zip(describe_models(self.models), errors, peaks, *figures, strict=True)
+        for label, shares, sizes, error, relative, speedup in rows:
+            pairs = [(f"{100 * a:.3g}%", f"{b:.3g}") for a, b in zip(shares, sizes, strict=True)]
+            cells = [text for pair in pairs for text in pair]
+            if is_many:
+                worst = enumerate([shares.argmax(), sizes.argmax()])
+                cells = [f"{pairs[k][kind]} in {names[k]}" for kind, k in worst]
+            table.append([label, *cells, f"{error:.3e}", f"{relative:.3e}", f"{speedup:.1f}"])
+        return table
+
+    def _notes(self) -> list[str]:
+        return _NOTES + [f"Errors count in {self.interval}."] * (self.interval is not None)
 
     def __repr__(self) -> str:
         table = self._table()
         first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        return "\n".join(
+        lines = [
             "   ".join([label.ljust(first), *map(str.rjust, cells, widths)])
             for label, *cells in table
-        )
+        ]
+        return "\n".join(lines + self._notes())
 
     def _repr_html_(self) -> str:
         header, *rows = self._table()
-        return html_table(rows, header)
+        span = len(header)
+        notes = "".join(f'<tr><td colspan="{span}">{note}</td></tr>' for note in self._notes())
+        return html_table(rows, header).replace("</table>", f"<tfoot>{notes}</tfoot></table>")
 
     def plot(self, ax: Any = None) -> ct.ControlPlot:
         """Plot each output beside its absolute error, with the models' time windows shaded.
@@ -125,7 +169,7 @@ class Comparison:
         >>> cb.compare(plant, rom, np.linspace(0, 1, 101), 1).plot().axes.shape
         (1, 2)
         """
-        return plot_comparison(self.plant_response, self.responses, self.models, ax)
+        return plot_comparison(self.plant_response, self.responses, self.models, self.interval, ax)
 
 
 def compare(
@@ -135,6 +179,7 @@ def compare(
     inputs: Any = None,
     initial_state: Any = 0,
     *,
+    interval: TimeWindow | None = None,
     rtol: float = RTOL,
     **aliases: Any,
 ) -> Comparison:
@@ -154,6 +199,8 @@ def compare(
     initial_state : (n,) array_like, optional
         The plant's state at the first time. Each model starts from
         ``rom.reduction.project(initial_state)``.
+    interval : TimeWindow, optional
+        The window in which errors count, from the first time.
     rtol, **aliases : optional
         As for `forced_response`.
 
@@ -166,7 +213,8 @@ def compare(
     -----
     BilinearWarning
         If a model represents the initial state poorly, was made for another range of inputs or
-        about another operating point, or has a response that overflows.
+        about another operating point, or has a response that overflows; and if the run outlasts
+        the horizon of a model whose plant had not settled by then.
 
     Examples
     --------
@@ -184,11 +232,12 @@ def compare(
     if ensemble:
         raise ValueError("inputs is an ensemble; compare takes one trace at a time")
     x0, labels = read_starts(initial_state, sys.nstates, 1)[0], describe_models(models)
-    starts = []
+    starts, counts = [], _within(times, interval)
     for model, label in zip(models, labels, strict=True):
         check_origin(sys, model, label)
         check_inputs(model, signals[0], label)
         starts.append(_mapped(x0, sys, model, label))
+    _check_horizons(sys, models, labels, x0, times[counts][-1] - times[0])
 
     def timed(model: BilinearSS, start: Array) -> tuple[ct.TimeResponseData, float]:
         began = time.perf_counter()
@@ -196,11 +245,11 @@ def compare(
         return response, time.perf_counter() - began
 
     exact, seconds = timed(sys, x0)
-    peak, responses, figures = _peak(exact.y), [], []
+    peak, responses, figures = _peak(exact.y[:, counts]), [], []
     for model, start, label in zip(models, starts, labels, strict=True):
         try:
             response, own = timed(model, start)
-            error = _peak(exact.y - response.y)
+            error = _peak((exact.y - response.y)[:, counts])
         except UnstableSystemError as blown:
             warn(f"for {label}, {blown}")
             response, own, error = None, np.nan, np.inf
@@ -208,7 +257,48 @@ def compare(
         figures.append((error, error / peak if peak else np.inf if error else 0.0, seconds / own))
     several = not isinstance(roms, ct.InputOutputSystem)
     errors, relative, speedups = np.array(figures).T if several else figures[0]
-    return Comparison(errors, relative, speedups, exact, tuple(responses), tuple(models))
+    results = exact, tuple(responses), tuple(models)
+    return Comparison(errors, relative, speedups, *results, x0.copy(), interval)
+
+
+def _within(times: Array, interval: TimeWindow | None) -> Array:
+    """Which of the times count."""
+    if interval is None:
+        return np.ones(len(times), bool)
+    if not isinstance(interval, TimeWindow):
+        raise TypeError(f"interval must be a TimeWindow or None, not {interval!r:.60}")
+    since, slack = times - times[0], _SAME_TIME * abs(times).max()
+    counts = (since >= interval.start - slack) & (since <= interval.stop + slack)
+    if not counts.any():
+        raise ValueError(
+            f"no time of timepts lies in the interval {interval}, which counts from the first; "
+            f"the run lasts {since[-1]:g} s. Give more times, or another window."
+        )
+    return np.asarray(counts)
+
+
+def _check_horizons(
+    sys: BilinearSS, models: list[BilinearSS], labels: list[str], x0: Array, duration: float
+) -> None:
+    """Warn of each model that has never seen how the plant goes on after its horizon."""
+
+    @functools.cache
+    def settled(inputs: InputRange) -> float:
+        low, high, _ = limits_of(inputs, sys.ninputs)
+        constants = np.array([low, (2 * low + high) / 3, high])
+        return settling_time(Dynamics.of(sys), constants, np.tile(x0, (len(constants), 1)))
+
+    for report, label in zip((model.reduction for model in models), labels, strict=True):
+        if not (report and report.inputs and report.horizon):
+            continue
+        never = report.peak_errors is not None and report.steady_errors is None
+        outlasts = duration > (1 + _SAME_TIME) * report.horizon
+        if outlasts and (never or settled(report.inputs) > _SETTLED * report.horizon):
+            warn(
+                f"the run lasts {duration:.4g} s, and so outlasts the horizon of {label}, which is "
+                f"{report.horizon:.4g} s. The plant had not settled by then, so the errors "
+                "reported do not hold here. Reduce the plant again with a longer window."
+            )
 
 
 def _peak(outputs: Array) -> float:
@@ -217,18 +307,7 @@ def _peak(outputs: Array) -> float:
 
 def _mapped(x0: Array, sys: BilinearSS, model: BilinearSS, label: str) -> Array:
     """The model's initial state."""
-    report = model.reduction
-    if model is sys:
-        return x0
-    if report is None or report.W is None or len(report.W) != sys.nstates:
-        if not x0.any():
-            return np.zeros(model.nstates)
-        raise ValueError(
-            f"initial_state cannot be mapped into {label}, which has no reduction report for this "
-            "plant. Start from rest, or simulate it with forced_response."
-        )
-    if report.projector is None:  # an older report leaves E to us
-        report = replace(report, projector=sys._mass.times(report.W, adjoint=True).T)
-    start = report.project(x0)
-    check_start(x0, report.reconstruct(start), report.origin, label)
-    return start
+    start, report = model_starts(x0[None], sys, model)[0], model.reduction
+    if model is not sys and report and report.V is not None and len(report.V) == sys.nstates:
+        check_start(x0, report.reconstruct(start), report.origin, label)
+    return np.asarray(start)

@@ -35,6 +35,7 @@ LAYERS = [
     "reduction",
     "plotting",
     "comparison",
+    "worst_case",
     "io",
     "export",
     "models",

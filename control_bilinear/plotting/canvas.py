@@ -43,14 +43,16 @@ def check_axes(ax: Any, shape: tuple[int, int]) -> Array | None:
 class Canvas:
     """A grid of axes, and the lines that one plot draws on it."""
 
-    def __init__(self, axes: Array | None, shape: tuple[int, int], title: str) -> None:
+    def __init__(
+        self, axes: Array | None, shape: tuple[int, int], title: str, share: Any = True
+    ) -> None:
         self._is_own = axes is None
         if axes is None:
             import matplotlib.pyplot as plt
 
             size = _WIDTH + _COLUMN * shape[1], min(_HEIGHT + _ROW * shape[0], _TALLEST)
             figure, axes = plt.subplots(
-                *shape, squeeze=False, sharex=True, figsize=size, layout="constrained"
+                *shape, squeeze=False, sharex=share, figsize=size, layout="constrained"
             )
             figure.suptitle(plot_text(title))
         self.axes: Array = axes
@@ -76,28 +78,30 @@ class Canvas:
         if logarithmic:
             _set_log_scale(axes)
 
-    def shade(self, spans: set[tuple[float, float]], x: Array, label: str) -> None:
-        """Shade what the range of x shows of these spans, on all axes."""
+    def shade(
+        self, spans: set[tuple[float, float]], x: Array, label: str, on: Array | None = None
+    ) -> None:
+        """Shade what the range of x shows of these spans, by default on all axes."""
         visible = [(max(a, x.min()), min(b, x.max())) for a, b in sorted(spans)]
-        for axes in self.axes.flat:
+        for axes in self.axes.flat if on is None else on:
             for first, last in (span for span in visible if span[0] < span[1]):
                 axes.axvspan(first, last, color="0.9", zorder=0, label=label)
 
-    def finish(self) -> ct.ControlPlot:
-        """Add the legend: below a figure of our own, or else inside the first axes."""
-        first = self.axes[0, 0]
+    def finish(self, place: tuple[int, int] = (0, 0)) -> ct.ControlPlot:
+        """Add the legend of one axes: below a figure of our own, or else inside them."""
+        first = self.axes[place]
         handles = [line for line in first.lines if line in _named]
         entries = {h.get_label(): h for h in handles + first.get_legend_handles_labels()[0]}
         blanks = [" "] * len(entries)
         if self._is_own and self.axes.size > 1:
-            place = {"loc": "outside lower center", "ncols": _LEGEND_COLUMNS, "frameon": False}
-            legend = first.figure.legend(entries.values(), blanks, **place)
+            below = {"loc": "outside lower center", "ncols": _LEGEND_COLUMNS, "frameon": False}
+            legend = first.figure.legend(entries.values(), blanks, **below)
         else:
             legend = first.legend(entries.values(), blanks, fontsize="small")
         for text, name in zip(legend.get_texts(), entries, strict=True):
             text.set_text(name)
         legends = np.full(self.axes.shape, None)
-        legends[0, 0] = legend
+        legends[place] = legend
         return ct.ControlPlot(self._lines, self.axes, first.figure, legend=legends)
 
 

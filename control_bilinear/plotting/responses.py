@@ -6,6 +6,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._arguments.names import plot_text
 from .._linalg.matrices import Array
 from ..fitting.output_error import output_errors
 from ..intervals import TimeWindow
@@ -15,12 +16,15 @@ from .canvas import Canvas, check_axes
 
 #: With more outputs, the rows of the tallest figure would be too low to read.
 _MOST_ROWS = 12
+#: An input fills this share of its lane, which leaves a gap to the next.
+_LANE = 0.7
 
 
 def plot_comparison(
     exact: ct.TimeResponseData,
     responses: Sequence[ct.TimeResponseData | None],
     models: Sequence[BilinearSS],
+    window: TimeWindow | None,
     ax: Any,
 ) -> ct.ControlPlot:
     """A row for each output, with the responses on the left and their errors on the right."""
@@ -41,10 +45,61 @@ def plot_comparison(
         time = "Time [s]" if output == shown[-1] else ""
         canvas.label((row, 0), time, name)
         canvas.label((row, 1), time, f"Absolute error\nin {name}", logarithmic=True)
-    intervals = [model.reduction.interval for model in models if model.reduction]
+    intervals = [window] if window else [m.reduction.interval for m in models if m.reduction]
     windows = {(w.start, w.stop) for w in intervals if isinstance(w, TimeWindow)}
     canvas.shade({(exact.t[0] + a, exact.t[0] + b) for a, b in windows}, exact.t, "window")
     return canvas.finish()
+
+
+def plot_worst_case(
+    exact: ct.TimeResponseData,
+    response: ct.TimeResponseData | None,
+    model: BilinearSS,
+    output: int,
+    counts: Array,
+    ax: Any,
+) -> ct.ControlPlot:
+    """The inputs, one output and its error: over time, and over the time left until the peak."""
+    t, y, name = exact.t, exact.y[output], exact.output_labels[output]
+    ours = np.full(len(t), np.nan) if response is None else response.y[output]
+    peak = int(np.argmax(np.where(counts, np.nan_to_num(abs(y - ours), nan=t), -1)))
+    found = f"{abs(y - ours)[peak]:.3g} at {t[peak]:.4g} s" if response else "the model overflows"
+    title = f"{exact.sysname}: the worst error found in {name}\n{found}"
+    canvas = Canvas(check_axes(ax, (3, 2)), (3, 2), title, share="col")
+    traces, ticks = (exact.u, []) if exact.ninputs == 1 else _stacked(exact)
+    left = t[peak] - t[:peak]
+    for column, (x, some) in enumerate([(t, slice(None)), (left, slice(peak))]):
+        for trace in traces:
+            canvas.draw((0, column), x, trace[some], color="C2", linewidth=1)
+        canvas.draw((1, column), x, y[some], exact.sysname, color="k", linewidth=2)
+        canvas.draw((1, column), x, ours[some], describe_models([model])[0], color="C0", ls="--")
+        canvas.draw((2, column), x, (y - ours)[some], color="C0", linewidth=1)
+        time = "Time until the peak [s]" if column else "Time [s]"
+        names = "" if ticks else exact.input_labels[0], name, f"Error in {name}"
+        for row, text in enumerate(names):
+            canvas.label((row, column), time * (row == 2), "" if column else text)
+        if ticks:
+            labels = [""] * len(ticks) if column else ticks
+            canvas.axes[0, column].set_yticks(-np.arange(len(ticks)), labels, size="x-small")
+    for whole, lately in canvas.axes:
+        whole.axvline(t[peak], color="C3", linestyle=":", label="peak")
+        lately.set_ylim(whole.get_ylim())
+        if peak > 1:
+            lately.set(xscale="log", xlim=(left[0], left[-1]))
+    canvas.draw((2, 0), t[[peak]], (y - ours)[[peak]], color="C3", marker="o")
+    if not counts.all():
+        canvas.shade({(t[counts][0], t[counts][-1])}, t, "window", canvas.axes[:, 0])
+    return canvas.finish((1, 0))
+
+
+def _stacked(response: ct.TimeResponseData) -> tuple[Array, list[str]]:
+    """Each input in a lane of its own, which it spans; and the lanes' labels."""
+    u, labels = response.u, []
+    lows, highs = u.min(1, keepdims=True), u.max(1, keepdims=True)
+    for name, (low,), (high,) in zip(response.input_labels, lows, highs, strict=True):
+        labels.append(plot_text(f"{name}: {low:.4g}" + f" to {high:.4g}" * bool(high > low)))
+    shares = (u - (lows + highs) / 2) / np.where(highs > lows, highs - lows, 1)
+    return _LANE * shares - np.arange(len(u))[:, None], labels
 
 
 def _worst_outputs(

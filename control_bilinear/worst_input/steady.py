@@ -88,7 +88,7 @@ class SteadySearch:
         units = np.eye(others + 1)[:, 1:]
         rows = [np.hstack([np.tile(point, (others + 1, 1)), units]) for point in points]
         inputs = [self._region.inputs(s) for s in rows]
-        errors, checked = np.array([self._errors(v) for v in inputs]), set()
+        errors, checked = np.array([self._errors(v) for v in inputs]), set[int]()
         # The plant's poles cost more than all else, so they are found only where they matter.
         while leaders := set(errors.argmax(0)[errors.max(0) > self._record]) - checked:
             checked |= leaders

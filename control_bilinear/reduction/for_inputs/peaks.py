@@ -11,9 +11,12 @@ from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
 from ..._runtime.threads import checkpoint, one_blas_thread
 from ...errors import ConvergenceError, UnstableSystemError
+from ...fitting.output_error import is_still
+from ...input_range import limits_of
 from ...simulation.integrator import integrate_all
 from ...simulation.projected.integration import integrate_projected
 from ...stepping.model import Model
+from ...stepping.runs import HeldRuns
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ...worst_input.search import Run, Worst, worst_inputs
@@ -26,6 +29,8 @@ from .settled import SteadyErrors
 _RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-5
 #: A compression of our own has this tolerance, and is made from so many runs of so many samples.
 _TOL, _RUNS, _SAMPLES = 1e-4, 16, 301
+#: The steps of the runs that show how much the outputs vary.
+_STEPS = 64
 #: A compression that misjudges a peak by this factor is made anew, with this share of its error.
 _MISJUDGED, _TIGHTER = 1.15, 0.1
 
@@ -96,6 +101,16 @@ class PeakSearch:
         with np.errstate(all="ignore"), one_blas_thread():
             return self._steady.of(self._model_of(rom))
 
+    def variations(self) -> Array:
+        """How much each output moves in a few random runs, roughly; infinite if it does not."""
+        scenario, plant = self._scenario, self._plant
+        v = scenario.draw(Purpose.TRAINING, _RUNS, np.linspace(0, 1, _STEPS))
+        w = np.insert(np.round(2 * v) / 2, v.shape[2], 1, axis=2)  # few levels, and so few maps
+        starts = scenario.start_of(Purpose.TRAINING, _RUNS)
+        runs = HeldRuns(w, starts, scenario.horizon / _STEPS, len(plant.F) - 1)
+        y = runs.respond(plant)[0] @ plant.C.T + w @ plant.H.T
+        return np.where(is_still(y.std((0, 1)), abs(y).max((0, 1))), np.inf, y.std((0, 1)))
+
     @cached_property
     def _steady(self) -> SteadyErrors:
         compression = self._plant if self._reference.is_compressed else None
@@ -147,10 +162,11 @@ class PeakSearch:
     def _measured(self, rom: BilinearSS, worst: Worst) -> Peaks:
         scenario, expected = self._scenario, worst.errors.max(0)
         starts = model_starts(scenario.starts, self._sys, rom)
+        low, high, _ = limits_of(scenario.inputs, self._sys.ninputs)
         runs, table, rtols = [], [], []
         for run in worst.runs:
-            (signal,) = scenario.signals(scenario.region.inputs(run.s)[:, None], run.times)
-            assert isinstance(signal, Samples)
+            u = scenario.scaling.unscaled(scenario.region.inputs(run.s))
+            signal = Samples(run.times, np.clip(u, low, high))  # against rounding
             start, rtol = scenario.starts[run.start], _LOOSEST
             try:
                 ours = self._respond(rom, signal, starts[run.start], rtol)

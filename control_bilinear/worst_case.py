@@ -1,0 +1,141 @@
+"""A model beside its plant, under the input at which they differ most."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ._arguments.arrays import read_states
+from ._arguments.scalars import count
+from ._runtime.progress import Progress
+from .comparison import Comparison, compare
+from .input_range import InputRange
+from .intervals import Interval, TimeWindow, check_interval
+from .plotting.responses import plot_worst_case
+from .reduction.for_inputs.pair import model_starts
+from .reduction.for_inputs.peaks import PeakSearch
+from .reduction.for_inputs.scenario import Scenario, read_scenario
+from .system.bilinear import BilinearSS
+from .system.convert import as_bilinear, as_model_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _WorstCase(Comparison):
+    """A comparison that knows which output it is about."""
+
+    _output: int = 0
+
+    def plot(self, ax: Any = None) -> ct.ControlPlot:
+        """Plot the inputs, both outputs and the error. `ax` has the shape (3, 2)."""
+        pair = self.plant_response, self.responses[0]
+        return plot_worst_case(*pair, self.models[0], self._output, self._counts, ax)
+
+
+def worst_case(
+    sys: BilinearSS | ct.StateSpace,
+    rom: BilinearSS | ct.StateSpace,
+    output: int | str | None = None,
+    *,
+    inputs: Any = None,
+    timepts: Any = None,
+    interval: Interval = None,
+    initial_states: Any = None,
+) -> Comparison:
+    r"""Search for the input under which a model errs most, and compare it with its plant there.
+
+    .. math:: \max_{u(\cdot),\ x(0),\ t} |y_i(t) - \tilde y_i(t)|
+
+    The error is attained, under an input with short ramps for its jumps. It is the worst that was
+    found, not a bound.
+
+    Parameters
+    ----------
+    sys, rom : BilinearSS or StateSpace
+        The plant, and any model with the same inputs and outputs.
+    output : int or str, optional
+        The output; by default the one whose peak error is largest beside its variation.
+    inputs, timepts, interval, initial_states : optional
+        As for `bilinear_reduce`, and by default those of ``rom.reduction``. Recordings must be
+        given again. With them or with a band, the result is the worst of those signals and of
+        runs like them.
+
+    Returns
+    -------
+    Comparison
+        Its `plant_response` holds the times and the inputs, and `initial_state` the start. Its
+        ``plot()`` shows the inputs, both outputs and the error, over time and over the time that
+        is left until the peak, on (3, 2) axes.
+
+    Examples
+    --------
+    >>> plant = cb.models.heat(5)
+    >>> rom = cb.bilinear_reduce(plant, 3, "truncate")
+    >>> worst = cb.worst_case(plant, rom, inputs=cb.InputRange(-1, 1), interval=cb.TimeWindow(0, 1))
+    >>> worst.peak_errors.shape, float(worst.plant_response.inputs.max())
+    ((1,), 1.0)
+    """
+    sys = as_bilinear(sys)
+    rom, index = as_model_of(sys, rom), None if output is None else _read_output(sys, output)
+    if interval is None and rom.reduction is not None:
+        interval = rom.reduction.interval
+    scenario = _read_scenario(sys, rom, inputs, timepts, check_interval(interval), initial_states)
+    model_starts(scenario.starts, sys, rom)  # refuses them before the work
+    with Progress(None, "searching") as progress:
+        search = PeakSearch(sys, scenario, progress, "auto", None)
+        peaks = search.measure(rom)
+        if index is None:
+            index = int(np.argmax(peaks.errors / search.variations()))
+    window = interval if isinstance(interval, TimeWindow) else None
+    rtol = peaks.rtols[peaks.table[:, index].argmax()]
+    result = compare(sys, rom, *peaks.run(index), interval=window, rtol=rtol)
+    return _WorstCase(**vars(result), _output=index)
+
+
+def _read_output(sys: BilinearSS, output: Any) -> int:
+    index = sys.output_index.get(output) if isinstance(output, str) else count(output, "output", 0)
+    if index is None or index >= sys.noutputs:
+        raise ValueError(
+            f"there is no output {output!r}; give an index below {sys.noutputs}, or one of the "
+            f"names {sys.output_labels!r:.200}"
+        )
+    return int(index)
+
+
+def _read_scenario(
+    sys: BilinearSS, rom: BilinearSS, inputs: Any, timepts: Any, interval: Interval, starts: Any
+) -> Scenario:
+    """The runs that the keywords allow, with the report's for those that are missing."""
+    report = rom.reduction
+    if inputs is None:
+        if report is None or report.inputs is None:
+            raise TypeError(
+                f"{rom.name} was not made for given inputs, so worst_case needs them: give "
+                "inputs=InputRange(low, high), or recordings with their timepts"
+            )
+        if report.from_recordings:
+            raise TypeError(
+                f"{rom.name} was made from recordings, which its report does not hold. Give them "
+                "again as inputs and timepts, or search their range, rom.reduction.inputs."
+            )
+        inputs = report.inputs
+    if starts is None and report is not None and np.any(report.initial_states):
+        starts = report.initial_states
+    if starts is not None:
+        starts = starts.states if isinstance(starts, ct.OperatingPoint) else starts
+        starts = read_states(starts, "initial_states", sys.nstates).reshape(sys.nstates, -1)
+    scenario = read_scenario(sys, inputs, timepts, interval, starts)
+    # An input is bilinear if it is so in either system, and those come first.
+    old, bilinear = scenario.scaling, [*sys._bilinear_inputs, *rom._bilinear_inputs]
+    is_bilinear = np.isin(old.moving, bilinear)
+    order = np.argsort(~is_bilinear, kind="stable")
+    scenario = replace(
+        scenario,
+        scaling=replace(old, moving=old.moving[order], bilinear=int(is_bilinear.sum())),
+        rates=scenario.rates[order],
+        recordings=scenario.recordings[..., order],
+    )
+    is_same = report and isinstance(inputs, InputRange) and inputs == report.inputs
+    if report and report.horizon and is_same and interval == report.interval and timepts is None:
+        return replace(scenario, horizon=report.horizon)  # which its timepts may have set
+    return scenario
