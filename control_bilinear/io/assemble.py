@@ -9,9 +9,11 @@ import numpy as np
 from .._runtime.memory import require_memory
 from ..system.bilinear import BilinearSS
 from ..system.descriptor import descriptor
+from ..system.matrices import read_matrices
 from ..system.second_order import second_order
+from ..system.triangles import warn_of_first_order_triangles
 from .choose import Chooser, Slot
-from .couplings import is_n_by_n, pick_couplings
+from .couplings import is_n_by_n, pick_couplings, pick_parameters, spare, square
 from .record import KEY
 from .scopes import find_model, is_square
 from .unused import mention_unused
@@ -42,20 +44,28 @@ def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     A = _state_matrix(chooser, "A")
     B, m = _signals(chooser, "B", axis=1)
     C, p = _signals(chooser, "C", axis=0)
+    terms = pick_parameters(chooser, m)
     N = pick_couplings(chooser, "N", m)
     m, p = m or (N.shape[0] if N else 1), p or 1
     chosen = {"A": A, "N": N, "B": B, "C": C, "D": chooser.pick(_feedthrough(p, m))}
-    chosen |= {"E": chooser.pick(_square("E", chooser.order))}
+    chosen |= {"E": chooser.pick(square("E", chooser.order))}
     chosen |= _constants(chooser, chooser.order, p)
-    mention_unused(chooser, has_mass=chosen["E"] is not None or "E" in chooser.overrides)
-    _require_room(chooser, A, m, p)
-    matrices = _read(chosen)
+    mention_unused(chooser, chosen)
+    _require_room(chooser, A, m + len(terms), p)
+    own = read_matrices(**_read(chosen))
+    if terms:
+        wider = {k: np.pad(getattr(own, k), ((0, 0), (0, len(terms)))) for k in "BD"}
+        own = own._replace(**wider, N=(*own.N, *(term.value() for term in terms)))
+        labels = [f"u[{k}]" for k in range(m)] + [term.name.rpartition(".")[2] for term in terms]
+        names = {"inputs": labels, **names}
+    if not chooser.scope.has(KEY):
+        warn_of_first_order_triangles(own)
     try:
-        return BilinearSS(**matrices, **names)
+        return BilinearSS(**own._asdict(), **names)
     except ValueError:
-        if matrices["E"] is None:
+        if own.E is None:
             raise
-    sys = descriptor(**matrices, **names)  # any fault but a singular E is raised again
+    sys = descriptor(**own._asdict(), **names)  # any fault but a singular E is raised again
     chooser.warnings.append(
         f"E is singular, so the algebraic variables are eliminated, as by descriptor: "
         f"{sys.nstates} of the {chooser.order} states remain."
@@ -67,7 +77,7 @@ def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     if any(chooser.overrides.get(key) is not None for key in "AN"):
         raise TypeError("A and N belong to a first-order model, and M and K to a second-order one")
     K, n, scope = _state_matrix(chooser, "K"), chooser.order, chooser.scope
-    chosen: Chosen = {"M": chooser.pick(_square("M", n, required=True)), "K": K}
+    chosen: Chosen = {"M": chooser.pick(square("M", n, required=True)), "K": K}
     chosen["B"], m = _signals(chooser, "B", axis=1)
     chosen["Cv"], p = _signals(chooser, "Cv", axis=0, required=False)
     pattern = "cp" if scope.has("cp") else "c"
@@ -77,7 +87,7 @@ def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     m, p = m or 1, rows or p or 1
     chosen["D"], D = _damping(chooser, _feedthrough(p, m))
     extras = {"D": D, **_constants(chooser, 2 * n, p)}
-    mention_unused(chooser, has_mass=True)
+    mention_unused(chooser, chosen)
     _require_room(chooser, K, m, p)
     sys = second_order(**_read(chosen), **names)
     if more := {key: value for key, value in _read(extras).items() if value is not None}:
@@ -92,13 +102,15 @@ def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Vari
     def squares(letter: str) -> list[str]:
         return [v.name for v in chooser.scope.matching(letter).values() if is_n_by_n(v, n)]
 
-    E = chooser.pick(_square("E", n))
+    E = chooser.pick(square("E", n))
     if E and ("E" in overrides or not ("D" in overrides or squares("d"))):
         return E, chooser.pick(feedthrough)
-    D = chooser.pick(_square("D", n))
+    D = chooser.pick(square("D", n))
     if E and "D" not in overrides:
         advice = f"D is taken as the damping; if {E.name} is, pass D={E.name!r}."
         chooser.warnings.append(f"the file's variable {E.name} is ignored. {advice}")
+    if D and (plain := spare(chooser, "d").get("D")) and feedthrough.fits(plain):
+        chooser.ignore(plain, f"If it is the feedthrough, pass E={D.name!r}, D={plain.name!r}.")
     if not D and "D" not in overrides:
         for variable in chooser.scope.matching("d").values():
             chooser.ignore(variable, f"The model has no damping, which must be {(n, n)}.")
@@ -115,10 +127,6 @@ def _state_matrix(chooser: Chooser, letter: str) -> Variable:
         raise TypeError(f"{letter} must be a matrix or the name of one, not None")
     chooser.order = max((found.shape or (1,))[0], 1)
     return found
-
-
-def _square(letter: str, n: int, required: bool = False) -> Slot:
-    return Slot(letter, lambda variable: is_n_by_n(variable, n), f"{(n, n)}", required)
 
 
 def _signals(
@@ -143,11 +151,7 @@ def _signals(
     if is_oriented(found) or n == 1:
         return found, math.prod(found.shape) // n
     # A vector has no orientation in NumPy, and gets an arbitrary one in a file.
-    return Variable(found.kind, (n,), lambda: _transposed(found.value())), 1
-
-
-def _transposed(value: Any) -> Any:
-    return value.T if hasattr(value, "T") else np.transpose(value)
+    return Variable(found.kind, (n,), lambda: np.transpose(found.value())), 1
 
 
 def _feedthrough(p: int, m: int) -> Slot:
@@ -174,7 +178,7 @@ def _constant(chooser: Chooser, keyword: str, size: int, is_unambiguous: bool) -
     taken = None
     for variable in chooser.scope.matching(keyword).values():
         if variable.length == size and is_unambiguous and not taken:
-            taken = chooser.take(variable)
+            taken = chooser.take(variable, keyword)
         elif variable.length == size:
             advice = f"If it is the model's constant term, pass {keyword}={variable.name!r}."
             chooser.ignore(variable, advice)

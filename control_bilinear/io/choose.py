@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from .scopes import Scope
 from .variables import Refusal, Variable
 
+#: What the rows and the columns stand for, if not both for the states (x): inputs or outputs.
+_AXES = {"B": "xu", "C": "yx", "Cv": "yx", "D": "yu", "offset": "yy"}
+
 
 class Slot(NamedTuple):
     """A matrix of the model, such as B, and the test of whether a variable can be it."""
@@ -32,6 +35,8 @@ class Chooser:
         self.order = 0
         #: Whether the required matrices have lower-case names: True, False or both.
         self._cases: set[bool] = set()
+        #: For x, u and y, the lists of labels that have been met, and where.
+        self._labels: dict[str, dict[tuple[str, ...], str]] = {"x": {}, "u": {}, "y": {}}
 
     def pick(self, slot: Slot) -> Variable | None:
         """What the caller gives for a slot, or else the one variable of its name that fits."""
@@ -59,7 +64,7 @@ class Chooser:
                     f"the file's variable {variable.name} is taken as {slot.keyword}, although the "
                     f"model's other names differ in case. If it is not, pass {slot.keyword}=None."
                 )
-            return self.take(variable)
+            return self.take(variable, slot.keyword)
         return None
 
     def given(self, value: Any, slot: Slot) -> Variable | None:
@@ -68,13 +73,25 @@ class Chooser:
             return None if value is None else _in_memory(value)
         if (variable := self.scope.named(value)).is_empty and not slot.required:
             return None
-        return self.take(variable) if slot.fits(variable) else refuse(variable, slot)
+        return self.take(variable, slot.keyword) if slot.fits(variable) else refuse(variable, slot)
 
-    def take(self, variable: Variable) -> Variable:
+    def take(self, variable: Variable, keyword: str = "") -> Variable:
         variable.require_room()
         self.seen.add(variable.name)
         if variable.note:
             self.warnings.append(f"{variable.name}: {variable.note.strip()}")
+        axes = "xx" if keyword == "D" and self.scope.is_second_order else _AXES.get(keyword, "xx")
+        for axis, labels in variable.labels:
+            is_turned = "x" in axes and variable.shape[axes.index("x")] != self.order  # a vector
+            known = self._labels[axes[axis - is_turned]]
+            own = {a: k for k, a in enumerate(dict.fromkeys(a.casefold() for a in labels if a))}
+            place = f"the {('row', 'column')[axis]} labels of {variable.name}"
+            for other, where in known.items():
+                if (ranks := [own[a] for a in other if a in own]) != sorted(ranks):
+                    advice = "Tables are read by position; reorder them so that they agree."
+                    self.warnings.append(f"{place} are in another order than {where}. {advice}")
+                    break
+            known.setdefault(tuple(own), place)
         return variable
 
     def ignore(self, variable: Variable, advice: str) -> None:
@@ -92,6 +109,7 @@ class Chooser:
         in_folder = self.scope.holder.kind == "folder"
         is_log = (variable.length or 0) > self.order
         advice = f"It is {_describe(variable)}, where {slot.keyword} must be {slot.expected}."
+        advice += variable.hint
         if variable.is_scalar or variable.kind == "text":
             if in_folder and not name.islower():
                 self.ignore(variable, advice)
@@ -125,7 +143,7 @@ def refuse(variable: Variable, slot: Slot) -> NoReturn:
         variable.value()
     found = f"has shape {variable.shape}" if variable.is_numeric else f"is {_describe(variable)}"
     remedy = f"If it is not the model's, pass {slot.keyword}={'...' if slot.required else None}"
-    raise Refusal(f"{variable.name} {found}; expected {slot.expected}. {remedy}")
+    raise Refusal(f"{variable.name} {found}; expected {slot.expected}.{variable.hint} {remedy}")
 
 
 def _describe(variable: Variable) -> str:

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .choose import Chooser, Slot, refuse
-from .names import NUMBERED
+from .names import NUMBERED, TERM, ZERO, is_one_of
 from .variables import Refusal, Variable
 
 
 def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | None:
     """The matrices for `m` inputs, or for any number if None, to be read as a list."""
     n = chooser.order
-    one = Slot(keyword, lambda v: v.is_numeric and is_n_by_n(v, n), f"{(n, n)}")
+    one = square(keyword, n)
     if isinstance(given := chooser.overrides.get(keyword), list | tuple):
         if not any(isinstance(item, str) for item in given):
             return Variable("cell", (len(given),), lambda: given)
@@ -27,13 +27,17 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
     if keyword == "N" and keyword not in chooser.overrides:
         slot = slot._replace(pattern="(?-i:N)" if _n_is_order(chooser) else "")
         numbered = _numbered(chooser, one)
-    found = chooser.pick(slot)
+    found, names = chooser.pick(slot), [variable.name for variable in numbered.values()]
     if numbered and found:
-        names = [variable.name for variable in numbered.values()]
         remedy = f"choose with N={found.name!r} or N={names}"
         raise Refusal(f"it has both {found.name} and {names[0]}; {remedy}")
     if numbered:
-        _require_sequence(numbered, m or len(numbered))
+        count = m or len(numbered)
+        if list(map(_number, numbered)) not in (list(range(count)), list(range(1, count + 1))):
+            raise Refusal(
+                f"it has {', '.join(names)}, but B has {count} columns. "
+                "List one name for each input, with None for a zero matrix, as in N=['N1', None]"
+            )
         return _as_cell([None if v.is_empty else chooser.take(v) for v in numbered.values()])
     if found is None:
         return None
@@ -43,6 +47,32 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
         raise Refusal(f"{found.name} holds {len(found.members)} matrices; expected {expected}")
     items = (dataclasses.replace(v, name=f"{found.name}.{k}") for k, v in found.members.items())
     return _as_cell([None if v.is_empty else v if one.fits(v) else refuse(v, one) for v in items])
+
+
+def pick_parameters(chooser: Chooser, m: int | None) -> list[Variable]:
+    """The terms of A0 + p1 A1 + ..., each for one more input: all, or those that end a list N."""
+    scope, given = chooser.scope, chooser.overrides.get("N")
+    if "N" not in chooser.overrides and is_one_of(ZERO, scope.number) and scope.shares_B:
+        terms = sorted(spare(chooser, r"a_?\d+").items(), key=lambda item: _number(item[0]))
+        return [chooser.take(v) for _, v in terms if is_n_by_n(v, chooser.order)]
+    if not isinstance(given, list | tuple) or m is None or m == len(given):
+        return []
+    is_term = [isinstance(item, str) and is_one_of(TERM, item) for item in given]
+    if not all(is_term[(first := 0 if all(is_term) else m) :]):
+        return []
+    chooser.overrides = {**chooser.overrides, "N": given[:first] or [None] * m}
+    return [v for name in given[first:] if (v := chooser.given(name, square("N", chooser.order)))]
+
+
+def spare(chooser: Chooser, pattern: str) -> dict[str, Variable]:
+    """The unused variables with such a name, whatever the model's number."""
+    found = dataclasses.replace(chooser.scope, number="").matching(pattern)
+    return {name: v for name, v in found.items() if v.name not in chooser.seen}
+
+
+def square(letter: str, n: int, required: bool = False) -> Slot:
+    """A slot for a matrix with the shape of A."""
+    return Slot(letter, lambda variable: is_n_by_n(variable, n), f"{(n, n)}", required)
 
 
 def is_n_by_n(variable: Variable, n: int) -> bool:
@@ -84,16 +114,7 @@ def _numbered(chooser: Chooser, one: Slot) -> dict[str, Variable]:
 
 
 def _number(name: str) -> int:
-    return int(name.lstrip("nN_"))
-
-
-def _require_sequence(numbered: dict[str, Variable], m: int) -> None:
-    numbers = list(map(_number, numbered))
-    if len(numbers) != m or numbers not in (list(range(m)), list(range(1, m + 1))):
-        raise Refusal(
-            f"it has {', '.join(v.name for v in numbered.values())}, but B has {m} columns. "
-            "List one name for each input, with None for a zero matrix, as in N=['N1', None]"
-        )
+    return int(name.lstrip("aAnN_"))
 
 
 def _split(chooser: Chooser, found: Variable, m: int | None) -> Variable:

@@ -1,4 +1,4 @@
-"""Whether 1,5 is one number or two, and 0,1,2 a header, decided from all tables of a folder."""
+"""Tables that can be read in two ways: 1,5 as one number, 0,1,2 as a header, rows as triplets."""
 
 import functools
 import re
@@ -39,7 +39,8 @@ class Csv:
         """The decimal mark, if only one is consistent with this file."""
         marks = list(self.readings)
         if len(marks) == 2 and self.is_square:
-            marks = [m for m in marks if _is_square(_without_header(self.readings[m].values))]
+            tables = ((m, table.values) for m, table in self.readings.items())
+            marks = [m for m, values in tables if _is_square(values) or has_numbered_header(values)]
         if marks == [","] and self.readings[","].values.shape[1] == 1 and not self.is_square:
             return None  # or else comma-separated, with a short line
         return marks[0] if len(marks) == 1 else None
@@ -77,6 +78,26 @@ def folder_marks(tables: Collection[Csv], orders: Collection[int]) -> set[str]:
     return {mark for table in tables if (mark := table.mark_that_fits(orders))}
 
 
+def as_triplets(csv: Csv, table: Table, name: str) -> tuple[str, bool]:
+    """How to read a table whose rows may be entries; and whether that is the likelier meaning."""
+    values, pairs = table.values, table.values[:, :2]
+    if values.shape[1] != 3 or (pairs != abs(pairs.round())).any():
+        return "", False
+    first, delimiter = min(pairs.min(), 1), ";" if csv.has_semicolons else "," * csv.has_commas
+    has_sizes = values[0, 2] == len(values) - 1 and (pairs[0] >= pairs).all()
+    skiprows = sum(axis for axis, _ in table.labels) + int(has_sizes)
+    hint = (
+        f" If {name} lists triplets (row, column, value), let T = numpy.loadtxt(file, delimiter="
+        f"{delimiter or None!r}, {skiprows=}, ndmin=2), and pass scipy.sparse.coo_array((T[:, -1], "
+        f"T[:, -3:-1].T.astype(int) - {first:.0f})) in its place, with shape= if it ends in zeros."
+    )
+    distinct = np.unique(pairs, axis=0)
+    is_inside = pairs.max() - first < len(values) == len(distinct) > 2 and values[:, 2].all()
+    # Dense B, C and N often begin with zeros, so entries that count from 0 must be in order.
+    is_likely = is_inside and (first or csv.is_square or np.array_equal(pairs, distinct))
+    return hint, bool(is_likely and not np.array_equal(values, values.T))
+
+
 def is_numbered(values: Array) -> bool:
     """Whether the first row is 0, 1, 2, ..., as in the header that pandas writes."""
     return len(values) > 1 and np.array_equal(values[0], np.arange(values.shape[1]))
@@ -89,7 +110,3 @@ def has_numbered_header(square: Array) -> bool:
 
 def _is_square(values: Array) -> bool:
     return values.shape[0] == values.shape[1]
-
-
-def _without_header(square: Array) -> Array:
-    return square[1:] if has_numbered_header(square) else square

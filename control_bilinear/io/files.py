@@ -14,9 +14,10 @@ from .archive import open_npz, write_npz
 from .assemble import assemble
 from .atomic import as_path, write_files
 from .folder import files_of, open_folder
-from .market import refuse_abaqus
+from .market import other_format
 from .matlab import open_mat, write_mat
 from .record import from_variables, to_variables
+from .tables import decoded
 from .variables import Variable
 
 _MATRICES = ("A", "N", "B", "C", "D", "E", "drift", "offset", "M", "K")
@@ -36,7 +37,8 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     struct. Whatever else the file holds is not read. A, B and C are required. N may be a cell, a
     3-D array, the variables ``N1``, ``N2``, ..., or the (n, n) blocks side by side; without it the
     model is linear. M, D and K in place of A go to `second_order`, and a singular E to
-    `descriptor`. Nothing is ever unpickled.
+    `descriptor`. COMSOL's MA, MB and Mc are A, B and E. With A0, A1, ... in place of A, each term
+    after A0 gets an input of its own, after those of B. Nothing is ever unpickled.
 
     Parameters
     ----------
@@ -63,7 +65,8 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     Warns
     -----
     BilinearWarning
-        If a variable that could change the model's meaning, such as a sample time, is not used.
+        If a variable that could change the model's meaning, such as a sample time, is not used;
+        or if tables' labels disagree, or a matrix looks like half of a symmetric one.
 
     Examples
     --------
@@ -105,15 +108,15 @@ def _open(path: Path, given: dict[str, Any]) -> AbstractContextManager[Variable]
     if path.is_file() and path.suffix.lower() in _READERS:
         return _READERS[path.suffix.lower()](path)
     if not path.is_dir() and not files_of(path):
-        if path.suffix.lower() == ".mtx" and path.is_file():
+        if path.is_file():
             with path.open("rb") as file:
-                refuse_abaqus(file.read(1024))
+                if note := other_format(decoded(file.read(1024)), path.suffix.lower() == ".mtx"):
+                    raise ValueError(f"it {note}")
         raise ValueError(
             "path must be a .mat, .npz or .h5 file, or a folder with one Matrix Market or CSV file "
             "for each matrix"
         )
-    items = (i for v in given.values() for i in (v if isinstance(v, list | tuple) else [v]))
-    return open_folder(path, {item for item in items if isinstance(item, str)})
+    return open_folder(path, given)
 
 
 def save(sys: BilinearSS | ct.StateSpace, path: str | os.PathLike[str]) -> None:

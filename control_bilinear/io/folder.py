@@ -5,20 +5,21 @@ import dataclasses
 import functools
 import gzip
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from .._runtime.memory import require_memory
 from .archive import npy, only_matrix, open_npz
-from .decimals import Csv, folder_marks, has_numbered_header, is_numbered
+from .decimals import Csv, as_triplets, folder_marks, has_numbered_header, is_numbered
 from .market import matrix_market
-from .names import FIRST_ORDER, KNOWN, SECOND_ORDER, is_one_of
-from .tables import decoded
+from .names import COMSOL, FIRST_ORDER, KNOWN, SECOND_ORDER, is_one_of
+from .tables import decoded, order_note
 from .variables import Listing, Refusal, Variable, fault, reading
 
-_SUFFIX = re.compile(r"(?:\.(csv|tsv|txt|dat|mtx|mm|npz|npy))?(\.gz)?$", re.IGNORECASE)
-_BINARY = ("npz", "npy")
+#: The suffixes, by preference: text, NumPy's, Harwell-Boeing's, and others that only get a warning.
+_FORMS = "csv|tsv|txt|dat|mtx|mm|", "np[yz]", "[rcp][suzr]a|[hr]b", "xlsx?|ods|mat|h5|bin|json|pkl"
+_SUFFIX = re.compile(rf"(?:\.(?!$|\.)({'|'.join(_FORMS)}))?(\.gz)?$", re.IGNORECASE)
 #: A file such as A.csv, rail_N2.mtx, beam.E or B25.mtx holds a matrix of a model.
 _ROLE = re.compile(rf"(?:(.+?)[-._ ])??((?:{KNOWN})(?:_?\d+)?)", re.IGNORECASE)
 #: The worst peak memory per byte of text: each short number becomes a Python string and a float.
@@ -41,6 +42,10 @@ def _suffix(path: Path) -> str:
     return path.name[len(_stem(path)) + 1 :].lower().removesuffix(".gz")
 
 
+def _form(path: Path) -> int:
+    return next(k for k, form in enumerate(_FORMS) if is_one_of(form, _suffix(path)))
+
+
 def _has_role(pattern: str, path: Path) -> bool:
     role = _ROLE.fullmatch(_stem(path))
     return role is not None and is_one_of(rf"(?:{pattern})(?:_?\d+)?", role[2])
@@ -53,18 +58,19 @@ def _name(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def open_folder(path: Path, wanted: Collection[str]) -> Iterator[Variable]:
-    """List a folder. A file that is not named like a matrix is read only if it is `wanted`."""
+def open_folder(path: Path, given: dict[str, Any]) -> Iterator[Variable]:
+    """List a folder. A file that is not named like a matrix is read only if `given` names it."""
     with contextlib.ExitStack() as stack:
-        folder = _Folder(files_of(path), wanted, stack)
+        folder = _Folder(files_of(path), given, stack)
         yield Variable("folder", members=folder.variables, aliases=folder.aliases)
 
 
 class _Folder:
-    def __init__(
-        self, paths: list[Path], wanted: Collection[str], stack: contextlib.ExitStack
-    ) -> None:
+    def __init__(self, paths: list[Path], given: dict[str, Any], stack: contextlib.ExitStack):
         self._stack, self._open = stack, functools.cache(self._open_file)
+        self._orders = {k for letter in "AK" for k in getattr(given.get(letter), "shape", ())}
+        items = (i for v in given.values() for i in (v if isinstance(v, list | tuple) else [v]))
+        wanted = {item for item in items if isinstance(item, str)}
         self._wanted = {path for path in paths if path.name in wanted or _stem(path) in wanted}
         self.aliases = {name: _name(p) for p in self._wanted for name in (p.name, _stem(p))}
         self._files: dict[str, list[Path]] = {}
@@ -72,24 +78,26 @@ class _Folder:
             self._files.setdefault(_name(path), []).append(path)
         for name, twins in self._files.items():  # prefer a file that is named, then a text file
             named = [path for path in twins if path.name in wanted]
-            self._files[name] = named or [p for p in twins if _suffix(p) not in _BINARY] or twins
-        has_A = any(_has_role("a", path) for path in paths)
-        self._square = "a" if has_A else "k"
+            self._files[name] = named or [p for p in twins if _form(p) == min(map(_form, twins))]
+        has_A = any(_has_role(f"a|{COMSOL['A']}", p) for p in paths if _form(p) < 3)
+        self._square = f"a|{COMSOL['A']}" if has_A else "k"
         self._model = FIRST_ORDER if has_A else f"{FIRST_ORDER}|{SECOND_ORDER}"
         self.variables = Listing(self._files, self._variable)
 
     def _variable(self, name: str) -> Variable:
         path, *twins = self._files[name]
-        if twins:
+        if twins and _form(path) < 3:
             return fault(Refusal(f"two files hold it; keep one, or name {twins[0].name!r}"))
         if not (path in self._wanted or _has_role(KNOWN, path) or _suffix(path) == "mtx"):
             return Variable("other")
         found = _with_file_name(path, lambda: self._open(path))
         if isinstance(found, Csv):
-            found = _with_file_name(path, lambda: self._from_csv(found))
+            found = _with_file_name(path, lambda: self._from_csv(found, path))
         return dataclasses.replace(found, read=lambda: _with_file_name(path, found.read))
 
     def _open_file(self, path: Path) -> Variable | Csv:
+        if _form(path) == 3:
+            return Variable("other")
         if _suffix(path) == "npy":
             return npy(lambda: path.open("rb"))
         if _suffix(path) == "npz":
@@ -98,12 +106,14 @@ class _Folder:
         found = matrix_market(content, expected=_suffix(path) == "mtx")
         return found or Csv(decoded(content(-1)), _has_role(self._square, path))
 
-    def _from_csv(self, csv: Csv) -> Variable:
+    def _from_csv(self, csv: Csv, path: Path) -> Variable:
         table = csv.table(self._marks)
-        values = table.values
+        values, note = table.values, "".join(order_note(names) for _, names in table.labels)
         if is_numbered(values) and self._has_numbered_headers():
             values = values[1:]
-        return Variable("dense", values.shape, lambda: values, note=table.note)
+        hint, is_likely = as_triplets(csv, table, path.name)
+        note += f"it is read as a dense matrix.{hint}" * is_likely
+        return Variable("dense", values.shape, lambda: values, {}, note, hint, table.labels)
 
     @functools.cached_property
     def _model_files(self) -> dict[Path, Variable | Csv]:
@@ -119,7 +129,7 @@ class _Folder:
         tables = [item for item in self._model_files.values() if isinstance(item, Csv)]
         squares = [v for path, v in self._model_files.items() if _has_role(self._square, path)]
         orders = {k for v in squares if isinstance(v, Variable) for k in v.shape}
-        return folder_marks(tables, orders)
+        return folder_marks(tables, self._orders or orders)
 
     def _has_numbered_headers(self) -> bool:
         for csv in (c for c in self._model_files.values() if isinstance(c, Csv) and c.is_square):

@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +19,9 @@ _MATLAB_CLASSES = ("double", "single", "logical", "char", "cell", "struct", "int
 _REVERSED = "B and C fit A only if the file is by columns, so all its matrices are transposed"
 
 
-def is_hdf5(file: BinaryIO) -> bool:
+def is_hdf5(head: bytes) -> bool:
     """Whether the signature is at byte 0, or after a user block such as MATLAB's header."""
-    for position in (0, 512, 1024, 2048):
-        file.seek(position)
-        if file.read(8) == _SIGNATURE:
-            return True
-    return False
+    return any(head.startswith(_SIGNATURE, position) for position in (0, 512, 1024, 2048))
 
 
 @contextlib.contextmanager

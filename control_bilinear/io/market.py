@@ -27,6 +27,7 @@ _IS_ABAQUS = (
     "is in Abaqus's five-column format (node, dof, node, dof, value), not Matrix Market. Number "
     "its degrees of freedom, and write it with scipy.io.mmwrite"
 )
+_HARWELL_BOEING = re.compile(r".*\n[ \d]+\r?\n([rcpi][suhzr][ae])(?: +\d+){3}", re.IGNORECASE)
 #: The sign with which an entry appears across the diagonal.
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
@@ -45,10 +46,10 @@ def matrix_market(content: Callable[[int], bytes], expected: bool) -> Variable |
     if not (
         head.lstrip().lower().startswith("%%matrixmarket") or (expected and _HEADER.match(head))
     ):
-        if expected and _ABAQUS.match(head):
-            return fault(Refusal(f"it {_IS_ABAQUS}"), _IS_ABAQUS)
+        if note := other_format(head, expected):
+            return fault(Refusal(f"it {note}"), note)
         if expected and head.strip():
-            raise Refusal("it does not begin with %%MatrixMarket; for a plain table use .txt")
+            raise Refusal("it does not begin with %%MatrixMarket; for a table or triplets use .txt")
         return None
     found = _HEADER.match(head)
     if not found or found.end() == len(head):
@@ -73,10 +74,12 @@ def matrix_market(content: Callable[[int], bytes], expected: bool) -> Variable |
     return Variable("dense" if layout == "array" else "sparse", header.sizes[:2], read)
 
 
-def refuse_abaqus(head: bytes) -> None:
-    """Name the format of a file that is .mtx by its suffix alone."""
-    if _ABAQUS.match(decoded(head)):
-        raise Refusal(f"it {_IS_ABAQUS}")
+def other_format(head: str, is_mtx: bool) -> str:
+    """The name and a remedy, if a file begins like a sparse format that is not read."""
+    if found := _HARWELL_BOEING.match(head):
+        remedy = "Pass scipy.io.hb_read(file) in its place, or export" * (found[1].upper() == "RUA")
+        return f"is in Harwell-Boeing format. {remedy or 'Export'} it as Matrix Market"
+    return _IS_ABAQUS if is_mtx and _ABAQUS.match(head) else ""
 
 
 def _read_clean(header: _Header, body: bytes, lines: int, width: int) -> Any:
@@ -139,9 +142,8 @@ def _array(header: _Header, body: bytes) -> Matrix:
         return values
     values = _numbers(body, 1, rows * (rows + header.mirror) // 2, rows * rows).ravel()
     if len(values) == rows * rows:
-        return _mirrored(
-            sp.coo_array(values.reshape(header.sizes).T), header.mirror, True
-        ).toarray()
+        whole = sp.coo_array(values.reshape(header.sizes).T)
+        return _mirrored(whole, header.mirror, is_whole=True).toarray()
     listed = np.zeros(header.sizes)
     listed.T[np.triu_indices(rows, int(header.mirror < 0))] = values
     return listed + header.mirror * np.tril(listed, -1).T
@@ -152,9 +154,8 @@ def _coordinates(header: _Header, body: bytes) -> Matrix:
     listed = _read_clean(header, body, count, width)
     if listed is None:
         rows, columns, *values = _numbers(body, width, count).T
-        listed = from_entries(
-            rows, columns, values[0] if values else np.ones(count), header.sizes[:2]
-        )
+        data = values[0] if values else np.ones(count)
+        listed = from_entries(rows, columns, data, header.sizes[:2])
     return _mirrored(listed, header.mirror) if header.mirror else listed
 
 

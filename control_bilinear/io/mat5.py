@@ -183,6 +183,8 @@ class _Array:
             raise ValueError(f"there is no class {self.kind}")
         if self.kind == _CHAR:
             return Variable("text", self.shape, self._read)
+        if self.flags & _LOGICAL and self._stream.tag(self._body)[3] < self._stop:
+            self.flags += _SPARSE - self.kind  # Octave gives a sparse logical body a dense class
         kind: Any = "sparse" if self.kind == _SPARSE else "dense"
         return Variable(kind, self.shape, self._read, pages_last=True)
 

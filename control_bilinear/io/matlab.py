@@ -20,8 +20,8 @@ from .variables import Refusal, Variable, reading
 def open_mat(path: Path) -> Iterator[Variable]:
     """List a file of MATLAB or Octave, or any HDF5 file."""
     with path.open("rb") as file, contextlib.ExitStack() as stack:
-        head = file.read(128)
-        if is_hdf5(file):
+        head = file.read(4096)
+        if is_hdf5(head):
             yield stack.enter_context(open_hdf5(path, by_matlab=head.startswith(b"MATLAB")))
             return
         if head.startswith((b"Octave-1-", b"\x1f\x8b")):
@@ -30,7 +30,7 @@ def open_mat(path: Path) -> Iterator[Variable]:
             lister = list_octave_text
         elif 0 in head[:4]:
             lister = list_mat4
-        elif head[126:] in (b"IM", b"MI") or head.startswith(b"MATLAB"):
+        elif head[126:128] in (b"IM", b"MI") or head.startswith(b"MATLAB"):
             lister = list_mat5
         else:
             raise Refusal("it is no MAT or HDF5 file" if head else "it is empty")
@@ -42,12 +42,5 @@ def open_mat(path: Path) -> Iterator[Variable]:
 
 def write_mat(file: BinaryIO, variables: dict[str, Any]) -> None:
     """Write version 5 with compression, which MATLAB and Octave read; a list becomes a cell."""
-
-    def cell(items: list[Any]) -> Any:
-        array = np.empty((1, len(items)), object)
-        for k, item in enumerate(items):
-            array[0, k] = item
-        return array
-
-    stored = {k: cell(v) if isinstance(v, list) else v for k, v in variables.items()}
-    scipy.io.savemat(file, stored, do_compression=True)
+    cells = {k: np.fromiter(v, object)[None] for k, v in variables.items() if isinstance(v, list)}
+    scipy.io.savemat(file, variables | cells, do_compression=True)

@@ -10,11 +10,11 @@ from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .names import is_one_of
+from .names import COMSOL, NUMBERED, ZERO, is_one_of
 from .variables import Listing, Refusal, Variable
 
 #: The stem and the number around a letter by which a model is known, as in rail.A or A25.
-_AFFIXES = re.compile(r"(.*\.|)([abk])(_?\d+|)", re.IGNORECASE)
+_AFFIXES = re.compile(rf"(.*\.|)([abk]|{COMSOL['A']}$)(_?\d+|)", re.IGNORECASE)
 #: Caps on the search's depth, items per cell and variables in all. They bound the time spent on a
 #: large workspace or a cyclic HDF5 file; a model beyond them can be named.
 _DEPTH, _ITEMS, _VARIABLES = 8, 1000, 20_000
@@ -32,18 +32,29 @@ class Scope:
     outer: Scope | None = None
     stem: str = ""
     number: str = ""
+    #: Whether MA, MB and Mc stand for A, B and E.
+    is_comsol: bool = False
 
     @functools.cached_property
     def _keys(self) -> dict[str, str]:
         """The map from a name without stem and number to the member's full name."""
         members = () if self.holder.kind == "cell" else self.holder.members  # perhaps millions
         keys = {k.removeprefix(self.stem): k for k in members if k.startswith(self.stem)}
+        if self.is_comsol:
+            keys |= {a: k for a in COMSOL for name, k in keys.items() if is_one_of(COMSOL[a], name)}
         if not self.number:
             return keys
-        numbers = {found[3] for name in keys if (found := _AFFIXES.fullmatch(name)) and found[3]}
-        shared = {name: k for name, k in keys.items() if not name.endswith(tuple(numbers))}
         own = {n.removesuffix(self.number): k for n, k in keys.items() if n.endswith(self.number)}
-        return shared | {name: k for name, k in own.items() if not name[-1:].isdigit()}
+        own = {name: k for name, k in own.items() if not name[-1:].isdigit()}
+        if self.shares_B and sum(is_one_of(NUMBERED, name) for name in keys) > 1:
+            return keys | {name: k for name, k in own.items() if name not in ("N", "n")}
+        numbers = {found[3] for name in keys if (found := _AFFIXES.fullmatch(name)) and found[3]}
+        return {name: k for name, k in keys.items() if not name.endswith(tuple(numbers))} | own
+
+    @property
+    def shares_B(self) -> bool:
+        """Whether A or K has a number and B has none. Then N1, N2, ... count the inputs."""
+        return not any(f"{self.stem}{b}{self.number}" in self.holder.members for b in "bB")
 
     def has(self, pattern: str) -> bool:
         return any(is_one_of(pattern, name) for name in self._keys)
@@ -121,7 +132,7 @@ def find_model(file: Variable, overrides: Mapping[str, Any]) -> Scope:
             break  # to go deeper would mean to unpack whatever else the file holds
     best = max((rank for rank, _ in ranked), default=None)
     scopes = [scope for rank, scope in ranked if rank == best] or [top]
-    if len(scopes) > 1 and best and best[0]:
+    if len(scopes) > 1 and best and all(best[:2]):
         letter = "k" if scopes[-1].is_second_order else "a"
         names = [v.name for s in scopes for v in s.matching("b" if given else letter).values()]
         listed = ", ".join(names[:_LISTED])
@@ -145,23 +156,25 @@ def _rank(scope: Scope, given: bool) -> tuple[bool, ...]:
         has_B,
         given or states is not None,
         has_C,
+        not (scope.is_comsol or scope.shares_B),
         scope.holder.kind != "object",
         not scope.number,
+        scope.shares_B and is_one_of(ZERO, scope.number),
     )
 
 
 def _affixed_scopes(scope: Scope, given: bool) -> Iterator[Scope]:
     """A scope for each stem and number that has an A or K, or a B if the caller gives those."""
     found = [match for key in scope.holder.members if (match := _AFFIXES.fullmatch(key))]
-    with_B = {(match[1], match[3]) for match in found if match[2] in "bB"}
-    with_A = {(match[1], match[3]) for match in found if match[2] not in "bB"}
-    for stem, number in sorted(with_B if given else with_A)[:_ITEMS]:
-        if not number or (stem, number) in with_B:
-            yield _affixed(scope, stem, number)
+    with_B = {(match[1], match[3], False) for match in found if match[2] in "bB"}
+    with_A = {(match[1], match[3], len(match[2]) > 1) for match in found if match[2] not in "bB"}
+    for stem, number, is_comsol in sorted(with_B if given else with_A)[:_ITEMS]:
+        if not number or with_B & {(stem, number, False), (stem, "", False)}:
+            yield _affixed(scope, stem, number, is_comsol)
 
 
-def _affixed(scope: Scope, stem: str, number: str) -> Scope:
-    return Scope(scope.holder, scope.path, scope if stem else scope.outer, stem, number)
+def _affixed(scope: Scope, stem: str, number: str, is_comsol: bool = False) -> Scope:
+    return Scope(scope.holder, scope.path, scope if stem else scope.outer, stem, number, is_comsol)
 
 
 def _levels(top: Scope) -> Iterator[list[Scope]]:
@@ -194,8 +207,10 @@ def _scope_of(top: Scope, name: str) -> Scope:
     top.named(name)
     scope, key = _locate(top, name)  # type: ignore[misc]
     found = _AFFIXES.fullmatch(key)
-    plain = _affixed(scope, key[: key.rfind(".") + 1], "")
-    return _affixed(scope, found[1], found[3]) if found and not plain.has("b") else plain
+    plain = _affixed(scope, key[: key.rfind(".") + 1], "", bool(found and len(found[2]) > 1))
+    if not (found and found[3]) or (plain.has("b") and plain.states(found[2])):
+        return plain
+    return _affixed(scope, found[1], found[3])
 
 
 def _split_abcd(holder: Variable) -> Variable:

@@ -1,8 +1,11 @@
 """One matrix as a CSV table: by NumPy if the text is clean, and in any common dialect if not."""
 
 import csv
+import functools
+import itertools
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +29,7 @@ _WORD = re.compile(
 )
 #: The most cells per character after padding short lines, which would else take quadratic memory.
 _MOST_PADDING = 100
-_NUMBERED = re.compile(r"(\D+)(\d{1,9})\D*")
+_NUMBERED = re.compile(r"(\D*)(\d{1,9})\D*")
 
 
 class Table(NamedTuple):
@@ -37,8 +40,8 @@ class Table(NamedTuple):
     doubtful: bool = False
     #: Whether the text is nothing but numbers and separators.
     clean: bool = False
-    #: A warning if the header or the row labels are out of order.
-    note: str = ""
+    #: Each list of labels, with its axis: 0 for rows, 1 for columns.
+    labels: Sequence[tuple[int, list[str]]] = ()
 
 
 def decoded(raw: bytes) -> str:
@@ -76,13 +79,10 @@ def _read_clean(text: str, mark: str) -> Table | None:
 
 def _read_tolerantly(text: str, mark: str) -> Table:
     """Titles, a header, row labels and remarks at the ends of the rows are passed over."""
-    rows, labels = _cells(text, mark), []
-    first = next(
-        (k for k, (_, cells) in enumerate(rows) if not _is_heading(cells, mark)), len(rows)
-    )
-    if first:
-        labels.append(rows[first - 1][1])
-    del rows[:first]
+    rows = _cells(text, mark)
+    headings = list(itertools.takewhile(lambda row: _is_heading(row[1], mark), rows))
+    labels = [(1, cells) for _, cells in headings[-3:]]  # names, then perhaps symbols and units
+    del rows[: len(headings)]
     if not rows:
         raise Refusal("it holds no numbers")
     width = max(len(cells) for _, cells in rows)
@@ -91,12 +91,17 @@ def _read_tolerantly(text: str, mark: str) -> Table:
     rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     columns = [k for k in range(width) if any(cells[k] for _, cells in rows)]
     corner, *header = (rows[0][1][k] for k in columns)
-    if not corner and len(rows) > 1 and header == [str(k) for k in range(len(header))]:
-        del rows[0], columns[0]  # the numbered header and index that pandas writes
-    elif len(columns) > 1 and all(_WORD.match(cells[columns[0]]) for _, cells in rows):
-        labels.append([cells[columns[0]] for _, cells in rows])
+    numbers = [str(k) for k in range(max(width, len(rows)) + 1)]
+    if has_index := not corner and len(rows) > 1 and header == numbers[: len(header)]:
+        labels = [(1, rows.pop(0)[1])]  # the numbered header that pandas writes
+    index = [cells[columns[0]] for _, cells in rows]
+    if len(labels) == 1 and [k for k, name in enumerate(labels[0][1]) if name] == columns[1:]:
+        has_index |= {*index} in ({*numbers[: len(rows)]}, {*numbers[1 : len(rows) + 1]})
+    if len(columns) > 1 and (has_index or all(map(_WORD.match, index))):
+        labels.append((0, index))
         del columns[0]
-    while len(columns) > 1 and _is_heading([cells[columns[-1]] for _, cells in rows], mark):
+    while len(columns) > 1 and _is_heading(last := [cells[columns[-1]] for _, cells in rows], mark):
+        labels.append((0, last))
         del columns[-1]
     values, grouped, marked = np.empty((len(rows), len(columns))), False, False
     for row, (line, cells) in zip(values, rows, strict=True):
@@ -109,10 +114,10 @@ def _read_tolerantly(text: str, mark: str) -> Table:
                 found = f"{cell[:30]!r}, which is no number" if cell else "an empty or missing cell"
                 raise Refusal(f"line {line} has {found}, in column {k + 1}")
             row[k] = float(number.replace(",", "."))
-    return Table(values, grouped and not marked, note="".join(map(_order_note, labels)))
+    return Table(values, grouped and not marked, labels=labels)
 
 
-def _order_note(labels: list[str]) -> str:
+def order_note(labels: list[str]) -> str:
     """A note if labels such as x3, x2, x1 do not count upwards."""
     last: dict[str, int] = {}
     for stem, number in (found.groups() for found in map(_NUMBERED.fullmatch, labels) if found):
@@ -133,25 +138,18 @@ def _cells(text: str, mark: str) -> list[tuple[int, list[str]]]:
     lines = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;"') and not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line)
+        if line.strip(' \t,;"') and not re.match(r'\s*(%|#(?![A-Z/0]+[!?]|N/A))|"*(?i:sep=)', line)
     ]
     delimiter = _delimiter(lines[-1][1] if lines else "", mark)
     if delimiter == " " and mark == "." and any("," in line for _, line in lines):
         delimiter = ","  # a short last line, which is reported as such
-    return [
-        (number, [cell.strip() for cell in _split(line, delimiter)])
-        for number, line in lines
-        if not line.lower().lstrip('"').startswith("sep=")
-    ]
+    lines = [(k, line.strip() if delimiter == " " else line) for k, line in lines]
+    split = functools.partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+    with reading():
+        return [(k, [cell.strip() for cell in next(split([line]))]) for k, line in lines]
 
 
 def _delimiter(line: str, mark: str) -> str:
     bare = re.sub(r'"[^"]*"', "", line) if '"' in line else line
     comma = "," in bare and (mark == "." or bare != line)
     return next((d for d in ";\t|" if d in bare.strip()), "," if comma else " ")
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
-    with reading():
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

@@ -2,17 +2,19 @@
 
 import contextlib
 import math
+import re
 
 from .choose import Chooser
-from .couplings import is_n_by_n
-from .names import HIGHER_TERMS, NUMBERED, SAMPLE_TIME
-from .scopes import Scope
-from .variables import Refusal
+from .couplings import is_n_by_n, spare
+from .names import COMSOL, HIGHER_TERMS, NUMBERED, SAMPLE_TIME, ZERO, is_one_of
+from .variables import Refusal, Variable
 
 
-def mention_unused(chooser: Chooser, has_mass: bool) -> None:
+def mention_unused(chooser: Chooser, chosen: dict[str, Variable | None]) -> None:
     """Add a warning for each such variable, in the model's scope or around it."""
     n, own = chooser.order, chooser.scope
+    has_mass = bool(chosen.get("E") or "M" in chosen or "E" in chooser.overrides)
+    remedy = "name it N_damping or N_stiffness" if own.is_second_order else "pass its name as N="
     _mention_sample_time(chooser)
     for scope in (s for s in own.outwards() if s is own or not s.states("a")):
         masses = scope.matching("m|mass" if scope is own else "m|mass|e")
@@ -29,11 +31,28 @@ def mention_unused(chooser: Chooser, has_mass: bool) -> None:
             for variable in scope.matching(f"n|{NUMBERED}").values():
                 first = variable.members["1"] if variable.kind == "cell" else variable
                 if first.is_numeric and n in first.shape and not math.prod(first.shape) % n**2:
-                    chooser.ignore(variable, f"If it is a bilinear term, {_remedy(own)}.")
+                    chooser.ignore(variable, f"If it is a bilinear term, {remedy}.")
+    _mention_terms(chooser)
+    used = {COMSOL[k]: v.name if v else "I" for k, v in chosen.items() if k in COMSOL}
+    forms = {is_one_of(rf"(.*\.)?{pattern}", name) for pattern, name in used.items() if name}
+    if len(forms) > 1 and own.has(COMSOL["A"]):
+        chooser.warnings.append("COMSOL's MA, MB and Mc are A, B and E, but not all are used.")
 
 
-def _remedy(scope: Scope) -> str:
-    return "name it N_damping or N_stiffness" if scope.is_second_order else "pass its name as N="
+def _mention_terms(chooser: Chooser) -> None:
+    """Warn of matrices named like the model's own: A1 beside A, B1 beside A0, or Er beside Ar."""
+    n, is_sum = chooser.order, is_one_of(ZERO, chooser.scope.number)
+    letters = "demk" if chooser.scope.is_second_order else "aen"
+    found = spare(chooser, rf"[{letters}]_?\d+" + r"|(?-i:A\w+|[B-E]_?\d+)" * is_sum)
+    models = set() if is_sum else {name[1:] for name in spare(chooser, r"b_?\d+")}
+    found = {name: v for name, v in found.items() if name[1:] not in models}
+    if isinstance(A := chooser.overrides.get("A"), str) and "E" not in chooser.overrides:
+        found |= spare(chooser, re.escape(A.rpartition(".")[2]).replace("A", "(?-i:E)"))
+    for name, v in found.items():
+        is_declined = name[0] in "aAnN" and chooser.overrides.get("N", ...) is None
+        if not (v.is_scalar or is_declined) and (is_sum or is_n_by_n(v, n)):
+            more = f" For one more input, end the list N with {v.name!r}." * (name[0] in "aA")
+            chooser.ignore(v, f"If it is a term of the model, pass the sum by its keyword.{more}")
 
 
 def _is_higher_term(shape: tuple[int, ...], n: int) -> bool:

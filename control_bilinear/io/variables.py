@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NoReturn
 
@@ -46,6 +46,10 @@ class Variable:
     members: Mapping[str, Variable] = field(default_factory=dict)
     #: For numbers, a warning about how they are read. For anything else, a remedy.
     note: str = ""
+    #: What else a table may be, to be said if its shape does not fit.
+    hint: str = ""
+    #: A table's lists of labels, each with its axis.
+    labels: Sequence[tuple[int, list[str]]] = ()
     #: Whether a stack of matrices has them along its last axis, as in MATLAB.
     pages_last: bool = False
     #: Other names for members, such as the names of a folder's files.

@@ -11,6 +11,7 @@ from .._linalg.factor import Factor
 from .._linalg.matrices import Matrix
 from .bilinear import BilinearSS
 from .matrices import Labels, read_input_matrix, read_output_matrix, split_couplings
+from .triangles import warn_of_triangles
 
 
 def second_order(
@@ -56,6 +57,11 @@ def second_order(
     BilinearSS
         A system with the state :math:`(q, \dot q)`, sparse if `M`, `D` or `K` is.
 
+    Warns
+    -----
+    BilinearWarning
+        If a matrix looks like one triangle of a symmetric one. It is used as it is given.
+
     Examples
     --------
     >>> sys = cb.second_order(2, 0.1, 50, [0, 1], 1, N_damping=[1, None],
@@ -87,7 +93,7 @@ def second_order(
         for key, N in varied.items()
     )
     zero, eye = sp.csc_array((n, n)), sp.eye_array(n)
-    A = first_order([zero, eye], [-square(K, "K"), -square(D, "D")])
+    K, D = square(K, "K"), square(D, "D")
     try:
         Factor(M)
     except np.linalg.LinAlgError:
@@ -95,8 +101,11 @@ def second_order(
             "M is singular. Write the model in first order, without velocities for the "
             "coordinates that have no mass, and call descriptor."
         ) from None
+    terms = {f"N_stiffness[{k}]": Nk for k, Nk in enumerate(springs)}
+    terms |= {f"N_damping[{k}]": Nk for k, Nk in enumerate(dampers)}
+    warn_of_triangles({"M": M, "K": K, "D": D, **terms})
     return BilinearSS(
-        A,
+        first_order([zero, eye], [-K, -D]),
         [first_order([zero, zero], [-s, -d]) for s, d in zip(springs, dampers, strict=True)],
         np.vstack([np.zeros_like(B), B]),
         _sensors(C, Cv, n),

@@ -117,3 +117,21 @@ def test_ranges_objects_and_struct_arrays(workspaces, form):
         cb.load(workspaces / f"sampled{form}.mat")
     for name in ("models.2.A", "many.11.A"):
         assert_same_system(cb.load(workspaces / f"models{form}.mat", A=name), WORKSPACE)
+
+
+@pytest.mark.parametrize("form", ["-v6", "-v7"])
+def test_logical_matrices(tmp_path, form):
+    octave(
+        tmp_path,
+        f"""
+        A = [-2 1; 1 -2]; B = [true; false]; C = sparse(logical([1 1])); save {form} two.mat
+        s.C = sparse(logical([0 0 1])); s.A = -speye(3); s.B = logical([1 0; 0 1; 1 1]);
+        s.N = {{sparse(3, 3) > 0, sparse([1 2], [3 1], true, 3, 3)}}; s.D = [false true];
+        save {form} three.mat s
+        """,
+    )
+    two = cb.BilinearSS([[-2, 1], [1, -2]], None, [1, 0], [1, 1])
+    N = [None, [[0, 0, 1], [1, 0, 0], [0, 0, 0]]]
+    three = cb.BilinearSS(-np.eye(3), N, [[1, 0], [0, 1], [1, 1]], [0, 0, 1], [0, 1])
+    assert_same_system(cb.load(tmp_path / "two.mat"), two)
+    assert_same_system(cb.load(tmp_path / "three.mat"), three)

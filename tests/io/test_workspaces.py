@@ -262,6 +262,10 @@ def test_the_public_benchmarks(data):
     paths = sorted(data.glob("*.mat"))
     assert paths
     for path in paths:
-        stored, sys = scipy.io.loadmat(path, variable_names=list("ABCE")), cb.load(path)
+        stored, sys = scipy.io.loadmat(path), cb.load(path)
+        if "A0" in stored:  # each further term of A has an input, with a column of zeros in B
+            terms = [stored[f"A{k}"] for k in range(5)]
+            assert not any((X != Y).nnz for X, Y in zip([sys.A, *sys.N[1:]], terms, strict=True))
+            stored["B"] = sp.hstack([sp.csc_array(stored["B"]), sp.csc_array((sys.nstates, 4))])
         for name in stored.keys() & set("ABCE"):
             assert (sp.csc_array(getattr(sys, name)) != sp.csc_array(stored[name])).nnz == 0
