@@ -26,6 +26,8 @@ from .system.bilinear import BilinearSS
 from .system.carleman import carleman
 from .system.convert import bilinear_ss
 from .system.descriptor import descriptor
+from .system.map_inputs import map_inputs
+from .system.mapped import MappedSS
 from .system.second_order import second_order
 from .worst_case import worst_case
 
@@ -44,6 +46,7 @@ __all__ = [
     "FrequencyBand",
     "FrequencyBands",
     "InputRange",
+    "MappedSS",
     "ReductionReport",
     "TimeWindow",
     "UnstableSystemError",
@@ -63,6 +66,7 @@ __all__ = [
     "hsv_plot",
     "initial_response",
     "load",
+    "map_inputs",
     "models",
     "output_error_bound",
     "save",

@@ -22,6 +22,7 @@ LAYERS = [
     "_arguments",
     "intervals",
     "input_range",
+    "formulas",
     "stepping",
     "stability",
     "worst_input",

@@ -9,14 +9,14 @@ import numpy as np
 
 from .._arguments.arrays import real_vector
 from .._arguments.names import check_labels, check_name
-from .._linalg.matrices import dense
+from .._linalg.matrices import Array, dense
 from .._runtime.memory import require_memory
 from . import steady
-from .derived import inherited_names, linearized, padded_vector, read_point
+from .derived import linearized, padded_vector, read_point
 from .matrices import Labels, Matrices, read_matrices
 from .operators import Operators
 from .provenance import SHIFTED
-from .sampled import SampledSystem, require_hold
+from .sampled import require_hold, sampled
 
 
 class BilinearSS(Operators):
@@ -153,6 +153,9 @@ class BilinearSS(Operators):
         array([[-0.5]])
         """
         x, u = read_point(self, x0, u0, padded_vector)
+        return linearized(self, self._jacobians(x, u), copy_names, kwargs)
+
+    def _jacobians(self, x: Array, u: Array) -> tuple[Array, ...]:
         require_memory(
             24 * self.nstates**2,
             f"A dense StateSpace with {self.nstates} states",
@@ -160,7 +163,7 @@ class BilinearSS(Operators):
         )
         A = self._mass.solve(dense(self._matrices.state_matrix(u)))
         B = self._mass.solve(self._matrices.input_matrix(x))
-        return linearized(self, (A, B, self.C, self.D), copy_names, kwargs)
+        return A, B, self.C, self.D
 
     def linear_part(self) -> ct.StateSpace:
         """Return the linear system :math:`(E^{-1}A, E^{-1}B, C, D)`, with the signal names.
@@ -289,5 +292,4 @@ class BilinearSS(Operators):
         (array([2.1]), array([[0.305]]))
         """
         require_hold(method, alpha, prewarp_frequency)
-        names = inherited_names(self, "sampled", copy_names, kwargs)
-        return SampledSystem(self, Ts, **names | ({} if name is None else {"name": name}))
+        return sampled(self, Ts, name, copy_names, kwargs)

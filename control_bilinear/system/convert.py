@@ -7,6 +7,7 @@ import control as ct
 
 from .bilinear import BilinearSS
 from .derived import signal_names
+from .mapped import MappedSS, System
 from .matrices import read_statespace
 
 
@@ -60,15 +61,25 @@ def as_bilinear(sys: Any, name: str = "sys") -> BilinearSS:
         return sys
     if isinstance(sys, ct.StateSpace):
         return bilinear_ss(sys, None, name=sys.name)
+    if isinstance(sys, MappedSS):
+        raise TypeError(
+            f"{name} is a MappedSS, and Gramians and norms are not defined through its formulas. "
+            "Pass its .bilinear, whose inputs are the formulas' values."
+        )
     raise TypeError(
         f"{name} must be a BilinearSS or a StateSpace, not {type(sys).__name__}. Convert a "
         "transfer function with control.ss, and a nonlinear system with carleman."
     )
 
 
-def as_model_of(sys: BilinearSS | None, rom: Any, name: str = "rom") -> BilinearSS:
-    """Like `as_bilinear`, for a model that must have the inputs and outputs of `sys`."""
-    model = as_bilinear(rom, name)
+def as_system(sys: Any, name: str = "sys") -> System:
+    """Like `as_bilinear`, where a `MappedSS` will do too."""
+    return sys if isinstance(sys, MappedSS) else as_bilinear(sys, name)
+
+
+def as_model_of(sys: System | None, rom: Any, name: str = "rom", read: Any = as_bilinear) -> Any:
+    """`read` for a model that must have the inputs and outputs of `sys`."""
+    model = read(rom, name)
     if sys is not None and model.shape != sys.shape:
         raise ValueError(
             f"{name} has {model.ninputs} inputs and {model.noutputs} outputs; "
@@ -77,10 +88,10 @@ def as_model_of(sys: BilinearSS | None, rom: Any, name: str = "rom") -> Bilinear
     return model
 
 
-def as_models_of(sys: BilinearSS | None, roms: Any) -> list[BilinearSS]:
+def as_models_of(sys: System | None, roms: Any, read: Any = as_bilinear) -> list[Any]:
     """The argument `roms`, one model or a sequence of them, as a list."""
     several = isinstance(roms, Iterable) and not isinstance(roms, str | ct.InputOutputSystem)
-    models = [as_model_of(sys, rom, "roms") for rom in (roms if several else [roms])]
+    models = [as_model_of(sys, rom, "roms", read) for rom in (roms if several else [roms])]
     if not models:
         raise ValueError("roms is empty; give at least one model")
     return models

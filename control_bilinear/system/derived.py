@@ -9,6 +9,7 @@ import numpy as np
 from .._arguments.arrays import real_array, real_vector
 from .._linalg.matrices import Array
 from ..errors import warn
+from ..formulas.input_map import InputMap
 
 
 def read_point(
@@ -53,6 +54,19 @@ def inherited_names(
     """The keywords that name a derived system: those given, and else those of `sys` if wanted."""
     inherited = {"name": derived_name(sys, kind), **signal_names(sys)} if copy_names else {}
     return inherited | given
+
+
+def chained(
+    jacobians: Callable[[Array, Array], tuple[Array, ...]], formulas: InputMap, x: Array, u: Array
+) -> tuple[Array, ...]:
+    """The Jacobians (A, B, C, D) of a system behind formulas, by the chain rule."""
+    J, (A, B, C, D) = formulas.jacobian(u), jacobians(x, formulas.values(u))
+    return A, B @ J, C, D @ J
+
+
+def fed_through(formulas: InputMap, u: Array, D: Array) -> Array:
+    """Only the values that D needs, as python-control opens a loop with inputs of zero."""
+    return formulas.values(u, D.any(0))
 
 
 def linearized(

@@ -10,14 +10,21 @@ LINEAR_ONLY = frozenset(
     {"bandwidth", "damp", "dcgain", "frequency_response", "minreal", "poles", "zeros"}
     | {"frdata", "magnitude", "plot_phase", "response"}  # the plots take it for their data
 )
-_REMEDY = "pass sys.linear_part(), or sys.linearize(sys.operating_point(u0)) for another point"
+#: What a `MappedSS` leaves to its `bilinear`, as they do not act on its inputs.
+MATRICES = frozenset({"A", "N", "B", "C", "D", "E", "drift", "offset"})
+REMEDIES = {
+    "BilinearSS": "pass sys.linear_part(), or sys.linearize(sys.operating_point(u0)) for another "
+    "point",
+    "MappedSS": "pass sys.linearize(sys.operating_point(u0)), or take matrices from sys.bilinear",
+}
 
 
 class NotLinearError(TypeError, AttributeError):
     """For attributes of linear systems: False to `hasattr`, and a `TypeError` to any caller."""
 
     def __str__(self) -> str:
-        return f"a BilinearSS has no {self.args[0]}, as it is not linear; {_REMEDY}"
+        name, kind = (*self.args, "BilinearSS")[:2]  # an older pickle has no kind
+        return f"a {kind} has no {name}, as it is not linear; {REMEDIES[kind]}"
 
 
 def refuse_linear_tools() -> None:
@@ -26,5 +33,5 @@ def refuse_linear_tools() -> None:
     if frame.f_globals.get("__name__") in _UNCHECKED:
         raise TypeError(
             f"control.{frame.f_code.co_name} is for linear systems, and would ignore N and E. "
-            f"Reduce a BilinearSS with bilinear_reduce, or {_REMEDY}."
+            f"Reduce a BilinearSS with bilinear_reduce, or {REMEDIES['BilinearSS']}."
         )

@@ -18,9 +18,6 @@ _OPERANDS: tuple[type[Any], ...] = (ct.InputOutputSystem, np.ndarray, numbers.Nu
 class Operators(BilinearBase):
     """The operators of a bilinear system. Those that would not give one go to python-control."""
 
-    __array_ufunc__ = None  # so that `array * sys` reaches __rmul__
-    __iter__ = None  # or Python would iterate by __getitem__
-
     @staticmethod
     def _of(matrices: Matrices, **names: Any) -> Any:
         """The public system with these matrices."""
@@ -31,10 +28,7 @@ class Operators(BilinearBase):
         return self._of(matrices, **{kind: getattr(self, kind[:-1] + "_labels") for kind in kept})
 
     def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, tuple) or len(key) != 2:
-            raise TypeError("index a system as sys[outputs, inputs], with : for all of either")
-        rows, outputs = _chosen(key[0], self.output_labels, "output")
-        columns, inputs = _chosen(key[1], self.input_labels, "input")
+        (rows, outputs), (columns, inputs) = read_index(self, key)
         return self._of(
             algebra.selected(self._matrices, rows, columns),
             name=derived_name(self, "indexed"),
@@ -94,6 +88,16 @@ def _only_scales(other: Any, gain: np.ndarray) -> bool:
     """Whether the operand is a number or a diagonal matrix, so that each signal stays itself."""
     is_system = isinstance(other, ct.InputOutputSystem)
     return not is_system and np.array_equal(gain, np.diag(gain.diagonal()))
+
+
+def read_index(sys: ct.InputOutputSystem, key: Any) -> list[tuple[list[int], list[str] | None]]:
+    """The outputs and the inputs that sys[key] picks, as `_chosen` gives them."""
+    if not isinstance(key, tuple) or len(key) != 2:
+        raise TypeError("index a system as sys[outputs, inputs], with : for all of either")
+    return [
+        _chosen(key[0], sys.output_labels, "output"),
+        _chosen(key[1], sys.input_labels, "input"),
+    ]
 
 
 def _chosen(key: Any, labels: list[str], kind: str) -> tuple[list[int], list[str] | None]:

@@ -22,12 +22,12 @@ _WIDTH = 170
 def summary(sys: ct.InputOutputSystem) -> str:
     """One line."""
     signals = f"{_abridge(sys.input_labels)} -> {_abridge(sys.output_labels)}"
-    return f"<BilinearSS {sys.name}: {sys.nstates} states, {signals}>"
+    return f"<{sys._kind} {sys.name}: {sys.nstates} states, {signals}>"
 
 
 def as_text(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
     """The names, the equation, and the matrices if they are small."""
-    lines = [f"<BilinearSS>: {sys.name}", *map(": ".join, _facts(sys, matrices))]
+    lines = [f"<{sys._kind}>: {sys.name}", *map(": ".join, _facts(sys, matrices))]
     for label, matrix in _shown(matrices):
         lines.append(f"\n{label} = {_numbers(matrix, prefix=f'{label} = ')}")
     return "\n".join(lines)
@@ -35,7 +35,7 @@ def as_text(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
 
 def as_html(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
     """The same for a notebook, with the matrices side by side."""
-    facts = html_table([("BilinearSS", sys.name), *_facts(sys, matrices)])
+    facts = html_table([(sys._kind, sys.name), *_facts(sys, matrices)])
     cells = "".join(
         f"<pre>{label} =\n{_numbers(matrix)}</pre>" for label, matrix in _shown(matrices)
     )
@@ -53,12 +53,16 @@ def _facts(sys: ct.InputOutputSystem, matrices: Matrices) -> Iterator[tuple[str,
     for kind, labels in signal_names(sys).items():
         yield f"{kind.capitalize()} ({len(labels)})", _abridge(labels)
     A, _, _, _, _, E, drift, offset = matrices
+    formulas = sys._formula_texts()
+    for k, (name, formula) in enumerate(formulas.items()):
+        yield f"v[{k}]", f"{name} = {' '.join(formula.split())}"
+    u = "v" if formulas else "u"
     state = (
         "E " * (E is not None)
-        + "x' = A x + sum_k u_k N[k] x + B u"
+        + f"x' = A x + sum_k {u}_k N[k] x + B {u}"
         + " + drift" * bool(drift.any())
     )
-    yield "Equations", f"{state}, y = C x + D u" + " + offset" * bool(offset.any())
+    yield "Equations", f"{state}, y = C x + D {u}" + " + offset" * bool(offset.any())
     if sys.nstates > _SHOWN_STATES:
         yield "Storage", f"A is sparse with {A.nnz} entries" if sp.issparse(A) else "A is dense"
 

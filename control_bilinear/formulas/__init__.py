@@ -1,0 +1,1 @@
+"""Formulas as text: parsed into a checked tree, which tables of operations evaluate."""

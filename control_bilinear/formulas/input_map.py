@@ -1,0 +1,93 @@
+"""The formulas of a system, as one map from its new inputs to the bilinear ones."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .bounds import enclose
+from .formula import Formula
+from .parse import TOKEN
+
+
+class InputMap:
+    """k formulas in the m inputs `names`. A value that is not finite raises a `ValueError`."""
+
+    def __init__(self, texts: Iterable[str], names: Sequence[str]) -> None:
+        self.names = tuple(names)
+        if "pi" in self.names:
+            raise ValueError("pi is a number in formulas; give that input another name")
+        self.formulas = [Formula(text, self.names) for text in texts]
+        self.texts = tuple(formula.text for formula in self.formulas)
+        #: (k, m): whether each formula uses each input.
+        self.uses = np.array([formula.uses for formula in self.formulas])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputMap, (self.texts, self.names)
+
+    def values(self, u: Any, wanted: Any = None) -> Array:
+        """The values (..., k) at the inputs (..., m); zero where the mask `wanted` is False."""
+        u = np.asarray(u, float)
+        if u.shape[-1:] != (len(self.names),) or not np.isfinite(u).all():
+            raise ValueError(
+                f"the inputs {list(self.names)} are {u}; each must be one finite number"
+            )
+        values = np.zeros((*u.shape[:-1], len(self.formulas)))
+        for k, formula in enumerate(self.formulas):
+            if wanted is None or wanted[k]:
+                values[..., k] = formula.values(u)
+        return values
+
+    def jacobian(self, u: Array) -> Array:
+        """The derivatives (k, m) at one input."""
+        return np.array([formula.gradient(np.asarray(u, float)) for formula in self.formulas])
+
+    def affine(self, varying: Any = True) -> Array:
+        """(k,): whether each formula is affine in the `varying` inputs, a mask, by its form."""
+        varying = np.broadcast_to(varying, len(self.names))
+        return np.array([formula.tree.degree(varying) <= 1 for formula in self.formulas])
+
+    def bounds(self, low: Any, high: Any) -> tuple[Array, Array]:
+        """Lower and upper bounds (..., k) over boxes (..., m), wherever the values are defined.
+
+        They are attained if no input occurs twice in a formula. Otherwise their excess shrinks in
+        proportion to the box, and they may be infinite on a large one.
+        """
+        low, high = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
+        lows, highs, _ = zip(*(enclose(f.tree, low, high) for f in self.formulas), strict=True)
+        return np.stack(lows, -1), np.stack(highs, -1)
+
+    def check_finite(self, low: Any, high: Any) -> None:
+        """Raise, with the input, if a formula is not finite in the box (m,); warn if undecided."""
+        for formula in self.formulas:
+            formula.check_box(np.asarray(low, float), np.asarray(high, float))
+
+    def substituted(self, texts: Sequence[str], names: Sequence[str]) -> Iterator[str]:
+        """The formulas in other `names`, with these texts in place of the inputs."""
+
+        def operand(text: str) -> str:
+            if (token := TOKEN.fullmatch(text)) and (token[1] or text not in names):
+                return text
+            return repr(text) if text in names else f"({text})"  # the name T-1 is no difference
+
+        whole = dict(zip(self.names, texts, strict=True))
+        parts = {name: operand(text) for name, text in whole.items()}
+
+        def put(token: re.Match[str]) -> str:
+            is_call = token.string[token.end() :].lstrip().startswith("(")
+            return token[0] if is_call else parts.get(token[0], token[0])
+
+        return (whole[text] if text in whole else TOKEN.sub(put, text) for text in self.texts)
+
+    def after(self, first: InputMap) -> InputMap:
+        """The map that applies `first` and then this one. The limits on a formula hold for it."""
+        try:
+            return InputMap(self.substituted(first.texts, first.names), first.names)
+        except ValueError as error:
+            raise ValueError(
+                f"the formulas cannot be composed: {error}. Write them in one step, for .bilinear."
+            ) from None

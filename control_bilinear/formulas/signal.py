@@ -1,0 +1,47 @@
+"""An input signal behind formulas."""
+
+import numpy as np
+
+from .._arguments.signals import Function, Samples, Signal, scattered_times
+from .._linalg.matrices import Array
+from .input_map import InputMap
+
+#: The looks between the samples, from which the size of the values is estimated.
+_PROBES = 256
+
+
+def through(formulas: InputMap, signal: Signal) -> Signal:
+    """The formulas' values under a signal. Samples stay samples where straight lines stay so."""
+    if not isinstance(signal, Samples):
+        return Curved(formulas, signal, np.zeros(0))
+    samples, places = signal.samples, []
+    if (affine := formulas.affine(np.ptp(samples, axis=0) > 0)).all():
+        return Samples(signal.times, formulas.values(samples))
+    for k in np.flatnonzero(~affine):
+        formulas.formulas[k].check_path(samples)
+        places.append(formulas.formulas[k].hidden_peaks(samples))
+    return Curved(formulas, signal, np.unique(np.concatenate(places)))
+
+
+class Curved(Function):
+    """A function of time that is evaluated on whole arrays."""
+
+    def __init__(self, formulas: InputMap, signal: Signal, marks: Array) -> None:
+        self._formulas, self._signal = formulas, signal
+        self.times, self.samples = signal.times, formulas.values(signal.samples)
+        #: Where it has peaks that a step could miss, in intervals of the grid; they rise.
+        self.marks = marks
+        places = np.append(marks, scattered_times(np.arange(len(self.times)), _PROBES))
+        between = self.within(places.astype(int), places[:, None] % 1)[:, 0]
+        self.extremes = np.vstack([formulas.values(signal.extremes), between])
+
+    def within(self, index: Array, fractions: Array) -> Array:
+        u = self._signal.within(index, fractions)
+        if isinstance(self._signal, Samples):  # rounding could leave a formula's domain
+            first, last = self._signal.samples[index, None], self._signal.samples[index + 1, None]
+            u = np.clip(u, np.minimum(first, last), np.maximum(first, last))
+        return self._formulas.values(u)
+
+    def with_one(self) -> "Curved":
+        formulas = self._formulas
+        return Curved(InputMap((*formulas.texts, "(1)"), formulas.names), self._signal, self.marks)
