@@ -53,17 +53,17 @@ def test_two_poor_compressions_that_agree_have_not_settled():
 
 def test_the_report_counts_the_error_of_the_compression(monkeypatch):
     monkeypatch.setattr(solver, "_DENSE_FALLBACK", 0)
-    monkeypatch.setattr(
-        Gramians,
-        "measured_from",
-        lambda self, worse: Gramians(self.form, self.spec, 3e-4 * self.norm, self.equation),
-    )
-    plant = convection(12, 10)
-    ours, exact = (
-        cb.bilinear_reduce(plant, 3, "truncate", solver=name).reduction
-        for name in ("sparse", "dense")
-    )
-    assert ours.relative_error**2 - exact.relative_error**2 == pytest.approx(3e-4**2, rel=0.1)
+
+    def squared_error(gap):
+        def measured_from(self, worse):
+            return Gramians(self.form, self.spec, gap * self.norm, self.equation)
+
+        monkeypatch.setattr(Gramians, "measured_from", measured_from)
+        rom = cb.bilinear_reduce(convection(12, 10), 3, "truncate", solver="sparse")
+        return rom.reduction.relative_error**2
+
+    # Both gaps are small enough to accept, so the compression is the same.
+    assert squared_error(3e-4) - squared_error(0) == pytest.approx(3e-4**2, rel=1e-6, abs=0)
 
 
 def test_unstable_poles_of_a_projection_are_split_off_without_changing_the_rest():

@@ -106,8 +106,9 @@ class Gramians:
 
     @cached_property
     def squared_norm(self) -> float:
-        """The squared H2 norm, without D."""
-        return max(float(self._finite(np.vdot(self.form.C @ self.P, self.form.C))), 0.0)
+        """The squared H2 norm, without D; the rounding level if it has cancelled to 0 or below."""
+        trace = float(self._finite(np.vdot(self.form.C @ self.P, self.form.C)))
+        return trace if trace > 0 else self.noise / 4
 
     @property
     def norm(self) -> float:

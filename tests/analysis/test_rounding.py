@@ -121,9 +121,14 @@ def test_truncation_to_hankel_values_that_are_rounding(solver):
     )
 
 
-def test_a_reduction_of_a_response_that_is_lost():
-    with pytest.warns(**LOST):
-        cb.bilinear_reduce(rod(), 2, "truncate", cb.FrequencyBand(800, 2000), keep_stable=False)
+@pytest.mark.parametrize("method", ["truncate", "pseudo"])
+def test_a_reduction_of_a_response_that_is_lost(method):
+    # The computed squared norm is of either sign, by the last bits of A.
+    for k in range(10):
+        plant = changed(rod(), A=rod().A * (1 + k * 2.0**-52))
+        with pytest.warns(cb.BilinearWarning) as caught:
+            cb.bilinear_reduce(plant, 2, method, cb.FrequencyBand(800, 2000), keep_stable=False)
+        assert any("lost in rounding" in str(each.message) for each in caught)
 
 
 def test_a_gramian_whose_series_magnifies_the_rounding():
