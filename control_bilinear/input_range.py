@@ -1,7 +1,7 @@
 """The inputs that a reduced model must serve."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -79,6 +79,10 @@ def limits_of(inputs: InputRange, ninputs: int) -> tuple[Array, Array, Array]:
 
 def _read(value: Any, name: str, number: Callable[[Any, str], float]) -> Limit:
     name = f"InputRange {name}"
+    if isinstance(value, Mapping | Set):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; give one number, or a list in the inputs' order"
+        )
     if isinstance(value, str) or not np.iterable(value):
         return number(value, name)
     if not (entries := tuple(number(entry, name) for entry in value)):

@@ -124,17 +124,7 @@ def _read_scenario(
     if starts is not None:
         starts = starts.states if isinstance(starts, ct.OperatingPoint) else starts
         starts = read_states(starts, "initial_states", sys.nstates).reshape(sys.nstates, -1)
-    scenario = read_scenario(sys, inputs, timepts, interval, starts)
-    # An input is bilinear if it is so in either system, and those come first.
-    old, bilinear = scenario.scaling, [*sys._bilinear_inputs, *rom._bilinear_inputs]
-    is_bilinear = np.isin(old.moving, bilinear)
-    order = np.argsort(~is_bilinear, kind="stable")
-    scenario = replace(
-        scenario,
-        scaling=replace(old, moving=old.moving[order], bilinear=int(is_bilinear.sum())),
-        rates=scenario.rates[order],
-        recordings=scenario.recordings[..., order],
-    )
+    scenario = read_scenario(sys, inputs, timepts, interval, starts, rom._bilinear_inputs)
     is_same = report and isinstance(inputs, InputRange) and inputs == report.inputs
     if report and report.horizon and is_same and interval == report.interval and timepts is None:
         return replace(scenario, horizon=report.horizon)  # which its timepts may have set

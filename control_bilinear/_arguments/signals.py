@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set
 from typing import Any
 
 import control as ct
@@ -21,6 +21,7 @@ _PEAK_PROBES = 1024
 
 def read_times(timepts: Any) -> Array:
     """A strictly increasing grid of two points or more."""
+    _refuse_ragged(timepts, "timepts")
     times = real_array(timepts, "timepts")
     if times.size < 2 or times.size != max(times.shape):
         raise ValueError(f"timepts has shape {times.shape}; expected a vector of two or more times")
@@ -29,6 +30,23 @@ def read_times(timepts: Any) -> Array:
         k = int(np.argmin(rising))
         raise ValueError(f"timepts must increase, but {times[k]:g} is followed by {times[k + 1]:g}")
     return times
+
+
+def _refuse_ragged(value: Any, name: str) -> None:
+    """Name the cause, if a list holds runs of different lengths."""
+
+    def lengths(part: Any) -> set[int]:
+        if not isinstance(part, list | tuple):
+            return set(getattr(part, "shape", ())[-1:])
+        nested = [each for each in (*part[:1], *part[-1:]) if np.iterable(each)]
+        return set().union(*map(lengths, part)) if nested else {len(part)}
+
+    if len(found := lengths(value)) > 1:
+        raise ValueError(
+            f"the runs in {name} differ in length, with {min(found)} to {max(found)} samples. Give "
+            "all on one vector of times: cut them to the shortest, or hold the last value of the "
+            "shorter ones, as np.pad(u, (0, missing), 'edge') does."
+        )
 
 
 class Signal(ABC):
@@ -124,6 +142,12 @@ def read_inputs(
         raise TypeError("inputs must be samples or a function of time, not a system")
     if callable(inputs):
         return [Function(times, inputs, ninputs)], False
+    if isinstance(inputs, Mapping | Set):
+        raise TypeError(
+            f"inputs is a {type(inputs).__name__}; give a row of samples for each input, in the "
+            "order of sys.input_labels"
+        )
+    _refuse_ragged(inputs, "inputs")
     count = len(times)
     is_per_input = isinstance(inputs, list | tuple) and len(inputs) == ninputs
     has_constants = is_per_input and any(map(np.isscalar, inputs))  # perhaps beside samples

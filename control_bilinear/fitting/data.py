@@ -33,6 +33,10 @@ class Runs:
     feed: Array
     #: For runs whose starts are unknown to the model: the weights of the samples that give them.
     warm_up: Array | None = None
+    #: If the error is that of the worst group of samples: the group of each, as (steps, runs).
+    groups: Array | None = None
+    #: The factors (groups, outputs) that take a group's share of the error to its own error.
+    factors: Array | float = 1
 
     def squares(self, misses: Array) -> Array:
         """Each output's squared simulated error, for these weighted misses."""
@@ -41,14 +45,24 @@ class Runs:
 
     def error(self, model: Model) -> float:
         """The simulated error of a model as it is; infinite if it overflows."""
+        return float(self.errors(model).max())
+
+    def errors(self, model: Model) -> Array:
+        """The simulated error in each group."""
+        misses = self.weights * self.misses(model)
+        groups = np.zeros(misses.shape[:2], int) if self.groups is None else self.groups
+        squares = [self.squares(misses[groups == k]) for k in range(groups.max() + 1)]
+        worst = (self.factors * np.sqrt(squares)).max(1)
+        return np.where(np.isnan(worst), math.inf, worst)
+
+    def misses(self, model: Model) -> Array:
+        """A model's outputs less the targets; NaN if it overflows."""
         try:
             if self.warm_up is not None:
                 model = replace(model, starts=self.estimate_starts(model, self.warm_up))
-            misses = self._misses(model, self.held.respond(model)[0])
+            return self._misses(model, self.held.respond(model)[0])
         except np.linalg.LinAlgError:
-            return math.inf
-        worst = self.squares(self.weights * misses).max()
-        return math.sqrt(worst) if np.isfinite(worst) else math.inf
+            return np.full(self.targets.shape, np.nan)
 
     def _misses(self, model: Model, X: Array) -> Array:
         return X @ model.C.T + self.feed @ model.H.T - self.targets

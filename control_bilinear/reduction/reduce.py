@@ -1,6 +1,7 @@
 """The front door of model reduction."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import control as ct
@@ -8,7 +9,8 @@ import numpy as np
 
 from .._arguments.arrays import read_states
 from .._arguments.names import check_name
-from .._arguments.scalars import choice, count, flag, fraction
+from .._arguments.scalars import choice, count, flag, fraction, real_number
+from .._linalg.matrices import Array
 from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from ..equation.spec import NormSpec
@@ -36,6 +38,7 @@ def bilinear_reduce(
     timepts: Any = None,
     initial_states: Any = None,
     error_tol: float | None = None,
+    peak_tol: float | Sequence[float] | Mapping[str, float] | None = None,
     tol: float | None = None,
     terms: int | None = None,
     input_scale: Any = None,
@@ -62,7 +65,7 @@ def bilinear_reduce(
         The plant. It must be stable, unless the interval is a finite window; poles on the axis
         that nothing excites or sees do not count.
     orders : int or sequence of int, optional
-        The number of reduced states. By default it follows from `error_tol`.
+        The number of reduced states. By default it follows from `error_tol` or `peak_tol`.
     method : str, optional
         ``'optimal'``
             Descent on the exact gradient of the error, from several starts, to a stable local
@@ -96,6 +99,10 @@ def bilinear_reduce(
     error_tol : float, optional
         Without `orders`, the error to meet with the smallest order found: the simulated error
         with `inputs`, by default 0.01, and else the relative H2 error, by default 0.001.
+    peak_tol : float, (p,) array_like or dict, optional
+        With `inputs` and without `orders`, the largest ``|y - yr|`` to accept, in the outputs' own
+        units: one number, one for each output, or a dict by name that may leave outputs out. It
+        is met under the worst input found. With `error_tol`, both are met.
     tol : float, optional
         The tolerance of each iteration. By default 1e-5 on the poles for ``'irka'``, and 1e-8
         and 1e-6 on the residuals of the conditions for ``'pseudo'`` and ``'optimal'``. With
@@ -145,15 +152,16 @@ def bilinear_reduce(
     DivergentSeriesError
         If the series diverges at the given `input_scale`.
     ConvergenceError
-        If `error_tol` cannot be reached or resolved, or a large plant cannot be compressed.
+        If a tolerance cannot be reached or resolved, or a large plant cannot be compressed.
 
     Warns
     -----
     ConvergenceWarning
         If a stage did not converge. The result is then its best stable iterate.
     BilinearWarning
-        If the result is unstable, the order is above the plant's numerical rank, an input scale
-        was chosen, an output never moves, or the order is too low to hold the `initial_states`.
+        If the result is unstable, grows under switching or is worse than a constant, the order is
+        above the plant's numerical rank, an input scale was chosen, an output never moves, or the
+        order is too low to hold the `initial_states`.
 
     Examples
     --------
@@ -170,16 +178,19 @@ def bilinear_reduce(
     alias, (method, interval) = method, read_method(method, interval)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     guess = _read_guess(sys, initial_guess, method)
-    if orders is not None and error_tol is not None:
-        raise ValueError("give either orders or error_tol, not both")
-    if orders is None and error_tol is None and isinstance(guess, BilinearSS):
+    aim = "peak_tol" if peak_tol is not None else error_tol is not None and "error_tol"
+    if orders is not None and aim:
+        raise ValueError(f"give either orders or {aim}, not both")
+    if peak_tol is not None and inputs is None:
+        raise ValueError("peak_tol is the worst error over some inputs, so it needs inputs too")
+    if orders is None and not aim and isinstance(guess, BilinearSS):
         orders = guess.nstates
     if isinstance(orders, np.ndarray):
         orders = orders.tolist()
     wanted = _read_orders(sys, orders, guess)
-    if error_tol is None:
-        error_tol = _H2_TOL if inputs is None else _SIMULATED_TOL
-    error_tol = fraction(error_tol, "error_tol")
+    default = _H2_TOL if inputs is None else _SIMULATED_TOL if peak_tol is None else math.inf
+    error_tol = default if error_tol is None else fraction(error_tol, "error_tol")
+    peak_tols = None if peak_tol is None else _read_peak_tol(peak_tol, sys.output_labels)
     if inputs is None and timepts is not None:
         raise TypeError("timepts gives the times of inputs, so it needs inputs too")
     if inputs is not None and not (terms is None and input_scale is None):
@@ -205,6 +216,7 @@ def bilinear_reduce(
             method_alias=alias.lower(),
             orders=wanted,
             error_tol=error_tol,
+            peak_tol=peak_tols,
             spec=spec,
             starts=starts,
             guess=guess,
@@ -242,6 +254,26 @@ def _read_orders(sys: BilinearSS, orders: Any, guess: BilinearSS | str) -> list[
             f"initial_guess has {guess.nstates} states, so it needs orders={guess.nstates}"
         )
     return wanted
+
+
+def _read_peak_tol(given: Any, labels: list[str]) -> Array:
+    """One tolerance for each output; infinite for those that a dict leaves out."""
+    if hasattr(given, "keys"):
+        for key in given.keys():  # noqa: SIM118, as a pandas Series iterates over its values
+            if key not in labels:
+                raise ValueError(f"peak_tol names the output {key!r}, but the outputs are {labels}")
+        given = [given.get(label, math.inf) for label in labels]
+    elif not _is_list(given):
+        given = [given] * len(labels)
+    tol = np.array([real_number(value, "peak_tol") for value in given])
+    if len(tol) != len(labels):
+        raise ValueError(f"peak_tol has {len(tol)} entries, but there are {len(labels)} outputs")
+    if (tol <= 0).any() or np.isinf(tol).all():
+        raise ValueError(
+            f"peak_tol must be positive, and finite for some output, but is {tol.min():g}; give "
+            "the largest error to accept, in the outputs' units"
+        )
+    return tol
 
 
 def _read_guess(sys: BilinearSS, guess: Any, method: str) -> BilinearSS | str:

@@ -85,7 +85,8 @@ class ReductionReport:
         The length of the runs that it was made for.
     simulated_error : float or None
         The largest over the outputs of ``|y - yr| / |y - mean(y)|``, in the 2-norm over runs that
-        played no part in making or choosing the model.
+        played no part in making or choosing the model. It is that of the worst design, or time
+        scale, and no less than that of the recordings themselves.
     stable_in_range : bool or None
         Whether the model is stable at every constant input in the range at which the plant is.
     origin : (n,) ndarray or None
@@ -107,6 +108,8 @@ class ReductionReport:
         The names of the outputs that those errors belong to.
     from_recordings : bool or None
         Whether `inputs` is the range of recorded signals, which the report does not hold.
+    worst_design : dict or None
+        The values of the parameters, by name, at which `simulated_error` was found.
 
     Examples
     --------
@@ -143,6 +146,7 @@ class ReductionReport:
     initial_states: Array | None = None
     output_labels: tuple[str, ...] | None = None
     from_recordings: bool | None = None
+    worst_design: dict[str, float] | None = None
 
     def project(self, x: Any) -> Array:
         """Return the model's state for a state of the plant, ``W.T @ E @ (x - origin)``.
@@ -169,7 +173,8 @@ class ReductionReport:
             states = (states.T - self.origin).T
         if self.projector is not None:
             return self.projector @ states
-        if abs(W.T @ V - np.eye(V.shape[1])).max() > _NO_MASS:
+        # A report with inputs always has the projector that it needs.
+        if self.inputs is None and abs(W.T @ V - np.eye(V.shape[1])).max() > _NO_MASS:
             raise ValueError(
                 "this report was saved without the plant's mass matrix E, so it cannot project; "
                 "use report.W.T @ plant.E @ x, or reduce the plant again"
@@ -240,6 +245,8 @@ class ReductionReport:
             "simulated error": figure(
                 self.simulated_error, 3, " of the output's variation, on average over test runs"
             ),
+            "worst design": self.worst_design
+            and ", ".join(f"{name} = {value:.4g}" for name, value in self.worst_design.items()),
             "H2 error": figure(self.error, 6),
             "relative error": figure(self.relative_error, 3, " of the plant's H2 norm"),
             "converged": self.converged,

@@ -18,9 +18,10 @@ class Request:
     #: The method's own name, and that which the caller used.
     method: str
     method_alias: str
-    #: Empty if `error_tol` is to choose the order.
+    #: Empty if the tolerances are to choose the order. One that is not asked for is infinite.
     orders: list[int]
     error_tol: float
+    peak_tol: Array | None
     spec: NormSpec
     #: The columns of `initial_states`, or None if they were not given.
     starts: Array | None

@@ -1,7 +1,9 @@
-"""The search for the smallest order that meets a goal on the validation runs."""
+"""The search for the smallest order that meets goals for the simulated and the peak errors."""
 
 import math
+from collections.abc import Callable
 
+from ..._linalg.matrices import EPS, Array
 from ...errors import BREAKDOWNS
 from ...optimize.orders import smallest_order
 from ..request import Request
@@ -16,33 +18,89 @@ _HIGHEST = 100
 _SEARCH_WORK = 500
 #: The model that it ends with may take the work of so many more.
 _POLISH = 200
+#: A peak is about this many times the root mean square of the error; 5 to 15 on diffusive plants.
+CREST = 10
+#: The peak falls unevenly with the order, so the order this far below an answer is tried too.
+_BELOW = 3
 
 
-def search_order(methods: Methods, goal: float, request: Request) -> Reduced:
-    """The smallest order found that meets the goal on the validation runs, or else the best."""
-    mapper, effort = request.mapper, methods.source.data.effort
+class OrderSearch:
+    """Searches with ever lower goals, which share their fits. `peaks_of` gives a model's peaks."""
 
-    def affordable(order: int) -> float:
-        """The iterations that are left."""
-        if not any(fit.error <= goal for fit in methods.fits.values()):
-            return math.inf
-        done = sum(len(fit.history) * effort(k) for k, fit in methods.fits.items())
-        return (_SEARCH_WORK - done) / effort(order)
+    def __init__(
+        self, methods: Methods, peaks_of: Callable[[Reduced], Array], request: Request
+    ) -> None:
+        self._methods, self._peaks_of, self._request = methods, peaks_of, request
+        #: The finished model of each order; and its worst peak error, over the tolerance.
+        self._finished: dict[int, Reduced] = {}
+        self._peaks: dict[int, float] = {}
+        self._goal = self._peak_goal = math.inf
 
-    def error_at(order: int) -> float:
-        if order not in methods.fits and affordable(order) <= 0:
-            return math.inf
+    def run(self, goal: float, peak_goal: float) -> tuple[Reduced, float, float]:
+        """The smallest model found or else the best, with its error and its peak over `peak_tol`.
+
+        The goals are for these two figures, on the validation runs and on the reference.
+        """
+        methods, tol = self._methods, self._request.peak_tol
+        self._goal, self._peak_goal = max(goal, EPS), peak_goal
+        last, growth = min(methods.rank, _HIGHEST), _GROWTH * (self._request.method == "optimal")
+
+        def guided(error: float) -> int:
+            return smallest_order(methods.guide, min(error, goal), 1, last, last, 2 * _GROWTH)[0]
+
+        order = guided(math.inf if tol is None else methods.source.tightest(tol) / CREST)
+        if tol is not None and 0 < (excess := self._excess(order)) < math.inf:
+            order, growth = guided(methods.guide(order) / excess), _GROWTH  # now with a true crest
+        while True:
+            order, excess = smallest_order(self._excess, 1, order, last, _PATIENCE, growth)
+            if order not in self._finished:  # finishing it, and making it stable, may cost accuracy
+                self._finish(order)
+                if excess <= 1 < self._excess(order):
+                    continue
+            if tol is None or excess > 1 or order <= _BELOW or self._excess(order - _BELOW) > 1:
+                return self._finished[order], self._error(order), self._peak(order)
+            order -= _BELOW
+
+    def _excess(self, order: int) -> float:
+        """An order's errors over their goals, whichever is worse."""
         try:
-            if request.method == "optimal":
-                fit = methods.fit(order, mapper)
-                return fit.run(methods.problem, goal, affordable(order)).error
-            result, unstable_at = methods.projection(order)[:2]
+            excess = 0 if math.isinf(self._goal) else self._error(order) / self._goal
+            return excess if excess > 1 else max(excess, self._peak(order) / self._peak_goal)
         except BREAKDOWNS:
             return math.inf
-        return math.inf if request.keep_stable and unstable_at is not None else result.error
 
-    last = min(methods.rank, _HIGHEST)
-    first, _ = smallest_order(methods.guide, goal, 1, last, last, 2 * _GROWTH)
-    growth = _GROWTH * (request.method == "optimal")
-    order, _ = smallest_order(error_at, goal, first, last, _PATIENCE, growth)
-    return methods.reduce(order, mapper, max(affordable(order), _POLISH / effort(order)))
+    def _error(self, order: int) -> float:
+        methods, request = self._methods, self._request
+        if order not in self._finished and request.method == "optimal":
+            if order not in methods.fits and self._affordable(order) <= 0:
+                return math.inf
+            fit = methods.fit(order, request.mapper)
+            return fit.run(methods.problem, self._goal, self._affordable(order)).error
+        reduced = self._finished.get(order) or methods.projection(order)
+        is_unstable = request.keep_stable and reduced.unstable_at is not None
+        return math.inf if is_unstable else reduced.result.error
+
+    def _peak(self, order: int) -> float:
+        if (tol := self._request.peak_tol) is None:
+            return 0
+        if order not in self._peaks:
+            reduced, self._peaks[order] = self._finish(order), math.inf
+            if math.isfinite(self._error(order)):
+                self._peaks[order] = float((self._peaks_of(reduced) / tol).max())
+        return self._peaks[order]
+
+    def _finish(self, order: int) -> Reduced:
+        if order not in self._finished:
+            most = max(self._affordable(order), _POLISH / self._methods.source.data.effort(order))
+            self._finished[order] = self._methods.reduce(order, self._request.mapper, most)
+        return self._finished[order]
+
+    def _affordable(self, order: int) -> float:
+        """The iterations that are left for a fit."""
+        fits, effort = self._methods.fits, self._methods.source.data.effort
+        if self._request.peak_tol is not None:  # each order is finished, so each gets its share
+            return _SEARCH_WORK / effort(order)
+        if not any(fit.error <= self._goal for fit in fits.values()):
+            return math.inf
+        done = sum(len(fit.history) * effort(k) for k, fit in fits.items())
+        return (_SEARCH_WORK - done) / effort(order)

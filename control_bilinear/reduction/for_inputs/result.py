@@ -8,6 +8,7 @@ from ...system.bilinear import BilinearSS
 from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import ReductionReport
 from ..request import Request
+from .growth_warning import warn_of_growth
 from .methods import Reduced
 from .plant_data import PlantData
 from .reference import Reference
@@ -17,7 +18,7 @@ from .translate import state_maps, to_system
 def finish(
     sys: BilinearSS, source: PlantData, reference: Reference, reduced: Reduced, request: Request
 ) -> BilinearSS:
-    """The reduced system in the plant's units, with a report that lacks only the final test."""
+    """The reduced system in the plant's units, with a report that lacks the measured errors."""
     (result, unstable_at, spec), scenario = reduced[:3], source.scenario
     model = result.model.about(result.model.starts[0]) if scenario.from_rest else result.model
     rom = to_system(sys, source, model, request)
@@ -46,8 +47,9 @@ def finish(
         horizon=scenario.horizon,
         initial_states=freeze(scenario.starts.T.copy()),
         output_labels=tuple(sys.output_labels),
-        from_recordings=bool(len(scenario.recordings)),
+        from_recordings=bool(scenario.recordings.count),
         stable_in_range=unstable_at is None,
+        stable_switching=reduced.switching.stable,
         origin=freeze(reference.lift(origin[:, None])[:, 0]) if origin.any() else None,
         projector=None if sys.E is None else freeze(sys._mass.times(W, adjoint=True).T.copy()),
     )
@@ -89,6 +91,13 @@ def warn_of_model(rom: BilinearSS, source: PlantData, reduced: Reduced, request:
         warn(
             f"{subject} gave a model that is unstable at u = {u}, where the plant is stable. "
             "Use method='optimal', which keeps it so, or another order."
+        )
+    warn_of_growth(rom, scenario, reduced, request)
+    if report.simulated_error >= 1:
+        remedy = "Raise the order" + ", or use method='optimal'" * (request.method != "optimal")
+        warn(
+            f"{subject} gave a model that is worse than a constant: its simulated error is "
+            f"{report.simulated_error:.0%} of an output's variation. {remedy}."
         )
     if not scenario.from_rest:
         warn_lost_starts(report, scenario.starts.T)

@@ -1,22 +1,30 @@
 """How many runs a fit gets, how many steps each has, and how many levels their inputs take."""
 
+import math
+
 import numpy as np
 import scipy.linalg as la
 
+from ..._arguments.signals import Signal
 from ..._linalg.matrices import TINY, Array, is_symmetric
 from ...stability.points import far_apart
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
+from .designs import RUNS_PER_DESIGN
 from .scenario import MOST_ANGLE, Purpose, Scenario
 
 #: The fewest and the most steps of a run; between them, the fastest signal decides.
 _FEWEST_STEPS, _MOST_STEPS = 300, 2048
+#: A finer recording is read in up to about so many cells, which take a megabyte for each run.
+_MOST_CELLS = 2**16
 #: The angle per step of the plant's resonances, which are only sampled.
 _RESONANCE_ANGLE = 1.5
 #: A resonance counts if it makes up this share of a step response.
 _RESONANCE_SHARE = 0.01
 #: The training runs for one input, those for each further input or parameter, and the most.
 _RUNS, _MORE_RUNS, _MOST_RUNS = 64, 16, 128
+#: A compression is made from two runs of each kind; from twice as many if they differ in design.
+_COMPRESSION_RUNS = 16
 #: The levels of the bilinear inputs, per run; more where steps in them would be foreign.
 _LEVELS, _SMOOTH_LEVELS = 12, 24
 #: The grids that the levels may lie on, as cells in half of the range. On the coarse ones a smooth
@@ -27,36 +35,80 @@ _BRIEF = 1 / 30
 
 
 def held_runs(scenario: Scenario, plant: Model) -> tuple[HeldRuns, HeldRuns]:
-    """The runs to train on, and half as many for validation."""
-    steps = count_steps(scenario, _fastest_resonance(plant, scenario.horizon))
-    runs = _count_runs(scenario)
-    runs = max(runs * _FEWEST_STEPS // steps, runs // 2, 2)
-    return _held(scenario, Purpose.TRAINING, runs, steps), _held(
-        scenario, Purpose.VALIDATION, runs // 2, steps
-    )
+    """The runs to train on; and half as many for validation, or as many to try more designs."""
+    steps = count_steps(scenario, _fastest_resonance(plant, scenario.horizon * scenario.spans[0]))
+    runs = count_runs(scenario, steps)
+    others = runs if scenario.has_designs else runs // 2
+    training = _held(scenario, Purpose.TRAINING, runs, steps)
+    return training, _held(scenario, Purpose.VALIDATION, others, steps)
+
+
+def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
+    """The signals and the starts that a large plant is compressed for."""
+    runs = max(_COMPRESSION_RUNS * (1 + scenario.has_designs), len(scenario.starts))
+    steps = max(count_steps(scenario), min(count_samples(scenario), _MOST_STEPS))
+    v = scenario.draw(Purpose.TRAINING, runs, np.linspace(0, 1, steps + 1))
+    return scenario.signals(v), scenario.starts[np.arange(runs) % len(scenario.starts)]
 
 
 def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> HeldRuns:
-    v, q = scenario.draw(purpose, runs, (np.arange(steps) + 0.5) / steps), scenario.scaling.bilinear
-    is_smooth = bool(len(scenario.bands) or np.isfinite(scenario.rates[:q]).any())
-    levels = runs * (_SMOOTH_LEVELS if is_smooth else _LEVELS)
-    v[:, :, :q] = coarsened(v[:, :, :q], levels, is_smooth)
+    cells, q = steps, scenario.scaling.bilinear
+    if (wanted := min(count_samples(scenario), _MOST_CELLS // 2)) > steps:
+        cells = steps // 2 * 2 ** math.ceil(math.log2(2 * wanted / (steps // 2)))
+    v = scenario.draw(purpose, runs, (np.arange(cells) + 0.5) / cells)
+    lengths = np.repeat(scenario.spans, steps)[:, None]
+    if cells > steps:
+        graded = zip(*(_graded(run, steps) for run in v.swapaxes(0, 1)), strict=True)
+        v, lengths = (np.stack(part, axis=1) for part in graded)
+    # A parameter keeps its value, which may lie decades below the spacing of any grid.
+    free = np.setdiff1d(np.arange(q), scenario.designs.columns)
+    is_smooth = bool(len(scenario.bands) or np.isfinite(scenario.rates[free]).any())
+    sharing = runs if len(free) == q else RUNS_PER_DESIGN
+    levels = sharing * (_SMOOTH_LEVELS if is_smooth else _LEVELS)
+    for some in (slice(k, k + sharing) for k in range(0, runs, sharing)):
+        v[:, some, free] = coarsened(v[:, some, free], levels, is_smooth)
     w = np.insert(v, v.shape[2], 1, axis=2)
-    return HeldRuns(w, scenario.start_of(purpose, runs), scenario.horizon / steps, q)
+    return HeldRuns(w, scenario.start_of(purpose, runs), lengths * scenario.horizon / cells, q)
 
 
-def _count_runs(scenario: Scenario) -> int:
+def _graded(v: Array, steps: int) -> tuple[Array, Array]:
+    """The means of fine cells v over fewer steps, and the number of cells in each.
+
+    Half as many even steps are halved again and again where the input moves or has just moved. So
+    a short pulse is kept, and the steps after it grow as the fast modes die out.
+    """
+    size = len(v) // (steps // 2)
+    edges, scores, middles = np.arange(0, len(v) + 1, size), [], []
+    change = abs(np.diff(v, axis=0, prepend=v[:1] + 1)).max(1, initial=0)
+    while size > 1:
+        moved = change.reshape(-1, size).sum(1) + size / len(v)  # the longer of two steps is cut
+        scores.append(np.convolve(moved, np.ones(3))[:-2])
+        middles.append(np.arange(size // 2, len(v), size))
+        size //= 2
+    cuts = np.concatenate(middles)[np.argsort(-np.concatenate(scores), kind="stable")]
+    edges = np.sort(np.append(edges, cuts[: steps - steps // 2]))
+    return np.add.reduceat(v, edges[:-1]) / np.diff(edges)[:, None], np.diff(edges)
+
+
+def count_runs(scenario: Scenario, steps: int) -> int:
     """The number of training runs. A parameter shows only one of its values in each."""
-    rates = scenario.rates
+    rates, starts = scenario.rates, len(scenario.starts)
     further = max(len(rates) - 1, 0) / 2 + (rates == 0).sum() / 2
-    wanted = max(
-        _RUNS + int(_MORE_RUNS * further), 2 * len(scenario.starts), 2 * len(scenario.recordings)
-    )
-    return min(wanted, _MOST_RUNS) if len(rates) else 2 * len(scenario.starts)
+    wanted = max(_RUNS + int(_MORE_RUNS * further), 2 * starts, 2 * scenario.recordings.count)
+    runs = min(wanted, _MOST_RUNS) if len(rates) else 2 * starts
+    runs = max(runs * _FEWEST_STEPS // (steps * len(scenario.spans)), runs // 2, 2)
+    return runs + -runs % RUNS_PER_DESIGN * scenario.has_designs
+
+
+def count_samples(scenario: Scenario) -> int:
+    """The even intervals of a run that would show all of a recording; 0 without one."""
+    if not (scenario.recordings.count and len(scenario.rates)):
+        return 0
+    return round(min(scenario.horizon / np.diff(scenario.recordings.times).min(), _MOST_CELLS))
 
 
 def count_steps(scenario: Scenario, resonance: float = 0) -> int:
-    """The steps of a run that resolve the inputs, and a resonance at this frequency."""
+    """The steps of each span that resolve the inputs, and a resonance at this frequency."""
     rate = max(scenario.fastest * _MOST_STEPS / MOST_ANGLE, resonance / _RESONANCE_ANGLE)
     return int(np.clip(scenario.horizon * rate, _FEWEST_STEPS, _MOST_STEPS))
 

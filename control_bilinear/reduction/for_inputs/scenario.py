@@ -1,14 +1,17 @@
 """The runs that a model must serve: their inputs, their starts and their length."""
 
+from __future__ import annotations
+
 import enum
 import math
-from dataclasses import astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..._arguments.signals import Samples, Signal, read_inputs, read_times
-from ..._linalg.matrices import TINY, Array
+from ..._arguments.signals import Samples, Signal, read_times
+from ..._linalg.matrices import Array
 from ...fitting.scaling import InputScaling
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
@@ -17,17 +20,26 @@ from ...stepping.region import Region
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from . import shapes
+from .designs import RUNS_PER_DESIGN, Designs, find_designs
+from .recordings import Recordings, check_window, read_recordings
 
 #: With a band, a run holds at least so many turns of its lowest edge above 0, or of its top.
 _TURNS = 2
-#: Of this many recordings or more, one in so many is kept for the test alone.
-_HELD_OUT = 5
 #: So many of the starts are tried for how long the plant takes to settle.
 _SETTLING_STARTS = 6
 #: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
 MOST_ANGLE = 600
 #: At this many times as much, the samples of a wave show another frequency.
 _ALIASED = 8
+#: Random shapes reach about this angle over their span. Up to half as much again needs no burst.
+_SHAPE_ANGLE, _NEAR_ENOUGH = 250, 1.5
+#: A burst is up to this many times shorter than the span before it: the shapes' range of speeds.
+BURST_RATIO = 30
+#: Each burst costs as many steps as the run; so many reach 2e8 radians in a run without a gap.
+MOST_BURSTS = 4
+#: An output that hardly moves in one design would else have a huge error there. Rare pulses move
+#: it far less than the runs beside them do, and must still be judged by their own response.
+_LEAST_VARIATION, _LEAST_RECORDED = 1e-2, 1e-4
 
 
 class Purpose(enum.IntEnum):
@@ -44,8 +56,6 @@ class Scenario:
     scaling: InputScaling
     #: How fast each of the inputs v changes, in rad/s.
     rates: Array
-    #: The highest frequency of the recordings or the bands; 0 without them.
-    fastest: float
     #: Runs last from 0 to `horizon`, and errors count from `counts_from` up to the window's `stop`.
     counts_from: float
     stop: float
@@ -58,40 +68,101 @@ class Scenario:
     starts: Array
     #: Whether those are the zero state, which is then the model's zero state too.
     from_rest: bool
-    #: The caller's own signals as v, (count, times, inputs), and their times from 0.
-    recordings: Array
-    times: Array
+    #: The caller's own signals, as v.
+    recordings: Recordings
+    designs: Designs
+    #: The time scales of a run, as shares of the horizon: a slow span, then ever shorter bursts of
+    #: ever faster inputs. All have equally many steps.
+    spans: tuple[float, ...] = (1.0,)
 
     @property
     def region(self) -> Region:
         """The inputs that may occur."""
         return Region(self.rates, self.scaling.bilinear)
 
-    def draw(self, purpose: int, runs: int, t: Array) -> Array:
-        """Random inputs v, as (times, runs, inputs), at evenly spaced fractions of the horizon."""
-        rng, rates = np.random.default_rng(purpose), self.rates * self.horizon
+    @property
+    def is_range(self) -> bool:
+        """Whether all inputs within the limits may occur, and not just recordings or waves."""
+        return not (self.recordings.count or len(self.bands))
+
+    @property
+    def has_designs(self) -> bool:
+        """Whether some inputs are parameters."""
+        return bool(len(self.designs.columns))
+
+    @property
+    def fastest(self) -> float:
+        """The highest frequency of the recordings or the bands; 0 without them."""
+        return _fastest(self.rates, self.recordings, self.bands)
+
+    @property
+    def least_variation(self) -> float:
+        """The variation that a group is measured against at least, as a share of that of all."""
+        return _LEAST_RECORDED if self.recordings.count else _LEAST_VARIATION
+
+    def reaching(self, angle: float) -> Scenario:
+        """The same with bursts, if inputs that turn by this angle in a run need them."""
+        if (ratio := angle / _SHAPE_ANGLE) <= _NEAR_ENOUGH:
+            return self
+        bursts = min(math.ceil(math.log(ratio / _NEAR_ENOUGH, BURST_RATIO)), MOST_BURSTS)
+        spans = np.geomspace(1, 1 / ratio, bursts + 1)
+        return replace(self, spans=tuple(spans / spans.sum()))
+
+    def fixing(self, values: dict[int, float]) -> Scenario:
+        """The same with these of the plant's inputs held at these values."""
+        old, fixed = self.scaling, list(values)
+        kept = ~np.isin(old.moving, fixed)
+        middle, half = old.middle.copy(), old.half.copy()
+        middle[fixed], half[fixed] = list(values.values()), 0
+        columns, gaps = (part[kept[self.designs.columns]] for part in self.designs)
+        return replace(
+            self,
+            scaling=InputScaling(middle, half, old.moving[kept], int(kept[: old.bilinear].sum())),
+            rates=self.rates[kept],
+            recordings=replace(self.recordings, samples=self.recordings.samples[:, :, kept]),
+            designs=Designs(np.cumsum(kept)[columns] - 1, gaps),
+        )
+
+    def draw(self, purpose: int, runs: int, t: Array, suspects: Array | None = None) -> Array:
+        """Random inputs v, as (times, runs, inputs), at the evenly spaced fractions t of each span.
+
+        `suspects` are designs to put in the place of the first ones.
+        """
+        rng, bilinear = np.random.default_rng(purpose), self.scaling.bilinear
+        rates, *faster = (self.rates * self.horizon * span for span in self.spans)
+        kinds = shapes.MIXED if purpose == Purpose.TRAINING else shapes.HARSH
         if len(self.bands):
             top = max(MOST_ANGLE / 2, 2 * self.fastest * self.horizon)  # of a band without one
             v = shapes.in_bands(rng, t, runs, rates, np.minimum(self.bands * self.horizon, top))
         else:
-            kinds = shapes.MIXED if purpose == Purpose.TRAINING else shapes.HARSH
-            v = shapes.in_range(rng, t, runs, rates, self.scaling.bilinear, kinds)
-        if not (count := len(self.recordings)):
-            return v
-        is_test = (np.arange(count) % _HELD_OUT == _HELD_OUT - 1) & (count >= _HELD_OUT)
-        own = np.flatnonzero(is_test if purpose >= Purpose.TEST and is_test.any() else ~is_test)
-        is_shown = purpose == Purpose.TRAINING or is_test[own[0]]
-        # The recordings themselves come first, then others like them; a quarter stays as drawn.
-        plain = is_shown * int(np.clip(len(own), runs // 4, runs // 2))
-        for run, k in enumerate(np.resize(rng.permutation(own), 3 * runs // 4)):
-            if run < plain:
-                pieces = max(round(min(self.times[-1], self.stop) / self.horizon), 1)
-                clock = (t + run // len(own) % pieces) * self.horizon
-                for j, signal in enumerate(self.recordings[k].T):
-                    v[:, run, j] = shapes.replayed(clock, self.times, signal)
-            else:
-                v[:, run] = shapes.like(rng, t, self.times / self.horizon, self.recordings[k])
+            v = shapes.in_range(rng, t, runs, rates, bilinear, kinds)
+        if self.has_designs:
+            count = math.ceil(runs / RUNS_PER_DESIGN)
+            if not len(self.bands):
+                v[:, ::RUNS_PER_DESIGN] = shapes.in_range(rng, t, count, rates, bilinear, ["step"])
+            designs = self.designs.draw(rng, count, count // 3 if suspects is None else 0)
+            if suspects is not None:
+                designs[: len(suspects)] = suspects[:count]
+            v[:, :, self.designs.columns] = designs[self.groups(runs)]
+        if self.recordings.count:
+            pieces = max(round(min(self.recordings.times[-1], self.stop) / self.horizon), 1)
+            own = self.recordings.draw(rng, purpose, runs, t, self.horizon, pieces)
+            v[:, : own.shape[1]] = own
+        for rates in faster:
+            burst = shapes.in_range(rng, t[t > 0], runs, rates, bilinear, kinds)
+            v = np.concatenate([v, shapes.continuing(v[-1], burst, t[t > 0], rates)])
         return v
+
+    def groups(self, runs: int) -> Array:
+        """Each run's group, which is judged by its own variation: a design, or the recordings."""
+        if self.recordings.count:
+            return 1 * (np.arange(runs) >= self.recordings.nearest(runs))
+        return np.arange(runs) // RUNS_PER_DESIGN * self.has_designs
+
+    def cells(self, samples: int, runs: int) -> Array:
+        """A number for each group and span, as (samples, runs). Each has an error of its own."""
+        spans = np.arange(samples) * len(self.spans) // samples
+        return self.groups(runs) * len(self.spans) + spans[:, None]
 
     def start_of(self, purpose: int, runs: int) -> Array:
         """Which of the starts each run has."""
@@ -99,35 +170,45 @@ class Scenario:
         return rng.permutation(np.resize(rng.permutation(len(self.starts)), runs))
 
     def signals(self, v: Array, times: Array | None = None) -> list[Signal]:
-        """Samples of v, by default evenly over the horizon, as signals in the plant's inputs."""
-        times = np.linspace(0, self.horizon, len(v)) if times is None else times
+        """Samples of v, by default evenly over each span, as signals in the plant's inputs."""
+        if times is None:
+            ends = self.horizon * np.cumsum([0, *self.spans])
+            places = np.linspace(0, len(self.spans), len(v))
+            times = np.interp(places, np.arange(len(ends)), ends)
         u = self.scaling.unscaled(v)
         return [Samples(times, np.ascontiguousarray(run)) for run in u.swapaxes(0, 1)]
 
 
 def read_scenario(
-    sys: BilinearSS, inputs: Any, timepts: Any, interval: Interval, starts: Array | None
+    sys: BilinearSS,
+    inputs: Any,
+    timepts: Any,
+    interval: Interval,
+    starts: Array | None,
+    also_bilinear: Sequence[int] = (),
 ) -> Scenario:
-    """Check the caller's arguments, and find the horizon if they do not give it."""
+    """Check the caller's arguments, and find the horizon if they do not give it.
+
+    `also_bilinear` are inputs that a model multiplies with its states, though the plant may not.
+    """
+    start, stop = astuple(interval) if isinstance(interval, TimeWindow) else (0.0, math.inf)
     times = np.zeros(0) if timepts is None else read_times(timepts)
-    recorded = np.zeros((0, len(times), sys.ninputs))
+    recorded = Recordings(times - times[:1], np.zeros((0, len(times), sys.ninputs)))
     if not isinstance(inputs, InputRange):
         if timepts is None:
             raise TypeError(
                 "inputs needs timepts, the times of its samples; for limits alone, write "
                 "inputs=InputRange(low, high)"
             )
-        recorded = np.array([s.samples for s in read_inputs(inputs, times, sys.ninputs)[0]])
-        inputs = InputRange(recorded.min((0, 1)), recorded.max((0, 1)))
+        recorded, inputs = read_recordings(inputs, times, sys.ninputs)
+        check_window(times, start, stop)
     low, high, rates = limits_of(inputs, sys.ninputs)
-    scaling, times = InputScaling.of(low, high, sys._bilinear_inputs), times - times[:1]
-    recordings = scaling.scaled(recorded)
-    rates = _rates_of(times, recordings) if len(recordings) else rates[scaling.moving]
+    scaling = InputScaling.of(low, high, [*sys._bilinear_inputs, *also_bilinear])
+    recordings = replace(recorded, samples=scaling.scaled(recorded.samples))
+    rates = recordings.rates() if recordings.count else rates[scaling.moving]
     states = np.zeros((1, sys.nstates)) if starts is None else starts.T
     bands = np.array([[band.low, band.high] for band in bands_of(interval)]).reshape(-1, 2)
-    edges = bands[(bands > 0) & np.isfinite(bands)]
-    fastest = float(np.append(rates if len(recordings) else [], edges).max(initial=0))
-    start, stop = astuple(interval) if isinstance(interval, TimeWindow) else (0.0, math.inf)
+    edges, fastest = _edges(bands), _fastest(rates, recordings, bands)
     resolved = MOST_ANGLE / fastest if fastest else math.inf
 
     def settled() -> float:
@@ -142,7 +223,7 @@ def read_scenario(
     elif not len(times):
         turns = _TURNS * 2 * math.pi / float(edges.min(initial=math.inf))
         horizon = start + min(max(settled(), turns), resolved)
-    elif (horizon := float(times[-1])) <= start:
+    elif (horizon := float(recordings.times[-1])) <= start:
         raise ValueError(f"timepts lasts {horizon:g} s, and so ends before the window starts")
     elif horizon > resolved:  # shorter runs lose nothing if the plant settles within them
         horizon = min(horizon, start + max(resolved, 2 * settled()))
@@ -151,26 +232,26 @@ def read_scenario(
             f"runs of {horizon:.4g} s are too long to show inputs of {edges.max():.4g} rad/s; "
             "leave out timepts, or give shorter ones"
         )
-    until_settled = math.isinf(stop) and not len(times)
-    return Scenario(
-        inputs,
-        scaling,
-        rates,
-        fastest,
-        start,
-        stop,
-        horizon,
-        until_settled,
-        bands,
-        states,
-        starts is None,
-        recordings,
-        times,
+    scenario = Scenario(
+        inputs=inputs,
+        scaling=scaling,
+        rates=rates,
+        counts_from=start,
+        stop=stop,
+        horizon=horizon,
+        until_settled=math.isinf(stop) and not len(times),
+        bands=bands,
+        starts=states,
+        from_rest=starts is None,
+        recordings=recordings,
+        designs=find_designs(sys, scaling, np.flatnonzero((rates == 0) & (not recordings.count))),
     )
+    return scenario.reaching(scenario.is_range * horizon * rates[rates < math.inf].max(initial=0))
 
 
-def _rates_of(times: Array, recordings: Array) -> Array:
-    """Each input's mean frequency, from its slope; 0 if it is constant in every recording."""
-    steps = np.diff(times)[:, None]
-    slopes = (np.diff(recordings, axis=1) ** 2 / steps).sum((0, 1)) / times[-1]
-    return np.sqrt(slopes / (recordings.var(1).sum(0) + TINY))
+def _edges(bands: Array) -> Array:
+    return bands[(bands > 0) & np.isfinite(bands)]
+
+
+def _fastest(rates: Array, recordings: Recordings, bands: Array) -> float:
+    return float(np.append(rates if recordings.count else [], _edges(bands)).max(initial=0))

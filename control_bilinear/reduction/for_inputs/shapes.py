@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.signal import fftconvolve
 
 from ..._linalg.matrices import Array
 
@@ -38,7 +38,8 @@ def in_range(
         shared, together = rng.integers(2**32), (0, bilinear, 0, 0, len(rates))[run % 5]
         for k, rate in enumerate(rates):
             source = np.random.default_rng(shared) if k < together else rng
-            if kind == "constant" or not rate or (len(rates) > 1 and source.random() < _RESTING):
+            may_rest = len(rates) > 1 and kind != "step"
+            if kind == "constant" or not rate or (may_rest and source.random() < _RESTING):
                 v[:, run, k] = _levels(source, 1)
             else:
                 own = speed if k < together or k == run % len(rates) else rng.random()
@@ -58,12 +59,26 @@ def _moving(rng: np.random.Generator, t: Array, kind: str, speed: float, rate: f
         top = min(np.pi / dwell, rate)
         return _waves(rng, t, top * rng.uniform(0.4, 1, 3))
     switches = np.cumsum(dwell * rng.uniform(0.2, 1.8, math.ceil(5 / dwell)))
+    if kind == "step":  # one jump, with time to settle on either side
+        switches = rng.uniform(0.3, 0.7, 1)
     levels = _levels(rng, len(switches) + 1)
-    if kind == "switching":
+    if kind in ("switching", "step"):
         levels = np.sign(levels[0]) * (-1) ** np.arange(len(levels))
     steps = levels[np.searchsorted(switches, t)]
     width = max(dwell / 4 * (kind == "smooth"), 1 / rate) / (t[1] - t[0])
-    return gaussian_filter1d(steps, min(width, len(t)), mode="nearest") if width > 0.1 else steps
+    return _smoothed(steps, min(width, len(t))) if width > 0.1 else steps
+
+
+def _smoothed(signal: Array, width: float) -> Array:
+    """A Gaussian filter of this many samples, by FFT, as it may be as wide as the run."""
+    reach = round(4 * width)
+    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    return fftconvolve(np.pad(signal, reach, "edge"), bell / bell.sum(), "valid").clip(-1, 1)
+
+
+def continuing(last: Array, v: Array, t: Array, rates: Array) -> Array:
+    """Runs v that take over from the values `last`, with no jump that their rates forbid."""
+    return last + (v - last) * -np.expm1(-np.outer(t, rates) / 2)[:, None]
 
 
 def _waves(rng: np.random.Generator, t: Array, omega: Array) -> Array:
@@ -87,15 +102,17 @@ def in_bands(rng: np.random.Generator, t: Array, runs: int, rates: Array, bands:
     return v
 
 
-def like(rng: np.random.Generator, t: Array, times: Array, recording: Array) -> Array:
-    """A recording (times, inputs), varied in its start, direction, speed, size and level."""
+def like(rng: np.random.Generator, t: Array, times: Array, recording: Array, near: bool) -> Array:
+    """A recording with another start, direction and speed; unless `near`, size and level too."""
     v = np.empty((len(t), recording.shape[1]))
-    together = rng.random() < 0.5
+    together = near or rng.random() < 0.5
     for k, signal in enumerate(recording.T):
         if not (k and together):
             clock = 2 * times[-1] * rng.random() + t * math.exp(rng.uniform(-0.35, 0.35))
-        varied = replayed(clock, times, signal) * rng.choice([1, 1, -1]) * rng.uniform(0.7, 1.1)
-        v[:, k] = np.clip(varied + rng.uniform(-0.2, 0.2), -1, 1)
+        v[:, k] = replayed(clock, times, signal)
+        if not near:
+            v[:, k] *= rng.choice([1, 1, -1]) * rng.uniform(0.7, 1.1)
+            v[:, k] = np.clip(v[:, k] + rng.uniform(-0.2, 0.2), -1, 1)
     return v
 
 

@@ -90,7 +90,7 @@ def at_rest(source: PlantData, model: Model) -> Iterator[Model]:
     scaling = source.scenario.scaling
     zero, middle = scaling.to_w[:, -1], scaling.to_u[:, -1]
     A = frozen(model.F, zero)
-    sizes = np.linalg.norm(scaling.to_u, axis=1) + TINY
+    sizes = np.where(scaling.to_u.any(1), np.linalg.norm(scaling.to_u, axis=1), 1)
     shares = middle / sizes**2 / ((middle / sizes) @ (middle / sizes) or 1)
     idle = np.eye(len(zero))[-1] - shares @ scaling.to_u  # 1 at zero, and 0 in the middle
     origins = [model.starts[0], -np.linalg.lstsq(A, model.G @ zero)[0]]

@@ -224,8 +224,9 @@ def test_runs_last_until_the_plant_has_settled(brief):
 def test_a_plant_that_is_unstable_in_part_of_the_range(brief):
     case = PLATE._replace(inputs=cb.InputRange(-10, 9))
     assert la.eigvals((case.plant.A + 9 * case.plant.N[0]).toarray()).real.max() > 0
-    rom = case.reduce(4)
-    assert rom.reduction.stable_in_range
+    with pytest.warns(cb.BilinearWarning, match=r"grows as .* at u\[0\] = 9"):
+        rom = case.reduce(4)
+    assert (rom.reduction.stable_in_range, rom.reduction.stable_switching) == (True, False)
     assert error(case, rom) < 0.02
 
 

@@ -8,7 +8,7 @@ from cases import Case, simulated_error
 from oracles import assert_same_report
 
 import control_bilinear as cb
-from control_bilinear.reduction.for_inputs import final_test, methods, reference, route
+from control_bilinear.reduction.for_inputs import final_test, methods, reference, tolerances
 from control_bilinear.reduction.for_inputs.scenario import Purpose, Scenario
 
 PLATE = Case(cb.models.heat(5), cb.InputRange(-30, 0), 0.4, 3)
@@ -30,9 +30,9 @@ def test_stability_is_kept_at_the_margin_or_lifted(brief):
 
 def test_stable_refers_to_the_middle_of_the_range(brief):
     plant = cb.BilinearSS(np.diag([1.0, -5]), -np.eye(2), [1, 1], [1, 1])
-    for low, stable in ((2, True), (-1, False)):
-        rom = Case(plant, cb.InputRange(low, low + 2), 1, 2).reduce()
-        assert rom.reduction.stable is stable
+    assert Case(plant, cb.InputRange(2, 4), 1, 2).reduce().reduction.stable is True
+    with pytest.warns(cb.BilinearWarning, match="grows"):
+        assert Case(plant, cb.InputRange(-1, 1), 1, 2).reduce().reduction.stable is False
 
 
 def test_the_figure_for_a_late_window(brief):
@@ -49,17 +49,18 @@ def test_the_figure_for_a_late_window(brief):
 @pytest.fixture
 def tests(monkeypatch):
     """Records the purpose of each draw, and multiplies a test's figure by the next factor."""
-    purposes, factors, draw, error = [], [], Scenario.draw, final_test.FinalTest.error
+    purposes, factors, draw, figures = [], [], Scenario.draw, final_test.FinalTest.figures
 
     def recorded(self, purpose, *args):
         purposes.append(purpose)
         return draw(self, purpose, *args)
 
     def inflated(self, rom):
-        return error(self, rom) * (factors.pop(0) if factors else 1)
+        true = figures(self, rom)
+        return true._replace(error=true.error * (factors.pop(0) if factors else 1))
 
     monkeypatch.setattr(Scenario, "draw", recorded)
-    monkeypatch.setattr(final_test.FinalTest, "error", inflated)
+    monkeypatch.setattr(final_test.FinalTest, "figures", inflated)
     return purposes, factors
 
 
@@ -81,7 +82,7 @@ def test_tests_that_keep_failing_end_in_a_refusal(brief, tests):
     tests[1].extend([1e6] * 9)
     with pytest.raises(cb.ConvergenceError, match="cannot be reached.*at order.*method='optimal'"):
         PLATE.reduce(method="truncate", error_tol=0.02)
-    assert len(tests[1]) == 9 - route._ATTEMPTS
+    assert len(tests[1]) == 9 - tolerances._ATTEMPTS
 
 
 def test_a_tolerance_is_not_met_by_an_unstable_model(brief, monkeypatch):

@@ -1,7 +1,5 @@
 """From a plant to its runs, and the objective on them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from oracles import assert_close, changed
@@ -90,9 +88,9 @@ def test_a_test_never_holds_a_training_run():
     t, plant = np.linspace(0, 2, 101), random_plant(3, 1)
     recordings = np.random.default_rng(0).uniform(0, 1, (1, 10, 101))
     scenario = read_scenario(plant, recordings, t, None, None)
-    for given in (scenario, replace(scenario, recordings=scenario.recordings[:1])):
+    for given in (scenario, read_scenario(plant, recordings[:, :1], t, None, None)):
         runs = [given.draw(purpose, 32, t / 2)[:, :, 0].T for purpose in Purpose]
         moving = [[run for run in some if np.ptp(run) > 0] for some in runs]
         for first, second in ((0, 1), (0, 2), (1, 2)):
             assert min(abs(a - b).max() for a in moving[first] for b in moving[second]) > 0.01
-        assert abs(runs[0] - given.recordings[0, :, 0]).max(1).min() < 1e-12
+        assert abs(runs[0] - given.recordings.samples[0, :, 0]).max(1).min() < 1e-12
