@@ -23,9 +23,9 @@ from .reduction.report import describe_models
 from .simulation.arguments import aliased, read_starts
 from .simulation.horizon import settling_time
 from .simulation.responses import RTOL, forced_response
-from .system.bilinear import BilinearSS
-from .system.convert import as_bilinear, as_models_of
+from .system.convert import as_models_of, as_system
 from .system.dynamics import Dynamics
+from .system.mapped import System
 
 #: With more outputs than this, the table gives only the worst of each model.
 _MOST_COLUMNS = 6
@@ -62,7 +62,7 @@ class Comparison:
         The plant's response.
     responses : tuple of control.TimeResponseData or None
         Each model's response; ``None`` if it overflowed, which makes its errors infinite.
-    models : tuple of BilinearSS
+    models : tuple of BilinearSS or MappedSS
         The models.
     initial_state : (n,) ndarray
         The plant's start.
@@ -82,7 +82,7 @@ class Comparison:
     speedup: Any
     plant_response: ct.TimeResponseData
     responses: tuple[ct.TimeResponseData | None, ...]
-    models: tuple[BilinearSS, ...]
+    models: tuple[System, ...]
     initial_state: Array | None = None
     interval: TimeWindow | None = None
 
@@ -173,8 +173,8 @@ class Comparison:
 
 
 def compare(
-    sys: BilinearSS | ct.StateSpace,
-    roms: BilinearSS | ct.StateSpace | Sequence[BilinearSS | ct.StateSpace],
+    sys: System | ct.StateSpace,
+    roms: System | ct.StateSpace | Sequence[System | ct.StateSpace],
     timepts: Any = None,
     inputs: Any = None,
     initial_state: Any = 0,
@@ -190,9 +190,9 @@ def compare(
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace
+    sys : BilinearSS, MappedSS or StateSpace
         The plant.
-    roms : BilinearSS or StateSpace, or a sequence of them
+    roms : BilinearSS, MappedSS or StateSpace, or a sequence of them
         The reduced models.
     timepts, inputs
         As for `forced_response`, for one trace.
@@ -223,11 +223,11 @@ def compare(
     >>> cb.compare(plant, rom, t, np.sin(20 * t)).output_errors < 0.01
     array([ True])
     """
-    sys = as_bilinear(sys)
+    sys = as_system(sys)
     timepts, inputs, initial_state = aliased(aliases, T=timepts, U=inputs, X0=initial_state)
     if timepts is None or inputs is None:
         raise TypeError("compare needs timepts and inputs, as forced_response takes them")
-    models, times = as_models_of(sys, roms), read_times(timepts)
+    models, times = as_models_of(sys, roms, as_system), read_times(timepts)
     signals, ensemble = read_inputs(inputs, times, sys.ninputs)
     if ensemble:
         raise ValueError("inputs is an ensemble; compare takes one trace at a time")
@@ -239,7 +239,7 @@ def compare(
         starts.append(_mapped(x0, sys, model, label))
     _check_horizons(sys, models, labels, x0, times[counts][-1] - times[0])
 
-    def timed(model: BilinearSS, start: Array) -> tuple[ct.TimeResponseData, float]:
+    def timed(model: System, start: Array) -> tuple[ct.TimeResponseData, float]:
         began = time.perf_counter()
         response = forced_response(model, times, inputs, start, rtol=rtol)
         return response, time.perf_counter() - began
@@ -278,7 +278,7 @@ def _within(times: Array, interval: TimeWindow | None) -> Array:
 
 
 def _check_horizons(
-    sys: BilinearSS, models: list[BilinearSS], labels: list[str], x0: Array, duration: float
+    sys: System, models: list[System], labels: list[str], x0: Array, duration: float
 ) -> None:
     """Warn of each model that has never seen how the plant goes on after its horizon."""
 
@@ -286,7 +286,8 @@ def _check_horizons(
     def settled(inputs: InputRange) -> float:
         low, high, _ = limits_of(inputs, sys.ninputs)
         constants = np.array([low, (2 * low + high) / 3, high])
-        return settling_time(Dynamics.of(sys), constants, np.tile(x0, (len(constants), 1)))
+        starts = np.tile(x0, (len(constants), 1))
+        return settling_time(Dynamics.of(sys._bilinear), sys._values(constants), starts)
 
     for report, label in zip((model.reduction for model in models), labels, strict=True):
         if not (report and report.inputs and report.horizon):
@@ -305,9 +306,10 @@ def _peak(outputs: Array) -> float:
     return float(np.hypot.reduce(abs(outputs), axis=0).max())
 
 
-def _mapped(x0: Array, sys: BilinearSS, model: BilinearSS, label: str) -> Array:
+def _mapped(x0: Array, sys: System, model: System, label: str) -> Array:
     """The model's initial state."""
     start, report = model_starts(x0[None], sys, model)[0], model.reduction
-    if model is not sys and report and report.V is not None and len(report.V) == sys.nstates:
+    report, is_same = report or model._bilinear.reduction, model._bilinear is sys._bilinear
+    if not is_same and report and report.V is not None and len(report.V) == sys.nstates:
         check_start(x0, report.reconstruct(start), report.origin, label)
     return np.asarray(start)

@@ -90,6 +90,9 @@ class Samples(Signal):
 class Function(Signal):
     """A function of time, which is called with one float at a time."""
 
+    #: Where it has peaks that a step could miss, in intervals of the grid and in rising order.
+    marks = np.zeros(0)
+
     def __init__(self, times: Array, function: Callable[[float], Any], ninputs: int) -> None:
         self.times, self._function, self._ninputs = times, function, ninputs
         self._ones = 0

@@ -29,7 +29,6 @@ class Curved(Function):
     def __init__(self, formulas: InputMap, signal: Signal, marks: Array) -> None:
         self._formulas, self._signal = formulas, signal
         self.times, self.samples = signal.times, formulas.values(signal.samples)
-        #: Where it has peaks that a step could miss, in intervals of the grid; they rise.
         self.marks = marks
         places = np.append(marks, scattered_times(np.arange(len(self.times)), _PROBES))
         between = self.within(places.astype(int), places[:, None] % 1)[:, 0]

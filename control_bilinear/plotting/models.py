@@ -18,7 +18,7 @@ from ..reduction.report import describe_models
 from ..solvers.autoscale import solve_with_autoscale
 from ..solvers.criteria import Criterion, hankel_settles
 from ..system.bilinear import BilinearSS
-from ..system.convert import as_bilinear, as_models_of
+from ..system.convert import as_bilinear, as_models_of, as_system
 from ..system.dynamics import Dynamics
 from .canvas import Canvas, check_axes
 
@@ -189,7 +189,7 @@ def convergence_plot(roms: BilinearSS | Sequence[BilinearSS], *, ax: Any = None)
     >>> cb.convergence_plot(rom).axes[0, 0].get_xlabel()
     'Iteration'
     """
-    models, given = as_models_of(None, roms), check_axes(ax, (1, 1))
+    models, given = as_models_of(None, roms, as_system), check_axes(ax, (1, 1))
     reports = [model.reduction for model in models if model.reduction is not None]
     if len(reports) < len(models):
         raise ValueError("roms holds a system with no reduction report; use bilinear_reduce")

@@ -6,7 +6,7 @@ from .._arguments.signals import Signal
 from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceWarning, warn
 from ..input_range import limits_of
-from ..system.bilinear import BilinearSS
+from ..system.mapped import System
 from .report import ReductionReport
 
 #: A start is poorly represented if its miss is this share of it, or of its spread over the states.
@@ -54,7 +54,7 @@ def check_start(x0: Array, field: Array, origin: Array | None, label: str) -> No
         )
 
 
-def check_inputs(model: BilinearSS, signal: Signal, label: str) -> None:
+def check_inputs(model: System, signal: Signal, label: str) -> None:
     """Warn if the inputs leave the range that a model was made for."""
     if model.reduction is None or model.reduction.inputs is None:
         return
@@ -75,7 +75,7 @@ def check_inputs(model: BilinearSS, signal: Signal, label: str) -> None:
         )
 
 
-def check_origin(sys: BilinearSS, model: BilinearSS, label: str) -> None:
+def check_origin(sys: System, model: System, label: str) -> None:
     """Warn if one of the two is a `shifted` form of the other's plant."""
     if model._provenance.is_shifted_from(sys._provenance):
         warn(

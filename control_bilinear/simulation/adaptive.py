@@ -52,6 +52,12 @@ class _Steps:
         width = width / count
         return _Steps(index, offset + place * width, width, closes & (place == count - 1))
 
+    def cut_at(self, marks: Array) -> _Steps:
+        """Halved until none has a mark inside."""
+        starts = self.index + self.offset
+        inside = marks.searchsorted(starts + self.width) > marks.searchsorted(starts, "right")
+        return self.split(1 + inside).cut_at(marks) if inside.any() else self
+
 
 def integrate_adaptively(
     dynamics: Dynamics, rtol: float, keep: bool, report: Report, trace: Trace
@@ -101,6 +107,7 @@ class _Run:
         if isinstance(self._signal, Function):
             excess = np.maximum(_FEWEST_STEPS * self._lengths / self._duration, 1)
             later = later.split(2 ** np.ceil(np.log2(excess)).astype(int))
+            later = later.cut_at(self._signal.marks)
         pending, block, budget = later[:0], 16, 10**6 + 1000 * count
         while len(pending.index) or len(later.index):
             block = min(block, self._stepper.capacity)

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arguments.arrays import real_array, real_vector
 from .._linalg.matrices import Array
-from ..system.bilinear import BilinearSS
-from ..system.convert import as_bilinear
+from ..system.convert import as_system
+from ..system.mapped import System
 
 #: Each alias, with the argument that it stands for and that argument's default.
 _ALIASES = {
@@ -38,16 +38,16 @@ def is_list(sys: Any) -> bool:
     return isinstance(sys, list | tuple)
 
 
-def read_systems(sys: Any) -> list[BilinearSS]:
+def read_systems(sys: Any) -> list[System]:
     """The system, or each one of a list."""
     if not is_list(sys):
-        return [as_bilinear(sys)]
+        return [as_system(sys)]
     if not sys:
         raise ValueError("sys is an empty list; give one system or more")
-    return [as_bilinear(one) for one in sys]
+    return [as_system(one) for one in sys]
 
 
-def selected(sys: BilinearSS, outputs: Any, inputs: Any) -> BilinearSS:
+def selected(sys: System, outputs: Any, inputs: Any) -> System:
     """The system with these signals alone, under its own name. None stands for all."""
     if outputs is None and inputs is None:
         return sys
@@ -58,7 +58,7 @@ def selected(sys: BilinearSS, outputs: Any, inputs: Any) -> BilinearSS:
     return part
 
 
-def read_amplitudes(amplitude: Any, whole: BilinearSS, part: BilinearSS) -> Array:
+def read_amplitudes(amplitude: Any, whole: System, part: System) -> Array:
     """The height of the step in each input of the part, given for those or for the whole's."""
     heights = real_array(amplitude, "amplitude")
     if heights.size != whole.ninputs:

@@ -14,8 +14,8 @@ from .._runtime.memory import require_memory
 from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from ..errors import ConvergenceWarning, warn
-from ..system.bilinear import BilinearSS
 from ..system.dynamics import Dynamics
+from ..system.mapped import System
 from .data import Response, ResponseList
 from .horizon import choose_times
 from .integrator import integrate_all
@@ -58,17 +58,17 @@ class Experiment(NamedTuple):
     """A system's traces. `kind` is 'forced', 'step' or 'initial'; a lone trace has no labels."""
 
     kind: str
-    sys: BilinearSS
+    sys: System
     signals: Sequence[Signal]
     starts: Array
     trace_labels: list[str] | None
 
 
 def constant_inputs(
-    kind: str, cases: list[tuple[BilinearSS, Array, Array]], timepts: Any, timepts_num: Any
+    kind: str, cases: list[tuple[System, Array, Array]], timepts: Any, timepts_num: Any
 ) -> list[Experiment]:
     """The experiments for (system, inputs (traces, m), starts (traces, n)), on one time grid."""
-    runs = [(Dynamics.of(sys), levels, starts) for sys, levels, starts in cases]
+    runs = [(Dynamics.of(sys._bilinear), sys._values(u), starts) for sys, u, starts in cases]
     experiments, times = [], choose_times(runs, timepts, timepts_num)
     for sys, levels, starts in cases:
         signals = [Samples(times, np.tile(level, (len(times), 1))) for level in levels]
@@ -96,7 +96,8 @@ def _simulate(experiment: Experiment, options: Options, progress: Progress) -> l
         f"Storing {sys.nstates} states at {len(times)} times",
         "Leave return_states off, or use fewer timepts.",
     )
-    task = Dynamics.of(sys), signals, starts, options.rtol, options.keep, progress
+    signals = sys._signals(signals)
+    task = Dynamics.of(sys._bilinear), signals, starts, options.rtol, options.keep, progress
     return integrate_projected(*task) or integrate_all(*task, mapper)
 
 
@@ -107,7 +108,8 @@ def _wrap(experiment: Experiment, runs: list[Trajectory], options: Options) -> R
         return traces[0].T if trace_labels is None else np.stack([t.T for t in traces], axis=1)
 
     inputs = gathered([signal.samples for signal in signals])
-    outputs = gathered([run.outputs + sys.offset for run in runs]) + np.tensordot(sys.D, inputs, 1)
+    direct = np.tensordot(sys._bilinear.D, sys._values(inputs.T).T, 1)
+    outputs = gathered([run.outputs + sys._bilinear.offset for run in runs]) + direct
     return Response(
         signals[0].times,
         outputs,

@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 
 from .._arguments.signals import read_inputs, read_times
-from ..system.bilinear import BilinearSS
+from ..system.mapped import System
 from .arguments import aliased, is_list, read_amplitudes, read_starts, read_systems, selected
 from .data import Response
 from .experiment import Experiment, Options, constant_inputs, respond
@@ -15,7 +15,7 @@ from .experiment import Experiment, Options, constant_inputs, respond
 RTOL = 1e-7
 _Response = Response  # the name under which the first release pickled its results
 
-Systems: TypeAlias = BilinearSS | ct.StateSpace | Sequence[BilinearSS | ct.StateSpace]
+Systems: TypeAlias = System | ct.StateSpace | Sequence[System | ct.StateSpace]
 Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList
 
 
@@ -45,7 +45,7 @@ def forced_response(
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace, or a list of them
+    sys : BilinearSS, MappedSS or StateSpace, or a list of them
         The system. Sparse matrices stay sparse.
     timepts : (T,) array_like
         Increasing times, evenly spaced or not.
@@ -126,7 +126,7 @@ def step_response(
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace, or a list of them
+    sys : BilinearSS, MappedSS or StateSpace, or a list of them
         The system.
     timepts : (T,) array_like or float, optional
         The times, or the final time; by default until the outputs have settled to 0.1%.
@@ -191,7 +191,7 @@ def initial_response(
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace, or a list of them
+    sys : BilinearSS, MappedSS or StateSpace, or a list of them
         The system.
     timepts : (T,) array_like or float, optional
         The times, or the final time; by default until the outputs have settled to 0.1%.

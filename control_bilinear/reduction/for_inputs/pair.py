@@ -9,6 +9,7 @@ from ...fitting.scaling import InputScaling
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
+from ...system.mapped import System
 from ..report import describe_models
 from .reference import as_model
 
@@ -20,10 +21,10 @@ def whole_model(sys: BilinearSS, dynamics: Dynamics, scaling: InputScaling, star
     return replace(as_model(dynamics, scaling, starts), H=H)
 
 
-def model_starts(starts: Array, sys: BilinearSS, model: BilinearSS) -> Array:
+def model_starts(starts: Array, sys: System, model: System) -> Array:
     """The model's states for these rows of the plant's."""
-    report = model.reduction
-    if model is sys:
+    report = model.reduction or model._bilinear.reduction
+    if model._bilinear is sys._bilinear:
         return starts
     if report is None or report.W is None or len(report.W) != sys.nstates:
         if not starts.any():
@@ -33,5 +34,5 @@ def model_starts(starts: Array, sys: BilinearSS, model: BilinearSS) -> Array:
             "reduction report for this plant. Start from rest, or simulate it with forced_response."
         )
     if report.projector is None:  # an older report leaves E to us
-        report = replace(report, projector=sys._mass.times(report.W, adjoint=True).T)
+        report = replace(report, projector=sys._bilinear._mass.times(report.W, adjoint=True).T)
     return report.project(starts.T).T
