@@ -8,12 +8,13 @@ from typing import Any
 import control as ct
 
 from ..errors import TooLargeError, warn
-from ..system.bilinear import BilinearSS
-from ..system.convert import as_bilinear
+from ..system.convert import as_system
+from ..system.mapped import System
 from .archive import open_npz, write_npz
 from .assemble import assemble
 from .atomic import as_path, write_files
 from .folder import files_of, open_folder
+from .mapping import restore_mapping
 from .market import other_format
 from .matlab import open_mat, write_mat
 from .record import from_variables, to_variables
@@ -26,7 +27,7 @@ _READERS = {".npz": open_npz, **dict.fromkeys((".mat", ".h5", ".hdf5", ".hdf"), 
 _WRITERS = {".mat": write_mat, ".npz": write_npz}
 
 
-def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
+def load(path: str | os.PathLike[str], **overrides: Any) -> System:
     r"""Read a model from a .mat, .npz or HDF5 file, or a folder of Matrix Market or CSV files.
 
     .. math::
@@ -51,7 +52,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
 
     Returns
     -------
-    BilinearSS
+    BilinearSS or MappedSS
         The model. One that `save` wrote has its names and, unless a matrix is overridden, its
         report.
 
@@ -87,7 +88,8 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     given = {key: overrides.pop(key) for key in _MATRICES if key in overrides}
     try:
         with _open(path, given) as file:
-            saved, report, provenance = from_variables(file.members, with_report=not given)
+            saved, report, provenance, mapping = from_variables(file.members, with_report=not given)
+            outer, overrides = (overrides, {}) if mapping else ({}, overrides)
             name = saved.pop("name", path.stem.replace(".", "_") or None)
             names = {"name": name, **({} if given else saved), **overrides}
             sys, warnings = assemble(file, given, names)
@@ -101,7 +103,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> BilinearSS:
     sys.reduction, sys._provenance = report, provenance or sys._provenance
     for message in warnings:
         warn(message)
-    return sys
+    return restore_mapping(sys, mapping, outer, path) if mapping else sys
 
 
 def _open(path: Path, given: dict[str, Any]) -> AbstractContextManager[Variable]:
@@ -119,7 +121,7 @@ def _open(path: Path, given: dict[str, Any]) -> AbstractContextManager[Variable]
     return open_folder(path, given)
 
 
-def save(sys: BilinearSS | ct.StateSpace, path: str | os.PathLike[str]) -> None:
+def save(sys: System | ct.StateSpace, path: str | os.PathLike[str]) -> None:
     """Write a model to a .mat or .npz file, with its names and its reduction report.
 
     An existing file is replaced in one step, so a failure leaves it as it was. `load` gives back
@@ -129,8 +131,8 @@ def save(sys: BilinearSS | ct.StateSpace, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace
-        The model. Sparse matrices stay sparse.
+    sys : BilinearSS, MappedSS or StateSpace
+        The model. Sparse matrices stay sparse, and formulas are saved as text.
     path : str or path-like
         The file; its suffix chooses the format.
 
@@ -142,7 +144,7 @@ def save(sys: BilinearSS | ct.StateSpace, path: str | os.PathLike[str]) -> None:
     ...     cb.load(pathlib.Path(folder, "plate.mat"))
     <BilinearSS heat: 9 states, ['u[0]'] -> ['y[0]']>
     """
-    sys, path = as_bilinear(sys), as_path(path)
+    sys, path = as_system(sys), as_path(path)
     if (write := _WRITERS.get(path.suffix.lower())) is None:
         raise ValueError(f"path must end in .mat or .npz, not {path.name!r}")
     write_files({path: lambda file: write(file, to_variables(sys))})

@@ -18,7 +18,9 @@ from ..input_range import InputRange
 from ..intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow, bands_of
 from ..reduction.report import Optimality, ReductionReport
 from ..system.bilinear import BilinearSS
+from ..system.mapped import MappedSS, System
 from ..system.provenance import Provenance
+from .mapping import describe_mapping
 from .variables import Variable, reading
 
 VERSION = 3
@@ -36,8 +38,9 @@ _SINCE_3 = _FIELDS[_FIELDS.index("projector") + 1 :]
 _NEEDED_BY_1 = ("error", "relative_error", "hsv")
 
 
-def to_variables(sys: BilinearSS) -> dict[str, Any]:
+def to_variables(whole: System) -> dict[str, Any]:
     """All that is to be saved. The record comes first, so that a cut file is known as one."""
+    sys = whole._bilinear
     names = {"name": sys.name, **sys._labels()}
     if names["states"] == [f"x[{k}]" for k in range(sys.nstates)]:
         del names["states"]
@@ -45,8 +48,8 @@ def to_variables(sys: BilinearSS) -> dict[str, Any]:
     constants = {"drift": sys.drift, "offset": sys.offset}
     arrays |= {name: vector[:, None] for name, vector in constants.items() if vector.any()}
     fields = None
-    if sys.reduction is not None:
-        fields, stored = _split(sys.reduction)
+    if (report := whole.reduction or sys.reduction) is not None:
+        fields, stored = _split(report)
         arrays |= {f"reduction_{name}": array for name, array in stored.items()}
     arrays = {name: array for name, array in arrays.items() if array is not None}
     record = {
@@ -56,6 +59,8 @@ def to_variables(sys: BilinearSS) -> dict[str, Any]:
         "reduction": fields,
         "provenance": sys._provenance._asdict(),
     }
+    if isinstance(whole, MappedSS):
+        record |= {"format_version": 3, "mapping": describe_mapping(whole)}
     return {KEY: _standard_json(record), **arrays}
 
 
@@ -90,10 +95,10 @@ def _standard_json(record: dict[str, Any]) -> str:
 
 def from_variables(
     variables: Mapping[str, Variable], with_report: bool
-) -> tuple[dict[str, Any], ReductionReport | None, Provenance | None]:
-    """The names, the report and the provenance, if `save` wrote the file."""
+) -> tuple[dict[str, Any], ReductionReport | None, Provenance | None, Any]:
+    """The names, the report, the provenance and the formulas, if `save` wrote the file."""
     if KEY not in variables:
-        return {}, None, None
+        return {}, None, None, None
     with reading():
         record = json.loads(variables[KEY].value())
         newer = record["format_version"] > VERSION
@@ -109,8 +114,8 @@ def from_variables(
         fields = record["reduction"] if with_report else None
         names, report = dict(record["names"]), fields and _report(fields, variables)
         if (stored := record.get("provenance")) is None:
-            return names, report, Provenance.of_old(str(names["name"]))
-        return names, report, Provenance(**stored | {"shift": tuple(map(float, stored["shift"]))})
+            return names, report, Provenance.of_old(str(names["name"])), None
+        return names, report, Provenance.of_record(stored), record.get("mapping")
 
 
 def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> ReductionReport:

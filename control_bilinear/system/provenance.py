@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Provenance(NamedTuple):
         """For a file or a pickle that has no provenance, whose name is the only record."""
         plant = name.replace(REDUCED, "").replace(SHIFTED, "")
         return cls(plant, (math.inf,) * (SHIFTED in name), name if name.endswith(REDUCED) else None)
+
+    @classmethod
+    def of_record(cls, stored: dict[str, Any]) -> Provenance:
+        """From `_asdict`, after JSON has made a list of the shift."""
+        return cls(**stored | {"shift": tuple(map(float, stored["shift"]))})
 
     def shifted(self, u0: Array, y0: Array) -> Provenance:
         """The provenance of the system in the deviations from u0 and y0."""
