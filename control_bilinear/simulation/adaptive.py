@@ -80,7 +80,7 @@ class _Run:
         self._C, self._signal, self._rtol, self._known = dynamics.C, signal, rtol, known
         times, self._input_peaks = signal.times, signal.peaks()
         self._lengths, self._duration = np.diff(times), times[-1] - times[0]
-        self._scales = Scales(dynamics, x0, self._input_peaks, self._duration, rtol)
+        self._scales = Scales(dynamics, x0, signal.extremes, self._duration, rtol)
         self._stepper = make_stepper(dynamics, signal, self._scales.values, rtol)
         self.outputs = np.empty((len(times), len(self._C)))
         self.states = np.empty((len(times), len(x0))) if keep else None

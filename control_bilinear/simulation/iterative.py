@@ -159,11 +159,11 @@ class IterativeStepper:
         # A step that meets a pole exactly, or whose iteration fails, is taken again in halves.
         return (X, errors) if len(X) else (x[None], np.full((1, len(x)), np.nan))
 
-    def _safe_steps(self, frozen: _Factors, u: Array, scales: Array) -> int:
-        """The number of leading steps whose stiffness is near that of the factors."""
+    def _radii(self, frozen: _Factors, u: Array, scales: Array) -> Array:
+        """For each step, the spectral radius of the terms that the factors lack."""
         moves = abs(u - frozen.u)[:, :, list(self._dynamics.inputs)]
         if not moves.any():
-            return len(u)
+            return np.zeros(len(u))
         if frozen.radii is None:
             N, growth = self._dynamics.N, []
             X = np.random.default_rng(0).standard_normal((len(N), len(scales))) * scales
@@ -173,26 +173,24 @@ class IterativeStepper:
                 growth.append(abs(X / scales).max(1) + TINY)
                 X /= growth[-1][:, None]
             frozen.radii = np.exp(np.log(growth[_POWERS:]).mean(0))
-        return int(np.cumprod((moves @ frozen.radii).max(1) <= SAFE_RADIUS).sum())
+        return (moves @ frozen.radii).max(1)
 
     def _run(
         self, frozen: _Factors, x: Array, h: Array, u: Array, weights: Array
     ) -> tuple[Array, Array]:
         """Step until the length or the inputs leave these factors, or the iteration fails."""
-        terms, B = self._terms, self._dynamics.B
-        h = h[: self._safe_steps(frozen, u, 1 / weights)]
+        terms, B, radii = self._terms, self._dynamics.B, self._radii(frozen, u, 1 / weights)
         gains = (u - frozen.u)[:, :, terms.owners]
         states, rates, slopes = [x], [], []
         Z, last = np.zeros((STAGES, len(x))), math.inf
         forcing = TO_MODES @ u[:, 1:] @ B.T
         for k, length in enumerate(h.tolist()):
-            if k and not frozen.suits(length):
+            if (k and not frozen.suits(length)) or not radii[k] <= SAFE_RADIUS:
                 break
             guess = EXTRAPOLATION.dot(Z) if abs(length / last - 1) < 1e-3 else 0 * Z
             rate = frozen.A @ x
-            solved = self._stages(
-                frozen, x, length, forcing[k] + _CONSTANT * rate, gains[k, 1:], guess, weights
-            )
+            known = forcing[k] + _CONSTANT * rate
+            solved = self._stages(frozen, x, length, known, gains[k, 1:], guess, weights, radii[k])
             if solved is None:
                 break
             Z, x, last = solved, x + solved[-1], length
@@ -215,6 +213,7 @@ class IterativeStepper:
         gains: Array,
         Z: Array,
         weights: Array,
+        radius: float,
     ) -> Array | None:
         """The increments (stages, n), improved from the guess Z; None if that goes too slowly."""
         terms, stretch = self._terms, 1 / frozen.h - 1 / h
@@ -240,7 +239,8 @@ class IterativeStepper:
             before -= Z
             before *= weights
             step = dnrm2(before.ravel())
-            size, rate = max(size, step), step / previous
+            # The first step holds the whole increment, so the first ratio flatters the rate.
+            size, rate = max(size, step), max(step / previous, radius * (iteration == 1))
             goal = max(self._accuracy * h, 1e-14) * size
             if step <= goal or (iteration and step * rate <= goal * (1 - rate)):
                 frozen.waste += max(iteration - (1 if frozen.responses is None else 3), 0)

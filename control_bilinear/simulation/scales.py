@@ -2,6 +2,7 @@
 
 A state's own peak so far will not do, as a state that is far from the input starts like a high
 power of time. So the first scales are |(s E - A)⁻¹ B u|, for s near 2 / duration and u at its peak.
+A is taken in the middle of the inputs' range, as a large N_k may hold down what B drives.
 """
 
 import numpy as np
@@ -22,13 +23,15 @@ _SHALLOW, _DEEPEST = 3, 30
 class Scales:
     """`values` holds the larger of each state's expected size and its peak so far."""
 
-    def __init__(self, dynamics: Dynamics, x0: Array, peaks: Array, duration: float, rtol: float):
+    def __init__(self, dynamics: Dynamics, x0: Array, u: Array, duration: float, rtol: float):
+        """The rows of `u` span the inputs' range."""
+        peaks, middle = abs(u).max(0), dynamics.state_matrix(u.min(0) / 2 + u.max(0) / 2)
         self._dynamics, self._peaks, self._rtol = dynamics, peaks, rtol
         self._rng = np.random.default_rng(0)
         rate = _RATE / duration
         while True:
             try:
-                self._factor = Factor(dynamics.pencil(rate), check=False)
+                self._factor = Factor(dynamics._replace(A=middle).pencil(rate), check=False)
                 break
             except np.linalg.LinAlgError:
                 rate *= 1.1
@@ -73,10 +76,7 @@ def reached_states(dynamics: Dynamics, driven: Array) -> Array | slice:
     """The states that the `driven` ones act on, directly or not."""
     if driven.all() or not driven.any():
         return slice(None)
-    matrices = [dynamics.A, *dynamics.N] + (
-        [] if dynamics.E is None else [dynamics.E, dynamics.E.T]
-    )
-    graph = links(matrices).T
+    graph = links([dynamics.A, *dynamics.N, *([] if dynamics.E is None else [dynamics.E])]).T
     reached = np.isfinite(
         dijkstra(graph, indices=np.flatnonzero(driven), min_only=True, unweighted=True)
     )

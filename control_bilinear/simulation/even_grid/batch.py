@@ -49,7 +49,8 @@ class Batch(NamedTuple):
         low, high = inputs.min((0, 1)), inputs.max((0, 1))
         peaks, middle, spread = np.maximum(-low, high), low / 2 + high / 2, high / 2 - low / 2
         largest = starts[abs(starts).argmax(0), np.arange(model.order)]
-        units = np.exp2(np.round(np.log2(Scales(dynamics, largest, peaks, duration, rtol).values)))
+        sizes = Scales(dynamics, largest, np.array([low, high]), duration, rtol).values
+        units = np.exp2(np.round(np.log2(sizes)))
         owners, N = np.array(dynamics.inputs, int), model.N.stack
         moves, acts = spread[owners] > 0, (model.B * peaks).any(0)
         A, moving = state_matrix(model.A, N, middle[owners]), owners[moves]
