@@ -148,7 +148,8 @@ class Scenario:
             pieces = max(round(min(self.recordings.times[-1], self.stop) / self.horizon), 1)
             own = self.recordings.draw(rng, purpose, runs, t, self.horizon, pieces)
             v[:, : own.shape[1]] = own
-        for rates in faster:
+        for k, rates in enumerate(faster, 1):
+            kinds = shapes.FASTEST if k == len(faster) else kinds
             burst = shapes.in_range(rng, t[t > 0], runs, rates, bilinear, kinds)
             v = np.concatenate([v, shapes.continuing(v[-1], burst, t[t > 0], rates)])
         return v

@@ -14,6 +14,8 @@ _SHORTEST_DWELL, _SHORTEST_SWITCH = 0.01, 0.025
 MIXED = ("steps", "waves", "smooth", "steps", "switching", "waves", "smooth", "constant")
 #: Jumps across the whole range leave the largest errors, so a test has more of them.
 HARSH = ("switching", "waves", "steps", "switching", "smooth", "waves", "switching", "constant")
+#: The fastest span of several dwells on the top of the bandwidth, where a model errs most.
+FASTEST = ("top", "switching", "top", "waves", "top", "steps", "top", "top")
 #: Speeds go from 0, a change in each run, to 1. Slower than this is as good as a constant.
 _SLOWEST = 0.15
 #: Among several inputs, each is constant in this share of the runs.
@@ -55,6 +57,8 @@ def _levels(rng: np.random.Generator, count: int) -> Array:
 def _moving(rng: np.random.Generator, t: Array, kind: str, speed: float, rate: float) -> Array:
     shortest = _SHORTEST_SWITCH if kind == "switching" else _SHORTEST_DWELL
     dwell = min(max(shortest, np.pi / rate), 1) ** speed
+    if kind == "top":
+        return _waves(rng, t, min(np.pi / shortest, rate) * rng.uniform(0.6, 1, 1))
     if kind == "waves":
         top = min(np.pi / dwell, rate)
         return _waves(rng, t, top * rng.uniform(0.4, 1, 3))
