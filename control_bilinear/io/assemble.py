@@ -125,7 +125,7 @@ def _state_matrix(chooser: Chooser, letter: str) -> Variable:
     found = chooser.pick(Slot(letter, is_square, "a square matrix", required=True))
     if found is None:
         raise TypeError(f"{letter} must be a matrix or the name of one, not None")
-    chooser.order = max((found.shape or (1,))[0], 1)
+    chooser.order, chooser.hint = max((found.shape or (1,))[0], 1), found.hint
     return found
 
 
@@ -142,7 +142,7 @@ def _signals(
         is_vector = variable.length == n or (n == 1 and len(variable.shape) < 2)
         return variable.is_numeric and (is_oriented(variable) or is_vector)
 
-    expected = f"{n} rows" if axis else f"{n} columns"
+    expected = f"{n} rows{chooser.hint}" if axis else f"{n} columns{chooser.hint}"
     found = chooser.pick(Slot(keyword, fits, expected, required, pattern))
     if found is None:
         return None, None

@@ -32,7 +32,7 @@ class Chooser:
         self.warnings: list[str] = []
         #: The names of the variables that have been taken or dealt with.
         self.seen: set[str] = set()
-        self.order = 0
+        self.order, self.hint = 0, ""  # both from A or K
         #: Whether the required matrices have lower-case names: True, False or both.
         self._cases: set[bool] = set()
         #: For x, u and y, the lists of labels that have been met, and where.
@@ -108,8 +108,8 @@ class Chooser:
         """
         in_folder = self.scope.holder.kind == "folder"
         is_log = (variable.length or 0) > self.order
-        advice = f"It is {_describe(variable)}, where {slot.keyword} must be {slot.expected}."
-        advice += variable.hint
+        advice = f"It is {_describe(variable)}, where {slot.keyword} must be {slot.expected}"
+        advice += f"{variable.hint}."
         if variable.is_scalar or variable.kind == "text":
             if in_folder and not name.islower():
                 self.ignore(variable, advice)
@@ -143,7 +143,7 @@ def refuse(variable: Variable, slot: Slot) -> NoReturn:
         variable.value()
     found = f"has shape {variable.shape}" if variable.is_numeric else f"is {_describe(variable)}"
     remedy = f"If it is not the model's, pass {slot.keyword}={'...' if slot.required else None}"
-    raise Refusal(f"{variable.name} {found}; expected {slot.expected}.{variable.hint} {remedy}")
+    raise Refusal(f"{variable.name} {found}; expected {slot.expected}{variable.hint}. {remedy}")
 
 
 def _describe(variable: Variable) -> str:

@@ -82,10 +82,8 @@ def is_n_by_n(variable: Variable, n: int) -> bool:
 
 def _n_is_order(chooser: Chooser) -> bool:
     """Whether the variable n is the number of states, which for one state would pass for N."""
-    n = chooser.scope.matching("(?-i:n)").get("n")
-    return bool(
-        n and n.is_scalar and not chooser.scope.has("(?-i:a)") and n.value() == chooser.order
-    )
+    n = None if chooser.scope.has("(?-i:a)") else chooser.scope.matching("(?-i:n)").get("n")
+    return bool(n and n.is_scalar and n.value() == chooser.order)
 
 
 def _as_cell(items: list[Variable | None]) -> Variable:

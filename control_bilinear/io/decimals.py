@@ -81,21 +81,22 @@ def folder_marks(tables: Collection[Csv], orders: Collection[int]) -> set[str]:
 def as_triplets(csv: Csv, table: Table, name: str) -> tuple[str, bool]:
     """How to read a table whose rows may be entries; and whether that is the likelier meaning."""
     values, pairs = table.values, table.values[:, :2]
-    if values.shape[1] != 3 or (pairs != abs(pairs.round())).any():
+    is_named = any({"row", "col"} <= {a.lower()[:3] for a in names} for _, names in table.labels)
+    if values.shape[1] != 3 or not (is_named or (pairs == abs(pairs.round())).all()):
         return "", False
     first, delimiter = min(pairs.min(), 1), ";" if csv.has_semicolons else "," * csv.has_commas
     has_sizes = values[0, 2] == len(values) - 1 and (pairs[0] >= pairs).all()
     skiprows = sum(axis for axis, _ in table.labels) + int(has_sizes)
     hint = (
-        f" If {name} lists triplets (row, column, value), let T = numpy.loadtxt(file, delimiter="
+        f". If {name} lists triplets (row, column, value), let T = numpy.loadtxt(file, delimiter="
         f"{delimiter or None!r}, {skiprows=}, ndmin=2), and pass scipy.sparse.coo_array((T[:, -1], "
-        f"T[:, -3:-1].T.astype(int) - {first:.0f})) in its place, with shape= if it ends in zeros."
+        f"T[:, -3:-1].T.astype(int) - {first:.0f})) in its place, with shape= if it ends in zeros"
     )
     distinct = np.unique(pairs, axis=0)
-    is_inside = pairs.max() - first < len(values) == len(distinct) > 2 and values[:, 2].all()
-    # Dense B, C and N often begin with zeros, so entries that count from 0 must be in order.
-    is_likely = is_inside and (first or csv.is_square or np.array_equal(pairs, distinct))
-    return hint, bool(is_likely and not np.array_equal(values, values.T))
+    is_inside = pairs.max() - first < len(values) == len(distinct) > 1
+    # Dense B, C and N are full of zeros, so their entries must count from 1, or be in order.
+    is_likely = csv.is_square or (values[:, 2].all() and (first or np.array_equal(pairs, distinct)))
+    return hint, is_named or bool(is_inside and is_likely and not np.array_equal(values, values.T))
 
 
 def is_numbered(values: Array) -> bool:

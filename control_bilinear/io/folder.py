@@ -112,7 +112,7 @@ class _Folder:
         if is_numbered(values) and self._has_numbered_headers():
             values = values[1:]
         hint, is_likely = as_triplets(csv, table, path.name)
-        note += f"it is read as a dense matrix.{hint}" * is_likely
+        note += f"it is read as a dense matrix{hint}." * is_likely
         return Variable("dense", values.shape, lambda: values, {}, note, hint, table.labels)
 
     @functools.cached_property

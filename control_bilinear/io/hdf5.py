@@ -71,9 +71,8 @@ def _struct(group: Any, by_matlab: bool) -> Variable:
             if isinstance(value, str | bytes):
                 return Variable("text", read=lambda: _text(value))
             value = np.asarray(value)
-            return Variable(
-                "dense" if value.dtype.kind in "biuf" else "other", value.shape, value.copy
-            )
+            is_real = value.dtype.kind in "biuf"
+            return Variable("dense" if is_real else "other", value.shape, value.copy)
         found = _variable(_child(group, name), by_matlab or by_columns)
         return dataclasses.replace(found, note=_REVERSED) if by_columns and name in "Aa" else found
 
@@ -159,14 +158,12 @@ def _matlab(node: Any) -> Variable:
 
 
 def _sparse(group: Any, names: tuple[str, str, str], shape: tuple[int, ...]) -> Variable:
-    data, rows, indptr = names
+    data, ir, jc = names
 
     def part(name: str) -> Any:  # a zero matrix has no entries
         return _dataset(_child(group, name), reverse=False).read() if name in group else []
 
-    return Variable(
-        "sparse", shape, lambda: compressed(part(data), part(rows), part(indptr), shape)
-    )
+    return Variable("sparse", shape, lambda: compressed(part(data), part(ir), part(jc), shape))
 
 
 def _octave(node: Any) -> Variable:

@@ -15,9 +15,9 @@ from .variables import Listing, Refusal, Variable
 
 #: The stem and the number around a letter by which a model is known, as in rail.A or A25.
 _AFFIXES = re.compile(rf"(.*\.|)([abk]|{COMSOL['A']}$)(_?\d+|)", re.IGNORECASE)
-#: Caps on the search's depth, items per cell and variables in all. They bound the time spent on a
-#: large workspace or a cyclic HDF5 file; a model beyond them can be named.
-_DEPTH, _ITEMS, _VARIABLES = 8, 1000, 20_000
+#: Caps on the search's depth, items per cell, numbers that share a B, and variables in all. They
+#: bound the time spent on a large workspace or a cyclic HDF5 file; a model beyond can be named.
+_DEPTH, _ITEMS, _SHARING, _VARIABLES = 8, 1000, 30, 20_000
 #: The most names in a message; more would bury its remedy.
 _LISTED = 30
 
@@ -168,8 +168,9 @@ def _affixed_scopes(scope: Scope, given: bool) -> Iterator[Scope]:
     found = [match for key in scope.holder.members if (match := _AFFIXES.fullmatch(key))]
     with_B = {(match[1], match[3], False) for match in found if match[2] in "bB"}
     with_A = {(match[1], match[3], len(match[2]) > 1) for match in found if match[2] not in "bB"}
-    for stem, number, is_comsol in sorted(with_B if given else with_A)[:_ITEMS]:
-        if not number or with_B & {(stem, number, False), (stem, "", False)}:
+    for k, (stem, number, is_comsol) in enumerate(sorted(with_B if given else with_A)[:_ITEMS]):
+        has_B = (stem, "", False) in with_B
+        if not number or (stem, number, False) in with_B or (has_B and k < _SHARING):
             yield _affixed(scope, stem, number, is_comsol)
 
 
@@ -208,9 +209,12 @@ def _scope_of(top: Scope, name: str) -> Scope:
     scope, key = _locate(top, name)  # type: ignore[misc]
     found = _AFFIXES.fullmatch(key)
     plain = _affixed(scope, key[: key.rfind(".") + 1], "", bool(found and len(found[2]) > 1))
-    if not (found and found[3]) or (plain.has("b") and plain.states(found[2])):
+    if not (found and found[3]):
         return plain
-    return _affixed(scope, found[1], found[3])
+    # A name such as A2 replaces only A where the other matrices exist without the number too.
+    twins = [x for x in ("bcde" if found[2] in "aA" else "bc") if plain.has(x + found[3])]
+    is_plain = plain.has("b") and (any(map(plain.has, twins)) or plain.states(found[2]))
+    return plain if is_plain else _affixed(scope, found[1], found[3])
 
 
 def _split_abcd(holder: Variable) -> Variable:

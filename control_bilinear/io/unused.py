@@ -32,27 +32,28 @@ def mention_unused(chooser: Chooser, chosen: dict[str, Variable | None]) -> None
                 first = variable.members["1"] if variable.kind == "cell" else variable
                 if first.is_numeric and n in first.shape and not math.prod(first.shape) % n**2:
                     chooser.ignore(variable, f"If it is a bilinear term, {remedy}.")
-    _mention_terms(chooser)
+    _mention_terms(chooser, has_mass)
     used = {COMSOL[k]: v.name if v else "I" for k, v in chosen.items() if k in COMSOL}
     forms = {is_one_of(rf"(.*\.)?{pattern}", name) for pattern, name in used.items() if name}
     if len(forms) > 1 and own.has(COMSOL["A"]):
         chooser.warnings.append("COMSOL's MA, MB and Mc are A, B and E, but not all are used.")
 
 
-def _mention_terms(chooser: Chooser) -> None:
+def _mention_terms(chooser: Chooser, has_mass: bool) -> None:
     """Warn of matrices named like the model's own: A1 beside A, B1 beside A0, or Er beside Ar."""
     n, is_sum = chooser.order, is_one_of(ZERO, chooser.scope.number)
     letters = "demk" if chooser.scope.is_second_order else "aen"
     found = spare(chooser, rf"[{letters}]_?\d+" + r"|(?-i:A\w+|[B-E]_?\d+)" * is_sum)
     models = set() if is_sum else {name[1:] for name in spare(chooser, r"b_?\d+")}
     found = {name: v for name, v in found.items() if name[1:] not in models}
-    if isinstance(A := chooser.overrides.get("A"), str) and "E" not in chooser.overrides:
-        found |= spare(chooser, re.escape(A.rpartition(".")[2]).replace("A", "(?-i:E)"))
+    A = A.rpartition(".")[2] if isinstance(A := chooser.overrides.get("A"), str) else "A"
+    twins = re.escape(A).replace("A", "(?-i:[BCE])") + "|[em].+" * (not has_mass)
+    found |= spare(chooser, twins) if A != "A" else {}
     for name, v in found.items():
         is_declined = name[0] in "aAnN" and chooser.overrides.get("N", ...) is None
-        if not (v.is_scalar or is_declined) and (is_sum or is_n_by_n(v, n)):
+        if not (v.is_scalar or is_declined) and (is_sum or name[0] in "BC" or is_n_by_n(v, n)):
             more = f" For one more input, end the list N with {v.name!r}." * (name[0] in "aA")
-            chooser.ignore(v, f"If it is a term of the model, pass the sum by its keyword.{more}")
+            chooser.ignore(v, f"If it is part of the model, pass it, or a sum, by keyword.{more}")
 
 
 def _is_higher_term(shape: tuple[int, ...], n: int) -> bool:

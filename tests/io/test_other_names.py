@@ -122,9 +122,16 @@ def test_numbers_from_one_may_be_several_models(load_mat):
         assert_same_system(load_mat(stored, A="A1"), PLANT)
 
 
-def test_a_mass_that_is_named_like_A_warns(load_mat):
-    with pytest.warns(cb.BilinearWarning, match="E_full is ignored"):
-        load_mat({"A_full": A, "E_full": E, "B": B, "C": C}, A="A_full")
+@pytest.mark.parametrize(("name", "mass"), [("A_full", "E_full"), ("ma", "mc"), ("S", "Mass_1")])
+def test_a_likely_mass_beside_a_named_A_warns(load_mat, name, mass):
+    with pytest.warns(cb.BilinearWarning, match=f"{mass} is ignored"):
+        load_mat({name: A, mass: E, "B": B, "C": C}, A=name)
+
+
+def test_a_named_A_keeps_the_plain_B_and_warns_of_its_own(load_mat):
+    stored = {"A2": A, "B2": 2 * B, "B": B, "C": C, "D": D, "E": E}
+    with pytest.warns(cb.BilinearWarning, match="B2 is ignored"):
+        assert_same_system(load_mat(stored, A="A2"), PLANT)
 
 
 @pytest.mark.parametrize("number", ["_3", "12"])

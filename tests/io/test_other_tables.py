@@ -123,7 +123,30 @@ def test_three_triplets_warn(folder, text):
     np.testing.assert_equal(dense(sys.A), np.diag([-2, -3, -4]))
 
 
+def test_three_triplets_for_two_states(folder):
+    path = folder(A_txt="1 1 -2\n1 2 1\n2 2 -3")
+    with pytest.raises(ValueError, match="expected 3 rows. If A.txt lists triplets") as caught:
+        cb.load(path)
+    sys = cb.load(path, A=sp.csc_array(advised(caught.value, path / "A.txt")))
+    np.testing.assert_equal(dense(sys.A), np.triu(A))
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        {"A_csv": "1 1 -2\n2 2 -3\n3 3 0"},
+        {"A_csv": "value,col,row\n-2.5,1,1\n-3,2,2\n-4,3,3"},
+        {"E_csv": "1 1 2\n2 3 3\n3 2 5"},
+        {"C_csv": "1 1 0.5\n1 2 0.5"},
+    ],
+)
+def test_other_triplets_that_fit_warn(folder, texts):
+    plain = {"A_csv": table(-np.eye(3)), "B_csv": "1\n1\n1", "C_csv": "1,1,1"}
+    with pytest.warns(cb.BilinearWarning, match=f"{min(texts)[0]}.csv lists triplets"):
+        cb.load(folder(**plain | texts))
+
+
 def test_small_whole_numbers_are_no_triplets(folder):
     texts = {"A_csv": "-2 1 0\n1 -2 1\n0 1 -2", "E_csv": "2 1 1\n1 2 1\n1 1 2"}
-    sys = cb.load(folder(**texts, B_csv="1 0 0\n0 1 0\n0 0 1", C_csv="1 1 1\n1 2 3"))
-    np.testing.assert_equal(sys.C, [[1, 1, 1], [1, 2, 3]])
+    sys = cb.load(folder(**texts, B_csv="1 0 0\n0 1 0\n0 0 1", C_csv="1 1 1\n3 2 1"))
+    np.testing.assert_equal(sys.C, [[1, 1, 1], [3, 2, 1]])
