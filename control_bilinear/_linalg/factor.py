@@ -31,7 +31,7 @@ class Factor:
     Raises `numpy.linalg.LinAlgError` if the matrix is singular: to working precision with
     `check`, and else exactly. Raises `MemoryError` if sparse factors do not fit. These
     must be freed in the thread that made them. While one lives, others with the same pattern
-    reuse its ordering, if the extra `fast` is installed.
+    reuse its ordering, if the extra `fast` is installed; a forked child then factors anew.
     """
 
     def __init__(self, matrix: Matrix, check: bool = True) -> None:
@@ -63,6 +63,8 @@ class Factor:
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve with the matrix or its transpose, for a vector or the columns of a matrix."""
+        if isinstance(lu := self._lu, Supernodal) and lu.is_inherited:
+            self._lu, self._ordering = _sparse_factors(lu.matrix, self.symmetric)
         if self._scales is None:
             return self._lu.solve(rhs, transpose)
         before, after = self._scales[::-1] if transpose else self._scales
@@ -88,7 +90,9 @@ def _sparse_factors(
     """Supernodal factors if possible, else SuperLU's; and the ordering, to keep it cached."""
     matrix.sum_duplicates()
     ordering = Ordering.of(matrix, symmetric)
-    return (ordering and ordering.factor(matrix)) or SuperLU(matrix, pivoting), ordering
+    # Without pivoting, the signs of the pivots are wanted, and refinement does not mend those.
+    factors = ordering and ordering.factor(matrix, may_refine=pivoting)
+    return factors or SuperLU(matrix, pivoting), ordering
 
 
 def is_definite(S: Matrix) -> bool:

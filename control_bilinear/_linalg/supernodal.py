@@ -32,6 +32,8 @@ _CHAIN_ENTRIES = 3
 _DISSECTION_WORK = 1e5
 #: A backward error above this shows unstable pivoting; sound factors leave about 1e-16.
 _BACKWARD_ERROR = 1e-14
+#: One step of refinement must reach this, some ten eps, or it is converging too slowly.
+_REFINED_ERROR = 2e-15
 #: The memory of an analysis for each entry of the matrix, with a margin; it keeps about 30 bytes.
 _ANALYSIS_BYTES = 150
 #: A solve holds this many arrays the size of its right-hand side.
@@ -47,7 +49,7 @@ class Ordering:
     """The symbolic analysis of a sparsity pattern, shared by all live factors that have it."""
 
     def __init__(self, symmetric: bool, options: dict[str, bool]) -> None:
-        self._symmetric, self._options = symmetric, options
+        self.symmetric, self._options = symmetric, options
         self._lock = threading.Lock()
         self._analysed = False
         self._analysis: Any = None
@@ -67,20 +69,20 @@ class Ordering:
         fresh = Ordering(symmetric, {} if symmetric else {"matching": False})
         return _orderings.setdefault((symmetric, pattern.digest()), fresh)
 
-    def factor(self, matrix: Matrix) -> Supernodal | None:
+    def factor(self, matrix: Matrix, may_refine: bool) -> Supernodal | None:
         """Accurate factors of a matrix with this pattern, or None if SuperLU is to try."""
         try:
             analysis = self._analyse(matrix)
             if analysis is None:
                 return None
             with _room(analysis.memory_plan(matrix.dtype.name)["peak_bytes"], analysis.n):
-                factors = Supernodal(analysis.factor(matrix), self._symmetric)
+                factors = Supernodal(analysis.factor(matrix), matrix, self)
         except RuntimeError:  # a zero pivot, which another order of pivots may avoid
             return None
-        return factors if factors.solves(matrix) else None
+        return factors if factors.is_accurate() or (may_refine and factors.refine()) else None
 
     def _analyse(self, matrix: Matrix) -> Any:
-        path = "ldlt" if self._symmetric else "lu"
+        path = "ldlt" if self.symmetric else "lu"
         analyze = functools.partial(rslab().analyze, matrix, path, **self._options)
         with self._lock:
             if not self._analysed:
@@ -110,19 +112,43 @@ def _work(analysis: Any) -> float:
 
 _orderings: weakref.WeakValueDictionary[tuple[bool, bytes], Ordering]
 _orderings = weakref.WeakValueDictionary()
-if hasattr(os, "register_at_fork"):  # a thread of the parent may hold the lock of one
-    os.register_at_fork(after_in_child=_orderings.clear)
+_live: weakref.WeakSet[Supernodal] = weakref.WeakSet()
+#: The factors that a fork has inherited. Even freeing them would call the parent's allocator.
+_inherited: set[Supernodal] = set()
+
+
+def _after_fork() -> None:
+    _orderings.clear()  # a thread of the parent may hold the lock of one
+    _inherited.update(_live)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 class Supernodal:
     """L D L' for a real or complex symmetric matrix, and else L U."""
 
-    def __init__(self, factors: Any, symmetric: bool) -> None:
-        self._factors, self._symmetric = factors, symmetric
-        self.nbytes = factors.heap_bytes
+    def __init__(self, factors: Any, matrix: Matrix, ordering: Ordering) -> None:
+        self._factors, self.matrix, self._ordering = factors, matrix, ordering
+        self._symmetric, self._refines = ordering.symmetric, False
+        self.nbytes = factors.heap_bytes + matrix.data.nbytes + matrix.indices.nbytes
+        _live.add(self)
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether a parent process made these factors. Using them may then crash this one."""
+        return self in _inherited
 
     def solve(self, rhs: Array, transpose: bool) -> Array:
         """Solve with the matrix or its transpose."""
+        X = self._substitute(rhs, transpose)
+        if self._refines:  # rslab's own refinement takes neither a block nor the transpose
+            M = self.matrix.T if transpose else self.matrix
+            X = X + self._substitute(rhs - M @ X, transpose)
+        return X
+
+    def _substitute(self, rhs: Array, transpose: bool) -> Array:
         factors = self._factors
         columns = rhs.reshape(len(rhs), -1).astype(factors.dtype, casting="safe", copy=False)
         if columns.shape[1] and (self._symmetric or not transpose):
@@ -133,16 +159,26 @@ class Supernodal:
             X[:, k] = factors.solve_transpose(np.ascontiguousarray(column))
         return X.reshape(rhs.shape)
 
-    def solves(self, matrix: Matrix) -> bool:
-        """Whether a solve with a known random solution has a small backward error."""
-        planted = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    def refine(self) -> bool:
+        """Refine every solve by one step from now on, and return whether that suffices."""
+        self._refines = True
+        return self.is_accurate()
+
+    def is_accurate(self) -> bool:
+        """Whether a random solve has a small backward error.
+
+        Refinement fails only in the directions that the matrix nearly annuls. So it is tested with
+        a random right-hand side, whose solution lies mostly in those, and not a random solution.
+        """
+        probe = np.random.default_rng(0).standard_normal(self.matrix.shape[0])
+        tol = _REFINED_ERROR if self._refines else _BACKWARD_ERROR
         with np.errstate(all="ignore"):
             for transpose in (False,) if self._symmetric else (False, True):
-                M = matrix.T if transpose else matrix
-                rhs = M @ planted
+                M = self.matrix.T if transpose else self.matrix
+                rhs = probe if self._refines else M @ probe
                 x = self.solve(rhs, transpose)
-                size = (abs(M) @ abs(planted)).max()
-                if not abs(M @ x - rhs).max() <= _BACKWARD_ERROR * size:
+                size = (abs(M) @ abs(x if self._refines else probe)).max()
+                if not abs(M @ x - rhs).max() <= tol * size < np.inf:
                     return False
         return True
 

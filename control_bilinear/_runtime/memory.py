@@ -11,6 +11,10 @@ import proclimits
 
 from ..errors import TooLargeError
 
+#: Reading a container's usage takes half a millisecond, as long as a solve that claims a tenth of
+#: these bytes. So smaller claims are not held against it.
+_SMALL_CLAIM = 4_000_000
+
 
 @functools.cache
 def total_memory() -> int:
@@ -73,5 +77,8 @@ def _fits(nbytes: int) -> bool:
     try:
         np.empty(nbytes, np.uint8)  # touches no page, but fails at an address-space limit
     except MemoryError:
+        return False
+    budget = proclimits.get_memory_budget() if nbytes > _SMALL_CLAIM else None
+    if budget is not None and nbytes > budget.available:  # other processes count too
         return False
     return psutil.Process().memory_info().rss + nbytes <= total_memory()

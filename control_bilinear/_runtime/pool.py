@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .progress import SILENT, Progress
-from .threads import one_blas_thread
+from .threads import Abandonment, one_blas_thread
 
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
@@ -38,12 +38,14 @@ def make_mapper(executor: Any, progress: Progress = SILENT) -> Mapper:
     def on_executor(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         futures, results = [], []
         try:
-            for item in items:
-                # As a partial, the arguments are opaque to Dask, which would take them apart.
-                futures.append(executor.submit(functools.partial(run, function, item)))
-            for future in futures:
-                results.append(future.result())
-                progress.step("on the executor")
+            with Abandonment() as block:
+                for item in items:
+                    # As a partial, the arguments are opaque to Dask, which would take them apart.
+                    call = functools.partial(block.run, run, function, item)
+                    futures.append(executor.submit(call))
+                for future in futures:
+                    results.append(future.result())
+                    progress.step("on the executor")
         finally:
             for future in futures[len(results) :]:  # after an error or Ctrl-C
                 future.cancel()

@@ -6,6 +6,8 @@ import sys
 import threading
 from typing import Any, Self
 
+from .threads import checkpoint
+
 #: With `show=None`, the bar appears after this many seconds, so that short calls print nothing.
 _DELAY = 2.0
 #: Seconds between redrawings, so that a clock in whole seconds skips none.
@@ -32,7 +34,8 @@ class Progress:
             self._bar.update(0)
 
     def step(self, stage: str) -> None:
-        """Count one step of this stage."""
+        """Count one step of this stage. A worker thread stops here after Ctrl-C."""
+        checkpoint()
         if self._bar is not None:
             self._bar.set_postfix_str(stage, refresh=False)
             self._bar.update()

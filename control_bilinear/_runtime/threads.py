@@ -12,7 +12,8 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, Self
 
 import numpy as np
 import proclimits
@@ -24,7 +25,8 @@ THREADED_ORDER = 600
 _FEW_CORES = 4
 
 _lock = threading.Lock()
-_helper = threading.local()
+#: The `Abandonment`s of the calls that wait for this thread.
+_awaited: ContextVar[tuple[threading.Event, ...]] = ContextVar("awaited", default=())
 _users: set[object] = set()
 _original: list[int] = []
 
@@ -92,26 +94,41 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+class Abandonment(threading.Event):
+    """Set when its block is left, as by Ctrl-C. Its calls then stop at their next `checkpoint`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._outer = _awaited.get()
+
+    def __reduce__(self) -> tuple[type[Self], tuple[()]]:
+        return type(self), ()  # another process cannot see the event
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.set()
+
+    def run(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call a function, in any thread, on behalf of the block."""
+        token = _awaited.set((*self._outer, self))
+        try:
+            return function(*args)
+        finally:
+            _awaited.reset(token)
+
+
 def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
     """Return (first(), second()): concurrently on few cores, else in turn with threaded BLAS."""
     if not 2 <= cores() <= _FEW_CORES:
         return first(), second()
-    abandoned = threading.Event()
-
-    def helper() -> Any:
-        _helper.abandoned = abandoned
-        with np.errstate(all="ignore"):
-            return second()
-
-    with one_blas_thread(), ThreadPoolExecutor(1) as pool:
-        other = pool.submit(helper)
-        try:
-            return first(), other.result()
-        finally:
-            abandoned.set()
+    with one_blas_thread(), ThreadPoolExecutor(1) as pool, Abandonment() as block:
+        other = pool.submit(block.run, np.errstate(all="ignore")(second))
+        return first(), other.result()
 
 
 def checkpoint() -> None:
-    """A cancellation point: stop the second call of `side_by_side` if the first has raised."""
-    if hasattr(_helper, "abandoned") and _helper.abandoned.is_set():
+    """A cancellation point: stop a worker thread whose result nobody waits for any more."""
+    if any(block.is_set() for block in _awaited.get()):
         raise CancelledError

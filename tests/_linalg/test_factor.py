@@ -4,6 +4,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import proclimits
 import pytest
 import scipy.sparse as sp
 from plants import convection, cube, nonsymmetric_mass, spring_chain
@@ -91,6 +92,58 @@ def test_inaccurate_factors_give_way_to_superlu(rslab, monkeypatch):
     np.testing.assert_allclose(factor.solve(M @ np.ones(343)), 1, rtol=1e-12)
 
 
+class Blurred:
+    """An analysis whose factors are those of a matrix with a slightly larger diagonal."""
+
+    def __init__(self, analysis, error):
+        self._analysis, self._error = analysis, error
+
+    def __getattr__(self, name):
+        return getattr(self._analysis, name)
+
+    def factor(self, M):
+        return self._analysis.factor((M + self._error * sp.diags_array(M.diagonal())).tocsc())
+
+
+def blur(rslab, monkeypatch, error):
+    analyze = rslab.analyze
+    monkeypatch.setattr(supernodal, "_orderings", {})
+    monkeypatch.setattr(rslab, "analyze", lambda *a, **k: Blurred(analyze(*a, **k), error))
+
+
+@pytest.mark.parametrize("kind", ["indefinite", "complex symmetric", "nonsymmetric", "complex"])
+def test_factors_that_one_refinement_mends_are_kept(rslab, monkeypatch, kind):
+    blur(rslab, monkeypatch, 1e-11)
+    M = MATRICES[kind]()
+    factor, X = Factor(M), np.random.default_rng(1).standard_normal((M.shape[0], 3))
+    assert isinstance(factor._lu, supernodal.Supernodal)
+    for transpose, rhs in [(False, X), (True, X), (False, X[:, 0]), (True, X[:, 0])]:
+        found, matrix = factor.solve(rhs, transpose), M.T if transpose else M
+        assert abs(matrix @ found - rhs).max() < 2e-15 * (abs(matrix) @ abs(found)).max()
+
+
+def test_refinement_hides_no_singular_matrix(rslab, monkeypatch):
+    blur(rslab, monkeypatch, 1e-11)
+    with pytest.raises(np.linalg.LinAlgError):
+        Factor(insulated(5))
+    assert not is_definite(insulated(5) @ insulated(5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["flow", "wave"])
+def test_solids_whose_pivots_grow_keep_the_faster_factors(rslab, monkeypatch, kind):
+    def solid(diagonals):
+        line = sp.diags_array(diagonals, offsets=[-1, 0, 1], shape=(32, 32))
+        return sp.kronsum(sp.kronsum(line, line), line)
+
+    monkeypatch.setattr("control_bilinear._linalg.factor.SuperLU", None)  # it takes 15 s
+    L = solid([1.0, -2, 1])
+    M = L - 1000 * solid([-0.5, 0, 0.5]) if kind == "flow" else -L - (2 - 2e-3j) * sp.eye(32**3)
+    rhs = M @ np.random.default_rng(1).standard_normal(32**3)
+    x = Factor(M).solve(rhs)
+    assert abs(M @ x - rhs).max() < 1e-14 * (abs(M) @ abs(x)).max()
+
+
 def test_all_shifts_share_one_ordering_which_is_then_freed(rslab, monkeypatch):
     analyze, calls, before = rslab.analyze, [], len(supernodal._orderings)
     monkeypatch.setattr(rslab, "analyze", lambda *a, **k: calls.append(1) or analyze(*a, **k))
@@ -173,6 +226,14 @@ def test_the_faster_factors_are_refused_before_they_exhaust_the_memory(rslab, mo
         Factor(plant.A)
 
 
+def test_the_faster_factors_are_refused_in_a_container_that_others_fill(rslab, monkeypatch):
+    budget = proclimits.MemoryBudget(10**11, 10**11 - 10**6, 10**6)
+    monkeypatch.setattr(proclimits, "get_memory_budget", lambda: budget)
+    monkeypatch.setattr("control_bilinear._runtime.memory.total_memory", lambda: budget.limit)
+    with pytest.raises(MemoryError, match="out of memory"):
+        Factor(cube(18).A)
+
+
 def output_of(script):
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=90)
     assert run.returncode == 0, run.stderr
@@ -217,5 +278,32 @@ in_passing_threads()
 if os.fork():
     sys.exit(os.wait()[1] != 0)
 in_passing_threads()
+"""
+    assert output_of(script) == ["Supernodal", "SuperLU"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_forked_child_solves_without_its_parents_factors(rslab):
+    script = """
+import os, sys, numpy as np, scipy.sparse as sp, control_bilinear as cb
+from concurrent.futures import ThreadPoolExecutor
+def in_a_thread(function):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+def cube():
+    M, K = (sp.diags_array([1., d, 1], offsets=[-1, 0, 1], shape=(18, 18)) for d in (4, -2))
+    three = lambda a, b, c: sp.kron(sp.kron(a, b), c, format="csc")
+    A, ones = three(K, M, M) + three(M, K, M) + three(M, M, K), np.ones(18**3)
+    return cb.BilinearSS(A, None, ones, ones, E=three(M, M, M))
+plant, x = in_a_thread(cube), np.sin(np.arange(18**3))
+expected = plant.dynamics(0, x, [1])
+print(type(plant._mass._factor._lu).__name__, flush=True)
+if os.fork():
+    sys.exit(os.wait()[1] != 0)
+for _ in range(25):
+    found = in_a_thread(lambda: plant.dynamics(0, x, [1]))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+print(type(plant._mass._factor._lu).__name__)
 """
     assert output_of(script) == ["Supernodal", "SuperLU"]

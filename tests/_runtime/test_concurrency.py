@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info
 
 import control_bilinear as cb
 from control_bilinear._runtime.progress import Progress
+from control_bilinear._runtime.threads import checkpoint
 
 
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])
@@ -96,3 +97,45 @@ def test_an_interrupt_leaves_nothing_behind(monkeypatch, stage):
         cb.bilinear_reduce(cb.models.heat(30), 3, interval=cb.TimeWindow(0, 0.1))
     assert set(threading.enumerate()) <= threads
     assert threadpool_info() == pools
+
+
+@pytest.mark.parametrize(
+    ("plant", "options"),
+    [
+        (cb.models.boost(), {"inputs": cb.InputRange(0.2, 0.7)}),
+        (random_plant(20), {}),
+        (random_plant(20), {"method": "irka"}),
+    ],
+    ids=["inputs", "optimal", "irka"],
+)
+def test_an_interrupt_stops_thread_workers_within_a_step(monkeypatch, plant, options):
+    both_busy, left = threading.Barrier(3, timeout=120), threading.Event()
+    step, late = Progress.step, []
+
+    def held_step(self, stage):
+        if threading.current_thread() is threading.main_thread() or "order" not in stage:
+            return step(self, stage)
+        if not left.is_set():
+            both_busy.wait()
+            left.wait(120)
+        step(self, stage)
+        late.append(stage)
+
+    def interrupted(timeout=None):
+        both_busy.wait()
+        raise KeyboardInterrupt
+
+    class Interrupted(ThreadPoolExecutor):
+        def submit(self, call):
+            future = super().submit(call)
+            if call.args[-1] == 5:  # the wait for the first order
+                future.result = interrupted
+            return future
+
+    monkeypatch.setattr(Progress, "step", held_step)
+    with Interrupted(2) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            cb.bilinear_reduce(plant, [5, 6], executor=pool, **options)
+        left.set()
+        assert ThreadPoolExecutor.submit(pool, checkpoint).result(120) is None  # fit for new work
+    assert not late

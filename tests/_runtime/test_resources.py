@@ -23,8 +23,8 @@ def limits(monkeypatch):
         memory.total_memory.cache_clear()
         threads._quota.cache_clear()
 
-    def impose(nbytes=None, cores=None):
-        budget = nbytes and SimpleNamespace(limit=nbytes)
+    def impose(nbytes=None, cores=None, used=0):
+        budget = nbytes and proclimits.MemoryBudget(nbytes, used, nbytes - used)
         monkeypatch.setattr(proclimits, "get_memory_budget", lambda: budget)
         monkeypatch.setattr(proclimits, "get_cpu_limit", lambda: cores)
         forget()
@@ -80,6 +80,15 @@ def test_claims_that_do_not_fit_together_take_turns(limits):
         assert second.result(60)
     with pytest.raises(MemoryError):
         claim(2e9)
+
+
+def test_what_other_processes_hold_of_the_container_is_counted(limits):
+    limit = psutil.Process().memory_info().rss + 10**9
+    limits(nbytes=limit, used=limit - 10**8)
+    with memory.room_for(9 * 10**7):
+        pass
+    with pytest.raises(MemoryError), memory.room_for(11 * 10**7):
+        pass
 
 
 def blas_threads():
