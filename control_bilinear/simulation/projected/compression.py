@@ -14,7 +14,7 @@ from ...solvers.base import Lift
 from ...solvers.criteria import Accuracy, Criterion, settle
 from ...system.dynamics import Dynamics
 from .rounds import Aim, Rounds, include_growing_modes
-from .runs import OWN_SHARE, Round, output_norms, variations
+from .runs import OWN_SHARE, Round, grouped_variations, largest_share
 from .schedule import Schedule
 from .shrinking import Shrinking
 from .subspace import open_subspace
@@ -48,6 +48,7 @@ def compress(
 ) -> Projection:
     """Project the plant so that each output is right to `tol` of its variation over these runs.
 
+    Runs that differ in a parameter each count on their own, down to a hundredth of that variation.
     The plant is never stepped. The starts (traces, n) lie in the basis. A settled projection is
     stable at those corners of the inputs' range where the one-sided projection behind it is.
     """
@@ -55,17 +56,20 @@ def compress(
     with open_subspace(dynamics, schedule, starts, progress) as space:
 
         def scales(latest: Round) -> Array:
-            return space.resolved(variations(latest.model.C, latest.states), latest.states, tol)
+            sizes = grouped_variations(latest.model.C, latest.states, schedule.groups)
+            return np.maximum(sizes, space.resolved(sizes.min(0), latest.states, tol))
 
         def outputs(latest: Round, worse: Round) -> Accuracy:
-            moved = (output_norms(latest.model.C, latest.moves(worse)) / scales(latest)).max()
-            return Accuracy(float(moved) if math.isfinite(worse.error) else math.inf, tol)
+            moved = largest_share(
+                latest.model.C, latest.moves(worse), schedule.groups, scales(latest)
+            )
+            return Accuracy(moved if math.isfinite(worse.error) else math.inf, tol)
 
         def residual(latest: Round, worse: Round) -> Accuracy:
             return Accuracy(latest.error, tol)
 
         include_growing_modes(space, progress)
-        rounds = Rounds(space, Aim(tol, True, _LARGEST_BASIS, _PATIENCE), progress)
+        rounds = Rounds(space, Aim(tol, schedule.groups, _LARGEST_BASIS, _PATIENCE), progress)
         verdict = settle(rounds(), Criterion(outputs, residual))
         model = space.basis.model if verdict.result is None else verdict.result.model
         V = W = np.eye(model.order)

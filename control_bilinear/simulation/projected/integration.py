@@ -67,7 +67,7 @@ def integrate_projected(
     )
     with open_subspace(dynamics, schedule, starts, progress, all_states=keep) as space:
         include_growing_modes(space, progress)
-        rounds = Rounds(space, Aim(rtol, False, most, int(_PATIENCE * most)), progress)
+        rounds = Rounds(space, Aim(rtol, (), most, int(_PATIENCE * most)), progress)
         if not settle(rounds(), _criterion(space, _SLACK * rtol, False)).settled:
             return None
         simulation = _Simulation(space, signals, _STEPS_SHARE * rtol, progress)

@@ -7,6 +7,7 @@ shift takes the part of the residual that oscillates with it.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ...equation.realization import Realization
 from ...solvers.sparse.basis import Basis
 from ...solvers.sparse.sampler import Residuals, Sampler
 from .runs import Snapshots
+from .schedule import frozen
+from .subspace import Cluster
 
 #: The fewest samples per shift and side (states or adjoints); one alone may miss a direction.
 _SAMPLES = 2
@@ -26,22 +29,31 @@ _WORTHWHILE = {1: 0.02, 2: 0.15}
 class RunEnrichment(Sampler):
     """Samples the error along runs, where `Enrichment` samples it over frequencies."""
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: Basis, clusters: list[Cluster]) -> None:
         super().__init__(basis)
+        self._clusters = clusters
         self._weights, self._sides, self._gained = np.zeros(0), 1, len(basis)
 
     def sample(self, model: Realization, sides: list[Snapshots]) -> Array:
         """Estimate each side's error in the states, and keep the samples for `advance`."""
-        shifts = self._pencil.shifts
+        shifts, clusters = self._basis.pencil.shifts, self._clusters
         self._sides = len(sides)
         wanted = min(2 * self._gained / len(sides), _SAMPLES + model.order / 4)
-        count = _SAMPLES + math.floor(wanted / len(shifts))
-        parts = [self._residuals(model, runs, s, count) for runs in sides for s in shifts]
-        errors = np.sqrt(np.reshape(self.squared_errors(parts), (len(sides), -1)).sum(1))
+        count = _SAMPLES + math.floor(wanted / len(shifts) / len(clusters))
+        squares, samples, owners = np.zeros(len(sides)), [], []
+        for traces, gains, self._pencil in clusters:
+            some, held = [runs.about(traces, gains) for runs in sides], self._pencil.factor(shifts)
+            about = replace(model, A=frozen(model, gains))
+            parts = [self._residuals(about, runs, s, count) for runs in some for s in held]
+            squares += np.reshape(self.squared_errors(parts), (len(sides), -1)).sum(1)
+            samples.append(self._samples)
+            owners.append(np.arange(len(sides)).repeat(len(self._gram) // len(sides)))
+        if len(clusters) > 1:
+            self._samples = np.hstack(samples)
+            self._gram = self._basis.remainder(self._samples)
+        errors = np.sqrt(squares / len(clusters))
         # The outputs' error goes with the product of the sides', so halving either gains as much.
-        self._weights = np.repeat(
-            1 / np.where(errors > 0, errors, 1), len(self._gram) // len(sides)
-        )
+        self._weights = 1 / np.where(errors > 0, errors, 1)[np.concatenate(owners)]
         return errors
 
     def advance(self) -> bool:

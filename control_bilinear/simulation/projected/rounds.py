@@ -1,7 +1,7 @@
 """The rounds of a compression: run the projection, sample its error, and grow the basis."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,17 @@ from ..._runtime.memory import total_memory
 from ..._runtime.progress import Progress
 from ...equation.realization import Realization
 from .residuals import RunEnrichment
-from .runs import BLOWN, NOISE, Round, Snapshots, condensed, output_norms, output_spreads, sizes
+from .runs import (
+    BLOWN,
+    LEAST_SHARE,
+    NOISE,
+    Round,
+    Snapshots,
+    condensed,
+    output_norms,
+    output_spreads,
+    sizes,
+)
 from .schedule import Propagators
 from .subspace import Subspace
 
@@ -45,8 +55,8 @@ class Aim(NamedTuple):
     """The tolerance of the rounds, and their limits."""
 
     tol: float
-    #: Whether errors are relative to the variation over all traces, or to each trace's size.
-    variation: bool
+    #: The groups of traces whose errors are relative to their variation; with none, to their size.
+    groups: Sequence[slice]
     #: Give up at `most` vectors, or from `patience` on if the trend needs more than `most`.
     most: int
     patience: int
@@ -54,13 +64,14 @@ class Aim(NamedTuple):
     def scales(self, states: Array) -> Array:
         """What each trace's errors are measured against; never zero."""
         scales = sizes(states)
-        if self.variation:
-            scales[:] = max(np.linalg.norm(states.std((0, 1))), _STILL * scales.max())
+        least = max(LEAST_SHARE * np.linalg.norm(states.std((0, 1))), _STILL * scales.max())
+        for group in self.groups:
+            scales[group] = max(np.linalg.norm(states[group].std((0, 1))), least)
         return np.where(scales > 0, scales, 1)
 
     def measured(self, states: Array) -> Array:
         """The states over their scales, and less their mean if the variation counts."""
-        origin = states.mean((0, 1)) if self.variation else 0
+        origin = states.mean((0, 1)) if self.groups else 0
         return (states - origin) / self.scales(states)[:, None, None]
 
 
@@ -69,7 +80,7 @@ class Rounds:
 
     def __init__(self, space: Subspace, aim: Aim, progress: Progress) -> None:
         self._space, self._aim, self._progress = space, aim, progress
-        self._enrichment = RunEnrichment(space.basis)
+        self._enrichment = RunEnrichment(space.basis, space.clusters)
         rows = space.basis.pencil.order + space.schedule.levels.size
         self._most = min(aim.most, total_memory() // (_BYTES * rows))
         #: The least error so far, for each size of the basis.
@@ -153,7 +164,7 @@ def include_growing_modes(space: Subspace, progress: Progress) -> None:
     A mode that the inputs barely reach leaves no trace in the residual, yet may grow to dominate.
     """
     disturbed = space.disturbed()
-    aim = Aim(_DISTURBANCE_TOL, False, _DISTURBANCE_VECTORS, _DISTURBANCE_VECTORS)
+    aim = Aim(_DISTURBANCE_TOL, (), _DISTURBANCE_VECTORS, _DISTURBANCE_VECTORS)
     states = np.zeros((1, 1, 1))
     for latest, error in Rounds(disturbed, aim, progress)():
         states = np.where(abs(latest.states).max(2, keepdims=True) < BLOWN, latest.states, 0)

@@ -16,6 +16,8 @@ NOISE = 1e-11
 BLOWN = 1e100
 #: If an earlier projection has three times the error e, the two differ by 2 e at least.
 OWN_SHARE = 0.5
+#: A design that hardly moves is measured against this share of the variation over all designs.
+LEAST_SHARE = 0.01
 
 
 class Snapshots(NamedTuple):
@@ -35,6 +37,11 @@ class Snapshots(NamedTuple):
             return self
         states = np.where(bounded, self.states, 0)
         return self._replace(states=states, sources=self.sources * bounded)
+
+    def about(self, traces: Array, gains: Array) -> Snapshots:
+        """Some of the traces, with their gains as deviations from these."""
+        states, own, sources = (part[traces] for part in self[2:])
+        return self._replace(states=states, gains=own - gains, sources=sources)
 
     def divided(self, scales: Array) -> Snapshots:
         """Each trace divided by its scale."""
@@ -80,6 +87,18 @@ def output_norms(C: Array, states: Array) -> Array:
 def variations(C: Array, states: Array) -> Array:
     """Each output's root mean square about its mean."""
     return output_norms(C, states - states.mean((0, 1)))
+
+
+def grouped_variations(C: Array, states: Array, groups: list[slice]) -> Array:
+    """The `variations` (groups, outputs) in each group of traces, with a floor from all traces."""
+    return np.maximum(
+        [variations(C, states[g]) for g in groups], LEAST_SHARE * variations(C, states)
+    )
+
+
+def largest_share(C: Array, errors: Array, groups: list[slice], scales: Array) -> float:
+    """The largest ratio of an output's error in a group to its scale there."""
+    return float(np.max([output_norms(C, errors[group]) for group in groups] / scales))
 
 
 def output_spreads(C: Array, states: Array) -> Array:

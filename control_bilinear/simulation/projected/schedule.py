@@ -1,7 +1,8 @@
 """Cheap runs of a projection, which only steer its basis.
 
 The inputs are held over each step, and those that act through N are moved to the nearest of a few
-levels. Each level needs one matrix, and each step one product with it.
+levels. Each level needs one matrix, and each step one product with it. A parameter is an input that
+is constant in each run. It keeps its exact values, and each set of them is a design.
 """
 
 import math
@@ -21,6 +22,10 @@ from ...stepping.table import StepTable
 _LOOKS = 4
 #: Steps whose lengths differ by this factor are as far apart as the ends of an input's range.
 _LENGTH_SPAN = 4.0
+#: Designs are farther apart than any step lengths. Each has so many levels, as has each gain in it.
+_DESIGN_DISTANCE, _DESIGN_LEVELS = 100.0, 4
+#: Factors estimate the errors of designs over so many decades; each cluster costs its own factors.
+_DECADES, _MOST_CLUSTERS = 2, 6
 #: A substep turns an oscillation by this angle at most, so that the method does not damp it.
 _ANGLE = 0.25
 #: A step is halved this often, at least and at most; fewer substeps leave fast modes ringing.
@@ -54,16 +59,31 @@ class Schedule:
         self.inputs = np.concatenate([held, np.ones((*held.shape[:2], 1))], axis=2)
         gains = held[:, :, list(bilinear)].reshape(len(held) * len(index), -1)
         lengths, spans = np.tile(steps, len(held)), np.ptp(gains, axis=0)
-        places = gains / np.where(spans > 0, spans, 1), np.log(lengths) / math.log(_LENGTH_SPAN)
-        chosen, nearest = far_apart(np.column_stack(places), levels)
+        places = gains / np.where(spans > 0, spans, 1)
+        is_parameter = (spans > 0) & ~np.ptp(held[:, :, list(bilinear)], axis=1).any(0)
+        for k in np.flatnonzero(is_parameter):  # so far apart that no design takes another's level
+            places[:, k] = _DESIGN_DISTANCE * np.unique(gains[:, k], return_inverse=True)[1]
+        #: The traces whose errors count together: all, or each on its own if they are designs.
+        self.groups = [slice(None)]
+        if is_parameter.any():
+            self.groups = [slice(k, k + 1) for k in range(len(held))]
+            designs = len(np.unique(gains[:: len(index), is_parameter], axis=0))
+            levels = max(levels, designs * _DESIGN_LEVELS * (1 + (spans[~is_parameter] > 0).sum()))
+        places = np.column_stack([places, np.log(lengths) / math.log(_LENGTH_SPAN)])
+        chosen, nearest = far_apart(places, levels)
         self.levels = nearest.reshape(held.shape[:2])
         # B takes the moved inputs too, as its terms may cancel large ones of N.
         self.inputs[:, :, list(bilinear)] = gains[chosen][self.levels]
-        #: The mean of the inputs that act through N.
-        self.centre = gains.mean(0)
+        #: The mean of the inputs that act through N; for a parameter, the middle of its decades.
+        self.centre = np.where(is_parameter, np.median(gains[:: len(index)], axis=0), gains.mean(0))
         #: Each level's deviations from the centre, and its step length.
         self.level_gains, self.level_lengths = gains[chosen] - self.centre, lengths[chosen]
         self.gains = self.level_gains[self.levels]
+        #: Traces with similar parameters, and the deviation of their middle from the centre.
+        self.clusters = [
+            (some, is_parameter * (np.median(gains[some * len(index)], axis=0) - self.centre))
+            for some in _clusters(gains[:: len(index), is_parameter])
+        ]
 
     def doublings(self, model: Realization) -> int:
         """How often to halve the steps, for the oscillations at the first, outermost levels."""
@@ -102,6 +122,14 @@ class Propagators:
         noise = np.random.default_rng(0).standard_normal((*levels.shape, len(scales))) / scales
         ends = np.zeros((len(levels), maps.shape[1]))
         return _march(maps, levels[:, ::-1], ends, noise[:, ::-1])[:, :0:-1], noise
+
+
+def _clusters(designs: Array) -> list[Array]:
+    """The rows, split so that no parameter of one sign spans many decades within a part."""
+    logs = np.log10(abs(designs[:, (designs > 0).all(0) | (designs < 0).all(0)])) / _DECADES
+    count = min(np.ceil(np.ptp(logs, axis=0) - 1e-9).clip(1).prod(), _MOST_CLUSTERS)
+    nearest = far_apart(logs, int(count))[1]
+    return [np.flatnonzero(nearest == k) for k in range(nearest.max() + 1)]
 
 
 def frozen(model: Realization, gains: Array) -> Array:

@@ -16,7 +16,7 @@ from ..._linalg.matrices import Array
 from ..._runtime.lazy import cached_property
 from ...equation.realization import Realization
 from ...stability.points import corners
-from .runs import Round, condensed, output_norms, output_spreads
+from .runs import Round, condensed, largest_share, output_spreads
 from .schedule import Propagators, Schedule, frozen
 
 #: The blends, in the order in which they are tried: from nearly balanced to plain POD.
@@ -63,7 +63,9 @@ class Shrinking:
     def smallest(self, pinned: int, tol: float) -> tuple[Array, Array, float]:
         """V and W of a small, stable model that meets `tol`, and its error; else the identity."""
         model, states = self._latest.model, self._latest.states
-        reached, observed = condensed(states), condensed(self._adjoints())
+        # A design with small outputs weighs more, by halves in its states and in its adjoints.
+        weights = np.sqrt((self._scales.max(0) / self._scales).max(1))[:, None, None]
+        reached, observed = condensed(weights * states), condensed(weights * self._adjoints())
         accurate = 0  # the first order that was only short of stability
         for blend in _BLENDS:
             order, goal, before = max(pinned, accurate, 1), tol, math.inf
@@ -105,7 +107,7 @@ class Shrinking:
         runs = Propagators(self._schedule, small, self._doublings).states(states[:, 0] @ W)
         if not np.isfinite(runs).all():
             return math.inf
-        return float((output_norms(model.C, states - runs @ V.T) / self._scales).max())
+        return largest_share(model.C, states - runs @ V.T, self._schedule.groups, self._scales)
 
     @cached_property
     def _gains(self) -> Array:

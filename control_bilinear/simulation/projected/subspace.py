@@ -41,6 +41,9 @@ _QUALITY = 2.0
 #: A complex shift serves the frequencies within this factor of its own.
 _REACH = 2.0
 
+#: Traces with similar parameters, their gains less the centre's, and the pencil at those gains.
+Cluster = tuple[Array, Array, Pencil]
+
 
 class Subspace:
     """A basis that begins with the starts, and the responses to the sources at each shift.
@@ -48,9 +51,19 @@ class Subspace:
     The drift is a last column of B, and A is that at the centre of the schedule's inputs.
     """
 
-    def __init__(self, plant: Dynamics, basis: Basis, schedule: Schedule, starts: Array) -> None:
-        self._plant, self.basis, self.schedule = plant, basis, schedule
+    def __init__(
+        self,
+        plant: Dynamics,
+        basis: Basis,
+        schedule: Schedule,
+        starts: Array,
+        kept: Array,
+        clusters: list[Cluster],
+    ) -> None:
+        """`plant` has only the `kept` states of the original."""
+        self._plant, self.basis, self.schedule, self._kept = plant, basis, schedule, kept
         self._pencil = pencil = basis.pencil
+        self.clusters = clusters
         basis.include(_unit(_distinct(starts)))
         #: The number of leading vectors that span the starts.
         self.pinned = len(basis)
@@ -67,7 +80,8 @@ class Subspace:
         start = noise[:, 0] / np.sqrt(np.linalg.norm(product.metric(noise), axis=1))
         silent = self._plant._replace(B=np.zeros_like(self.basis.B), C=None)
         starts = np.broadcast_to(start, (len(self._starts), n))
-        return Subspace(self._plant, Basis(silent, self._pencil, product), self.schedule, starts)
+        basis = Basis(silent, self._pencil, product)
+        return Subspace(self._plant, basis, self.schedule, starts, np.ones(n, bool), self.clusters)
 
     @cached_property
     def _adjoint_seeds(self) -> list[Array]:
@@ -103,7 +117,9 @@ class Subspace:
     def lift(self, Z: Array, adjoint: bool = False) -> Array:
         """From coordinates (k, ...) in the first k vectors of V, or of W, to the plant's."""
         padded = np.pad(Z, ((0, len(self.basis) - len(Z)), (0, 0)))
-        return (self.basis.W if adjoint else self.basis.V).times(padded)
+        X = np.zeros((len(self._kept), Z.shape[1]))
+        X[self._kept] = (self.basis.W if adjoint else self.basis.V).times(padded)
+        return X
 
     @cached_property
     def _sensors(self) -> Local:
@@ -142,33 +158,49 @@ def open_subspace(
     plant: Dynamics, schedule: Schedule, starts: Array, progress: Progress, all_states: bool = False
 ) -> Iterator[Subspace]:
     """Factor the plant for the block's duration. `all_states` tells that each state is wanted."""
-    A = state_matrix(sp.csr_array(plant.A), [sp.csr_array(Nk) for Nk in plant.N], schedule.centre)
+    # States that stay at zero are left out. They would show the projection's rounding, and the rows
+    # of fixed nodes would hide the symmetry that keeps it stable.
+    driven = plant.drift_as_input().B.any(1) | starts.any(0)
+    kept = np.zeros(len(driven), bool)
+    kept[reached_states(plant, driven)] = True
+    if not kept.all():
+        plant, starts = _restricted(plant, kept), starts[:, kept]
+    N = [sp.csr_array(Nk) for Nk in plant.N]
+    A = state_matrix(sp.csr_array(plant.A), N, schedule.centre)
     centred = plant.drift_as_input()._replace(A=A)
     low, high = _SLOWEST / schedule.times[-1], _FASTEST / schedule.level_lengths.min()
     ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, _SPACING))))
     with (
         one_blas_thread(),
         np.errstate(all="ignore"),
-        contextlib.closing(Pencil(centred)) as pencil,
+        contextlib.ExitStack() as stack,
     ):
+
+        def pencil_at(gains: Array) -> Pencil:
+            moved = centred._replace(A=state_matrix(A, N, gains))
+            return stack.enter_context(contextlib.closing(Pencil(moved)))
+
+        pencil = pencil_at(0 * schedule.centre)
+        clusters = [(k, g, pencil_at(g) if g.any() else pencil) for k, g in schedule.clusters]
         progress.step("factoring")
         while not (shifts := pencil.factor((OFF_ROUND * ladder).tolist())):
             ladder *= 1.1
         sources = _sources(centred.B, pencil, schedule, starts)
-        centred = centred._replace(
-            C=_reached_part(centred, np.hstack([centred.B, _distinct(starts)]))
-        )
         surveyed = centred._replace(B=sources, C=None if all_states else centred.C)
         on_N = abs(schedule.gains).max((0, 1)) / math.sqrt(low)
         product = choose_inner_product(pencil, surveyed, on_N, lambda: shifts)
-        yield Subspace(plant, Basis(centred, pencil, product), schedule, starts)
+        yield Subspace(plant, Basis(centred, pencil, product), schedule, starts, kept, clusters)
 
 
-def _reached_part(dynamics: Dynamics, sources: Array) -> Array:
-    """C without the states that stay at zero, of which a projection would show the rounding."""
-    reached = np.zeros(len(sources), bool)
-    reached[reached_states(dynamics, abs(sources).max(1) > 0)] = True
-    return dynamics.C * reached
+def _restricted(plant: Dynamics, states: Array) -> Dynamics:
+    """The plant in these states alone."""
+    assert plant.C is not None
+    A, *N = (sp.csr_array(M)[states][:, states] for M in (plant.A, *plant.N))
+    mass = Mass(None if plant.E is None else sp.csr_array(plant.E)[states][:, states])
+    drift = None if plant.drift is None else plant.drift[states]
+    return plant._replace(
+        A=A, N=tuple(N), B=plant.B[states], C=plant.C[:, states], mass=mass, drift=drift
+    )
 
 
 def _distinct(starts: Array) -> Array:
