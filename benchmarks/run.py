@@ -13,6 +13,7 @@ PARTS = [
     "export",
     "files",
     "structured",
+    "units",
 ]
 
 if __name__ == "__main__":

@@ -7,8 +7,12 @@ from .._linalg.matrices import Array
 #: An output that varies by less than this share of its size shows only the rounding that some
 #: thousand steps pile up.
 _STILL = 1e-9
-#: An output below this share of the largest one is what rounding leaves of zero.
+#: An output below this share of the largest one is in other units, or is rounding of zero.
 _ZERO = 1e-15
+#: It is rounding if a model's output is this many times as large, and so not in such units;
+_OTHER_SIZE = 1e3
+#: or if both its steps and the miss are above this share of its variation. Noise has about 1.4.
+_NOISY = 0.5
 
 
 def output_errors(exact: Array, approximate: Array) -> Array:
@@ -18,18 +22,21 @@ def output_errors(exact: Array, approximate: Array) -> Array:
     """
     with np.errstate(all="ignore"):
         misses = _norms(exact - approximate)
-        errors = np.where(misses == 0, 0, misses / output_scales(exact))
+        errors = np.where(misses == 0, 0, misses / output_scales(exact, misses))
     return np.where(np.isnan(errors), np.inf, errors)
 
 
-def output_scales(exact: Array) -> Array:
+def output_scales(exact: Array, misses: Array | float = 0) -> Array:
     """What each output's miss is divided by: the norm of its variation.
 
     One that never moves is measured against its size, and one that stays 0 against the largest.
+    Time is the second axis. The norms of the `misses` help to tell a tiny output from rounding.
     """
     sizes, swings = _norms(exact), _swings(exact)
     scales = np.where(is_still(swings, sizes), sizes, swings)
-    return np.where(sizes <= _ZERO * sizes.max(), sizes.max(), scales)
+    steps = _norms(np.diff(exact, axis=1, prepend=exact[:, :1]))
+    is_noise = (misses >= _OTHER_SIZE * sizes) | (np.minimum(steps, misses) > _NOISY * scales)
+    return np.where(is_noise & (sizes <= _ZERO * sizes.max()), sizes.max(), scales)
 
 
 def is_still(variation: Array, size: Array) -> Array:

@@ -15,6 +15,7 @@ from ..equation.spec import NormSpec
 from ..system.dynamics import Dynamics
 from .base import Solver
 from .dense import DenseSolver, dense_bytes
+from .fixed_nodes import slowed_for_norm
 from .sparse.solver import SparseSolver
 
 #: 'auto' compresses above this order, where O(n³) work gets slow, and up to this density.
@@ -52,6 +53,7 @@ def prepare(
             "Use solver='sparse', with sparse matrices.",
         )
     with np.errstate(all="ignore"), one_blas_thread(solver == "sparse" or n < THREADED_ORDER):
+        dynamics = slowed_for_norm(dynamics, spec)
         prepared: Solver = (
             DenseSolver(dynamics, spec)
             if solver == "dense"

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.mass import Mass
-from .._linalg.matrices import Array, Matrix, dense
+from .._linalg.matrices import Array, Matrix, dense, scale_rows_columns
 from .._linalg.terms import input_matrix, state_matrix
 from .bilinear import BilinearSS
 
@@ -56,6 +56,16 @@ class Dynamics(NamedTuple):
         """The system with its drift, even if zero, as a last input that is to be held at 1."""
         drift = np.zeros(len(self.B)) if self.drift is None else self.drift
         return self._replace(B=np.column_stack([self.B, drift]), drift=None)
+
+    def scaled(self, rows: Array, states: Array) -> Dynamics:
+        """The system in x / `states`, with its equations times `rows`: 1 / `states` without E."""
+        if (rows == 1).all() and (states == 1).all():
+            return self  # which keeps the factors of E
+        A, *N = (scale_rows_columns(M, rows, states) for M in (self.A, *self.N))
+        mass = Mass(None if self.E is None else scale_rows_columns(self.E, rows, states))
+        B, C = rows[:, None] * self.B, None if self.C is None else self.C * states
+        drift = None if self.drift is None else rows * self.drift
+        return self._replace(A=A, N=tuple(N), B=B, C=C, mass=mass, drift=drift)
 
     @property
     def E(self) -> Matrix | None:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import control_bilinear as cb
 from control_bilinear.fitting.output_error import output_errors
 
 WAVE = np.sin(np.linspace(0, 4 * np.pi, 200, endpoint=False)).reshape(2, 100)
@@ -23,3 +24,23 @@ def test_outputs_that_never_move():
 def test_overflow_is_an_infinite_error():
     approximate = np.array([WAVE + np.inf, WAVE + np.nan, WAVE])
     assert output_errors(np.array([WAVE] * 3), approximate).tolist() == [np.inf, np.inf, 0]
+
+
+@pytest.mark.parametrize("gain", [0, 0.9, 3])
+def test_a_tiny_output_beside_a_huge_one_has_its_own_error(gain):
+    exact = np.array([1e9 * WAVE.T, 1e-9 * WAVE.T[:, ::-1]])
+    errors = output_errors(exact, exact * np.array([1, gain])[:, None, None])
+    assert errors == pytest.approx([0, abs(1 - gain)])
+
+
+def test_compare_sees_a_tiny_output():
+    plant, rom = (cb.BilinearSS(-1, 0, 1, [[1e9], [c]]) for c in (1e-9, 1.1e-9))
+    errors = cb.compare(plant, rom, np.linspace(0, 5, 51), 1).output_errors
+    assert errors == pytest.approx([0, 0.3248], abs=1e-4)
+
+
+def test_rounding_of_zero_has_no_error_of_its_own():
+    wave, noise = WAVE.ravel(), 1e-16 * np.random.default_rng(0).standard_normal((2, WAVE.size))
+    exact = np.array([wave, noise[0], noise[0], 1e-17 * wave, 0 * wave])
+    approximate = np.array([wave, noise[1], 1e-4 * wave, 1e-4 * wave, 0 * wave])
+    assert output_errors(exact, approximate) == pytest.approx([0, 0, 1e-4, 1e-4, 0], abs=1e-12)

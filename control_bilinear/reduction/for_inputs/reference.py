@@ -15,9 +15,10 @@ from ...equation.spec import NormSpec
 from ...errors import ConvergenceError, UnstableSystemError
 from ...fitting.scaling import InputScaling
 from ...intervals import TimeWindow
-from ...simulation.projected.compression import compress
+from ...simulation.projected.compression import Projection, compress
 from ...solvers import prepare
 from ...solvers.base import Lift
+from ...solvers.units import well_scaled
 from ...stability.poles import sample_points
 from ...stepping.model import Model, frozen
 from ...system.bilinear import BilinearSS
@@ -49,11 +50,24 @@ def make_reference(
     sys: BilinearSS, signals: list[Signal], starts: Array, tol: float, request: Request
 ) -> Reference:
     """The plant or a compression of it, for runs with these signals and starts (runs, n)."""
-    dynamics, n = Dynamics.of(sys), sys.nstates
+    n, duration = sys.nstates, float(np.ptp(signals[0].times))
+    inputs = np.vstack([signal.samples for signal in signals])
+    plant = well_scaled(Dynamics.of(sys), inputs, starts, duration)
+
+    def reference(inner: Projection, is_compressed: bool) -> Reference:
+        def lift(Z: Array, adjoint: bool = False) -> Array:
+            X = inner.lift(Z, adjoint)
+            if not adjoint:
+                return plant.states[:, None] * X
+            return sys._mass.solve(plant.dynamics.mass.times(X, True) / plant.states[:, None], True)
+
+        dynamics = inner.dynamics._replace(C=plant.outputs[:, None] * inner.dynamics.C)
+        return Reference(dynamics, inner.starts, lift, inner.error, inner.settled, is_compressed)
+
     if n > _SMALL and request.solver != "dense":
-        projection = compress(dynamics, signals, starts, tol, request.progress)
+        projection = compress(plant.dynamics, signals, plant.starts, tol, request.progress)
         if projection.settled or (n > _DENSE_FALLBACK and projection.error < _USELESS):
-            return Reference(*projection, is_compressed=True)
+            return reference(projection, is_compressed=True)
         if n > _DENSE_FALLBACK and math.isinf(projection.error):
             raise UnstableSystemError(
                 "the plant's response to these inputs blows up, or at least that of each of its "
@@ -69,10 +83,10 @@ def make_reference(
         8 * n * (100 * n + 1e5), f"Simulating {n} states densely", "Use solver='sparse'."
     )
 
-    def lift(Z: Array, adjoint: bool = False) -> Array:
-        return dynamics.mass.solve(Z, adjoint) if adjoint else Z
+    def same(Z: Array, adjoint: bool = False) -> Array:
+        return plant.dynamics.mass.solve(Z, adjoint) if adjoint else Z
 
-    return Reference(dynamics, starts, lift, 0.0, True, is_compressed=False)
+    return reference(Projection(plant.dynamics, plant.starts, same, 0.0, True), is_compressed=False)
 
 
 def as_model(dynamics: Dynamics, scaling: InputScaling, starts: Array) -> Model:
@@ -120,5 +134,9 @@ def _is_stable_at(sys: BilinearSS, u: Array, horizon: float) -> bool:
 
 def thin(C: Array) -> tuple[Array, Array]:
     """Two factors of C, of which the second has no more rows than columns."""
-    mix, rows = np.linalg.qr(C) if len(C) > C.shape[1] else (np.eye(len(C)), C)
-    return mix, rows
+    if len(C) <= C.shape[1]:
+        return np.eye(len(C)), C
+    # With the rows sorted and the columns pivoted, a tiny row keeps its digits.
+    order = np.argsort(-abs(C).max(1))
+    mix, rows, columns = la.qr(C[order], mode="economic", pivoting=True)
+    return mix[np.argsort(order)], rows[:, np.argsort(columns)]

@@ -16,6 +16,7 @@ from ...fitting.scaling import InputScaling
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
 from ...simulation.horizon import settling_time
+from ...solvers.units import well_scaled
 from ...stepping.region import Region
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
@@ -217,7 +218,8 @@ def read_scenario(
         constants = np.unique([low, (2 * low + high) / 3, high], axis=0)
         some = np.arange(max(len(constants), min(len(states), _SETTLING_STARTS)))
         runs = constants[some % len(constants)], states[some % len(states)]
-        return settling_time(Dynamics.of(sys), *runs)
+        plant = well_scaled(Dynamics.of(sys), *runs)
+        return settling_time(plant.dynamics, runs[0], plant.starts)
 
     if math.isfinite(stop):
         horizon = stop

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._linalg.arnoldi import Map
 from ..._linalg.factor import Factor, is_definite
-from ..._linalg.matrices import TINY, Array, is_symmetric, is_zero, scale_rows_columns
+from ..._linalg.matrices import TINY, Array, Matrix, is_symmetric, is_zero, scale_rows_columns
 from ..._linalg.terms import state_matrix
 from ...system.dynamics import Dynamics
 from ..scaling import StateScaling, gramian_diagonals
@@ -45,14 +45,18 @@ def choose_inner_product(
     pencil: Pencil, dynamics: Dynamics, on_N: Array, shifts: Callable[[], list[complex]]
 ) -> InnerProduct:
     """The plant's energy if it has one; `shifts` factors real shifts, if they are needed."""
-    energy = _energy_product(pencil)
-    # If A is reducible, its diagonal blocks may be in different units.
-    if energy is not None and connected_components(pencil.A, connection="strong")[0] == 1:
+    energy = energy_product(pencil)
+    if energy is not None and is_irreducible(pencil):
         return energy
     return _scaled_product(pencil, dynamics, on_N, shifts(), energy)
 
 
-def _energy_product(pencil: Pencil) -> InnerProduct | None:
+def is_irreducible(pencil: Pencil) -> bool:
+    """Whether each state acts on each other. If not, an energy may add up different units."""
+    return bool(connected_components(pencil.A, connection="strong")[0] == 1)
+
+
+def energy_product(pencil: Pencil) -> InnerProduct | None:
     """The energy of a dissipative pencil or a damped structure, if this is one."""
     A, E = pencil.A, pencil.E
     if E is not None and not (is_symmetric(E) and is_definite(E)):
@@ -89,21 +93,7 @@ def _scaled_product(
     base = np.ones(pencil.order)
     if energy is not None:
         base = 1 / np.sqrt(abs(pencil.mass.times(base)) + TINY) if energy.test is same else base
-    weights = on_N / np.sqrt(np.arange(len(on_N)) + 1.0)
-    N = state_matrix(0 * pencil.A, pencil.N, weights)
-
-    def resolvent(s: complex) -> Callable[[Array, bool], Array]:
-        def solve(X: Array, adjoint: bool) -> Array:
-            X = pencil.solve_here(s, X, adjoint)
-            return pencil.mass.times(X, adjoint) if adjoint else X
-
-        return solve
-
-    def couple(X: Array, adjoint: bool) -> Array:
-        return N.T @ pencil.mass.solve(X, adjoint) if adjoint else N @ X
-
-    resolvents = ((s.real, resolvent(s)) for s in shifts)
-    p, q = gramian_diagonals(resolvents, couple, dynamics.B, dynamics.C)
+    p, q, N = survey(pencil, dynamics, on_N, shifts)
     A, N = (scale_rows_columns(pencil.lumped(M), 1 / base, base) for M in (pencil.A, N))
     worthwhile = _WORTH_SCALING if energy is None else _WORTH_THE_ENERGY
     scales = StateScaling(A, [N]).best(p / base**2, q * base**2, worthwhile)
@@ -119,3 +109,24 @@ def _scaled_product(
         lambda Y: (pencil.mass.times(Y, adjoint=True).T * squares).T,
         stable=stable,
     )
+
+
+def survey(
+    pencil: Pencil, dynamics: Dynamics, on_N: Array, shifts: list[complex]
+) -> tuple[Array, Array, Matrix]:
+    """Rough diagonals of the two Gramians, and the combination of the N_k that they are for."""
+    weights = on_N / np.sqrt(np.arange(len(on_N)) + 1.0)
+    N = state_matrix(0 * pencil.A, pencil.N, weights)
+
+    def resolvent(s: complex) -> Callable[[Array, bool], Array]:
+        def solve(X: Array, adjoint: bool) -> Array:
+            X = pencil.solve_here(s, X, adjoint)
+            return pencil.mass.times(X, adjoint) if adjoint else X
+
+        return solve
+
+    def couple(X: Array, adjoint: bool) -> Array:
+        return N.T @ pencil.mass.solve(X, adjoint) if adjoint else N @ X
+
+    resolvents = ((s.real, resolvent(s)) for s in shifts)
+    return *gramian_diagonals(resolvents, couple, dynamics.B, dynamics.C), N

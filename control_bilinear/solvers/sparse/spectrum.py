@@ -49,11 +49,11 @@ class Spectrum:
         self._pencil = pencil
         self._probe = np.random.default_rng(0).standard_normal(pencil.order)
         sizes = pencil.lumped(pencil.A)
-        self.high = _power_iteration(lambda x: sizes @ x, abs(self._probe))[0] or rate
+        self.high = power_iteration(lambda x: sizes @ x, abs(self._probe))[0] or rate
         self.singular = not pencil.factor([0])
         self.low, self._slow = min(rate, self.high), self._probe
         if not self.singular:
-            gain, self._slow = _power_iteration(self._inverse, self._probe)
+            gain, self._slow = power_iteration(self._inverse, self._probe)
             self.low = min(1 / gain, self.high)
 
     def _inverse(self, x: Array) -> Array:
@@ -173,7 +173,7 @@ class Spectrum:
         return None
 
 
-def _power_iteration(operator: Map, x: Array) -> tuple[float, Array]:
+def power_iteration(operator: Map, x: Array) -> tuple[float, Array]:
     """The spectral radius, roughly and in any units, and the last iterate."""
     gains = []
     for _ in range(_POWER_STEPS):
