@@ -136,3 +136,41 @@ def test_notebook_tables():
         table = ElementTree.fromstring(shown._repr_html_())
         words = " ".join("".join(cell.itertext()) for row in table.iter("tr") for cell in row)
         assert words.split() == str(shown).split()
+
+
+def test_each_output_has_its_peak_and_the_table_names_the_norm():
+    plant, model = (cb.BilinearSS(-1, 0, 1, C) for C in ([[3], [4]], [[0], [0]]))
+    result = cb.compare(plant, model, np.linspace(0, 30, 31), 1)
+    assert (*result.peak_errors, result.max_error) == pytest.approx((3, 4, 5))
+    header, row = str(result).splitlines()[:2]
+    assert "max error (2-norm)" in header
+    assert {"3", "4", "5.000e+00"} <= set(row.split())
+    assert cb.compare(plant, [model] * 3, TIMES, 1).peak_errors.shape == (3, 2)
+
+
+def test_errors_count_in_the_interval():
+    plant, t = cb.BilinearSS(-1, 0, 1, 1), np.linspace(10, 13, 31)
+    result = cb.compare(plant, 2 * plant, t, 1, interval=cb.TimeWindow(0.5, 1.3))
+    y = 1 - np.exp(10 - t[5:14])
+    assert (*result.peak_errors, result.max_error) == pytest.approx((y[-1], y[-1]))
+    assert result.output_errors == pytest.approx(np.linalg.norm(y) / np.linalg.norm(y - y.mean()))
+    assert (result.interval, list(result.initial_state)) == (cb.TimeWindow(0.5, 1.3), [0])
+    with pytest.raises(ValueError, match="no time of timepts lies in"):
+        cb.compare(plant, plant, t, 1, interval=cb.TimeWindow(10, 13))
+    with pytest.raises(TypeError, match="must be a TimeWindow"):
+        cb.compare(plant, plant, t, 1, interval=cb.FrequencyBand(0, 1))
+
+
+def test_a_run_that_outlasts_the_horizon():
+    def pair(slowest):
+        rates = np.array([slowest, 10, 100])
+        plant = cb.BilinearSS(-np.diag(rates), -0.5 * np.diag([0, 10, 100]), rates, np.ones(3))
+        window, inputs = cb.TimeWindow(0, 1), cb.InputRange(0, 1)
+        return plant, cb.bilinear_reduce(plant, 2, "truncate", window, inputs=inputs)
+
+    slow, t = pair(0.01), np.linspace(0, 30, 301)
+    with pytest.warns(cb.BilinearWarning, match="outlasts the horizon .* had not settled"):
+        cb.compare(*slow, t, 1)
+    cb.compare(*slow, 7 + t / 30, 1)
+    cb.compare(*slow, t, 1, interval=cb.TimeWindow(0, 1))
+    cb.compare(*pair(6), t, 1)

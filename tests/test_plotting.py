@@ -169,3 +169,9 @@ def test_of_many_outputs_the_worst_are_drawn():
     assert [axes.get_ylabel() for axes in plot.axes[:, 0]] == [f"y[{k}]" for k in range(5, 40, 3)]
     assert "12 of 40 outputs" in plot.figure.get_suptitle()
     assert result.plot(plt.subplots(40, 2)[1]).lines.shape == (40, 2)
+
+
+def test_the_legend_names_the_method_as_the_caller_did():
+    plant = cb.models.heat(5)
+    rom = cb.bilinear_reduce(plant, 2, "flbt", cb.FrequencyBand(0, 20))
+    assert "flbt, order 2" in shown(cb.compare(plant, rom, np.linspace(0, 1, 11), 1).plot())

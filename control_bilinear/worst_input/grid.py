@@ -32,7 +32,7 @@ def step_lengths(poles: Array, rates: Array, horizon: float, counts_from: float)
     ringing = poles[poles.imag > abs(poles.real)]
     memories = _MEMORY / np.maximum(-ringing.real, _MEMORY / horizon)
     memories = np.append(memories, _SLEW_MEMORY / limited)
-    last = max(_LAST / abs(poles).max(initial=1 / horizon), _SHORTEST * horizon)
+    last = max(_LAST / abs(poles).max(initial=1 / (_LONGEST * horizon)), _SHORTEST * horizon)
     for angle in (_ANGLE, 2 * _ANGLE, _WIDEST_ANGLE):
         wanted = np.append(angle / ringing.imag, _SLEW_ANGLE / limited)
         shares = _backwards(wanted / horizon, memories / horizon, last / horizon)
