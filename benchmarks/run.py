@@ -5,6 +5,7 @@ import sys
 
 PARTS = [
     "fitting",
+    "worst",
     "dense",
     "sparse",
     "methods",

@@ -48,9 +48,9 @@ def test_any_two_systems():
 
 
 def test_a_bandwidth_limits_the_slope():
-    inputs = cb.InputRange(2, 6, bandwidth=3)
+    inputs = cb.InputRange(-1, 3, bandwidth=30)
     response = cb.worst_case(LAG, cb.BilinearSS(-2, 0, 2, 1), inputs=inputs).plant_response
-    assert abs(np.diff(response.u) / np.diff(response.t)).max() == pytest.approx(6)
+    assert abs(np.diff(response.u) / np.diff(response.t)).max() == pytest.approx(60)
 
 
 def test_fixed_inputs_alone():

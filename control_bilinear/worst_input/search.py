@@ -158,7 +158,7 @@ def _improve(
     sweeper: Sweeper, runs: Runs, sweeps: int, fine: bool, any_length: bool = True
 ) -> None:
     """Sweep each run until it gains no more."""
-    active = np.flatnonzero(runs.value < np.inf)
+    active, runs.stride[:] = np.flatnonzero(runs.value < np.inf), 1
     for _ in range(sweeps * (_SLEWS if len(sweeper.limited) else 1)):
         if not len(active):
             return

@@ -218,7 +218,8 @@ class Sweeper:
         adjoints, each = adjoints[: self.latest + 1], np.arange(len(runs))
         values = _overflowed(adjoints[..., :-1] @ self.model.starts.T + adjoints[..., -1:])
         if any_length:
-            runs.begin = values.max(2).argmax(0)
+            before, runs.begin = runs.begin, values.max(2).argmax(0)
+            runs.stride[runs.begin != before] = 1
         runs.start, runs.value = values[runs.begin, each].argmax(1), values[runs.begin, each].max(1)
 
     def _gradient(self, runs: Runs, adjoints: Array, coordinates: Array) -> Array:

@@ -12,7 +12,6 @@ from ...stability.points import corners, distinct
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
-from ...system.steady import steady_state_from
 from ...worst_input.steady import SteadySearch, balanced, settles, steady_outputs
 from .pair import whole_model
 from .reference import PlantPoles
@@ -27,7 +26,10 @@ _CORNERS, _ROUNDS, _SOLVES = 4, 8, 12
 #: The rounds end when the interpolation has foreseen every largest error to this share.
 _AGREED = 0.02
 #: Directions of the steady states below this share of the largest are rounding.
-_FAINT = 1e-11
+_FAINT = 1e-6
+#: A singular plant takes implicit steps of so many typical time constants. Each loses EPS times
+#: that of a conserved amount. It is at rest once a step moves it by less than `_FAINT`.
+_LONG_STEP, _MOST_STEPS = 1e8, 40
 
 
 class SteadyErrors:
@@ -92,22 +94,22 @@ class SteadyErrors:
 
     def _solve(self, v: Array) -> Array | None:
         sys, starts, u = self._sys, self._scenario.starts, self._scenario.scaling.unscaled(v)
+        A, loads = sys._matrices.state_matrix(u[0]), u @ sys.B.T + sys.drift
         try:
-            X = -Factor(sys._matrices.state_matrix(u[0])).solve((u @ sys.B.T + sys.drift).T).T[None]
+            X = -Factor(A).solve(loads.T).T[None]
         except np.linalg.LinAlgError:
-            try:
-                X = np.array([[steady_state_from(sys._matrices, c, x) for c in u] for x in starts])
-            except ValueError:  # an integrator is driven
+            if (ends := _relaxed(Dynamics.of(sys)._replace(A=A), loads, starts)) is None:
                 return None
-        self._moves.append((X - starts[:, None]).reshape(-1, sys.nstates))
+            X = ends
+        sizes = np.linalg.norm(X, axis=2) + np.linalg.norm(starts, axis=1)[:, None] + TINY
+        self._moves.append(((X - starts[:, None]) / sizes[..., None]).reshape(-1, sys.nstates))
         Y = X @ sys.C.T + u @ sys.D.T + sys.offset
         return np.broadcast_to(Y, (len(starts), *Y.shape[1:]))
 
     def _interpolation(self) -> Callable[[Array], Array | None]:
         """The least residual among the states x0 + V z, which keep what the plant conserves."""
         sys, starts, dynamics = self._sys, self._scenario.starts, Dynamics.of(self._sys)
-        moves = np.vstack(self._moves)
-        V = la.orth(moves.T / (np.linalg.norm(moves, axis=1) + TINY), _FAINT)
+        V = la.orth(np.vstack(self._moves).T, _FAINT)
         Z, middle = np.hstack([V, starts.T]), self._scenario.scaling.middle
         terms = np.hstack([*(M @ Z for M in (sys.A, *dynamics.N)), sys.B, sys.drift[:, None]])
         sizes = abs(dynamics.state_matrix(middle)) @ np.ones(sys.nstates)
@@ -127,3 +129,17 @@ class SteadyErrors:
             return np.asarray(Y + u @ sys.D.T + sys.offset)
 
         return outputs
+
+
+def _relaxed(linear: Dynamics, loads: Array, starts: Array) -> Array | None:
+    """The states (starts, loads, n) at which E x' = A x + load comes to rest, if it does."""
+    ones = np.ones(starts.shape[1])
+    rates = abs(linear.A) @ ones / (ones if linear.E is None else abs(linear.E) @ ones)
+    shift = np.median(rates[rates > 0] if rates.any() else 1) / _LONG_STEP
+    factor = Factor(linear.pencil(float(shift)), check=False)
+    X, pushes = np.repeat(starts, len(loads), axis=0).T, np.tile(loads, (len(starts), 1)).T
+    for _ in range(_MOST_STEPS):
+        X = X + (step := factor.solve(linear.A @ X + pushes))
+        if (abs(step).max(0) <= _FAINT * abs(X).max(0)).all():
+            return np.asarray(X.T.reshape(len(starts), len(loads), -1))
+    return None

@@ -62,7 +62,7 @@ def test_a_mode_far_too_slow_for_the_window(size):
     assert errors == pytest.approx([1 / 3], rel=0.02)
 
 
-@pytest.mark.parametrize("n", [6, pytest.param(151, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [6, 151])
 def test_conserved_amounts(n):
     """Particles hop on a line, to the right with 1 + u and to the left with 1."""
     right = sp.diags_array([np.ones(n - 1), -np.append(np.ones(n - 1), 0)], offsets=[-1, 0])
