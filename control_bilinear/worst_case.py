@@ -1,6 +1,6 @@
 """A model beside its plant, under the input at which they differ most."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
@@ -13,6 +13,7 @@ from .comparison import Comparison, compare
 from .input_range import InputRange
 from .intervals import Interval, TimeWindow, check_interval
 from .plotting.responses import plot_worst_case
+from .reduction.for_inputs.final_test import test_runs
 from .reduction.for_inputs.pair import model_starts
 from .reduction.for_inputs.peaks import PeakSearch
 from .reduction.for_inputs.scenario import Scenario, read_scenario
@@ -83,7 +84,11 @@ def worst_case(
     model_starts(scenario.starts, sys, rom)  # refuses them before the work
     with Progress(None, "searching") as progress:
         search = PeakSearch(sys, scenario, progress, "auto", None)
-        peaks = search.measure(rom)
+        peaks = (
+            search.measure(rom)
+            if scenario.is_range
+            else search.among(rom, test_runs(sys, scenario))
+        )
         if index is None:
             index = int(np.argmax(peaks.errors / search.variations()))
     window = interval if isinstance(interval, TimeWindow) else None
@@ -124,8 +129,7 @@ def _read_scenario(
     if starts is not None:
         starts = starts.states if isinstance(starts, ct.OperatingPoint) else starts
         starts = read_states(starts, "initial_states", sys.nstates).reshape(sys.nstates, -1)
-    scenario = read_scenario(sys, inputs, timepts, interval, starts, rom._bilinear_inputs)
     is_same = report and isinstance(inputs, InputRange) and inputs == report.inputs
-    if report and report.horizon and is_same and interval == report.interval and timepts is None:
-        return replace(scenario, horizon=report.horizon)  # which its timepts may have set
-    return scenario
+    if report and is_same and interval == report.interval and timepts is None:
+        timepts = [0, report.horizon]  # which its own timepts may have set
+    return read_scenario(sys, inputs, timepts, interval, starts, rom._bilinear_inputs)

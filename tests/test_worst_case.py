@@ -34,6 +34,27 @@ def test_the_peak_is_attained_inside_the_range(rom):
     np.testing.assert_array_equal(again.plant_response.u, u)
 
 
+def test_it_gives_the_peaks_of_the_report(rom):
+    peaks = [cb.worst_case(PLANT, rom, k).peak_errors[k] for k in range(2)]
+    assert peaks == pytest.approx(rom.reduction.peak_errors, rel=1e-9)
+
+
+TIMES = np.linspace(0, 0.4, 41)
+OTHER_RUNS = {
+    "recordings": {"inputs": -15 + 15 * np.sin(40 * TIMES), "timepts": TIMES},
+    "band": {"inputs": cb.InputRange(-30, 0), "interval": cb.FrequencyBand(0, 30)},
+    "timepts": {"inputs": cb.InputRange(-30, 0), "timepts": TIMES / 20},
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_RUNS)
+def test_the_report_for_other_runs(kind):
+    plant, keywords = cb.models.heat(4), OTHER_RUNS[kind]
+    rom = cb.bilinear_reduce(plant, 2, "truncate", **keywords)
+    worst = cb.worst_case(plant, rom, **keywords if kind == "recordings" else {})
+    assert worst.peak_errors == pytest.approx(rom.reduction.peak_errors, rel=0.01)
+
+
 def test_the_default_output_errs_most_beside_its_variation():
     plant = cb.BilinearSS(-1, 0, 1, [[1000], [0], [1]], offset=[0, 5, 300])
     model = cb.BilinearSS(-1, 0, 1, [[1010], [0], [1.1]], offset=[0, 5, 300])
@@ -48,9 +69,9 @@ def test_any_two_systems():
 
 
 def test_a_bandwidth_limits_the_slope():
-    inputs = cb.InputRange(-1, 3, bandwidth=30)
+    inputs = cb.InputRange(-1, 3, bandwidth=3)
     response = cb.worst_case(LAG, cb.BilinearSS(-2, 0, 2, 1), inputs=inputs).plant_response
-    assert abs(np.diff(response.u) / np.diff(response.t)).max() == pytest.approx(60)
+    assert abs(np.diff(response.u) / np.diff(response.t)).max() == pytest.approx(6)
 
 
 def test_fixed_inputs_alone():

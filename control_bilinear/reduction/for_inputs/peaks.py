@@ -1,5 +1,6 @@
 """A model's largest errors: searched for on the reference, and measured on the plant."""
 
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -15,24 +16,31 @@ from ...fitting.output_error import is_still
 from ...input_range import limits_of
 from ...simulation.integrator import integrate_all
 from ...simulation.projected.integration import integrate_projected
+from ...simulation.responses import RTOL
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ...worst_input.search import Run, Worst, worst_inputs
+from .final_test import Batch
 from .pair import model_starts, whole_model
-from .reference import Reference, make_reference
+from .reference import Reference, make_reference, thin
+from .run_plan import compression_runs
 from .scenario import Purpose, Scenario
 from .settled import SteadyErrors
 
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
 _RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-5
-#: A compression of our own has this tolerance, and is made from so many runs of so many samples.
-_TOL, _RUNS, _SAMPLES = 1e-4, 16, 301
-#: The steps of the runs that show how much the outputs vary.
-_STEPS = 64
-#: A compression that misjudges a peak by this factor is made anew, with this share of its error.
-_MISJUDGED, _TIGHTER = 1.15, 0.1
+#: A compression of our own is the first that a reduction makes, so that both find the same peak.
+_FEW_INPUTS, _FEW_TOL, _MANY_TOL = 3, 1e-4, 1e-3
+#: The runs that show how much the outputs vary, and their steps.
+_RUNS, _STEPS = 16, 64
+#: A compression that misjudges a peak by the first share of it is made anew, to the second share.
+_MISJUDGED, _AIM = 0.1, 0.003
+#: In a field of outputs, this share of them may be misjudged, as some always are.
+_STRAYS = 0.05
+#: No compression resolves less than this share of an output's variation.
+_FINEST = 1e-8
 
 
 class WorstRun(NamedTuple):
@@ -73,7 +81,8 @@ class PeakSearch:
         reference: Reference | None,
     ) -> None:
         self._sys, self._scenario, self._progress, self._solver = sys, scenario, progress, solver
-        self._reference = reference or self._reference_for([], _TOL)
+        tol = _FEW_TOL if len(scenario.rates) <= _FEW_INPUTS else _MANY_TOL
+        self._reference = reference or self._reference_for(*compression_runs(scenario), tol)
         self._plant = self._as_model(self._reference)
         self._latest: tuple[BilinearSS, Worst] | None = None
 
@@ -84,17 +93,42 @@ class PeakSearch:
     def measure(self, rom: BilinearSS) -> Peaks:
         """The worst runs, and their errors on the plant itself."""
         worst = self._worst(rom)
-        peaks = self._measured(rom, worst)
-        if not self._reference.is_compressed or _agree(worst, peaks):
+        peaks, ends = self._measured(rom, worst)
+        if not (self._reference.is_compressed and np.isfinite(peaks.errors).all()):
             return peaks
-        tol = max(_TIGHTER * min(self._reference.error, _TOL), _TIGHTEST)
+        misses = np.maximum(abs(ends - worst.errors).max(0), peaks.errors - worst.errors.max(0))
+        if (is_off := misses > _MISJUDGED * peaks.errors).mean() < _STRAYS:
+            return peaks
+        shares = (peaks.errors / self.variations())[is_off]
+        if not len(shares := shares[shares > _FINEST]):
+            return peaks
+        tol = max(min(_AIM * shares.min(), self._reference.error), _FINEST)
         try:
-            better = self._reference_for(worst.runs, tol)
+            better = self._reference_for(*self._with_random_runs(worst.runs), tol)
         except (ConvergenceError, UnstableSystemError):  # the first runs' errors are still attained
             return peaks
-        more = self._measured(rom, self._search(self._as_model(better), rom))
+        more = self._measured(rom, self._search(self._as_model(better), rom))[0]
         table = np.vstack([peaks.table, more.table])
         return Peaks(peaks.runs + more.runs, table, peaks.rtols + more.rtols)
+
+    @np.errstate(all="ignore")
+    def among(self, rom: BilinearSS, batches: list[Batch]) -> Peaks:
+        """The errors in given runs, as the final test finds them."""
+        expected = rom.reduction and rom.reduction.simulated_error
+        tol, runs, table = float(np.clip(_AIM * (expected or 0), _FINEST, _FEW_TOL)), [], []
+        for signals, starts, _ in batches:
+            reference = self._reference_for(signals, starts, tol)
+            exact = self._outputs(self._sys, reference.dynamics, signals, reference.starts)
+            counts = signals[0].times >= self._scenario.counts_from
+            own = model_starts(starts, self._sys, rom)
+            for y, signal, x0, z0 in zip(exact, signals, starts, own, strict=True):
+                runs.append(WorstRun(signal.times, signal.samples.T, x0))
+                try:
+                    (ours,) = self._outputs(rom, Dynamics.of(rom), [signal], z0[None])
+                    table.append(abs(y - ours)[counts].max(0))
+                except UnstableSystemError:
+                    table.append(np.full(rom.noutputs, np.inf))
+        return Peaks(runs, np.array(table), [RTOL] * len(runs))
 
     def steady_errors(self, rom: BilinearSS) -> Array | None:
         """The largest errors (p,) in a steady state; None if the plant never settles."""
@@ -105,6 +139,7 @@ class PeakSearch:
         """How much each output moves in a few random runs, roughly; infinite if it does not."""
         scenario, plant = self._scenario, self._plant
         v = scenario.draw(Purpose.TRAINING, _RUNS, np.linspace(0, 1, _STEPS))
+        v = v[:_STEPS]  # without the bursts
         w = np.insert(np.round(2 * v) / 2, v.shape[2], 1, axis=2)  # few levels, and so few maps
         starts = scenario.start_of(Purpose.TRAINING, _RUNS)
         runs = HeldRuns(w, starts, scenario.horizon / _STEPS, len(plant.F) - 1)
@@ -139,31 +174,34 @@ class PeakSearch:
         window = scenario.counts_from, scenario.horizon
         return worst_inputs(plant, self._model_of(rom), scenario.region, window, self._report)
 
-    def _reference_for(self, runs: list[Run], tol: float) -> Reference:
-        """The plant, or its compression for random runs and for these, all on one grid."""
-        scenario, count = self._scenario, max(_RUNS, len(self._scenario.starts))
-        even = np.linspace(0, scenario.horizon, _SAMPLES)
-        drawn = scenario.draw(Purpose.TRAINING, count, even / scenario.horizon).swapaxes(0, 1)
-        signals = [(even, v) for v in drawn]
+    def _reference_for(self, signals: list[Signal], starts: Array, tol: float) -> Reference:
+        request: Any = SimpleNamespace(solver=self._solver, progress=self._progress)
+        return make_reference(self._sys, signals, starts, tol, request)
+
+    def _with_random_runs(self, runs: list[Run]) -> tuple[list[Signal], Array]:
+        """Signals on one grid and their starts: those of the first compression, and these."""
+        scenario = self._scenario
+        drawn, starts = compression_runs(scenario)
+        signals = [(each.times, scenario.scaling.scaled(each.samples)) for each in drawn]
         # The runs end together, and so share their short steps. Until then each holds its input.
         for run in runs:
-            signals.append((run.times + (even[-1] - run.times[-1]), scenario.region.inputs(run.s)))
+            later = run.times + (scenario.horizon - run.times[-1])
+            signals.append((later, scenario.region.inputs(run.s)))
         times = np.unique(np.concatenate([t for t, _ in signals]))
-        times = times[np.append(True, np.diff(times) > _TIGHTEST * even[-1])]
-        v = np.zeros((len(times), len(signals), drawn.shape[2]))
+        times = times[np.append(True, np.diff(times) > _TIGHTEST * scenario.horizon)]
+        v = np.zeros((len(times), len(signals), signals[0][1].shape[1]))
         for k, column in np.ndindex(v.shape[1:]):
             v[:, k, column] = np.interp(times, signals[k][0], signals[k][1][:, column])
-        which = [*np.arange(count) % len(scenario.starts), *(run.start for run in runs)]
-        task = scenario.signals(v, times), scenario.starts[which], tol
-        request: Any = SimpleNamespace(solver=self._solver, progress=self._progress)
-        return make_reference(self._sys, *task, request)
+        starts = np.vstack([starts, scenario.starts[[run.start for run in runs]]])
+        return scenario.signals(v, times), starts
 
     @np.errstate(all="ignore")
-    def _measured(self, rom: BilinearSS, worst: Worst) -> Peaks:
+    def _measured(self, rom: BilinearSS, worst: Worst) -> tuple[Peaks, Array]:
+        """Also the errors at the runs' ends."""
         scenario, expected = self._scenario, worst.errors.max(0)
         starts = model_starts(scenario.starts, self._sys, rom)
         low, high, _ = limits_of(scenario.inputs, self._sys.ninputs)
-        runs, table, rtols = [], [], []
+        runs, table, ends, rtols = [], [], [], []
         for run in worst.runs:
             u = scenario.scaling.unscaled(scenario.region.inputs(run.s))
             signal = Samples(run.times, np.clip(u, low, high))  # against rounding
@@ -175,21 +213,30 @@ class PeakSearch:
                 if rtol < _LOOSEST:
                     ours = self._respond(rom, signal, starts[run.start], rtol)
                 errors = abs(self._respond(self._sys, signal, start, rtol) - ours)
-                table.append(errors[run.times >= scenario.counts_from].max(0))
             except UnstableSystemError:
-                table.append(np.full(len(expected), np.inf))
+                errors = np.full((len(run.times), len(expected)), np.inf)
+            table.append(errors[run.times >= scenario.counts_from].max(0))
+            ends.append(errors[-1])
             runs.append(WorstRun(run.times, signal.samples.T, start))
             rtols.append(float(rtol))
-        return Peaks(runs, np.array(table), rtols)
+        return Peaks(runs, np.array(table), rtols), np.array(ends)
 
     def _respond(self, sys: BilinearSS, signal: Signal, start: Array, rtol: float) -> Array:
-        """The outputs (times, p), as `forced_response` finds them."""
-        task = Dynamics.of(sys), [signal], start[None], rtol, False, self._progress
-        (run,) = integrate_projected(*task) or integrate_all(*task)
-        return np.asarray(run.outputs + signal.samples @ sys.D.T + sys.offset)
+        return next(self._outputs(sys, Dynamics.of(sys), [signal], start[None], rtol))
 
-
-def _agree(worst: Worst, peaks: Peaks) -> bool:
-    """Whether the search saw the errors that were measured."""
-    seen, measured = worst.errors.max(0), peaks.errors
-    return bool(((seen <= _MISJUDGED * measured) & (measured <= _MISJUDGED * seen)).all())
+    def _outputs(
+        self,
+        sys: BilinearSS,
+        dynamics: Dynamics,
+        signals: list[Signal],
+        starts: Array,
+        rtol: float = RTOL,
+    ) -> Iterator[Array]:
+        """Each run's outputs (times, p), as `forced_response` finds them."""
+        assert dynamics.C is not None
+        mix, C = thin(dynamics.C) if len(dynamics.B) < sys.nstates else (None, dynamics.C)
+        task = dynamics._replace(C=C), signals, starts, rtol, False, self._progress
+        runs = integrate_projected(*task) or integrate_all(*task)
+        for run, signal in zip(runs, signals, strict=True):
+            y = run.outputs if mix is None else run.outputs @ mix.T
+            yield y + signal.samples @ sys.D.T + sys.offset

@@ -12,6 +12,7 @@ from worst import separate_search, steady_grid
 import control_bilinear as cb
 from control_bilinear._runtime.progress import SILENT
 from control_bilinear.reduction.for_inputs.peaks import PeakSearch
+from control_bilinear.reduction.for_inputs.run_plan import compression_runs
 from control_bilinear.reduction.for_inputs.scenario import read_scenario
 
 REPORT = cb.bilinear_reduce(cb.models.heat(2), 1, "truncate").reduction
@@ -41,7 +42,7 @@ def test_a_poor_compression_is_made_anew():
     """The search on this one sees no error at all, as it is the model."""
     plant, inputs = cb.models.heat(9), cb.InputRange(-30, 0)
     good = search(plant, inputs, 0.4)
-    poor = good._reference_for([], 0.05)
+    poor = good._reference_for(*compression_runs(good._scenario), 0.05)
     small = poor.dynamics
     rom = cb.BilinearSS(small.A, small.N, small.B, small.C)
     misled = PeakSearch(plant, good._scenario, SILENT, "auto", poor)
