@@ -21,7 +21,9 @@ from .steppers import make_stepper
 from .trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 
 #: The estimates have the order 5 and the steps the order 7, so they may exceed the tolerance.
-_STATE_SLACK, _OUTPUT_SLACK = 30.0, 3.0
+_STATE_SLACK, _OUTPUT_SLACK = 30.0, 2.0
+#: Errors are relative to an output's peak at the samples, but at least this share of its true peak.
+_BETWEEN_SAMPLES = 1e-3
 #: A step is halved no further, as at the jump of a function, which no step resolves.
 _NARROWEST = 2.0**-80
 #: The fewest steps under a function of time, whose features a coarse grid would miss.
@@ -90,7 +92,8 @@ class _Run:
 
     def output_scales(self) -> Array:
         """The sizes that the outputs' errors are relative to, from the peaks of this pass."""
-        return output_scales(self._C, self._output_peaks, self._state_peaks, self._rtol)
+        peaks = np.maximum(abs(self.outputs).max(0), _BETWEEN_SAMPLES * self._output_peaks)
+        return output_scales(self._C, peaks, self._state_peaks, self._rtol)
 
     def is_accurate(self) -> bool:
         """Whether every step's error was small beside the outputs' true peaks."""
@@ -195,5 +198,6 @@ class _Run:
         expected = self._known
         if expected is None:
             expected = 1e-3 * level[:, None] * (abs(self._C) @ scales.values) + TINY
-        in_outputs = (output_errors / np.maximum(output_peaks, expected)).max(1)
+            expected = np.maximum(output_peaks, expected)
+        in_outputs = (output_errors / expected).max(1)
         return np.maximum(in_states / level / _STATE_SLACK, in_outputs / _OUTPUT_SLACK) / self._rtol

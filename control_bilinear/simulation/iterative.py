@@ -23,6 +23,7 @@ from .radau import (
     EXTRAPOLATION,
     FROM_MODES,
     LEFT_SLOPE,
+    RADIUS_WEIGHT,
     SAFE_RADIUS,
     SHIFTS,
     SLOPES,
@@ -159,11 +160,11 @@ class IterativeStepper:
         # A step that meets a pole exactly, or whose iteration fails, is taken again in halves.
         return (X, errors) if len(X) else (x[None], np.full((1, len(x)), np.nan))
 
-    def _radii(self, frozen: _Factors, u: Array, scales: Array) -> Array:
-        """For each step, the spectral radius of the terms that the factors lack."""
-        moves = abs(u - frozen.u)[:, :, list(self._dynamics.inputs)]
+    def _radii(self, frozen: _Factors, changes: Array, scales: Array) -> Array:
+        """For each step, the spectral radius of the terms for these changes of the inputs."""
+        moves = abs(changes[:, :, list(self._dynamics.inputs)])
         if not moves.any():
-            return np.zeros(len(u))
+            return np.zeros(len(moves))
         if frozen.radii is None:
             N, growth = self._dynamics.N, []
             X = np.random.default_rng(0).standard_normal((len(N), len(scales))) * scales
@@ -179,7 +180,8 @@ class IterativeStepper:
         self, frozen: _Factors, x: Array, h: Array, u: Array, weights: Array
     ) -> tuple[Array, Array]:
         """Step until the length or the inputs leave these factors, or the iteration fails."""
-        terms, B, radii = self._terms, self._dynamics.B, self._radii(frozen, u, 1 / weights)
+        terms, B = self._terms, self._dynamics.B
+        radii, own = (self._radii(frozen, u - u0, 1 / weights) for u0 in (frozen.u, u[:, 2:3]))
         gains = (u - frozen.u)[:, :, terms.owners]
         states, rates, slopes = [x], [], []
         Z, last = np.zeros((STAGES, len(x))), math.inf
@@ -202,6 +204,7 @@ class IterativeStepper:
             return X[1:], X[1:]
         defects = self._mass(np.array(slopes) / h[:count, None]) - rates - u[:count, 0] @ B.T
         defects[:, terms.writes] -= terms(X[:-1, terms.reads], gains[:count, 0])
+        defects *= 1 + RADIUS_WEIGHT * own[:count, None]
         return X[1:], frozen.factors[0].solve(defects.T, transpose=True).T
 
     def _stages(

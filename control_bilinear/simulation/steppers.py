@@ -14,7 +14,7 @@ from ..equation.realization import Realization
 from ..stepping.exponential import expm1
 from ..system.dynamics import Dynamics
 from .iterative import IterativeStepper
-from .radau import LEFT_SLOPE, SAFE_RADIUS, SHIFTS, SLOPES, STAGES
+from .radau import LEFT_SLOPE, RADIUS_WEIGHT, SAFE_RADIUS, SHIFTS, SLOPES, STAGES
 
 #: Up to this many states, solving for all steps in one batch is faster than iterating.
 _DIRECT_STATES = 30
@@ -105,13 +105,14 @@ class _DenseStepper:
         defects = np.einsum("j,kjmn->kmn", LEFT_SLOPE, maps) - LEFT_SLOPE.sum() * eye
         defects -= np.dstack([A[:, 0], forcing[:, 0]])
         filters = np.linalg.inv(abs(SHIFTS[0]) * eye[:, :n] - A[:, 2])
-        to_errors = filters @ defects
-        # The spectral radii are bounded by norms first, and where that fails by eighth powers.
+        # The spectral radii are bounded by norms first, and where that is loose by eighth powers.
         moves = abs(weights - weights[:, 2:3]).max(1) @ abs(self._matrices).sum(2)
-        k = np.flatnonzero((abs(filters) @ moves[:, :, None]).max((1, 2)) > SAFE_RADIUS)
-        changes = filters[k, None] @ (A[k][:, [0, 1, 3, 4]] - A[k, 2:3]) / SAFE_RADIUS
-        to_errors[k[~(abs(np.linalg.matrix_power(changes, 8)) <= 1).all((1, 2, 3))]] = np.nan
-        return maps[:, -1], to_errors
+        radii = (abs(filters) @ moves[:, :, None]).max((1, 2))
+        k = np.flatnonzero(RADIUS_WEIGHT * radii > STAGES)
+        changes = filters[k, None] @ (A[k][:, [0, 1, 3, 4]] - A[k, 2:3])
+        radii[k] = abs(np.linalg.matrix_power(changes, 8)).max((1, 2, 3)) ** (1 / 8)
+        factors = np.where(radii <= SAFE_RADIUS, 1 + RADIUS_WEIGHT * radii, np.nan)
+        return maps[:, -1], factors[:, None, None] * filters @ defects
 
 
 def _exact(A: Array, forcing: Array) -> Array:

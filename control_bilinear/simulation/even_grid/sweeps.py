@@ -31,8 +31,6 @@ _TURN = 4.0
 _GOOD_RATE, _POOR_RATE = 0.5, 0.75
 #: About the size of the eigenvalues of Radau's differentiation matrix, for a step of length 1.
 _SHIFT = 5.0
-#: From this tolerance on, two stages are often accurate enough to confirm a pass of four.
-_LOOSE = 1e-5
 #: With more steps to a sample than this, adaptive steps do better.
 _MOST_STEPS = 64
 
@@ -57,11 +55,11 @@ class Sweeps:
         speed = np.maximum(abs(lasting.imag), lasting.real).max(initial=0)
         #: The next pass takes 2^level steps to a sample; at -1, one step of fewer stages.
         self._level = _converging_level(batch, math.ceil(math.log2(max(speed / _TURN, 0.5))))
-        self._fewer = 2 if rtol >= _LOOSE else 3
 
     def run(self, batch: Batch) -> Blocks:
         """One pass over these traces."""
-        stages, steps = (STAGES, 2**self._level) if self._level >= 0 else (self._fewer, 1)
+        # With one stage less a stiff mode's error has the other sign, so no two passes share it.
+        stages, steps = (STAGES, 2**self._level) if self._level >= 0 else (STAGES - 1, 1)
         if steps > _MOST_STEPS:
             raise NotWorthwhile
         self._level += 1
