@@ -64,7 +64,7 @@ def separate_search(plant, rom, inputs, window, starts=None, seconds=0):
     other until `seconds` of processor time have passed. It serves steps and parameters, but no
     other bandwidth.
     """
-    problem, rng, began = _Problem(plant, rom, inputs, starts), np.random.default_rng(7), _clock()
+    problem, rng, began = _Problem(plant, rom, inputs, starts), np.random.default_rng(8), _clock()
     fixed = problem.rates == 0
     if np.isfinite(problem.rates[~fixed]).any():
         raise ValueError("the separate search takes no bandwidth but 0")

@@ -11,15 +11,16 @@ import numpy as np
 from .._linalg.matrices import Array
 
 #: No step is longer than this share of the horizon, or of the time that is left after it.
-_LONGEST, _OF_THE_REST = 2.0**-6, 0.25
+_LONGEST, _OF_THE_REST = 2.0**-7, 0.125
 #: The last steps, as a share of the shortest time constant; and the least, of the horizon.
 _LAST, _SHORTEST = 0.1, 2.0**-28
 #: The angle of a resonance per step. A square wave on such steps loses 1.5% of its effect.
 _ANGLE = 0.6
 #: The angle at which half of that effect is left. The search gives up finer steps before reach.
 _WIDEST_ANGLE = 2.4
-#: A mode remembers an input for this many time constants.
-_MEMORY = 4
+#: A mode remembers an input for this many time constants. A bilinear one can pump it, and so
+#: prolongs that: with 4, the boost converter's peak was missed by a fifth.
+_MEMORY = 10
 #: An input of limited rate has steps of this angle, for this angle before the end.
 _SLEW_ANGLE, _SLEW_MEMORY = 0.25, 12
 #: The steps that may go to resonances. Those of the shortest memory are served first.

@@ -32,11 +32,11 @@ _RUNS = 48
 #: The outputs that are searched for. Further ones take the worst of the runs of the others.
 _MOST_OUTPUTS = 320
 #: The sweeps of all guesses, of the best three for each output, and of its best.
-_SWEEPS = (2, 4, 10)
+_SWEEPS = (3, 5, 12)
 #: Inputs of limited rate move by shorter steps, and get so many times as many.
 _SLEWS = 2
 #: A run that gains less than this share in a sweep has converged.
-_GAIN = 2e-3
+_GAIN = 1e-3
 #: A run serves each output whose error it brings to this share of the largest found.
 _NEARLY = 0.97
 #: The corners at which the poles are found, and those that parameters begin at.
