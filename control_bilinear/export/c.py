@@ -1,7 +1,6 @@
 """Export of a model's zero-order-hold step as a pair of C files."""
 
 import re
-import textwrap
 import zlib
 from typing import Any
 
@@ -11,9 +10,11 @@ from .._linalg.matrices import Array
 from ..io.atomic import as_path, write_files
 from ..stepping.exponential import REACH, TAYLOR
 from ..system.bilinear import BilinearSS
-from ..system.convert import as_bilinear
+from ..system.convert import as_system
 from ..system.hold import Hold
-from .c_templates import HEADER, SOURCE
+from ..system.mapped import System
+from .c_formulas import formula_fields
+from .c_templates import HEADER, SOURCE, braced
 from .stem import checked_stem
 
 #: A step keeps five matrices on the stack; at this size they near the 1 MB that Windows grants.
@@ -36,7 +37,7 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace
+    sys : BilinearSS, MappedSS or StateSpace
         A continuous-time model with at most 150 states.
     path : str or Path
         ``NAME.c``, ``NAME.h`` or ``NAME``, where NAME is a C identifier. A failed write leaves
@@ -57,9 +58,9 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
     ...     sorted(file.name for file in pathlib.Path(folder).iterdir())
     ['converter.c', 'converter.h']
     """
-    sys, path = as_bilinear(sys), as_path(path)
+    sys, path = as_system(sys), as_path(path)
     name = checked_stem(path)
-    hold = Hold.of(sys, Ts, "export_c", _MOST_STATES)
+    hold = Hold.of(sys._bilinear, Ts, "export_c", _MOST_STATES)
     fields = _fields(sys, hold, f"{name}_impl_") | {"name": name, "NAME": name.upper()}
     fields["export_id"] = f"0x{zlib.crc32(ascii(fields).encode()):08x}UL"
     header, source = (text.substitute(fields).encode("ascii") for text in (HEADER, SOURCE))
@@ -72,11 +73,13 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
     )
 
 
-def _fields(sys: BilinearSS, hold: Hold, private: str) -> dict[str, Any]:
+def _fields(sys: System, hold: Hold, private: str) -> dict[str, Any]:
     n, terms = sys.nstates, [f"{_norm(hold.A):.4g}"]
-    terms += [f"{_norm(Nk):.4g} |u[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
+    symbol = "u" if sys._input_map is None else "v"
+    terms += [f"{_norm(Nk):.4g} |{symbol}[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
     width = 4 * (n // 4 + 1)
     signals = {"u": sys.input_labels, "y": sys.output_labels, "x": sys.state_labels}
+    signals["v"] = [f"{name} = {text}" for name, text in sys._formula_texts().items()]
     return {
         "_": private,
         "title": _quoted(sys.name),
@@ -99,7 +102,9 @@ def _fields(sys: BilinearSS, hold: Hold, private: str) -> dict[str, Any]:
         "most_halvings": _MOST_HALVINGS,
         "groups": len(TAYLOR),
         "couplings": max(len(hold.N), 1),
-        "tables": _tables(sys, hold, private),
+        "tables": _tables(sys._bilinear, hold, private),
+        "bilinear_inputs": sys._bilinear.ninputs,
+        **formula_fields(sys._input_map, private),
     }
 
 
@@ -129,12 +134,6 @@ def _tables(sys: BilinearSS, hold: Hold, private: str) -> str:
         "double TAYLOR[GROUPS][3]": TAYLOR,
     }
     return "\n".join(
-        f"static const {re.sub('[A-Z]+', lambda name: private + name[0], head)} = {_braced(table)};"
+        f"static const {re.sub('[A-Z]+', lambda name: private + name[0], head)} = {braced(table)};"
         for head, table in tables.items()
     )
-
-
-def _braced(table: Array) -> str:
-    if table.ndim == 1:
-        return "{" + "\n ".join(textwrap.wrap(", ".join(map(repr, table.tolist())), 88)) + "}"
-    return "{\n" + textwrap.indent(",\n".join(map(_braced, table)), "    ") + "\n}"

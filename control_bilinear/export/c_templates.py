@@ -4,7 +4,18 @@ Every name at file scope carries the stem, so that several models fit in one tra
 private one starts with ``${_}``. Local names are in lower case, out of the way of a user's macros.
 """
 
+import textwrap
 from string import Template
+
+from .._linalg.matrices import Array
+
+
+def braced(table: Array) -> str:
+    """The initializer of a C array."""
+    if table.ndim == 1:
+        return "{" + "\n ".join(textwrap.wrap(", ".join(map(repr, table.tolist())), 88)) + "}"
+    return "{\n" + textwrap.indent(",\n".join(map(braced, table)), "    ") + "\n}"
+
 
 HEADER = Template("""\
 /* The bilinear model $title, sampled every $period s. Written by control_bilinear.
@@ -21,7 +32,7 @@ $signals
  *     $norm
  *
  * s never exceeds $most_halvings. An input that would need more, or is not finite, sets x to NaN.
- */
+$note */
 #ifndef ${NAME}_H_INCLUDED
 #define ${NAME}_H_INCLUDED
 
@@ -62,7 +73,7 @@ SOURCE = Template("""\
 
 enum {
     ${_}NX = ${NAME}_NSTATES,
-    ${_}NU = ${NAME}_NINPUTS,
+    ${_}NU = $bilinear_inputs,
     ${_}NY = ${NAME}_NOUTPUTS,
     ${_}WIDTH = $width,
     ${_}COUPLINGS = $couplings,
@@ -155,8 +166,8 @@ static void ${_}exponential(${_}matrix flow, ${_}matrix rate, int halvings)
     }
 }
 
-void ${name}_step(double *x, const double *u)
-{
+${formulas}void ${name}_step(double *x, const double *u)
+{$mapping
     ${_}matrix rate = {{0.0}}, flow;
     double z[${_}NX], change[${_}NX];
     int halvings = 0;
@@ -177,7 +188,7 @@ void ${name}_step(double *x, const double *u)
 }
 
 void ${name}_output(const double *x, const double *u, double *y)
-{
+{$mapping
     for (int i = 0; i < ${_}NY; i++)
         y[i] = ${_}dot(${_}C[i], x, ${_}NX)
             + ${_}dot(${_}D[i], u, ${_}NU) + ${_}OFFSET[i];
