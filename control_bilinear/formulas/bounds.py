@@ -33,8 +33,8 @@ def _hull(values: Iterable[Any], doubtful: Any = False) -> Bounds:
 
 
 def _ends_and_zeros(a: Bounds) -> list[Any]:
-    """A zero inside counts with both signs, as a quotient has a pole of each sign there."""
-    inside = np.signbit(a.low) != np.signbit(a.high)
+    """A zero counts with both signs, even at an end, as 1 / -0.0 is minus infinity."""
+    inside = (a.low <= 0) & (a.high >= 0)
     return [a.low, a.high, *(np.where(inside, zero, a.low) for zero in (0.0, -0.0))]
 
 

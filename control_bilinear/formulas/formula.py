@@ -82,7 +82,7 @@ class Formula:
             self.values(np.vstack([first, middle, last]))
             can_cut = self.uses & (middle != first) & (middle != last)
             if (poles := unbounded & ~can_cut.any(1)).any():  # between neighbouring floats
-                self._refuse("is not finite near", middle[poles][0])
+                self._refuse("is not finite, or divides by zero, near", middle[poles][0])
             if (left := (unbounded | doubtful) & can_cut.any(1)).any():
                 cut = can_cut
                 if widths is not None:

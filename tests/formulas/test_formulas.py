@@ -84,6 +84,7 @@ def test_what_passes_the_check_is_finite_and_what_fails_is_not():
         ("sin(u) + cos(v + 2)", (np.sin(-1) - 1, 1 + np.cos(5))),
         ("interp(u, [-5, 0, 1, 5], [0, 5, -1, 3])", (-1, 5)),
         ("1 / u", (-np.inf, np.inf)),
+        ("tanh(1 / (u - 2)**3)", (-1, 1)),
         ("7", (7, 7)),
     ],
 )
@@ -113,7 +114,7 @@ def test_the_input_is_found_at_which_a_formula_is_not_finite(text, where):
 
 @pytest.mark.parametrize(
     "text",
-    ["u**0.8", "sqrt(1 - v**2)", "sqrt(u - u*u)", "1 / (v*v - v + 0.26)", "exp(-1 / u)", "v**3"],
+    ["u**0.8", "sqrt(1 - v**2)", "sqrt(u - u*u)", "1 / (v*v - v + 0.26)", "tanh(1 / u)", "v**3"],
 )
 def test_a_formula_may_touch_the_edge_of_its_domain(text):
     of(text).check_finite([0, -1], [1, 1])

@@ -147,7 +147,7 @@ def test_step_and_initial_responses():
     ],
 )
 def test_a_value_that_is_not_finite_stops_a_simulation(text, inputs, where):
-    with pytest.raises(ValueError, match=f"is not finite (at|near) {where}") as caught:
+    with pytest.raises(ValueError, match=f"is not finite.* {where}") as caught:
         cb.forced_response(cb.map_inputs(LAG, [text], ["u"]), [0, 1], inputs)
     assert text in str(caught.value)
 
