@@ -12,6 +12,7 @@ PARTS = [
     "simulation",
     "large_simulation",
     "export",
+    "formula_texts",
     "files",
     "structured",
     "units",

@@ -33,7 +33,7 @@ class Provenance(NamedTuple):
         return cls(plant, (math.inf,) * (SHIFTED in name), name if name.endswith(REDUCED) else None)
 
     @classmethod
-    def of_record(cls, stored: dict[str, Any]) -> Provenance:
+    def of_record(cls, stored: Any) -> Provenance:
         """From `_asdict`, after JSON has made a list of the shift."""
         return cls(**stored | {"shift": tuple(map(float, stored["shift"]))})
 

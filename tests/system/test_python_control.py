@@ -111,6 +111,19 @@ def test_each_function(verdict, name):
     assert_close(numbers(call(name, sys)), numbers(call(name, twin)), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+@pytest.mark.parametrize(("verdict", "name"), TABLE)
+def test_each_function_behind_formulas(verdict, name):
+    sys = SPECIAL.get(name, SISO)
+    mapped = cb.map_inputs(sys, {}, sys.input_labels)
+    if verdict == "works":
+        assert_close(numbers(call(name, mapped)), numbers(call(name, sys)), 1e-9)
+        return
+    error, message = REFUSALS[name]
+    with pytest.raises(error, match="sys.bilinear" if "linear_part" in message else message):
+        call(name, mapped)
+
+
 def test_feedback_needs_a_state_space_first():
     with pytest.raises(TypeError, match="Can't convert given type"):
         ct.feedback(ct.tf(LAG), SISO)
