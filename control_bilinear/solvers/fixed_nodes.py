@@ -26,7 +26,7 @@ _LEAST_GAP, _SHARE = 1e3, 1e-2
 _NEGLIGIBLE = 1e-6
 
 
-def slowed(dynamics: Dynamics, changes: Array, fastest: float) -> Dynamics:
+def _slowed(dynamics: Dynamics, changes: Array | float, fastest: float) -> Dynamics:
     """The plant with its fixed nodes slowed, or the same object if it has none.
 
     `changes` is the most that the inputs add to each A_ii, and `fastest` their highest frequency.
@@ -63,14 +63,23 @@ def _radius(links: Matrix, rows: Array) -> float:
     return power_iteration(lambda x: rows * (links @ x), np.ones(len(rows)))[0]
 
 
+def slowed_in_range(dynamics: Dynamics, inputs: Array, fastest: float) -> Dynamics:
+    """Like `_slowed`, for the range that these rows of inputs span."""
+    low, high = inputs.min(0), inputs.max(0)
+    pairs = zip(dynamics.inputs, dynamics.N, strict=True)
+    changes = sum((high[k] - low[k]) / 2 * abs(Nk.diagonal()) for k, Nk in pairs)
+    centred = dynamics._replace(A=dynamics.state_matrix((low + high) / 2))
+    return dynamics._replace(mass=_slowed(centred, changes, fastest).mass)
+
+
 def slowed_for_norm(dynamics: Dynamics, spec: NormSpec) -> Dynamics:
-    """Like `slowed`, unless the fast poles count in the norm, as when they feed u through to y."""
+    """Like `_slowed`, unless the fast poles count in the norm, as when they feed u through to y."""
     n, (on_N, on_B), interval = len(dynamics.B), spec.factors(dynamics), spec.interval
     masses, bands = _masses(dynamics), finite_bands(interval)
     noise = sum((gain * Nk.diagonal()) ** 2 for gain, Nk in zip(on_N, dynamics.N, strict=True))
     fastest = max((band.high for band in bands), default=0.0)
     fastest = 1 / interval.stop if isinstance(interval, TimeWindow) else fastest
-    plant = slowed(dynamics, noise / abs(masses) / _NEGLIGIBLE, fastest)
+    plant = _slowed(dynamics, noise / abs(masses) / _NEGLIGIBLE, fastest)
     if plant is dynamics:
         return dynamics
     # A pole -r with the residue h adds h² / 2r to the squared norm, which is above 2s G(s)².

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._linalg.matrices import Array, is_symmetric
 from ..system.dynamics import Dynamics
-from .fixed_nodes import slowed
+from .fixed_nodes import slowed_in_range
 from .scaling import OFF_ROUND, StateScaling
 from .sparse.inner_product import energy_product, is_irreducible, survey
 from .sparse.pencil import Pencil
@@ -40,10 +40,7 @@ def well_scaled(plant: Dynamics, inputs: Array, starts: Array, duration: float =
     low, high, n = inputs.min(0), inputs.max(0), len(plant.B)
     half = ((high - low) / 2)[list(plant.inputs)]
     centred = plant.drift_as_input()._replace(A=plant.state_matrix((low + high) / 2))
-    changes = sum(
-        (h * abs(Nk.diagonal()) for h, Nk in zip(half, plant.N, strict=True)), np.zeros(n)
-    )
-    mass = slowed(centred, changes, _FREQUENCIES[-1] / duration if duration else 0).mass
+    mass = slowed_in_range(plant, inputs, _FREQUENCIES[-1] / duration if duration else 0).mass
     with contextlib.closing(Pencil(centred._replace(mass=mass))) as pencil:
         is_slowed = mass is not plant.mass
         if n > _PROJECTED and not is_slowed and energy_product(pencil) and is_irreducible(pencil):
