@@ -30,13 +30,15 @@ from .scenario import Purpose, Scenario
 from .settled import SteadyErrors
 
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
-_RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-5
+_RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-4
 #: A compression of our own is the first that a reduction makes, so that both find the same peak.
 _FEW_INPUTS, _FEW_TOL, _MANY_TOL = 3, 1e-4, 1e-3
 #: The runs that show how much the outputs vary, and their steps.
 _RUNS, _STEPS = 16, 64
 #: A compression that misjudges a peak by the first share of it is made anew, to the second share.
 _MISJUDGED, _AIM = 0.1, 0.003
+#: More runs than this cost less on one compression that is made for them than on a large plant.
+_MOST_RUNS = 8
 #: In a field of outputs, this share of them may be misjudged, as some always are.
 _STRAYS = 0.05
 #: No compression resolves less than this share of an output's variation.
@@ -92,22 +94,19 @@ class PeakSearch:
 
     def measure(self, rom: BilinearSS) -> Peaks:
         """The worst runs, and their errors on the plant itself."""
-        worst = self._worst(rom)
-        peaks, ends = self._measured(rom, worst)
-        if not (self._reference.is_compressed and np.isfinite(peaks.errors).all()):
+        worst, is_compressed = self._worst(rom), self._reference.is_compressed
+        seen, stand_in = worst.errors.max(0), None
+        if is_compressed and len(worst.runs) > _MOST_RUNS:
+            stand_in = self._compression_for(worst.runs, seen)
+        peaks, ends = self._measured(rom, worst, stand_in)
+        if not (is_compressed and np.isfinite(peaks.errors).all()):
             return peaks
-        misses = np.maximum(abs(ends - worst.errors).max(0), peaks.errors - worst.errors.max(0))
+        misses = np.maximum(abs(ends - worst.errors).max(0), peaks.errors - seen)
         if (is_off := misses > _MISJUDGED * peaks.errors).mean() < _STRAYS:
             return peaks
-        shares = (peaks.errors / self.variations())[is_off]
-        if not len(shares := shares[shares > _FINEST]):
+        if not (better := stand_in or self._compression_for(worst.runs, is_off * peaks.errors)):
             return peaks
-        tol = max(min(_AIM * shares.min(), self._reference.error), _FINEST)
-        try:
-            better = self._reference_for(*self._with_random_runs(worst.runs), tol)
-        except (ConvergenceError, UnstableSystemError):  # the first runs' errors are still attained
-            return peaks
-        more = self._measured(rom, self._search(self._as_model(better), rom))[0]
+        more = self._measured(rom, self._search(self._as_model(better), rom), stand_in)[0]
         table = np.vstack([peaks.table, more.table])
         return Peaks(peaks.runs + more.runs, table, peaks.rtols + more.rtols)
 
@@ -178,6 +177,18 @@ class PeakSearch:
         request: Any = SimpleNamespace(solver=self._solver, progress=self._progress)
         return make_reference(self._sys, signals, starts, tol, request)
 
+    def _compression_for(self, runs: list[Run], errors: Array) -> Reference | None:
+        """One that resolves these errors in these runs; None if there is none, or no error."""
+        shares = errors / self.variations()
+        if not len(shares := shares[shares > _FINEST]):
+            return None
+        tol = max(min(_AIM * shares.min(), self._reference.error), _FINEST)
+        try:
+            reference = self._reference_for(*self._with_random_runs(runs), tol)
+        except (ConvergenceError, UnstableSystemError):
+            return None
+        return reference if reference.settled else None
+
     def _with_random_runs(self, runs: list[Run]) -> tuple[list[Signal], Array]:
         """Signals on one grid and their starts: those of the first compression, and these."""
         scenario = self._scenario
@@ -196,10 +207,13 @@ class PeakSearch:
         return scenario.signals(v, times), starts
 
     @np.errstate(all="ignore")
-    def _measured(self, rom: BilinearSS, worst: Worst) -> tuple[Peaks, Array]:
-        """Also the errors at the runs' ends."""
+    def _measured(
+        self, rom: BilinearSS, worst: Worst, stand_in: Reference | None
+    ) -> tuple[Peaks, Array]:
+        """The errors on the plant or on its stand-in; and those at the runs' ends."""
         scenario, expected = self._scenario, worst.errors.max(0)
         starts = model_starts(scenario.starts, self._sys, rom)
+        plant, own = stand_in[:2] if stand_in else (Dynamics.of(self._sys), scenario.starts)
         low, high, _ = limits_of(scenario.inputs, self._sys.ninputs)
         runs, table, ends, rtols = [], [], [], []
         for run in worst.runs:
@@ -212,7 +226,8 @@ class PeakSearch:
                 rtol = max((_RTOL_SHARE * expected / (sizes + TINY)).min(initial=rtol), _TIGHTEST)
                 if rtol < _LOOSEST:
                     ours = self._respond(rom, signal, starts[run.start], rtol)
-                errors = abs(self._respond(self._sys, signal, start, rtol) - ours)
+                exact = self._outputs(self._sys, plant, [signal], own[[run.start]], rtol)
+                errors = abs(next(exact) - ours)
             except UnstableSystemError:
                 errors = np.full((len(run.times), len(expected)), np.inf)
             table.append(errors[run.times >= scenario.counts_from].max(0))

@@ -27,6 +27,7 @@ def zero_for(plant):
     return cb.BilinearSS(-1, None, np.zeros((1, plant.ninputs)), np.zeros((plant.noutputs, 1)))
 
 
+@pytest.mark.slow
 def test_against_the_separate_search():
     plant, inputs = random_plant(8, 3, 2, mass=True), cb.InputRange([-0.5, 0.3, 0], [1, 0.3, 1])
     starts = np.random.default_rng(0).standard_normal((8, 2))
@@ -51,7 +52,19 @@ def test_a_poor_compression_is_made_anew():
     assert misled.measure(rom).errors == pytest.approx(expected, rel=0.05)
 
 
-@pytest.mark.parametrize("size", [8, 13])
+@pytest.mark.slow
+def test_a_field_is_measured_on_a_compression_for_its_runs():
+    heat = cb.models.heat(9)
+    plant = cb.BilinearSS(heat.A, heat.N, heat.B, np.eye(81))
+    rom = cb.bilinear_reduce(plant, 5, "truncate")
+    peaks = search(plant, cb.InputRange(-30, 0), 0.4).measure(rom)
+    assert len(peaks.runs) > 8
+    for output in (0, 40, 80):
+        again = cb.compare(plant, rom, *peaks.run(output)).peak_errors[output]
+        assert again == pytest.approx(peaks.errors[output], rel=0.01)
+
+
+@pytest.mark.parametrize("size", [8, pytest.param(13, marks=pytest.mark.slow)])
 def test_a_mode_far_too_slow_for_the_window(size):
     """It is ν/(ν + a) - ν/(ν + 4a) for ν = 1e-6 (u + 30), which peaks inside the range."""
     heat = cb.models.heat(size)
