@@ -155,7 +155,7 @@ def steady_grid(plant, rom, inputs, starts=None):
     middle, q = (problem.low + problem.high) / 2, problem.bilinear.sum()
     points = problem.lattice(middle, problem.bilinear, {1: 501, 2: 41, 3: 13, 4: 7}.get(q, 4))
     best, half = np.zeros(plant.noutputs), (problem.high - middle) * ~problem.bilinear
-    for u in points:
+    for u in np.random.default_rng(0).permutation(points):  # so that few set a record
         parts = []
         for each, x0 in zip(problem.pair, problem.starts, strict=True):
             A, w = each.A(u), np.column_stack([np.append(u, 1), np.eye(len(u) + 1, len(u)) * half])

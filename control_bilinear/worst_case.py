@@ -13,7 +13,7 @@ from .comparison import Comparison, compare
 from .input_range import InputRange
 from .intervals import Interval, TimeWindow, check_interval
 from .plotting.responses import plot_worst_case
-from .reduction.for_inputs.final_test import test_runs
+from .reduction.for_inputs import final_test
 from .reduction.for_inputs.pair import model_starts
 from .reduction.for_inputs.peaks import PeakSearch
 from .reduction.for_inputs.scenario import Scenario, read_scenario
@@ -87,7 +87,7 @@ def worst_case(
         peaks = (
             search.measure(rom)
             if scenario.is_range
-            else search.among(rom, test_runs(sys, scenario))
+            else search.among(rom, final_test.test_runs(sys, scenario))
         )
         if index is None:
             index = int(np.argmax(peaks.errors / search.variations()))
