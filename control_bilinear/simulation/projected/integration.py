@@ -34,7 +34,7 @@ _FEWEST_STEPS, _FUNCTION_STEPS = 128, 2
 #: Its input levels, and as many more for each N_k. Each costs a dense step matrix per round.
 _LEVELS = 12
 #: Its rounds stop at this multiple of the tolerance, as two rounds with error control follow.
-_SLACK = 10.0
+_SLACK = 5.0
 #: The share of the tolerance for the time steps; the projection takes the rest.
 _STEPS_SHARE = 0.3
 #: As in stepping, a state's error may be this many times the tolerance.
@@ -110,6 +110,8 @@ def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
     """In every trace, each output and each wanted state has converged, relative to its own peak."""
 
     def outputs(latest: Round, worse: Round) -> Accuracy:
+        if latest.error > rtol:  # the test below reads the whole basis, and would decide nothing
+            return residual(latest, worse)
         C, moved = latest.model.C, []
         for states, moves in zip(latest.states, latest.moves(worse), strict=True):
             peaks, changes = abs(states @ C.T).max(0), abs(moves @ C.T).max(0)

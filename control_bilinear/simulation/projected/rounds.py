@@ -29,6 +29,9 @@ from .subspace import Subspace
 #: Once an output is this small beside the states, adjoint states join the basis too, so that the
 #: two errors multiply. For a larger output they take more vectors than they save.
 _SMALL_OUTPUT = 3e-3
+#: In a symmetric plant they also join once the states are within this multiple of the tolerance.
+#: What is left then is the error at point sensors, which falls slowly on its own.
+_NEAR = 10
 #: The adjoint states of more outputs than this take more vectors than they save.
 _FEW_OUTPUTS = 12
 #: The outputs' sizes can be trusted once the relative error in the states is below this.
@@ -135,17 +138,18 @@ class Rounds:
         return Round(model, states, adjoints, error), bool(noisy)
 
     def _attend_to_outputs(self, latest: Round) -> None:
-        """Bring in the adjoint states, if an output is small beside the states."""
+        """Bring in the adjoint states, if an output is small beside the states or lags them."""
         space, aim = self._space, self._aim
         if not (0 < len(latest.model.C) <= _FEW_OUTPUTS and latest.error < _RESOLVED):
             return
         seen = space.sensitivities > 0
         values = output_norms(latest.model.C[seen], aim.measured(latest.states))
         smallness = max((values / space.sensitivities[seen]).min(initial=1), NOISE)
-        if smallness < _SMALL_OUTPUT:
+        is_near = space.basis.product.symmetric and latest.error < _NEAR * aim.tol
+        if smallness < _SMALL_OUTPUT or is_near:
             if not self._two_sided:
                 space.seed_adjoints()
-            self._two_sided, self._needed = True, aim.tol * smallness
+            self._two_sided, self._needed = True, aim.tol * min(smallness, 1)
 
     def _is_on_course(self, latest: Round) -> bool:
         """Whether the rate of convergence since half this size meets the aim within the limit."""

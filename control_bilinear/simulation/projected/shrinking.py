@@ -21,6 +21,9 @@ from .schedule import Propagators, Schedule, frozen
 
 #: The blends, in the order in which they are tried: from nearly balanced to plain POD.
 _BLENDS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e3)
+#: This stands for the Galerkin projection on both balanced bases. It is tried first for designs: it
+#: keeps a dissipative plant stable for all parameters, where balancing fails between those tested.
+_BOTH = 0.0
 #: The most orders to try per blend, as each costs a simulation; and their least ratio.
 _TRIALS, _GROWTH = 8, 1.15
 #: A higher order must cut the error to this share, and aims that far below the tolerance.
@@ -42,6 +45,11 @@ class Ranking(NamedTuple):
 def ranked(states: Array, adjoints: Array, pinned: int, blend: float = _BLENDS[0]) -> Ranking:
     """Balance snapshots (..., k). The first `pinned` coordinates keep their span and come first."""
     observed, k = condensed(adjoints), states.shape[-1]
+    if blend == _BOTH:
+        V, W, tails = ranked(states, adjoints, pinned)
+        pairs = np.dstack([V[:, pinned:], W[:, pinned:]]).reshape(k, -1)
+        Q = np.linalg.qr(np.hstack([V[:, :pinned], pairs]))[0]
+        return Ranking(Q, Q, np.append(tails[:pinned], tails[pinned:].repeat(2)))
     observed /= np.linalg.norm(observed) or 1
     R = condensed(np.vstack([observed, blend * np.eye(k)]))
     R /= np.linalg.norm(R)
@@ -67,7 +75,7 @@ class Shrinking:
         weights = np.sqrt((self._scales.max(0) / self._scales).max(1))[:, None, None]
         reached, observed = condensed(weights * states), condensed(weights * self._adjoints())
         accurate = 0  # the first order that was only short of stability
-        for blend in _BLENDS:
+        for blend in (_BOTH,) * (len(self._schedule.groups) > 1) + _BLENDS:
             order, goal, before = max(pinned, accurate, 1), tol, math.inf
             V, W, tails = ranked(reached, observed, pinned, blend)
             for _ in range(_TRIALS):

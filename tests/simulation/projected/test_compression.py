@@ -6,6 +6,7 @@ import numpy as np
 import plants
 import pytest
 import scipy.sparse as sp
+from design_plants import conduction
 
 import control_bilinear as cb
 from control_bilinear._arguments.signals import Samples
@@ -138,3 +139,38 @@ def test_the_rail_keeps_its_slow_pole_stable():
     assert small.settled
     assert len(small.dynamics.A) <= 90
     assert np.linalg.eigvals(small.dynamics.A).real.max() < 0
+
+
+def with_fixed_nodes(plant):
+    """One more node, held at zero by a row of the identity, as finite-element programs do it."""
+    n = plant.nstates
+    column = sp.csr_array(np.eye(n, 1, -n // 2))
+    A, E, *N = (
+        sp.block_array([[sp.csr_array(M), weight * column], [None, corner * sp.eye_array(1)]])
+        for M, weight, corner in [(plant.A, 50, -1), (sp.eye_array(n), 0.2, 1)]
+        + [(Nk, 0, 0) for Nk in plant.N]
+    )
+    return cb.BilinearSS(A, N, np.pad(plant.B, ((0, 1), (0, 0))), np.append(plant.C, 0), E=E)
+
+
+@pytest.mark.parametrize("decades", [1, 4])
+def test_every_design_is_served_and_stable(decades):
+    plant, rng = with_fixed_nodes(conduction(12).plant), np.random.default_rng(0)
+    times, designs = np.linspace(0, 1, 101), 10 ** (decades * rng.uniform(-1, 1, (10, 2)))
+    signals = [
+        Samples(times, np.column_stack([np.tile(design, (101, 1)), np.sin(k * times) ** 2]))
+        for k, design in enumerate(designs, 1)
+    ]
+    dynamics, starts = Dynamics.of(plant), np.zeros((len(signals), plant.nstates))
+    small = compress(dynamics, signals, starts, 1e-3)
+    exact, ours = (
+        np.array([run.outputs for run in integrate_all(model, signals, x0, 1e-7, False)])
+        for model, x0 in [(dynamics, starts), (small.dynamics, small.starts)]
+    )
+    assert small.settled
+    assert len(small.dynamics.A) < plant.nstates / 3
+    scales = np.maximum(exact.std(1), exact.std() / 100)
+    assert (np.sqrt(((ours - exact) ** 2).mean(1)) < 2e-3 * scales).all()
+    for design in 10 ** rng.uniform(-6, 6, (20, 3)):
+        assert np.linalg.eigvals(small.dynamics.state_matrix(design)).real.max() < 0
+    assert not small.lift(np.eye(len(small.dynamics.A)))[-1].any()
