@@ -5,6 +5,7 @@ import sys
 
 PARTS = [
     "fitting",
+    "switching",
     "worst",
     "dense",
     "sparse",

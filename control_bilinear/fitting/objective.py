@@ -51,6 +51,17 @@ class SimulatedObjective:
         return _Chart(self, model)
 
 
+class Softening:
+    """(I + R' R)^(-1/2), which shortens a step where a constraint adds the curvature R' R."""
+
+    def __init__(self, rows: Array) -> None:
+        _, values, self._stiff = np.linalg.svd(rows, full_matrices=False)
+        self._shares = 1 - 1 / np.sqrt(1 + values**2)
+
+    def __call__(self, vector: Array) -> Array:
+        return vector - (self._shares * (self._stiff @ vector)) @ self._stiff
+
+
 class _Chart:
     """With x' = Θ φ, the curvature in Θ is near (Σ λ λ') ⊗ (Σ φ φ'), for the adjoints λ.
 
@@ -62,7 +73,9 @@ class _Chart:
     def __init__(self, objective: SimulatedObjective, model: Model) -> None:
         self._data, self._penalty = data, penalty = objective.data, objective.penalty
         self._weight, w = objective.stiffness * data.horizon**2, data.training.held.w
-        centre, self._left = whitened(data, model)
+        model, self.basis = normalization(data, model)
+        centre = Misfit(data, model)
+        self._left = _adjoint_whitening(data, centre)
         self._model, span = centre.model, data.input_span
         span = np.eye(w.shape[2]) if span is None else span
         self._inputs = la.orth(span.T / (np.linalg.norm(span, axis=1) + TINY)).T
@@ -71,7 +84,7 @@ class _Chart:
         regressors = np.concatenate([X, *products, w @ self._inputs.T], axis=2)
         self._right = _whitening(regressors[data.training.held.lengths > 0], _REGRESSOR_FLOOR)
         self._size = model.order * len(self._right)
-        self._stiff, self._softening = np.zeros((0, self._size)), np.zeros(0)
+        self._softened = Softening(np.zeros((0, self._size)))
         self._starts = np.zeros((0, model.order, model.order))
         slope = self._slope(*centre.gradient[:2])
         if squared := slope @ slope:
@@ -92,12 +105,8 @@ class _Chart:
         gains = np.minimum(math.sqrt(self._weight / squared), 1 / (_CAUTIOUS * clearance))
         rows = [self._slope(g, 0 * self._model.G) for g in gains[:, None, None, None] * gradients]
         if rows := sorted(rows, key=np.linalg.norm)[-_STIFFEST:]:
-            _, values, self._stiff = np.linalg.svd(rows, full_matrices=False)
-            self._softening = 1 - 1 / np.sqrt(1 + values**2)
+            self._softened = Softening(np.array(rows))
         self._left *= math.sqrt(1 + self._weight * (excess.clip(0) ** 2).sum() / squared)
-
-    def _softened(self, vector: Array) -> Array:
-        return vector - (self._softening * (self._stiff @ vector)) @ self._stiff
 
     def _model_at(self, position: Array) -> Model:
         centre, r = self._model, self._model.order
@@ -111,6 +120,12 @@ class _Chart:
     def _slope(self, on_F: Array, on_G: Array) -> Array:
         gradient = np.hstack([*on_F, on_G @ self._inputs.T])
         return self._softened((self._left.T @ gradient @ self._right).ravel())
+
+    def slopes(self, on_F: Array) -> Array:
+        """The slopes of functions of F alone, from a stack of their gradients; no penalty."""
+        on_F = on_F.swapaxes(1, 2).reshape(len(on_F), self._model.order, -1)
+        rows = (self._left.T @ on_F @ self._right[: on_F.shape[2]]).reshape(len(on_F), -1)
+        return np.pad(rows, ((0, 0), (0, self._starts[:, 0].size)))
 
     def evaluate(self, position: Array) -> Evaluation:
         return self._at(Misfit(self._data, self._model_at(position)))
@@ -134,6 +149,11 @@ class _Chart:
 
 def normalized(data: DataSet, model: Model) -> Model:
     """The model in coordinates where its states have unit covariance, and if allowed no mean."""
+    return normalization(data, model)[0]
+
+
+def normalization(data: DataSet, model: Model) -> tuple[Model, Array]:
+    """The `normalized` model, and the matrix that takes its states to the given model's."""
     held = data.training.held
     X = held.respond(model)[0][held.lengths > 0]
     if data.input_span is None:
@@ -141,14 +161,18 @@ def normalized(data: DataSet, model: Model) -> Model:
     sizes = np.linalg.norm(X, axis=0)
     sizes += _STATE_FLOOR**2 * sizes.max() + TINY
     W = _whitening(X / sizes, _STATE_FLOOR) / sizes[:, None]
-    return model.projected(np.linalg.inv(W).T, W)
+    V = np.linalg.inv(W).T
+    return model.projected(V, W), V
 
 
 def whitened(data: DataSet, model: Model) -> tuple[Misfit, Array]:
     """The `normalized` model's misfit, and the inverse square root of its adjoints' covariance."""
     misfit = Misfit(data, normalized(data, model))
-    adjoints = data.training.held.on_rates(misfit.model, misfit.adjoints)
-    return misfit, _whitening(adjoints, _ADJOINT_FLOOR)
+    return misfit, _adjoint_whitening(data, misfit)
+
+
+def _adjoint_whitening(data: DataSet, misfit: Misfit) -> Array:
+    return _whitening(data.training.held.on_rates(misfit.model, misfit.adjoints), _ADJOINT_FLOOR)
 
 
 def _whitening(samples: Array, floor: float) -> Array:

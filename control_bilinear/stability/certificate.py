@@ -92,6 +92,8 @@ def is_certified(F: Array, region: Region) -> bool:
     """
     is_fixed = region.rates[: region.bilinear] == 0
     cells, prover = [(-np.ones(region.bilinear), np.ones(region.bilinear))], _Prover()
+    if Polytope(F, region.enclosure(*cells[0])).violations(np.eye(F.shape[1]))[0] < 0:
+        return True
     F = balanced(F)
     for _ in range(2 * _MOST_CELLS):
         low, high = cells.pop()

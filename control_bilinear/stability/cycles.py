@@ -8,6 +8,7 @@ the lengths of their steps uphill.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,14 @@ from .points import corners
 
 #: The steps in one period.
 _STEPS = 12
-#: So many of the best cycles get so many moves, in turn.
-_STAGES = ((72, 3), (24, 7), (8, 20))
+#: The square waves that a search begins with. Above the order there are fewer, to bound its time.
+_WAVES, _FULL_ORDER = 120, 20
+#: Above this order, the moves of even one cycle take many seconds.
+_HIGHEST_ORDER = 150
+#: These shares of the cycles, the most promising, get so many moves in turn.
+_STAGES = ((1, 3), (1 / 3, 7), (1 / 10, 20))
+#: The most entries in the maps of all the pieces of a cycle, which take about 300 MB to make.
+_MOST_ENTRIES = 3e6
 #: The first move of a level, and of the logarithm of a length. A move grows by the first factor
 #: while its slope keeps its sign, and else shrinks by the second.
 _LEVEL_MOVE, _LENGTH_MOVE, _FASTER, _SLOWER = 0.4, 0.05, 1.3, 0.5
@@ -67,19 +74,30 @@ def growing_constant(F: Array, region: Region, points: Array) -> Cycle | None:
     k = int(np.linalg.eigvals(A).real.max(1).argmax())
     poles, rounding = _with_rounding(A[k])
     if (poles.real - rounding).max() > 0:
-        return Cycle(points[[k]], np.ones(1), float(poles.real.max()))
+        rate = float(poles.real.max())
+        return Cycle(
+            points[[k] * _STEPS], np.full(_STEPS, 1 / (_STEPS * max(abs(poles).min(), rate))), rate
+        )
     return None
 
 
-def growing_cycle(F: Array, region: Region, seed: int = 0) -> Cycle | None:
-    """An input that the region allows, under which the model grows."""
-    points, lengths, modes = _square_waves(F, region, np.random.default_rng(seed))
+def growing_cycle(
+    F: Array, region: Region, known: Sequence[Cycle] = (), waves: int = _WAVES
+) -> Cycle | None:
+    """A growing input that the region allows, from so many square waves and the known cycles."""
+    effort, rng = min(_FULL_ORDER / F.shape[1], 1) ** 2, np.random.default_rng(len(known))
+    points, lengths, modes = _square_waves(F, region, rng, math.ceil(effort * waves))
+    points = np.array([*(cycle.points for cycle in known), *points])
+    lengths = np.array([*(cycle.lengths for cycle in known), *lengths])
+    modes = np.vstack([np.zeros((len(known), F.shape[1])), modes])
     position = np.dstack([points, np.log(lengths)])
     moves = np.broadcast_to([*[_LEVEL_MOVE] * region.bilinear, _LENGTH_MOVE], position.shape)
     best, signs, rates = position.copy(), 0 * position, np.full(len(position), -np.inf)
     promise = np.zeros(len(position))
-    for count, iterations in _STAGES:
-        kept = np.argsort(-promise, kind="stable")[:count]
+    for share, iterations in _STAGES:
+        kept = np.argsort(-promise, kind="stable")[
+            : math.ceil(share * (len(known) + waves * effort))
+        ]
         position, moves, best, signs, rates, modes = (
             part[kept] for part in (position, moves, best, signs, rates, modes)
         )
@@ -102,14 +120,24 @@ def growing_cycle(F: Array, region: Region, seed: int = 0) -> Cycle | None:
     return None
 
 
-def _square_waves(F: Array, region: Region, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+def cycle_near(F: Array, region: Region, cycle: Cycle) -> Cycle | None:
+    """This cycle if the model grows under it, or else a growing one that it leads to."""
+    if (rate := _checked_rate(F, region, cycle.points, cycle.lengths)) > 0:
+        return cycle._replace(rate=float(rate))
+    is_affordable = region.bilinear and F.shape[1] <= _HIGHEST_ORDER
+    return growing_cycle(F, region, [cycle], 1) if is_affordable else None
+
+
+def _square_waves(
+    F: Array, region: Region, rng: np.random.Generator, count: int
+) -> tuple[Array, Array, Array]:
     """Waves between two corners, each at the beat of two poles, and the mode of one of those."""
-    count, r, q = _STAGES[0][0], F.shape[1], region.bilinear
+    r, q = F.shape[1], region.bilinear
     runs, ends = np.arange(count), corners(q)[1:]
     first = ends[rng.integers(len(ends), size=count)]
     flips = (rng.random((count, q)) < rng.random((count, 1))) | (np.arange(q) == runs[:, None] % q)
     second = np.where(flips, -first, first)
-    duty = np.where(runs % 2, 0.5, rng.uniform(0.03, 0.3, count))[:, None]
+    duty = np.where(runs % 2, 0.5, 0.3 * 0.05 ** rng.random(count))[:, None]
     mean = first + (second - first) * (duty == 0.5) / 2
     poles, V = np.linalg.eig(frozen(F, inputs_at(region, mean)))
     # The slower poles are chosen more often, as they have less decay to overcome.
@@ -122,9 +150,11 @@ def _square_waves(F: Array, region: Region, rng: np.random.Generator) -> tuple[A
     # Some are slow enough for an input with a limited rate to cross its range.
     slowest = region.rates[:q][region.rates[:q] > 0].min(initial=np.inf)
     periods *= np.where(runs % 3, 1, np.ceil(4 / slowest / periods).clip(1))
-    is_second = np.arange(_STEPS) < _STEPS // 2
+    # A part of them has several pulses in a period, which excite the faster modes in passing.
+    is_second = np.tile(np.arange(_STEPS) < _STEPS // 2, (count, 1))
+    is_second[::4] = rng.permuted(is_second[::4], axis=1)
     lengths = np.where(is_second, duty, 1 - duty) * periods[:, None] / (_STEPS // 2)
-    return np.where(is_second[:, None], second[:, None], first[:, None]), lengths, V[runs, :, i]
+    return np.where(is_second[..., None], second[:, None], first[:, None]), lengths, V[runs, :, i]
 
 
 def _allowed(region: Region, points: Array, lengths: Array) -> Array:
@@ -152,11 +182,8 @@ def _slopes(
     W, rates = np.linalg.pinv(V), np.log(abs(multipliers) + TINY) / periods[:, None]
     shares = abs(W @ modes[:, :, None])[:, :, 0]
     k = np.where(shares >= _KINSHIP * shares.max(1)[:, None], rates, -np.inf).argmax(1)
-    states, adjoints = [V[runs, :, k, None]], [W[runs, None, k]]
-    for j in range(_STEPS - 1):
-        states.append(maps[:, j] @ states[-1])
-        adjoints.append(adjoints[-1] @ maps[:, -1 - j])
-    x, a = halves @ np.stack(states, 1), np.stack(adjoints[::-1], 1) @ halves
+    x, a = _along(maps, V[runs, :, k], W[runs, k])
+    x, a = halves @ x, a @ halves
     on_A = (a.mT * x.mT / (multipliers[runs, k, None, None, None] + TINY)).real
     on_A = on_A * (lengths / periods[:, None])[:, :, None, None]
     on_v = np.tensordot(on_A, F[1:], ((2, 3), (1, 2)))
@@ -178,24 +205,56 @@ def _product(maps: Array) -> Array:
     return maps[0]
 
 
+def staircase(region: Region, points: Array, lengths: Array, pieces: int) -> tuple[Array, Array]:
+    """A cycle as held inputs v and their lengths, with each step in pieces if there are ramps."""
+    ramps = [k for k in np.flatnonzero(np.ptp(points, axis=0)) if region.rates[k] < math.inf]
+    pieces, knots = pieces if ramps else 1, lengths.cumsum() - lengths / 2
+    steps, levels = np.repeat(lengths / pieces, pieces), np.repeat(points, pieces, axis=0)
+    for k in ramps:
+        levels[:, k] = np.interp(steps.cumsum() - steps / 2, knots, points[:, k], period=sum(steps))
+    return inputs_at(region, levels), steps
+
+
+def exponents(F: Array, v: Array, steps: Array, least: float) -> tuple[Array, Array]:
+    """The rates above `least` of the modes under a periodic input, and their gradients in F."""
+    X, r, period = frozen(F, v) * steps[:, None, None], F.shape[1], steps.sum()
+    maps = np.eye(r) + expm1(X)
+    multipliers, V = np.linalg.eig(_product(maps))
+    rates = np.log(abs(multipliers) + TINY) / period
+    k = np.flatnonzero((rates > least) & (multipliers.imag >= 0) & (abs(multipliers) > EPS**0.5))
+    x, a = _along(maps[None], V.T[k], np.linalg.pinv(V)[k] / multipliers[k, None])
+    # The exponential of this block matrix holds the derivative of that of X in its corner.
+    blocks = np.zeros((len(k), len(X), 2 * r, 2 * r))
+    blocks[..., :r, :r], blocks[..., :r, r:], blocks[..., r:, r:] = X, (x @ a).real, X
+    factors = np.insert(v[:, : len(F) - 1], 0, 1, axis=1) * steps[:, None] / period
+    return rates[k], np.einsum("jf,kjab->kfba", factors, expm1(blocks)[..., :r, r:])
+
+
+def _along(maps: Array, modes: Array, adjoints: Array) -> tuple[Array, Array]:
+    """For maps (runs, steps, r, r): the mode before each step, and its adjoint after it."""
+    x, a = [modes[:, :, None]], [adjoints[:, None]]
+    for j in range(maps.shape[1] - 1):
+        x.append(maps[:, j] @ x[-1])
+        a.append(a[-1] @ maps[:, -1 - j])
+    return np.stack(x, 1), np.stack(a[::-1], 1)
+
+
 def _checked_rate(F: Array, region: Region, points: Array, lengths: Array) -> float:
     """The rate of growth with true ramps; minus infinity if it is not clearly positive."""
-    edges, last = np.append(0, lengths.cumsum()), math.inf
-    ramps = [k for k in range(region.bilinear) if 0 < region.rates[k] < math.inf]
-    for pieces in _PIECES if ramps else (1,):
-        steps, levels = np.repeat(lengths / pieces, pieces), np.repeat(points, pieces, axis=0)
-        for k in ramps:
-            times = steps.cumsum() - steps / 2
-            levels[:, k] = np.interp(times, edges[1:] - lengths / 2, points[:, k], period=edges[-1])
-        A = frozen(F, inputs_at(region, levels))
+    last, period = math.inf, lengths.sum()
+    for pieces in _PIECES:
+        v, steps = staircase(region, points, lengths, pieces)
+        if len(v) > _STEPS and len(v) * F[0].size > _MOST_ENTRIES:
+            break
+        A = frozen(F, v)
         whole = _product(np.eye(F.shape[1]) + expm1(A * steps[:, None, None]))
         if not np.isfinite(whole).all():
             break
-        multipliers, rounding = _with_rounding(whole, abs(A).max() * edges[-1])
+        multipliers, rounding = _with_rounding(whole, abs(A).max() * period)
         if (abs(multipliers) - rounding).max() <= 1:
             break
-        rate = math.log(abs(multipliers).max()) / edges[-1]
-        if not ramps or (
+        rate = math.log(abs(multipliers).max()) / period
+        if len(v) == _STEPS or (
             abs(rate - last) <= _AGREEMENT * rate and _resolves(A[::pieces], lengths / pieces)
         ):
             return rate

@@ -1,5 +1,6 @@
 """Whether a model is stable however its inputs change within a region."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,10 +29,11 @@ def judge_switching(
     region: Region,
     G: Array | None = None,
     suspect: Array | None = None,
+    known: Sequence[Cycle] = (),
 ) -> Verdict:
     """The verdict on x' = (F_0 + Σ v_k F_k) x + G w.
 
-    `suspect` is a constant input to try among the others.
+    `suspect` is a constant input, and `known` are cycles, to try among the others.
     """
     points = sample_points(region.bilinear)
     points = points if suspect is None else np.vstack([points, suspect])
@@ -44,7 +46,7 @@ def judge_switching(
             and is_certified(free, region)
         ):
             return Verdict(True)
-        cycle = growing_cycle(even, region) if region.bilinear else None
+        cycle = growing_cycle(even, region, known) if region.bilinear else None
     return Verdict(False if cycle else None, cycle)
 
 

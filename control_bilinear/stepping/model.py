@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,10 @@ class Model:
         G = input_matrix(self.G, self.F, origin, range(-1, len(self.F) - 1))
         H = input_matrix(self.H, [self.C], origin, [-1])
         return Model(self.F, G, self.C, H, self.starts - origin)
+
+    def damped(self, rate: float) -> Model:
+        """The model whose free motions, under any input, decay faster by this rate."""
+        return replace(self, F=np.array([self.F[0] - rate * np.eye(self.order), *self.F[1:]]))
 
     def projected(self, V: Array, W: Array) -> Model:
         """The model in the coordinates x = V z, z = W' x, where W' V = I."""

@@ -17,7 +17,7 @@ def warn_of_growth(rom: BilinearSS, scenario: Scenario, reduced: Reduced, reques
         return
     remedy = "Use method='optimal', which prevents that unless the plant grows too"
     if request.method == "optimal":
-        remedy = "Narrow the range, or give the inputs a bandwidth"
+        remedy = "The plant was found to grow too. Narrow the range, or give the inputs a bandwidth"
     warn(
         f"method {request.method!r} at order {rom.nstates} gave a model that grows as "
         f"exp({cycle.rate:.3g} t) {_described(cycle, scenario, rom.input_labels)}. {remedy}; "

@@ -11,6 +11,9 @@ from ..._runtime.pool import Mapper, serial
 from ...equation.spec import NormSpec
 from ...errors import BREAKDOWNS, ConvergenceError
 from ...fitting.fit import Fit, FitResult, Problem, begin_fit
+from ...fitting.switching import UNSEEN, without_growth
+from ...stability.certificate import balanced
+from ...stability.cycles import Cycle, cycle_near
 from ...stability.switching import Verdict, judge_switching
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
@@ -77,8 +80,21 @@ class Methods:
         reduced = self._fitted(order, mapper, most) if is_fit else self.projection(order)
         self._request.progress.step(f"order {order}: stability under switching")
         model, region = reduced.result.model, self.source.scenario.region
+        limits, weakest = self.source.limits, self.source.poles.weakest
+        is_unstable = self.source.poles.abscissa(weakest) * self.source.data.horizon > UNSEEN
+        if is_fit and self._request.keep_stable and not is_unstable:
+            result, verdict = without_growth(
+                self.problem, reduced.result, region, limits.limit(weakest), self._plant_grows
+            )
+            return reduced._replace(result=result, switching=verdict)
         verdict = judge_switching(model.F, region, model.G, reduced.unstable_at)
         return reduced._replace(switching=verdict)
+
+    def _plant_grows(self, cycle: Cycle) -> bool:
+        """Whether the reference grows under this input, or under one that it leads to."""
+        source = self.source
+        found = cycle_near(balanced(source.plant.F), source.scenario.region, cycle)
+        return found is not None and found.rate * source.data.horizon > UNSEEN
 
     def projection(self, order: int) -> Reduced:
         """The model of the requested method, if that is one of the paper's."""

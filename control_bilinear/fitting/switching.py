@@ -1,0 +1,127 @@
+"""From a fitted model to one that does not grow when its inputs switch.
+
+A certificate is tried first, as a search can miss a growing input. Where it is out of reach or
+costs too much accuracy, as for a plant that has none, each growing cycle is penalized instead.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import BREAKDOWNS, ConvergenceError
+from ..optimize.descent import Descent
+from ..stability.certificate import Polytope, candidates, symmetric
+from ..stability.cycles import Cycle
+from ..stability.switching import Verdict, judge_switching
+from ..stepping.model import Model, frozen
+from ..stepping.region import Region
+from .contraction import contracted
+from .fit import FitResult, Problem
+from .misfit import Misfit
+from .objective import ROUND, SimulatedObjective, normalized, whitened
+from .penalty import CyclePenalty, repaired
+
+#: A certificate may raise the training error by the first factor, which is the scatter between
+#: sets of runs; and by the second if the model is known to grow.
+_CHEAP, _DEAR = 1.2, 2
+#: The targets move this share of the way to the model's own outputs. The fit has stopped where the
+#: validation runs advised, and further descents should not undo that.
+_ANCHOR = 0.7
+#: The most entries in the matrices of all vertices, at which the barrier costs about as much as J.
+_MOST_ENTRIES = 30_000
+#: So many rounds penalize the cycles, ever stiffer by the factor. Up to so many more move all poles
+#: left, which lowers the rate of every cycle alike.
+_ROUNDS, _STIFFER, _SHIFTS = 10, 2, 20
+#: Growth or decay by this share within a horizon is too slow to show in the runs.
+UNSEEN = 1e-3
+
+
+def without_growth(
+    problem: Problem,
+    result: FitResult,
+    region: Region,
+    limit: float,
+    is_excused: Callable[[Cycle], bool],
+) -> tuple[FitResult, Verdict]:
+    """A result that is not found to grow, but for a cycle that `is_excused`; and its verdict.
+
+    `limit` is that of the poles where the plant is least stable.
+    """
+    model, data = result.model, problem.data
+    verdict = judge_switching(model.F, region, model.G)
+    if verdict.stable or (verdict.cycle and is_excused(verdict.cycle)):
+        return result, verdict
+    runs, certified = data.training, None
+    runs = replace(runs, targets=runs.targets + _ANCHOR * runs.misses(model))
+    anchored = problem._replace(data=replace(data, training=runs))
+    spare = ((_DEAR if verdict.cycle else _CHEAP) ** 2 - 1) * Misfit(data, model).squared
+    # The anchor slows the way to a certificate, so it serves only a fit that stopped at once.
+    is_early = (result.iterations or 0) < ROUND
+    for attempt in [anchored] * is_early + [problem] if limit < 0 else []:
+        with contextlib.suppress(*BREAKDOWNS):
+            certified = certified or _certified(attempt, model, region, limit, spare)
+    if certified:
+        model, verdict = certified, judge_switching(certified.F, region, certified.G)
+    elif verdict.cycle:
+        aim = limit if limit < 0 else -min(verdict.cycle.rate, UNSEEN / data.horizon)
+        model, verdict = _penalized(anchored, model, region, verdict.cycle, aim, is_excused)
+    else:
+        return result, verdict
+    return result._replace(model=model, error=data.validation.error(model), at_margin=True), verdict
+
+
+def _certified(
+    problem: Problem, model: Model, region: Region, aim: float, spare: float
+) -> Model | None:
+    """A model with one Lyapunov function for the whole range, if that adds at most `spare` to J."""
+    parts = region.enclosure(-np.ones(region.bilinear), np.ones(region.bilinear))
+    if math.prod(map(len, parts)) * model.order**2 > _MOST_ENTRIES or not parts:
+        return None
+    vertices = np.array([sum(rows) for rows in itertools.product(*parts)])[:, : len(model.F) - 1]
+    guesses = (model.projected(np.linalg.inv(T), T.T) for T in candidates(Polytope(model.F, parts)))
+    guess = min(guesses, key=lambda m: np.linalg.eigvalsh(symmetric(frozen(m.F, vertices))).max())
+    objective = SimulatedObjective(problem.data, None, 0, problem.progress)
+    most = Misfit(problem.data, model).squared + spare
+    if (found := contracted(objective, guess, vertices, aim, most)) is None:
+        return None
+    size, eye = problem.data.training.held.respond(found)[0].std(), np.eye(model.order)
+    return found.projected(size * eye, eye / size)
+
+
+def _penalized(
+    problem: Problem,
+    model: Model,
+    region: Region,
+    cycle: Cycle,
+    aim: float,
+    is_excused: Callable[[Cycle], bool],
+) -> tuple[Model, Verdict]:
+    """Descents with a penalty on the cycles found so far, until a search finds no further one."""
+    data, limits, cycles = problem.data, problem.limits, [cycle]
+    assert limits is not None
+    # At first, the growth costs as much as the error does.
+    stiffness = Misfit(data, model).squared / ((cycle.rate - aim) * data.horizon) ** 2
+    for attempt in range(_ROUNDS + _SHIFTS):
+        if attempt * data.effort(model.order) < _ROUNDS and cycles[-1].rate * data.horizon > UNSEEN:
+            with contextlib.suppress(*BREAKDOWNS):
+                penalty = CyclePenalty(limits, model.F, region, cycles, aim)
+                objective = SimulatedObjective(data, penalty, stiffness, problem.progress)
+                descent = Descent(model, math.inf).run(objective, ROUND)
+                misfit, metric = whitened(data, descent.model)
+                model = Misfit(data, repaired(limits, misfit.model, metric, thorough=True)).model
+            stiffness *= _STIFFER
+        else:
+            rate = cycles[-1].rate + min(cycles[-1].rate, -aim)
+            model = Misfit(data, normalized(data, model).damped(rate)).model
+        verdict = judge_switching(model.F, region, model.G, known=cycles)
+        if verdict.cycle is None or is_excused(verdict.cycle):
+            return model, verdict
+        cycles.append(verdict.cycle)
+    raise ConvergenceError(
+        f"every model of order {model.order} that was found grows under some input in the range; "
+        "try another order, or keep_stable=False"
+    )

@@ -1,0 +1,62 @@
+"""Models that could grow when their inputs switch."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import real_plants
+import scipy.linalg as la
+from switching_search import corner_matrices
+
+import control_bilinear as cb
+from control_bilinear.fitting import switching
+from control_bilinear.reduction.for_inputs import methods
+from control_bilinear.stability.switching import judge_switching
+
+DAMPER = {"inputs": cb.InputRange([0, -1], [400, 1]), "interval": cb.TimeWindow(0, 10)}
+
+
+def pulsed_rate(rom):
+    """Under a damper that is 400 for 29 ms and 0 for 116 ms, in turn."""
+    off, on = corner_matrices(rom, DAMPER["inputs"])
+    return np.log(abs(la.eigvals(la.expm(0.116 * off) @ la.expm(0.029 * on))).max()) / 0.145
+
+
+@pytest.fixture(scope="module")
+def damper():
+    """Its model, and the arguments with which the plain fit was handed on."""
+    with mock.patch.object(methods, "without_growth", wraps=switching.without_growth) as spy:
+        return cb.bilinear_reduce(real_plants.variable_damper(), 9, **DAMPER), spy.call_args.args
+
+
+@pytest.mark.slow
+def test_the_damper_gets_a_certificate(damper):
+    rom = damper[0]
+    assert rom.reduction.stable_switching is True
+    assert rom.reduction.simulated_error < 0.04
+    assert pulsed_rate(rom) < 0
+    for A in corner_matrices(rom, DAMPER["inputs"]):
+        assert la.eigvalsh(A + A.T).max() < 0
+
+
+@pytest.mark.slow
+def test_growth_ends_without_a_certificate_too(damper, monkeypatch):
+    _, plain, region, *_ = arguments = damper[1]
+    assert judge_switching(plain.model.F, region).stable is False
+    monkeypatch.setattr(switching, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(switching, "_ROUNDS", 3)
+    result, verdict = switching.without_growth(*arguments)
+    assert verdict.stable is not False
+    assert result.error < 2.5 * plain.error
+
+
+@pytest.mark.parametrize("method", ["optimal", "truncate"])
+def test_a_plant_that_grows_keeps_its_growth_and_warns(brief, method):
+    plant = cb.BilinearSS([[-0.1, 1], [-4, -0.1]], [[[0, 0.3], [0.3, 0]]], [[1], [0]], [[1, 0]])
+    keywords = {"method": method, "interval": cb.TimeWindow(0, 5)}
+    with pytest.warns(cb.BilinearWarning, match=r"grows as exp\(0\.\d+ t\) if u\[0\] = .*10"):
+        rom = cb.bilinear_reduce(plant, 2, inputs=cb.InputRange(0, 10), **keywords)
+    assert (rom.reduction.stable_switching, rom.reduction.stable_in_range) == (False, True)
+    assert rom.reduction.simulated_error < 0.01
+    fixed = cb.bilinear_reduce(plant, 2, inputs=cb.InputRange(0, 10, bandwidth=0), **keywords)
+    assert fixed.reduction.stable_switching is True
