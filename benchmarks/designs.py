@@ -1,0 +1,93 @@
+"""Design studies: the error of the worst design, which each test here finds on the plant itself."""
+
+import itertools
+import sys
+from functools import partial
+
+import design_plants
+import numpy as np
+import scipy.sparse as sp
+from cases import simulated_error
+from fitting import percent
+from measure import best_time, figure, header, isolated, row
+from scipy.sparse.linalg import splu
+
+import control_bilinear as cb
+
+
+def designs_of(study, count):
+    """Rows of inputs: the corners and log-uniform values of the parameters, and a last one of 1."""
+    low, high = (np.array(limit[:-1]) for limit in (study.inputs.low, study.inputs.high))
+    ends = list(itertools.product(*zip(low, high, strict=True)))
+    inside = low * (high / low) ** np.random.default_rng(21).random((count, len(low)))
+    return np.insert(np.vstack([ends, inside]), len(low), 1, axis=1)
+
+
+def worst_step(study, rom, count=12):
+    t = np.linspace(0, rom.reduction.horizon, 201)
+    return max(
+        simulated_error(
+            *(cb.forced_response(s, t, u, rtol=1e-5, squeeze=False).y for s in (study.plant, rom))
+        )
+        for u in designs_of(study, count)
+    )
+
+
+def worst_steady(study, rom):
+    return max(
+        abs(rom.operating_point(u).outputs / study.plant.operating_point(u).outputs - 1).max()
+        for u in designs_of(study, 100)
+    )
+
+
+def worst_frequency_response(study, rom):
+    def response(sys, u):
+        A = sp.csc_array(sys.A + sum(uk * Nk for uk, Nk in zip(u[:-1], sys.N, strict=False)))
+        eye, omega = sp.eye_array(sys.nstates, format="csc"), np.append(0, np.geomspace(1, 100, 12))
+        return np.array([sys.C @ splu(1j * w * eye - A).solve(sys.B[:, -1] + 0j) for w in omega])
+
+    pairs = ([response(s, u) for s in (study.plant, rom)] for u in designs_of(study, 20))
+    return max(abs(exact - ours).max() / abs(exact).max() for exact, ours in pairs)
+
+
+STUDIES = {
+    "thermal block": (design_plants.thermal_block, {"error_tol": 0.02}, worst_step),
+    "fin": (design_plants.fin, {"error_tol": 0.01}, worst_steady),
+    "conduction": (design_plants.conduction, {"orders": 12}, worst_frequency_response),
+}
+
+
+def studies(names=STUDIES):
+    header("Plant", "Asked", "Order", "Reported", "Measure", "Worst design", "Seconds")
+    for name in names:
+        make, aim, measure = STUDIES[name]
+        if study := make():
+            reduce = partial(cb.bilinear_reduce, study.plant, **study.options, **aim)
+            seconds, rom = best_time(reduce)
+            errors = percent(rom.reduction.simulated_error), percent(measure(study, rom))
+            row(name, aim, rom.nstates, errors[0], measure.__name__, errors[1], figure(seconds))
+
+
+def _battery(aim):
+    study = design_plants.battery()
+    return best_time(partial(cb.bilinear_reduce, study.plant, **study.options, **aim))
+
+
+def battery():
+    header("Asked", "Order", "Reported", "Peak error, K", "LUs", "GB")
+    A = sp.csc_array(design_plants.battery().plant.A, copy=True)
+    for aim in ({"orders": 30}, {"error_tol": 0.001}, {"peak_tol": 0.1}):
+        (seconds, rom), peak = isolated(_battery, aim)
+        report, lu = rom.reduction, best_time(partial(splu, A), 3)[0]
+        figures = report.peak_errors.max(), seconds / lu, peak
+        row(aim, rom.nstates, percent(report.simulated_error), *map(figure, figures))
+
+
+def main(*parts):
+    for part in (studies, battery):
+        if not parts or part.__name__ in parts:
+            part()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
