@@ -9,8 +9,6 @@ from ...fitting.scaling import InputScaling
 from ...stability.points import corners
 from ...system.bilinear import BilinearSS
 
-#: The runs of one design. The first is a step across the range, which shows its variation.
-RUNS_PER_DESIGN = 3
 #: A range that ends where its term vanishes has endless decades; those below this share are left.
 _LAST_DECADE = 1e-3
 #: One design in so many is spread evenly, as the top decade holds most of the range.

@@ -64,7 +64,7 @@ def fresh_runs(
     purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MOST_SAMPLES)))
     v = scenario.draw(purpose, runs, t, suspects)
     starts = scenario.starts[scenario.start_of(purpose, runs)]
-    return Batch(scenario.signals(v), starts, scenario.cells(len(v), runs))
+    return Batch(scenario.signals(v), starts, scenario.cells(purpose, len(v), runs))
 
 
 def recorded_runs(scenario: Scenario) -> list[Batch]:

@@ -13,10 +13,9 @@ from ...stability.poles import PoleLimits
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
 from ...system.bilinear import BilinearSS
-from .designs import RUNS_PER_DESIGN
 from .reference import PlantPoles, Reference, as_model, thin
 from .run_plan import held_runs
-from .scenario import Scenario
+from .scenario import Purpose, Scenario
 
 #: Growth by more than this factor within a run is no response to fit.
 _BLOW_UP = 1e6
@@ -101,7 +100,7 @@ class PlantData:
         """The plant's inputs in each design of those runs, from a model's worst to its best."""
         parts, spans = (self.data.training, self.data.validation), len(self.scenario.spans)
         errors = np.concatenate([runs.errors(model).reshape(-1, spans).max(1) for runs in parts])
-        v = np.vstack([runs.held.w[0, ::RUNS_PER_DESIGN, :-1] for runs in parts])
+        v = np.vstack([runs.held.w[0, :, :-1] for runs in parts])
         v = v[np.argsort(-errors, kind="stable")]
         first = np.unique(v[:, self.scenario.designs.columns], axis=0, return_index=True)[1]
         return self.scenario.scaling.unscaled(v[np.sort(first)])
@@ -110,7 +109,7 @@ class PlantData:
         """The weight of each sample: by its duration, with the same sum in each group and span."""
         counts = held.lengths.cumsum(0) - held.lengths / 1e6 > self.scenario.counts_from
         counts[-2:] = True
-        cells, shares = self.scenario.cells(*counts.shape), counts * held.lengths
+        cells, shares = self.scenario.cells(Purpose.TRAINING, *counts.shape), counts * held.lengths
         totals = np.bincount(cells.ravel(), shares.ravel())
         return shares / np.where(counts, totals[cells], 1) / np.count_nonzero(totals)
 
@@ -120,7 +119,8 @@ class PlantData:
         """The runs as the fit takes them, with each group weighed by its own variation."""
         scenario, targets = self.scenario, (X - self.origin) @ self.plant.C.T
         mix = self.unmix * (self._emphasis / np.where(sizes > 0, sizes, np.inf))[:, None]
-        cells, groups = scenario.cells(*shares.shape), scenario.groups(len(held.starts))
+        cells = scenario.cells(Purpose.TRAINING, *shares.shape)
+        groups = cells[0] // len(scenario.spans)
         weights = np.sqrt(shares)[:, :, None]
         if not cells.any():
             return Runs(held, targets, weights, mix, held.w)

@@ -10,7 +10,6 @@ from ..._linalg.matrices import TINY, Array, is_symmetric
 from ...stability.points import far_apart
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
-from .designs import RUNS_PER_DESIGN
 from .scenario import MOST_ANGLE, Purpose, Scenario
 
 #: The fewest and the most steps of a run; between them, the fastest signal decides.
@@ -23,8 +22,8 @@ _RESONANCE_ANGLE = 1.5
 _RESONANCE_SHARE = 0.01
 #: The training runs for one input, those for each further input or parameter, and the most.
 _RUNS, _MORE_RUNS, _MOST_RUNS = 64, 16, 128
-#: A compression is made from two runs of each kind; from twice as many if they differ in design.
-_COMPRESSION_RUNS = 16
+#: A compression is made from two runs of each kind, and more designs for each parameter.
+_COMPRESSION_RUNS, _PER_PARAMETER = 16, 8
 #: The levels of the bilinear inputs, per run; more where steps in them would be foreign.
 _LEVELS, _SMOOTH_LEVELS = 12, 24
 #: The grids that the levels may lie on, as cells in half of the range. On the coarse ones a smooth
@@ -45,7 +44,8 @@ def held_runs(scenario: Scenario, plant: Model) -> tuple[HeldRuns, HeldRuns]:
 
 def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
     """The signals and the starts that a large plant is compressed for."""
-    runs = max(_COMPRESSION_RUNS * (1 + scenario.has_designs), len(scenario.starts))
+    runs = _COMPRESSION_RUNS + _PER_PARAMETER * len(scenario.designs.columns)
+    runs = max(min(runs, _MOST_RUNS), len(scenario.starts))
     steps = max(count_steps(scenario), min(count_samples(scenario), _MOST_STEPS))
     v = scenario.draw(Purpose.TRAINING, runs, np.linspace(0, 1, steps + 1))
     return scenario.signals(v), scenario.starts[np.arange(runs) % len(scenario.starts)]
@@ -63,7 +63,7 @@ def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> HeldRuns:
     # A parameter keeps its value, which may lie decades below the spacing of any grid.
     free = np.setdiff1d(np.arange(q), scenario.designs.columns)
     is_smooth = bool(len(scenario.bands) or np.isfinite(scenario.rates[free]).any())
-    sharing = runs if len(free) == q else RUNS_PER_DESIGN
+    sharing = runs if len(free) == q else 1
     levels = sharing * (_SMOOTH_LEVELS if is_smooth else _LEVELS)
     for some in (slice(k, k + sharing) for k in range(0, runs, sharing)):
         v[:, some, free] = coarsened(v[:, some, free], levels, is_smooth)
@@ -96,8 +96,7 @@ def count_runs(scenario: Scenario, steps: int) -> int:
     further = max(len(rates) - 1, 0) / 2 + (rates == 0).sum() / 2
     wanted = max(_RUNS + int(_MORE_RUNS * further), 2 * starts, 2 * scenario.recordings.count)
     runs = min(wanted, _MOST_RUNS) if len(rates) else 2 * starts
-    runs = max(runs * _FEWEST_STEPS // (steps * len(scenario.spans)), runs // 2, 2)
-    return runs + -runs % RUNS_PER_DESIGN * scenario.has_designs
+    return max(runs * _FEWEST_STEPS // (steps * len(scenario.spans)), runs // 2, 2)
 
 
 def count_samples(scenario: Scenario) -> int:

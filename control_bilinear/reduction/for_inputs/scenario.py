@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
@@ -16,18 +17,21 @@ from ...fitting.scaling import InputScaling
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
 from ...simulation.horizon import settling_time
-from ...solvers.units import well_scaled
 from ...stepping.region import Region
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from . import shapes
-from .designs import RUNS_PER_DESIGN, Designs, find_designs
+from .designs import Designs, find_designs
 from .recordings import Recordings, check_window, read_recordings
 
 #: With a band, a run holds at least so many turns of its lowest edge above 0, or of its top.
 _TURNS = 2
 #: So many of the starts are tried for how long the plant takes to settle.
 _SETTLING_STARTS = 6
+#: A fit needs many designs, and gives each one run. A test gives each so many, for a fair figure.
+_TESTS_PER_DESIGN = 3
+#: A span shows a design well if it lasts up to so many times as long as that takes to settle.
+_SETTLINGS = 5
 #: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
 MOST_ANGLE = 600
 #: At this many times as much, the samples of a wave show another frequency.
@@ -138,13 +142,14 @@ class Scenario:
         else:
             v = shapes.in_range(rng, t, runs, rates, bilinear, kinds)
         if self.has_designs:
-            count = math.ceil(runs / RUNS_PER_DESIGN)
-            if not len(self.bands):
-                v[:, ::RUNS_PER_DESIGN] = shapes.in_range(rng, t, count, rates, bilinear, ["step"])
+            groups = self.groups(purpose, runs)
+            first, count = np.unique(groups, return_index=True)[1], groups[-1] + 1
+            if not len(self.bands):  # so that each design shows how much its outputs can vary
+                v[:, first] = shapes.with_steps(rng, t, v[:, first], rates)
             designs = self.designs.draw(rng, count, count // 3 if suspects is None else 0)
             if suspects is not None:
                 designs[: len(suspects)] = suspects[:count]
-            v[:, :, self.designs.columns] = designs[self.groups(runs)]
+            v[:, :, self.designs.columns] = designs[groups]
         if self.recordings.count:
             pieces = max(round(min(self.recordings.times[-1], self.stop) / self.horizon), 1)
             own = self.recordings.draw(rng, purpose, runs, t, self.horizon, pieces)
@@ -155,16 +160,17 @@ class Scenario:
             v = np.concatenate([v, shapes.continuing(v[-1], burst, t[t > 0], rates)])
         return v
 
-    def groups(self, runs: int) -> Array:
+    def groups(self, purpose: int, runs: int) -> Array:
         """Each run's group, which is judged by its own variation: a design, or the recordings."""
         if self.recordings.count:
             return 1 * (np.arange(runs) >= self.recordings.nearest(runs))
-        return np.arange(runs) // RUNS_PER_DESIGN * self.has_designs
+        each = _TESTS_PER_DESIGN if purpose >= Purpose.TEST else 1
+        return np.arange(runs) // each * self.has_designs
 
-    def cells(self, samples: int, runs: int) -> Array:
+    def cells(self, purpose: int, samples: int, runs: int) -> Array:
         """A number for each group and span, as (samples, runs). Each has an error of its own."""
         spans = np.arange(samples) * len(self.spans) // samples
-        return self.groups(runs) * len(self.spans) + spans[:, None]
+        return self.groups(purpose, runs) * len(self.spans) + spans[:, None]
 
     def start_of(self, purpose: int, runs: int) -> Array:
         """Which of the starts each run has."""
@@ -213,23 +219,17 @@ def read_scenario(
     edges, fastest = _edges(bands), _fastest(rates, recordings, bands)
     resolved = MOST_ANGLE / fastest if fastest else math.inf
 
-    def settled() -> float:
-        # A third of the way, as inputs that cancel in the middle would show nothing.
-        constants = np.unique([low, (2 * low + high) / 3, high], axis=0)
-        some = np.arange(max(len(constants), min(len(states), _SETTLING_STARTS)))
-        runs = constants[some % len(constants)], states[some % len(states)]
-        plant = well_scaled(Dynamics.of(sys), *runs)
-        return settling_time(plant.dynamics, runs[0], plant.starts)
-
+    designs = find_designs(sys, scaling, np.flatnonzero((rates == 0) & (not recordings.count)))
+    settling = functools.cache(lambda: _settling_times(sys, scaling, designs, states))
     if math.isfinite(stop):
         horizon = stop
     elif not len(times):
         turns = _TURNS * 2 * math.pi / float(edges.min(initial=math.inf))
-        horizon = start + min(max(settled(), turns), resolved)
+        horizon = start + min(max(*settling(), turns), resolved)
     elif (horizon := float(recordings.times[-1])) <= start:
         raise ValueError(f"timepts lasts {horizon:g} s, and so ends before the window starts")
     elif horizon > resolved:  # shorter runs lose nothing if the plant settles within them
-        horizon = min(horizon, start + max(resolved, 2 * settled()))
+        horizon = min(horizon, start + max(resolved, 2 * max(settling())))
     if horizon * edges.max(initial=0) > _ALIASED * MOST_ANGLE:
         raise ValueError(
             f"runs of {horizon:.4g} s are too long to show inputs of {edges.max():.4g} rad/s; "
@@ -247,9 +247,27 @@ def read_scenario(
         starts=states,
         from_rest=starts is None,
         recordings=recordings,
-        designs=find_designs(sys, scaling, np.flatnonzero((rates == 0) & (not recordings.count))),
+        designs=designs,
     )
-    return scenario.reaching(scenario.is_range * horizon * rates[rates < math.inf].max(initial=0))
+    top = rates[rates < math.inf].max(initial=0)
+    if scenario.until_settled and scenario.has_designs and np.isinf(rates).any():
+        top = max(top, _SHAPE_ANGLE / (_SETTLINGS * min(settling())))  # for the quickest design
+    return scenario.reaching(scenario.is_range * horizon * top)
+
+
+def _settling_times(
+    sys: BilinearSS, scaling: InputScaling, designs: Designs, starts: Array
+) -> list[float]:
+    """How long the plant takes to settle; with parameters, at their lowest and their highest."""
+    times = []
+    for end in (-1, 1)[: 1 + bool(len(designs.columns))]:
+        # A third of the way too, as inputs that cancel in the middle would show nothing.
+        v = np.outer([-1, -1 / 3, 1], np.ones(len(scaling.moving)))
+        v[:, designs.columns] = end
+        u = np.unique(scaling.unscaled(v), axis=0)
+        some = np.arange(max(len(u), min(len(starts), _SETTLING_STARTS)))
+        times.append(settling_time(Dynamics.of(sys), u[some % len(u)], starts[some % len(starts)]))
+    return times
 
 
 def _edges(bands: Array) -> Array:

@@ -40,8 +40,7 @@ def in_range(
         shared, together = rng.integers(2**32), (0, bilinear, 0, 0, len(rates))[run % 5]
         for k, rate in enumerate(rates):
             source = np.random.default_rng(shared) if k < together else rng
-            may_rest = len(rates) > 1 and kind != "step"
-            if kind == "constant" or not rate or (may_rest and source.random() < _RESTING):
+            if kind == "constant" or not rate or (len(rates) > 1 and source.random() < _RESTING):
                 v[:, run, k] = _levels(source, 1)
             else:
                 own = speed if k < together or k == run % len(rates) else rng.random()
@@ -63,10 +62,8 @@ def _moving(rng: np.random.Generator, t: Array, kind: str, speed: float, rate: f
         top = min(np.pi / dwell, rate)
         return _waves(rng, t, top * rng.uniform(0.4, 1, 3))
     switches = np.cumsum(dwell * rng.uniform(0.2, 1.8, math.ceil(5 / dwell)))
-    if kind == "step":  # one jump, with time to settle on either side
-        switches = rng.uniform(0.3, 0.7, 1)
     levels = _levels(rng, len(switches) + 1)
-    if kind in ("switching", "step"):
+    if kind == "switching":
         levels = np.sign(levels[0]) * (-1) ** np.arange(len(levels))
     steps = levels[np.searchsorted(switches, t)]
     width = max(dwell / 4 * (kind == "smooth"), 1 / rate) / (t[1] - t[0])
@@ -78,6 +75,15 @@ def _smoothed(signal: Array, width: float) -> Array:
     reach = round(4 * width)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     return fftconvolve(np.pad(signal, reach, "edge"), bell / bell.sum(), "valid").clip(-1, 1)
+
+
+def with_steps(rng: np.random.Generator, t: Array, v: Array, rates: Array) -> Array:
+    """The runs v with a step across the whole range in place of their first or second half."""
+    late, t = rng.integers(2, size=(v.shape[1], 1)), t[:, None, None]
+    steepness = np.minimum(rates / 2, 10 * len(t))
+    steps = np.tanh(steepness * (t - late / 2 - rng.uniform(0.05, 0.25, v.shape[1:])))
+    share = (1 + np.tanh(steepness * (t - 0.5) * (2 * late - 1))) / 2
+    return share * steps * rng.choice([-1, 1], v.shape[1:]) + (1 - share) * v
 
 
 def continuing(last: Array, v: Array, t: Array, rates: Array) -> Array:
