@@ -66,7 +66,11 @@ def unexcited(
         mix = rng.standard_normal((real.sum(), width)) / errors[real, None]
         X, noise, along = X[:, real] @ mix, noise[:, real] @ mix, functionals @ null
         # Project out the unexcited modes, where rounding errors would grow from term to term.
-        X, noise = (Z - along.conj() @ (along.T @ Z) for Z in (X, noise))
+        taken, stray = (along.conj() @ (along.T @ Z) for Z in (X, noise))
+        # What is taken may be the error of the modes themselves, so it counts as noise: but only
+        # up to a small share of that, as a weak excitation must not hide its own later terms.
+        share = np.linalg.norm(noise) / (MARGIN * np.linalg.norm(taken) + TINY**0.5)
+        X, noise = X - taken, noise - stray + min(share, 1) * taken
         sources, noise = (np.hstack([M @ Z for M in matrices]) for Z in (X, noise))
         sizes = np.hstack([abs(M) @ abs(X) for M in matrices])
     return left @ np.linalg.solve(triangle, null)

@@ -1,5 +1,7 @@
 """Poles on the axis are added to a stable plant, in ways that leave its outputs as they were."""
 
+import itertools
+
 import control as ct
 import numpy as np
 import pytest
@@ -75,6 +77,15 @@ def test_the_model_is_that_of_the_plant_without_them(block, unseen, kind):
     assert error(CORE, rom) == pytest.approx(EXPECTED.error, rel=1e-6)
 
 
+def test_poles_can_be_moved_in_any_order():
+    # Which one the solver meets first is decided by rounding.
+    plant = Dynamics.of(transformed(extended(BLOCKS["many"], True), "units"))
+    for frequencies in itertools.permutations([0.0, 2.0, 7.3]):
+        deflation = Deflation(plant, np.zeros((16, 1)))
+        assert all(map(deflation.remove, frequencies)), frequencies
+        assert la.eigvals(deflation.plant.A).real.max() < -0.1
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("unseen", [False, True], ids=["unexcited", "unseen"])
 @pytest.mark.parametrize("block", ["integrator", "oscillator", "rigid body"])
@@ -82,6 +93,13 @@ def test_a_pole_that_matters_a_little_is_refused(block, unseen, kind):
     plant = transformed(extended(BLOCKS[block], unseen, leak=1e-6), kind)
     with pytest.raises(cb.UnstableSystemError, match="TimeWindow"):
         cb.bilinear_reduce(plant, 3, "truncate")
+
+
+def test_the_last_bits_do_not_hide_a_pole_that_matters_a_little():
+    plant = transformed(extended(BLOCKS["rigid body"], True, leak=1e-6), "mixed mass")
+    for ulps in np.random.default_rng(0).integers(-1, 2, (20, 8, 8)):
+        with pytest.raises(cb.UnstableSystemError):
+            cb.bilinear_reduce(changed(plant, A=plant.A * (1 + 2.0**-52 * ulps)), 3, "truncate")
 
 
 @pytest.mark.parametrize("unit", [1e-14, 1e14])
