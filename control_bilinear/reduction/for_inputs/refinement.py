@@ -65,7 +65,7 @@ def with_fast_modes(scenario: Scenario, source: PlantData, tol: Array) -> Scenar
     The fit cannot tell such a mode from a faster one, but the worst input can.
     """
     plant, held, rates = source.plant, source.data.training.held, source.scenario.rates
-    h = held.lengths[-1, 0]
+    h = scenario.horizon * scenario.spans[-1] * len(scenario.spans) / len(held.w)
     if not scenario.is_range or len(scenario.spans) > MOST_BURSTS or not (rates * h > 1).any():
         return scenario
     worst, q = np.zeros(len(tol)), held.bilinear

@@ -16,6 +16,9 @@ from .scenario import MOST_ANGLE, Purpose, Scenario
 _FEWEST_STEPS, _MOST_STEPS = 300, 2048
 #: A finer recording is read in up to about so many cells, which take a megabyte for each run.
 _MOST_CELLS = 2**16
+#: A quick design has modes that die out within a step, which a fit could bend at will. So the
+#: steps after a jump are shorter, by up to twice this factor.
+_AFTER_JUMPS = 4
 #: The angle per step of the plant's resonances, which are only sampled.
 _RESONANCE_ANGLE = 1.5
 #: A resonance counts if it makes up this share of a step response.
@@ -53,13 +56,19 @@ def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
 
 def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> HeldRuns:
     cells, q = steps, scenario.scaling.bilinear
-    if (wanted := min(count_samples(scenario), _MOST_CELLS // 2)) > steps:
+    wanted = min(count_samples(scenario), _MOST_CELLS // 2)
+    if scenario.has_designs and np.isinf(scenario.rates).any():
+        wanted = _AFTER_JUMPS * steps
+    if wanted > steps:
         cells = steps // 2 * 2 ** math.ceil(math.log2(2 * wanted / (steps // 2)))
     v = scenario.draw(purpose, runs, (np.arange(cells) + 0.5) / cells)
-    lengths = np.repeat(scenario.spans, steps)[:, None]
+    lengths = np.repeat(scenario.spans, steps)[:, None] * np.ones(runs)
     if cells > steps:
-        graded = zip(*(_graded(run, steps) for run in v.swapaxes(0, 1)), strict=True)
-        v, lengths = (np.stack(part, axis=1) for part in graded)
+        fine, v = v, np.empty((len(lengths), *v.shape[1:]))
+        for span, run in np.ndindex(len(scenario.spans), runs):
+            some = slice(span * steps, (span + 1) * steps)
+            v[some, run], counts = _graded(fine[span * cells : (span + 1) * cells, run], steps)
+            lengths[some, run] *= counts
     # A parameter keeps its value, which may lie decades below the spacing of any grid.
     free = np.setdiff1d(np.arange(q), scenario.designs.columns)
     is_smooth = bool(len(scenario.bands) or np.isfinite(scenario.rates[free]).any())

@@ -28,7 +28,9 @@ def to_model(source: PlantData, sys: BilinearSS) -> Model:
     scenario, starts = source.scenario, np.zeros((len(source.scenario.starts), sys.nstates))
     if sys.reduction and np.shape(sys.reduction.V)[:1] == scenario.starts.shape[1:]:
         starts = sys.reduction.project(scenario.starts.T).T
-    model, mix = as_model(Dynamics.of(sys), scenario.scaling, starts), np.linalg.pinv(source.unmix)
+    units = np.where(source.is_still, np.inf, source.spread)
+    mix = np.linalg.pinv(source.unmix / units[:, None]) / units
+    model = as_model(Dynamics.of(sys), scenario.scaling, starts)
     H = (sys.D - source.D) @ scenario.scaling.to_u
     H[:, -1] += sys.offset - source.offset
     model = replace(model, C=mix @ model.C, H=mix @ H)
