@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg.matrices import EPS, Array
+from ..stability.points import distinct
 from ..stepping.model import Model, frozen
 from ..stepping.region import Region
-from .climb import climb, spread
+from .climb import climb, on_edges, spread
 
 #: The steady outputs (starts, rows, p) for rows of inputs v that share their bilinear part, stable
 #: or not; None if there is no steady state.
@@ -20,7 +21,11 @@ _ZERO = 1e3 * EPS
 #: An integrator is at rest if the terms that drive it cancel to this share.
 _AT_REST = 1e-8
 #: The corners to begin with, and as many points inside.
-_POINTS = 32
+_POINTS = 64
+#: Several bilinear inputs give several hills. So up to this many groups of points climb apart.
+_GROUPS = 6
+#: The most edges that are looked at, which is all of them for six inputs.
+_EDGES = 384
 
 
 def balanced(model: Model) -> Model:
@@ -80,7 +85,12 @@ class SteadySearch:
 
     def worst(self) -> tuple[Array, Array]:
         """The largest error of each output and its point; -inf if the plant never settles."""
-        return climb(self.at, spread(self._region.bilinear, _POINTS), ladders=2)
+        points = spread(count := self._region.bilinear, _POINTS)
+        if (groups := min(count, _GROUPS)) > 1:
+            points = np.vstack([points, on_edges(count, _EDGES // count)])
+            tops = [climb(self.at, points[k::groups], 2, rough=True)[1] for k in range(groups)]
+            points = distinct(np.vstack(tops))
+        return climb(self.at, points, ladders=2)
 
     def at(self, points: Array) -> Array:
         """The errors (points, p). One that sets a record is at a point where the plant settles."""

@@ -90,6 +90,17 @@ def test_conserved_amounts(n):
     assert ours.steady_errors(model) == pytest.approx([0.3 * ratios[-1] / ratios.sum()], rel=1e-6)
 
 
+def test_a_narrow_hill_beside_a_broad_one():
+    """The first state's rate is least on an edge of the range, and the second's at a corner."""
+    plus, turn = np.diag([1.0, 0, 0]), np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+    last = np.diag([0, 0, 1.0])
+    A = -np.diag([0.01, 1, 1]) - 2 * plus + 3 * turn - 3 * last
+    N = [-10 * turn + last, 2 * plus - last, -2 * plus + last, -2 * plus + last]
+    plant = cb.BilinearSS(A, N, np.zeros((3, 4)), [1, 0, 1], drift=[1, 0, 10])
+    errors = search(plant, cb.InputRange(0, 1)).steady_errors(zero_for(plant))
+    assert errors == pytest.approx([100 + 10 / 4.7], rel=0.1)
+
+
 def test_only_where_the_plant_settles():
     """x' = (u - 1) x + 1 settles below u = 1, where this model's steady error is 1 + u."""
     plant = cb.BilinearSS(np.diag([-1, -1]), np.diag([1, 0]), [0, 1], [0, 1], drift=[0, 1])
