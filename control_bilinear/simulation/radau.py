@@ -12,9 +12,9 @@ STAGES = 4
 #: takes stiffness away, that makes a large error look small. So a step is trusted only while the
 #: spectral radius of (s E - A)⁻¹ Σ Δu_k N_k is below this, which limits the factor to 4.
 SAFE_RADIUS = 0.75
-#: Within that limit, a stiff mode's error at the right end was seen to be 30 times its estimate at
+#: Within that limit, a stiff mode's error at the right end was seen to be 45 times its estimate at
 #: the left end. So estimates are multiplied by 1 + this times the radius over the step itself.
-RADIUS_WEIGHT = 40.0
+RADIUS_WEIGHT = 80.0
 
 
 class Radau(NamedTuple):

@@ -35,6 +35,9 @@ _FEWEST_STEPS, _FUNCTION_STEPS = 128, 2
 _LEVELS = 12
 #: Its rounds stop at this multiple of the tolerance, as two rounds with error control follow.
 _SLACK = 5.0
+#: Residuals are solved at the inputs' mean, which understates the error where they take stiffness
+#: away. Above this contrast, the tolerance is divided by the second number.
+_CONTRAST, _CAUTION = 1e3, 10
 #: The share of the tolerance for the time steps; the projection takes the rest.
 _STEPS_SHARE = 0.3
 #: As in stepping, a state's error may be this many times the tolerance.
@@ -65,6 +68,7 @@ def integrate_projected(
     schedule = Schedule(
         signals, dynamics.inputs, _LEVELS * (1 + len(dynamics.N)), np.maximum(pieces, fewest)
     )
+    rtol /= _CAUTION if _stiffness_varies(dynamics, signals) else 1
     with open_subspace(dynamics, schedule, starts, progress, all_states=keep) as space:
         include_growing_modes(space, progress)
         rounds = Rounds(space, Aim(rtol, (), most, int(_PATIENCE * most)), progress)
@@ -82,6 +86,15 @@ def integrate_projected(
             Trajectory(Z @ C.T, space.lift(Z.T).T if keep else None, True)
             for Z in verdict.result.states
         ]
+
+
+def _stiffness_varies(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
+    """Whether the inputs change an entry on the diagonal of A by more than `_CONTRAST`."""
+    u, n = np.vstack([each.extremes for each in signals])[:, dynamics.inputs], len(dynamics.B)
+    diagonals = np.reshape([Nk.diagonal() for Nk in dynamics.N], (-1, n))
+    terms = np.sort(np.array([u.min(0), u.max(0)])[:, :, None] * diagonals, axis=0)
+    ends = abs(dynamics.A.diagonal() + terms.sum(1))
+    return bool((ends.max(0) > _CONTRAST * ends.min(0)).any())
 
 
 class _Simulation:
