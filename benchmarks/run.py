@@ -12,6 +12,7 @@ PARTS = [
     "methods",
     "simulation",
     "large_simulation",
+    "integrators",
     "export",
     "formula_texts",
     "files",
