@@ -13,12 +13,12 @@ from .comparison import Comparison, compare
 from .input_range import InputRange
 from .intervals import Interval, TimeWindow, check_interval
 from .plotting.responses import plot_worst_case
-from .reduction.for_inputs import final_test
-from .reduction.for_inputs.pair import model_starts
+from .reduction.for_inputs.final_test import peak_runs
+from .reduction.for_inputs.pair import model_starts, with_common_formulas
 from .reduction.for_inputs.peaks import PeakSearch
 from .reduction.for_inputs.scenario import Scenario, read_scenario
-from .system.bilinear import BilinearSS
-from .system.convert import as_bilinear, as_model_of
+from .system.convert import as_model_of, as_system
+from .system.mapped import System
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +34,8 @@ class _WorstCase(Comparison):
 
 
 def worst_case(
-    sys: BilinearSS | ct.StateSpace,
-    rom: BilinearSS | ct.StateSpace,
+    sys: System | ct.StateSpace,
+    rom: System | ct.StateSpace,
     output: int | str | None = None,
     *,
     inputs: Any = None,
@@ -52,7 +52,7 @@ def worst_case(
 
     Parameters
     ----------
-    sys, rom : BilinearSS or StateSpace
+    sys, rom : BilinearSS, MappedSS or StateSpace
         The plant, and any model with the same inputs and outputs.
     output : int or str, optional
         The output; by default the one whose peak error is largest beside its variation.
@@ -76,18 +76,24 @@ def worst_case(
     >>> worst.peak_errors.shape, float(worst.plant_response.inputs.max())
     ((1,), 1.0)
     """
-    sys = as_bilinear(sys)
-    rom, index = as_model_of(sys, rom), None if output is None else _read_output(sys, output)
+    sys = as_system(sys)
+    rom, index = (
+        as_model_of(sys, rom, read=as_system),
+        None if output is None else _read_output(sys, output),
+    )
     if interval is None and rom.reduction is not None:
         interval = rom.reduction.interval
-    scenario = _read_scenario(sys, rom, inputs, timepts, check_interval(interval), initial_states)
+    plant, model = with_common_formulas(sys, rom)
+    scenario = _read_scenario(
+        plant, model, inputs, timepts, check_interval(interval), initial_states
+    )
     model_starts(scenario.starts, sys, rom)  # refuses them before the work
     with Progress(None, "searching") as progress:
-        search = PeakSearch(sys, scenario, progress, "auto", None)
+        search = PeakSearch(plant, scenario, progress, "auto", None)
         peaks = (
-            search.measure(rom)
+            search.measure(model)
             if scenario.is_range
-            else search.among(rom, final_test.test_runs(sys, scenario))
+            else search.among(model, peak_runs(sys, scenario))
         )
         if index is None:
             index = int(np.argmax(peaks.errors / search.variations()))
@@ -97,7 +103,7 @@ def worst_case(
     return _WorstCase(**vars(result), _output=index)
 
 
-def _read_output(sys: BilinearSS, output: Any) -> int:
+def _read_output(sys: System, output: Any) -> int:
     index = sys.output_index.get(output) if isinstance(output, str) else count(output, "output", 0)
     if index is None or index >= sys.noutputs:
         raise ValueError(
@@ -108,7 +114,7 @@ def _read_output(sys: BilinearSS, output: Any) -> int:
 
 
 def _read_scenario(
-    sys: BilinearSS, rom: BilinearSS, inputs: Any, timepts: Any, interval: Interval, starts: Any
+    sys: System, rom: System, inputs: Any, timepts: Any, interval: Interval, starts: Any
 ) -> Scenario:
     """The runs that the keywords allow, with the report's for those that are missing."""
     report = rom.reduction
@@ -132,4 +138,4 @@ def _read_scenario(
     is_same = report and isinstance(inputs, InputRange) and inputs == report.inputs
     if report and is_same and interval == report.interval and timepts is None:
         timepts = [0, report.horizon]  # which its own timepts may have set
-    return read_scenario(sys, inputs, timepts, interval, starts, rom._bilinear_inputs)
+    return read_scenario(sys, inputs, timepts, interval, starts, rom._bilinear._bilinear_inputs)

@@ -15,7 +15,6 @@ from .._runtime.pool import Mapper, serial
 from .._runtime.progress import SILENT, Progress
 from ..errors import BREAKDOWNS, ConvergenceError
 from ..optimize.descent import Descent
-from ..stability.points import corners
 from ..stability.poles import PoleLimits
 from ..stepping.model import Model
 from .data import DataSet
@@ -72,7 +71,7 @@ class Fit:
 
     def __init__(self, problem: Problem, guess: Model) -> None:
         data, limits = problem.data, problem.limits
-        self._stiffness, self._failed = _STIFFNESS, corners(len(guess.F) - 1)[:3]
+        self._stiffness, self._failed = _STIFFNESS, limits.landmarks if limits else np.zeros(0)
         if limits and limits.worst(guess.F)[1] * data.horizon < -_MILD:
             guess = repaired(limits, guess)
         misfit = Misfit(data, guess)

@@ -34,17 +34,18 @@ class PolePenalty:
 
     def __init__(self, limits: PoleLimits, F: Array, failed: Array) -> None:
         self.points = distinct(np.vstack([failed, limits.suspects(F, _SUSPECTS)]))
+        self._inputs = limits.inputs_at(self.points)[:, : len(F) - 1]
         bounds = np.array([limits.limit(point) for point in self.points])
         self._aims = bounds - np.minimum(abs(bounds), -limits.strictest)
 
     def excesses(self, F: Array, reach: float = 0) -> tuple[Array, Array]:
         """How far the poles within `reach` of their aim are right of it, and the gradients in F."""
-        near = poles_at(F, self.points).real.max(1) > self._aims - reach
-        poles, V = np.linalg.eig(frozen(F, self.points[near]))
+        near = poles_at(F, self._inputs).real.max(1) > self._aims - reach
+        poles, V = np.linalg.eig(frozen(F, self._inputs[near]))
         excess = poles.real - self._aims[near, None]
         k, j = np.nonzero((excess > -reach) & (poles.imag >= 0))
         gradients = (np.linalg.inv(V)[k, j, :, None] * V[k, :, j][:, None]).real
-        factors = np.insert(self.points[near], 0, 1, axis=1)
+        factors = np.insert(self._inputs[near], 0, 1, axis=1)
         return excess[k, j], factors[k, :, None, None] * gradients[:, None]
 
 

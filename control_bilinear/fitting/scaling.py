@@ -45,6 +45,12 @@ class InputScaling:
         """The inputs that are fixed, and not at zero."""
         return np.flatnonzero((self.half == 0) & (self.middle != 0))
 
+    def fixing(self, values: dict[int, float]) -> InputScaling:
+        """The same with these inputs held at these values."""
+        middle, half, kept = self.middle.copy(), self.half.copy(), ~np.isin(self.moving, [*values])
+        middle[[*values]], half[[*values]] = [*values.values()], 0
+        return InputScaling(middle, half, self.moving[kept], int(kept[: self.bilinear].sum()))
+
     def scaled(self, u: Array) -> Array:
         """v for rows of u."""
         return (u - self.middle)[..., self.moving] / self.half[self.moving]

@@ -15,8 +15,8 @@ from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from ..equation.spec import NormSpec
 from ..solvers import check_solver
-from ..system.bilinear import BilinearSS
-from ..system.convert import as_bilinear, as_model_of
+from ..system.convert import as_model_of, as_system
+from ..system.mapped import MappedSS, System, have_same_formulas
 from .for_inputs.route import reduce_for_inputs
 from .for_inputs.scenario import read_scenario
 from .h2.route import reduce_in_h2
@@ -29,7 +29,7 @@ _H2_TOL, _SIMULATED_TOL = 1e-3, 1e-2
 
 
 def bilinear_reduce(
-    sys: BilinearSS | ct.StateSpace,
+    sys: System | ct.StateSpace,
     orders: int | Sequence[int] | None = None,
     method: str = "optimal",
     interval: Any = None,
@@ -42,7 +42,7 @@ def bilinear_reduce(
     tol: float | None = None,
     terms: int | None = None,
     input_scale: Any = None,
-    initial_guess: BilinearSS | ct.StateSpace | str | None = None,
+    initial_guess: System | ct.StateSpace | str | None = None,
     max_iter: int | None = None,
     keep_stable: bool = True,
     solver: str = "auto",
@@ -61,9 +61,10 @@ def bilinear_reduce(
 
     Parameters
     ----------
-    sys : BilinearSS or StateSpace
+    sys : BilinearSS, MappedSS or StateSpace
         The plant. It must be stable, unless the interval is a finite window; poles on the axis
-        that nothing excites or sees do not count.
+        that nothing excites or sees do not count. A `MappedSS` needs `inputs`, and gives a
+        `MappedSS` with the same formulas.
     orders : int or sequence of int, optional
         The number of reduced states. By default it follows from `error_tol` or `peak_tol`.
     method : str, optional
@@ -174,7 +175,12 @@ def bilinear_reduce(
     >>> rom.nstates, round(rom.reduction.error, 5), rom.reduction.converged
     (3, 0.00738, True)
     """
-    sys = as_bilinear(sys)
+    sys = as_system(sys)
+    if isinstance(sys, MappedSS) and inputs is None:
+        raise TypeError(
+            "a MappedSS needs inputs, the range or recordings of its new inputs, as the H2 norm is "
+            "not defined through formulas. For that norm, reduce its .bilinear."
+        )
     alias, (method, interval) = method, read_method(method, interval)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     guess = _read_guess(sys, initial_guess, method)
@@ -183,7 +189,7 @@ def bilinear_reduce(
         raise ValueError(f"give either orders or {aim}, not both")
     if peak_tol is not None and inputs is None:
         raise ValueError("peak_tol is the worst error over some inputs, so it needs inputs too")
-    if orders is None and not aim and isinstance(guess, BilinearSS):
+    if orders is None and not aim and not isinstance(guess, str):
         orders = guess.nstates
     if isinstance(orders, np.ndarray):
         orders = orders.tolist()
@@ -228,8 +234,9 @@ def bilinear_reduce(
             progress=bar,
             mapper=make_mapper(executor, bar),
         )
+        roms: Sequence[System]
         if inputs is None:
-            roms = reduce_in_h2(sys, request)
+            roms = reduce_in_h2(sys._bilinear, request)
         else:
             scenario = read_scenario(sys, inputs, timepts, interval, starts)
             roms = reduce_for_inputs(sys, scenario, request)
@@ -240,7 +247,7 @@ def _is_list(orders: Any) -> bool:
     return np.iterable(orders) and not isinstance(orders, str | bytes)
 
 
-def _read_orders(sys: BilinearSS, orders: Any, guess: BilinearSS | str) -> list[int]:
+def _read_orders(sys: System, orders: Any, guess: System | str) -> list[int]:
     given = [] if orders is None else orders if _is_list(orders) else [orders]
     wanted = []
     for order in given:
@@ -249,7 +256,7 @@ def _read_orders(sys: BilinearSS, orders: Any, guess: BilinearSS | str) -> list[
             raise ValueError(f"orders has {order}, above the {sys.nstates} states of the plant")
     if orders is not None and not wanted:
         raise ValueError("orders is empty; give at least one order, or None to choose it")
-    if isinstance(guess, BilinearSS) and set(wanted) != {guess.nstates}:
+    if not isinstance(guess, str) and set(wanted) != {guess.nstates}:
         raise ValueError(
             f"initial_guess has {guess.nstates} states, so it needs orders={guess.nstates}"
         )
@@ -276,13 +283,15 @@ def _read_peak_tol(given: Any, labels: list[str]) -> Array:
     return tol
 
 
-def _read_guess(sys: BilinearSS, guess: Any, method: str) -> BilinearSS | str:
+def _read_guess(sys: System, guess: Any, method: str) -> System | str:
     if guess is None:
         return "truncate"
     if isinstance(guess, str):
         guess = choice(guess, "initial_guess", GUESSES)
     else:
-        guess = as_model_of(sys, guess, "initial_guess")
+        guess = as_model_of(sys, guess, "initial_guess", as_system)
+        if not have_same_formulas(sys, guess):
+            raise ValueError("initial_guess must have the same formulas as sys, or neither any")
     if method in ("truncate", "matchdc") and guess != "truncate":
         raise ValueError(f"method {method!r} does not iterate, so it takes no initial_guess")
     return guess

@@ -1,12 +1,14 @@
 """The checked arguments of `bilinear_reduce`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._linalg.matrices import Array
 from .._runtime.pool import Mapper
 from .._runtime.progress import Progress
 from ..equation.spec import NormSpec
 from ..system.bilinear import BilinearSS
+from ..system.mapped import System
 from ..system.matrices import Matrices
 from ..system.provenance import REDUCED
 
@@ -25,7 +27,8 @@ class Request:
     spec: NormSpec
     #: The columns of `initial_states`, or None if they were not given.
     starts: Array | None
-    guess: BilinearSS | str
+    #: A name, or a system with the plant's formulas.
+    guess: Any
     tol: float | None
     max_iter: int | None
     keep_stable: bool
@@ -37,10 +40,13 @@ class Request:
 
 def reduced_system(plant: BilinearSS, matrices: Matrices, request: Request) -> BilinearSS:
     """A reduced model with its name, and with the plant's signal names and provenance."""
-    made_name = plant.name + REDUCED
-    name = made_name if request.name is None else request.name
-    rom = BilinearSS._of(
-        matrices, name=name, inputs=plant.input_labels, outputs=plant.output_labels
-    )
-    rom._provenance = plant._provenance._replace(made_name=made_name, method=request.method_alias)
+    rom = BilinearSS._of(matrices, inputs=plant.input_labels, outputs=plant.output_labels)
+    name_reduced(rom, plant, request)
     return rom
+
+
+def name_reduced(rom: System, plant: System, request: Request) -> None:
+    """Give a reduced model its name, and the plant's provenance."""
+    made_name = plant.name + REDUCED
+    rom.name = made_name if request.name is None else request.name
+    rom._provenance = plant._provenance._replace(made_name=made_name, method=request.method_alias)

@@ -1,6 +1,6 @@
 """Limits on a model's poles at every constant input in a range, and the search for a violation.
 
-A point holds the bilinear inputs, scaled to [-1, 1]. Corners alone do not prove the interior, and
+A point holds the bilinear coordinates of a `Region`. Corners alone do not prove the interior, and
 many inputs have too many of them, so the range is sampled and then searched from its worst points.
 """
 
@@ -40,13 +40,20 @@ class PoleLimits:
     """The real part that a model's poles must stay below, at each point of the range.
 
     `abscissa` gives the largest real part of the true poles at a point, if they are known. A model
-    need not be much more stable than that.
+    need not be much more stable than that. `inputs_at` gives the model's inputs at rows of points.
     """
 
     def __init__(
-        self, inputs: int, horizon: float, abscissa: Callable[[Array], float] | None = None
+        self,
+        inputs: int,
+        horizon: float,
+        abscissa: Callable[[Array], float] | None = None,
+        inputs_at: Callable[[Array], Array] = np.asarray,
     ) -> None:
         self._points, self._horizon, self._abscissa = sample_points(inputs), horizon, abscissa
+        self.inputs_at = inputs_at
+        #: The middle of the range, and its lowest and highest corner.
+        self.landmarks = self._points[:3]
         decay = -self._true(self._points[0])
         #: No point has a stricter limit than this.
         self.strictest = -_MARGIN * (min(decay, 1 / horizon) if decay > 0 else 1 / horizon)
@@ -73,14 +80,18 @@ class PoleLimits:
 
     def suspects(self, F: Array, count: int) -> Array:
         """The sampled points at which a model's poles are furthest right."""
-        return self._points[np.argsort(-poles_at(F, self._points).real.max(1))[:count]]
+        return self._points[np.argsort(-self.abscissas(F, self._points))[:count]]
+
+    def abscissas(self, F: Array, points: Array) -> Array:
+        """The largest real part of a model's poles at each point."""
+        return poles_at(F, self.inputs_at(points)).real.max(1)
 
     def _search(
         self, F: Array, strictest: float, limit: Callable[[Array], float], thorough: bool
     ) -> tuple[Array, float]:
         def lowest(points: Array, count: int) -> list[tuple[Array, float]]:
             """The true poles are costly, and are asked for only where they could matter."""
-            abscissas, found = poles_at(F, points).real.max(1), [(points[0], math.inf)] * count
+            abscissas, found = self.abscissas(F, points), [(points[0], math.inf)] * count
             for k in np.argsort(-abscissas):
                 if (clearance := strictest - abscissas[k]) >= found[-1][1] or found[0][1] <= 0:
                     break

@@ -148,3 +148,13 @@ class MappedSS(SystemBase):
 
 
 System: TypeAlias = BilinearSS | MappedSS
+
+
+def have_same_formulas(first: System, second: System) -> bool:
+    """Whether two systems with equally many inputs derive their bilinear inputs alike."""
+    names = [f"u[{k}]" for k in range(first.ninputs)]
+    ours, theirs = (
+        each._input_map and list(each._input_map.substituted(names, names))
+        for each in (first, second)
+    )
+    return ours == theirs

@@ -73,13 +73,13 @@ def centred_problems(source: PlantData) -> list[Centred]:
     """Bands about the steady state if the plant reaches it, and else windows about the mean."""
     plant, scenario = source.plant, source.scenario
     T = scenario.horizon
-    settles = -source.poles.abscissa(np.zeros(len(plant.F) - 1)) * T > _SETTLES
+    settles = -source.poles.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _SETTLES
     if settles:
         about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
         about.G[:, -1] = 0
     else:
         about = plant.about(source.states.mean((0, 1)))
-    B, q, m = np.hstack([about.G, about.starts.T]), len(about.F) - 1, len(scenario.rates)
+    B, q, m = np.hstack([about.G, about.starts.T]), len(about.F) - 1, about.G.shape[1] - 1
     bilinear, columns = tuple(range(q)), tuple(range(B.shape[1]))
     dynamics = Dynamics(about.F[0], tuple(about.F[1:]), B, about.C, Mass(None), bilinear, columns)
     specs = []
@@ -101,7 +101,9 @@ def _intervals(scenario: Scenario, settles: bool) -> list[tuple[Interval, float]
     """The intervals to try, each with the width that the inputs' power is spread over."""
     T, bands = scenario.horizon, scenario.bands
     fastest = max(scenario.rates.max(initial=0), _BANDWIDTHS[0] / T)
-    widths = sorted({min(width / T, fastest) for width in _BANDWIDTHS})
+    widths = [width / T for width in _BANDWIDTHS]
+    widths += [_BANDWIDTHS[-2] / (T * span) for span in scenario.spans[1:]]
+    widths = sorted({min(width, fastest) for width in widths})
     if not settles:
         return [(TimeWindow(0, T), width) for width in widths]
     intervals: list[tuple[Interval, float]] = [(FrequencyBand(0, width), width) for width in widths]

@@ -8,6 +8,7 @@ from ..._linalg.matrices import EPS, Array
 from ...fitting.scaling import InputScaling
 from ...stability.points import corners
 from ...system.bilinear import BilinearSS
+from ...system.mapped import System
 
 #: A range that ends where its term vanishes has endless decades; those below this share are left.
 _LAST_DECADE = 1e-3
@@ -18,7 +19,7 @@ _OVERHANG = 0.05
 
 
 class Designs(NamedTuple):
-    """Which of the inputs v are parameters, and how to spread their values."""
+    """Which coordinates are parameters, and how to spread their values."""
 
     columns: Array
     #: How far below its range each one's term vanishes, over the range's width; negative for above.
@@ -36,12 +37,14 @@ class Designs(NamedTuple):
         return np.vstack([ends, np.sign(self.gaps) * np.clip(2 * spread - 1, -1, 1)])
 
 
-def find_designs(sys: BilinearSS, scaling: InputScaling, columns: Array) -> Designs:
+def find_designs(sys: System, scaling: InputScaling, columns: Array) -> Designs:
     """A conductivity vanishes at 0; a relative change of one where it cancels A's diagonal."""
     gaps = []
     for k in scaling.moving[columns]:
-        slopes = sys.N[k].diagonal()
-        zeros = np.append(-sys.A.diagonal()[slopes != 0] / slopes[slopes != 0], 0)
+        zeros = np.zeros(1)
+        if isinstance(sys, BilinearSS):
+            slopes = sys.N[k].diagonal()
+            zeros = np.append(-sys.A.diagonal()[slopes != 0] / slopes[slopes != 0], 0)
         places = (zeros - scaling.middle[k]) / scaling.half[k]
         place = min(places[abs(places) >= 1 - 4 * EPS], key=abs, default=-1 / EPS)
         gap = (abs(place) - 1) / 2

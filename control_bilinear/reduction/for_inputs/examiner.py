@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._linalg.matrices import Array, freeze
 from ..._runtime.lazy import cached_property
-from ...system.bilinear import BilinearSS
+from ...system.mapped import System
 from ..request import Request
 from .final_test import FinalTest, fresh_runs, recorded_runs
 from .methods import Reduced
@@ -29,7 +29,7 @@ class Examiner:
 
     def __init__(
         self,
-        sys: BilinearSS,
+        sys: System,
         scenario: Scenario,
         source: PlantData,
         reference: Reference,
@@ -39,7 +39,7 @@ class Examiner:
         self._reference, self._request = reference, request
         self._fresh: dict[tuple[int, bytes], FinalTest] = {}
         self._recorded: list[FinalTest] = []
-        self._latest: tuple[Reduced, BilinearSS] | None = None
+        self._latest: tuple[Reduced, System] | None = None
 
     @cached_property
     def _search(self) -> PeakSearch:
@@ -48,7 +48,7 @@ class Examiner:
             self._sys, self._scenario, request.progress, request.solver, self._reference
         )
 
-    def _system(self, reduced: Reduced) -> BilinearSS:
+    def _system(self, reduced: Reduced) -> System:
         if self._latest is None or self._latest[0] is not reduced:
             rom = finish(self._sys, self._source, self._reference, reduced, self._request)
             self._latest = reduced, rom
@@ -60,7 +60,7 @@ class Examiner:
             return self._search.estimate(self._system(reduced))
         return self._source.peaks(reduced.result.model)
 
-    def tested(self, reduced: Reduced, attempt: int, expected: float) -> tuple[BilinearSS, float]:
+    def tested(self, reduced: Reduced, attempt: int, expected: float) -> tuple[System, float]:
         """The model with its simulated error; and that error as an average over all designs."""
         rom, scenario, design = self._system(reduced), self._scenario, None
         columns, suspects = scenario.designs.columns, None
@@ -96,13 +96,13 @@ class Examiner:
             self._fresh[key] = FinalTest(self._sys, self._source, batch, expected, self._request)
         return self._fresh[key]
 
-    def add_peaks(self, rom: BilinearSS) -> None:
+    def add_peaks(self, rom: System) -> None:
         """Put the peak errors in the report of a tested model, if they are not there yet."""
         if rom.reduction.peak_errors is None:
             peaks = freeze(self._search.measure(rom).errors)
             rom.reduction = replace(rom.reduction, peak_errors=peaks)
 
-    def add_steady_errors(self, rom: BilinearSS) -> None:
+    def add_steady_errors(self, rom: System) -> None:
         """Put the steady errors in the report."""
         if (steady := self._search.steady_errors(rom)) is not None:
             rom.reduction = replace(rom.reduction, steady_errors=freeze(steady))

@@ -9,8 +9,8 @@ from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
 from ...errors import UnstableSystemError
 from ...simulation.integrator import integrate_all
-from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
+from ...system.mapped import System
 from ..request import Request
 from .plant_data import PlantData
 from .reference import make_reference, thin
@@ -50,13 +50,13 @@ class Figures(NamedTuple):
     peaks: Array
 
 
-def test_runs(sys: BilinearSS, scenario: Scenario) -> list[Batch]:
+def peak_runs(sys: System, scenario: Scenario) -> list[Batch]:
     """The runs that give the peak errors under recordings or a band."""
     return [fresh_runs(sys, scenario, 0, count_steps(scenario)), *recorded_runs(scenario)]
 
 
 def fresh_runs(
-    sys: BilinearSS, scenario: Scenario, attempt: int, steps: int, suspects: Array | None = None
+    sys: System, scenario: Scenario, attempt: int, steps: int, suspects: Array | None = None
 ) -> Batch:
     """Runs that have played no part in anything; other ones for each attempt."""
     runs = min(count_runs(scenario, steps), _RUNS // (2 if sys.nstates > _LARGE else 1))
@@ -88,21 +88,21 @@ class FinalTest:
     """The plant's response to some runs, from a compression of its own if it needs one."""
 
     def __init__(
-        self, sys: BilinearSS, source: PlantData, batch: Batch, expected: float, request: Request
+        self, sys: System, source: PlantData, batch: Batch, expected: float, request: Request
     ) -> None:
         self._source, self._batch, self._progress = source, batch, request.progress
         self._counts = batch.signals[0].times >= source.scenario.counts_from
         self._rtol = float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))
         share = _COMPRESSION_SHARE if source.scenario.is_range else _PEAK_SHARE
         tol = float(np.clip(share * expected, _TIGHTEST / _RTOL_SHARE, _ROUGHEST))
-        reference = make_reference(sys, batch.signals, batch.starts, tol, request)
+        reference = make_reference(sys, *batch[:2], tol, request.solver, request.progress)
         self._uncertainty = reference.error
         self._exact = self._respond(sys, reference.dynamics, reference.starts)
 
-    def _respond(self, sys: BilinearSS, dynamics: Dynamics, starts: Array) -> tuple[Array, Array]:
+    def _respond(self, sys: System, dynamics: Dynamics, starts: Array) -> tuple[Array, Array]:
         """The outputs that count, as the product of two factors."""
         assert dynamics.C is not None
-        (mix, C), signals = thin(dynamics.C), self._batch.signals
+        (mix, C), signals = thin(dynamics.C), sys._signals(self._batch.signals)
         runs = integrate_all(
             dynamics._replace(C=C), signals, starts, self._rtol, False, self._progress
         )
@@ -110,13 +110,15 @@ class FinalTest:
         parts = np.concatenate(
             [[run.outputs for run in runs], u, np.ones((*u.shape[:2], 1))], axis=2
         )
-        return np.column_stack([mix, sys.D, sys.offset]), parts.T[:, self._counts]
+        return np.column_stack([mix, sys._bilinear.D, sys._bilinear.offset]), parts.T[
+            :, self._counts
+        ]
 
-    def figures(self, rom: BilinearSS) -> Figures:
+    def figures(self, rom: System) -> Figures:
         """The errors of a model with its report, over the outputs that move."""
         (signals, starts, cells), p = self._batch, rom.noutputs
         try:
-            ours = self._respond(rom, Dynamics.of(rom), rom.reduction.project(starts.T).T)
+            ours = self._respond(rom, Dynamics.of(rom._bilinear), rom.reduction.project(starts.T).T)
         except UnstableSystemError:
             return Figures(math.inf, signals[0], math.inf, np.full(p, math.inf))
         cells, spans = cells[self._counts], len(self._source.scenario.spans)

@@ -4,13 +4,13 @@ import numpy as np
 
 from ...errors import warn
 from ...stability.cycles import Cycle
-from ...system.bilinear import BilinearSS
+from ...system.mapped import System
 from ..request import Request
 from .methods import Reduced
 from .scenario import Scenario
 
 
-def warn_of_growth(rom: BilinearSS, scenario: Scenario, reduced: Reduced, request: Request) -> None:
+def warn_of_growth(rom: System, scenario: Scenario, reduced: Reduced, request: Request) -> None:
     """Warn if a growing input was found, unless the caller allows it or has been warned."""
     cycle = reduced.switching.cycle
     if cycle is None or not request.keep_stable or reduced.unstable_at is not None:

@@ -16,7 +16,6 @@ from ...stability.certificate import balanced
 from ...stability.cycles import Cycle, cycle_near
 from ...stability.switching import Verdict, judge_switching
 from ...stepping.model import Model
-from ...system.bilinear import BilinearSS
 from ..request import Request
 from .centred import Centred, centred_problems
 from .plant_data import PlantData
@@ -126,7 +125,7 @@ class Methods:
                 with contextlib.suppress(*BREAKDOWNS):
                     brief = replace(request, method=method, max_iter=_GUESS_ITER, tol=None)
                     guesses.append(self._by(brief, order).model)
-            if isinstance(request.guess, BilinearSS):
+            if not isinstance(request.guess, str):
                 guesses.append(to_model(self.source, request.guess))
             self.fits[order] = begin_fit(self.problem, guesses, mapper)
         return self.fits[order]

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._linalg.matrices import Array
 from ...fitting.scaling import InputScaling
+from ...formulas.input_map import InputMap
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
-from ...system.mapped import System
+from ...system.mapped import MappedSS, System, have_same_formulas
 from ..report import describe_models
 from .reference import as_model
 
@@ -36,3 +37,24 @@ def model_starts(starts: Array, sys: System, model: System) -> Array:
     if report.projector is None:  # an older report leaves E to us
         report = replace(report, projector=sys._bilinear._mass.times(report.W, adjoint=True).T)
     return report.project(starts.T).T
+
+
+def with_common_formulas(sys: System, model: System) -> tuple[System, System]:
+    """Both behind the formulas of both, each with no use for the other's, if theirs differ."""
+    if have_same_formulas(sys, model):
+        return sys, model
+    names = [f"u[{k}]" for k in range(sys.ninputs)]
+    texts = [
+        [*each._input_map.substituted(names, names)] if each._input_map else names
+        for each in (sys, model)
+    ]
+    formulas, widened = InputMap(texts[0] + texts[1], names), []
+    for each, before, after in ((sys, 0, len(texts[1])), (model, len(texts[0]), 0)):
+        A, N, B, C, D, E, drift, offset = each._bilinear._matrices
+        B, D = (np.pad(M, [(0, 0), (before, after)]) for M in (B, D))
+        N = [None] * before + [*N] + [None] * after
+        widened.append(
+            MappedSS(BilinearSS(A, N, B, C, D, E=E, drift=drift, offset=offset), formulas)
+        )
+        widened[-1].reduction = each.reduction or each._bilinear.reduction
+    return widened[0], widened[1]

@@ -1,38 +1,34 @@
 """A model's largest errors: searched for on the reference, and measured on the plant."""
 
 from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments.signals import Samples, Signal
+from ..._arguments.signals import Signal
 from ..._linalg.matrices import TINY, Array
 from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
 from ..._runtime.threads import checkpoint, one_blas_thread
 from ...errors import ConvergenceError, UnstableSystemError
 from ...fitting.output_error import is_still
-from ...input_range import limits_of
 from ...simulation.integrator import integrate_all
 from ...simulation.projected.integration import integrate_projected
 from ...simulation.responses import RTOL
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
-from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
+from ...system.mapped import System
 from ...worst_input.search import Run, Worst, worst_inputs
 from .final_test import Batch
 from .pair import model_starts, whole_model
-from .reference import Reference, make_reference, thin
+from .reference import FINE, FINEST, Reference, first_tolerance, make_reference, thin
 from .run_plan import compression_runs
 from .scenario import Purpose, Scenario
 from .settled import SteadyErrors
 
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
 _RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-4
-#: A compression of our own is the first that a reduction makes, so that both find the same peak.
-_FEW_INPUTS, _FEW_TOL, _MANY_TOL = 3, 1e-4, 1e-3
 #: The runs that show how much the outputs vary, and their steps.
 _RUNS, _STEPS = 16, 64
 #: A compression that misjudges a peak by the first share of it is made anew, to the second share.
@@ -41,8 +37,6 @@ _MISJUDGED, _AIM = 0.1, 0.003
 _MOST_RUNS = 8
 #: In a field of outputs, this share of them may be misjudged, as some always are.
 _STRAYS = 0.05
-#: No compression resolves less than this share of an output's variation.
-_FINEST = 1e-8
 
 
 class WorstRun(NamedTuple):
@@ -76,23 +70,23 @@ class PeakSearch:
 
     def __init__(
         self,
-        sys: BilinearSS,
+        sys: System,
         scenario: Scenario,
         progress: Progress,
         solver: str,
         reference: Reference | None,
     ) -> None:
         self._sys, self._scenario, self._progress, self._solver = sys, scenario, progress, solver
-        tol = _FEW_TOL if len(scenario.rates) <= _FEW_INPUTS else _MANY_TOL
+        tol = first_tolerance(scenario)
         self._reference = reference or self._reference_for(*compression_runs(scenario), tol)
         self._plant = self._as_model(self._reference)
-        self._latest: tuple[BilinearSS, Worst] | None = None
+        self._latest: tuple[System, Worst] | None = None
 
-    def estimate(self, rom: BilinearSS) -> Array:
+    def estimate(self, rom: System) -> Array:
         """The peak errors (p,) on the reference, under held inputs."""
         return np.asarray(self._worst(rom).errors.max(0))
 
-    def measure(self, rom: BilinearSS) -> Peaks:
+    def measure(self, rom: System) -> Peaks:
         """The worst runs, and their errors on the plant itself."""
         worst, is_compressed = self._worst(rom), self._reference.is_compressed
         seen, stand_in = worst.errors.max(0), None
@@ -111,10 +105,10 @@ class PeakSearch:
         return Peaks(peaks.runs + more.runs, table, peaks.rtols + more.rtols)
 
     @np.errstate(all="ignore")
-    def among(self, rom: BilinearSS, batches: list[Batch]) -> Peaks:
+    def among(self, rom: System, batches: list[Batch]) -> Peaks:
         """The errors in given runs, as the final test finds them."""
         expected = rom.reduction and rom.reduction.simulated_error
-        tol, runs, table = float(np.clip(_AIM * (expected or 0), _FINEST, _FEW_TOL)), [], []
+        tol, runs, table = float(np.clip(_AIM * (expected or 0), FINEST, FINE)), [], []
         for signals, starts, _ in batches:
             reference = self._reference_for(signals, starts, tol)
             exact = self._outputs(self._sys, reference.dynamics, signals, reference.starts)
@@ -123,13 +117,13 @@ class PeakSearch:
             for y, signal, x0, z0 in zip(exact, signals, starts, own, strict=True):
                 runs.append(WorstRun(signal.times, signal.samples.T, x0))
                 try:
-                    (ours,) = self._outputs(rom, Dynamics.of(rom), [signal], z0[None])
+                    (ours,) = self._outputs(rom, Dynamics.of(rom._bilinear), [signal], z0[None])
                     table.append(abs(y - ours)[counts].max(0))
                 except UnstableSystemError:
                     table.append(np.full(rom.noutputs, np.inf))
         return Peaks(runs, np.array(table), [RTOL] * len(runs))
 
-    def steady_errors(self, rom: BilinearSS) -> Array | None:
+    def steady_errors(self, rom: System) -> Array | None:
         """The largest errors (p,) in a steady state; None if the plant never settles."""
         with np.errstate(all="ignore"), one_blas_thread():
             return self._steady.of(self._model_of(rom))
@@ -139,7 +133,8 @@ class PeakSearch:
         scenario, plant = self._scenario, self._plant
         v = scenario.draw(Purpose.TRAINING, _RUNS, np.linspace(0, 1, _STEPS))
         v = v[:_STEPS]  # without the bursts
-        w = np.insert(np.round(2 * v) / 2, v.shape[2], 1, axis=2)  # few levels, and so few maps
+        v = scenario.region.inputs(np.round(2 * v) / 2)  # few levels, and so few maps
+        w = np.insert(v, v.shape[2], 1, axis=2)
         starts = scenario.start_of(Purpose.TRAINING, _RUNS)
         runs = HeldRuns(w, starts, scenario.horizon / _STEPS, len(plant.F) - 1)
         y = runs.respond(plant)[0] @ plant.C.T + w @ plant.H.T
@@ -148,7 +143,7 @@ class PeakSearch:
     @cached_property
     def _steady(self) -> SteadyErrors:
         compression = self._plant if self._reference.is_compressed else None
-        return SteadyErrors(self._sys, self._scenario, compression, self._report)
+        return SteadyErrors(self._sys._bilinear, self._scenario, compression, self._report)
 
     def _report(self) -> None:
         checkpoint()
@@ -156,33 +151,36 @@ class PeakSearch:
 
     def _as_model(self, reference: Reference) -> Model:
         starts = reference.starts[: len(self._scenario.starts)]
-        return whole_model(self._sys, reference.dynamics, self._scenario.scaling, starts)
+        return whole_model(self._sys._bilinear, reference.dynamics, self._scenario.derived, starts)
 
-    def _model_of(self, rom: BilinearSS) -> Model:
+    def _model_of(self, rom: System) -> Model:
         starts = model_starts(self._scenario.starts, self._sys, rom)
-        return whole_model(rom, Dynamics.of(rom), self._scenario.scaling, starts)
+        return whole_model(
+            rom._bilinear, Dynamics.of(rom._bilinear), self._scenario.derived, starts
+        )
 
-    def _worst(self, rom: BilinearSS) -> Worst:
+    def _worst(self, rom: System) -> Worst:
         if self._latest is None or self._latest[0] is not rom:
             self._latest = rom, self._search(self._plant, rom)
         return self._latest[1]
 
     @one_blas_thread()
-    def _search(self, plant: Model, rom: BilinearSS) -> Worst:
+    def _search(self, plant: Model, rom: System) -> Worst:
         scenario = self._scenario
         window = scenario.counts_from, scenario.horizon
-        return worst_inputs(plant, self._model_of(rom), scenario.region, window, self._report)
+        return worst_inputs(
+            plant, self._model_of(rom), scenario.search_region, window, self._report
+        )
 
     def _reference_for(self, signals: list[Signal], starts: Array, tol: float) -> Reference:
-        request: Any = SimpleNamespace(solver=self._solver, progress=self._progress)
-        return make_reference(self._sys, signals, starts, tol, request)
+        return make_reference(self._sys, signals, starts, tol, self._solver, self._progress)
 
     def _compression_for(self, runs: list[Run], errors: Array) -> Reference | None:
         """One that resolves these errors in these runs; None if there is none, or no error."""
         shares = errors / self.variations()
-        if not len(shares := shares[shares > _FINEST]):
+        if not len(shares := shares[shares > FINEST]):
             return None
-        tol = max(min(_AIM * shares.min(), self._reference.error), _FINEST)
+        tol = max(min(_AIM * shares.min(), self._reference.error), FINEST)
         try:
             reference = self._reference_for(*self._with_random_runs(runs), tol)
         except (ConvergenceError, UnstableSystemError):
@@ -197,7 +195,7 @@ class PeakSearch:
         # The runs end together, and so share their short steps. Until then each holds its input.
         for run in runs:
             later = run.times + (scenario.horizon - run.times[-1])
-            signals.append((later, scenario.region.inputs(run.s)))
+            signals.append((later, run.s))
         times = np.unique(np.concatenate([t for t, _ in signals]))
         times = times[np.append(True, np.diff(times) > _TIGHTEST * scenario.horizon)]
         v = np.zeros((len(times), len(signals), signals[0][1].shape[1]))
@@ -208,21 +206,23 @@ class PeakSearch:
 
     @np.errstate(all="ignore")
     def _measured(
-        self, rom: BilinearSS, worst: Worst, stand_in: Reference | None
+        self, rom: System, worst: Worst, stand_in: Reference | None
     ) -> tuple[Peaks, Array]:
         """The errors on the plant or on its stand-in; and those at the runs' ends."""
         scenario, expected = self._scenario, worst.errors.max(0)
         starts = model_starts(scenario.starts, self._sys, rom)
-        plant, own = stand_in[:2] if stand_in else (Dynamics.of(self._sys), scenario.starts)
-        low, high, _ = limits_of(scenario.inputs, self._sys.ninputs)
+        plant, own = (
+            stand_in[:2] if stand_in else (Dynamics.of(self._sys._bilinear), scenario.starts)
+        )
         runs, table, ends, rtols = [], [], [], []
         for run in worst.runs:
-            u = scenario.scaling.unscaled(scenario.region.inputs(run.s))
-            signal = Samples(run.times, np.clip(u, low, high))  # against rounding
+            (signal,) = scenario.signals(run.s[:, None], run.times)
             start, rtol = scenario.starts[run.start], _LOOSEST
             try:
                 ours = self._respond(rom, signal, starts[run.start], rtol)
-                sizes = np.max([abs(ours - each.offset).max(0) for each in (rom, self._sys)], 0)
+                sizes = np.max(
+                    [abs(ours - each._bilinear.offset).max(0) for each in (rom, self._sys)], 0
+                )
                 rtol = max((_RTOL_SHARE * expected / (sizes + TINY)).min(initial=rtol), _TIGHTEST)
                 if rtol < _LOOSEST:
                     ours = self._respond(rom, signal, starts[run.start], rtol)
@@ -236,12 +236,12 @@ class PeakSearch:
             rtols.append(float(rtol))
         return Peaks(runs, np.array(table), rtols), np.array(ends)
 
-    def _respond(self, sys: BilinearSS, signal: Signal, start: Array, rtol: float) -> Array:
-        return next(self._outputs(sys, Dynamics.of(sys), [signal], start[None], rtol))
+    def _respond(self, sys: System, signal: Signal, start: Array, rtol: float) -> Array:
+        return next(self._outputs(sys, Dynamics.of(sys._bilinear), [signal], start[None], rtol))
 
     def _outputs(
         self,
-        sys: BilinearSS,
+        sys: System,
         dynamics: Dynamics,
         signals: list[Signal],
         starts: Array,
@@ -250,8 +250,9 @@ class PeakSearch:
         """Each run's outputs (times, p), as `forced_response` finds them."""
         assert dynamics.C is not None
         mix, C = thin(dynamics.C) if len(dynamics.B) < sys.nstates else (None, dynamics.C)
-        task = dynamics._replace(C=C), signals, starts, rtol, False, self._progress
+        given = sys._signals(signals)
+        task = dynamics._replace(C=C), given, starts, rtol, False, self._progress
         runs = integrate_projected(*task) or integrate_all(*task)
-        for run, signal in zip(runs, signals, strict=True):
+        for run, signal in zip(runs, given, strict=True):
             y = run.outputs if mix is None else run.outputs @ mix.T
-            yield y + signal.samples @ sys.D.T + sys.offset
+            yield y + signal.samples @ sys._bilinear.D.T + sys._bilinear.offset

@@ -1,5 +1,6 @@
 """A bilinear plant as a source of runs: the data set, and the limits on a model's poles."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from ..._linalg.matrices import Array, dense, is_symmetric
 from ...errors import UnstableSystemError
 from ...fitting.data import DataSet, Rest, Runs
 from ...fitting.output_error import is_still
+from ...stability.cycles import inputs_at
 from ...stability.poles import PoleLimits
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
@@ -52,13 +54,15 @@ class PlantData:
     ) -> None:
         """With `tol`, the outputs count by those tolerances, and not all alike."""
         self.scenario, self.is_homogeneous = scenario, scenario.from_rest and not sys.drift.any()
-        scaling, E = scenario.scaling, reference.dynamics.E
+        scaling, E = scenario.derived, reference.dynamics.E
         plant = as_model(reference.dynamics, scaling, reference.starts[: len(scenario.starts)])
         self.energy = dense(E) if E is not None and is_symmetric(E) else None
         self.poles = PlantPoles(plant.F, scenario, sys if reference.is_compressed else None)
-        self.limits = PoleLimits(scaling.bilinear, scenario.horizon, self.poles.abscissa)
+        region, horizon = scenario.region, scenario.horizon
+        inputs = functools.partial(inputs_at, region)
+        self.limits = PoleLimits(region.bilinear, horizon, self.poles.abscissa, inputs)
         self._refuse_growth()
-        held = held_runs(scenario, plant)
+        held, self._firsts = held_runs(scenario, plant)
         X = [self._finite(plant, part) for part in held]
         shares, gains = [self._shares(part) for part in held], (plant.C, sys.D @ scaling.to_u)
         sizes = [
@@ -97,11 +101,10 @@ class PlantData:
         return np.nan_to_num([abs(misses @ row).max() for row in self.unmix], nan=np.inf)
 
     def worst_designs(self, model: Model) -> Array:
-        """The plant's inputs in each design of those runs, from a model's worst to its best."""
+        """The caller's inputs in each design of those runs, from a model's worst to its best."""
         parts, spans = (self.data.training, self.data.validation), len(self.scenario.spans)
         errors = np.concatenate([runs.errors(model).reshape(-1, spans).max(1) for runs in parts])
-        v = np.vstack([runs.held.w[0, :, :-1] for runs in parts])
-        v = v[np.argsort(-errors, kind="stable")]
+        v = self._firsts[np.argsort(-errors, kind="stable")]
         first = np.unique(v[:, self.scenario.designs.columns], axis=0, return_index=True)[1]
         return self.scenario.scaling.unscaled(v[np.sort(first)])
 

@@ -10,6 +10,7 @@ from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array, is_symmetric, snapped
 from ..._linalg.terms import state_matrix
 from ..._runtime.memory import require_memory
+from ..._runtime.progress import Progress
 from ...equation.realization import Realization
 from ...equation.spec import NormSpec
 from ...errors import ConvergenceError, UnstableSystemError
@@ -19,11 +20,12 @@ from ...simulation.projected.compression import Projection, compress
 from ...solvers import prepare
 from ...solvers.base import Lift
 from ...solvers.units import well_scaled
+from ...stability.cycles import inputs_at
 from ...stability.poles import sample_points
 from ...stepping.model import Model, frozen
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
-from ..request import Request
+from ...system.mapped import System
 from .scenario import Scenario
 
 #: A plant of up to so many states is taken as it is; one of up to the second number if it does
@@ -31,6 +33,10 @@ from .scenario import Scenario
 _SMALL, _DENSE_FALLBACK = 60, 500
 #: A compression that is less accurate than this is no plant to fit a model to.
 _USELESS = 0.1
+#: A compression's first tolerance, for a few inputs and for more, which leave larger errors.
+_FEW_INPUTS, FINE, ROUGH = 3, 1e-4, 1e-3
+#: No compression resolves less than this share of an output's variation.
+FINEST = 1e-8
 
 
 class Reference(NamedTuple):
@@ -46,10 +52,16 @@ class Reference(NamedTuple):
     is_compressed: bool
 
 
+def first_tolerance(scenario: Scenario) -> float:
+    """That of a compression, before a model's error is known."""
+    return FINE if len(scenario.rates) <= _FEW_INPUTS else ROUGH
+
+
 def make_reference(
-    sys: BilinearSS, signals: list[Signal], starts: Array, tol: float, request: Request
+    system: System, given: list[Signal], starts: Array, tol: float, solver: str, progress: Progress
 ) -> Reference:
     """The plant or a compression of it, for runs with these signals and starts (runs, n)."""
+    sys, signals = system._bilinear, system._signals(given)
     n, duration = sys.nstates, float(np.ptp(signals[0].times))
     inputs = np.vstack([signal.samples for signal in signals])
     plant = well_scaled(Dynamics.of(sys), inputs, starts, duration)
@@ -64,8 +76,8 @@ def make_reference(
         dynamics = inner.dynamics._replace(C=plant.outputs[:, None] * inner.dynamics.C)
         return Reference(dynamics, inner.starts, lift, inner.error, inner.settled, is_compressed)
 
-    if n > _SMALL and request.solver != "dense":
-        projection = compress(plant.dynamics, signals, plant.starts, tol, request.progress)
+    if n > _SMALL and solver != "dense":
+        projection = compress(plant.dynamics, signals, plant.starts, tol, progress)
         if projection.settled or (n > _DENSE_FALLBACK and projection.error < _USELESS):
             return reference(projection, is_compressed=True)
         if n > _DENSE_FALLBACK and math.isinf(projection.error):
@@ -106,20 +118,24 @@ class PlantPoles:
     """
 
     def __init__(self, F: Array, scenario: Scenario, original: BilinearSS | None) -> None:
-        self._F, self._highest = F, math.inf
+        self._F, self._region, self._highest = F, scenario.region, math.inf
         self._known: dict[bytes, float] = {}
         #: The sampled point at which the plant is least stable.
-        self.weakest = max(sample_points(len(F) - 1), key=self.abscissa)
+        self.weakest = max(sample_points(self._region.bilinear), key=self.abscissa)
+        u = scenario.derived.unscaled(inputs_at(self._region, self.weakest))
         if original is not None and (
-            self.abscissa(self.weakest) < 0
-            or _is_stable_at(original, scenario.scaling.unscaled(self.weakest), scenario.horizon)
+            self.abscissa(self.weakest) < 0 or _is_stable_at(original, u, scenario.horizon)
         ):
             self._highest = -1 / scenario.horizon
 
     def abscissa(self, point: Array) -> float:
         """The largest real part of the poles at a point."""
-        if (key := point.tobytes()) not in self._known:
-            A = frozen(self._F, point)
+        return self.under(inputs_at(self._region, point))
+
+    def under(self, v: Array) -> float:
+        """The same under the inputs v."""
+        if (key := v[: len(self._F) - 1].tobytes()) not in self._known:
+            A = frozen(self._F, v)
             poles = la.eigvalsh(A) if is_symmetric(A) else la.eigvals(A)
             self._known[key] = snapped(poles[np.argmax(poles.real)], abs(A).max()).real
         return self._known[key] if self._known[key] < 0 else min(self._known[key], self._highest)

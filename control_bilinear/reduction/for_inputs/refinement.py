@@ -28,7 +28,7 @@ def idle_inputs(sys: BilinearSS, source: PlantData, reference: Reference) -> dic
 
     The fit scales each input to [-1, 1], and would give these gains of any size.
     """
-    scaling, held = source.scenario.scaling, source.data.training.held
+    scaling, held = source.scenario.derived, source.data.training.held
     held, starts = held.some(np.arange(len(held.starts))[:_RUNS]), source.plant.starts
     whole = whole_model(sys, reference.dynamics, scaling, starts + source.origin)
 
@@ -64,7 +64,7 @@ def with_fast_modes(scenario: Scenario, source: PlantData, tol: Array) -> Scenar
 
     The fit cannot tell such a mode from a faster one, but the worst input can.
     """
-    plant, held, rates = source.plant, source.data.training.held, source.scenario.rates
+    plant, held, rates = source.plant, source.data.training.held, source.scenario.derived_rates
     h = scenario.horizon * scenario.spans[-1] * len(scenario.spans) / len(held.w)
     if not scenario.is_range or len(scenario.spans) > MOST_BURSTS or not (rates * h > 1).any():
         return scenario

@@ -4,10 +4,11 @@ import numpy as np
 
 from ..._linalg.matrices import freeze
 from ...errors import ConvergenceWarning, warn
-from ...system.bilinear import BilinearSS
+from ...system.mapped import MappedSS, System
+from ...system.provenance import REDUCED
 from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import ReductionReport
-from ..request import Request
+from ..request import Request, name_reduced
 from .growth_warning import warn_of_growth
 from .methods import Reduced
 from .plant_data import PlantData
@@ -16,16 +17,23 @@ from .translate import state_maps, to_system
 
 
 def finish(
-    sys: BilinearSS, source: PlantData, reference: Reference, reduced: Reduced, request: Request
-) -> BilinearSS:
+    plant: System, source: PlantData, reference: Reference, reduced: Reduced, request: Request
+) -> System:
     """The reduced system in the plant's units, with a report that lacks the measured errors."""
     (result, unstable_at, spec), scenario = reduced[:3], source.scenario
     model = result.model.about(result.model.starts[0]) if scenario.from_rest else result.model
-    rom = to_system(sys, source, model, request)
+    sys = plant._bilinear
+    rom: System = to_system(sys, source, model, request)
+    if plant._input_map is not None:
+        rom._bilinear.name = sys.name + REDUCED
+        rom = MappedSS(rom._bilinear, plant._input_map, **plant._labels() | {"states": model.order})
+        name_reduced(rom, plant, request)
     V, W, origin = state_maps(source, model)
     W, scales = reference.lift(W, adjoint=True), None
     if spec is not None:  # a fixed input has no scale, and so gets 0
-        scales = scenario.scaling.to_u[:, :-1] @ np.asarray(spec.input_scale)[: len(scenario.rates)]
+        scales = (
+            scenario.derived.to_u[:, :-1] @ np.asarray(spec.input_scale)[: model.G.shape[1] - 1]
+        )
     rom.reduction = ReductionReport(
         method=request.method,
         interval=request.spec.interval,
@@ -46,7 +54,7 @@ def finish(
         inputs=scenario.inputs,
         horizon=scenario.horizon,
         initial_states=freeze(scenario.starts.T.copy()),
-        output_labels=tuple(sys.output_labels),
+        output_labels=tuple(plant.output_labels),
         from_recordings=bool(scenario.recordings.count),
         stable_in_range=unstable_at is None,
         stable_switching=reduced.switching.stable,
@@ -57,7 +65,7 @@ def finish(
 
 
 def warn_of_plant(
-    sys: BilinearSS, source: PlantData, reference: Reference, order: int, rank: int
+    sys: System, source: PlantData, reference: Reference, order: int, rank: int
 ) -> None:
     """Warn of what concerns all models of this call."""
     if len(still := np.flatnonzero(source.is_still)):
@@ -79,7 +87,7 @@ def warn_of_plant(
         )
 
 
-def warn_of_model(rom: BilinearSS, source: PlantData, reduced: Reduced, request: Request) -> None:
+def warn_of_model(rom: System, source: PlantData, reduced: Reduced, request: Request) -> None:
     """Warn of what falls short in one model."""
     report, scenario = rom.reduction, source.scenario
     subject = f"method {request.method!r} at order {rom.nstates}"

@@ -5,28 +5,24 @@ import math
 import numpy as np
 
 from ..._runtime.threads import one_blas_thread
-from ...system.bilinear import BilinearSS
+from ...system.mapped import System
 from ..request import Request
 from .examiner import Examiner
 from .methods import Methods
 from .order_search import CREST
 from .plant_data import PlantData
-from .reference import Reference, make_reference
+from .reference import FINEST, ROUGH, Reference, first_tolerance, make_reference
 from .refinement import idle_inputs, with_fast_modes
 from .result import warn_of_model, warn_of_plant
 from .run_plan import compression_runs
 from .scenario import Scenario
 from .tolerances import meet_tolerances
 
-#: A compression's first tolerance, for a few inputs and for more, which leave larger errors.
-_FEW_INPUTS, _FEW_TOL, _MANY_TOL = 3, 1e-4, 1e-3
 #: It aims at the first share of the model's error, and is made anew if it is above the second.
 _AIM, _LIMIT = 0.03, 0.2
-#: No compression resolves less than this.
-_FINEST = 1e-8
 
 
-def reduce_for_inputs(sys: BilinearSS, scenario: Scenario, request: Request) -> list[BilinearSS]:
+def reduce_for_inputs(sys: System, scenario: Scenario, request: Request) -> list[System]:
     """One model for each order, or the smallest that meets the tolerances."""
     with np.errstate(all="ignore"), one_blas_thread():
         scenario, reference, methods = _prepare(sys, scenario, request)
@@ -50,20 +46,21 @@ def reduce_for_inputs(sys: BilinearSS, scenario: Scenario, request: Request) -> 
 
 
 def _prepare(
-    sys: BilinearSS, scenario: Scenario, request: Request
+    sys: System, scenario: Scenario, request: Request
 ) -> tuple[Scenario, Reference, Methods]:
     """The data set, from a reference that is accurate beside the error to expect."""
-    tol, peak_tol = _FEW_TOL if len(scenario.rates) <= _FEW_INPUTS else _MANY_TOL, request.peak_tol
+    tol, peak_tol = first_tolerance(scenario), request.peak_tol
     if not request.orders and math.isfinite(request.error_tol):
-        tol = max(min(math.sqrt(_AIM * _LIMIT) * request.error_tol, _MANY_TOL), _FINEST)
+        tol = max(min(math.sqrt(_AIM * _LIMIT) * request.error_tol, ROUGH), FINEST)
     emphasis = peak_tol if math.isinf(request.error_tol) else None
     while True:
-        reference = make_reference(sys, *compression_runs(scenario), tol, request)
-        source = PlantData(sys, scenario, reference, emphasis)
-        if idle := idle_inputs(sys, source, reference):
-            source = PlantData(sys, scenario.fixing(idle), reference, emphasis)
+        runs = compression_runs(scenario)
+        reference = make_reference(sys, *runs, tol, request.solver, request.progress)
+        source = PlantData(sys._bilinear, scenario, reference, emphasis)
+        if idle := idle_inputs(sys._bilinear, source, reference):
+            source = PlantData(sys._bilinear, scenario.fixing(idle), reference, emphasis)
         finer = scenario if peak_tol is None else with_fast_modes(scenario, source, peak_tol)
-        can_improve = reference.error and reference.settled and tol > _FINEST
+        can_improve = reference.error and reference.settled and tol > FINEST
         methods, expected = None, math.inf
         if can_improve and peak_tol is not None:
             expected = source.tightest(peak_tol) / CREST
@@ -71,7 +68,7 @@ def _prepare(
             methods = Methods(source, request)
             expected = methods.guide(max(request.orders))
         if reference.error > _LIMIT * expected:
-            tol = max(_AIM * min(max(expected, tol / 10), reference.error / _LIMIT), _FINEST)
+            tol = max(_AIM * min(max(expected, tol / 10), reference.error / _LIMIT), FINEST)
         elif finer is scenario:
             return scenario, reference, methods or Methods(source, request)
         scenario = finer

@@ -36,13 +36,17 @@ _FINE, _COARSE = (64, 32, 16, 8), (4, 2, 1)
 _BRIEF = 1 / 30
 
 
-def held_runs(scenario: Scenario, plant: Model) -> tuple[HeldRuns, HeldRuns]:
-    """The runs to train on; and half as many for validation, or as many to try more designs."""
+def held_runs(scenario: Scenario, plant: Model) -> tuple[list[HeldRuns], Array]:
+    """The runs to train on; and half as many for validation, or as many to try more designs.
+
+    Also the coordinates that each of them all begins with.
+    """
     steps = count_steps(scenario, _fastest_resonance(plant, scenario.horizon * scenario.spans[0]))
     runs = count_runs(scenario, steps)
     others = runs if scenario.has_designs else runs // 2
-    training = _held(scenario, Purpose.TRAINING, runs, steps)
-    return training, _held(scenario, Purpose.VALIDATION, others, steps)
+    training, first = _held(scenario, Purpose.TRAINING, runs, steps)
+    validation, second = _held(scenario, Purpose.VALIDATION, others, steps)
+    return [training, validation], np.vstack([first, second])
 
 
 def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
@@ -54,7 +58,7 @@ def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
     return scenario.signals(v), scenario.starts[np.arange(runs) % len(scenario.starts)]
 
 
-def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> HeldRuns:
+def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> tuple[HeldRuns, Array]:
     cells, q = steps, scenario.scaling.bilinear
     wanted = min(count_samples(scenario), _MOST_CELLS // 2)
     if scenario.has_designs and np.isinf(scenario.rates).any():
@@ -76,8 +80,9 @@ def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> HeldRuns:
     levels = sharing * (_SMOOTH_LEVELS if is_smooth else _LEVELS)
     for some in (slice(k, k + sharing) for k in range(0, runs, sharing)):
         v[:, some, free] = coarsened(v[:, some, free], levels, is_smooth)
-    w = np.insert(v, v.shape[2], 1, axis=2)
-    return HeldRuns(w, scenario.start_of(purpose, runs), lengths * scenario.horizon / cells, q)
+    w = np.insert(scenario.region.inputs(v), len(scenario.derived.moving), 1, axis=2)
+    starts, lengths = scenario.start_of(purpose, runs), lengths * scenario.horizon / cells
+    return HeldRuns(w, starts, lengths, scenario.derived.bilinear), v[0]
 
 
 def _graded(v: Array, steps: int) -> tuple[Array, Array]:

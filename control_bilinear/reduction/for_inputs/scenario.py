@@ -14,14 +14,16 @@ import numpy as np
 from ..._arguments.signals import Samples, Signal, read_times
 from ..._linalg.matrices import Array
 from ...fitting.scaling import InputScaling
+from ...formulas.input_map import InputMap
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
 from ...simulation.horizon import settling_time
 from ...stepping.region import Region
-from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
+from ...system.mapped import System
 from . import shapes
 from .designs import Designs, find_designs
+from .formula_region import FormulaRegion, derived_scaling
 from .recordings import Recordings, check_window, read_recordings
 
 #: With a band, a run holds at least so many turns of its lowest edge above 0, or of its top.
@@ -58,8 +60,13 @@ class Scenario:
     """The checked arguments `inputs`, `timepts`, `interval` and `initial_states`."""
 
     inputs: InputRange
+    #: From the caller's inputs to the coordinates s of the `region`.
     scaling: InputScaling
-    #: How fast each of the inputs v changes, in rad/s.
+    #: The plant's formulas, and the scaling from their values to the inputs v of a `Model`. Without
+    #: formulas, that is `scaling`, and v is s.
+    formulas: InputMap | None
+    derived: InputScaling
+    #: How fast each coordinate changes, in rad/s.
     rates: Array
     #: Runs last from 0 to `horizon`, and errors count from `counts_from` up to the window's `stop`.
     counts_from: float
@@ -73,7 +80,7 @@ class Scenario:
     starts: Array
     #: Whether those are the zero state, which is then the model's zero state too.
     from_rest: bool
-    #: The caller's own signals, as v.
+    #: The caller's own signals, as s.
     recordings: Recordings
     designs: Designs
     #: The time scales of a run, as shares of the horizon: a slow span, then ever shorter bursts of
@@ -83,7 +90,27 @@ class Scenario:
     @property
     def region(self) -> Region:
         """The inputs that may occur."""
-        return Region(self.rates, self.scaling.bilinear)
+        box = self.rates, self.scaling.bilinear
+        if self.formulas is None:
+            return Region(*box)
+        return FormulaRegion(*box, self.formulas, self.scaling, self.derived, self._limits)
+
+    @property
+    def search_region(self) -> Region:
+        """The same for a search, which can choose only the plant's own inputs by their sign."""
+        return replace(self.region, bilinear=len(self.rates)) if self.formulas else self.region
+
+    @property
+    def _limits(self) -> tuple[Array, Array]:
+        return limits_of(self.inputs, len(self.scaling.middle))[:2]
+
+    @property
+    def derived_rates(self) -> Array:
+        """How fast each of the inputs v changes."""
+        if self.formulas is None:
+            return self.rates
+        uses = self.formulas.uses[np.ix_(self.derived.moving, self.scaling.moving)]
+        return np.where(uses, self.rates, 0).max(1, initial=0)
 
     @property
     def is_range(self) -> bool:
@@ -114,22 +141,23 @@ class Scenario:
         return replace(self, spans=tuple(spans / spans.sum()))
 
     def fixing(self, values: dict[int, float]) -> Scenario:
-        """The same with these of the plant's inputs held at these values."""
-        old, fixed = self.scaling, list(values)
-        kept = ~np.isin(old.moving, fixed)
-        middle, half = old.middle.copy(), old.half.copy()
-        middle[fixed], half[fixed] = list(values.values()), 0
+        """The same with these inputs of the bilinear system held at these values."""
+        derived = self.derived.fixing(values)
+        if self.formulas is not None:
+            return replace(self, derived=derived)
+        kept = np.isin(self.scaling.moving, derived.moving)
         columns, gaps = (part[kept[self.designs.columns]] for part in self.designs)
         return replace(
             self,
-            scaling=InputScaling(middle, half, old.moving[kept], int(kept[: old.bilinear].sum())),
+            scaling=derived,
+            derived=derived,
             rates=self.rates[kept],
             recordings=replace(self.recordings, samples=self.recordings.samples[:, :, kept]),
             designs=Designs(np.cumsum(kept)[columns] - 1, gaps),
         )
 
     def draw(self, purpose: int, runs: int, t: Array, suspects: Array | None = None) -> Array:
-        """Random inputs v, as (times, runs, inputs), at the evenly spaced fractions t of each span.
+        """Random coordinates (times, runs, count), at the evenly spaced fractions t of each span.
 
         `suspects` are designs to put in the place of the first ones.
         """
@@ -178,17 +206,17 @@ class Scenario:
         return rng.permutation(np.resize(rng.permutation(len(self.starts)), runs))
 
     def signals(self, v: Array, times: Array | None = None) -> list[Signal]:
-        """Samples of v, by default evenly over each span, as signals in the plant's inputs."""
+        """Samples of s, by default evenly over each span, as signals in the caller's inputs."""
         if times is None:
             ends = self.horizon * np.cumsum([0, *self.spans])
             places = np.linspace(0, len(self.spans), len(v))
             times = np.interp(places, np.arange(len(ends)), ends)
-        u = self.scaling.unscaled(v)
+        u = np.clip(self.scaling.unscaled(v), *self._limits)  # against rounding
         return [Samples(times, np.ascontiguousarray(run)) for run in u.swapaxes(0, 1)]
 
 
 def read_scenario(
-    sys: BilinearSS,
+    sys: System,
     inputs: Any,
     timepts: Any,
     interval: Interval,
@@ -211,7 +239,15 @@ def read_scenario(
         recorded, inputs = read_recordings(inputs, times, sys.ninputs)
         check_window(times, start, stop)
     low, high, rates = limits_of(inputs, sys.ninputs)
-    scaling = InputScaling.of(low, high, [*sys._bilinear_inputs, *also_bilinear])
+    formulas, bilinear = sys._input_map, [*sys._bilinear._bilinear_inputs, *also_bilinear]
+    if formulas is None:
+        scaling = derived = InputScaling.of(low, high, bilinear)
+    else:
+        formulas.check_finite(low, high)
+        scaling = InputScaling.of(
+            low, high, np.flatnonzero(formulas.uses[bilinear].any(0)).tolist()
+        )
+        derived = derived_scaling(formulas, low, high, bilinear)
     recordings = replace(recorded, samples=scaling.scaled(recorded.samples))
     rates = recordings.rates() if recordings.count else rates[scaling.moving]
     states = np.zeros((1, sys.nstates)) if starts is None else starts.T
@@ -220,7 +256,7 @@ def read_scenario(
     resolved = MOST_ANGLE / fastest if fastest else math.inf
 
     designs = find_designs(sys, scaling, np.flatnonzero((rates == 0) & (not recordings.count)))
-    settling = functools.cache(lambda: _settling_times(sys, scaling, designs, states))
+    settling = functools.cache(lambda: _settling_times(sys, inputs, scaling, designs, states))
     if math.isfinite(stop):
         horizon = stop
     elif not len(times):
@@ -238,6 +274,8 @@ def read_scenario(
     scenario = Scenario(
         inputs=inputs,
         scaling=scaling,
+        formulas=formulas,
+        derived=derived,
         rates=rates,
         counts_from=start,
         stop=stop,
@@ -256,7 +294,7 @@ def read_scenario(
 
 
 def _settling_times(
-    sys: BilinearSS, scaling: InputScaling, designs: Designs, starts: Array
+    sys: System, inputs: InputRange, scaling: InputScaling, designs: Designs, starts: Array
 ) -> list[float]:
     """How long the plant takes to settle; with parameters, at their lowest and their highest."""
     times = []
@@ -264,9 +302,11 @@ def _settling_times(
         # A third of the way too, as inputs that cancel in the middle would show nothing.
         v = np.outer([-1, -1 / 3, 1], np.ones(len(scaling.moving)))
         v[:, designs.columns] = end
-        u = np.unique(scaling.unscaled(v), axis=0)
+        u = sys._values(np.unique(scaling.unscaled(v), axis=0).clip(inputs.low, inputs.high))
         some = np.arange(max(len(u), min(len(starts), _SETTLING_STARTS)))
-        times.append(settling_time(Dynamics.of(sys), u[some % len(u)], starts[some % len(starts)]))
+        times.append(
+            settling_time(Dynamics.of(sys._bilinear), u[some % len(u)], starts[some % len(starts)])
+        )
     return times
 
 

@@ -48,7 +48,7 @@ class SteadyErrors:
         self._sys, self._scenario, self._report = sys, scenario, report
         self._is_compressed = compression is not None and sys.nstates > _DENSE
         if compression is None or not self._is_compressed:
-            compression = whole_model(sys, Dynamics.of(sys), scenario.scaling, scenario.starts)
+            compression = whole_model(sys, Dynamics.of(sys), scenario.derived, scenario.starts)
         self._small = balanced(compression)
         self._outputs: dict[bytes, Array | None] = {}
         self._settles: dict[bytes, bool] = {}
@@ -57,7 +57,7 @@ class SteadyErrors:
 
     def of(self, model: Model) -> Array | None:
         """The largest error of each output; None if the plant never settles."""
-        region, model = self._scenario.region, balanced(model)
+        region, model = self._scenario.search_region, balanced(model)
         exact = SteadySearch(self._exact, self._does_settle, model, region)
         if self._sys.nstates <= _DENSE:
             errors = exact.worst()[0]
@@ -77,7 +77,7 @@ class SteadyErrors:
             self._report()
             idle = self._is_compressed * _IDLE / self._scenario.horizon
             self._settles[key] = settles(self._small, v, idle) or (
-                self._is_compressed and self._poles.abscissa(v[: len(self._small.F) - 1]) < 0
+                self._is_compressed and self._poles.under(v) < 0
             )
         return self._settles[key]
 
@@ -93,7 +93,7 @@ class SteadyErrors:
         return self._outputs[key]
 
     def _solve(self, v: Array) -> Array | None:
-        sys, starts, u = self._sys, self._scenario.starts, self._scenario.scaling.unscaled(v)
+        sys, starts, u = self._sys, self._scenario.starts, self._scenario.derived.unscaled(v)
         A, loads = sys._matrices.state_matrix(u[0]), u @ sys.B.T + sys.drift
         try:
             X = -Factor(A).solve(loads.T).T[None]
@@ -110,7 +110,7 @@ class SteadyErrors:
         """The least residual among the states x0 + V z, which keep what the plant conserves."""
         sys, starts, dynamics = self._sys, self._scenario.starts, Dynamics.of(self._sys)
         V = la.orth(np.vstack(self._moves).T, _FAINT)
-        Z, middle = np.hstack([V, starts.T]), self._scenario.scaling.middle
+        Z, middle = np.hstack([V, starts.T]), self._scenario.derived.middle
         terms = np.hstack([*(M @ Z for M in (sys.A, *dynamics.N)), sys.B, sys.drift[:, None]])
         sizes = abs(dynamics.state_matrix(middle)) @ np.ones(sys.nstates)
         R = np.linalg.qr(terms / np.where(sizes > 0, sizes, 1)[:, None], mode="r")
@@ -121,7 +121,7 @@ class SteadyErrors:
             if v.tobytes() in self._outputs:
                 return self._outputs[v.tobytes()]
             self._report()
-            u = self._scenario.scaling.unscaled(v)
+            u = self._scenario.derived.unscaled(v)
             A = np.append(1, u[0, list(dynamics.inputs)]) @ F
             loads = A[:, r:].T[:, None] + u @ G[:, :-1].T + G[:, -1]
             z = la.lstsq(A[:, :r], -loads.reshape(-1, len(R)).T, lapack_driver="gelsy")[0]

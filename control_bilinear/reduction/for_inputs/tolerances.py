@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import ConvergenceError, warn
-from ...system.bilinear import BilinearSS
+from ...system.mapped import System
 from ..request import Request
 from .examiner import Examiner
 from .methods import Methods, Reduced
@@ -29,13 +29,13 @@ class _Attempt(NamedTuple):
     error: float
     average: float
     peak: float
-    rom: BilinearSS
+    rom: System
     reduced: Reduced
 
 
 def meet_tolerances(
     methods: Methods, examiner: Examiner, uncertainty: float, request: Request
-) -> tuple[BilinearSS, Reduced]:
+) -> tuple[System, Reduced]:
     """Each search ends in a test on runs of its own, so that the last has chosen nothing."""
     search, tol = OrderSearch(methods, examiner.likely_peaks, request), request.error_tol
     goal, peak_goal = _SAFETY * tol - uncertainty, _PEAK_SAFETY

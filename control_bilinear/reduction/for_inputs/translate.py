@@ -12,6 +12,7 @@ from ...errors import UnstableSystemError
 from ...stepping.model import Model, frozen
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
+from ...system.mapped import System
 from ...system.matrices import Matrices
 from ..request import Request, reduced_system
 from .plant_data import PlantData
@@ -23,15 +24,16 @@ _START_WEIGHT = 1e4
 _FAINT = 1e-4
 
 
-def to_model(source: PlantData, sys: BilinearSS) -> Model:
+def to_model(source: PlantData, guess: System) -> Model:
     """The caller's model of the plant, in the form of the fit."""
-    scenario, starts = source.scenario, np.zeros((len(source.scenario.starts), sys.nstates))
-    if sys.reduction and np.shape(sys.reduction.V)[:1] == scenario.starts.shape[1:]:
-        starts = sys.reduction.project(scenario.starts.T).T
+    sys, report, scenario = guess._bilinear, guess.reduction, source.scenario
+    starts = np.zeros((len(scenario.starts), sys.nstates))
+    if report and np.shape(report.V)[:1] == scenario.starts.shape[1:]:
+        starts = report.project(scenario.starts.T).T
     units = np.where(source.is_still, np.inf, source.spread)
     mix = np.linalg.pinv(source.unmix / units[:, None]) / units
-    model = as_model(Dynamics.of(sys), scenario.scaling, starts)
-    H = (sys.D - source.D) @ scenario.scaling.to_u
+    model = as_model(Dynamics.of(sys), scenario.derived, starts)
+    H = (sys.D - source.D) @ scenario.derived.to_u
     H[:, -1] += sys.offset - source.offset
     model = replace(model, C=mix @ model.C, H=mix @ H)
     return next(at_rest(source, model)) if source.is_homogeneous else model
@@ -39,7 +41,7 @@ def to_model(source: PlantData, sys: BilinearSS) -> Model:
 
 def to_system(sys: BilinearSS, source: PlantData, model: Model, request: Request) -> BilinearSS:
     """A model with the plant's inputs, outputs and units."""
-    scaling = source.scenario.scaling
+    scaling = source.scenario.derived
     gains = scaling.to_w[: scaling.bilinear]
     A, N = frozen(model.F, gains[:, -1]), np.tensordot(gains[:, :-1].T, model.F[1:], 1)
     B, drift = np.hsplit(model.G @ scaling.to_w, [-1])
@@ -89,7 +91,7 @@ def at_rest(source: PlantData, model: Model) -> Iterator[Model]:
     The first keeps its start, and hands the constant terms to the inputs, which is exact in the
     middle of the range. The second starts from its own steady state under zero inputs.
     """
-    scaling = source.scenario.scaling
+    scaling = source.scenario.derived
     zero, middle = scaling.to_w[:, -1], scaling.to_u[:, -1]
     A = frozen(model.F, zero)
     sizes = np.where(scaling.to_u.any(1), np.linalg.norm(scaling.to_u, axis=1), 1)
