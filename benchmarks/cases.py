@@ -21,7 +21,7 @@ class Case(NamedTuple):
     start: np.ndarray | None = None
 
     def reduce(self, order=None, method="optimal", **keywords):
-        order = None if "error_tol" in keywords else order or self.order
+        order = None if keywords.keys() & {"error_tol", "peak_tol"} else order or self.order
         keywords = {"inputs": self.inputs, "initial_states": self.start} | keywords
         return cb.bilinear_reduce(
             self.plant, order, method, cb.TimeWindow(0, self.horizon), **keywords

@@ -40,14 +40,16 @@ class _Problem:
     """A plant and its model with their starts (n, k), and the inputs by their kinds."""
 
     def __init__(self, plant, rom, inputs, starts):
-        self.pair, m = (_Frozen(plant), _Frozen(rom)), plant.ninputs
+        self.pair, m = (_Frozen(plant._bilinear), _Frozen(rom._bilinear)), plant.ninputs
+        self.values = plant._values  # of the formulas, if there are any
         starts = np.zeros(plant.nstates) if starts is None else starts
         starts = np.reshape(starts, (plant.nstates, -1))
         self.starts = starts, rom.reduction.project(starts)
         self.low, self.high = np.full(m, inputs.low), np.full(m, inputs.high)
         self.rates = np.full(m, np.inf if inputs.bandwidth is None else inputs.bandwidth)
-        self.bilinear = np.any([each.terms[:-1].any((1, 2)) for each in self.pair], 0)
-        self.bilinear &= self.high > self.low
+        self.bilinear = self.high > self.low
+        if isinstance(plant, cb.BilinearSS):
+            self.bilinear &= np.any([each.terms[:-1].any((1, 2)) for each in self.pair], 0)
 
     def lattice(self, base, which, levels):
         """Copies of the input `base`, with those of `which` on a lattice."""
@@ -85,7 +87,9 @@ def _clock():
 
 def _grid(problem, base, stop, rng):
     """The shortest step, and for each step how often that is doubled. They shrink at the end."""
-    poles = np.concatenate([np.linalg.eigvals(each.A(base)) for each in problem.pair])
+    poles = np.concatenate(
+        [np.linalg.eigvals(each.A(problem.values(base))) for each in problem.pair]
+    )
     ringing = poles.imag[(poles.imag > -2 * poles.real) & (poles.real * stop > -300)]
     even = int(np.clip(3 * stop * ringing.max(initial=0), 200, 3500) * rng.uniform(1, 1.3))
     octaves = int(np.clip(np.log2(30 * abs(poles).max() * stop / even), 3, 22))
@@ -98,9 +102,9 @@ def _tables(problem, levels, signed, shortest, count):
     """For each length of a step, the maps of (state, signed inputs in [-1, 1], 1) at each level."""
     half, maps = (problem.high - problem.low)[signed] / 2, []
     B = np.vstack([each.B for each in problem.pair])
-    for u in levels:
+    for u in problem.values(levels):
         A = la.block_diag(*(each.A(u) for each in problem.pair))
-        top = np.column_stack([A, B[:, :-1][:, signed] * half, B @ np.append(u, 1)])
+        top = np.column_stack([A, B[:, np.flatnonzero(signed)] * half, B @ np.append(u, 1)])
         maps.append(la.expm(shortest * np.pad(top, [(0, len(half) + 1), (0, 0)])))
     tables = [np.array(maps)]
     while len(tables) < count:
@@ -116,7 +120,8 @@ def _round(problem, base, window, rng, runs, sweeps=12):
     shortest, doublings = _grid(problem, base, window.stop, rng)
     tables = _tables(problem, levels, signed, shortest, doublings[0] + 1)
     C, D, starts = np.hstack([plant.C, -rom.C]), plant.D - rom.D, np.vstack(problem.starts)
-    jump = abs(D[:, :-1]) @ ((problem.high - problem.low) / 2 * moves)
+    v, top = problem.values(np.array([base, np.where(moves, problem.high, base)]))
+    jump = abs(D[:, :-1]) @ abs(top - v)
     times, n = np.append(0, np.cumsum(shortest * 2.0**doublings)), C.shape[1]
     runs = max(runs, 4 * len(C))
     each, output = np.arange(runs), np.arange(runs) // 2 % len(C)
@@ -145,7 +150,7 @@ def _round(problem, base, window, rng, runs, sweeps=12):
             x[j < first] = x0[j < first]
             errors[j + 1] = x @ C.T
         counts = times[:, None] - times[first] >= window.start
-        best = np.maximum(best, abs(errors[counts] + D @ np.append(base, 1)).max(0) + jump)
+        best = np.maximum(best, abs(errors[counts] + D @ np.append(v, 1)).max(0) + jump)
     return best
 
 
