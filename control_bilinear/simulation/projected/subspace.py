@@ -160,8 +160,8 @@ def open_subspace(
     """Factor the plant for the block's duration. `all_states` tells that each state is wanted."""
     # States that stay at zero are left out. They would show the projection's rounding, and the rows
     # of fixed nodes would hide the symmetry that keeps it stable.
-    driven = plant.drift_as_input().B.any(1) | starts.any(0)
-    kept = np.zeros(len(driven), bool)
+    driven: Array = np.asarray(plant.drift_as_input().B.any(1) | starts.any(0))
+    kept: Array = np.zeros_like(driven)
     kept[reached_states(plant, driven)] = True
     if not kept.all():
         plant, starts = _restricted(plant, kept), starts[:, kept]
