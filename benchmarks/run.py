@@ -18,6 +18,7 @@ PARTS = [
     "files",
     "structured",
     "units",
+    "measurements",
 ]
 
 if __name__ == "__main__":

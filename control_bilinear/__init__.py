@@ -15,6 +15,8 @@ from .errors import (
     UnstableSystemError,
 )
 from .export.c import export_c
+from .identification.fit import bilinear_fit
+from .identification.states import estimate_state
 from .input_range import InputRange
 from .intervals import FrequencyBand, FrequencyBands, TimeWindow
 from .io.files import load, save
@@ -50,6 +52,7 @@ __all__ = [
     "ReductionReport",
     "TimeWindow",
     "UnstableSystemError",
+    "bilinear_fit",
     "bilinear_reduce",
     "bilinear_ss",
     "carleman",
@@ -57,6 +60,7 @@ __all__ = [
     "convergence_plot",
     "descriptor",
     "error_sigma_plot",
+    "estimate_state",
     "export_c",
     "forced_response",
     "gram",

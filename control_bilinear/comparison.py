@@ -9,11 +9,12 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ._arguments.signals import read_inputs, read_times
+from ._arguments.signals import Samples, read_inputs, read_times
 from ._linalg.matrices import Array
 from ._runtime.table import html_table
 from .errors import UnstableSystemError, warn
 from .fitting.output_error import output_errors
+from .identification.states import read_run, response_of, start_of, warm_up
 from .input_range import InputRange, limits_of
 from .intervals import TimeWindow
 from .plotting.responses import plot_comparison
@@ -37,6 +38,8 @@ _NOTES = [
 _SETTLED = 2
 #: Times that differ by this share of a run are the same but for rounding.
 _SAME_TIME = 1e-12
+#: The default of `initial_state`: a 0 that can be told from the caller's.
+_NOT_GIVEN = type("NotGiven", (int,), {})()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,8 +67,8 @@ class Comparison:
         Each model's response; ``None`` if it overflowed, which makes its errors infinite.
     models : tuple of BilinearSS or MappedSS
         The models.
-    initial_state : (n,) ndarray
-        The plant's start.
+    initial_state : (n,) ndarray or None
+        The plant's start; ``None`` for a measured run, which is then `plant_response`.
     interval : TimeWindow or None
         The window in which errors count, from the first time; ``None`` for the whole run.
 
@@ -93,7 +96,7 @@ class Comparison:
     def _for_each(self, measure: Callable[[Array, Array], Array]) -> Array:
         exact, counts = self.plant_response.y, self._counts
         outputs = (exact + np.inf if run is None else run.y for run in self.responses)
-        errors = np.array([measure(exact[:, counts], y[:, counts]) for y in outputs])
+        errors = np.array([_where_known(measure, exact[:, counts], y[:, counts]) for y in outputs])
         return errors if np.ndim(self.max_error) else errors[0]
 
     @property
@@ -173,14 +176,15 @@ class Comparison:
 
 
 def compare(
-    sys: System | ct.StateSpace,
+    sys: System | ct.StateSpace | ct.TimeResponseData | tuple[Any, Any, Any],
     roms: System | ct.StateSpace | Sequence[System | ct.StateSpace],
     timepts: Any = None,
     inputs: Any = None,
-    initial_state: Any = 0,
+    initial_state: Any = _NOT_GIVEN,
     *,
     interval: TimeWindow | None = None,
     rtol: float = RTOL,
+    hold: bool | None = None,
     **aliases: Any,
 ) -> Comparison:
     r"""Simulate a plant and its reduced models under one input, and measure the errors.
@@ -190,19 +194,23 @@ def compare(
 
     Parameters
     ----------
-    sys : BilinearSS, MappedSS or StateSpace
-        The plant.
+    sys : BilinearSS, MappedSS or StateSpace, or a run
+        The plant; or one measured run of it as for `bilinear_fit`, without `timepts` and `inputs`.
+        Missing samples do not count, and the speed-up is NaN.
     roms : BilinearSS, MappedSS or StateSpace, or a sequence of them
         The reduced models.
     timepts, inputs
         As for `forced_response`, for one trace.
     initial_state : (n,) array_like, optional
         The plant's state at the first time. Each model starts from
-        ``rom.reduction.project(initial_state)``.
+        ``rom.reduction.project(initial_state)``. With a run it is the models' own state. By default
+        that is estimated from the first tenth of the run, which then does not count.
     interval : TimeWindow, optional
         The window in which errors count, from the first time.
     rtol, **aliases : optional
         As for `forced_response`.
+    hold : bool, optional
+        With a run, as for `estimate_state`.
 
     Returns
     -------
@@ -223,8 +231,16 @@ def compare(
     >>> cb.compare(plant, rom, t, np.sin(20 * t)).output_errors < 0.01
     array([ True])
     """
-    sys = as_system(sys)
+    is_given = initial_state is not _NOT_GIVEN or "X0" in aliases
+    initial_state = 0 if initial_state is _NOT_GIVEN else initial_state
     timepts, inputs, initial_state = aliased(aliases, T=timepts, U=inputs, X0=initial_state)
+    if isinstance(sys, tuple | list | ct.TimeResponseData):
+        if timepts is not None or inputs is not None:
+            raise TypeError("a run has its own times and inputs; leave out timepts and inputs")
+        return _against_run(sys, roms, initial_state if is_given else None, interval, hold)
+    if hold is not None:
+        raise TypeError("hold is for a measured run; a plant's inputs are as for forced_response")
+    sys = as_system(sys)
     if timepts is None or inputs is None:
         raise TypeError("compare needs timepts and inputs, as forced_response takes them")
     models, times = as_models_of(sys, roms, as_system), read_times(timepts)
@@ -259,6 +275,54 @@ def compare(
     errors, relative, speedups = np.array(figures).T if several else figures[0]
     results = exact, tuple(responses), tuple(models)
     return Comparison(errors, relative, speedups, *results, x0.copy(), interval)
+
+
+def _against_run(
+    run: Any, roms: Any, given: Any, interval: TimeWindow | None, hold: bool | None
+) -> Comparison:
+    """`compare`, with measurements in the place of the plant."""
+    models = as_models_of(None, roms, as_system)
+    record = read_run(as_models_of(models[0], models, as_system)[0], run)
+    times, first, counts = record.times, warm_up(record), _within(record.times, interval)
+    if given is None:
+        counts = counts & (times > first.times[-1])
+    if np.isnan(record.outputs[counts]).all() or counts.sum() < 2:
+        raise ValueError(
+            "the run has too few samples to score, beside the first tenth that gives the start; "
+            "give a longer run or interval, or initial_state"
+        )
+    if given is None:
+        interval = TimeWindow(*(times[counts][[0, -1]] - times[0]))
+
+    def response(outputs: Array, name: str) -> ct.TimeResponseData:
+        names = {"input_labels": models[0].input_labels, "output_labels": models[0].output_labels}
+        return ct.TimeResponseData(times, outputs.T, None, record.inputs.T, sysname=name, **names)
+
+    errors, responses = np.full(len(models), np.inf), [None] * len(models)
+    for k, (model, label) in enumerate(zip(models, describe_models(models), strict=True)):
+        check_inputs(model, Samples(times, record.inputs), label)
+        try:
+            if given is None:
+                start = start_of(model, first, hold)
+            else:
+                start = read_starts(given, model.nstates, 1)[0]
+            responses[k] = response(y := response_of(model, record, hold, start), model.name)
+            errors[k] = _peak(np.nan_to_num(y - record.outputs)[counts].T)
+        except UnstableSystemError as blown:
+            warn(f"for {label}, {blown}")
+    size = _peak(np.nan_to_num(record.outputs[counts]).T) or 1
+    figures = np.array([errors, errors / size, np.full(len(models), np.nan)])
+    error, relative, speedup = figures[:, 0] if isinstance(roms, ct.InputOutputSystem) else figures
+    results = response(record.outputs, "measured"), tuple(responses), tuple(models)
+    return Comparison(error, relative, speedup, *results, None, interval)
+
+
+def _where_known(measure: Callable[[Array, Array], Array], exact: Array, y: Array) -> Array:
+    """A figure for each output, without its missing samples; NaN if it has no others."""
+    if (known := ~np.isnan(exact)).all():
+        return measure(exact, y)
+    rows = zip(exact, y, known, strict=True)
+    return np.array([measure(a[None, k], b[None, k])[0] if k.any() else np.nan for a, b, k in rows])
 
 
 def _within(times: Array, interval: TimeWindow | None) -> Array:

@@ -154,6 +154,13 @@ def test_parameters(run):
 
 
 @pytest.mark.slow
+def test_measurements(run):
+    text = run("measurements.py")
+    assert figure("fresh run is", text) < 2 * figure("simulated error", text) < 0.1
+    assert figure("linear error", text) > 0.2
+
+
+@pytest.mark.slow
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)

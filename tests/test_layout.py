@@ -34,6 +34,7 @@ LAYERS = [
     "simulation",
     "analysis",
     "reduction",
+    "identification",
     "plotting",
     "comparison",
     "worst_case",

@@ -9,8 +9,8 @@ from .._linalg.matrices import Array, Matrix
 from .._runtime.memory import require_memory
 
 
-def real_array(value: Any, name: str) -> Array:
-    """Return a finite float64 copy of `value`, dense and C-ordered, of any shape."""
+def real_array(value: Any, name: str, finite: bool = True) -> Array:
+    """Return a float64 copy of `value`, dense and C-ordered, of any shape."""
     if sp.issparse(value):
         require_memory(8 * np.prod(value.shape, dtype=float), f"{name}, dense,", "Check its shape.")
         value = value.toarray()
@@ -30,7 +30,7 @@ def real_array(value: Any, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {type(value).__name__} {value!r:.40}")
     array = np.array(array, dtype=float, order="C")
-    if not np.isfinite(array).all():
+    if finite and not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
     return array
 

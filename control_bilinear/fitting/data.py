@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrices import TINY, Array
+from .._linalg.matrices import EPS, TINY, Array
 from ..stepping.model import Model
-from ..stepping.runs import HeldRuns, march
-from ..stepping.table import StepTable
+from ..stepping.runs import HeldRuns
 
 #: The products in one response of a fit whose iterations take about a twentieth of a second.
 _SMALL_FIT = 8e6
@@ -69,33 +68,53 @@ class Runs:
 
     def sensitivities(self, model: Model, weights: Array) -> Array:
         """The derivatives (runs, samples, order) of each run's weighted outputs in its start."""
-        held, r = self.held, model.order
-        maps, runs = StepTable(model.F, model.G[:, :0], held.levels).maps, len(held.starts)
-        free = (march(maps, held.index, np.tile(x, (runs, 1)), held.w[..., :0]) for x in np.eye(r))
-        outputs = np.array([weights * (X[1:] @ model.C.T) for X in free])
+        held, r, runs = self.held, model.order, len(self.held.starts)
+        table = held.table(replace(model, G=0 * model.G))
+        free = (
+            held.forward(replace(model, starts=np.tile(x, (runs, 1))), table) for x in np.eye(r)
+        )
+        outputs = np.array([weights * (Z[1:, :, :r] @ model.C.T) for Z in free])
         return outputs.transpose(2, 1, 3, 0).reshape(runs, -1, r)
 
-    def estimate_starts(self, model: Model, weights: Array) -> Array:
+    def estimate_starts(self, model: Model, weights: Array, normalized: bool = False) -> Array:
         """The most probable start of each run, given these samples.
 
         A few samples do not determine a slow or hidden state. So the prior is the distribution of
-        the states along the runs, and the noise is what plain least squares leaves.
+        the states: the standard one if they are `normalized`, and else that along the runs.
         """
         at_zero = replace(model, starts=np.zeros((len(self.held.starts), model.order)))
         X = self.held.respond(at_zero)[0]
-        visited = X[self.held.lengths > 0]
-        if not np.isfinite(visited).all():
+        weights = weights * np.linalg.norm(self.mix, axis=0) * np.sqrt(self.weights.sum((0, 1)))
+        visited, slopes = X[self.held.lengths > 0], self.sensitivities(model, weights)
+        if not (np.isfinite(visited).all() and np.isfinite(slopes).all()):
             raise np.linalg.LinAlgError("the response overflows")
-        mean, eye = visited.mean(0), np.eye(model.order)
-        prior = (visited - mean).T @ (visited - mean) / len(visited)
-        prior += (_LEAST_PRIOR * prior.max() or 1) * eye
-        misses = (weights * self._misses(model, X)).swapaxes(0, 1).reshape(len(X[0]), -1)
-        starts = []
-        for A, miss in zip(self.sensitivities(model, weights), misses, strict=True):
-            b, spare = -miss - A @ mean, np.count_nonzero(miss) - model.order
-            noise = np.square(A @ np.linalg.lstsq(A, b)[0] - b).sum() / max(spare, 1) + TINY
-            starts.append(mean + prior @ np.linalg.lstsq(A.T @ A @ prior + noise * eye, A.T @ b)[0])
+        mean, root = np.zeros(model.order), np.eye(model.order)
+        if not normalized:
+            mean, spread = visited.mean(0), np.atleast_2d(np.cov(visited.T, bias=True))
+            root = np.linalg.cholesky(spread + (_LEAST_PRIOR * spread.max() or 1) * root)
+        misses, starts = (weights * self._misses(model, X)).swapaxes(0, 1), []
+        for A, miss, known in zip(slopes, misses, weights.swapaxes(0, 1) > 0, strict=True):
+            A, outputs = A.reshape(*known.shape, -1).swapaxes(0, 1)[known.T], miss.T[known.T]
+            starts.append(mean + root @ _most_probable(A @ root, -outputs - A @ mean))
         return np.array(starts)
+
+
+def correlation_length(misses: Array) -> float:
+    """How many of these successive misses are worth one independent sample."""
+    c = max(misses[1:] @ misses[:-1] / (misses @ misses + TINY), 0)
+    return float((1 + c) / (1 - c))
+
+
+def _most_probable(A: Array, b: Array) -> Array:
+    """The z in b = A z + noise, where z has unit variance, or as much more as b calls for.
+
+    The noise is what plain least squares leaves. If that is smooth, it counts as fewer samples.
+    """
+    U, sizes, Vt = np.linalg.svd(A, full_matrices=False)
+    left = b - U @ (U.T @ b)
+    noise = left @ left / max(len(b) - len(sizes), 1) * correlation_length(left) + EPS**2 * (b @ b)
+    variance = max(b @ b / (sizes @ sizes + TINY), 1)
+    return Vt.T @ (sizes / (sizes**2 + noise / variance + TINY) * (U.T @ b))
 
 
 class Rest(NamedTuple):

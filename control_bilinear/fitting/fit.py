@@ -30,6 +30,8 @@ _BEHIND = 3
 _MAX_ITER = 2000
 #: Round k must lower the validation error by k times this share to be worth a further one.
 _GAIN = 0.01
+#: With measurements, a fall in J counts as this power of it: half the fall in the training error.
+_TRUST = 0.25
 #: A goal is given up if so many more rounds like the last ones would not reach it.
 _HOPE = 3
 #: A pole beyond its aim by 1 / horizon first costs as much as a squared error of this size.
@@ -134,6 +136,8 @@ class Fit:
             rounds = len(self._errors) - 2
             # Two rounds are looked at together, as a single one may stall by chance.
             ratio = math.sqrt(self.error / (self._errors[-3] + FLOOR)) if rounds > 0 else 0
+            if problem.data.free_starts:  # few measurements, whose validation error is erratic
+                ratio = min(ratio, (self.history[-1] / self.history[-ROUND:][0]) ** _TRUST)
             if rounds > 1 and not 1 - ratio >= (problem.tol or _GAIN * rounds * effort):
                 break
             if goal is not None and not self.error * ratio**_HOPE <= goal < self.error:

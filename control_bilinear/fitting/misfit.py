@@ -9,8 +9,6 @@ import numpy as np
 from .._linalg.matrices import TINY, Array
 from .._runtime.lazy import cached_property
 from ..stepping.model import Model
-from ..stepping.runs import march_back
-from ..stepping.table import StepTable
 from .data import DataSet
 
 #: J is this norm of the outputs' squared errors: near the largest, and yet smooth.
@@ -26,7 +24,7 @@ class Misfit:
 
     def __init__(self, data: DataSet, model: Model) -> None:
         self._runs = runs = data.training
-        self._table = StepTable(model.F, model.G, runs.held.levels, adjoint=True)
+        self._table = runs.held.table(model, adjoint=True)
         #: (x, w) before each step, and x after the last.
         self.Z = runs.held.forward(model, self._table)
         self.model, self._misses = _with_best_outputs(data, model, self.Z[1:, :, : model.order])
@@ -40,7 +38,7 @@ class Misfit:
         """The derivatives of J in the state after each step."""
         runs = self._runs
         on_targets = runs.weights * (self._misses @ (2 * (runs.mix.T * self._shares) @ runs.mix))
-        return march_back(self._table.maps, runs.held.index, on_targets @ self.model.C)
+        return runs.held.backward(self._table, on_targets @ self.model.C)
 
     @cached_property
     def gradient(self) -> tuple[Array, Array, Array]:

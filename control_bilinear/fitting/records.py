@@ -1,51 +1,83 @@
-"""A data set from plain arrays: records of times, held inputs and outputs."""
+"""A data set from plain arrays: records of times, inputs and outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg.matrices import TINY, Array
-from ..stepping.runs import HeldRuns
+from ..stepping.long_runs import LongRuns
 from .data import DataSet, Runs
+from .output_error import output_scales
 
-#: This share of a validation run gives its start, and is not scored. Less would not pin down the
-#: slow states, and more would leave too little to judge by.
+#: This share of a run gives its start, and is not scored. Less would not pin down the slow states,
+#: and more would leave too little to judge by.
 WARM_UP = 0.1
+#: Steps that differ by so many units in the last place of the times are equally long.
+_ROUNDING = 4
 
 
 class Record(NamedTuple):
-    """Times (T,), inputs v (T, m) that hold until the next time, and outputs (T, p) or NaN."""
+    """Times (T,), inputs (T, m), and outputs (T, p) or NaN."""
 
     times: Array
     inputs: Array
     outputs: Array
 
 
-def data_set(training: Sequence[Record], validation: Sequence[Record]) -> DataSet:
-    """Records of any lengths, from unknown starts, in which every input may be bilinear."""
-    horizon = max(float(np.ptp(record.times)) for record in training)
-    runs = padded_runs(training, 0), padded_runs(validation, WARM_UP)
-    return DataSet(*runs, horizon, free_feedthrough=True, free_starts=True)
+def data_set(training: Runs, validation: Runs) -> DataSet:
+    """Runs from unknown starts, of a model with any feedthrough."""
+    horizon = float(training.held.lengths.sum(0).max())
+    return DataSet(training, validation, horizon, free_feedthrough=True, free_starts=True)
 
 
-def padded_runs(records: Sequence[Record], warm_up: float) -> Runs:
-    """The first step has the length 0, so that the state after step j is that at sample j."""
-    steps = max(len(record.times) for record in records)
+def padded_runs(
+    records: Sequence[Record],
+    bilinear: int,
+    hold: bool = True,
+    exact: bool = False,
+    to_v: Callable[[Array], Array] = np.asarray,
+) -> Runs:
+    """Records of any lengths, in which all samples count, over the variation of them all.
 
-    def padded(parts: list[Array], value: float = 0) -> Array:
-        table = np.full((steps, len(parts), *parts[0].shape[1:]), float(value))
-        for k, part in enumerate(parts):
-            table[: len(part), k] = part
-        return table
+    The first step has the length 0, so that the state after it is the start. Inputs that do not
+    `hold` are linear between samples, and each interval then takes two steps. `to_v` gives the
+    model's inputs for rows of the records'.
+    """
+    columns = zip(*(_steps(record, hold, to_v) for record in records), strict=True)
+    lengths, w, feed, y, early = map(_padded, columns, (0, 0, 0, np.nan, 0))
+    known = ~np.isnan(y)
+    sizes = [output_scales(y[known[:, :, k], k][None])[0] for k in range(y.shape[2])]
+    mix = np.diag(1 / np.where(np.greater(sizes, TINY), sizes, 1))
+    held = LongRuns(w, lengths, bilinear, exact)
+    return Runs(held, np.where(known, y, 0), 1.0 * known, mix, feed, known * early[:, :, None])
 
-    v = padded([record.inputs for record in records])
-    y = padded([record.outputs for record in records], np.nan)
-    lengths = padded([np.diff(record.times, prepend=record.times[0]) for record in records])
-    early = np.arange(steps)[:, None] < [warm_up * len(record.times) for record in records]
-    feed, known = np.insert(v, v.shape[2], 1, axis=2), ~np.isnan(y)
-    held = HeldRuns(np.roll(feed, 1, axis=0), np.arange(len(records)), lengths, v.shape[2])
-    y, scored = np.where(known, y, 0), known & ~early[:, :, None]
-    mean = (scored * y).sum((0, 1)) / scored.sum((0, 1))
-    mix = np.diag(1 / (np.linalg.norm(scored * (y - mean), axis=(0, 1)) + TINY))
-    return Runs(held, y, 1.0 * scored, mix, feed, 1.0 * (known ^ scored) if warm_up else None)
+
+def scoring(runs: Runs, samples: Array) -> Runs:
+    """The runs in which only these (steps, runs) count, over the same variation as before."""
+    weights = runs.weights * samples[:, :, None]
+    mix = runs.mix * np.sqrt(runs.weights.sum((0, 1)) / weights.sum((0, 1)))
+    return replace(runs, weights=weights, mix=mix)
+
+
+def _steps(record: Record, hold: bool, to_v: Callable[[Array], Array]) -> tuple[Array, ...]:
+    """For each step: its length and inputs w; and at its end w, y and whether that is early."""
+    times, u, y = record
+    lengths, usual = np.diff(times, prepend=times[0]), np.median(np.diff(times))
+    lengths[1:][abs(lengths[1:] - usual) <= _ROUNDING * np.spacing(abs(times).max())] = usual
+    held = np.vstack([u[:1], u[:-1]])
+    early: Array = np.arange(len(times)) < WARM_UP * len(times)
+    if not hold:  # the values at 1/6 and 5/6 give the commutator-free Magnus method of order 4
+        held = np.hstack([held + k / 6 * (u - held) for k in (1, 5)]).reshape(-1, u.shape[1])[1:]
+        lengths, u, y, early = (part.repeat(2, 0)[1:] for part in (lengths / 2, u, y, early))
+        y[1::2] = np.nan
+    w, feed = (np.column_stack([to_v(rows), np.ones(len(rows))]) for rows in (held, u))
+    return lengths, w, feed, y, early
+
+
+def _padded(parts: Sequence[Array], value: float) -> Array:
+    table = np.full((max(map(len, parts)), len(parts), *parts[0].shape[1:]), float(value))
+    for k, part in enumerate(parts):
+        table[: len(part), k] = part
+    return table

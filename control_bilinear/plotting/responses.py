@@ -105,6 +105,7 @@ def _stacked(response: ct.TimeResponseData) -> tuple[Array, list[str]]:
 def _worst_outputs(
     exact: ct.TimeResponseData, responses: Sequence[ct.TimeResponseData | None]
 ) -> Array:
-    errors = [output_errors(exact.y, response.y) for response in responses if response is not None]
+    outputs = (response.y for response in responses if response is not None)
+    errors = [output_errors(np.where(np.isnan(exact.y), y, exact.y), y) for y in outputs]
     worst = np.max([np.zeros(exact.noutputs), *errors], axis=0)
     return np.sort(np.argsort(-worst, kind="stable")[:_MOST_ROWS])

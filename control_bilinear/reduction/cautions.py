@@ -15,6 +15,8 @@ _LOST_STATE = 0.1
 HELD = 0.02
 #: An input may pass its limits by this share of their size, which is rounding.
 _SLACK = 1e-9
+#: Two runs of one experiment differ in their extremes by about this share of the range.
+_SEEN = 0.05
 
 
 def warn_lost_starts(report: ReductionReport, starts: Array | None) -> None:
@@ -61,7 +63,9 @@ def check_inputs(model: System, signal: Signal, label: str) -> None:
     lows, highs, rates = limits_of(model.reduction.inputs, model.ninputs)
     least, most = signal.extremes.min(0), signal.extremes.max(0)
     slack = _SLACK * np.maximum(abs(lows), abs(highs))
-    faults = []
+    remedy, faults = "Reduce the plant again, for inputs that include these.", []
+    if model.reduction.method == "fit":
+        remedy, slack = "Fit it again, with this run too.", slack + _SEEN * (highs - lows)
     for k, name in enumerate(model.input_labels):
         span = f"{name} spans [{least[k]:g}, {most[k]:g}]"
         if least[k] < lows[k] - slack[k] or most[k] > highs[k] + slack[k]:
@@ -69,10 +73,7 @@ def check_inputs(model: System, signal: Signal, label: str) -> None:
         elif not rates[k] and most[k] > least[k] + slack[k]:
             faults.append(f"{span}, but is a parameter that is constant within a run")
     if faults:
-        warn(
-            f"the inputs leave the range that {label} was made for: {'; '.join(faults)}. "
-            "Reduce the plant again, for inputs that include these."
-        )
+        warn(f"the inputs leave the range that {label} was made for: {'; '.join(faults)}. {remedy}")
 
 
 def check_origin(sys: System, model: System, label: str) -> None:

@@ -17,6 +17,8 @@ from ..system.bilinear import BilinearSS
 _NO_MASS = 1e-4
 #: The table has a row for so many outputs, which leaves it on one screen.
 _MOST_OUTPUTS = 12
+#: Errors within this factor of each other are alike, given the scatter of held-out data.
+_AS_WELL = 1.1
 _SWITCHING = {
     True: "True, proved for any input in the range",
     False: "False: it grows under an input in the range",
@@ -42,7 +44,8 @@ class ReductionReport:
     Attributes
     ----------
     method : str
-        ``'truncate'``, ``'matchdc'``, ``'irka'``, ``'pseudo'`` or ``'optimal'``.
+        ``'truncate'``, ``'matchdc'``, ``'irka'``, ``'pseudo'`` or ``'optimal'``; or ``'fit'``, for
+        `bilinear_fit`, whose errors are those in its test samples.
     interval : TimeWindow, FrequencyBand, FrequencyBands or None
         The interval of the norm.
     terms : int or None
@@ -110,6 +113,10 @@ class ReductionReport:
         Whether `inputs` is the range of recorded signals, which the report does not hold.
     worst_design : dict or None
         The values of the parameters, by name, at which `simulated_error` was found.
+    linear_error : float or None
+        For ``'fit'``, the `simulated_error` of a linear model of the same order, with offsets.
+    hold : bool or None
+        For ``'fit'``, whether the inputs were held between samples, or else linear.
 
     Examples
     --------
@@ -147,6 +154,8 @@ class ReductionReport:
     output_labels: tuple[str, ...] | None = None
     from_recordings: bool | None = None
     worst_design: dict[str, float] | None = None
+    linear_error: float | None = None
+    hold: bool | None = None
 
     def project(self, x: Any) -> Array:
         """Return the model's state for a state of the plant, ``W.T @ E @ (x - origin)``.
@@ -208,7 +217,7 @@ class ReductionReport:
         if self.V is None or self.W is None:
             raise ValueError(
                 "this model was made from inputs and outputs alone, so there is no plant whose "
-                "states could be mapped to its own, or back"
+                "states could be mapped to its own, or back. Find its state with estimate_state."
             )
         return self.V, self.W
 
@@ -222,7 +231,8 @@ class ReductionReport:
             settled = "" if steady is None else f", and {steady[k]:.3g} in steady state"
             rows.append((f"peak error in {name}", f"{peaks[k]:.3g}{settled}"))
         some = f"; the largest {len(rows)} of {len(peaks)}" * (len(rows) < len(peaks))
-        return [*rows, ("", f"in the outputs' units; the worst found, not a bound{some}")]
+        kind = "the largest in held-out samples" if self.method == "fit" else "the worst found"
+        return [*rows, ("", f"in the outputs' units; {kind}, not a bound{some}")]
 
     def _rows(self) -> list[tuple[str, str]]:
         """The table, without what does not apply."""
@@ -233,6 +243,10 @@ class ReductionReport:
         stage = ", in the last stage"
         if self.iterations == 0 and self.converged:
             stage += ", which could not improve on its initial guess"
+        runs = "in held-out samples" if self.method == "fit" else "on average over test runs"
+        linear = figure(self.linear_error, 3, " for a linear model of this order")
+        if linear and (self.linear_error or 0) <= _AS_WELL * (self.simulated_error or 0):
+            linear += ", which does as well"
         rows = {
             "method": self.method,
             "states": None if self.V is None else "{} -> {}".format(*self.V.shape),
@@ -243,8 +257,10 @@ class ReductionReport:
             and f"{self.inputs}{', as recorded' * bool(self.from_recordings)}",
             "horizon": self.horizon and f"{self.horizon:.4g} s",
             "simulated error": figure(
-                self.simulated_error, 3, " of the output's variation, on average over test runs"
+                self.simulated_error, 3, f" of the output's variation, {runs}"
             ),
+            "linear error": linear,
+            "hold": self.hold,
             "worst design": self.worst_design
             and ", ".join(f"{name} = {value:.4g}" for name, value in self.worst_design.items()),
             "H2 error": figure(self.error, 6),

@@ -73,6 +73,14 @@ class HeldRuns:
         """These runs alone."""
         return HeldRuns(self.w[:, runs], self.starts[runs], self.lengths[:, runs], self.bilinear)
 
+    def table(self, model: Model, adjoint: bool = False) -> StepTable:
+        """A model's maps at the levels of these runs."""
+        return StepTable(model.F, model.G, self.levels, adjoint=adjoint)
+
+    def backward(self, table: StepTable, drive: Array) -> Array:
+        """`march_back`, along these runs."""
+        return march_back(table.maps, self.index, drive)
+
     def forward(self, model: Model, table: StepTable) -> Array:
         """`march`, from the model's starts."""
         return march(table.maps, self.index, model.starts[self.starts], self.w)
@@ -86,10 +94,10 @@ class HeldRuns:
             np.arange(len(self.starts)), np.clip(groups, 1, len(self.starts))
         ):
             part = self if groups <= 1 else self.some(runs)
-            table = StepTable(model.F, model.G, part.levels)
+            table = part.table(model)
             X[:, runs] = part.forward(model, table)[1:, :, : model.order]
             if drive is not None:
-                L[:, runs] = march_back(table.maps, part.index, drive[:, runs] @ model.C)
+                L[:, runs] = part.backward(table, drive[:, runs] @ model.C)
         return X, L
 
     def on_rates(self, model: Model, L: Array) -> Array:

@@ -9,7 +9,7 @@ from control_bilinear._runtime.progress import SILENT
 from control_bilinear.fitting.fit import Problem
 from control_bilinear.fitting.growth import fit_model, grown
 from control_bilinear.fitting.objective import SimulatedObjective
-from control_bilinear.fitting.records import Record, data_set
+from control_bilinear.fitting.records import Record, data_set, padded_runs
 from control_bilinear.stability.poles import PoleLimits
 from control_bilinear.stepping.model import poles_at
 
@@ -33,13 +33,17 @@ def record(seed, samples, A=A):
     return Record(t, u, np.where(rng.random(y.shape) < 0.1, np.nan, y))
 
 
-DATA = data_set([record(0, 200), record(1, 120), record(2, 90)], [record(3, 200)])
+def data_of(*parts):
+    return data_set(*(padded_runs(records, 2) for records in parts))
+
+
+DATA = data_of([record(0, 200), record(1, 120), record(2, 90)], [record(3, 200)])
 
 
 def test_a_model_from_inputs_and_outputs_alone():
     problem = Problem(DATA, PoleLimits(2, DATA.horizon))
     result = fit_model(problem, 3).result(problem)
-    fresh = data_set([record(4, 20)], [record(5, 300), record(6, 150)]).validation
+    fresh = padded_runs([record(5, 300), record(6, 150)], 2, exact=True)
     assert max(result.error, fresh.error(result.model)) < 2e-3
     poles = np.sort_complex(la.eigvals(result.model.F[0]))
     assert_close(poles, np.sort_complex(la.eigvals(A)), 5e-3)
@@ -59,7 +63,7 @@ def test_the_gradient_in_the_matrices_and_the_starts():
 
 def test_limits_hold_against_the_data():
     growing = A + 0.55 * np.eye(3)
-    data = data_set([record(k, 80, growing) for k in range(3)], [record(3, 80, growing)])
+    data = data_of([record(k, 80, growing) for k in range(3)], [record(3, 80, growing)])
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), 2).reshape(-1, 2)
     free, held = (
         fit_model(problem, 3).result(problem)

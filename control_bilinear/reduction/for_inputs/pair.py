@@ -27,6 +27,11 @@ def model_starts(starts: Array, sys: System, model: System) -> Array:
     report = model.reduction or model._bilinear.reduction
     if model._bilinear is sys._bilinear:
         return starts
+    if report and report.method == "fit":
+        raise ValueError(
+            f"{describe_models([model])[0]} was made from measurements, so no state of a plant "
+            "maps to its own. Compare it with a run: compare(response, model)."
+        )
     if report is None or report.W is None or len(report.W) != sys.nstates:
         if not starts.any():
             return np.zeros((len(starts), model.nstates))

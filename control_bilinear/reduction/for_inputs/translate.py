@@ -9,6 +9,7 @@ import scipy.linalg as la
 
 from ..._linalg.matrices import TINY, Array, biorthogonal
 from ...errors import UnstableSystemError
+from ...fitting.scaling import InputScaling
 from ...stepping.model import Model, frozen
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
@@ -42,16 +43,22 @@ def to_model(source: PlantData, guess: System) -> Model:
 def to_system(sys: BilinearSS, source: PlantData, model: Model, request: Request) -> BilinearSS:
     """A model with the plant's inputs, outputs and units."""
     scaling = source.scenario.derived
-    gains = scaling.to_w[: scaling.bilinear]
-    A, N = frozen(model.F, gains[:, -1]), np.tensordot(gains[:, :-1].T, model.F[1:], 1)
-    B, drift = np.hsplit(model.G @ scaling.to_w, [-1])
-    D, offset = np.hsplit(source.unmix @ model.H @ scaling.to_w, [-1])
+    unmixed = replace(model, C=source.unmix @ model.C, H=source.unmix @ model.H)
+    A, N, B, C, D, _, drift, offset = to_matrices(unmixed, scaling)
     if source.is_homogeneous:  # what is left of the drift belongs to a fixed input, or is rounding
         for k in scaling.supplies[:1]:
-            B[:, k] += drift[:, 0] / scaling.middle[k]
+            B[:, k] += drift / scaling.middle[k]
         drift, offset = 0 * drift, 0 * offset
-    C, D, offset = source.unmix @ model.C, source.D + D, source.offset + offset[:, 0]
-    return reduced_system(sys, Matrices(A, tuple(N), B, C, D, None, drift[:, 0], offset), request)
+    D, offset = source.D + D, source.offset + offset
+    return reduced_system(sys, Matrices(A, N, B, C, D, None, drift, offset), request)
+
+
+def to_matrices(model: Model, scaling: InputScaling) -> Matrices:
+    """A model in the inputs u."""
+    gains = scaling.to_w[: len(model.F) - 1]
+    A, N = frozen(model.F, gains[:, -1]), np.tensordot(gains[:, :-1].T, model.F[1:], 1)
+    (B, drift), (D, offset) = (np.hsplit(M @ scaling.to_w, [-1]) for M in (model.G, model.H))
+    return Matrices(A, tuple(N), B, model.C, D, None, drift[:, 0], offset[:, 0])
 
 
 def state_maps(source: PlantData, model: Model) -> tuple[Array, Array, Array]:

@@ -1,0 +1,108 @@
+"""Models from measured runs"""
+
+import os
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg as la
+
+import control_bilinear as cb
+
+STEP = 0.1
+
+
+def random_plant(rng):
+    """Order 4, with two inputs and two outputs; it contracts for all inputs in [-1, 1]."""
+    Q, S = np.linalg.qr(rng.standard_normal((4, 4)))[0], rng.standard_normal((4, 4))
+    rates = 0.3 * 10 ** rng.random(4)
+    N = [np.sqrt(np.outer(rates, rates)) * M / la.norm(M, 2) for M in rng.normal(size=(2, 4, 4))]
+    A, N = (S - S.T) / 2 - Q @ np.diag(rates) @ Q.T, [0.45 * Q @ M @ Q.T for M in N]
+    return cb.BilinearSS(A, N, rng.standard_normal((4, 2)), rng.standard_normal((2, 4)))
+
+
+def steps(rng, count):
+    """Steps of random heights and lengths, with a level of its own in each sample."""
+    levels = np.repeat(rng.uniform(-0.9, 0.9, (2, count)), rng.integers(2, 20, count), axis=1)
+    return levels[:, :count] + rng.uniform(-0.1, 0.1, (2, count))
+
+
+def sines(rng, count):
+    rates, phases = 0.1 * 50 ** rng.random((2, 4, 1)), rng.uniform(0, 7, (2, 4, 1))
+    u = np.sin(rates * STEP * np.arange(count) + phases).sum(1)
+    return 0.95 * u / abs(u).max()
+
+
+def logged(plant, u, rng, noise=0):
+    """A run from a random start, by SciPy's matrix exponential."""
+    rates = np.zeros((u.shape[1], 5, 5))
+    rates[:, :4, :4], rates[:, :4, 4] = plant.A + np.tensordot(u.T, plant.N, 1), (plant.B @ u).T
+    x = [np.append(0.5 * rng.standard_normal(4), 1)]
+    for step in la.expm(STEP * rates[:-1]):
+        x.append(step @ x[-1])
+    y = plant.C @ np.transpose(x)[:4]
+    y += noise * y.std(1, keepdims=True) * rng.standard_normal(y.shape)
+    return STEP * np.arange(u.shape[1]), u, y
+
+
+def random_plants(seeds=range(100, 120)):
+    for title, lengths, noise, goal in [
+        ("no noise, 3 runs", [500, 400, 300], 0, 1e-3),
+        ("5% noise, 5,000 samples", [5000], 0.05, 0.02),
+    ]:
+        rows, began = [], time.process_time()
+        for seed in seeds:
+            plant = random_plant(rng := np.random.default_rng(seed))
+            model = cb.bilinear_fit([logged(plant, steps(rng, n), rng, noise) for n in lengths], 4)
+            fresh = (
+                logged(plant, sines(rng, 1000), rng),
+                logged(plant, sines(rng, 1000), rng, noise),
+            )
+            errors = [cb.compare(run, model).output_errors.max() for run in fresh]
+            rows.append([errors[0], errors[1] / model.reduction.simulated_error])
+        errors, ratios = np.transpose(rows)
+        print(
+            f"{title}: {sum(errors < goal)} of {len(errors)} below {goal:.1%} on sines; median "
+            f"{np.median(errors):.2e}, worst {errors.max():.2e}; true over reported at most "
+            f"{ratios.max():.2f}; {(time.process_time() - began) / len(errors):.1f} s each"
+        )
+
+
+def lengths():
+    plant = random_plant(rng := np.random.default_rng(0))
+    for count in (10_000, 100_000):
+        run = logged(plant, steps(rng, count), rng, 0.05)
+        tracemalloc.start()
+        began = time.process_time()
+        cb.bilinear_fit(run, 4)
+        seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"{count} samples: {seconds:.1f} s, {peak / 1e6:.0f} MB")
+
+
+def tanks():
+    """The start is estimated from 50 samples of the test record, and the rest is scored."""
+    if not (path := Path(os.getenv("CONTROL_BILINEAR_DATA", ""), "cascaded_tanks.csv")).exists():
+        return print("cascaded tanks: no data")
+    u, u_test, y, y_test = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(4)).T
+    t, began = 4.0 * np.arange(len(u)), time.process_time()
+    model = cb.bilinear_fit((t, u, y))
+    seconds = time.process_time() - began
+    start = cb.estimate_state(model, (t[:50], u_test[:50], y_test[:50]))
+    miss = cb.compare((t, u_test, y_test), model, initial_state=start).responses[0].y[0] - y_test
+    print(
+        f"cascaded tanks: order {model.nstates}, {np.sqrt(np.mean(miss[50:] ** 2)):.3f} V; "
+        f"reported {model.reduction.simulated_error * y.std():.3f} V, and "
+        f"{model.reduction.linear_error * y.std():.3f} V for a linear model; {seconds:.1f} s"
+    )
+
+
+def main(names=("random_plants", "lengths", "tanks")):
+    for name in names:
+        globals()[name]()
+
+
+if __name__ == "__main__":
+    main(*[sys.argv[1:]] * (len(sys.argv) > 1))

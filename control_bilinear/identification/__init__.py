@@ -1,0 +1,1 @@
+"""Models, and their states, from measured inputs and outputs."""

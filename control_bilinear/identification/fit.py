@@ -1,0 +1,256 @@
+"""The front door for measurements."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arguments.names import check_name
+from .._arguments.scalars import count, flag, fraction
+from .._linalg.matrices import freeze
+from .._runtime.pool import make_mapper
+from .._runtime.progress import Progress
+from .._runtime.threads import one_blas_thread
+from ..errors import BREAKDOWNS, ConvergenceError, warn
+from ..fitting.output_error import is_still
+from ..fitting.scaling import InputScaling
+from ..input_range import InputRange
+from ..optimize.orders import smallest_order
+from ..reduction.cautions import warn_unconverged
+from ..reduction.for_inputs.translate import to_matrices
+from ..reduction.report import ReductionReport
+from ..stability.poles import PoleLimits
+from ..system.bilinear import BilinearSS
+from .logs import Log, read_log
+from .study import Study, Tested
+
+#: The search for an order ends at the first, and after so many more states that gain too little.
+_HIGHEST, _PATIENCE = 20, 3
+#: A state must lower the validation error by this share, plus the second over the root of the
+#: number of independent samples, which is the gain that chance alone may show.
+_GAIN, _CHANCE = 0.02, 0.2
+#: No sensor resolves an error below this, so no further state is sought for it.
+_EXACT = 1e-4
+#: The search aims at this share of `error_tol`, since the test samples are others.
+_AIM = 0.9
+#: An input moves with those before it if they leave the first share of its variation unexplained.
+#: Below the second, what is left is the logger's rounding.
+_TOGETHER, _SAME = 0.02, 1e-4
+#: An error above this explains less than half of an output's variance.
+_POOR = 0.7
+#: An error that rises by more than this factor shows that the data call for growth.
+_DEAR = 2
+
+
+def bilinear_fit(
+    data: Any,
+    orders: int | Sequence[int] | None = None,
+    *,
+    error_tol: float | None = None,
+    hold: bool = True,
+    keep_stable: bool = True,
+    progress: bool | None = None,
+    executor: Any = None,
+    name: str | None = None,
+) -> Any:
+    r"""Fit a bilinear model to measured inputs and outputs.
+
+    .. math:: \min \; \max_i \; \|y_i - \tilde y_i\| / \|y_i - \operatorname{mean}(y_i)\|,
+
+    where the model is simulated through each whole run, from a start that is estimated too. Pieces
+    of the runs are held out, to choose the model and others to test it. The tested model is then
+    refined on all samples. The same call gives the same result.
+
+    Parameters
+    ----------
+    data : run, or list of runs
+        A run is a tuple ``(timepts, inputs, outputs)``, or a `control.TimeResponseData` with
+        inputs, each of whose traces counts as one. An array has a row for each signal, and a pandas
+        table a column, whose name the model takes. Times may be uneven, or dates. NaN in an output
+        is a missing sample.
+    orders : int or sequence of int, optional
+        The number of states. By default, that beyond which held-out samples gain little.
+    error_tol : float, optional
+        Without `orders`, the simulated error to meet with the smallest order found. The noise in
+        the outputs is a part of that error.
+    hold : bool, optional
+        Whether the inputs are held between samples, as for ``model.sample(Ts)``, or else linear,
+        as for `forced_response`.
+    keep_stable : bool, optional
+        Whether the model must be stable over the range of the inputs in the data.
+    progress, executor : optional
+        As for `bilinear_reduce`.
+    name : str, optional
+        The name of the model.
+
+    Returns
+    -------
+    BilinearSS or list of BilinearSS
+        A model in the units of the data, or one for each of a sequence of orders. Its ``reduction``
+        is a `ReductionReport`. `estimate_state` finds its state in a run.
+
+    Raises
+    ------
+    ValueError
+        If the samples are too few for the order, or an output or all inputs never move.
+    ConvergenceError
+        If no order reaches `error_tol`.
+
+    Warns
+    -----
+    BilinearWarning
+        If an input never moves, moves with others or takes only two levels; or if the model
+        explains little of the test samples, or misses `error_tol` in them.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 60, 301)
+    >>> run = cb.forced_response(cb.BilinearSS(-1, -0.5, 1, 1), t, np.sin(t) * np.cos(0.3 * t))
+    >>> model = cb.bilinear_fit(run, hold=False)
+    >>> model.A.round(3), model.N[0].round(3)
+    (array([[-1.]]), array([[-0.5]]))
+    """
+    if orders is not None and error_tol is not None:
+        raise ValueError("give either orders or error_tol, not both")
+    several, log = np.iterable(orders) and not isinstance(orders, str), read_log(data)
+    given: Any = orders if several else [orders] * (orders is not None)
+    if not (wanted := [count(order, "orders") for order in given]) and several:
+        raise ValueError("orders is empty; give at least one order, or None to choose it")
+    error_tol = None if error_tol is None else fraction(error_tol, "error_tol")
+    hold, keep_stable = flag(hold, "hold"), flag(keep_stable, "keep_stable")
+    check_name(name)
+    with (
+        Progress(None if progress is None else flag(progress, "progress"), "fitting") as bar,
+        np.errstate(all="ignore"),
+        one_blas_thread(),
+    ):
+        mapper, (seen, scaling) = make_mapper(executor, bar), _examine(log)
+        records = [run._replace(inputs=scaling.scaled(run.inputs)) for run in log.records]
+        study = Study(records, hold, keep_stable, bar, mapper)
+        _check_counts(study, max(wanted, default=1))
+        models = []
+        for order in wanted or [_search(study, error_tol)]:
+            tested = study.tested(order)
+            matrices = to_matrices(tested.result.model, scaling)
+            model = BilinearSS._of(matrices, name=name, inputs=log.inputs, outputs=log.outputs)
+            model.reduction = _report(tested, seen, hold, model.output_labels)
+            _warn_of_model(tested, error_tol)
+            models.append(model)
+    return models if several else models[0]
+
+
+def _examine(log: Log) -> tuple[InputRange, InputScaling]:
+    """The range seen, and a scaling that leaves out the inputs whose effect the data hide."""
+    u, y = (np.vstack([run[k] for run in log.records]).T for k in (1, 2))
+    for k, row in enumerate(y):
+        known = row[~np.isnan(row)]
+        if not len(known) or is_still(np.ptp(known), abs(known).max()):
+            fault = "never moves" if len(known) else "is all NaN"
+            raise ValueError(f"the output {log.outputs[k] if log.outputs else k} {fault}; drop it")
+    low, high = u.min(1), u.max(1)
+    if (still := is_still(high - low, abs(u).max(1))).all():
+        raise ValueError(
+            "the input never moves, so the data do not show its effect. Give a run in which it "
+            "varies, with some samples before the first step, or runs at several levels."
+        )
+    used: list[int] = []
+    v = (u.T - u.mean(1)) / u.std(1)
+    for k, row in enumerate(u):
+        subject = f"the input {log.inputs[k] if log.inputs else k}"
+        if still[k]:
+            warn(f"{subject} never moves, so the model ignores it, and holds only at {low[k]:g}")
+            continue
+        own = np.std(v[:, k] - v[:, used] @ np.linalg.lstsq(v[:, used], v[:, k])[0])
+        used += [k] * bool(own > _SAME)
+        if own < _TOGETHER:
+            warn(
+                f"{subject} moves together with those before it, so the data cannot tell their "
+                f"effects apart. The model {'ignores it, and ' * (k not in used)}holds only while "
+                "they move in that way. Add a run in which they do not."
+            )
+        elif len(np.unique(row)) == 2:
+            warn(
+                f"{subject} takes only two levels, so neither the model nor its error is tested "
+                "between them. If it is no switch, add a run with more levels."
+            )
+    ends = np.where(np.isin(range(len(u)), used), high, low)
+    return InputRange(low, high), InputScaling.of(low, ends, used)
+
+
+def _check_counts(study: Study, order: int) -> None:
+    if study.values < study.needed(order):
+        raise ValueError(
+            f"too few samples for order {order}: the outputs have {study.values} measured values, "
+            f"and it needs {study.needed(order)}. Give more data{', or lower it' * (order > 1)}."
+        )
+    for k in np.flatnonzero(np.min(study.counts, axis=0) == 0):
+        raise ValueError(
+            f"the output {k} has too few samples, or all in one stretch, so that none can be held "
+            "out. Give more data, or drop that output."
+        )
+
+
+def _search(study: Study, error_tol: float | None) -> int:
+    """The smallest order that meets the tolerance, or else beyond which little is gained."""
+    goal, m = _EXACT if error_tol is None else _AIM * error_tol, study.inputs
+    price = 1 + _GAIN + _CHANCE / math.sqrt(study.independent(study.fit(1, m).model))
+
+    def priced(order: int) -> float:
+        try:
+            return 0 if study.expected(order) <= goal else study.fit(order, m).error * price**order
+        except BREAKDOWNS:
+            return math.inf
+
+    last = max(k for k in range(1, _HIGHEST + 1) if study.needed(k) <= study.values)
+    order = smallest_order(priced, 0, 1, last, _PATIENCE)[0]
+    if error_tol is not None and (error := study.expected(order)) > error_tol:
+        raise ConvergenceError(
+            f"error_tol={error_tol:g} is out of reach: order {order} has {error:.3g} in held-out "
+            "samples, noise included, and more states gain little or need more samples. Raise "
+            "error_tol, or leave it out."
+        )
+    return order
+
+
+def _report(tested: Tested, seen: InputRange, hold: bool, labels: list[str]) -> ReductionReport:
+    result, F = tested.result, tested.result.model.F
+    unused: dict[str, Any] = dict.fromkeys(("interval", "terms", "input_scale", "error", "hsv"))
+    unused |= dict.fromkeys(("relative_error", "optimality", "V", "W", "gramian_factors"))
+    return ReductionReport(
+        method="fit",
+        converged=result.converged,
+        iterations=result.iterations,
+        history=None if result.history is None else freeze(result.history),
+        stable=bool(np.linalg.eigvals(F[0]).real.max() < 0),
+        at_margin=result.at_margin,
+        inputs=seen,
+        simulated_error=tested.error,
+        stable_in_range=PoleLimits(len(F) - 1, 1).unstable_point(F) is None,
+        peak_errors=freeze(tested.peaks),
+        stable_switching=tested.stable_switching,
+        output_labels=tuple(labels),
+        from_recordings=True,
+        linear_error=tested.linear_error,
+        hold=hold,
+        **unused,
+    )
+
+
+def _warn_of_model(tested: Tested, error_tol: float | None) -> None:
+    subject = f"the fit of order {tested.result.model.order}"
+    figure = f"simulated error is {tested.error:.3g}"
+    if not tested.result.converged:
+        warn_unconverged(subject, tested.result.shortfall, figure)
+    if tested.price > _DEAR and tested.error > _EXACT:
+        warn(
+            f"{subject} grew under inputs that switch within the range, and preventing that raised "
+            f"its error {tested.price:.2g} times. keep_stable=False accepts the growth."
+        )
+    if error_tol is not None and tested.error > error_tol:
+        warn(f"{subject} met error_tol in the samples that chose it, but in others its {figure}")
+    elif tested.error > _POOR:
+        warn(
+            f"{subject} explains little: its {figure} of an output's variation. Check that the "
+            "data hold all inputs that matter, and no outliers; or try another order."
+        )

@@ -1,0 +1,129 @@
+"""A model under the inputs of a measured run: its start, and its response from there."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._arguments.scalars import flag
+from .._linalg.matrices import Array
+from .._runtime.memory import require_memory
+from .._runtime.threads import one_blas_thread
+from ..errors import UnstableSystemError
+from ..fitting.data import Runs
+from ..fitting.records import WARM_UP, Record, padded_runs
+from ..fitting.scaling import InputScaling
+from ..reduction.for_inputs.pair import whole_model
+from ..stepping.model import Model
+from ..system.convert import as_system
+from ..system.dynamics import Dynamics
+from ..system.mapped import System
+from .logs import read_log
+
+#: Each step of a run takes a dense matrix exponential, about a millisecond at this order.
+_MOST_STATES = 100
+#: For each entry of a sample's map: two steps, each in about five tables.
+_BYTES = 80
+
+
+def estimate_state(sys: System | ct.StateSpace, data: Any, *, hold: bool | None = None) -> Array:
+    r"""Estimate the state at the first sample of a measured run.
+
+    .. math:: \min_{x_0} \; \|y - \tilde y(x_0)\|^2 / \sigma^2 + \|x_0 - \bar x\|^2_{P^{-1}}
+
+    The noise σ is what the model leaves unexplained, so exact data give the exact state. What the
+    samples do not determine stays near the mean state: that in the data of `bilinear_fit`, and for
+    any other system that along this run.
+
+    Parameters
+    ----------
+    sys : BilinearSS, MappedSS or StateSpace
+        The model, with at most 100 states.
+    data : tuple or control.TimeResponseData
+        One run, as for `bilinear_fit`.
+    hold : bool, optional
+        Whether the inputs are held between samples, or else linear. By default as in the fit that
+        made `sys`, and else True.
+
+    Returns
+    -------
+    (n,) ndarray
+        The state at the first time.
+
+    Examples
+    --------
+    >>> tank, t = cb.BilinearSS(-1, -0.5, 1, 1), np.linspace(0, 2, 21)
+    >>> run = cb.forced_response(tank, t, np.sin(t), 3)
+    >>> cb.estimate_state(tank, run, hold=False).round(4)
+    array([3.])
+    """
+    sys = as_system(sys)
+    return start_of(sys, read_run(sys, data), hold)
+
+
+def read_run(sys: System, data: Any) -> Record:
+    """One run of this system's signals."""
+    record, *others = read_log(data, sys.input_labels, sys.output_labels).records
+    if others:
+        raise ValueError(f"the data hold {1 + len(others)} runs or traces; give one at a time")
+    m, p = record.inputs.shape[1], record.outputs.shape[1]
+    if (p, m) != sys.shape:
+        raise ValueError(
+            f"the run has {m} inputs and {p} outputs, but {sys.name} has {sys.ninputs} and "
+            f"{sys.noutputs}"
+        )
+    return record
+
+
+def start_of(sys: System, record: Record, hold: bool | None) -> Array:
+    """The most probable state at the first time."""
+    if np.isnan(record.outputs).all():
+        raise ValueError("all outputs that should give the start are missing; begin the run later")
+    model, runs = _stepped(sys, record, hold)
+    is_fit = bool(sys.reduction and sys.reduction.method == "fit")
+    try:
+        with np.errstate(all="ignore"), one_blas_thread():
+            return runs.estimate_starts(model, runs.weights, is_fit)[0]
+    except np.linalg.LinAlgError:
+        raise UnstableSystemError(f"the response of {sys.name} overflows in this run") from None
+
+
+def warm_up(record: Record) -> Record:
+    """The first samples of a run, which give its start. They are two at least."""
+    count = max(math.ceil(WARM_UP * len(record.times)), 2)
+    return Record(*(part[:count] for part in record))
+
+
+def response_of(sys: System, record: Record, hold: bool | None, start: Array) -> Array:
+    """The outputs at the run's times, as `Record` has them."""
+    model, runs = _stepped(sys, record, hold)
+    with np.errstate(all="ignore"), one_blas_thread():
+        X = runs.held.respond(replace(model, starts=start[None]))[0][:, 0]
+        y = X @ model.C.T + runs.feed[:, 0] @ model.H.T
+    if not np.isfinite(y).all():
+        raise UnstableSystemError(f"the response of {sys.name} overflows in this run")
+    stride = (len(y) - 1) // (len(record.times) - 1)
+    return y[::stride]
+
+
+def _stepped(sys: System, record: Record, hold: bool | None) -> tuple[Model, Runs]:
+    """The system and the run, in the form of the fit."""
+    plant, n = sys._bilinear, sys.nstates
+    if hold is None:
+        hold = not (sys.reduction and sys.reduction.hold is False)
+    if n > _MOST_STATES:
+        raise ValueError(
+            f"{sys.name} has {n} states, and a measured run serves at most {_MOST_STATES}. "
+            "Reduce it first, with bilinear_reduce."
+        )
+    entries, ones = len(record.times) * n * (n + plant.ninputs), np.ones(plant.ninputs)
+    require_memory(_BYTES * entries, "the run", "Give a part of it.")
+    scaling = InputScaling.of(-ones, ones, plant._bilinear_inputs)  # which only sorts the inputs
+
+    def to_v(u: Array) -> Array:
+        return scaling.scaled(sys._values(u))
+
+    model = whole_model(plant, Dynamics.of(plant), scaling, np.zeros((1, n)))
+    return model, padded_runs([record], scaling.bilinear, flag(hold, "hold"), True, to_v)
