@@ -8,10 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
 from ..._linalg.local import Local
 from ..._linalg.mass import Mass
-from ..._linalg.matrices import TINY, Array
+from ..._linalg.matrices import TINY, Array, Matrix, is_symmetric
 from ..._linalg.terms import state_matrix
 from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
@@ -41,6 +42,9 @@ _QUALITY = 2.0
 #: A complex shift serves the frequencies within this factor of its own.
 _REACH = 2.0
 
+#: Equations are scaled by up to so many powers of two; beyond that, E is skewed by upwinding.
+_WIDEST_ROWS = 20
+
 #: Traces with similar parameters, their gains less the centre's, and the pencil at those gains.
 Cluster = tuple[Array, Array, Pencil]
 
@@ -57,11 +61,11 @@ class Subspace:
         basis: Basis,
         schedule: Schedule,
         starts: Array,
-        kept: Array,
+        back: list[Matrix],
         clusters: list[Cluster],
     ) -> None:
-        """`plant` has only the `kept` states of the original."""
-        self._plant, self.basis, self.schedule, self._kept = plant, basis, schedule, kept
+        """`back` maps the states and the equations of `plant` to those of the original."""
+        self._plant, self.basis, self.schedule, self._back = plant, basis, schedule, back
         self._pencil = pencil = basis.pencil
         self.clusters = clusters
         basis.include(_unit(_distinct(starts)))
@@ -81,7 +85,9 @@ class Subspace:
         silent = self._plant._replace(B=np.zeros_like(self.basis.B), C=None)
         starts = np.broadcast_to(start, (len(self._starts), n))
         basis = Basis(silent, self._pencil, product)
-        return Subspace(self._plant, basis, self.schedule, starts, np.ones(n, bool), self.clusters)
+        return Subspace(
+            self._plant, basis, self.schedule, starts, [sp.eye_array(n)] * 2, self.clusters
+        )
 
     @cached_property
     def _adjoint_seeds(self) -> list[Array]:
@@ -117,9 +123,7 @@ class Subspace:
     def lift(self, Z: Array, adjoint: bool = False) -> Array:
         """From coordinates (k, ...) in the first k vectors of V, or of W, to the plant's."""
         padded = np.pad(Z, ((0, len(self.basis) - len(Z)), (0, 0)))
-        X = np.zeros((len(self._kept), Z.shape[1]))
-        X[self._kept] = (self.basis.W if adjoint else self.basis.V).times(padded)
-        return X
+        return self._back[adjoint] @ (self.basis.W if adjoint else self.basis.V).times(padded)
 
     @cached_property
     def _sensors(self) -> Local:
@@ -165,7 +169,12 @@ def open_subspace(
     kept[reached_states(plant, driven)] = True
     if not kept.all():
         plant, starts = _restricted(plant, kept), starts[:, kept]
+    rows = _symmetrizing_rows(plant)
+    if (rows != 1).any():
+        plant = plant.scaled(rows, np.ones(len(rows)))
     N = [sp.csr_array(Nk) for Nk in plant.N]
+    # From this plant's states and equations to those of the original.
+    back = [sp.eye_array(len(kept), format="csc")[:, kept] * each for each in (1, rows)]
     A = state_matrix(sp.csr_array(plant.A), N, schedule.centre)
     centred = plant.drift_as_input()._replace(A=A)
     low, high = _SLOWEST / schedule.times[-1], _FASTEST / schedule.level_lengths.min()
@@ -189,7 +198,7 @@ def open_subspace(
         surveyed = centred._replace(B=sources, C=None if all_states else centred.C)
         on_N = abs(schedule.gains).max((0, 1)) / math.sqrt(low)
         product = choose_inner_product(pencil, surveyed, on_N, lambda: shifts)
-        yield Subspace(plant, Basis(centred, pencil, product), schedule, starts, kept, clusters)
+        yield Subspace(plant, Basis(centred, pencil, product), schedule, starts, back, clusters)
 
 
 def _restricted(plant: Dynamics, states: Array) -> Dynamics:
@@ -201,6 +210,23 @@ def _restricted(plant: Dynamics, states: Array) -> Dynamics:
     return plant._replace(
         A=A, N=tuple(N), B=plant.B[states], C=plant.C[:, states], mass=mass, drift=drift
     )
+
+
+def _symmetrizing_rows(plant: Dynamics) -> Array:
+    """Factors for the equations that make E symmetric, and so an energy; or else ones."""
+    rows = np.ones(len(plant.B))
+    if plant.E is None or is_symmetric(E := sp.csr_array(plant.E)):
+        return rows
+    order, parents = breadth_first_order(E * E.T != 0, 0)
+    if len(order) < len(rows):
+        return rows
+    children, parents = order[1:], parents[order[1:]]
+    ratios = abs(E[parents, children] / E[children, parents])
+    with np.errstate(all="ignore"):
+        for child, parent, ratio in zip(children, parents, ratios, strict=True):
+            rows[child] = rows[parent] * ratio
+        fits = np.ptp(np.log2(rows)) < _WIDEST_ROWS and is_symmetric(sp.diags_array(rows) @ E)
+    return rows if fits else np.ones(len(rows))
 
 
 def _distinct(starts: Array) -> Array:

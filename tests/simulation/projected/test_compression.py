@@ -142,15 +142,18 @@ def test_the_rail_keeps_its_slow_pole_stable():
 
 
 def with_fixed_nodes(plant):
-    """One more node, held at zero by a row of the identity, as finite-element programs do it."""
+    """One more node, held at zero as in finite elements; and equations of different scales."""
     n = plant.nstates
+    rows = sp.diags_array(2.0 ** (np.arange(n + 1) % 5))
+    mass = sp.diags_array([0.1, 1, 0.1], offsets=[-1, 0, 1], shape=(n, n))
     column = sp.csr_array(np.eye(n, 1, -n // 2))
     A, E, *N = (
-        sp.block_array([[sp.csr_array(M), weight * column], [None, corner * sp.eye_array(1)]])
-        for M, weight, corner in [(plant.A, 50, -1), (sp.eye_array(n), 0.2, 1)]
+        rows
+        @ sp.block_array([[sp.csr_array(M), weight * column], [None, corner * sp.eye_array(1)]])
+        for M, weight, corner in [(plant.A, 50, -1), (mass, 0.2, 1)]
         + [(Nk, 0, 0) for Nk in plant.N]
     )
-    return cb.BilinearSS(A, N, np.pad(plant.B, ((0, 1), (0, 0))), np.append(plant.C, 0), E=E)
+    return cb.BilinearSS(A, N, rows @ np.pad(plant.B, ((0, 1), (0, 0))), np.append(plant.C, 0), E=E)
 
 
 @pytest.mark.parametrize("decades", [1, 4])
@@ -173,4 +176,8 @@ def test_every_design_is_served_and_stable(decades):
     assert (np.sqrt(((ours - exact) ** 2).mean(1)) < 2e-3 * scales).all()
     for design in 10 ** rng.uniform(-6, 6, (20, 3)):
         assert np.linalg.eigvals(small.dynamics.state_matrix(design)).real.max() < 0
-    assert not small.lift(np.eye(len(small.dynamics.A)))[-1].any()
+    eye = np.eye(len(small.dynamics.A))
+    assert not small.lift(eye)[-1].any()
+    np.testing.assert_allclose(
+        small.lift(eye, True).T @ (plant.E @ small.lift(eye)), eye, atol=1e-9
+    )
