@@ -1,37 +1,19 @@
-"""One step of a reduced model: in C, by `sample`, and by SciPy's matrix exponential."""
+"""One step of a reduced model: on this machine, and in single precision on a Cortex-M4F."""
 
-import ctypes
-import subprocess
+import re
 import tempfile
-from pathlib import Path
+import warnings
 
+import cases
 import numpy as np
 import scipy.linalg as la
+from firmware import Compiled, by_sample, on_cortex_m4, slope_error
 from measure import best_time, figure, header, row
 
 import control_bilinear as cb
 
-STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Werror"]
-RUN = """#include "model.h"
-void run(double *x, const double *u, int steps)
-{
-    for (int i = 0; i < steps; i++)
-        model_step(x, u + i * MODEL_NINPUTS);
-}
-"""
-
-
-def library(sys, folder, Ts):
-    """Export and compile a model, with a loop `run` beside it, and load the result."""
-    cb.export_c(sys, Path(folder, "model.c"), Ts)
-    Path(folder, "run.c").write_text(RUN)
-    command = ["cc", *STRICT, "-shared", "-fPIC", "model.c", "run.c", "-o", "model.so", "-lm"]
-    subprocess.run(command, cwd=folder, check=True)
-    loaded = ctypes.CDLL(str(Path(folder, "model.so")))
-    array = np.ctypeslib.ndpointer(float, flags="C")
-    loaded.model_step.argtypes, loaded.model_output.argtypes = [array] * 2, [array] * 3
-    loaded.run.argtypes = [array, array, ctypes.c_int]
-    return loaded
+#: The case, its order, the periods, and the instructions that a step may take.
+FIRMWARE = [("boost", 8, [5e-5], 1500), ("cooling plate", 8, [1], 3500), ("rail", 10, [1], 13_000)]
 
 
 def by_scipy(rom, Ts, inputs):
@@ -42,7 +24,7 @@ def by_scipy(rom, Ts, inputs):
     return x[:-1]
 
 
-def by_sample(rom, Ts, inputs, jacobians=False):
+def in_python(rom, Ts, inputs, jacobians=False):
     step, x = rom.sample(Ts), np.zeros(rom.nstates)
     for u in inputs:
         if jacobians:
@@ -52,19 +34,34 @@ def by_sample(rom, Ts, inputs, jacobians=False):
 
 
 def compare(rom, Ts, inputs):
-    def in_c():
-        loaded.run(x := np.zeros(rom.nstates), inputs, len(inputs))
-        return x
-
     with tempfile.TemporaryDirectory() as folder:
-        loaded = library(rom, folder, Ts)
-        c, x = best_time(in_c, 3)
-    python, expected = best_time(lambda: by_sample(rom, Ts, inputs), 3)
-    kalman, _ = best_time(lambda: by_sample(rom, Ts, inputs, jacobians=True), 3)
+        code = Compiled(rom, folder, Ts)
+        c, x = best_time(lambda: code.run(code.reset(), inputs, outputs=False), 3)
+    python, expected = best_time(lambda: in_python(rom, Ts, inputs), 3)
+    kalman, _ = best_time(lambda: in_python(rom, Ts, inputs, jacobians=True), 3)
     scipy, _ = best_time(lambda: by_scipy(rom, Ts, inputs), 3)
     times = (f"{figure(1e6 * seconds / len(inputs))} µs" for seconds in (c, python, kalman, scipy))
     difference = abs(x - expected).max() / abs(expected).max()
     row(rom.nstates, *times, figure(c / scipy), f"{difference:.0e}")
+
+
+def firmware(name, rom, Ts, target, seed=7):
+    """The errors are the worst of six runs of 20,000 steps, each against its own span."""
+    signals = cases.Case(rom, rom.reduction.inputs, 1).test_signals(seed, 6, 20_000)[1].T
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as other:
+        single = Compiled(rom, folder, Ts, precision="single", jacobians=True)
+        double, errors = Compiled(rom, other, Ts, jacobians=True), []
+        for inputs in signals.swapaxes(0, 1):
+            exact, x = by_sample(rom, Ts, double.reset(), inputs)
+            miss = abs(single.run(single.reset(), inputs) - exact).max(0) / np.ptp(exact, axis=0)
+            linear = rom.sample(Ts).linearize(x, u := inputs[777])
+            slopes = (slope_error(code.jacobians(x, u), linear) for code in (single, double))
+            errors.append([miss.max(), *slopes])
+        count, flash, stack, after = on_cortex_m4(folder, np.float32(x), np.float32(u))
+    np.testing.assert_allclose(after, single.step(x, u)[0], atol=1e-6 * abs(x).max())
+    step = re.search("A step is (.*):", single.header)[1]
+    sizes = (f"{number:,}" for number in (count, target, flash, stack))
+    row(name, rom.nstates, f"{Ts:g}", step, *sizes, *(f"{e:.0e}" for e in np.max(errors, 0)))
 
 
 def main():
@@ -72,6 +69,16 @@ def main():
     header("Order", "C", "`sample`", "with Jacobians", "`expm`", "C / `expm`", "C against `sample`")
     for rom in cb.bilinear_reduce(cb.models.heat(20), [4, 10, 20], "truncate"):
         compare(rom, 1e-3, inputs)
+    header(
+        "Model", "Order", "Ts, s", "Step", "Instructions", "Target", "Flash, bytes", "Stack, bytes",
+        "Error", "Jacobians", "in double",
+    )  # fmt: skip
+    for name, order, periods, target in FIRMWARE:
+        if (case := cases.CASES[name]()).plant is not None:
+            with warnings.catch_warnings(action="ignore", category=cb.BilinearWarning):
+                rom = case.reduce(order)
+                for Ts in periods:
+                    firmware(name, rom, Ts, target)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,15 @@ from measure import figure, header, row
 
 import control_bilinear as cb
 
+#: Formulas in a and b that are finite for both in [0.25, 2], and between them use each operation.
+EVERY_OPERATION = [
+    "a**b - sqrt(a) / b",
+    "-exp(a) * log(b) + (a - 1)**2",
+    "sin(a) * cos(b) + tanh(a * b)",
+    "abs(a - b) + min(a, b) + 3 * max(a, 1) + sqrt(max(a - 3, 0))",
+    "interp(a, [0.5, 1, 1.5], [1, 3, 2])",
+    "2",
+]
 NAMES = ["flow", "u[0]", "lambda"]
 SINGLE = {"-": np.negative} | {
     name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "abs")

@@ -15,6 +15,8 @@ from .errors import (
     UnstableSystemError,
 )
 from .export.c import export_c
+from .export.casadi import to_casadi
+from .export.fmu import export_fmu
 from .identification.fit import bilinear_fit
 from .identification.states import estimate_state
 from .input_range import InputRange
@@ -62,6 +64,7 @@ __all__ = [
     "error_sigma_plot",
     "estimate_state",
     "export_c",
+    "export_fmu",
     "forced_response",
     "gram",
     "h2_error_gradient",
@@ -77,5 +80,6 @@ __all__ = [
     "second_order",
     "series_radius",
     "step_response",
+    "to_casadi",
     "worst_case",
 ]

@@ -1,1 +1,1 @@
-"""A model as source code, for a controller that has no Python."""
+"""A model for use outside Python: as C, as an FMU, and in CasADi."""

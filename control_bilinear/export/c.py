@@ -1,54 +1,72 @@
 """Export of a model's zero-order-hold step as a pair of C files."""
 
-import re
 import zlib
+from string import Template
 from typing import Any
 
-import numpy as np
-
-from .._linalg.matrices import Array
+from ..errors import warn
+from ..input_range import InputRange
 from ..io.atomic import as_path, write_files
-from ..stepping.exponential import REACH, TAYLOR
-from ..system.bilinear import BilinearSS
 from ..system.convert import as_system
 from ..system.hold import Hold
 from ..system.mapped import System
+from .c_double import MOST_STATES, double_fields
 from .c_formulas import formula_fields
-from .c_templates import HEADER, SOURCE, braced
+from .c_single import single_fields
+from .c_text import HEADER, PROTOTYPE, SOURCE, declarations, quoted
+from .facts import starts_of
 from .stem import checked_stem
 
-#: A step keeps five matrices on the stack; at this size they near the 1 MB that Windows grants.
-_MOST_STATES = 150
-#: This bounds the work of a step, and serves norms of A Ts up to 4e18.
-_MOST_HALVINGS = 64
 
-
-def export_c(sys: Any, path: Any, Ts: float) -> None:
+def export_c(
+    sys: Any,
+    path: Any,
+    Ts: float,
+    *,
+    precision: str = "double",
+    inputs: InputRange | None = None,
+    jacobians: bool = False,
+) -> None:
     """Write a model as C99, to run it in real time.
 
     The files ``NAME.c`` and ``NAME.h`` offer::
 
+        void NAME_reset(double *x);
         void NAME_step(double *x, const double *u);
         void NAME_output(const double *x, const double *u, double *y);
 
-    These are the step and the output of ``sys.sample(Ts)``, in the states of `sys`. They allocate
-    nothing, need only libm, and can be called from C++. The header lists the signals, and bounds
-    the stack and the work of a step.
+    These are the first start that the model was made for (or zero), and the step and the output
+    of ``sys.sample(Ts)``, in the states of `sys`. They allocate nothing, need only libm, and can
+    be called from C++. The header lists the signals, and the work of a step.
 
     Parameters
     ----------
     sys : BilinearSS, MappedSS or StateSpace
-        A continuous-time model with at most 150 states.
+        A continuous-time model with at most 150 states, or 64 in single precision.
     path : str or Path
         ``NAME.c``, ``NAME.h`` or ``NAME``, where NAME is a C identifier. A failed write leaves
         the old files, and files from two different exports do not compile together.
     Ts : float
         The sampling period.
+    precision : {'double', 'single'}
+        ``'single'`` uses ``float`` throughout, in a step with a fixed amount of work, whose
+        measured error is in the header. The functions clamp the inputs to their range. The step
+        returns 0; or 1 after clamping; or 2, with x unchanged, for an input that is not finite.
+    inputs : InputRange, optional
+        The range for single precision; by default that of ``sys.reduction``.
+    jacobians : bool
+        Whether to add ``NAME_jacobians(x, u, A, B)``: the derivatives of the next state, by rows.
+
+    Raises
+    ------
+    ValueError
+        If no step in single precision keeps each output within 1e-4 of its span.
 
     Warns
     -----
     BilinearWarning
-        If NAME is that of a system header, or is reserved by C, C++ or Windows.
+        If NAME is that of a system header, or is reserved by C, C++ or Windows; or if the period
+        is so short that a ``float`` state drifts, or stops short of its steady value.
 
     Examples
     --------
@@ -58,12 +76,17 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
     ...     sorted(file.name for file in pathlib.Path(folder).iterdir())
     ['converter.c', 'converter.h']
     """
-    sys, path = as_system(sys), as_path(path)
+    sys, path, jacobians = as_system(sys), as_path(path), bool(jacobians)
     name = checked_stem(path)
-    hold = Hold.of(sys._bilinear, Ts, "export_c", _MOST_STATES)
-    fields = _fields(sys, hold, f"{name}_impl_") | {"name": name, "NAME": name.upper()}
-    fields["export_id"] = f"0x{zlib.crc32(ascii(fields).encode()):08x}UL"
-    header, source = (text.substitute(fields).encode("ascii") for text in (HEADER, SOURCE))
+    if precision == "single":
+        fields = single_fields(sys, Ts, inputs, jacobians)
+    elif precision == "double":
+        fields = double_fields(sys, Hold.of(sys._bilinear, Ts, "export_c", MOST_STATES), jacobians)
+        if inputs is not None:
+            warn("inputs serves only precision='single'; this step is exact, and never clamps")
+    else:
+        raise ValueError(f"precision must be 'double' or 'single', not {precision!r}")
+    header, source = c_files(sys, name, fields, jacobians)
     # The source is renamed first: should the process then die, it rejects any older header.
     write_files(
         {
@@ -73,67 +96,23 @@ def export_c(sys: Any, path: Any, Ts: float) -> None:
     )
 
 
-def _fields(sys: System, hold: Hold, private: str) -> dict[str, Any]:
-    n, terms = sys.nstates, [f"{_norm(hold.A):.4g}"]
-    symbol = "u" if sys._input_map is None else "v"
-    terms += [f"{_norm(Nk):.4g} |{symbol}[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
-    width = 4 * (n // 4 + 1)
+def c_files(sys: System, name: str, own: dict[str, Any], jacobians: bool) -> list[bytes]:
+    """The header and the source, from the fields of one precision."""
+    sizes = {"NX": sys.nstates, "NU": sys._bilinear.ninputs, "NY": sys.noutputs} | own["sizes"]
+    tables = own["tables"] | {f"{own['real']} START[NX]": starts_of(sys)[0]}
+    fields = own | {"name": name, "NAME": name.upper(), "_": f"{name}_impl_"}
+    fields |= {"tables": declarations(sizes, tables), "prototype": PROTOTYPE * jacobians}
+    fields |= formula_fields(sys._input_map, fields, jacobians)
+    for key in ("facts", "functions", "tables", "prototype"):
+        fields[key] = Template(fields[key]).substitute(fields)
     signals = {"u": sys.input_labels, "y": sys.output_labels, "x": sys.state_labels}
-    signals["v"] = [f"{name} = {text}" for name, text in sys._formula_texts().items()]
-    return {
-        "_": private,
-        "title": _quoted(sys.name),
-        "signals": "\n".join(
-            f" *     {symbol}[{i}]  {_quoted(label)}"
-            for symbol, labels in signals.items()
-            for i, label in enumerate(labels)
-            if label != f"x[{i}]"
-        ),
-        "n": n,
-        "m": sys.ninputs,
-        "p": sys.noutputs,
-        "period": repr(hold.period),
-        "stack": 8 * (5 * n * width + 2 * n),
-        "products": len(TAYLOR) + 1,
-        "width": width,
-        "work": n * n * width,
-        "norm": "\n *     + ".join(terms),
-        "reach": REACH,
-        "most_halvings": _MOST_HALVINGS,
-        "groups": len(TAYLOR),
-        "couplings": max(len(hold.N), 1),
-        "tables": _tables(sys._bilinear, hold, private),
-        "bilinear_inputs": sys._bilinear.ninputs,
-        **formula_fields(sys._input_map, private),
-    }
-
-
-def _norm(matrix: Array) -> float:
-    """The largest absolute row sum, raised so that four digits of it are still a bound."""
-    return 1.001 * float(np.linalg.norm(matrix, np.inf))
-
-
-def _quoted(name: str) -> str:
-    """ASCII that cannot end a comment, open one, or form a trigraph."""
-    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(name))
-
-
-def _tables(sys: BilinearSS, hold: Hold, private: str) -> str:
-    linear = not len(hold.N)  # C has no empty arrays
-    tables = {
-        "double INTO[NX][NX]": hold.into,
-        "double BACK[NX][NX]": hold.back,
-        "double A[NX][NX]": hold.A,
-        "int COUPLED[COUPLINGS]": np.array([0]) if linear else hold.inputs,
-        "double N[COUPLINGS][NX][NX]": np.zeros((1, *hold.A.shape)) if linear else hold.N,
-        "double B[NX][NU]": hold.B[:, :-1],
-        "double DRIFT[NX]": hold.B[:, -1],
-        "double C[NY][NX]": sys.C,
-        "double D[NY][NU]": sys.D,
-        "double OFFSET[NY]": sys.offset,
-        "double TAYLOR[GROUPS][3]": TAYLOR,
-    }
-    return "\n".join(
-        f"static const {re.sub('[A-Z]+', lambda name: private + name[0], head)} = {braced(table)};"
-        for head, table in tables.items()
+    signals["v"] = [f"{label} = {text}" for label, text in sys._formula_texts().items()]
+    fields |= {"n": sys.nstates, "m": sys.ninputs, "p": sys.noutputs, "title": quoted(sys.name)}
+    fields["signals"] = "\n".join(
+        f" *     {symbol}[{i}]  {quoted(label)}"
+        for symbol, labels in signals.items()
+        for i, label in enumerate(labels)
+        if label != f"x[{i}]"
     )
+    fields["export_id"] = f"0x{zlib.crc32(ascii(fields).encode()):08x}UL"
+    return [Template(text).substitute(fields).encode("ascii") for text in (HEADER, SOURCE)]

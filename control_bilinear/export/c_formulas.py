@@ -1,26 +1,46 @@
-"""A system's formulas as a C function, with one statement for each operation."""
+"""A system's formulas as C functions, with one statement for each operation."""
 
+import functools
 from string import Template
 from typing import Any
 
-from .._linalg.matrices import Array
 from ..formulas.input_map import InputMap
-from .c_templates import braced
+from .c_text import braced, literal
 
-#: C's fmin and fmax would drop a NaN, and so hide a formula's fault.
-_EXPRESSIONS = {
-    **{sign: f"{{}} {sign} {{}}" for sign in "+-*/"},
-    **{name: f"{name}({{}})" for name in ("sqrt", "exp", "log", "sin", "cos", "tanh")},
-    "number": "{!r}",
-    "**": "pow({}, {})",
-    "negative": "-{}",
-    "abs": "fabs({})",
-    "min": "{0} < {1} || isnan({0}) ? {0} : {1}",
-    "max": "{0} > {1} || isnan({0}) ? {0} : {1}",
+#: Each operation, and its derivative in each operand, in which {y} is the result. They agree with
+#: `formulas.slopes` at a kink. C's fmin and fmax would drop a NaN, and so hide a formula's fault.
+_OPERATIONS = {
+    "+": ("{0} + {1}", "1", "1"),
+    "-": ("{0} - {1}", "1", "-1"),
+    "*": ("{0} * {1}", "{1}", "{0}"),
+    "/": ("{0} / {1}", "1 / {1}", "-{y} / {1}"),
+    "**": (
+        "pow$f({0}, {1})",
+        "{1} * pow$f({0}, {1} - ({1} != 0))",
+        "{y} == 0 ? 0 : {y} * log$f({0})",
+    ),
+    "negative": ("-{0}", "-1"),
+    "sqrt": ("sqrt$f({0})", "0.5$f / {y}"),
+    "exp": ("exp$f({0})", "{y}"),
+    "log": ("log$f({0})", "1 / {0}"),
+    "sin": ("sin$f({0})", "cos$f({0})"),
+    "cos": ("cos$f({0})", "-sin$f({0})"),
+    "tanh": ("tanh$f({0})", "pow$f(cosh$f({0}), -2)"),
+    "abs": ("fabs$f({0})", "({0} > 0) - ({0} < 0)"),
+    **{
+        name: (
+            f"{{0}} {wins} {{1}} || isnan({{0}}) ? {{0}} : {{1}}",
+            f"{{0}} == {{1}} ? 0.5$f : {{0}} {wins} {{1}}",
+            f"{{0}} == {{1}} ? 0.5$f : {{1}} {wins} {{0}}",
+        )
+        for name, wins in (("min", "<"), ("max", ">"))
+    },
+    "interp": ("${{_}}interp({0}, {1})", "${{_}}interp_slope({0}, {1})"),
 }
 
-_INTERP = """\
-static double ${_}interp(double x, const double *xs, const double *ys, int last)
+_HELPERS = {
+    "interp(": """\
+static $real ${_}interp($real x, const $real *xs, const $real *ys, int last)
 {
     int i = 0;
     if (x <= xs[0] || x >= xs[last])
@@ -30,47 +50,100 @@ static double ${_}interp(double x, const double *xs, const double *ys, int last)
     return (ys[i + 1] - ys[i]) / (xs[i + 1] - xs[i]) * (x - xs[i]) + ys[i];
 }
 
+""",
+    "interp_slope(": """\
+static $real ${_}interp_slope($real x, const $real *xs, const $real *ys, int last)
+{
+    $real slope = 0, sides = 0;
+    for (int i = 0; i < last; i++) {
+        if (x >= xs[i] && x <= xs[i + 1]) {
+            slope += (ys[i + 1] - ys[i]) / (xs[i + 1] - xs[i]);
+            sides += 1;
+        }
+    }
+    return sides > 0 ? slope / sides : 0;
+}
+
+""",
+    "times(": """\
+/* A factor of zero wins over a slope that is not finite. */
+static $real ${_}times($real a, $real b)
+{
+    return a == 0 || b == 0 ? 0 : a * b;
+}
+
+""",
+}
+
+_VALUES = """\
+/* The values v of the formulas, on which the tables act. */
+static void ${_}formulas($real *v, const $real *u)
+{
+    %s
+    for (int i = 0; i < ${NAME}_NINPUTS; i++)
+        if (!isfinite(u[i]))
+            v[0] = ($real)NAN;
+}
+
 """
 
-_FUNCTION = """\
-/* The formulas. The matrices above act on their values v, which take the place of u. */
-static void ${_}formulas(double *v, const double *u)
+_SLOPES = """\
+/* The same, with their derivatives dv in u[k]. */
+static void ${_}formula_slopes($real *v, $real *dv, const $real *u, int k)
 {
-    $statements
-    for (int i = 0; i < $m; i++)
-        if (!isfinite(u[i]))
-            v[0] = (double)NAN;
+    %s
+    (void)u, (void)k;
 }
 
 """
 
 
-def formula_fields(formulas: InputMap | None, private: str) -> dict[str, str]:
-    """What the formulas add to the templates."""
+def formula_fields(
+    formulas: InputMap | None, fields: dict[str, Any], slopes: bool
+) -> dict[str, str]:
+    """What the formulas add to the templates. `mapping` sets v from u, and `direction` dv."""
     if formulas is None:
-        return dict.fromkeys(("formulas", "mapping", "note"), "")
-    statements: list[str] = []
+        source, values, note = "", "", ""
+        direction = "for (int i = 0; i < ${_}NU; i++)\n            dv[i] = i == k;"
+    else:
+        source = _VALUES % _statements(formulas, fields["real"], False)
+        source += _SLOPES % _statements(formulas, fields["real"], True) if slopes else ""
+        source = "".join(text for call, text in _HELPERS.items() if call in source) + source
+        values = "\n    $real v[${_}NU];\n    ${_}formulas(v, u);\n    u = v;"
+        direction = "$real unused[${_}NU];\n        ${_}formula_slopes(unused, dv, given, k);"
+        note = " * So does one at which a formula v is not finite.\n"
+    texts = {"formulas": source, "mapping": values, "direction": direction, "note": note}
+    return {key: Template(text).substitute(fields) for key, text in texts.items()}
 
-    def assign(expression: str) -> str:
-        statements.append(f"const double t{len(statements)} = {expression};")
-        return f"t{len(statements) - 1}"
 
-    def interp(x: str, xs: Array, ys: Array) -> str:
-        k = len(statements)
-        statements.append(f"static const double xs{k}[] = {braced(xs)}, ys{k}[] = {braced(ys)};")
-        return assign(f"{private}interp({x}, xs{k}, ys{k}, {len(xs) - 1})")
+def _statements(formulas: InputMap, real: str, slopes: bool) -> str:
+    """An operand is a pair of names: its value, and its derivative or None for zero."""
+    lines: list[str] = []
 
-    def writer(form: str) -> Any:
-        return lambda *operands: assign(form.format(*operands))
+    def apply(operation: str, *operands: Any) -> tuple[str, str | None]:
+        (form, *partials), y = _OPERATIONS[operation], f"t{len(lines)}"
+        names = [name for name, _ in operands]
+        lines.append(f"const $real {y} = {form.format(*names)};")
+        parts = [
+            f"${{_}}times({partial.format(*names, y=y)}, {slope})"
+            for partial, (_, slope) in zip(partials, operands, strict=False)
+            if slope
+        ]
+        lines.extend([f"const $real d{y} = {' + '.join(parts)};"] * bool(parts))
+        return y, f"d{y}" if parts else None
 
-    table = {name: writer(form) for name, form in _EXPRESSIONS.items()} | {"interp": interp}
-    inputs = [f"u[{k}]" for k in range(len(formulas.names))]
+    def number(value: float) -> tuple[str, None]:
+        lines.append(f"const $real t{len(lines)} = {literal(value, real)};")
+        return f"t{len(lines) - 1}", None
+
+    def interp(x: Any, *lists: Any) -> tuple[str, str | None]:
+        k, (xs, ys) = len(lines), (braced(entries, real) for entries in lists)
+        lines.append(f"static const $real xs{k}[] = {xs}, ys{k}[] = {ys};")
+        return apply("interp", x, (f"xs{k}, ys{k}, {len(lists[0]) - 1}", None))
+
+    table: dict[str, Any] = {name: functools.partial(apply, name) for name in _OPERATIONS}
+    inputs = [(f"u[{k}]", f"(k == {k})" if slopes else None) for k in range(len(formulas.names))]
     for k, formula in enumerate(formulas.formulas):
-        statements.append(f"v[{k}] = {formula.tree.evaluate(table, inputs)};")
-    body = "\n    ".join(statements)
-    source = Template(_INTERP * ("interp(" in body) + _FUNCTION)
-    return {
-        "formulas": source.substitute(_=private, statements=body, m=len(inputs)),
-        "mapping": f"\n    double v[{private}NU];\n    {private}formulas(v, u);\n    u = v;",
-        "note": " * So does one at which a formula v is not finite.\n",
-    }
+        value, slope = formula.tree.evaluate(table | {"number": number, "interp": interp}, inputs)
+        lines.append(f"v[{k}] = {value};" + f" dv[{k}] = {slope or 0};" * slopes)
+    return "\n    ".join(lines)

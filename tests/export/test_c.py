@@ -7,7 +7,7 @@ import subprocess
 import control as ct
 import numpy as np
 import pytest
-from export import STRICT, library
+from firmware import STRICT, Compiled, slope_error
 from oracles import assert_close, changed
 from plants import random_plant
 
@@ -39,23 +39,23 @@ def stiff(decades):
     ids=["affine", "one coupling", "boost", "stiff", "integrator"],
 )
 def test_it_agrees_with_sample(sys, Ts, tmp_path):
-    loaded = library(sys, tmp_path, Ts)
+    code = Compiled(sys, tmp_path, Ts, jacobians=True)
     step = (sys if isinstance(sys, cb.BilinearSS) else cb.bilinear_ss(sys, None)).sample(Ts)
     inputs = np.random.default_rng(0).uniform(0.2, 0.8, (100, sys.ninputs))
     expected = ct.input_output_response(step, Ts * np.arange(100), inputs.T, 1, squeeze=False)
-    x, y = np.ones(sys.nstates), np.zeros((100, sys.noutputs))
-    for u, row in zip(inputs, y, strict=True):
-        loaded.model_output(x, u, row)
-        loaded.model_step(x, u)
-    assert_close(y.T, expected.outputs, 1e-11)
+    assert_close(code.run(x := np.ones(sys.nstates), inputs).T, expected.outputs, 1e-11)
+    A, B = code.jacobians(x, inputs[0])
+    assert slope_error((A, B), step.linearize(x, inputs[0])) < 1e-10
+    assert (code.jacobians(x, inputs[0], both=False)[0] == A).all()
+    assert not code.reset().any()
 
 
 @needs_compilers
 def test_an_input_beyond_the_bound_gives_nan(tmp_path):
-    advance = library(SMALL, tmp_path, 1).model_step
+    code = Compiled(SMALL, tmp_path, 1, jacobians=True)
     for u, expected in [(-1e18, -1), (-1e30, np.nan), (np.nan, np.nan), (np.inf, np.nan)]:
-        advance(x := np.ones(1), np.array([u]))
-        np.testing.assert_allclose(x, expected)
+        np.testing.assert_allclose(code.step(1, u)[0], expected)
+        assert (np.isnan(code.jacobians(1, u)) == np.isnan(expected)).all()
 
 
 @needs_compilers

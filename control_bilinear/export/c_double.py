@@ -1,0 +1,244 @@
+"""The exact step in C, in double precision. It follows `system.hold`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..stepping.exponential import REACH, TAYLOR
+from ..system.hold import Hold
+from ..system.mapped import System
+
+#: A step keeps five matrices on the stack; at this size they near the 1 MB that Windows grants.
+MOST_STATES = 150
+#: This bounds the work of a step, and serves norms of A Ts up to 4e18.
+_MOST_HALVINGS = 64
+
+
+def double_fields(sys: System, hold: Hold, jacobians: bool) -> dict[str, Any]:
+    """What `c.c_files` fills the frame with."""
+    n, core, symbol = sys.nstates, sys._bilinear, "u" if sys._input_map is None else "v"
+    terms = [f"{_norm(Nk)} |{symbol}[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
+    width, linear = 4 * (n // 4 + 1), not len(hold.N)  # C has no empty arrays
+    return {
+        "real": "double",
+        "f": "",
+        "status": "void",
+        "period": repr(hold.period),
+        "facts": _FACTS,
+        "functions": _FUNCTIONS + _JACOBIANS * jacobians,
+        "stack": 8 * (5 * n * width + 2 * n),
+        "products": len(TAYLOR) + 1,
+        "work": n * n * width,
+        "norm": "\n *     + ".join([_norm(hold.A), *terms]),
+        "reach": REACH,
+        "most_halvings": _MOST_HALVINGS,
+        "sizes": {
+            "WIDTH": width,
+            "COUPLINGS": max(len(hold.N), 1),
+            "GROUPS": len(TAYLOR),
+            "MOST_HALVINGS": _MOST_HALVINGS,
+        },
+        "tables": {
+            "double INTO[NX][NX]": hold.into,
+            "double BACK[NX][NX]": hold.back,
+            "double A[NX][NX]": hold.A,
+            "int COUPLED[COUPLINGS]": [0] if linear else hold.inputs,
+            "double N[COUPLINGS][NX][NX]": np.zeros((1, n, n)) if linear else hold.N,
+            "double B[NX][NU]": hold.B[:, :-1],
+            "double DRIFT[NX]": hold.B[:, -1],
+            "double C[NY][NX]": core.C,
+            "double D[NY][NU]": core.D,
+            "double OFFSET[NY]": core.offset,
+            "double TAYLOR[GROUPS][3]": TAYLOR,
+        },
+    }
+
+
+def _norm(matrix: Array) -> str:
+    """The largest absolute row sum, raised so that four digits of it are still a bound."""
+    return f"{1.001 * np.linalg.norm(matrix, np.inf):.4g}"
+
+
+_FACTS = """\
+ * The step is exact for inputs that are held over the period, if a double has 64 bits.
+ * It takes about $stack bytes of stack and $products + s products of matrices, each of
+ * $work multiplications. s is the number of halvings that bring the norm of the state matrix
+ * down to $reach, and that norm is at most
+ *
+ *     $norm
+ *
+ * s never exceeds $most_halvings. An input that would need more, or is not finite, sets x to NaN.
+$note"""
+
+_FUNCTIONS = """\
+/* The step works on z = INTO x, with x = BACK z, which keeps rounding small. In periods,
+ *
+ *     dz/dt = (A + sum_k u[COUPLED[k]] N[k]) z + B u + DRIFT,    y = C x + D u + OFFSET.
+ */
+
+/* The top of a square matrix that acts on (z, 1). Its last row is zero. Rows are padded with
+ * zeros, so that a product can keep four sums in registers. */
+typedef double ${_}matrix[${_}NX][${_}WIDTH];
+
+static void ${_}multiply(${_}matrix product, ${_}matrix left, ${_}matrix right)
+{
+    for (int i = 0; i < ${_}NX; i++) {
+        for (int j = 0; j < ${_}WIDTH; j += 4) {
+            double s0 = 0.0, s1 = 0.0, s2 = 0.0, s3 = 0.0;
+            for (int k = 0; k < ${_}NX; k++) {
+                s0 += left[i][k] * right[k][j];
+                s1 += left[i][k] * right[k][j + 1];
+                s2 += left[i][k] * right[k][j + 2];
+                s3 += left[i][k] * right[k][j + 3];
+            }
+            product[i][j] = s0;
+            product[i][j + 1] = s1;
+            product[i][j + 2] = s2;
+            product[i][j + 3] = s3;
+        }
+    }
+}
+
+/* Set rate so that dz/dt = rate (z, 1). Return the halvings that the periods need, or -1. */
+static int ${_}generator(${_}matrix rate, const double *u, double periods)
+{
+    double norm = 0.0;
+    int halvings = 0;
+    for (int i = 0; i < ${_}NX; i++) {
+        double row = 0.0;
+        for (int j = 0; j < ${_}NX; j++) {
+            rate[i][j] = ${_}A[i][j];
+            for (int k = 0; k < ${_}COUPLINGS; k++)
+                rate[i][j] += u[${_}COUPLED[k]] * ${_}N[k][i][j];
+            row += fabs(rate[i][j]);
+        }
+        rate[i][${_}NX] = ${_}dot(${_}B[i], u, ${_}NU) + ${_}DRIFT[i];
+        if (!isfinite(row + rate[i][${_}NX]))
+            return -1;
+        if (row > norm)
+            norm = row;
+    }
+    for (norm *= periods; norm >= $reach; norm *= 0.5)
+        if (++halvings > ${_}MOST_HALVINGS)
+            return -1;
+    return halvings;
+}
+
+/* flow = exp(periods rate) - I: a Taylor polynomial over a fraction of that time, then doubled. */
+static void ${_}exponential(${_}matrix flow, ${_}matrix rate, double periods, int halvings)
+{
+    ${_}matrix square, cube, product = {{0.0}};
+    const double fraction = ldexp(periods, -halvings);
+    for (int i = 0; i < ${_}NX; i++)
+        for (int j = 0; j < ${_}WIDTH; j++)
+            rate[i][j] *= fraction;
+    ${_}multiply(square, rate, rate);
+    ${_}multiply(cube, rate, square);
+    for (int group = ${_}GROUPS - 1; group >= 0; group--) {
+        const double *c = ${_}TAYLOR[group];
+        for (int i = 0; i < ${_}NX; i++)
+            for (int j = 0; j < ${_}WIDTH; j++)
+                flow[i][j] = product[i][j] + c[0] * rate[i][j]
+                    + c[1] * square[i][j] + c[2] * cube[i][j];
+        if (group > 0)
+            ${_}multiply(product, cube, flow);
+    }
+    for (int doubling = 0; doubling < halvings; doubling++) {
+        ${_}multiply(product, flow, flow);
+        for (int i = 0; i < ${_}NX; i++)
+            for (int j = 0; j < ${_}WIDTH; j++)
+                flow[i][j] = product[i][j] + 2.0 * flow[i][j];
+    }
+}
+
+/* Add flow (z, one), in the states x, to every stride-th entry of sum. */
+static void ${_}add(double *sum, int stride, ${_}matrix flow, const double *x, double one)
+{
+    double z[${_}NX], change[${_}NX];
+    for (int i = 0; i < ${_}NX; i++)
+        z[i] = ${_}dot(${_}INTO[i], x, ${_}NX);
+    for (int i = 0; i < ${_}NX; i++)
+        change[i] = ${_}dot(flow[i], z, ${_}NX) + one * flow[i][${_}NX];
+    for (int i = 0; i < ${_}NX; i++)
+        sum[i * stride] += ${_}dot(${_}BACK[i], change, ${_}NX);
+}
+
+static void ${_}advance(double *x, const double *u, double periods)
+{$mapping
+    ${_}matrix rate = {{0.0}}, flow;
+    const int halvings = ${_}generator(rate, u, periods);
+    if (halvings < 0) {
+        for (int i = 0; i < ${_}NX; i++)
+            x[i] = (double)NAN;
+        return;
+    }
+    ${_}exponential(flow, rate, periods, halvings);
+    ${_}add(x, 1, flow, x, 1.0);
+}
+
+void ${name}_step(double *x, const double *u)
+{
+    ${_}advance(x, u, 1.0);
+}
+
+void ${name}_output(const double *x, const double *u, double *y)
+{$mapping
+    for (int i = 0; i < ${_}NY; i++)
+        y[i] = ${_}dot(${_}C[i], x, ${_}NX)
+            + ${_}dot(${_}D[i], u, ${_}NU) + ${_}OFFSET[i];
+}
+"""
+
+_JACOBIANS = """
+/* One stage of the exponential and of its derivative. pair[0] becomes
+ * scale (left[0] pair[0] + share left[0]), and pair[1] follows by the product rule. */
+static void ${_}stage(${_}matrix *pair, ${_}matrix *left, double share, double scale)
+{
+    ${_}matrix first, second;
+    for (int part = 1; part >= 0; part--) {
+        ${_}multiply(first, left[0], pair[part]);
+        if (part)
+            ${_}multiply(second, left[1], pair[0]);
+        for (int i = 0; i < ${_}NX; i++)
+            for (int j = 0; j < ${_}WIDTH; j++)
+                pair[part][i][j] = scale
+                    * (first[i][j] + (part ? second[i][j] : 0.0) + share * left[part][i][j]);
+    }
+}
+
+void ${name}_jacobians(const double *x, const double *given, double *a, double *b)
+{
+    const double *u = given;$mapping
+    ${_}matrix rate[2] = {{{0.0}}}, flow[2] = {{{0.0}}};
+    const int halvings = ${_}generator(rate[0], u, 1.0);
+    const double zero = halvings < 0 ? (double)NAN : 0.0;
+    ${_}exponential(flow[0], rate[0], 1.0, halvings); /* which leaves the fraction in rate */
+    for (int j = 0; j < ${_}NX; j++) {
+        double unit[${_}NX];
+        for (int i = 0; i < ${_}NX; i++)
+            a[i * ${_}NX + j] = unit[i] = zero + (i == j);
+        ${_}add(a + j, ${_}NX, flow[0], unit, 0.0);
+    }
+    for (int k = 0; b && k < ${NAME}_NINPUTS; k++) {
+        double dv[${_}NU];
+        $direction
+        for (int i = 0; i < ${_}NU; i++)
+            dv[i] = ldexp(dv[i], -halvings);
+        for (int i = 0; i < ${_}NX; i++) {
+            b[i * ${NAME}_NINPUTS + k] = zero;
+            for (int j = 0; j < ${_}WIDTH; j++) {
+                rate[1][i][j] = flow[0][i][j] = flow[1][i][j] = 0.0;
+                for (int c = 0; j < ${_}NX && c < ${_}COUPLINGS; c++)
+                    rate[1][i][j] += dv[${_}COUPLED[c]] * ${_}N[c][i][j];
+            }
+            rate[1][i][${_}NX] = ${_}dot(${_}B[i], dv, ${_}NU);
+        }
+        for (int power = 3 * ${_}GROUPS; power > 0; power--)
+            ${_}stage(flow, rate, 1.0, 1.0 / power);
+        for (int doubling = 0; doubling < halvings; doubling++)
+            ${_}stage(flow, flow, 2.0, 1.0);
+        ${_}add(b + k, ${NAME}_NINPUTS, flow[1], x, 1.0);
+    }
+}
+"""

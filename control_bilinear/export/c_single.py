@@ -1,0 +1,317 @@
+"""A step of `fixed_step` in C, in single precision."""
+
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import TINY
+from ..errors import warn
+from ..system.mapped import System
+from .fixed_step import GAMMA, WEIGHTS
+from .trial import Trial
+
+#: The header allows so many times the error that was measured, for runs unlike those tried.
+_MARGIN = 3
+#: A state that typically rests further off than this share of an output's span draws a warning.
+_NOTABLE_REST = 1e-3
+
+
+def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[str, Any]:
+    """What `c.c_files` fills the frame with."""
+    trial = Trial(sys, Ts, inputs, np.float32, jacobians, "export_c in single precision")
+    frame, step, rests = trial.frame, trial.step, trial.rest_errors()
+    spans = trial.spans + TINY
+    share = (np.median(rests, 0) / spans).max() if len(rests) else 0
+    if share > _NOTABLE_REST or trial.drifts:
+        warn(
+            "a float loses digits of the changes that one period makes: an output may drift, or "
+            f"come to rest, {max(share, *trial.errors / spans):.2%} of its span from the exact "
+            "one. Lengthen Ts, correct the state with a filter, or use precision='double'."
+        )
+    errors = _MARGIN * trial.errors
+    rows = np.transpose([errors, errors + rests.max(0, initial=0), trial.spans])
+    n, width, terms = step.table.shape
+    sizes = {"WIDTH": width, "SIZE": trial.sensors.shape[1], "TERMS": terms}
+    tables = {
+        "float LIMITS[2][NI]": trial.limits,
+        "float ORIGIN[NX]": frame.origin,
+        "float MIDDLE[NU]": frame.middle,
+        "float GAIN[NU]": frame.gain,
+        "short SLOT[NU]": frame.slots,
+        "short RULES[TERMS][3]": [(0, 0, 0), *step.rules],
+        "float TABLE[NX][WIDTH][TERMS]": step.table,
+        "float SENSORS[NY][SIZE]": trial.sensors,
+        "float OFFSET[NY]": trial.offset,
+    }
+    if step.substeps:
+        sizes |= {"SUBSTEPS": step.substeps, "STAGES": len(WEIGHTS)}
+        tables["float WEIGHTS[STAGES]"] = WEIGHTS
+    functions, slopes = _RATIONAL if step.substeps else _SERIES
+    lengths = (np.size(table) * (2 if "short" in head else 4) for head, table in tables.items())
+    solves = f"one inverse and {step.substeps * len(WEIGHTS)} stages"
+    return {
+        "real": "float",
+        "f": "f",
+        "status": "int",
+        "period": repr(trial.hold.period),
+        "facts": _FACTS,
+        "functions": _BEFORE + functions + _AFTER + (slopes + _JACOBIANS) * jacobians,
+        "ranges": "\n".join(
+            f" *     u[{k}]  from {low:.7g} to {high:.7g}"
+            for k, (low, high) in enumerate(trial.limits.T)
+        ),
+        "errors": "\n".join(
+            " *     y[{}]  error {:.2g}, at rest {:.2g}, span {:.3g}".format(k, *row)
+            for k, row in enumerate(rows)
+        ),
+        "steps": trial.steps,
+        "margin": _MARGIN,
+        "scheme": solves if step.substeps else f"a series of {terms} terms",
+        "work": step.cost,
+        "bytes": sum(lengths) + 4 * n,
+        "gamma": f"{GAMMA:.8}f",
+        "sizes": sizes | {"NI": sys.ninputs},
+        "tables": tables,
+    }
+
+
+_FACTS = """\
+ * A step is $scheme: always about $work multiplications. The tables take
+ * $bytes bytes. Every function clamps the inputs to their range:
+ *
+$ranges
+ *
+ * The step returns 0; or 1 if it clamped an input; or 2, with x unchanged, if one is not finite.
+ *
+ * "error" is $margin times the largest difference from the exact step that was found in runs of
+ * $steps steps over that range. It is no bound. A state stops once its change is below its
+ * last digit, so a steady output may be off by "at rest". "span" is how far the output moves.
+ *
+$errors
+"""
+
+_BEFORE = """\
+/* The tables act on w: the states less ORIGIN, the inputs that enter linearly, a 1, and then the
+ * bilinear inputs. An input is scaled to [-1, 1], and its place is SLOT. */
+typedef float ${_}matrix[${_}NX * ${_}WIDTH];
+
+/* Fill w and the clamped inputs, and return the status of a step. */
+static int ${_}read(float *w, float *clamped, const float *x, const float *u)
+{
+    int status = 0;
+    for (int k = 0; k < ${_}NI; k++) {
+        const float low = ${_}LIMITS[0][k], high = ${_}LIMITS[1][k];
+        clamped[k] = u[k] < low ? low : u[k] > high ? high : u[k];
+        status |= !isfinite(u[k]) ? 2 : clamped[k] != u[k];
+    }
+    u = clamped;$mapping
+    for (int k = 0; k < ${_}NU; k++) {
+        w[${_}SLOT[k]] = (u[k] - ${_}MIDDLE[k]) * ${_}GAIN[k];
+        status |= !isfinite(u[k]) ? 2 : 0;
+    }
+    for (int i = 0; i < ${_}NX; i++)
+        w[i] = x[i] - ${_}ORIGIN[i];
+    w[${_}WIDTH - 1] = 1.0f;
+    return status > 2 ? 2 : status;
+}
+
+/* Products of Chebyshev polynomials in the bilinear inputs. A rule names an entry of w, and the
+ * terms that are one and two degrees lower in it. */
+static void ${_}chebyshev(float *terms, const float *w)
+{
+    terms[0] = 1.0f;
+    for (int t = 1; t < ${_}TERMS; t++) {
+        const short *rule = ${_}RULES[t];
+        const float product = w[rule[0]] * terms[rule[1]];
+        terms[t] = rule[2] < 0 ? product : 2.0f * product - terms[rule[2]];
+    }
+}
+
+static void ${_}expand(${_}matrix d, const float *given)
+{
+    float terms[${_}TERMS]; /* a copy, which a compiler can keep in registers */
+    for (int t = 0; t < ${_}TERMS; t++)
+        terms[t] = given[t];
+    for (int i = 0; i < ${_}NX; i++)
+        for (int j = 0; j < ${_}WIDTH; j++)
+            d[i * ${_}WIDTH + j] = ${_}dot(${_}TABLE[i][j], terms, ${_}TERMS);
+}
+
+"""
+
+_AFTER = """
+int ${name}_step(float *x, const float *u)
+{
+    float w[${_}SIZE], clamped[${_}NI], change[${_}NX];
+    ${_}model model;
+    const int status = ${_}read(w, clamped, x, u);
+    if (status == 2)
+        return status;
+    ${_}prepare(&model, w);
+    ${_}apply(change, &model, w);
+    for (int i = 0; i < ${_}NX; i++)
+        x[i] += change[i];
+    return status;
+}
+
+void ${name}_output(const float *x, const float *u, float *y)
+{
+    float w[${_}SIZE], clamped[${_}NI];
+    ${_}read(w, clamped, x, u);
+    for (int i = 0; i < ${_}NY; i++)
+        y[i] = ${_}dot(${_}SENSORS[i], w, ${_}SIZE) + ${_}OFFSET[i];
+}
+"""
+
+#: Each scheme has a `model` at the given inputs, its change of x, and for the Jacobians the
+#: `tangent`: the derivative of that change, where d moves by dd and w by dw.
+_SERIES = (
+    """\
+/* The change of the state over a period is d w. */
+typedef struct { float terms[${_}TERMS]; ${_}matrix d; } ${_}model;
+
+static void ${_}prepare(${_}model *model, const float *w)
+{
+    ${_}chebyshev(model->terms, w);
+    ${_}expand(model->d, model->terms);
+}
+
+static void ${_}apply(float *change, const ${_}model *model, const float *w)
+{
+    for (int i = 0; i < ${_}NX; i++)
+        change[i] = ${_}dot(model->d + i * ${_}WIDTH, w, ${_}WIDTH);
+}
+""",
+    """
+static void ${_}tangent(float *slope, const ${_}model *model, const float *w,
+    const float *dd, const float *dw)
+{
+    for (int i = 0; i < ${_}NX; i++)
+        slope[i] = ${_}dot(dd + i * ${_}WIDTH, w, ${_}WIDTH)
+            + ${_}dot(model->d + i * ${_}WIDTH, dw, ${_}WIDTH);
+}
+""",
+)
+
+_RATIONAL = (
+    """\
+/* The rate per substep is d w. A substep adds the sum of WEIGHTS[s] inverse^(s+1) d w, where
+ * inverse is that of I - $gamma d. */
+typedef struct { float terms[${_}TERMS], inverse[${_}NX][${_}NX]; ${_}matrix d; } ${_}model;
+
+static void ${_}prepare(${_}model *model, const float *w)
+{
+    float (*m)[${_}NX] = model->inverse, row[${_}NX];
+    ${_}chebyshev(model->terms, w);
+    ${_}expand(model->d, model->terms);
+    for (int i = 0; i < ${_}NX; i++) {
+        for (int j = 0; j < ${_}NX; j++)
+            m[i][j] = -$gamma * model->d[i * ${_}WIDTH + j];
+        m[i][i] += 1.0f;
+    }
+    for (int k = 0; k < ${_}NX; k++) { /* Gauss-Jordan elimination, in place */
+        const float scale = 1.0f / m[k][k];
+        m[k][k] = 1.0f;
+        for (int j = 0; j < ${_}NX; j++)
+            row[j] = m[k][j] *= scale;
+        for (int i = 0; i < ${_}NX; i++) {
+            const float factor = m[i][k];
+            if (i == k)
+                continue;
+            m[i][k] = 0.0f;
+            for (int j = 0; j < ${_}NX; j++)
+                m[i][j] -= factor * row[j];
+        }
+    }
+}
+
+/* One stage: f becomes inverse f, and its share is added to the change. */
+static void ${_}stage(float *change, float *f, const ${_}model *model, int s)
+{
+    float before[${_}NX];
+    for (int i = 0; i < ${_}NX; i++)
+        before[i] = f[i];
+    for (int i = 0; i < ${_}NX; i++) {
+        f[i] = ${_}dot(model->inverse[i], before, ${_}NX);
+        change[i] += ${_}WEIGHTS[s] * f[i];
+    }
+}
+
+/* Add d w to f, where the state in w has made this change. */
+static void ${_}rate(float *f, const float *d, const float *w, const float *change)
+{
+    float moved[${_}WIDTH];
+    for (int j = 0; j < ${_}WIDTH; j++)
+        moved[j] = j < ${_}NX ? w[j] + change[j] : w[j];
+    for (int i = 0; i < ${_}NX; i++)
+        f[i] += ${_}dot(d + i * ${_}WIDTH, moved, ${_}WIDTH);
+}
+
+static void ${_}apply(float *change, const ${_}model *model, const float *w)
+{
+    for (int i = 0; i < ${_}NX; i++)
+        change[i] = 0.0f;
+    for (int substep = 0; substep < ${_}SUBSTEPS; substep++) {
+        float f[${_}NX] = {0.0f};
+        ${_}rate(f, model->d, w, change);
+        for (int s = 0; s < ${_}STAGES; s++)
+            ${_}stage(change, f, model, s);
+    }
+}
+""",
+    """
+static void ${_}tangent(float *slope, const ${_}model *model, const float *w,
+    const float *dd, const float *dw)
+{
+    float change[${_}NX];
+    for (int i = 0; i < ${_}NX; i++)
+        change[i] = slope[i] = 0.0f;
+    for (int substep = 0; substep < ${_}SUBSTEPS; substep++) {
+        float f[${_}NX] = {0.0f}, df[${_}NX] = {0.0f};
+        ${_}rate(f, model->d, w, change);
+        ${_}rate(df, dd, w, change);
+        ${_}rate(df, model->d, dw, slope);
+        for (int s = 0; s < ${_}STAGES; s++) {
+            ${_}stage(change, f, model, s);
+            for (int i = 0; i < ${_}NX; i++)
+                df[i] += $gamma * ${_}dot(dd + i * ${_}WIDTH, f, ${_}NX);
+            ${_}stage(slope, df, model, s);
+        }
+    }
+}
+""",
+)
+
+_JACOBIANS = """
+void ${name}_jacobians(const float *x, const float *u, float *a, float *b)
+{
+    float w[${_}SIZE], dw[${_}SIZE] = {0.0f}, given[${_}NI], column[${_}NX];
+    ${_}model model;
+    ${_}read(w, given, x, u);
+    ${_}prepare(&model, w);
+    for (int j = 0; j < ${_}NX; j++) {
+        dw[j] = 1.0f;
+        ${_}apply(column, &model, dw);
+        dw[j] = 0.0f;
+        column[j] += 1.0f;
+        for (int i = 0; i < ${_}NX; i++)
+            a[i * ${_}NX + j] = column[i];
+    }
+    for (int k = 0; b && k < ${_}NI; k++) {
+        float dv[${_}NU], slopes[${_}TERMS] = {0.0f};
+        ${_}matrix dd;
+        $direction
+        for (int i = 0; i < ${_}NU; i++)
+            dw[${_}SLOT[i]] = dv[i] * ${_}GAIN[i];
+        for (int t = 1; t < ${_}TERMS; t++) {
+            const short *rule = ${_}RULES[t];
+            const float slope = dw[rule[0]] * model.terms[rule[1]] + w[rule[0]] * slopes[rule[1]];
+            slopes[t] = rule[2] < 0 ? slope : 2.0f * slope - slopes[rule[2]];
+        }
+        ${_}expand(dd, slopes);
+        ${_}tangent(column, &model, w, dd, dw);
+        for (int i = 0; i < ${_}NX; i++)
+            b[i * ${_}NI + k] = column[i];
+    }
+}
+"""

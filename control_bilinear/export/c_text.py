@@ -1,0 +1,119 @@
+"""The C that both precisions share: numbers, tables, and the frame of the two files.
+
+Every name at file scope carries the stem, so that several models fit in one translation unit: a
+private one starts with ``${_}``. Local names are in lower case, out of the way of a user's macros.
+"""
+
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import Array
+
+
+def literal(value: Any, real: str) -> str:
+    """A number of the C type `real`, with the digits that it holds."""
+    if real != "float":
+        return repr(value)
+    if abs(value) > float(np.finfo(np.float32).max):
+        raise ValueError(f"{value:g} is too large for a float. Rescale, or use precision='double'.")
+    return f"{np.float32(value)!s}f"
+
+
+def braced(table: Array, real: str) -> str:
+    """The initializer of a C array."""
+    if table.ndim == 1:
+        numbers = ", ".join(literal(value, real) for value in table.tolist())
+        return "{" + "\n ".join(textwrap.wrap(numbers, 88)) + "}"
+    return "{\n" + textwrap.indent(",\n".join(braced(row, real) for row in table), "    ") + "\n}"
+
+
+def declarations(sizes: Mapping[str, int], tables: Mapping[str, Any]) -> str:
+    """An enum of the sizes, and the tables, whose keys are such as ``int SLOT[NU]``."""
+    lines = ["enum {", ",\n".join(f"    ${{_}}{k} = {size}" for k, size in sizes.items()), "};"]
+    for head, table in tables.items():
+        private = re.sub("[A-Z]+", r"${_}\g<0>", head)
+        lines.append(f"static const {private} = {braced(np.asarray(table), head.split()[0])};")
+    return "\n".join(lines)
+
+
+def quoted(name: str) -> str:
+    """ASCII that cannot end a comment, open one, or form a trigraph."""
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(name))
+
+
+HEADER = """\
+/* The bilinear model $title, sampled every $period s. Written by control_bilinear.
+ *
+ * The functions are reentrant, use no heap, and need only <math.h>.
+ *
+$signals
+ *
+$facts */
+#ifndef ${NAME}_H_INCLUDED
+#define ${NAME}_H_INCLUDED
+
+#define ${NAME}_NSTATES $n
+#define ${NAME}_NINPUTS $m
+#define ${NAME}_NOUTPUTS $p
+#define ${NAME}_TS $period$f
+
+/* $name.c compiles only with the header that was written with it. */
+#define ${NAME}_EXPORT_ID $export_id
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Set x to the first start that the model was made for, or else to zero. */
+void ${name}_reset($real *x);
+
+/* Advance the state x by one period, in place, with the inputs held at u. */
+$status ${name}_step($real *x, const $real *u);
+
+/* Write the outputs at the state x and the inputs u to y, which must not overlap them. */
+void ${name}_output(const $real *x, const $real *u, $real *y);
+$prototype
+#ifdef __cplusplus
+}
+#endif
+
+#endif
+"""
+
+PROTOTYPE = """
+/* Write the derivatives of the next state, by rows: those in x to a (NSTATES by NSTATES), and
+ * those in u to b (NSTATES by NINPUTS). b may be a null pointer, which saves most of the work. */
+void ${name}_jacobians(const $real *x, const $real *u, $real *a, $real *b);
+"""
+
+SOURCE = """\
+/* The bilinear model $title; see $name.h. Written by control_bilinear. */
+#include "$name.h"
+
+#if !defined(${NAME}_EXPORT_ID) || ${NAME}_EXPORT_ID != $export_id
+#error "$name.c and $name.h come from different exports; export the model again"
+#endif
+
+#include <math.h>
+
+$tables
+
+static $real ${_}dot(const $real *a, const $real *b, int size)
+{
+    $real sum = a[0] * b[0];
+    for (int i = 1; i < size; i++)
+        sum += a[i] * b[i];
+    return sum;
+}
+
+${formulas}void ${name}_reset($real *x)
+{
+    for (int i = 0; i < ${_}NX; i++)
+        x[i] = ${_}START[i];
+}
+
+$functions"""

@@ -1,0 +1,115 @@
+"""A model as a CasADi function of plain operations."""
+
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..formulas.tree import VALUES
+from ..input_range import InputRange
+from ..system.convert import as_system
+from ..system.hold import Hold
+from .facts import explicit
+from .fixed_step import GAMMA, WEIGHTS
+from .trial import Trial
+
+#: With a mass matrix, the function then has a million operations for each bilinear input.
+_MOST_STATES = 1000
+
+
+def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = None) -> Any:
+    """Return a model as a `casadi.Function`, for ``Opti``, do-mpc or acados.
+
+    It is made of plain operations, and is as smooth as the model's formulas.
+
+    Parameters
+    ----------
+    sys : BilinearSS, MappedSS or StateSpace
+        A continuous-time model with at most 1000 states, or 64 with `Ts`.
+    Ts : float, optional
+        The sampling period, for a step with held inputs. It follows ``sys.sample(Ts)`` to 1e-4 of
+        each output's span, but only inside the range, so constrain u to that.
+    inputs : InputRange, optional
+        That range; by default the one of ``sys.reduction``. A linear model needs none.
+
+    Returns
+    -------
+    casadi.Function
+        From ``(x, u)`` to ``(xdot, y)``, or with `Ts` to ``(xnext, y)``. The output y is at x.
+
+    Raises
+    ------
+    ImportError
+        Without CasADi: ``pip install "control-bilinear[casadi]"``.
+
+    Examples
+    --------
+    >>> rate = cb.to_casadi(cb.BilinearSS(-1, 2, 1, 1))  # doctest: +SKIP
+    >>> rate(3, 1)  # doctest: +SKIP
+    (DM(4), DM(3))
+    """
+    try:
+        import casadi as ca
+    except ImportError as error:
+        raise ImportError(
+            'to_casadi needs CasADi: pip install "control-bilinear[casadi]"', name="casadi"
+        ) from error
+    sys = as_system(sys)
+    core, n = sys._bilinear, sys.nstates
+    x, u = ca.SX.sym("x", n), ca.SX.sym("u", sys.ninputs)
+    v = u if sys._input_map is None else _formulas(ca, sys, u)
+
+    def times(M: Array, *parts: Any) -> Any:
+        return ca.sparsify(ca.DM(M)) @ ca.vertcat(*parts)
+
+    if Ts is None:
+        if n > _MOST_STATES:
+            raise ValueError(
+                f"{sys.name} has {n} states, and to_casadi takes at most {_MOST_STATES}. "
+                "Reduce it first, with bilinear_reduce."
+            )
+        rate, N = explicit(core)
+        result = times(rate, x, v, 1) + sum(v[k] * times(Nk, x) for k, Nk in N.items())
+    elif core._bilinear_inputs:
+        trial = Trial(sys, Ts, inputs, np.float64, True, "to_casadi with a period")
+        result = x + _change(ca, trial, x, v)
+    else:
+        hold = Hold.of(core, Ts, "to_casadi", _MOST_STATES)
+        result = x + times(hold.change(np.zeros(core.ninputs)), x, v, 1)
+    y = times(np.column_stack([core.C, core.D, core.offset]), x, v, 1)
+    names = ["xdot" if Ts is None else "xnext", "y"]
+    return ca.Function("model", [x, u], [ca.densify(result), ca.densify(y)], ["x", "u"], names)
+
+
+def _formulas(ca: Any, sys: Any, u: Any) -> Any:
+    def interp(x: Any, xs: Array, ys: Array) -> Any:
+        ramps = ca.fmin(ca.fmax(x, xs[:-1]), xs[1:]) - ca.DM(xs[:-1])
+        return float(ys[0]) + ca.dot(ca.SX(np.diff(ys) / np.diff(xs)), ramps)
+
+    def power(x: Any, exponent: Any) -> Any:
+        """A root gets the slope 0 at 0, or that of sqrt(max(x, 0)) would be NaN for all x < 0."""
+        if not exponent.is_constant() or float(exponent) < 0 or float(exponent).is_integer():
+            return x**exponent
+        return (x != 0) * (x + (x == 0)) ** exponent
+
+    table = {name: getattr(ca, name) for name in ("exp", "log", "sin", "cos", "tanh")}
+    table |= {"number": ca.SX, "**": power, "abs": ca.fabs, "min": ca.fmin, "max": ca.fmax}
+    table = {**VALUES, **table, "interp": interp, "sqrt": lambda x: power(x, ca.SX(0.5))}
+    return ca.vertcat(*(formula.tree.evaluate(table, u) for formula in sys._input_map.formulas))
+
+
+def _change(ca: Any, trial: Trial, x: Any, v: Any) -> Any:
+    frame, step = trial.frame, trial.step
+    (n, width, _), w = step.table.shape, ca.SX.ones(trial.sensors.shape[1])
+    w[:n], w[frame.slots.tolist()] = x - frame.origin, (v - frame.middle) * frame.gain
+    d: Any = sum(term * ca.DM(step.table[..., t]) for t, term in enumerate(step.terms(w)))
+    rate, change = d @ w[:width], ca.SX.zeros(n)
+    if not step.substeps:
+        return rate
+    inverse = ca.inv(ca.SX.eye(n) - GAMMA * d[:, :n])
+    for _ in range(step.substeps):
+        stage = rate + d[:, :n] @ change
+        for weight in WEIGHTS.tolist():
+            stage = inverse @ stage
+            change += weight * stage
+    return change

@@ -1,0 +1,140 @@
+"""Export of a model as an FMI 2.0 co-simulation unit, around the exact step in C."""
+
+import io
+import os
+import re
+import shlex
+import subprocess
+import sys as python
+import tempfile
+import uuid
+import xml.etree.ElementTree as ET
+import zipfile
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..errors import warn
+from ..io.atomic import as_path, write_files
+from ..system.convert import as_system
+from ..system.hold import Hold
+from ..system.mapped import System
+from .c import c_files
+from .c_double import MOST_STATES, double_fields
+from .c_text import braced
+from .facts import range_of, starts_of
+from .fmu_wrapper import WRAPPER
+
+#: FMI's name for each platform, and the suffix of its libraries.
+_PLATFORMS = {"win32": ("win", "dll"), "darwin": ("darwin", "dylib")}
+#: XML cannot hold these, and FMI allows no tabs or line breaks in a name.
+_NO_TEXT = re.compile("[\0-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def export_fmu(sys: Any, path: Any) -> None:
+    """Write a model as an FMI 2.0 co-simulation FMU, for Simulink, Modelica tools or FMPy.
+
+    It is exact for held inputs at any communication step, and begins at the first start that the
+    model was made for, or at zero. It holds the C sources, and a binary for this platform from the
+    compiler ``cc``, or the one that the environment variable ``CC`` names.
+
+    Parameters
+    ----------
+    sys : BilinearSS, MappedSS or StateSpace
+        A continuous-time model with at most 150 states. The variables have its signals' names;
+        one that is taken gains ``_output`` or ``_state``.
+    path : str or Path
+        ``NAME.fmu`` or ``NAME``. A failed write leaves the old file.
+
+    Warns
+    -----
+    BilinearWarning
+        If no binary could be built, so that the FMU has only its sources.
+
+    Examples
+    --------
+    >>> cb.export_fmu(cb.models.boost(2), "converter.fmu")  # doctest: +SKIP
+    """
+    sys, path = as_system(sys), as_path(path)
+    if path.suffix not in ("", ".fmu"):
+        raise ValueError(f"path must end in .fmu, or have no suffix; {path.name!r} does not")
+    stem = "_".join(re.findall("[A-Za-z0-9]+", path.stem))
+    stem = stem if stem[:1].isalpha() else f"fmu{stem}"
+    name, hold = f"{stem}_model", Hold.of(sys._bilinear, 1, "export_fmu", MOST_STATES)
+    header, source = c_files(sys, name, double_fields(sys, hold, False), False)
+    limits = range_of(sys)
+    inputs = np.zeros(sys.ninputs) if limits is None else np.clip(0, *limits)
+    guid = str(uuid.uuid5(uuid.NAMESPACE_OID, f"{source!r} {inputs.tolist()}"))
+    wrapper = Template(WRAPPER).substitute(
+        name=name, NAME=name.upper(), guid=guid, inputs=braced(inputs, "double")
+    )
+    sources = {f"{name}.h": header, f"{name}.c": source, f"{stem}.c": wrapper.encode()}
+    files = {"modelDescription.xml": _description(sys, stem, guid, inputs)}
+    files |= {f"sources/{file}": text for file, text in sources.items()} | _binary(stem, sources)
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for file, content in files.items():  # with no date, so that a model gives one file
+            archive.writestr(zipfile.ZipInfo(file), content, zipfile.ZIP_DEFLATED)
+    write_files({path.with_suffix(".fmu"): lambda file: file.write(packed.getvalue())})
+
+
+def _description(sys: System, stem: str, guid: str, inputs: Array) -> bytes:
+    signals = {"input": sys.input_labels, "output": sys.output_labels, "state": sys.state_labels}
+    sizes = {"input": sys.ninputs, "output": sys.noutputs, "state": sys.nstates}
+    for label in (sys.name, *(label for labels in signals.values() for label in labels)):
+        if _NO_TEXT.search(label):
+            raise ValueError(f"an FMU cannot hold the name {label!r}; change it with update_names")
+    root = ET.Element("fmiModelDescription", fmiVersion="2.0", modelName=sys.name, guid=guid)
+    root.set("generationTool", "control_bilinear")
+    unit = ET.SubElement(root, "CoSimulation", modelIdentifier=stem)
+    unit.set("canHandleVariableCommunicationStepSize", "true")
+    unit.set("canNotUseMemoryManagementFunctions", "true")
+    ET.SubElement(ET.SubElement(unit, "SourceFiles"), "File", name=f"{stem}.c")
+
+    m, n, variables = sys.ninputs, sys.nstates, ET.SubElement(root, "ModelVariables")
+    starts, taken = [*inputs.tolist(), *starts_of(sys)[0].tolist()], set()
+    for (kind, labels), first in zip(signals.items(), (0, m + n, m), strict=True):
+        for reference in range(first, first + sizes[kind]):
+            label = labels[reference - first] if len(labels) == sizes[kind] else kind
+            while not label or label in taken:
+                label += f"_{kind}"
+            taken.add(label)
+            role = {"initial": "exact"} if kind == "state" else {"causality": kind}
+            variable = ET.SubElement(variables, "ScalarVariable", role, name=label)
+            variable.set("valueReference", str(reference))
+            start = {} if kind == "output" else {"start": repr(starts[reference])}
+            ET.SubElement(variable, "Real", start)
+
+    # An output depends only on the inputs that D passes, so that a loop need not be algebraic.
+    direct = sys._bilinear.D != 0
+    direct = direct if sys._input_map is None else direct @ sys._input_map.uses
+    structure = ET.SubElement(root, "ModelStructure")
+    outputs, initial = (ET.SubElement(structure, tag) for tag in ("Outputs", "InitialUnknowns"))
+    for index, row in enumerate(direct, m + 1):
+        places = " ".join(map(str, np.flatnonzero(row) + 1))
+        ET.SubElement(outputs, "Unknown", index=str(index), dependencies=places)
+        ET.SubElement(initial, "Unknown", index=str(index))
+    ET.indent(root)
+    return ET.tostring(root, "UTF-8", xml_declaration=True)
+
+
+def _binary(stem: str, sources: dict[str, bytes]) -> dict[str, bytes]:
+    system, suffix = _PLATFORMS.get(python.platform, ("linux", "so"))
+    library, bits = f"{stem}.{suffix}", 64 if python.maxsize > 2**32 else 32
+    options = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-o", library]
+    command = [*shlex.split(os.environ.get("CC", "cc")), *options, f"{stem}.c", "-lm"]
+    with tempfile.TemporaryDirectory() as folder:
+        for file, text in sources.items():
+            Path(folder, file).write_bytes(text)
+        try:
+            subprocess.run(command, cwd=folder, check=True, capture_output=True, errors="replace")
+        except (OSError, subprocess.CalledProcessError) as error:
+            warn(
+                "the FMU has its sources but no binary, as the C compiler failed: "
+                f"{getattr(error, 'stderr', '')[-300:] or error}. Name one in the environment "
+                "variable CC, or let the importing tool build the sources."
+            )
+            return {}
+        return {f"binaries/{system}{bits}/{library}": Path(folder, library).read_bytes()}

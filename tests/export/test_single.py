@@ -1,0 +1,172 @@
+import dataclasses
+import re
+import shutil
+import subprocess
+
+import cases
+import control as ct
+import numpy as np
+import pytest
+from firmware import STRICT, Compiled, by_sample, slope_error
+from mapped_plants import PIPE_VOLTS_LIMITS, pipe_with_volts, tied_buck
+from oracles import changed
+from plants import random_plant
+
+import control_bilinear as cb
+from control_bilinear.export.trial import Trial
+
+pytestmark = pytest.mark.skipif(
+    not (shutil.which("cc") and shutil.which("c++")), reason="no C and C++ compilers"
+)
+R = cb.InputRange
+#: A body in kelvin with a time constant of 50 to 100 s, a heater, and a fan.
+BODY = cb.BilinearSS(-0.01, [None, -0.01], [[0.5, 2.93]], 1, drift=2.93)
+AFFINE = changed(random_plant(5, 3, mass=True), D=np.ones((2, 3)), drift=1, offset=[300, 4])
+TURNING = cb.BilinearSS([[-1e-3, 1], [-1, -1e-3]], [[0, 1], [-1, 0]], [0, 0], [1, 0])
+#: Each with its period, range and start.
+MODELS = {
+    "affine": (AFFINE, 0.2, R(-0.5, 1), 0),
+    "boost": (cb.models.boost(3), 5e-5, R(0.2, 0.8), 0),
+    "fixed inputs": (changed(AFFINE, N=[*AFFINE.N[:2], None]), 0.2, R([0, 0.3, 0], [1, 0.3, 0]), 0),
+    "linear": (cb.bilinear_ss(ct.ss(-2, [[1, 3]], 1, [[0, 1]]), None), 1, R(0, 1), 0),
+    "many inputs": (random_plant(6, 12, coupling=0.1), 0.3, R(-1, 1), 0),
+    "kelvin": (BODY, 2, R(0, 1), 293),
+    "pipe": (pipe_with_volts(3), 2, PIPE_VOLTS_LIMITS, 293),
+    "tied": (tied_buck(1), 1e-5, R(0.2, 0.8), 0),
+    "no drive": (TURNING, 0.1, R(-0.5, 0.5), 0.3),
+}
+
+
+def single(sys, folder, Ts, inputs=None, **keywords):
+    return Compiled(sys, folder, Ts, precision="single", inputs=inputs, **keywords)
+
+
+def figures(header):
+    """The error, that at rest, and the span, of each output."""
+    return np.array(re.findall(r"error (\S+), at rest (\S+), span (\S+)", header), float).T
+
+
+def signals(sys, inputs, steps):
+    """A sine, a triangle, a chirp and a square wave, in turn."""
+    u = cases.Case(sys, inputs, 1).test_signals(5, 4, steps // 4)[1]
+    return u.reshape(len(u), -1).T
+
+
+@pytest.mark.usefixtures("short_trial")
+@pytest.mark.parametrize("name", MODELS)
+def test_it_keeps_what_the_header_says(name, tmp_path):
+    sys, Ts, inputs, start = MODELS[name]
+    code, u = single(sys, tmp_path, Ts, inputs, jacobians=True), signals(sys, inputs, 2000)
+    exact, x = by_sample(sys, Ts, start := np.full(sys.nstates, start, float), u)
+    errors = abs(code.run(start, u) - exact).max(0)
+    assert (errors <= figures(code.header)[0]).all()
+    assert (errors <= 1e-4 * np.ptp(exact, axis=0)).all()
+    for row in u[::250]:
+        (A, B), linear = code.jacobians(x, row), sys.sample(Ts).linearize(x, row)
+        assert slope_error((A, B), linear) < 0.01
+        assert (abs(B - linear.B).max(0) <= 0.01 * abs(linear.B).max(0) + 1e-6).all()
+    assert {"many inputs": "one inverse", "boost": "a series"}.get(name, "A step") in code.header
+    assert "double" not in code.header + (tmp_path / "model.c").read_text()
+
+
+@pytest.mark.usefixtures("short_trial")
+@pytest.mark.parametrize("name", ["boost", "many inputs", "kelvin"])
+def test_the_emulation_is_the_compiled_code(name, tmp_path, monkeypatch):
+    """On the trial's own runs, both have the same errors but for the order of rounding."""
+    sys, Ts, inputs, _ = MODELS[name]
+    seen, choose = [], Trial._choose
+    monkeypatch.setattr(
+        Trial, "_choose", lambda trial, steps, x: choose(trial, steps, x) or seen.extend([trial, x])
+    )
+    code, (trial, x) = single(sys, tmp_path, Ts, inputs), seen
+    runs = zip(x.swapaxes(0, 1), trial._u[trial._index.T], strict=True)
+    errors = np.max([abs(code.run(x[0], u) - x @ sys.C.T).max(0) for x, u in runs], 0)
+    assert errors == pytest.approx(trial.errors, rel=0.25)
+
+
+def test_the_status_and_the_clamp(short_trial, tmp_path):
+    sys = cb.map_inputs(cb.BilinearSS(-1, -1, 1, 1, 1), ["sqrt(0.8 - u) + u"], ["u"])
+    code = single(sys, tmp_path, 0.1, R(0.2, 0.8), jacobians=True)
+    for inside, outside in [(0.2, -5), (0.8, 0.81)]:
+        (x, status), (clamped, flag) = code.step(3, inside), code.step(3, outside)
+        assert (status, flag, x) == (0, 1, clamped)
+        assert code.run(3, [inside]) == code.run(3, [outside])
+        np.testing.assert_array_equal(code.jacobians(3, inside), code.jacobians(3, outside))
+    assert [code.step(3, u) for u in (np.nan, np.inf, -np.inf)] == [(3, 2)] * 3
+
+
+@pytest.mark.slow
+def test_a_short_period_in_kelvin_needs_a_centred_state(tmp_path):
+    with pytest.raises(ValueError, match=r"rounding alone moves output 0.* centre them"):
+        single(BODY, tmp_path, 0.05, R(0, 1))
+    assert not list(tmp_path.iterdir())
+    rom = cb.bilinear_reduce(BODY, 1, inputs=R(0, 1), initial_states=293)
+    code, u = single(rom, tmp_path, 0.05), signals(rom, R(0, 1), 20_000)
+    exact = by_sample(rom, 0.05, rom.reduction.project(293), u)[0]
+    assert exact[0] == pytest.approx(293, abs=0.01)
+    assert abs(code.run(code.reset(), u) - exact).max() < 1e-4 * np.ptp(exact)
+
+
+def test_a_state_that_stops_short_is_announced(tmp_path):
+    with pytest.warns(cb.BilinearWarning, match="come to rest"):
+        code = single(cb.BilinearSS(-1, None, 1, 1), tmp_path, 1e-5, R(0, 1))
+    miss = 1 - code.run(0, np.ones(2_000_000), outputs=False)
+    assert figures(code.header)[0] < miss <= figures(code.header)[1] < 3 * miss
+
+
+def test_the_drift_of_an_integrator_is_announced(tmp_path):
+    with pytest.warns(cb.BilinearWarning, match="may drift"):
+        code = single(cb.BilinearSS(0, None, 1, 1), tmp_path, 0.1, R(-1, 1))
+    for u in (1, 0.7, -0.3):
+        assert abs(code.run(0, np.full(20_000, u), False) - 2000 * u) <= figures(code.header)[0]
+
+
+def test_an_unstable_model_is_tried_while_it_is_of_a_fair_size(tmp_path):
+    sys = cb.BilinearSS([[0, 1], [9, 0]], [[0, 0], [1, 0]], [0, 1], [1, 0])
+    code, u = single(sys, tmp_path, 0.01, R(-1, 1)), signals(sys, R(-1, 1), 100)
+    assert 50 < int(re.search(r"(\d+) steps", code.header)[1]) < 500
+    exact = by_sample(sys, 0.01, np.full(2, 0.1), u)[0]
+    assert abs(code.run([0.1, 0.1], u) - exact).max() < 1e-4 * np.ptp(exact)
+
+
+def test_a_model_from_measurements_has_a_range_and_no_start(short_trial, tmp_path):
+    sys = changed(AFFINE)
+    sys.reduction = dataclasses.replace(
+        cb.bilinear_reduce(random_plant(3), 2, "truncate").reduction,
+        **{"method": "fit", "inputs": R(0, 0.5), "V": None, "W": None},
+    )
+    code = single(sys, tmp_path, 0.1)
+    assert not code.reset().any()
+    assert code.step(code.reset(), [0, 0.5, 0.6])[1] == 1
+
+
+def test_both_precisions_share_a_file_in_cpp(short_trial, tmp_path):
+    sys, Ts, inputs, _ = MODELS["many inputs"]
+    cb.export_c(sys, tmp_path / "one.c", Ts, precision="single", inputs=inputs, jacobians=True)
+    cb.export_c(sys, tmp_path / "two.c", Ts, jacobians=True)
+    (tmp_path / "both.cpp").write_text('#include "one.c"\n#include "two.c"\n')
+    macros = [f"-D{macro}=1" for macro in ("A", "B", "NX", "TABLE", "SIZE", "LIMITS")]
+    subprocess.run(["c++", *STRICT[1:], *macros, "-c", "both.cpp"], cwd=tmp_path, check=True)
+
+
+ROOT = cb.map_inputs(cb.BilinearSS(-1, 1, 1, 1), ["sqrt(u)"], ["u"])
+
+
+@pytest.mark.parametrize(
+    ("sys", "Ts", "keywords", "error", "message"),
+    [
+        (BODY, 1, {"precision": "half"}, ValueError, "precision must be"),
+        (BODY, 1, {}, ValueError, "needs the range"),
+        (BODY, 1, {"inputs": (0, 1)}, TypeError, "must be an InputRange"),
+        (BODY, 1, {"inputs": R([0] * 3, 1)}, ValueError, "limits for 3 inputs"),
+        (BODY, 1, {"inputs": R(0, 1), "precision": "double"}, cb.BilinearWarning, "never clamps"),
+        (ROOT, 1, {"inputs": R(-1, 1)}, ValueError, "not finite at u = -1"),
+        (ROOT, 1e3, {"inputs": R(0, 1e6)}, ValueError, "overflows"),
+        (cb.models.heat(9), 1, {"inputs": R(-1, 0)}, ValueError, "at most 64 states"),
+        (changed(TURNING, B=np.ones(2)), 1e3, {"inputs": R(0, 1)}, ValueError, "Shorten Ts"),
+    ],
+)
+def test_refusals(sys, Ts, keywords, error, message, short_trial, tmp_path):
+    with pytest.raises(error, match=message):
+        cb.export_c(sys, tmp_path / "model.c", Ts, **{"precision": "single"} | keywords)
+    assert not list(tmp_path.iterdir())
