@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -134,6 +135,22 @@ def test_cooling_plate(run):
     assert figure("full plate is within", text) < 0.5
     assert figure("field is off by", text) < 0.15 * figure("spans", text)
     assert Path("cooling_plate.png").exists()
+
+
+@pytest.mark.slow
+def test_pipe_mpc(run):
+    pytest.importorskip("casadi")
+    text = run("pipe_mpc.py")
+    assert figure("300 ->", text) == 4
+    assert figure("full pipe is within", text) < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+def test_kalman_in_c(run):
+    text = run("kalman_in_c.py")
+    assert figure("filter is within", text) < 0.01 * figure("spans", text)
+    assert figure("filter is within", text) < 0.1 * figure("model alone", text)
 
 
 @pytest.mark.slow

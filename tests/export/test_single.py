@@ -1,4 +1,3 @@
-import dataclasses
 import re
 import shutil
 import subprocess
@@ -130,14 +129,12 @@ def test_an_unstable_model_is_tried_while_it_is_of_a_fair_size(tmp_path):
 
 
 def test_a_model_from_measurements_has_a_range_and_no_start(short_trial, tmp_path):
-    sys = changed(AFFINE)
-    sys.reduction = dataclasses.replace(
-        cb.bilinear_reduce(random_plant(3), 2, "truncate").reduction,
-        **{"method": "fit", "inputs": R(0, 0.5), "V": None, "W": None},
-    )
-    code = single(sys, tmp_path, 0.1)
+    t, u = np.arange(400.0), np.random.default_rng(0).uniform(1, 2, 40).repeat(10)
+    y = by_sample(cb.BilinearSS(-0.1, -0.1, 1, 1, offset=300), 1, np.zeros(1), u[:, None])[0]
+    code = single(cb.bilinear_fit((t, u, y.T), 1), tmp_path, 1)
     assert not code.reset().any()
-    assert code.step(code.reset(), [0, 0.5, 0.6])[1] == 1
+    assert [code.step(0, level)[1] for level in (0.9, u.min(), u.max(), 2.1)] == [1, 0, 0, 1]
+    assert code.run(0, u)[100:] == pytest.approx(y[100:], abs=1e-3)
 
 
 def test_both_precisions_share_a_file_in_cpp(short_trial, tmp_path):
