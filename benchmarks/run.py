@@ -7,6 +7,8 @@ PARTS = [
     "fitting",
     "switching",
     "worst",
+    "peak_tol",
+    "designs",
     "dense",
     "sparse",
     "methods",
