@@ -171,6 +171,13 @@ def test_parameters(run):
 
 
 @pytest.mark.slow
+def test_heated_pipe(run):
+    text = run("heated_pipe.py")
+    assert figure("ends at", text) == pytest.approx(298, abs=0.05)
+    assert figure("differ by", text) < figure("peak error in outlet", text) < 2
+
+
+@pytest.mark.slow
 def test_measurements(run):
     text = run("measurements.py")
     assert figure("fresh run is", text) < 2 * figure("simulated error", text) < 0.1

@@ -1,6 +1,7 @@
 """The five methods for a simulated error."""
 
 import contextlib
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from ..._runtime.pool import Mapper, serial
 from ...equation.spec import NormSpec
 from ...errors import BREAKDOWNS, ConvergenceError
 from ...fitting.fit import Fit, FitResult, Problem, begin_fit
+from ...fitting.growth import grown
 from ...fitting.switching import UNSEEN, without_growth
 from ...stability.certificate import balanced
 from ...stability.cycles import Cycle, cycle_near
@@ -129,6 +131,27 @@ class Methods:
                 guesses.append(to_model(self.source, request.guess))
             self.fits[order] = begin_fit(self.problem, guesses, mapper)
         return self.fits[order]
+
+    def regrow(self, order: int, smaller: Model) -> None:
+        """Begin the fit of this order anew from a smaller model that has done better."""
+        with contextlib.suppress(*BREAKDOWNS):
+            fit = begin_fit(self.problem, [grown(self.source.data, smaller, order)])
+            if order not in self.fits or fit.error < self.fits[order].error:
+                self.fits[order] = fit
+
+    def reduce_all(self, orders: list[int], mapper: Mapper) -> list[Reduced]:
+        """The models of several orders. A fit that is worse than a smaller one is grown from it."""
+        if len(orders) == 1:
+            return [self.reduce(orders[0], mapper)]
+        results = dict(zip(orders, mapper(self.reduce, orders), strict=True))
+        for low, high in itertools.pairwise(sorted(results) * (self._request.method == "optimal")):
+            smaller, larger = results[low].result, results[high].result
+            if smaller.error < larger.error and smaller.model.order < larger.model.order:
+                self.fits.pop(larger.model.order, None)  # an executor would not have left it here
+                self.regrow(larger.model.order, smaller.model)
+                if (again := self.reduce(high)).result.error < larger.error:
+                    results[high] = again
+        return [results[order] for order in orders]
 
     def _by(self, request: Request, order: int) -> FitResult:
         """One of the paper's methods, at the input scale that serves truncation best."""

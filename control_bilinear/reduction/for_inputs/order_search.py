@@ -43,14 +43,17 @@ class OrderSearch:
         """
         methods, tol = self._methods, self._request.peak_tol
         self._goal, self._peak_goal = max(goal, EPS), peak_goal
-        last, growth = min(methods.rank, _HIGHEST), _GROWTH * (self._request.method == "optimal")
+        last, growth = (
+            min(methods.rank, _HIGHEST),
+            _GROWTH * (self._request.method == "optimal" or tol is not None),
+        )
 
         def guided(error: float) -> int:
-            return smallest_order(methods.guide, min(error, goal), 1, last, last, 2 * _GROWTH)[0]
+            return smallest_order(methods.guide, error, 1, last, last, 2 * _GROWTH)[0]
 
-        order = guided(math.inf if tol is None else methods.source.tightest(tol) / CREST)
-        if tol is not None and 0 < (excess := self._excess(order)) < math.inf:
-            order, growth = guided(methods.guide(order) / excess), _GROWTH  # now with a true crest
+        order = guided(goal if tol is None else min(methods.source.tightest(tol) / CREST, goal))
+        if growth and 0 < (excess := self._excess(order)) < math.inf:
+            order = guided(methods.guide(order) / excess)  # now that one fit has shown its bias
         while True:
             order, excess = smallest_order(self._excess, 1, order, last, _PATIENCE, growth)
             if order not in self._finished:  # finishing it, and making it stable, may cost accuracy
@@ -74,8 +77,14 @@ class OrderSearch:
         if order not in self._finished and request.method == "optimal":
             if order not in methods.fits and self._affordable(order) <= 0:
                 return math.inf
-            fit = methods.fit(order, request.mapper)
-            return fit.run(methods.problem, self._goal, self._affordable(order)).error
+            is_new, fit = order not in methods.fits, methods.fit(order, request.mapper)
+            fit.run(methods.problem, self._goal, self._affordable(order))
+            best = min((methods.fits[k] for k in methods.fits if k <= order), key=lambda f: f.error)
+            if is_new and max(best.error, self._goal) < fit.error:
+                methods.regrow(order, best.model)
+            return (
+                methods.fits[order].run(methods.problem, self._goal, self._affordable(order)).error
+            )
         reduced = self._finished.get(order) or methods.projection(order)
         is_unstable = request.keep_stable and reduced.unstable_at is not None
         return math.inf if is_unstable else reduced.result.error

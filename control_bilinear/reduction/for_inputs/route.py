@@ -31,10 +31,7 @@ def reduce_for_inputs(sys: System, scenario: Scenario, request: Request) -> list
         if not orders:
             pairs = [meet_tolerances(methods, examiner, reference.error, request)]
         else:
-            if len(orders) > 1:
-                results = request.mapper(methods.reduce, orders)
-            else:
-                results = [methods.reduce(orders[0], request.mapper)]
+            results = methods.reduce_all(orders, request.mapper)
             expected = min(reduced.result.error for reduced in results)
             pairs = [(examiner.tested(reduced, 0, expected)[0], reduced) for reduced in results]
         warn_of_plant(sys, source, reference, max(orders, default=0), methods.rank)

@@ -121,3 +121,21 @@ def test_a_report_without_bases(brief, tmp_path, suffix):
     for call in (rom.reduction.project, rom.reduction.reconstruct):
         with pytest.raises(ValueError, match="inputs and outputs alone"):
             call(np.ones(3))
+
+
+@pytest.mark.filterwarnings("ignore:.*(did not converge|worse than a constant)")
+def test_a_fit_that_is_worse_than_a_smaller_one_is_grown_from_it(brief, monkeypatch):
+    fit = methods.Methods.fit
+
+    def poor_at_four(self, order, mapper):
+        if order == 4 and order not in self.fits:
+            guess = self._snapshots.galerkin(4)
+            self.fits[4] = methods.begin_fit(self.problem, [replace(guess, F=guess.F * 1e3)])
+        return fit(self, order, mapper)
+
+    monkeypatch.setattr(methods.Methods, "fit", poor_at_four)
+    monkeypatch.setattr(methods.Methods, "_is_acceptable", lambda *args, **keywords: False)
+    alone, (high, low) = PLATE.reduce(4, tol=0.9), PLATE.reduce([4, 3], tol=0.9)
+    errors = [rom.reduction.simulated_error for rom in (high, low, alone)]
+    assert high.nstates == 4
+    assert errors[0] < 1.05 * errors[1] < errors[2]
