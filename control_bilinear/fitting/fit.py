@@ -32,6 +32,8 @@ _MAX_ITER = 2000
 _GAIN = 0.01
 #: With measurements, a fall in J counts as this power of it: half the fall in the training error.
 _TRUST = 0.25
+#: A fit that is this many times as costly as a small one may end after its first round already.
+_COSTLY = 3
 #: A goal is given up if so many more rounds like the last ones would not reach it.
 _HOPE = 3
 #: A pole beyond its aim by 1 / horizon first costs as much as a squared error of this size.
@@ -138,7 +140,9 @@ class Fit:
             ratio = math.sqrt(self.error / (self._errors[-3] + FLOOR)) if rounds > 0 else 0
             if problem.data.free_starts:  # few measurements, whose validation error is erratic
                 ratio = min(ratio, (self.history[-1] / self.history[-ROUND:][0]) ** _TRUST)
-            if rounds > 1 and not 1 - ratio >= (problem.tol or _GAIN * rounds * effort):
+            if rounds > (effort < _COSTLY) and not 1 - ratio >= (
+                problem.tol or _GAIN * rounds * effort
+            ):
                 break
             if goal is not None and not self.error * ratio**_HOPE <= goal < self.error:
                 break

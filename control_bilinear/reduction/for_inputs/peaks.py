@@ -33,8 +33,8 @@ _RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-4
 _RUNS, _STEPS = 16, 64
 #: A compression that misjudges a peak by the first share of it is made anew, to the second share.
 _MISJUDGED, _AIM = 0.1, 0.003
-#: More runs than this cost less on one compression that is made for them than on a large plant.
-_MOST_RUNS = 8
+#: More runs than this, or than hold so many states, cost less on one compression made for them.
+_MOST_RUNS, _MOST_STATES = 8, 25_000
 #: In a field of outputs, this share of them may be misjudged, as some always are.
 _STRAYS = 0.05
 
@@ -90,7 +90,9 @@ class PeakSearch:
         """The worst runs, and their errors on the plant itself."""
         worst, is_compressed = self._worst(rom), self._reference.is_compressed
         seen, stand_in = worst.errors.max(0), None
-        if is_compressed and len(worst.runs) > _MOST_RUNS:
+        if is_compressed and len(worst.runs) > np.clip(
+            _MOST_STATES / self._sys.nstates, 1, _MOST_RUNS
+        ):
             stand_in = self._compression_for(worst.runs, seen)
         peaks, ends = self._measured(rom, worst, stand_in)
         if not (is_compressed and np.isfinite(peaks.errors).all()):
