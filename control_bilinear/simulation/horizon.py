@@ -11,6 +11,7 @@ from .._arguments.scalars import count, finite_number
 from .._arguments.signals import read_times
 from .._linalg.matrices import Array
 from .._runtime.threads import one_blas_thread
+from ..solvers.fixed_nodes import slowed_in_range
 from ..system.dynamics import Dynamics
 from .transient import Sketcher, Transient
 
@@ -61,6 +62,7 @@ def choose_times(runs: Sequence[ConstantInputCase], timepts: Any, timepts_num: A
 
 
 def _transients(dynamics: Dynamics, inputs: Array, starts: Array) -> Iterator[Transient]:
+    dynamics = slowed_in_range(dynamics, inputs, 0)
     levels, which = np.unique(inputs[:, list(dynamics.inputs)], axis=0, return_inverse=True)
     drift = 0 if dynamics.drift is None else dynamics.drift
     for level in range(len(levels)):  # those with one state matrix share its factors

@@ -10,6 +10,7 @@ from .._linalg.matrices import Array
 from .._runtime.pool import Mapper, serial
 from .._runtime.progress import SILENT, Progress
 from .._runtime.threads import checkpoint
+from ..solvers.fixed_nodes import slowed_in_range
 from ..system.dynamics import Dynamics
 from .adaptive import integrate_adaptively
 from .even_grid.passes import integrate_together, suits
@@ -29,6 +30,9 @@ def integrate_all(
     mapper: Mapper = serial,
 ) -> list[Trajectory]:
     """Simulate traces on one time grid from the `starts` (traces, n); `keep` stores the states."""
+    if dynamics.E is not None:  # in E⁻¹ A, a penalty would swallow the entries beside it
+        inputs = np.vstack([signal.extremes for signal in signals])
+        dynamics = slowed_in_range(dynamics, inputs, 1 / np.diff(signals[0].times).min())
     if dynamics.drift is not None:  # it is one more input, held at 1
         dynamics = dynamics.drift_as_input()
         signals = [signal.with_one() for signal in signals]

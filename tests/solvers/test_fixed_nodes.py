@@ -100,3 +100,11 @@ def test_reduction_for_inputs(n, value, method, interval):
     assert whole.simulated_error == pytest.approx(cut.simulated_error, rel=0.1)
     assert whole.horizon == pytest.approx(cut.horizon, rel=0.1)
     assert whole.project(whole.V) == pytest.approx(np.eye(3), abs=1e-6)
+
+
+@pytest.mark.parametrize("value", ["drift", "B"])
+def test_simulation(value):
+    t, huge, mild = np.linspace(0, 2, 41), *(rods(3, {0: p}, value=value)[0] for p in (1e30, 1e7))
+    ours, exact = (cb.forced_response(rod, t, np.sin(3 * t) ** 2).y for rod in (huge, mild))
+    assert ours == pytest.approx(exact, abs=1e-5)
+    assert cb.step_response(huge).t[-1] == pytest.approx(cb.step_response(mild).t[-1], rel=0.1)
