@@ -12,8 +12,8 @@ from measure import best_time, figure, header, row
 
 import control_bilinear as cb
 
-#: The case, its order, the periods, and the instructions that a step may take.
-FIRMWARE = [("boost", 8, [5e-5], 1500), ("cooling plate", 8, [1], 3500), ("rail", 10, [1], 13_000)]
+#: The case, its order, the period, and the instructions that a step may take.
+FIRMWARE = [("boost", 8, 5e-5, 1500), ("cooling plate", 8, 1, 3500), ("rail", 10, 1, 13_000)]
 
 
 def by_scipy(rom, Ts, inputs):
@@ -73,12 +73,10 @@ def main():
         "Model", "Order", "Ts, s", "Step", "Instructions", "Target", "Flash, bytes", "Stack, bytes",
         "Error", "Jacobians", "in double",
     )  # fmt: skip
-    for name, order, periods, target in FIRMWARE:
+    for name, order, Ts, target in FIRMWARE:
         if (case := cases.CASES[name]()).plant is not None:
             with warnings.catch_warnings(action="ignore", category=cb.BilinearWarning):
-                rom = case.reduce(order)
-                for Ts in periods:
-                    firmware(name, rom, Ts, target)
+                firmware(name, case.reduce(order), Ts, target)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[st
     rows = np.transpose([errors, errors + rests.max(0, initial=0), trial.spans])
     n, width, terms = step.table.shape
     sizes = {"WIDTH": width, "SIZE": trial.sensors.shape[1], "TERMS": terms}
-    tables = {
+    tables: dict[str, Any] = {
         "float LIMITS[2][NI]": trial.limits,
         "float ORIGIN[NX]": frame.origin,
         "float MIDDLE[NU]": frame.middle,
@@ -64,7 +64,7 @@ def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[st
             " *     y[{}]  error {:.2g}, at rest {:.2g}, span {:.3g}".format(k, *row)
             for k, row in enumerate(rows)
         ),
-        "steps": trial.steps,
+        "steps": len(trial.runs.x),
         "margin": _MARGIN,
         "scheme": solves if step.substeps else f"a series of {terms} terms",
         "work": step.cost,

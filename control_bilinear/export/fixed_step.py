@@ -33,6 +33,14 @@ class Frame(NamedTuple):
     gain: Array
     is_linear: Array
 
+    @classmethod
+    def around(cls, x: Array, v: Array, bilinear: Array, real: type) -> "Frame":
+        """The frame, in the type `real`, for runs of states x and rows of inputs v."""
+        middle, is_linear = (v.max(0) + v.min(0)) / 2, ~np.isin(np.arange(v.shape[1]), bilinear)
+        half = np.maximum(np.ptp(v, axis=0) / 2, 1e-6 * abs(middle))  # less would be rounding
+        gain = 1 / np.where(half > 0, half, 1)
+        return cls(real(np.median(x[::16], (0, 1))), real(middle), real(gain), is_linear)
+
     @property
     def width(self) -> int:
         """The length of the head of w, which ends with the 1."""
@@ -49,6 +57,13 @@ class Frame(NamedTuple):
         w = np.zeros((len(v), len(self.origin) + len(self.middle) + 1), v.dtype)
         w[:, self.slots], w[:, self.width - 1] = (v - self.middle) * self.gain, 1
         return w
+
+    def sensors(self, C: Array, D: Array, offset: Array) -> tuple[Array, Array]:
+        """The matrix on w and the constant that give y. The first has the second's remainder."""
+        real, level = self.origin.dtype.type, C @ self.origin + D @ self.middle + offset
+        M = np.pad(C, ((0, 0), (0, len(self.middle) + 1)))
+        M[:, self.slots], M[:, self.width - 1] = D / self.gain, level - real(level)
+        return real(M), real(level)
 
     def recast(self, M: Array, v: Array) -> Array:
         """Matrices on (x, v, 1), one for each row of v, as matrices on the head of w."""
@@ -111,13 +126,14 @@ def _inverses(M: Array) -> Array:
     return M[..., n:]
 
 
-def tables(w: Array, changes: Array, weights: Array, slots: Array) -> Iterator[Step]:
+def tables(w: Array, changes: Array, sizes: Array, slots: Array) -> Iterator[Step]:
     """Ever longer series for the `changes` at the rows of w, by orthogonal least squares.
 
-    Each new term is the one that lowers the weighted residual most. So an input that matters little
-    gets a low degree, and inputs that formulas tie together share their terms.
+    Each new term is the one that lowers the residual most, for states of these `sizes`. So an input
+    that matters little gets a low degree, and inputs that formulas tie together share their terms.
     """
     flat, count = changes.reshape(len(w), -1), len(w)
+    weights = np.append(sizes, np.ones(changes.shape[2] - len(sizes))) / sizes[:, None]
     mix = weights.reshape(-1, 1) * np.random.default_rng(0).standard_normal((weights.size, _SUMS))
     residual, terms, degrees = flat @ mix, [np.ones(count)], [(0,) * len(slots)]
     rules: list[tuple[int, int, int]] = []
@@ -155,14 +171,16 @@ def tables(w: Array, changes: Array, weights: Array, slots: Array) -> Iterator[S
         basis = np.vstack([basis, part / (np.linalg.norm(part) + TINY)])
 
 
-def rationals(frame: Frame, rate: Array, N: dict[int, Array], moving: Array) -> Iterator[Step]:
-    """Ever more substeps, for the `explicit` matrices per period. They suit many inputs."""
+def rationals(
+    frame: Frame, Ts: float, rate: Array, N: dict[int, Array], moving: Array
+) -> Iterator[Step]:
+    """Ever more substeps, for the `explicit` matrices. They suit many inputs."""
     moving = np.flatnonzero(moving & ~frame.is_linear)
     v = frame.middle + np.vstack([0 * frame.gain, np.diag(1 / frame.gain.astype(float))[moving]])
     rates = np.repeat(rate[None], len(v), 0)
     for k, Nk in N.items():
         rates[..., : len(Nk)] += v[:, k, None, None] * Nk
-    table = np.moveaxis(frame.recast(rates, v), 0, -1)
+    table = np.moveaxis(frame.recast(Ts * rates, v), 0, -1)
     table[..., 1:] -= table[..., :1]
     for substeps in np.unique(np.geomspace(1, MOST_SUBSTEPS, 11).round().astype(int)).tolist():
         yield Step([(slot, 0, -1) for slot in frame.slots[moving]], table / substeps, substeps)

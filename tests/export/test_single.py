@@ -70,16 +70,12 @@ def test_it_keeps_what_the_header_says(name, tmp_path):
 
 @pytest.mark.usefixtures("short_trial")
 @pytest.mark.parametrize("name", ["boost", "many inputs", "kelvin"])
-def test_the_emulation_is_the_compiled_code(name, tmp_path, monkeypatch):
+def test_the_emulation_is_the_compiled_code(name, tmp_path):
     """On the trial's own runs, both have the same errors but for the order of rounding."""
     sys, Ts, inputs, _ = MODELS[name]
-    seen, choose = [], Trial._choose
-    monkeypatch.setattr(
-        Trial, "_choose", lambda trial, steps, x: choose(trial, steps, x) or seen.extend([trial, x])
-    )
-    code, (trial, x) = single(sys, tmp_path, Ts, inputs), seen
-    runs = zip(x.swapaxes(0, 1), trial._u[trial._index.T], strict=True)
-    errors = np.max([abs(code.run(x[0], u) - x @ sys.C.T).max(0) for x, u in runs], 0)
+    code, trial = single(sys, tmp_path, Ts, inputs), Trial(sys, Ts, inputs, np.float32, False, "")
+    runs = zip(trial.runs.x[0], trial.runs.u[trial.runs.index.T], strict=True)
+    errors = abs(np.stack([code.run(x, u) for x, u in runs], 1) - trial.runs.y).max((0, 1))
     assert errors == pytest.approx(trial.errors, rel=0.25)
 
 
