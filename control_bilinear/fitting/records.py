@@ -1,5 +1,6 @@
 """A data set from plain arrays: records of times, inputs and outputs."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -66,13 +67,17 @@ def _steps(record: Record, hold: bool, to_v: Callable[[Array], Array]) -> tuple[
     times, u, y = record
     lengths, usual = np.diff(times, prepend=times[0]), np.median(np.diff(times))
     lengths[1:][abs(lengths[1:] - usual) <= _ROUNDING * np.spacing(abs(times).max())] = usual
-    held = np.vstack([u[:1], u[:-1]])
     early: Array = np.arange(len(times)) < WARM_UP * len(times)
-    if not hold:  # the values at 1/6 and 5/6 give the commutator-free Magnus method of order 4
-        held = np.hstack([held + k / 6 * (u - held) for k in (1, 5)]).reshape(-1, u.shape[1])[1:]
-        lengths, u, y, early = (part.repeat(2, 0)[1:] for part in (lengths / 2, u, y, early))
+    before, v = np.vstack([u[:1], u[:-1]]), to_v(u)
+    if hold:
+        held = to_v(before)
+    else:  # the commutator-free Magnus method of order 4, from the two Gauss points
+        a, b = (to_v(before + (3 + k * math.sqrt(3)) / 6 * (u - before)) for k in (-1, 1))
+        held = np.hstack([(a + b) / 2 + k * (b - a) / math.sqrt(3) for k in (-1, 1)])
+        held = held.reshape(-1, v.shape[1])[1:]
+        lengths, v, y, early = (part.repeat(2, 0)[1:] for part in (lengths / 2, v, y, early))
         y[1::2] = np.nan
-    w, feed = (np.column_stack([to_v(rows), np.ones(len(rows))]) for rows in (held, u))
+    w, feed = (np.column_stack([rows, np.ones(len(rows))]) for rows in (held, v))
     return lengths, w, feed, y, early
 
 

@@ -28,8 +28,9 @@ from .study import Study, Tested
 #: The search for an order ends at the first, and after so many more states that gain too little.
 _HIGHEST, _PATIENCE = 20, 3
 #: A state must lower the validation error by this share, plus the second over the root of the
-#: number of independent samples, which is the gain that chance alone may show.
-_GAIN, _CHANCE = 0.02, 0.2
+#: number of independent samples, which is the gain that chance alone may show. Where samples are
+#: so few that the third applies, a prior keeps further states harmless.
+_GAIN, _CHANCE, _MOST_CHANCE = 0.02, 0.7, 0.12
 #: No sensor resolves an error below this, so no further state is sought for it.
 _EXACT = 1e-4
 #: The search aims at this share of `error_tol`, since the test samples are others.
@@ -194,11 +195,14 @@ def _check_counts(study: Study, order: int) -> None:
 def _search(study: Study, error_tol: float | None) -> int:
     """The smallest order that meets the tolerance, or else beyond which little is gained."""
     goal, m = _EXACT if error_tol is None else _AIM * error_tol, study.inputs
-    price = 1 + _GAIN + _CHANCE / math.sqrt(study.independent(study.fit(1, m).model))
+    prices: list[float] = []
 
     def priced(order: int) -> float:
         try:
-            return 0 if study.expected(order) <= goal else study.fit(order, m).error * price**order
+            fit = study.fit(order, m)
+            chance = min(_CHANCE / math.sqrt(study.independent(fit.model)), _MOST_CHANCE)
+            prices.append(1 + _GAIN + chance)
+            return 0 if study.expected(order) <= goal else fit.error * math.prod(prices)
         except BREAKDOWNS:
             return math.inf
 

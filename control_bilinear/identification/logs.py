@@ -110,4 +110,9 @@ def _columns(rows: Any, count: int, name: str, names: Names, expected: Names) ->
         raise ValueError(f"{name} contains infinity; mark a missing output with NaN")
     if names and expected and set(names) == set(expected):
         values = values[[names.index(label) for label in expected]]
+    elif names and expected and not any(label.endswith("]") for label in (*names, *expected)):
+        raise ValueError(  # python-control's default names, such as u[0], say nothing
+            f"{name} has the names {names}, where {expected} are expected. Give the same signals, "
+            "under the same names or as plain arrays."
+        )
     return values.T
