@@ -5,6 +5,7 @@ The descent moves F, G and any unknown starts. For each of them, least squares g
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,7 @@ import scipy.linalg as la
 
 from .._linalg.matrices import TINY, Array
 from .._runtime.progress import Progress
+from ..errors import BREAKDOWNS
 from ..optimize.descent import Evaluation
 from ..stepping.model import Model
 from .data import DataSet
@@ -26,6 +28,8 @@ _STATE_FLOOR, _ADJOINT_FLOOR, _REGRESSOR_FLOOR = 1e-13, 1e-4, 1e-5
 ROUND = 25
 #: The curvature is measured over a step that lowers J by this share: small, yet above rounding.
 _PROBE = 1e-3
+#: Near an optimum that step is far too long. It is then shortened, up to so many times.
+_SHORTENINGS = 8
 #: Poles within this many times 1 / horizon of their aim count in the penalty's curvature; so
 #: many of them at most. A step of the given length should not take one to its aim.
 _REACH, _STIFFEST, _CAUTIOUS = 5, 80, 0.3
@@ -88,15 +92,23 @@ class _Chart:
         self._starts = np.zeros((0, model.order, model.order))
         slope = self._slope(*centre.gradient[:2])
         if squared := slope @ slope:
-            probe = Misfit(data, self._model_at(-_PROBE * centre.squared / squared * slope))
-            length = _PROBE * centre.squared / math.sqrt(squared)
-            self._left *= length * math.sqrt(centre.squared / (centre.distance(probe) + TINY))
+            self._left *= self._unit(centre, -_PROBE * centre.squared / squared * slope)
         if penalty is not None:
             self._add_curvature(penalty, centre.squared)
         if data.free_starts:  # the states have unit covariance, so a step of 1 is long enough
             curvatures = centre.start_curvatures() / centre.squared + np.eye(model.order)
             self._starts = np.linalg.inv(np.linalg.cholesky(curvatures))
         self.origin = self._at(centre)
+
+    def _unit(self, centre: Misfit, step: Array) -> float:
+        """The length of a step in this direction that changes the response by its error."""
+        for _ in range(_SHORTENINGS):
+            with contextlib.suppress(*BREAKDOWNS):
+                distance = centre.distance(Misfit(self._data, self._model_at(step)))
+                if distance <= centre.squared:
+                    return float(la.norm(step)) * math.sqrt(centre.squared / (distance + TINY))
+            step = step / 30
+        raise np.linalg.LinAlgError("the response overflows")
 
     def _add_curvature(self, penalty: PolePenalty, squared: float) -> None:
         """Shorten the steps along the gradients of the poles that are near their aim."""

@@ -248,8 +248,8 @@ def _warn_of_model(tested: Tested, error_tol: float | None) -> None:
         warn_unconverged(subject, tested.result.shortfall, figure)
     if tested.price > _DEAR and tested.error > _EXACT:
         warn(
-            f"{subject} grew under inputs that switch within the range, and preventing that raised "
-            f"its error {tested.price:.2g} times. keep_stable=False accepts the growth."
+            f"{subject} grew under inputs that switch within the range, and preventing that cost "
+            f"accuracy: its {figure}. keep_stable=False accepts the growth."
         )
     if error_tol is not None and tested.error > error_tol:
         warn(f"{subject} met error_tol in the samples that chose it, but in others its {figure}")

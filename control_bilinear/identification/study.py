@@ -18,7 +18,7 @@ from ..fitting.objective import ROUND, normalized
 from ..fitting.records import Record, data_set, padded_runs, scoring
 from ..fitting.switching import without_growth
 from ..stability.poles import PoleLimits
-from ..stability.switching import judge_switching
+from ..stability.switching import Verdict, judge_switching
 from ..stepping.model import Model
 from ..stepping.region import Region
 
@@ -37,6 +37,8 @@ _LOW_ORDER = 8
 _PRIOR, _SURROGATES, _MOST_PRIOR, _LEAST_PRIOR = 2, 2, 0.25, 0.01
 #: A model with this share of its prior's error is held back by it, and goes on without.
 _DECISIVE = 1 / 3
+#: A pole within so many times 1 / horizon of its limit is hindered by it.
+_NEAR = 2
 #: The iterations on all samples, which are few as nothing is held out to end them.
 _REFIT = 2 * ROUND
 
@@ -106,39 +108,51 @@ class Study:
         plain, steps = self._data[bilinear], (1, 2)[order > _LOW_ORDER : order]
         smaller = [self.fit(order - k, bilinear) if order > k else None for k in steps]
         guesses = [grown(plain, fit and fit.model, order) for fit in smaller]
-        if bilinear:
-            linear = self.fit(order, 0).model
-            guesses.append(replace(linear, F=np.pad(linear.F, ((0, bilinear), (0, 0), (0, 0)))))
-        prior = smaller[0] if bilinear else None
+        if not bilinear:
+            return self._fits.setdefault((order, 0), self._descend(plain, guesses))
+        linear, prior = self.fit(order, 0), smaller[0]
+        linear = linear._replace(model=self._padded(linear.model))
         data = self._with_prior(plain, prior.model) if prior else plain
-        result = self._descend(data, guesses)
+        result = self._descend(data, [*guesses, linear.model])
         if prior and data is not plain and result.error < _DECISIVE * prior.error:
             result = self._descend(plain, [result.model])
+        result = min(linear, result, key=lambda fit: fit.error)
         return self._fits.setdefault((order, bilinear), result)
 
     def tested(self, order: int) -> Tested:
-        """Test the models of an order, and then refit the bilinear one to all samples."""
-        m, runs = self.inputs, self._runs[self.inputs]
-        result, linear = self.fit(order, m), self.fit(order, 0)
-        problem = self._problem(self._with_prior(data_set(runs, runs), result.model))
-        fit = Fit(problem, _for(problem.data, result.model)).judged(problem)
-        final = fit.run(problem, most=_REFIT).result(problem)
-        self._bar.step(f"order {order}: stability under switching")
-        region, free = Region(np.full(m, np.inf), m), final.error
-        if limits := problem.limits:
-            final, verdict = without_growth(
-                problem, final, region, limits.strictest, lambda _: False
-            )
-        else:
-            verdict = judge_switching(final.model.F, region, final.model.G)
-        model = normalized(self._data[m], final.model)
-        exact = padded_runs(self._records, m, self._hold, exact=True)
+        """Refit the chosen model to all samples, and test it as it was before and after."""
+        result, linear = self.fit(order, self.inputs), self.fit(order, 0)
+        final, verdict, price = self._refit(result.model)
+        if price > 1 and (other := self._refit(self._padded(linear.model)))[0].error < final.error:
+            result, (final, verdict, _) = linear._replace(model=self._padded(linear.model)), other
+        model = normalized(self._data[self.inputs], final.model)
+        exact = padded_runs(self._records, self.inputs, self._hold, exact=True)
         error, peaks = self._errors(exact, _TEST, result.model, model)
         linear_error = self._errors(self._runs[0], _TEST, linear.model)[0]
         result = result._replace(model=model, at_margin=final.at_margin)
-        return Tested(
-            result, error, peaks, linear_error, verdict.stable, final.error / (free + FLOOR)
-        )
+        return Tested(result, error, peaks, linear_error, verdict.stable, price)
+
+    def _refit(self, model: Model) -> tuple[FitResult, Verdict, float]:
+        """The fit of all samples, which is linear if the model is; and `Tested.price`."""
+        q = self.inputs if model.F[1:].any() else 0
+        data = data_set(self._runs[q], self._runs[q])
+        problem = self._problem(self._with_prior(data, model) if q else data)
+        fit = Fit(problem, _for(problem.data, replace(model, F=model.F[: 1 + q]))).judged(problem)
+        final = free = fit.run(problem, most=_REFIT).result(problem)
+        self._bar.step(f"order {model.order}: stability under switching")
+        region = Region(np.full(q, np.inf), q)
+        if problem.limits:
+            limit = problem.limits.strictest
+            final, verdict = without_growth(problem, free, region, limit, lambda _: False)
+        else:
+            verdict = judge_switching(free.model.F, region, free.model.G)
+        price = final.error / (free.error + FLOOR)
+        return final._replace(model=self._padded(final.model)), verdict, price
+
+    def _padded(self, model: Model) -> Model:
+        """The model with an N_k for each input, which is zero if it had none."""
+        missing = 1 + self.inputs - len(model.F)
+        return replace(model, F=np.pad(model.F, ((0, missing), (0, 0), (0, 0))))
 
     def expected(self, order: int) -> float:
         """The error that the report is likely to give, found without the test samples."""
@@ -165,7 +179,13 @@ class Study:
     def _descend(self, data: DataSet, guesses: list[Model]) -> FitResult:
         problem = self._problem(data)
         fit = begin_fit(problem, [_for(data, guess) for guess in guesses], self._mapper)
-        result = fit.run(problem).result(problem)
+        result, limits = fit.run(problem).result(problem), problem.limits
+        # The way to a stable model may lead past the limits, at inputs that the log hardly visits.
+        if limits and limits.worst(result.model.F)[1] * data.horizon < _NEAR:
+            free = problem._replace(limits=None)
+            other = begin_fit(free, [result.model]).run(free).result(free)
+            if other.error < result.error and limits.worst(other.model.F, thorough=True)[1] > 0:
+                result = other
         return result._replace(model=_for(self._data[0], result.model))
 
     def _with_prior(self, data: DataSet, prior: Model) -> DataSet:
