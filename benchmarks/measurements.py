@@ -3,11 +3,11 @@
 import os
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
+from measure import isolated
 
 import control_bilinear as cb
 
@@ -47,39 +47,43 @@ def logged(plant, u, rng, noise=0):
     return STEP * np.arange(u.shape[1]), u, y
 
 
-def random_plants(seeds=range(100, 120)):
-    for title, lengths, noise, goal in [
-        ("no noise, 3 runs", [500, 400, 300], 0, 1e-3),
-        ("5% noise, 5,000 samples", [5000], 0.05, 0.02),
-    ]:
-        rows, began = [], time.process_time()
-        for seed in seeds:
-            plant = random_plant(rng := np.random.default_rng(seed))
-            model = cb.bilinear_fit([logged(plant, steps(rng, n), rng, noise) for n in lengths], 4)
-            fresh = (
-                logged(plant, sines(rng, 1000), rng),
-                logged(plant, sines(rng, 1000), rng, noise),
-            )
-            errors = [cb.compare(run, model).output_errors.max() for run in fresh]
-            rows.append([errors[0], errors[1] / model.reduction.simulated_error])
-        errors, ratios = np.transpose(rows)
-        print(
-            f"{title}: {sum(errors < goal)} of {len(errors)} below {goal:.1%} on sines; median "
-            f"{np.median(errors):.2e}, worst {errors.max():.2e}; true over reported at most "
-            f"{ratios.max():.2f}; {(time.process_time() - began) / len(errors):.1f} s each"
-        )
+def random_plants(lengths, noise, goal):
+    rows, began = [], time.process_time()
+    for seed in range(100, 120):
+        plant = random_plant(rng := np.random.default_rng(seed))
+        model = cb.bilinear_fit([logged(plant, steps(rng, n), rng, noise) for n in lengths], 4)
+        fresh = [logged(plant, sines(rng, 1000), rng, level) for level in (0, noise)]
+        errors = [cb.compare(run, model).output_errors.max() for run in fresh]
+        rows.append([errors[0], errors[1] / model.reduction.simulated_error])
+    errors, ratios = np.transpose(rows)
+    print(
+        f"runs of {lengths} samples, {noise:.0%} noise: {sum(errors < goal)} of 20 below "
+        f"{goal:.1%} on sines; median {np.median(errors):.1e}, worst {errors.max():.1e}; true over "
+        f"reported at most {ratios.max():.2f}; {(time.process_time() - began) / 20:.1f} s each"
+    )
+
+
+def exact():
+    random_plants([500, 400, 300], 0, 1e-3)
+
+
+def noisy():
+    random_plants([5000], 0.05, 0.02)
 
 
 def lengths():
     plant = random_plant(rng := np.random.default_rng(0))
-    for count in (10_000, 100_000):
-        run = logged(plant, steps(rng, count), rng, 0.05)
-        tracemalloc.start()
-        began = time.process_time()
+    for count in (10, 10_000, 100_000):
+        seconds, peak = isolated(_timed_fit, logged(plant, steps(rng, count), rng, 0.05))
+        print(f"{count} samples: {seconds:.1f} s, {1000 * peak:.0f} MB", flush=True)
+
+
+def _timed_fit(run):
+    """The shortest run is not fitted, and shows the memory of the imports."""
+    began = time.process_time()
+    if len(run[0]) > 10:
         cb.bilinear_fit(run, 4)
-        seconds, peak = time.process_time() - began, tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        print(f"{count} samples: {seconds:.1f} s, {peak / 1e6:.0f} MB")
+    return time.process_time() - began
 
 
 def tanks():
@@ -99,7 +103,7 @@ def tanks():
     )
 
 
-def main(names=("random_plants", "lengths", "tanks")):
+def main(names=("exact", "noisy", "lengths", "tanks")):
     for name in names:
         globals()[name]()
 

@@ -7,6 +7,7 @@ was, and least squares for C makes it no worse.
 import contextlib
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from .objective import normalized
 
 #: The random pairs of poles that are tried for each new pair. Each costs about half an iteration.
 _CANDIDATES = 12
+#: Unknown starts and C are solved for in turn, so many times. The descent moves starts slowly.
+_START_ROUNDS = 2
 
 
 def fit_model(
@@ -47,6 +50,9 @@ def grown(data: DataSet, model: Model | None, order: int) -> Model:
                 misfit = Misfit(data, _extended(data, model, added, rng))
                 tried.append((misfit.squared, misfit.model))
         model = min(tried, key=lambda pair: pair[0])[1]
+    for _ in range(_START_ROUNDS * data.free_starts):
+        starts = data.training.estimate_starts(model, data.training.weights)
+        model = Misfit(data, replace(model, starts=starts)).model
     return model
 
 

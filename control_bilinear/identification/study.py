@@ -114,8 +114,10 @@ class Study:
         linear = linear._replace(model=self._padded(linear.model))
         data = self._with_prior(plain, prior.model) if prior else plain
         result = self._descend(data, [*guesses, linear.model])
-        if prior and data is not plain and result.error < _DECISIVE * prior.error:
-            result = self._descend(plain, [result.model])
+        if prior and data is not plain:
+            parts = plain.training, plain.validation
+            if all(p.error(result.model) < _DECISIVE * p.error(prior.model) for p in parts):
+                result = self._descend(plain, [result.model])
         result = min(linear, result, key=lambda fit: fit.error)
         return self._fits.setdefault((order, bilinear), result)
 
