@@ -60,7 +60,8 @@ def export_c(
     Raises
     ------
     ValueError
-        If no step in single precision keeps each output within 1e-4 of its span.
+        If no step in single precision keeps each output within 1e-4 of its span, but for the
+        drift that rounding gives a state near zero, which warns.
 
     Warns
     -----
