@@ -1,5 +1,6 @@
 """The input under which each output of two models differs most, at any time that counts."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -37,12 +38,17 @@ _SWEEPS = (3, 5, 12)
 _SLEWS = 2
 #: A run that gains less than this share in a sweep has converged.
 _GAIN = 1e-3
+#: The steps are halved while that gains this share, and up to so many for one output. A gain below
+#: it is not worth simulating twice the steps on the plant.
+_WORTH_HALVING, _MOST_TO_HALVE = 0.04, 2000
 #: A run serves each output whose error it brings to this share of the largest found.
 _NEARLY = 0.97
 #: The corners at which the poles are found, and those that parameters begin at.
 _CORNERS = 4
 #: Random guesses jump at this share of the steps.
 _JUMPS = 0.1
+#: Beside its jumps, a signal keeps up to about so many samples, which show the response.
+_SHOWN = 300
 #: A jump becomes a ramp over twice this share of the shorter step beside it.
 _RAMP = 2.0**-7
 
@@ -94,6 +100,20 @@ def worst_inputs(
     if len(_parameters(region)):
         _tune(sweeper, runs)
     _improve(sweeper, runs, _SWEEPS[2], fine=True)
+    worst = _result(sweeper, runs, window)
+    # A bilinear input that switches faster than the steps can push the error on and on.
+    can_gain = region.rates[: region.bilinear].any()
+    while can_gain and len(sweeper.lengths) * math.sqrt(len(runs)) <= _MOST_TO_HALVE:
+        runs = sweeper.halve(runs)
+        _improve(sweeper, runs, _SWEEPS[1], fine=False)
+        finer = _result(sweeper, runs, window)
+        if not (finer.errors.max(0) > (1 + _WORTH_HALVING) * worst.errors.max(0)).any():
+            break
+        worst = finer
+    return worst
+
+
+def _result(sweeper: Sweeper, runs: Runs, window: tuple[float, float]) -> Worst:
     errors = abs(sweeper.final_errors(runs))
     needed = _cover(errors)
     return Worst([_ramped(sweeper, runs, k, window) for k in needed], errors[needed])
@@ -201,7 +221,7 @@ def _ramped(sweeper: Sweeper, runs: Runs, k: int, window: tuple[float, float]) -
     middles, ramps = edges[:-1] + h / 2, _RAMP * np.minimum(h[1:], h[:-1])
     jumps = np.delete(np.diff(s, axis=0), limited, axis=1).any(1)
     before, after = (edges[1:-1] - ramps)[jumps], (edges[1:-1] + ramps)[jumps]
-    samples = middles if len(limited) else edges[1:-1][~jumps]
+    samples = middles if len(limited) else edges[1:-1][~jumps][:: len(h) // _SHOWN + 1]
     times = np.unique(np.concatenate([edges[[0, -1]], before, after, samples]))
     values = s[np.searchsorted(edges[1:-1], times)]
     for column in limited:

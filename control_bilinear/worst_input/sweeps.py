@@ -120,23 +120,32 @@ class Sweeper:
         counts_from: float,
         report: Callable[[], None],
     ) -> None:
-        self.model, self.region, self.lengths, self._report = model, region, lengths, report
-        self._table, rates = _Table(model, region), region.rates
-        #: How long a run lasts that begins at each step, and the last step where it may.
-        self.durations = np.cumsum(lengths[::-1])[::-1]
-        self.latest = int(abs(self.durations - counts_from).argmin())
+        self.model, self.region, self._report = model, region, report
+        self._table, self._counts_from, rates = _Table(model, region), counts_from, region.rates
         is_bilinear = np.arange(len(rates)) < region.bilinear
         self._switched = np.flatnonzero(np.isinf(rates) & is_bilinear)
         self._signed = np.flatnonzero(np.isinf(rates) & ~is_bilinear)
         self.limited = np.flatnonzero((rates > 0) & np.isfinite(rates))
+        self._rounded = self.limited[self.limited < region.bilinear]
+        self._take_steps(lengths)
+
+    def _take_steps(self, lengths: Array) -> None:
+        self.lengths, rates = lengths, self.region.rates
+        #: How long a run lasts that begins at each step, and the last step where it may.
+        self.durations = np.cumsum(lengths[::-1])[::-1]
+        self.latest = int(abs(self.durations - self._counts_from).argmin())
         #: How far each limited coordinate can move from the middle of a step to that of the next.
         self.moves = np.outer(lengths[1:] + lengths[:-1], rates[self.limited]) / 2
-        self._rounded = self.limited[self.limited < region.bilinear]
-        cells = np.minimum(
-            _OF_A_MOVE * np.outer(lengths, rates[self._rounded]),
-            _OF_THE_RANGE,
-        )
+        cells = np.minimum(_OF_A_MOVE * np.outer(lengths, rates[self._rounded]), _OF_THE_RANGE)
         self._cells = 2 ** np.floor(np.log2(cells))
+
+    def halve(self, runs: Runs) -> Runs:
+        """Cut each step in two, and give these runs on the new steps."""
+        middles, s = self.lengths / 2 - self.durations, np.repeat(runs.s, 2, axis=1)
+        self._take_steps(np.repeat(self.lengths / 2, 2))
+        for run, k in itertools.product(range(len(runs)), self.limited):
+            s[run, :, k] = np.interp(self.lengths / 2 - self.durations, middles, runs.s[run, :, k])
+        return replace(runs, s=s, begin=2 * runs.begin)
 
     def _parts(self, count: int, choices: int = 1) -> list[Array]:
         """Groups of runs that fit in memory. Only few inputs that jump have few maps."""

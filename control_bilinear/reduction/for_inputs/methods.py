@@ -38,7 +38,7 @@ class Reduced(NamedTuple):
     unstable_at: Array | None
     #: The H2 problem, if the method solved one.
     spec: NormSpec | None = None
-    #: The verdict on its stability under switching, which only `Methods.reduce` gives.
+    #: The verdict on its stability under switching, which only `Methods.judged` gives.
     switching: Verdict = Verdict(None)
 
 
@@ -75,11 +75,21 @@ class Methods:
                 errors.append(data.validation.error(self._snapshots.balanced(nearby)))
         return min(errors) / _FIT_GAIN ** ((self._request.method == "optimal") / data.effort(order))
 
-    def reduce(self, order: int, mapper: Mapper = serial, most: float = math.inf) -> Reduced:
+    def reduce(self, order: int, mapper: Mapper = serial) -> Reduced:
         """The requested method's final model, with the verdict on switching."""
+        return self.judged(self.draft(order, mapper))
+
+    def draft(self, order: int, mapper: Mapper, most: float = math.inf) -> Reduced:
+        """That model before the verdict, and before the changes that keep a fit from growing."""
         order, is_fit = min(order, self.rank), self._request.method == "optimal"
-        reduced = self._fitted(order, mapper, most) if is_fit else self.projection(order)
-        self._request.progress.step(f"order {order}: stability under switching")
+        return self._fitted(order, mapper, most) if is_fit else self.projection(order)
+
+    def judged(self, reduced: Reduced) -> Reduced:
+        """The final model for a draft."""
+        is_fit = self._request.method == "optimal"
+        self._request.progress.step(
+            f"order {reduced.result.model.order}: stability under switching"
+        )
         model, region = reduced.result.model, self.source.scenario.region
         limits, weakest = self.source.limits, self.source.poles.weakest
         is_unstable = self.source.poles.abscissa(weakest) * self.source.data.horizon > UNSEEN

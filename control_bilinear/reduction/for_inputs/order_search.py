@@ -31,8 +31,9 @@ class OrderSearch:
         self, methods: Methods, peaks_of: Callable[[Reduced], Array], request: Request
     ) -> None:
         self._methods, self._peaks_of, self._request = methods, peaks_of, request
-        #: The finished model of each order; and its worst peak error, over the tolerance.
-        self._finished: dict[int, Reduced] = {}
+        #: Each order's draft or final model, and its worst peak error over the tolerance.
+        self._models: dict[int, Reduced] = {}
+        self._final: set[int] = set()
         self._peaks: dict[int, float] = {}
         self._goal = self._peak_goal = math.inf
 
@@ -56,12 +57,12 @@ class OrderSearch:
             order = guided(methods.guide(order) / excess)  # now that one fit has shown its bias
         while True:
             order, excess = smallest_order(self._excess, 1, order, last, _PATIENCE, growth)
-            if order not in self._finished:  # finishing it, and making it stable, may cost accuracy
+            if order not in self._final:  # keeping it from growing may cost accuracy
                 self._finish(order)
                 if excess <= 1 < self._excess(order):
                     continue
             if tol is None or excess > 1 or order <= _BELOW or self._excess(order - _BELOW) > 1:
-                return self._finished[order], self._error(order), self._peak(order)
+                return self._models[order], self._error(order), self._peak(order)
             order -= _BELOW
 
     def _excess(self, order: int) -> float:
@@ -74,7 +75,7 @@ class OrderSearch:
 
     def _error(self, order: int) -> float:
         methods, request = self._methods, self._request
-        if order not in self._finished and request.method == "optimal":
+        if order not in self._models and request.method == "optimal":
             if order not in methods.fits and self._affordable(order) <= 0:
                 return math.inf
             is_new, fit = order not in methods.fits, methods.fit(order, request.mapper)
@@ -85,7 +86,7 @@ class OrderSearch:
             return (
                 methods.fits[order].run(methods.problem, self._goal, self._affordable(order)).error
             )
-        reduced = self._finished.get(order) or methods.projection(order)
+        reduced = self._models.get(order) or methods.projection(order)
         is_unstable = request.keep_stable and reduced.unstable_at is not None
         return math.inf if is_unstable else reduced.result.error
 
@@ -93,16 +94,23 @@ class OrderSearch:
         if (tol := self._request.peak_tol) is None:
             return 0
         if order not in self._peaks:
-            reduced, self._peaks[order] = self._finish(order), math.inf
+            reduced, self._peaks[order] = self._draft(order), math.inf
             if math.isfinite(self._error(order)):
                 self._peaks[order] = float((self._peaks_of(reduced) / tol).max())
         return self._peaks[order]
 
-    def _finish(self, order: int) -> Reduced:
-        if order not in self._finished:
+    def _draft(self, order: int) -> Reduced:
+        if order not in self._models:
             most = max(self._affordable(order), _POLISH / self._methods.source.data.effort(order))
-            self._finished[order] = self._methods.reduce(order, self._request.mapper, most)
-        return self._finished[order]
+            self._models[order] = self._methods.draft(order, self._request.mapper, most)
+        return self._models[order]
+
+    def _finish(self, order: int) -> None:
+        draft = self._draft(order)
+        self._models[order] = self._methods.judged(draft)
+        self._final.add(order)
+        if self._models[order].result is not draft.result:
+            self._peaks.pop(order, None)
 
     def _affordable(self, order: int) -> float:
         """The iterations that are left for a fit."""

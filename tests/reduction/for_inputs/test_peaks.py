@@ -116,3 +116,15 @@ def test_plants_and_models_that_never_settle():
     for restless in (integrator, spring, cb.BilinearSS(1, 0, 1, 1)):
         assert search(restless, cb.InputRange(1, 2)).steady_errors(lag) is None
         assert search(lag, cb.InputRange(1, 2)).steady_errors(restless) == np.inf
+
+
+def test_an_error_that_fast_switching_pushes_on():
+    """Switching at the fast pole's rate feeds a slow state, which the model takes as averaged."""
+    N = np.array([[0, 0], [1, 0]])
+    plant = cb.BilinearSS(-np.diag([400, 1]), -400 * N, [400, 0], [0, 1 / 400])
+    limits, window = cb.InputRange(-1, 1), cb.TimeWindow(0, 1)
+    averaged = cb.BilinearSS(-1, 0, 0, 1, drift=-1)
+    found = cb.worst_case(plant, averaged, inputs=limits, interval=window).peak_errors[0]
+    t = np.linspace(0, 1, 1025)
+    chatter = cb.compare(plant, averaged, t, (-1.0) ** (np.arange(1025) // 2)).peak_errors[0]
+    assert found > 0.9 * chatter > 0.4

@@ -86,9 +86,9 @@ def test_tests_that_keep_failing_end_in_a_refusal(brief, tests):
 
 
 def test_a_tolerance_is_not_met_by_an_unstable_model(brief, monkeypatch):
-    reduce = methods.Methods.reduce
+    judged = methods.Methods.judged
     monkeypatch.setattr(
-        methods.Methods, "reduce", lambda *args: reduce(*args)._replace(unstable_at=np.ones(1))
+        methods.Methods, "judged", lambda *args: judged(*args)._replace(unstable_at=np.ones(1))
     )
     with pytest.raises(cb.ConvergenceError, match="no model was found that is stable"):
         RISING._replace(inputs=cb.InputRange(0, 1)).reduce(method="truncate", error_tol=0.5)
