@@ -15,6 +15,8 @@ _SMALL_FIT = 8e6
 #: The prior of a start has at least this share of its largest variance in each direction, so that
 #: exact data can still place a state that the inputs never move.
 _LEAST_PRIOR = 1e-4
+#: A sensor's noise beside an output's variation, where too few samples leave none to measure it.
+_USUAL_NOISE = 0.03
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,7 @@ def _most_probable(A: Array, b: Array) -> Array:
     U, sizes, Vt = np.linalg.svd(A, full_matrices=False)
     left = b - U @ (U.T @ b)
     noise = left @ left / max(len(b) - len(sizes), 1) * correlation_length(left) + EPS**2 * (b @ b)
+    noise += _USUAL_NOISE**2 * (len(b) <= len(sizes))
     variance = max(b @ b / (sizes @ sizes + TINY), 1)
     return Vt.T @ (sizes / (sizes**2 + noise / variance + TINY) * (U.T @ b))
 

@@ -15,6 +15,8 @@ from .output_error import output_scales
 #: This share of a run gives its start, and is not scored. Less would not pin down the slow states,
 #: and more would leave too little to judge by.
 WARM_UP = 0.1
+#: A short run gives up to a third, for so many samples: several for each state of a small model.
+_FEW = 10
 #: Steps that differ by so many units in the last place of the times are equally long.
 _ROUNDING = 4
 
@@ -67,7 +69,7 @@ def _steps(record: Record, hold: bool, to_v: Callable[[Array], Array]) -> tuple[
     times, u, y = record
     lengths, usual = np.diff(times, prepend=times[0]), np.median(np.diff(times))
     lengths[1:][abs(lengths[1:] - usual) <= _ROUNDING * np.spacing(abs(times).max())] = usual
-    early: Array = np.arange(len(times)) < WARM_UP * len(times)
+    early: Array = np.arange(len(times)) < max(WARM_UP * len(times), min(_FEW, len(times) / 3))
     before, v = np.vstack([u[:1], u[:-1]]), to_v(u)
     if hold:
         held = to_v(before)

@@ -82,7 +82,7 @@ def start_of(sys: System, record: Record, hold: bool | None) -> Array:
     if np.isnan(record.outputs).all():
         raise ValueError("all outputs that should give the start are missing; begin the run later")
     model, runs = _stepped(sys, record, hold)
-    is_fit = bool(sys.reduction and sys.reduction.method == "fit")
+    is_fit = _fit_report(sys) is not None
     try:
         with np.errstate(all="ignore"), one_blas_thread():
             return runs.estimate_starts(model, runs.weights, is_fit)[0]
@@ -108,11 +108,17 @@ def response_of(sys: System, record: Record, hold: bool | None, start: Array) ->
     return y[::stride]
 
 
+def _fit_report(sys: System) -> Any:
+    """The report, if `bilinear_fit` made the system or the one behind its formulas."""
+    report = sys.reduction or sys._bilinear.reduction
+    return report if report and report.method == "fit" else None
+
+
 def _stepped(sys: System, record: Record, hold: bool | None) -> tuple[Model, Runs]:
     """The system and the run, in the form of the fit."""
     plant, n = sys._bilinear, sys.nstates
     if hold is None:
-        hold = not (sys.reduction and sys.reduction.hold is False)
+        hold = report.hold if (report := _fit_report(sys)) else True
     if n > _MOST_STATES:
         raise ValueError(
             f"{sys.name} has {n} states, and a measured run serves at most {_MOST_STATES}. "

@@ -45,7 +45,7 @@ class ReductionReport:
     ----------
     method : str
         ``'truncate'``, ``'matchdc'``, ``'irka'``, ``'pseudo'`` or ``'optimal'``; or ``'fit'``, for
-        `bilinear_fit`, whose errors are those in its test samples.
+        `bilinear_fit`, whose errors are the worst in its test pieces or in all of its data.
     interval : TimeWindow, FrequencyBand, FrequencyBands or None
         The interval of the norm.
     terms : int or None
@@ -231,7 +231,7 @@ class ReductionReport:
             settled = "" if steady is None else f", and {steady[k]:.3g} in steady state"
             rows.append((f"peak error in {name}", f"{peaks[k]:.3g}{settled}"))
         some = f"; the largest {len(rows)} of {len(peaks)}" * (len(rows) < len(peaks))
-        kind = "the largest in held-out samples" if self.method == "fit" else "the worst found"
+        kind = "the largest in the data" if self.method == "fit" else "the worst found"
         return [*rows, ("", f"in the outputs' units; {kind}, not a bound{some}")]
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -250,7 +250,7 @@ class ReductionReport:
         rows = {
             "method": self.method,
             "states": None if self.V is None else "{} -> {}".format(*self.V.shape),
-            "interval": describe(self.interval),
+            "interval": None if self.method == "fit" else describe(self.interval),
             "terms": self.terms,
             "input scale": self.input_scale,
             "inputs": self.inputs

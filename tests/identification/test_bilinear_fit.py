@@ -90,6 +90,14 @@ def test_two_inputs_and_outputs_in_runs_of_different_lengths():
     assert errors[1] < 1e-4 < errors[0] < 2 * small.reduction.simulated_error
 
 
+def test_many_short_runs_beside_a_long_one():
+    t, u, y = T, U, tank_run(0, 0.02).y[0]
+    runs = [(t[k : k + 12], u[k : k + 12], y[k : k + 12]) for k in range(0, 144, 12)]
+    runs[0][2][:4] = np.nan  # which leaves nothing to give that start
+    model = cb.bilinear_fit([*runs, (t[144:], u[144:], y[144:])], 1)
+    assert cb.compare(tank_run(1), model).output_errors < 0.02
+
+
 def test_linear_inputs_uneven_times_and_several_traces():
     rng = np.random.default_rng(0)
     t, u = np.cumsum(rng.uniform(0.1, 0.3, 60)), rng.random((1, 3, 60))
@@ -137,6 +145,7 @@ def test_a_plant_that_is_unstable_in_the_range():
     assert free.reduction.simulated_error < 1e-4 < 0.01 < kept.reduction.simulated_error
 
 
+@pytest.mark.slow
 def test_error_tol():
     run = tank_run(0, 0.05)
     assert cb.bilinear_fit(run, error_tol=0.1).reduction.simulated_error < 0.1
