@@ -119,12 +119,11 @@ def test_plants_and_models_that_never_settle():
 
 
 def test_an_error_that_fast_switching_pushes_on():
-    """Switching at the fast pole's rate feeds a slow state, which the model takes as averaged."""
-    N = np.array([[0, 0], [1, 0]])
-    plant = cb.BilinearSS(-np.diag([400, 1]), -400 * N, [400, 0], [0, 1 / 400])
+    """Each jump feeds a slow state a little, through the difference of two fast lags."""
+    A, N = [[-600, 0, 0], [600, -600, 0], [0, 0, -1]], [[0, 0, 0], [0, 0, 0], [1, -1, 0]]
+    plant, still = cb.BilinearSS(A, N, [600, 0, 0], [0, 0, 1]), cb.BilinearSS(-1, 0, 0, 1)
     limits, window = cb.InputRange(-1, 1), cb.TimeWindow(0, 1)
-    averaged = cb.BilinearSS(-1, 0, 0, 1, drift=-1)
-    found = cb.worst_case(plant, averaged, inputs=limits, interval=window).peak_errors[0]
-    t = np.linspace(0, 1, 1025)
-    chatter = cb.compare(plant, averaged, t, (-1.0) ** (np.arange(1025) // 2)).peak_errors[0]
-    assert found > 0.9 * chatter > 0.4
+    found = cb.worst_case(plant, still, inputs=limits, interval=window).peak_errors[0]
+    t = np.linspace(0, 1, 4097)
+    chatter = cb.compare(plant, still, t, (-1.0) ** (np.arange(4097) // 16)).peak_errors[0]
+    assert found > 0.97 * chatter > 0.2
