@@ -120,10 +120,10 @@ def test_plants_and_models_that_never_settle():
 
 def test_an_error_that_fast_switching_pushes_on():
     """Each jump feeds a slow state a little, through the difference of two fast lags."""
-    A, N = [[-600, 0, 0], [600, -600, 0], [0, 0, -1]], [[0, 0, 0], [0, 0, 0], [1, -1, 0]]
-    plant, still = cb.BilinearSS(A, N, [600, 0, 0], [0, 0, 1]), cb.BilinearSS(-1, 0, 0, 1)
+    A, N = [[-2000, 0, 0], [2000, -2000, 0], [0, 0, -1]], [[0, 0, 0], [0, 0, 0], [1, -1, 0]]
+    plant, still = cb.BilinearSS(A, N, [2000, 0, 0], [0, 0, 1]), cb.BilinearSS(-1, 0, 0, 1)
     limits, window = cb.InputRange(-1, 1), cb.TimeWindow(0, 1)
     found = cb.worst_case(plant, still, inputs=limits, interval=window).peak_errors[0]
     t = np.linspace(0, 1, 4097)
-    chatter = cb.compare(plant, still, t, (-1.0) ** (np.arange(4097) // 16)).peak_errors[0]
+    chatter = cb.compare(plant, still, t, (-1.0) ** (np.arange(4097) // 5)).peak_errors[0]
     assert found > 0.97 * chatter > 0.2
