@@ -104,8 +104,13 @@ def worst_inputs(
     # A bilinear input that switches faster than the steps can push the error on and on.
     can_gain = region.rates[: region.bilinear].any()
     while can_gain and len(sweeper.lengths) * math.sqrt(len(runs)) <= _MOST_TO_HALVE:
-        runs = sweeper.halve(runs)
-        _improve(sweeper, runs, _SWEEPS[1], fine=False)
+        runs = sweeper.halve(runs[np.tile(np.arange(len(runs)), 2)])
+        # A sweep only moves jumps, so each run gets a twin that jumps at every step.
+        chatter = (-1.0) ** np.arange(len(sweeper.lengths))[:, None]
+        runs.s[len(runs) // 2 :, :, np.isinf(region.rates)] = chatter
+        runs.value[:] = -np.inf
+        _improve(sweeper, runs, _SWEEPS[0], fine=False)
+        runs = _best(runs, 1)
         finer = _result(sweeper, runs, window)
         if not (finer.errors.max(0) > (1 + _WORTH_HALVING) * worst.errors.max(0)).any():
             break
