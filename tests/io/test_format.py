@@ -34,6 +34,9 @@ NEWER_FIELDS = {
     "initial_states": np.array([[1.0], [2], [3]]),
     "output_labels": ("T <°C>",),
     "from_recordings": True,
+    "worst_design": {"µ": 0.01},
+    "linear_error": 0.2,
+    "hold": False,
 }
 PROJECTOR = np.array([[1.0, 0, 0], [0, 1, 0.5]])
 
@@ -92,6 +95,16 @@ def test_files_of_format_version_2(suffix):
     loaded = cb.load(SAVED / f"reduced_v2{suffix}")
     assert_whole(loaded, expected)
     np.testing.assert_equal(loaded.reduction.project([2, 4, 5]), [1, 3])
+
+
+@suffixes
+def test_files_of_format_version_3(suffix):
+    expected = model([0, 12], 273.15, projector=PROJECTOR, **NEW_FIELDS, **NEWER_FIELDS)
+    assert_whole(cb.load(SAVED / f"reduced_v3{suffix}"), expected)
+    mapped = cb.load(SAVED / f"mapped_v3{suffix}")
+    assert mapped.formulas == {"u[0]": "volts**2 / 12"}
+    assert_same_system(mapped.bilinear, expected)
+    assert_same_report(mapped.reduction, expected.reduction)
 
 
 def test_an_older_record_with_infinity_and_nan(tmp_path):
