@@ -1,5 +1,6 @@
 """A model's largest errors: searched for on the reference, and measured on the plant."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ _RUNS, _STEPS = 16, 64
 _MISJUDGED, _AIM = 0.1, 0.003
 #: More runs than this, or than hold so many states, cost less on one compression made for them.
 _MOST_RUNS, _MOST_STATES = 8, 25_000
+#: One for the designs of the worst runs has so many random runs beside those.
+_FOR_DESIGNS = 8
 #: In a field of outputs, this share of them may be misjudged, as some always are.
 _STRAYS = 0.05
 
@@ -90,9 +93,11 @@ class PeakSearch:
         """The worst runs, and their errors on the plant itself."""
         worst, is_compressed = self._worst(rom), self._reference.is_compressed
         seen, stand_in = worst.errors.max(0), None
-        if is_compressed and len(worst.runs) > np.clip(
-            _MOST_STATES / self._sys.nstates, 1, _MOST_RUNS
-        ):
+        has_designs = self._scenario.has_designs  # whose runs need few factors of the plant
+        most = (
+            _MOST_RUNS if has_designs else np.clip(_MOST_STATES / self._sys.nstates, 1, _MOST_RUNS)
+        )
+        if is_compressed and len(worst.runs) > most:
             stand_in = self._compression_for(worst.runs, seen)
         peaks, ends = self._measured(rom, worst, stand_in)
         if not (is_compressed and np.isfinite(peaks.errors).all()):
@@ -102,6 +107,7 @@ class PeakSearch:
             return peaks
         if not (better := stand_in or self._compression_for(worst.runs, is_off * peaks.errors)):
             return peaks
+        stand_in = None if has_designs else stand_in  # it serves only those of the first runs
         more = self._measured(rom, self._search(self._as_model(better), rom), stand_in)[0]
         table = np.vstack([peaks.table, more.table])
         return Peaks(peaks.runs + more.runs, table, peaks.rtols + more.rtols)
@@ -194,6 +200,14 @@ class PeakSearch:
         scenario = self._scenario
         drawn, starts = compression_runs(scenario)
         signals = [(each.times, scenario.scaling.scaled(each.samples)) for each in drawn]
+        if scenario.has_designs:  # to resolve all designs so finely would take a huge basis
+            signals, starts, columns = (
+                signals[:_FOR_DESIGNS],
+                starts[:_FOR_DESIGNS],
+                scenario.designs.columns,
+            )
+            for (_, s), run in zip(signals, itertools.cycle(runs)):
+                s[:, columns] = run.s[0, columns]
         # The runs end together, and so share their short steps. Until then each holds its input.
         for run in runs:
             later = run.times + (scenario.horizon - run.times[-1])

@@ -38,11 +38,12 @@ _SETTLINGS = 5
 MOST_ANGLE = 600
 #: At this many times as much, the samples of a wave show another frequency.
 _ALIASED = 8
-#: Random shapes reach about this angle over their span. Up to half as much again needs no burst.
-_SHAPE_ANGLE, _NEAR_ENOUGH = 250, 1.5
+#: The angle of the fastest input over the last span. Its steps then turn by 0.3 rad; held steps of
+#: 1 rad hide the lag of faster modes from a fit. Up to half as much again needs no burst.
+_SHAPE_ANGLE, _NEAR_ENOUGH = 90, 1.5
 #: A burst is up to this many times shorter than the span before it: the shapes' range of speeds.
 BURST_RATIO = 30
-#: Each burst costs as many steps as the run; so many reach 2e8 radians in a run without a gap.
+#: Each burst costs as many steps as the run; so many reach 1e8 radians in a run without a gap.
 MOST_BURSTS = 4
 #: An output that hardly moves in one design would else have a huge error there. Rare pulses move
 #: it far less than the runs beside them do, and must still be judged by their own response.
