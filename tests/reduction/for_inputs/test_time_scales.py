@@ -21,7 +21,7 @@ def test_runs_reach_the_bandwidth():
     rom = cb.bilinear_reduce(LAGS, 5, inputs=cb.InputRange(0, 1, bandwidth=1000))
     t = np.linspace(0, 1, 8001)
     seen = cb.compare(LAGS, rom, t, 0.5 + 0.5 * np.sin(800 * t))
-    assert seen.output_errors < min(0.04, 3 * rom.reduction.simulated_error)
+    assert seen.output_errors < min(0.03, 4 * rom.reduction.simulated_error)
     assert seen.peak_errors < rom.reduction.peak_errors
 
 
