@@ -37,6 +37,7 @@ def figure(label, text):
     return float(re.search(label + r"\s+([-+.\de]+)", text)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", SAMPLES)
 def test_samples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,6 @@
 import pytest
 
-from control_bilinear.reduction.for_inputs import run_plan
+from control_bilinear.reduction.for_inputs import examiner, run_plan
 
 
 @pytest.fixture
@@ -9,3 +9,10 @@ def brief(monkeypatch):
     monkeypatch.setattr(run_plan, "_RUNS", 16)
     monkeypatch.setattr(run_plan, "_MORE_RUNS", 4)
     monkeypatch.setattr(run_plan, "_FEWEST_STEPS", 100)
+
+
+@pytest.fixture
+def unsearched(monkeypatch):
+    """No peak or steady errors, for tests of resonant or large plants that do not read them."""
+    monkeypatch.setattr(examiner.Examiner, "add_peaks", lambda *args: None)
+    monkeypatch.setattr(examiner.Examiner, "add_steady_errors", lambda *args: None)

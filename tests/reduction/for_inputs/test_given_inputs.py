@@ -114,7 +114,7 @@ def test_recordings_that_differ_in_length(plant, own_times):
 
 @pytest.mark.filterwarnings("ignore:.*(unstable at|grows as)")
 @pytest.mark.parametrize("order", [3, 5])
-def test_a_model_that_is_worse_than_a_constant_warns(order):
+def test_a_model_that_is_worse_than_a_constant_warns(unsearched, order):
     with pytest.warns(cb.BilinearWarning, match="worse than a constant.*method='optimal'"):
         rom = cb.bilinear_reduce(
             chain(), order, "matchdc", cb.TimeWindow(0, 120), inputs=cb.InputRange(0, 3)

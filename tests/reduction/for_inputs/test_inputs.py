@@ -66,7 +66,7 @@ def test_the_converter_in_its_own_units():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [4, 10])
-def test_the_damper_stays_stable(order):
+def test_the_damper_stays_stable(unsearched, order):
     case = CASES["variable damper"]()
     rom = case.reduce(order)
     assert case.abscissa(rom) < 0
@@ -74,7 +74,7 @@ def test_the_damper_stays_stable(order):
 
 
 @pytest.mark.slow
-def test_the_other_methods_warn_of_an_unstable_range(brief, monkeypatch):
+def test_the_other_methods_warn_of_an_unstable_range(brief, unsearched, monkeypatch):
     monkeypatch.setattr(centred, "_BANDWIDTHS", [100])  # with a choice they find a stable model
     case = CASES["variable damper"]()
     with pytest.warns(cb.BilinearWarning, match=r"unstable at u = \["):
@@ -269,7 +269,7 @@ def test_a_large_plant_is_never_stepped(brief, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_anemometer(data):
+def test_the_anemometer(data, unsearched):
     rom = public_cases()["anemometer"].reduce(error_tol=0.01)
     assert rom.nstates <= 16
     assert rom.reduction.stable_in_range
@@ -333,7 +333,7 @@ def test_a_band_far_above_the_poles(brief):
 
 
 @pytest.mark.slow
-def test_the_rail_is_stable_between_its_corners_too(data, brief):
+def test_the_rail_is_stable_between_its_corners_too(data, brief, unsearched):
     case = CASES["rail"]()
     assert case.abscissa(case.reduce(10), 20_000) < 0
 

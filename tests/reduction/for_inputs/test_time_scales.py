@@ -17,6 +17,7 @@ T = np.linspace(0, 10, 10001)
 PULSES = 1.0 * np.isin(np.arange(10001), [1000 * k + j for k in (1, 3, 5, 7, 9) for j in (0, 1)])
 
 
+@pytest.mark.slow
 def test_runs_reach_the_bandwidth():
     rom = cb.bilinear_reduce(LAGS, 5, inputs=cb.InputRange(0, 1, bandwidth=1000))
     t = np.linspace(0, 1, 8001)
@@ -111,6 +112,7 @@ def step_errors(plant, rom, values):
     ]
 
 
+@pytest.mark.slow
 def test_the_worst_design_is_reported(brief, tmp_path):
     limits = cb.InputRange([0.1, 0], [1000, 1], bandwidth=[0, None])
     rom = cb.bilinear_reduce(rod(), 8, inputs=limits, interval=cb.TimeWindow(0, 5))
@@ -145,7 +147,7 @@ def test_a_tolerance_that_only_the_average_meets_warns(brief, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_thermal_block(data):
+def test_the_thermal_block(data, unsearched):
     study = design_plants.thermal_block()
     low, high = cb.bilinear_reduce(study.plant, [8, 16], **study.options)
     assert max(step_errors(study.plant, low, [0.01, 0.1])) < 1.5 * low.reduction.simulated_error
@@ -154,7 +156,7 @@ def test_the_thermal_block(data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("lowest", "horizon"), [(1e-6, 1), (0.01, None)])
-def test_the_thermal_block_is_never_said_to_blow_up(data, brief, lowest, horizon):
+def test_the_thermal_block_is_never_said_to_blow_up(data, brief, unsearched, lowest, horizon):
     study = design_plants.thermal_block(lowest)._replace(horizon=horizon)
     rom = cb.bilinear_reduce(study.plant, error_tol=0.01, **study.options)
     assert max(step_errors(study.plant, rom, [lowest])) < 0.02
