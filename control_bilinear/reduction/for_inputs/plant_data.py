@@ -23,6 +23,8 @@ from .scenario import Purpose, Scenario
 _BLOW_UP = 1e6
 #: An output with a loose tolerance or none still has this share of the weight of the tightest.
 _LEAST_EMPHASIS = 0.03
+#: From this share on it counts fully, so that like tolerances give the model of that plain order.
+_ALIKE = 0.5
 #: Up to so many outputs have weights of their own in each group; each costs a least squares.
 _OWN_WEIGHTS = 8
 
@@ -79,7 +81,8 @@ class PlantData:
         self.D, self.offset = sys.D, sys.offset + plant.C @ self.origin
         self._emphasis = np.ones(len(plant.C))
         if tol is not None and (tightest := self.tightest(tol)) < math.inf:
-            self._emphasis = (tightest * self.spread / tol).clip(_LEAST_EMPHASIS)
+            emphasis = (tightest * self.spread / tol).clip(_LEAST_EMPHASIS)
+            self._emphasis = np.where(emphasis < _ALIKE, emphasis, 1)
         units = self.spread / self._emphasis
         mix, C = thin(plant.C / np.where(self.is_still, np.inf, units)[:, None])
         self.unmix = units[:, None] * mix
