@@ -33,6 +33,8 @@ _CHEAP, _DEAR = 1.2, 2
 _ANCHOR = 0.7
 #: The most entries in the matrices of all vertices, at which the barrier costs about as much as J.
 _MOST_ENTRIES = 30_000
+#: A fit that is costlier than this, and not found to grow, goes without: it would take minutes.
+_MOST_EFFORT = 10
 #: So many rounds penalize the cycles, ever stiffer by the factor. Up to so many more move all poles
 #: left, which lowers the rate of every cycle alike.
 _ROUNDS, _STIFFER, _SHIFTS = 10, 2, 20
@@ -54,6 +56,8 @@ def without_growth(
     model, data = result.model, problem.data
     verdict = judge_switching(model.F, region, model.G)
     if verdict.stable or (verdict.cycle and is_excused(verdict.cycle)):
+        return result, verdict
+    if verdict.cycle is None and data.effort(model.order) > _MOST_EFFORT:
         return result, verdict
     runs, certified = data.training, None
     runs = replace(runs, targets=runs.targets + _ANCHOR * runs.misses(model))
