@@ -64,6 +64,7 @@ class Examiner:
         """The model with its simulated error; and that error as an average over all designs."""
         rom, scenario, design = self._system(reduced), self._scenario, None
         columns, suspects = scenario.designs.columns, None
+        expected = max(expected, self._reference.error)  # as the model was made from that
         if len(columns):
             worst = self._source.worst_designs(reduced.result.model)[:_SUSPECTS]
             suspects = scenario.scaling.scaled(worst)[:, columns].clip(-1, 1)

@@ -1,6 +1,7 @@
 """Reduction for given inputs: simulate the plant, run the method, and test the model."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,6 +58,9 @@ def _prepare(
         if idle := idle_inputs(sys._bilinear, source, reference):
             source = PlantData(sys._bilinear, scenario.fixing(idle), reference, emphasis)
         finer = scenario if peak_tol is None else with_fast_modes(scenario, source, peak_tol)
+        if peak_tol is not None and reference.is_compressed and not finer.chatters:
+            # The worst input often does that, and takes a plant to states that no other run shows.
+            finer = replace(finer, chatters=True) if finer.is_range else finer
         can_improve = reference.error and reference.settled and tol > FINEST
         methods, expected = None, math.inf
         if can_improve and peak_tol is not None:

@@ -32,6 +32,8 @@ _TURNS = 2
 _SETTLING_STARTS = 6
 #: A fit needs many designs, and gives each one run. A test gives each so many, for a fair figure.
 _TESTS_PER_DESIGN = 3
+#: One run in so many chatters. That is odd, so that each kind of run has its turn.
+_CHATTERING = 5
 #: A span shows a design well if it lasts up to so many times as long as that takes to settle.
 _SETTLINGS = 5
 #: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
@@ -87,6 +89,8 @@ class Scenario:
     #: The time scales of a run, as shares of the horizon: a slow span, then ever shorter bursts of
     #: ever faster inputs. All have equally many steps.
     spans: tuple[float, ...] = (1.0,)
+    #: Whether, in some runs of a fit, the bilinear inputs switch fast all the time.
+    chatters: bool = False
 
     @property
     def region(self) -> Region:
@@ -170,6 +174,9 @@ class Scenario:
             v = shapes.in_bands(rng, t, runs, rates, np.minimum(self.bands * self.horizon, top))
         else:
             v = shapes.in_range(rng, t, runs, rates, bilinear, kinds)
+        if self.chatters and purpose < Purpose.TEST:
+            some, jumping = v[:, 1::_CHATTERING], np.flatnonzero(np.isinf(rates[:bilinear]))
+            some[:, :, jumping] = shapes.chatter(rng, t, (some.shape[1], len(jumping)))
         if self.has_designs:
             groups = self.groups(purpose, runs)
             first, count = np.unique(groups, return_index=True)[1], groups[-1] + 1
