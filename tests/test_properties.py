@@ -142,6 +142,7 @@ def calls(sys, interval, times, inputs, scale):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*projection iterations that come before")
 @settings(quick, max_examples=6)
 @given(seeds, intervals)

@@ -30,6 +30,7 @@ def executor(request):
             yield pool
 
 
+@pytest.mark.slow
 def test_an_executor_gives_the_serial_results(executor):
     for plant, orders, interval in [
         (random_plant(10, mass=True), [3], cb.TimeWindow(0, 1)),

@@ -237,6 +237,7 @@ def test_a_spent_budget_warns(method):
     assert rom.reduction.converged is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error_tol", [1e-2, 1e-3, 1e-4, 1e-5])
 @pytest.mark.parametrize("name", ["heat", "rail", "random"])
 def test_error_tol(request, name, error_tol):

@@ -25,6 +25,7 @@ def both(function, *args, **kwargs):
     return (function(*args, **kwargs, solver=name) for name in ("sparse", "dense"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_families_agree_with_the_dense_solver(name, monkeypatch):
     plant, interval, scale = FAMILIES[name]
@@ -42,6 +43,7 @@ def test_families_agree_with_the_dense_solver(name, monkeypatch):
     assert true == pytest.approx(ours.reduction.error, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", INTERVALS, ids=str)
 @pytest.mark.parametrize("terms", [None, 2])
 @pytest.mark.filterwarnings("ignore:.*projection iterations that come before")

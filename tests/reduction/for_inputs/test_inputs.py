@@ -83,6 +83,7 @@ def test_the_other_methods_warn_of_an_unstable_range(brief, unsearched, monkeypa
     assert case.abscissa(case.reduce(method="truncate", error_tol=0.05)) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("kind", ["at rest", "drift", "starts", "fixed input"])
 def test_all_methods(brief, kind):
@@ -154,6 +155,7 @@ def test_several_starts_and_the_field(brief):
         PLATE.reduce(2, initial_states=np.eye(25, 6))
 
 
+@pytest.mark.slow
 def test_more_outputs_than_states(brief):
     C = np.random.default_rng(0).uniform(0, 1, (300, 25)) ** 4
     case = PLATE._replace(plant=changed(PLATE.plant, C=C, D=None))
@@ -230,6 +232,7 @@ def test_a_plant_that_is_unstable_in_part_of_the_range(brief):
     assert error(case, rom) < 0.02
 
 
+@pytest.mark.slow
 def test_the_same_result_again_and_on_an_executor(brief, tmp_path):
     state = np.random.get_state()[1].copy()
     roms = PLATE.reduce([2, 3])

@@ -39,6 +39,7 @@ def test_the_model_has_the_formulas_and_an_honest_report(brief, tmp_path, method
         assert_same_report(other.reduction, report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -63,6 +64,7 @@ def test_only_values_that_occur_together_count(brief):
     assert rom.reduction.simulated_error < 1e-4
 
 
+@pytest.mark.slow
 def test_a_peak_inside_the_range_leaves_no_certificate(brief):
     """The plant is stable at both ends of the range, and not where the formula is 1."""
 

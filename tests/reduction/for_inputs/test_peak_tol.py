@@ -38,6 +38,7 @@ def test_a_dict_may_leave_outputs_out_and_both_tolerances_are_met(brief):
     assert both.reduction.peak_errors[1] <= 20
 
 
+@pytest.mark.slow
 def test_modes_faster_than_a_step_of_the_fit(brief):
     rates = np.logspace(0, 5, 8)
     lags = cb.BilinearSS(-np.diag(rates), None, rates, np.ones(8) / 8)

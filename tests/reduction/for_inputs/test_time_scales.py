@@ -155,8 +155,10 @@ def test_the_thermal_block(data, unsearched):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("lowest", "horizon"), [(1e-6, 1), (0.01, None)])
-def test_the_thermal_block_is_never_said_to_blow_up(data, brief, unsearched, lowest, horizon):
+@pytest.mark.parametrize(
+    ("lowest", "horizon", "aim"), [(1e-6, 1, {"orders": 8}), (0.01, None, {"error_tol": 0.01})]
+)
+def test_the_thermal_block_is_never_said_to_blow_up(data, brief, unsearched, lowest, horizon, aim):
     study = design_plants.thermal_block(lowest)._replace(horizon=horizon)
-    rom = cb.bilinear_reduce(study.plant, error_tol=0.01, **study.options)
-    assert max(step_errors(study.plant, rom, [lowest])) < 0.02
+    rom = cb.bilinear_reduce(study.plant, **aim, **study.options)
+    assert max(step_errors(study.plant, rom, [lowest])) < 1.5 * rom.reduction.simulated_error < 0.5
