@@ -18,6 +18,9 @@ _HIGHEST = 100
 _SEARCH_WORK = 500
 #: The model that it ends with may take the work of so many more.
 _POLISH = 200
+#: Beyond this many times the work of a small fit, each repair of growth takes up to a minute. If
+#: one costs the tolerance, the model is returned as it was, with a warning, and not refused.
+_COSTLY = 5
 #: A peak is about this many times the root mean square of the error; 5 to 15 on diffusive plants.
 CREST = 10
 #: The peak falls unevenly with the order, so the order this far below an answer is tried too.
@@ -58,9 +61,12 @@ class OrderSearch:
         while True:
             order, excess = smallest_order(self._excess, 1, order, last, _PATIENCE, growth)
             if order not in self._final:  # keeping it from growing may cost accuracy
-                self._finish(order)
+                draft = self._draft(order)
+                self._finish(order, methods.judged(draft))
                 if excess <= 1 < self._excess(order):
-                    continue
+                    if methods.source.data.effort(order) <= _COSTLY:
+                        continue
+                    self._finish(order, methods.judged(draft, repair=False))
             if tol is None or excess > 1 or order <= _BELOW or self._excess(order - _BELOW) > 1:
                 return self._models[order], self._error(order), self._peak(order)
             order -= _BELOW
@@ -105,19 +111,20 @@ class OrderSearch:
             self._models[order] = self._methods.draft(order, self._request.mapper, most)
         return self._models[order]
 
-    def _finish(self, order: int) -> None:
-        draft = self._draft(order)
-        self._models[order] = self._methods.judged(draft)
-        self._final.add(order)
-        if self._models[order].result is not draft.result:
+    def _finish(self, order: int, final: Reduced) -> None:
+        if final.result is not self._models[order].result:
             self._peaks.pop(order, None)
+        self._models[order] = final
+        self._final.add(order)
 
     def _affordable(self, order: int) -> float:
         """The iterations that are left for a fit."""
         fits, effort = self._methods.fits, self._methods.source.data.effort
         if self._request.peak_tol is not None:  # each order is finished, so each gets its share
             return _SEARCH_WORK / effort(order)
-        if not any(fit.error <= self._goal for fit in fits.values()):
+        errors = {k: fit.error for k, fit in fits.items()}
+        errors |= {k: reduced.result.error for k, reduced in self._models.items()}
+        if min(errors.values(), default=math.inf) > self._goal:
             return math.inf
         done = sum(len(fit.history) * effort(k) for k, fit in fits.items())
         return (_SEARCH_WORK - done) / effort(order)

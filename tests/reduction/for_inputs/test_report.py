@@ -8,7 +8,13 @@ from cases import Case, simulated_error
 from oracles import assert_same_report
 
 import control_bilinear as cb
-from control_bilinear.reduction.for_inputs import final_test, methods, reference, tolerances
+from control_bilinear.reduction.for_inputs import (
+    final_test,
+    methods,
+    order_search,
+    reference,
+    tolerances,
+)
 from control_bilinear.reduction.for_inputs.scenario import Purpose, Scenario
 
 PLATE = Case(cb.models.heat(5), cb.InputRange(-30, 0), 0.4, 3)
@@ -139,3 +145,21 @@ def test_a_fit_that_is_worse_than_a_smaller_one_is_grown_from_it(brief, monkeypa
     errors = [rom.reduction.simulated_error for rom in (high, low, alone)]
     assert high.nstates == 4
     assert errors[0] < 1.05 * errors[1] < errors[2]
+
+
+@pytest.mark.parametrize("is_costly", [False, True])
+def test_a_repair_that_loses_the_tolerance(brief, unsearched, monkeypatch, is_costly):
+    monkeypatch.setattr(order_search, "_SEARCH_WORK", 0)
+    plain, judged = PLATE.reduce(error_tol=0.02), methods.Methods.judged
+
+    def harmful(self, reduced, repair=True):
+        final = judged(self, reduced, repair)
+        if repair and final.result.model.order == plain.nstates:
+            return final._replace(result=final.result._replace(error=1))
+        return final
+
+    monkeypatch.setattr(methods.Methods, "judged", harmful)
+    monkeypatch.setattr(order_search, "_COSTLY", 0 if is_costly else 99)
+    rom = PLATE.reduce(error_tol=0.02)
+    assert rom.reduction.simulated_error < 0.02
+    assert (rom.nstates == plain.nstates) is is_costly
