@@ -18,8 +18,8 @@ def public():
             yield from ((f"{name}.{member}", getattr(item, member)) for member in item.__all__)
             continue
         yield name, item
-        for member, value in vars(item).items():
-            if inspect.isfunction(value) and not member.startswith("_"):
+        for member, value in inspect.getmembers(item, inspect.isfunction):
+            if value.__module__.startswith(cb.__name__) and not member.startswith("_"):
                 yield f"{name}.{member}", value
 
 

@@ -1,38 +1,37 @@
-"""What a bilinear system is to Python and to python-control: its matrices and its equations."""
+"""What `BilinearSS` and `MappedSS` share: their equations, steady states, samples and texts."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import control as ct
-import numpy as np
 
+from .._arguments.arrays import real_vector
 from .._arguments.signals import Signal
-from .._linalg.mass import Mass
-from .._linalg.matrices import Array, Matrix, freeze, is_zero
-from ..formulas.input_map import InputMap
+from .._linalg.matrices import Array, dense
+from .._runtime.memory import require_memory
 from ..formulas.signal import through
-from . import text
-from .derived import signal_names
-from .guards import LINEAR_ONLY, MATRICES, REMEDIES, NotLinearError, refuse_linear_tools
-from .matrices import Matrices
+from . import steady, text
+from .derived import inherited_names, read_point, signal_names
+from .guards import LINEAR_ONLY, MATRICES, REMEDIES, NotLinearError
+from .linearizable import Linearizable
 from .provenance import Provenance
+from .sampled import SampledSystem
 
 
-class SystemBase(ct.NonlinearIOSystem):
-    """What `BilinearSS` and `MappedSS` share: a bilinear system, perhaps behind formulas."""
+class SystemBase(Linearizable):
+    """A bilinear system in continuous time, perhaps behind formulas."""
 
-    #: The formulas that give the bilinear inputs; None if they are this system's own.
-    _input_map: InputMap | None = None
     _kind = "BilinearSS"
+
+    def __init__(self, **names: Any) -> None:
+        super().__init__(self._update, self._output, dt=0, **names)
+        self.reduction: Any = None
+        self._provenance = Provenance(self.name)
 
     @property
     def _bilinear(self) -> Any:
         """The `BilinearSS` that holds the matrices."""
         return self
-
-    def _values(self, u: Array) -> Array:
-        """The bilinear inputs at these inputs (..., m)."""
-        return u if self._input_map is None else self._input_map.values(u)
 
     def _signals(self, signals: Sequence[Signal]) -> Sequence[Signal]:
         """The signals of the bilinear inputs under these."""
@@ -49,6 +48,115 @@ class SystemBase(ct.NonlinearIOSystem):
 
     def _labels(self) -> dict[str, Any]:
         return signal_names(self)
+
+    def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
+        core = self._bilinear
+        return core._mass.solve(core._matrices.rate(x, self._values(u)))
+
+    def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
+        matrices = self._bilinear._matrices
+        return matrices.output(x, self._fed_through(u, matrices.D))
+
+    def _jacobians(self, x: Array, v: Array) -> tuple[Array, ...]:
+        require_memory(
+            24 * self.nstates**2,
+            f"A dense StateSpace with {self.nstates} states",
+            "Reduce the model first, or use shifted(), which stays sparse.",
+        )
+        matrices, solve = self._bilinear._matrices, self._bilinear._mass.solve
+        A, B = solve(dense(matrices.state_matrix(v))), solve(matrices.input_matrix(x))
+        return A, B, matrices.C, matrices.D
+
+    def operating_point(self, u0: Any, x0: Any = None) -> ct.OperatingPoint:
+        r"""Find the steady state at a constant input.
+
+        It solves :math:`(A + \sum_k u_{0,k} N_k) x + B u_0 + \text{drift} = 0`, and need not be
+        stable. A `MappedSS` has its formulas' values in place of :math:`u_0`.
+
+        Parameters
+        ----------
+        u0 : (m,) array_like
+            The constant input.
+        x0 : (n,) array_like, optional
+            Where a conserved quantity leaves many steady states, the one is returned in which it
+            has the same value as in `x0`. A stable plant ends there if it starts at `x0`.
+
+        Returns
+        -------
+        control.OperatingPoint
+            With ``states`` (n,), ``inputs`` (m,) and ``outputs`` (p,).
+
+        Examples
+        --------
+        >>> cb.BilinearSS(-1, 1, 1, 1).operating_point(0.5).states
+        array([1.])
+        >>> tanks = cb.BilinearSS([[-1, 1], [1, -1]], [[-1, 0], [1, 0]], None, [0, 1])
+        >>> tanks.operating_point(2, x0=[4, 0]).states
+        array([1., 3.])
+        """
+        u = real_vector(u0, "u0", self.ninputs)
+        matrices, v = self._bilinear._matrices, self._values(u)
+        try:
+            if x0 is None:
+                x = steady.unique_steady_state(matrices, v)
+            else:
+                x = steady.steady_state_from(matrices, v, read_point(self, x0, u)[0])
+        except ValueError as error:
+            if self._input_map is not None:
+                error.add_note(
+                    f"The new inputs are {u}; the u0 of .bilinear is the formulas' values."
+                )
+            raise
+        return ct.OperatingPoint(x, u, matrices.output(x, v))
+
+    def sample(
+        self,
+        Ts: float,
+        method: str = "zoh",
+        alpha: None = None,
+        prewarp_frequency: None = None,
+        name: str | None = None,
+        copy_names: bool = True,
+        **kwargs: Any,
+    ) -> ct.NonlinearIOSystem:
+        """Return the discrete-time system that is exact for inputs held over each period.
+
+        `control.c2d` calls this. The system may have at most 1000 states.
+
+        Parameters
+        ----------
+        Ts : float
+            The sampling period.
+        method, alpha, prewarp_frequency
+            As in python-control, but only the zero-order hold, ``'zoh'``, is offered.
+        name : str, optional
+            The result's name.
+        copy_names : bool, optional
+            Whether the result takes this system's signal names.
+        **kwargs
+            Other names for its `inputs`, `outputs` and `states`.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            A system with the same states. Its ``dynamics(t, x, u)`` is the next state, and its
+            ``linearize(x, u)`` holds the exact Jacobians of that step.
+
+        Examples
+        --------
+        >>> step = cb.BilinearSS(-1, 1, 1, 1).sample(0.1)
+        >>> step.dynamics(0, [2], [1]), step.linearize([2], [1]).B
+        (array([2.1]), array([[0.305]]))
+        """
+        if method != "zoh":
+            raise ValueError(
+                f"method {method!r} is not offered for a bilinear system. Use 'zoh', which is "
+                "exact for held inputs, or sample a linearization."
+            )
+        if alpha is not None or prewarp_frequency is not None:
+            raise ValueError("alpha and prewarp_frequency do not apply to 'zoh'; leave them out")
+        given = kwargs if name is None else kwargs | {"name": name}
+        return SampledSystem(self, Ts, **inherited_names(self, "sampled", copy_names, given))
 
     if not TYPE_CHECKING:  # a type checker would take any name for an attribute
 
@@ -67,81 +175,7 @@ class SystemBase(ct.NonlinearIOSystem):
         return text.summary(self)
 
     def __str__(self) -> str:
-        return text.as_text(self, self._bilinear._matrices)
+        return text.as_text(self)
 
     def _repr_html_(self) -> str:
-        return text.as_html(self, self._bilinear._matrices)
-
-
-class BilinearBase(SystemBase):
-    """Checked matrices as a system that simulates, prints and pickles."""
-
-    def __init__(self, matrices: Matrices, **names: Any) -> None:
-        self._matrices = matrices
-        super().__init__(self._update, self._output, dt=0, **names)
-        self._provenance = Provenance(self.name)
-        self._finish()
-
-    def _finish(self) -> None:
-        A, N, B, C, D, E, drift, offset = self._matrices
-        for matrix in (A, *N, B, C, D, drift, offset, *([] if E is None else [E])):
-            freeze(matrix)
-        self._bilinear_inputs = tuple(k for k, Nk in enumerate(N) if not is_zero(Nk))
-        self._mass = Mass(E)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_matrices": tuple(self._matrices), "_mass": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        A, N, B, C, D, E, *constants = state["_matrices"]  # an older pickle has no constant terms
-        drift, offset = constants or (np.zeros(len(B)), np.zeros(len(C)))
-        self.__dict__.update(state, _matrices=Matrices(A, N, B, C, D, E, drift, offset))
-        self.__dict__.setdefault("_provenance", Provenance.of_old(self.name))
-        self._finish()
-
-    @property
-    def A(self) -> Matrix:
-        """The (n, n) state matrix."""
-        refuse_linear_tools()
-        return self._matrices.A
-
-    @property
-    def N(self) -> tuple[Matrix, ...]:
-        """The m bilinear matrices, each (n, n)."""
-        return self._matrices.N
-
-    @property
-    def B(self) -> Array:
-        """The (n, m) input matrix."""
-        return self._matrices.B
-
-    @property
-    def C(self) -> Array:
-        """The (p, n) output matrix."""
-        return self._matrices.C
-
-    @property
-    def D(self) -> Array:
-        """The (p, m) feedthrough matrix."""
-        return self._matrices.D
-
-    @property
-    def E(self) -> Matrix | None:
-        """The (n, n) mass matrix, or ``None`` for the identity."""
-        return self._matrices.E
-
-    @property
-    def drift(self) -> Array:
-        """The (n,) constant term of the state equation."""
-        return self._matrices.drift
-
-    @property
-    def offset(self) -> Array:
-        """The (p,) constant term of the output."""
-        return self._matrices.offset
-
-    def _update(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        return self._mass.solve(self._matrices.rate(x, u))
-
-    def _output(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        return self._matrices.output(x, u)
+        return text.as_html(self)

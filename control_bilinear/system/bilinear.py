@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from .._arguments.arrays import real_vector
+from .._arguments.arrays import real_array
 from .._arguments.names import check_labels, check_name
-from .._linalg.matrices import Array, dense
-from .._runtime.memory import require_memory
-from . import steady
-from .derived import linearized, padded_vector, read_point
-from .matrices import Labels, Matrices, read_matrices
-from .operators import Operators
-from .provenance import SHIFTED
-from .sampled import require_hold, sampled
+from .._linalg.mass import Mass
+from .._linalg.matrices import Array, Matrix, freeze, is_zero
+from . import algebra, steady
+from .base import SystemBase
+from .derived import read_point
+from .guards import refuse_linear_tools
+from .indexing import read_index
+from .matrices import Labels, Matrices, read_matrices, read_statespace
+from .provenance import SHIFTED, Provenance
 
 
-class BilinearSS(Operators):
+class BilinearSS(SystemBase):
     r"""A continuous-time bilinear system.
 
     .. math:: E \dot x = A x + \sum_k u_k N_k x + B u + \text{drift}, \qquad
@@ -92,15 +94,14 @@ class BilinearSS(Operators):
                 f"dt is {dt!r}, but a BilinearSS is continuous-time. Leave dt out, and call "
                 "sample(Ts) for a discrete-time system."
             )
-        matrices = read_matrices(A, N, B, C, D, E, drift, offset)
-        self.reduction: Any = None
+        self._matrices = matrices = read_matrices(A, N, B, C, D, E, drift, offset)
         super().__init__(
-            matrices,
             name=check_name(name),
             inputs=check_labels(inputs, "inputs", len(matrices.N)),
             outputs=check_labels(outputs, "outputs", len(matrices.C)),
             states=check_labels(states, "states", len(matrices.B)),
         )
+        self._finish()
         try:
             self._mass.solve(self.B)
         except np.linalg.LinAlgError:
@@ -113,57 +114,63 @@ class BilinearSS(Operators):
     def _of(matrices: Matrices, **names: Any) -> BilinearSS:
         return BilinearSS(**matrices._asdict(), **names)
 
-    def linearize(
-        self,
-        x0: Any,
-        u0: Any = None,
-        t: float = 0,
-        params: dict[str, Any] | None = None,
-        eps: float = 1e-6,
-        copy_names: bool = False,
-        **kwargs: Any,
-    ) -> ct.StateSpace:
-        r"""Linearize exactly about a state and an input.
+    def _finish(self) -> None:
+        A, N, B, C, D, E, drift, offset = self._matrices
+        for matrix in (A, *N, B, C, D, drift, offset, *([] if E is None else [E])):
+            freeze(matrix)
+        self._bilinear_inputs = tuple(k for k, Nk in enumerate(N) if not is_zero(Nk))
+        self._mass = Mass(E)
 
-        The result has the state matrix :math:`E^{-1}(A + \sum_k u_{0,k} N_k)`, and column k
-        of its input matrix is :math:`E^{-1}(b_k + N_k x_0)`.
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_matrices": tuple(self._matrices), "_mass": None}
 
-        Parameters
-        ----------
-        x0 : (n,) array_like or OperatingPoint
-            The state. As in python-control, a list of pieces is joined, and a short vector is
-            padded with zeros, with a warning unless it ends in one. So is `u0`.
-        u0 : (m,) array_like, optional
-            The input; by default zero, or that of the operating point.
-        t, params, eps
-            Accepted as in the base class, and without effect.
-        copy_names : bool, optional
-            Whether the result takes this system's signal names.
-        **kwargs
-            Names for the result, as `control.StateSpace` takes them.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        A, N, B, C, D, E, *constants = state["_matrices"]  # an older pickle has no constant terms
+        drift, offset = constants or (np.zeros(len(B)), np.zeros(len(C)))
+        self.__dict__.update(state, _matrices=Matrices(A, N, B, C, D, E, drift, offset))
+        self.__dict__.setdefault("_provenance", Provenance.of_old(self.name))
+        self._finish()
 
-        Returns
-        -------
-        control.StateSpace
-            A dense system, with `E` folded in.
+    @property
+    def A(self) -> Matrix:
+        """The (n, n) state matrix."""
+        refuse_linear_tools()
+        return self._matrices.A
 
-        Examples
-        --------
-        >>> cb.BilinearSS(-1, 1, 1, 1).linearize(1, 0.5).A
-        array([[-0.5]])
-        """
-        x, u = read_point(self, x0, u0, padded_vector)
-        return linearized(self, self._jacobians(x, u), copy_names, kwargs)
+    @property
+    def N(self) -> tuple[Matrix, ...]:
+        """The m bilinear matrices, each (n, n)."""
+        return self._matrices.N
 
-    def _jacobians(self, x: Array, u: Array) -> tuple[Array, ...]:
-        require_memory(
-            24 * self.nstates**2,
-            f"A dense StateSpace with {self.nstates} states",
-            "Reduce the model first, or use shifted(), which stays sparse.",
-        )
-        A = self._mass.solve(dense(self._matrices.state_matrix(u)))
-        B = self._mass.solve(self._matrices.input_matrix(x))
-        return A, B, self.C, self.D
+    @property
+    def B(self) -> Array:
+        """The (n, m) input matrix."""
+        return self._matrices.B
+
+    @property
+    def C(self) -> Array:
+        """The (p, n) output matrix."""
+        return self._matrices.C
+
+    @property
+    def D(self) -> Array:
+        """The (p, m) feedthrough matrix."""
+        return self._matrices.D
+
+    @property
+    def E(self) -> Matrix | None:
+        """The (n, n) mass matrix, or ``None`` for the identity."""
+        return self._matrices.E
+
+    @property
+    def drift(self) -> Array:
+        """The (n,) constant term of the state equation."""
+        return self._matrices.drift
+
+    @property
+    def offset(self) -> Array:
+        """The (p,) constant term of the output."""
+        return self._matrices.offset
 
     def linear_part(self) -> ct.StateSpace:
         """Return the linear system :math:`(E^{-1}A, E^{-1}B, C, D)`, with the signal names.
@@ -183,40 +190,6 @@ class BilinearSS(Operators):
         array([[-0.5]])
         """
         return self.linearize(0, 0, copy_names=True)
-
-    def operating_point(self, u0: Any, x0: Any = None) -> ct.OperatingPoint:
-        r"""Find the steady state at a constant input.
-
-        It solves :math:`(A + \sum_k u_{0,k} N_k) x + B u_0 + \text{drift} = 0`, and need not be
-        stable.
-
-        Parameters
-        ----------
-        u0 : (m,) array_like
-            The constant input.
-        x0 : (n,) array_like, optional
-            Where a conserved quantity leaves many steady states, the one is returned in which it
-            has the same value as in `x0`. A stable plant ends there if it starts at `x0`.
-
-        Returns
-        -------
-        control.OperatingPoint
-            With ``states`` (n,), ``inputs`` (m,) and ``outputs`` (p,).
-
-        Examples
-        --------
-        >>> cb.BilinearSS(-1, 1, 1, 1).operating_point(0.5).states
-        array([1.])
-        >>> tanks = cb.BilinearSS([[-1, 1], [1, -1]], [[-1, 0], [1, 0]], None, [0, 1])
-        >>> tanks.operating_point(2, x0=[4, 0]).states
-        array([1., 3.])
-        """
-        u = real_vector(u0, "u0", self.ninputs)
-        if x0 is None:
-            x = steady.unique_steady_state(self._matrices, u)
-        else:
-            x = steady.steady_state_from(self._matrices, u, read_point(self, x0, u)[0])
-        return ct.OperatingPoint(x, u, self._matrices.output(x, u))
 
     def shifted(self, u0: Any, x0: Any = None) -> BilinearSS:
         r"""Return the exact bilinear model of the deviations from an input and a state.
@@ -252,44 +225,67 @@ class BilinearSS(Operators):
         result._provenance = self._provenance.shifted(u, self._matrices.output(x, u))
         return result
 
-    def sample(
-        self,
-        Ts: float,
-        method: str = "zoh",
-        alpha: None = None,
-        prewarp_frequency: None = None,
-        name: str | None = None,
-        copy_names: bool = True,
-        **kwargs: Any,
-    ) -> ct.NonlinearIOSystem:
-        """Return the discrete-time system that is exact for inputs held over each period.
+    def _with(self, matrices: Matrices, *kept: str) -> Any:
+        """A system with other matrices that keeps some of this one's signal names."""
+        return self._of(matrices, **{kind: self._labels()[kind] for kind in kept})
 
-        `control.c2d` calls this. The system may have at most 1000 states.
+    def __getitem__(self, key: Any) -> Any:
+        rows, columns, names = read_index(self, key)
+        return self._of(algebra.selected(self._matrices, rows, columns), **names)
 
-        Parameters
-        ----------
-        Ts : float
-            The sampling period.
-        method, alpha, prewarp_frequency
-            As in python-control, but only the zero-order hold, ``'zoh'``, is offered.
-        name : str, optional
-            The result's name.
-        copy_names : bool, optional
-            Whether the result takes this system's signal names.
-        **kwargs
-            Other names for its `inputs`, `outputs` and `states`.
+    def __neg__(self) -> Any:
+        return self.__rmul__(-1)
 
-        Returns
-        -------
-        control.NonlinearIOSystem
-            A system with the same states. Its ``dynamics(t, x, u)`` is the next state, and its
-            ``linearize(x, u)`` holds the exact Jacobians of that step.
+    def __add__(self, other: Any) -> Any:
+        if _is_gain(other) and not np.ndim(other):
+            other = np.full(self.shape, other)
+        term = _operand(other, self.noutputs)
+        if term is None:
+            return super().__add__(other)
+        return self._with(algebra.parallel(self._matrices, term), "inputs", "outputs")
 
-        Examples
-        --------
-        >>> step = cb.BilinearSS(-1, 1, 1, 1).sample(0.1)
-        >>> step.dynamics(0, [2], [1]), step.linearize([2], [1]).B
-        (array([2.1]), array([[0.305]]))
-        """
-        require_hold(method, alpha, prewarp_frequency)
-        return sampled(self, Ts, name, copy_names, kwargs)
+    def __radd__(self, other: Any) -> Any:
+        return self.__add__(other)
+
+    def __sub__(self, other: Any) -> Any:
+        if _is_gain(other):
+            return self + -real_array(other, "the gain")  # an unsigned integer has no negative
+        return self + -other if isinstance(other, ct.InputOutputSystem) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Any:
+        return (-self).__add__(other)
+
+    def __mul__(self, other: Any) -> Any:
+        first = _operand(other, self.ninputs)
+        if first is None or len(first.B):
+            return super().__mul__(other)
+        kept = ["inputs"] if _only_scales(other, first.D) else []
+        return self._with(algebra.after_gain(self._matrices, first.D), "outputs", *kept)
+
+    def __rmul__(self, other: Any) -> Any:
+        last = None if isinstance(other, BilinearSS) else _operand(other, self.noutputs)
+        if last is None:
+            return super().__rmul__(other)
+        kept = ["outputs"] if _only_scales(other, last.D) else []
+        return self._with(algebra.filtered(self._matrices, last), "inputs", *kept)
+
+
+def _is_gain(other: Any) -> bool:
+    return isinstance(other, numbers.Number | np.ndarray)
+
+
+def _operand(other: Any, size: int) -> Matrices | None:
+    """The matrices of a bilinear or linear system or a gain; None for anything else."""
+    if isinstance(other, BilinearSS):
+        return other._matrices
+    if isinstance(other, ct.StateSpace | ct.TransferFunction):
+        return read_statespace(ct.ss(other), "the other system")
+    if _is_gain(other):
+        gain = real_array(other, "the gain")
+        return algebra.static(gain * np.eye(size) if gain.ndim == 0 else np.atleast_2d(gain))
+    return None
+
+
+def _only_scales(other: Any, gain: np.ndarray) -> bool:
+    """Whether the operand is a number or a diagonal matrix, so that each signal stays itself."""
+    return _is_gain(other) and np.array_equal(gain, np.diag(gain.diagonal()))

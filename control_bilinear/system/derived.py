@@ -4,12 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import control as ct
-import numpy as np
 
-from .._arguments.arrays import real_array, real_vector
+from .._arguments.arrays import real_vector
 from .._linalg.matrices import Array
-from ..errors import warn
-from ..formulas.input_map import InputMap
 
 
 def read_point(
@@ -19,18 +16,6 @@ def read_point(
     if isinstance(x0, ct.OperatingPoint):
         x0, u0 = x0.states, x0.inputs if u0 is None else u0
     return read(x0, "x0", sys.nstates), read(0 if u0 is None else u0, "u0", sys.ninputs)
-
-
-def padded_vector(value: Any, name: str, size: int) -> Array:
-    """A vector as python-control's `linearize` reads it: pieces are joined, and zeros appended."""
-    if isinstance(value, list | tuple) and value:
-        value = np.concatenate([real_array(piece, name).ravel() for piece in value])
-    vector = real_array(value, name)
-    if vector.ndim and 0 < vector.size <= size:
-        if vector.size < size and vector.flat[-1]:
-            warn(f"{name} is too short, with {vector.size} of {size} entries; padding with zeros")
-        vector = np.append(vector, np.zeros(size - vector.size))
-    return real_vector(vector, name, size)
 
 
 def signal_names(sys: ct.InputOutputSystem) -> dict[str, Any]:
@@ -54,24 +39,3 @@ def inherited_names(
     """The keywords that name a derived system: those given, and else those of `sys` if wanted."""
     inherited = {"name": derived_name(sys, kind), **signal_names(sys)} if copy_names else {}
     return inherited | given
-
-
-def chained(
-    jacobians: Callable[[Array, Array], tuple[Array, ...]], formulas: InputMap, x: Array, u: Array
-) -> tuple[Array, ...]:
-    """The Jacobians (A, B, C, D) of a system behind formulas, by the chain rule."""
-    J, (A, B, C, D) = formulas.jacobian(u), jacobians(x, formulas.values(u))
-    return A, B @ J, C, D @ J
-
-
-def fed_through(formulas: InputMap, u: Array, D: Array) -> Array:
-    """Only the values that D needs, as python-control opens a loop with inputs of zero."""
-    return formulas.values(u, D.any(0))
-
-
-def linearized(
-    sys: ct.InputOutputSystem, matrices: tuple[Array, ...], copy_names: bool, names: dict[str, Any]
-) -> ct.StateSpace:
-    """The `StateSpace` with these Jacobians of `sys`."""
-    names = inherited_names(sys, "linearized", copy_names, names)
-    return ct.StateSpace(*matrices, sys.dt, remove_useless_states=False, **names)

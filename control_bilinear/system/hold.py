@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import control as ct
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -13,7 +14,6 @@ from .._arguments.scalars import finite_number
 from .._linalg.matrices import Array, dense
 from .._linalg.terms import state_matrix
 from ..stepping.exponential import expm1
-from .base import BilinearBase
 
 #: Beyond this norm of A Ts, the fast modes' rounding, eps times it, would show in the slow ones.
 _STIFF = 1e3
@@ -35,8 +35,8 @@ class Hold(NamedTuple):
     B: Array
 
     @classmethod
-    def of(cls, sys: BilinearBase, Ts: Any, caller: str, most_states: int) -> Hold:
-        """Check the period and the size, and choose the coordinates."""
+    def of(cls, sys: ct.InputOutputSystem, Ts: Any, caller: str, most_states: int) -> Hold:
+        """Check the period and the size of a `BilinearSS`, and choose the coordinates."""
         if (period := finite_number(Ts, "Ts")) <= 0:
             raise ValueError(f"Ts is the sampling period and must be positive, not {period:g}")
         if sys.nstates > most_states:

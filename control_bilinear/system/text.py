@@ -8,8 +8,6 @@ import scipy.sparse as sp
 
 from .._linalg.matrices import Array, dense, is_zero
 from .._runtime.table import html_table
-from .derived import signal_names
-from .matrices import Matrices
 
 #: The matrices are shown for at most so many states; more would not fit in `_WIDTH`.
 _SHOWN_STATES = 12
@@ -25,20 +23,18 @@ def summary(sys: ct.InputOutputSystem) -> str:
     return f"<{sys._kind} {sys.name}: {sys.nstates} states, {signals}>"
 
 
-def as_text(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
+def as_text(sys: ct.InputOutputSystem) -> str:
     """The names, the equation, and the matrices if they are small."""
-    lines = [f"<{sys._kind}>: {sys.name}", *map(": ".join, _facts(sys, matrices))]
-    for label, matrix in _shown(matrices):
+    lines = [f"<{sys._kind}>: {sys.name}", *map(": ".join, _facts(sys))]
+    for label, matrix in _shown(sys):
         lines.append(f"\n{label} = {_numbers(matrix, prefix=f'{label} = ')}")
     return "\n".join(lines)
 
 
-def as_html(sys: ct.InputOutputSystem, matrices: Matrices) -> str:
+def as_html(sys: ct.InputOutputSystem) -> str:
     """The same for a notebook, with the matrices side by side."""
-    facts = html_table([(sys._kind, sys.name), *_facts(sys, matrices)])
-    cells = "".join(
-        f"<pre>{label} =\n{_numbers(matrix)}</pre>" for label, matrix in _shown(matrices)
-    )
+    facts = html_table([(sys._kind, sys.name), *_facts(sys)])
+    cells = "".join(f"<pre>{label} =\n{_numbers(matrix)}</pre>" for label, matrix in _shown(sys))
     row = f'<div style="display:flex;flex-wrap:wrap;gap:0 2em">{cells}</div>' if cells else ""
     return f"<div>{facts}{row}</div>"
 
@@ -49,10 +45,11 @@ def _abridge(labels: list[str]) -> str:
     return f"[{labels[0]!r}, {labels[1]!r}, ..., {labels[-1]!r}]"
 
 
-def _facts(sys: ct.InputOutputSystem, matrices: Matrices) -> Iterator[tuple[str, str]]:
-    for kind, labels in signal_names(sys).items():
-        yield f"{kind.capitalize()} ({len(labels)})", _abridge(labels)
-    A, _, _, _, _, E, drift, offset = matrices
+def _facts(sys: ct.InputOutputSystem) -> Iterator[tuple[str, str]]:
+    yield f"Inputs ({sys.ninputs})", _abridge(sys.input_labels)
+    yield f"Outputs ({sys.noutputs})", _abridge(sys.output_labels)
+    yield f"States ({sys.nstates})", _abridge(sys.state_labels)
+    A, _, _, _, _, E, drift, offset = sys._bilinear._matrices
     formulas = sys._formula_texts()
     for k, (name, formula) in enumerate(formulas.items()):
         yield f"v[{k}]", f"{name} = {' '.join(formula.split())}"
@@ -67,8 +64,8 @@ def _facts(sys: ct.InputOutputSystem, matrices: Matrices) -> Iterator[tuple[str,
         yield "Storage", f"A is sparse with {A.nnz} entries" if sp.issparse(A) else "A is dense"
 
 
-def _shown(matrices: Matrices) -> Iterator[tuple[str, Array]]:
-    A, N, B, C, D, E, drift, offset = matrices
+def _shown(sys: ct.InputOutputSystem) -> Iterator[tuple[str, Array]]:
+    A, N, B, C, D, E, drift, offset = sys._bilinear._matrices
     if len(B) > _SHOWN_STATES:
         return
     if E is not None:

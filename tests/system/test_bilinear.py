@@ -26,6 +26,23 @@ def test_integers_do_not_overflow():
     assert scalar(A=repeated).A[0, 0] == 400
 
 
+@pytest.mark.parametrize(
+    "gain", [np.uint8(2), np.array(2.0), np.uint8([[1, 0], [2, 3]]), np.eye(2, dtype=bool)]
+)
+def test_a_gain_of_any_type_adds_to_each_entry_of_D(plant, gain):
+    assert_close((plant + gain).D, plant.D + gain, 1e-15)
+    assert_close((plant - gain).D, plant.D - gain, 1e-15)
+    assert_close((gain - plant).D, gain - plant.D, 1e-15)
+
+
+def test_names_that_python_control_lets_repeat_become_the_defaults(plant):
+    plant.update_names(outputs=["y", "y"], states=["x"] * 4)
+    assert "Outputs (2)" in str(plant)
+    for derived in (-plant, cb.map_inputs(plant, ["v", "v"], ["v"])):
+        assert derived.output_labels == ["y[0]", "y[1]"]
+    assert plant[0, 0].state_labels == ["x[0]", "x[1]", "x[2]", "x[3]"]
+
+
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 @pytest.mark.parametrize(
     "form",

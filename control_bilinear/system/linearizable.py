@@ -1,0 +1,96 @@
+"""What continuous and sampled systems share: formulas on the inputs, and exact Jacobians."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._arguments.arrays import real_array, real_vector
+from .._linalg.matrices import Array
+from ..errors import warn
+from ..formulas.input_map import InputMap
+from .derived import inherited_names, read_point
+
+
+class Linearizable(ct.NonlinearIOSystem):
+    """A system in the inputs u, whose equations are written in the bilinear inputs v."""
+
+    #: The formulas that give v; None if v is u.
+    _input_map: InputMap | None = None
+
+    def _values(self, u: Array) -> Array:
+        """The bilinear inputs at these inputs (..., m)."""
+        return u if self._input_map is None else self._input_map.values(u)
+
+    def _fed_through(self, u: Array, D: Array) -> Array:
+        """Only the values that D needs, as python-control opens a loop with inputs of zero."""
+        return u if self._input_map is None else self._input_map.values(u, D.any(0))
+
+    def _jacobians(self, x: Array, v: Array) -> tuple[Array, ...]:
+        """The matrices A, B, C and D of the linearization in x and v."""
+        raise NotImplementedError
+
+    def linearize(
+        self,
+        x0: Any,
+        u0: Any = None,
+        t: float = 0,
+        params: dict[str, Any] | None = None,
+        eps: float = 1e-6,
+        copy_names: bool = False,
+        **kwargs: Any,
+    ) -> ct.StateSpace:
+        r"""Linearize exactly about a state and an input.
+
+        A `BilinearSS` gets the state matrix :math:`E^{-1}(A + \sum_k u_{0,k} N_k)`, and column k
+        of its input matrix is :math:`E^{-1}(b_k + N_k x_0)`. A sampled system gives the Jacobians
+        of its step.
+
+        Formulas enter by the chain rule. At a kink the slope is the mean of both sides, and at the
+        end of a table it is the one inside. A slope that is not finite raises a `ValueError`.
+
+        Parameters
+        ----------
+        x0 : (n,) array_like or OperatingPoint
+            The state. As in python-control, a list of pieces is joined, and a short vector is
+            padded with zeros, with a warning unless it ends in one. So is `u0`.
+        u0 : (m,) array_like, optional
+            The input; by default zero, or that of the operating point.
+        t, params, eps
+            Accepted as in the base class, and without effect.
+        copy_names : bool, optional
+            Whether the result takes this system's signal names.
+        **kwargs
+            Names for the result, as `control.StateSpace` takes them.
+
+        Returns
+        -------
+        control.StateSpace
+            A dense system, with `E` folded in.
+
+        Examples
+        --------
+        >>> cb.BilinearSS(-1, 1, 1, 1).linearize(1, 0.5).A
+        array([[-0.5]])
+        >>> cb.map_inputs(cb.BilinearSS(-1, 0, 1, 1), ["v**2"], ["v"]).linearize(0, 3).B
+        array([[6.]])
+        """
+        x, u = read_point(self, x0, u0, _padded_vector)
+        J = None if self._input_map is None else self._input_map.jacobian(u)
+        A, B, C, D = self._jacobians(x, self._values(u))
+        if J is not None:
+            B, D = B @ J, D @ J
+        names = inherited_names(self, "linearized", copy_names, kwargs)
+        return ct.StateSpace(A, B, C, D, self.dt, remove_useless_states=False, **names)
+
+
+def _padded_vector(value: Any, name: str, size: int) -> Array:
+    """A vector as python-control's `linearize` reads it: pieces are joined, and zeros appended."""
+    if isinstance(value, list | tuple) and value:
+        value = np.concatenate([real_array(piece, name).ravel() for piece in value])
+    vector = real_array(value, name)
+    if vector.ndim and 0 < vector.size <= size:
+        if vector.size < size and vector.flat[-1]:
+            warn(f"{name} is too short, with {vector.size} of {size} entries; padding with zeros")
+        vector = np.append(vector, np.zeros(size - vector.size))
+    return real_vector(vector, name, size)
