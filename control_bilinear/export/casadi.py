@@ -10,7 +10,7 @@ from ..input_range import InputRange
 from ..system.convert import as_system
 from ..system.hold import Hold
 from .facts import explicit
-from .fixed_step import GAMMA, WEIGHTS
+from .fixed_step import GAMMA
 from .trial import Trial
 
 #: With a mass matrix, the function then has a million operations for each bilinear input.
@@ -103,13 +103,12 @@ def _change(ca: Any, trial: Trial, x: Any, v: Any) -> Any:
     (n, width, _), w = step.table.shape, ca.SX.ones(trial.sensors.shape[1])
     w[:n], w[frame.slots.tolist()] = x - frame.origin, (v - frame.middle) * frame.gain
     d: Any = sum(term * ca.DM(step.table[..., t]) for t, term in enumerate(step.terms(w)))
-    rate, change = d @ w[:width], ca.SX.zeros(n)
     if not step.substeps:
-        return rate
-    inverse = ca.inv(ca.SX.eye(n) - GAMMA * d[:, :n])
-    for _ in range(step.substeps):
-        stage = rate + d[:, :n] @ change
-        for weight in WEIGHTS.tolist():
-            stage = inverse @ stage
-            change += weight * stage
-    return change
+        return d @ w[:width]
+    # The elimination that the trial has tested. CasADi's own inverse fails on badly scaled states.
+    M = ca.horzcat(ca.SX.eye(n) - GAMMA * d[:, :n], ca.SX.eye(n))
+    for k in range(n):
+        row = M[k, :] / M[k, k]
+        M -= M[:, k] @ row
+        M[k, :] = row
+    return step.integral(d @ w[:width], d[:, :n], M[:, n:])

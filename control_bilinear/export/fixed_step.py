@@ -99,10 +99,14 @@ class Step(NamedTuple):
         d = np.tensordot(np.transpose(self.terms(w.T)), self.table.astype(w.dtype), (1, 2))
         if not self.substeps:
             return d
-        n, change = len(self.table), np.zeros_like(d)
-        inverse = _inverses(np.eye(n, dtype=w.dtype) - GAMMA * d[..., :n])
+        A = d[..., : len(self.table)]
+        return self.integral(d, A, _inverses(np.eye(len(self.table), dtype=w.dtype) - GAMMA * A))
+
+    def integral(self, rate: Any, A: Any, inverse: Any) -> Any:
+        """The change c over all substeps of c' = rate + A c. `inverse` is that of I - GAMMA A."""
+        change = 0 * rate
         for _ in range(self.substeps):
-            stage = d + d[..., :n] @ change
+            stage = rate + A @ change
             for weight in WEIGHTS.tolist():
                 stage = inverse @ stage
                 change += weight * stage

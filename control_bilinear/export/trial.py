@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import TINY, Array
-from ..formulas.tree import VALUES, Table
+from ..formulas.parse import quoted
+from ..formulas.tree import VALUES
 from ..system.hold import Hold
 from ..system.mapped import System
 from .exact_runs import FROM_STEADY, STEPS, ExactRuns, draw, exact_changes, march
@@ -26,9 +27,13 @@ _MOST_DRIFT = 2**-24 * STEPS
 _AIM = 2e-5
 #: The limit for the Jacobians: a fifth of 1%, as they are tried at only some points.
 _SLOPE_LIMIT = 2e-3
+_RESCALE = "Rescale the model, or lengthen Ts"
+_RECENTRE_INPUTS = (
+    "Count the inputs from the middle of their range, keep formulas away from where they are steep"
+)
 _CENTRE = (
     "The states are far from zero, so centre them with bilinear_reduce(sys, order, inputs=..., "
-    "initial_states=...), which may keep the order"
+    "initial_states=...), which may keep the order, or lengthen Ts"
 )
 
 
@@ -61,7 +66,8 @@ class Trial:
         nodes = nodes + rng.uniform(-1, 1, nodes.shape) * nudges.max(0)
         self.frame = frame = Frame.around(self.runs.x, nodes, hold.inputs, real)
         self.sensors, self.offset = frame.sensors(core.C, core.D, core.offset)
-        self._w = frame.vectors(_values(sys, real(self.runs.u)))
+        self._v = _values(sys, real(self.runs.u))
+        self._w = frame.vectors(self._v)
         self._pairs = self._near_pairs(nudges) if slopes else None
 
         changes, (rate, N) = frame.recast(exact_changes(hold, nodes), nodes), explicit(core)
@@ -134,14 +140,15 @@ class Trial:
         return is_near and (miss <= allowed).all()
 
     def _refuse(self, rounding: Array, bar: Array, is_centred: bool) -> None:
+        what, remedy = "rounding alone", _RESCALE if is_centred else _CENTRE
+        if (rounding <= bar / 2).all():
+            v, what, remedy = self._v.astype(float), "rounding of the inputs", _RECENTRE_INPUTS
+            rounding = self._errors(self.frame.recast(exact_changes(self.hold, v), v), np.inf)
         run, k = np.unravel_index(np.argmax(rounding / (bar + TINY)), bar.shape)
         cause = "the period is too long for this range. Shorten Ts, or narrow the range"
         if not rounding[run, k] <= bar[run, k] / 2:
-            remedy = "Rescale the model" if is_centred else _CENTRE
-            cause = (
-                f"rounding alone moves output {k} by {rounding[run, k]:.2g}, in a span of "
-                f"{self.spans[k]:.2g}. {remedy}, or lengthen Ts"
-            )
+            moves = f"by {rounding[run, k]:.2g}, in a span of {self.spans[k]:.2g}"
+            cause = f"{what} moves output {k} {moves}. {remedy}"
         other = ", or use precision='double'" * (self._real is np.float32)
         raise ValueError(
             f"no step with a fixed amount of work keeps {self._sys.name} within {_LIMIT:.0e} of "
@@ -164,6 +171,15 @@ def _values(sys: System, u: Array) -> Array:
     if sys._input_map is None:
         return u
     real = u.dtype.type
-    table: Table = {**VALUES, "number": real, "interp": lambda *parts: real(np.interp(*parts))}
-    values = (formula.tree.evaluate(table, u.T) for formula in sys._input_map.formulas)
-    return np.transpose([np.broadcast_to(value, len(u)) for value in values])
+    table = {**VALUES, "number": real}
+    table |= {"interp": lambda x, xs, ys: real(np.interp(x, real(xs), real(ys)))}
+    v = np.empty((len(u), len(sys._input_map.formulas)), real)
+    for k, formula in enumerate(sys._input_map.formulas):
+        v[:, k] = formula.tree.evaluate(table, u.T)
+        if not (finite := np.isfinite(v[:, k])).all():
+            raise ValueError(
+                f"the formula {quoted(formula.text)} is not finite in single precision at the "
+                f"inputs {u[~finite][0]}. Keep its parts below 3e38, and the arguments of its "
+                "roots and logarithms away from zero, or use precision='double'."
+            )
+    return v

@@ -65,6 +65,15 @@ def test_the_step_follows_sample(name, ca, short_trial):
     assert_close(slopes(ca, function, x, u[0]), np.hstack([linear.A, linear.B]), 1e-2)
 
 
+def test_the_units_of_the_states_do_not_matter(ca, short_trial):
+    sys, Ts, inputs = MODELS["many inputs"]
+    T, u = np.logspace(-6, 6, sys.nstates), draws(sys, inputs, 50)
+    A, *N = (T[:, None] * M / T for M in (sys.A, *sys.N))
+    function = cb.to_casadi(cb.BilinearSS(A, N, T[:, None] * sys.B, sys.C / T), Ts, inputs=inputs)
+    y = function.mapaccum(len(u))(0 * T, u.T)[1].full().T
+    assert_close(y, by_sample(sys, Ts, 0 * T, u)[0], 1e-4)
+
+
 def test_only_a_linear_step_needs_no_range(ca):
     lag = ct.ss(-1, 1, 2, 3)
     assert np.ravel(cb.to_casadi(lag, 1)(0, 50)) == pytest.approx([50 - 50 / np.e, 150])

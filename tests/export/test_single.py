@@ -143,6 +143,9 @@ def test_both_precisions_share_a_file_in_cpp(short_trial, tmp_path):
 
 
 ROOT = cb.map_inputs(cb.BilinearSS(-1, 1, 1, 1), ["sqrt(u)"], ["u"])
+ARRHENIUS = cb.map_inputs(cb.BilinearSS(-1, -1, 1, 1), ["1e40 * exp(-28000 / T)"], ["T"])
+#: A float holds the ends of this table to only 2e-4 of its width.
+NARROW = cb.map_inputs(cb.BilinearSS(-1, -1, 1, 1), ["interp(T, [300.1, 300.2], [0, 1])"], ["T"])
 
 
 @pytest.mark.parametrize(
@@ -155,6 +158,8 @@ ROOT = cb.map_inputs(cb.BilinearSS(-1, 1, 1, 1), ["sqrt(u)"], ["u"])
         (BODY, 1, {"inputs": R(0, 1), "precision": "double"}, cb.BilinearWarning, "never clamps"),
         (ROOT, 1, {"inputs": R(-1, 1)}, ValueError, "not finite at u = -1"),
         (ROOT, 1e3, {"inputs": R(0, 1e6)}, ValueError, "overflows"),
+        (ARRHENIUS, 1, {"inputs": R(295, 305)}, ValueError, "28000 / T.* not finite in single"),
+        (NARROW, 1, {"inputs": R(300.1, 300.2)}, ValueError, "rounding of the inputs moves"),
         (cb.models.heat(9), 1, {"inputs": R(-1, 0)}, ValueError, "at most 64 states"),
         (changed(TURNING, B=np.ones(2)), 1e3, {"inputs": R(0, 1)}, ValueError, "Shorten Ts"),
     ],
