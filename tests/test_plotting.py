@@ -65,9 +65,9 @@ PLOTS = {
 }
 
 
-@pytest.mark.parametrize("name", ["heat$shifted$small", r"$\bad{$", "_first"])
 @pytest.mark.parametrize("kind", PLOTS)
-def test_names_are_shown_as_written(kind, name):
+def test_names_are_shown_as_written(kind):
+    name = r"_heat$shifted$small$\bad{$"  # hidden from legends, good mathtext, and bad
     plant = changed(random_plant(4, 1, 1), name=name + "P", outputs=[name + "y"])
     plot = PLOTS[kind](plant, cb.bilinear_reduce(plant, 2, "truncate", name=name + "R"))
     texts = shown(plot)

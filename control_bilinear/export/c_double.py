@@ -25,7 +25,7 @@ def double_fields(sys: System, hold: Hold, jacobians: bool) -> dict[str, Any]:
         "f": "",
         "status": "void",
         "period": repr(hold.period),
-        "facts": _FACTS,
+        "facts": _FACTS + " * The Jacobians take 1.4 times that stack.\n" * jacobians,
         "functions": _FUNCTIONS + _JACOBIANS * jacobians,
         "stack": 8 * (5 * n * width + 2 * n),
         "products": len(TAYLOR) + 1,

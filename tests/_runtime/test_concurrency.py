@@ -19,8 +19,8 @@ from control_bilinear._runtime.threads import checkpoint
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])
 def executor(request):
     if request.param == "dask":
-        options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-        with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+        with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
             yield client
     elif request.param == "threads":
         with ThreadPoolExecutor(2) as pool:
@@ -30,20 +30,33 @@ def executor(request):
             yield pool
 
 
+REQUESTS = [
+    (random_plant(10, mass=True), [3], cb.TimeWindow(0, 1)),
+    (random_plant(10, mass=True), [2, 3, 4], cb.FrequencyBand(1, 2)),
+    (convection(23, 5), [1, 2], cb.FrequencyBand(0, 20)),
+    (cb.models.heat(8), [3], None),
+]
+
+
+def reductions(executor):
+    return [
+        rom
+        for plant, orders, interval in REQUESTS
+        for rom in cb.bilinear_reduce(plant, orders, interval=interval, executor=executor)
+    ]
+
+
+@pytest.fixture(scope="module")
+def serial_models():
+    return reductions(None)
+
+
 @pytest.mark.slow
-def test_an_executor_gives_the_serial_results(executor):
-    for plant, orders, interval in [
-        (random_plant(10, mass=True), [3], cb.TimeWindow(0, 1)),
-        (random_plant(10, mass=True), [2, 3, 4], cb.FrequencyBand(1, 2)),
-        (convection(23, 5), [1, 2], cb.FrequencyBand(0, 20)),
-        (cb.models.heat(8), [3], None),
-    ]:
-        ours = cb.bilinear_reduce(plant, orders, interval=interval, executor=executor)
-        for rom, serial in zip(
-            ours, cb.bilinear_reduce(plant, orders, interval=interval), strict=True
-        ):
-            assert_same_system(rom, serial)
-            assert_same_report(rom.reduction, serial.reduction)
+def test_an_executor_gives_the_serial_results(executor, serial_models):
+    for rom, serial in zip(reductions(executor), serial_models, strict=True):
+        assert_same_system(rom, serial)
+        assert_same_report(rom.reduction, serial.reduction)
+    plant = cb.models.heat(8)
     times, inputs = np.linspace(0, 1, 11), np.random.default_rng(0).standard_normal((1, 3, 11))
     ours, serial = (cb.forced_response(plant, times, inputs, executor=e) for e in (executor, None))
     np.testing.assert_array_equal(ours.outputs, serial.outputs)
