@@ -36,7 +36,8 @@ class PolePenalty:
         self.points = distinct(np.vstack([failed, limits.suspects(F, _SUSPECTS)]))
         self._inputs = limits.inputs_at(self.points)[:, : len(F) - 1]
         bounds = np.array([limits.limit(point) for point in self.points])
-        self._aims = bounds - np.minimum(abs(bounds), -limits.strictest)
+        self._margin = -limits.strictest
+        self._aims = bounds - np.minimum(abs(bounds), self._margin)
 
     def excesses(self, F: Array, reach: float = 0) -> tuple[Array, Array]:
         """How far the poles within `reach` of their aim are right of it, and the gradients in F."""
@@ -47,6 +48,15 @@ class PolePenalty:
         gradients = (np.linalg.inv(V)[k, j, :, None] * V[k, :, j][:, None]).real
         factors = np.insert(self._inputs[near], 0, 1, axis=1)
         return excess[k, j], factors[k, :, None, None] * gradients[:, None]
+
+    def pushed(self, F: Array, metric: Array) -> Array:
+        """F after Newton steps to the aims, each a change ``metric @ X`` with the smallest X."""
+        for _ in range(_PUSHES):
+            excess, gradients = self.excesses(F, self._margin)
+            if not (excess > self._margin / 100).any():
+                break
+            F = F - metric @ _least_step(metric.T @ gradients, excess)
+        return F
 
 
 class CyclePenalty(PolePenalty):
@@ -71,7 +81,7 @@ class CyclePenalty(PolePenalty):
 def repaired(
     limits: PoleLimits, model: Model, metric: Array | None = None, thorough: bool = False
 ) -> Model:
-    """A model within the limits, by a change ``metric @ X`` of each F_k with the smallest X."""
+    """A model within the limits, by the least change of F in this metric."""
     F, failed = model.F, limits.suspects(model.F, 0)
     metric = np.eye(model.order) if metric is None else metric
     for search in range(_SEARCHES):
@@ -81,12 +91,7 @@ def repaired(
         if search >= _GENTLE_SEARCHES:
             F = np.concatenate([F[:1], _SHRINK * F[1:]])
         penalty = PolePenalty(limits, F, np.vstack([failed, point]))
-        failed = penalty.points
-        for _ in range(_PUSHES):
-            excess, gradients = penalty.excesses(F, -limits.strictest)
-            if not (excess > -limits.strictest / 100).any():
-                break
-            F = F - metric @ _least_step(metric.T @ gradients, excess)
+        failed, F = penalty.points, penalty.pushed(F, metric)
     raise ConvergenceError(f"no model of order {model.order} could be made stable in the range")
 
 

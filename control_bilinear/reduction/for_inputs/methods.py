@@ -84,8 +84,8 @@ class Methods:
         order, is_fit = min(order, self.rank), self._request.method == "optimal"
         return self._fitted(order, mapper, most) if is_fit else self.projection(order)
 
-    def judged(self, reduced: Reduced, repair: bool = True) -> Reduced:
-        """The final model for a draft; without `repair`, the draft with its verdict."""
+    def judged(self, reduced: Reduced) -> Reduced:
+        """The final model for a draft."""
         is_fit = self._request.method == "optimal"
         self._request.progress.step(
             f"order {reduced.result.model.order}: stability under switching"
@@ -93,7 +93,7 @@ class Methods:
         model, region = reduced.result.model, self.source.scenario.region
         limits, weakest = self.source.limits, self.source.poles.weakest
         is_unstable = self.source.poles.abscissa(weakest) * self.source.data.horizon > UNSEEN
-        if repair and is_fit and self._request.keep_stable and not is_unstable:
+        if is_fit and self._request.keep_stable and not is_unstable:
             result, verdict = without_growth(
                 self.problem, reduced.result, region, limits.limit(weakest), self._plant_grows
             )

@@ -18,9 +18,6 @@ _HIGHEST = 100
 _SEARCH_WORK = 500
 #: The model that it ends with may take the work of so many more.
 _POLISH = 200
-#: Beyond this many times the work of a small fit, each repair of growth takes up to a minute. If
-#: one costs the tolerance, the model is returned as it was, with a warning, and not refused.
-_COSTLY = 5
 #: A peak is about this many times the root mean square of the error; 5 to 15 on diffusive plants.
 CREST = 10
 #: The peak falls unevenly with the order, so the order this far below an answer is tried too.
@@ -61,12 +58,9 @@ class OrderSearch:
         while True:
             order, excess = smallest_order(self._excess, 1, order, last, _PATIENCE, growth)
             if order not in self._final:  # keeping it from growing may cost accuracy
-                draft = self._draft(order)
-                self._finish(order, methods.judged(draft))
+                self._finish(order)
                 if excess <= 1 < self._excess(order):
-                    if methods.source.data.effort(order) <= _COSTLY:
-                        continue
-                    self._finish(order, methods.judged(draft, repair=False))
+                    continue
             if tol is None or excess > 1 or order <= _BELOW or self._excess(order - _BELOW) > 1:
                 return self._models[order], self._error(order), self._peak(order)
             order -= _BELOW
@@ -111,8 +105,10 @@ class OrderSearch:
             self._models[order] = self._methods.draft(order, self._request.mapper, most)
         return self._models[order]
 
-    def _finish(self, order: int, final: Reduced) -> None:
-        if final.result is not self._models[order].result:
+    def _finish(self, order: int) -> None:
+        draft = self._draft(order)
+        final = self._methods.judged(draft)
+        if final.result is not draft.result:
             self._peaks.pop(order, None)
         self._models[order] = final
         self._final.add(order)

@@ -147,19 +147,17 @@ def test_a_fit_that_is_worse_than_a_smaller_one_is_grown_from_it(brief, monkeypa
     assert errors[0] < 1.05 * errors[1] < errors[2]
 
 
-@pytest.mark.parametrize("is_costly", [False, True])
-def test_a_repair_that_loses_the_tolerance(brief, unsearched, monkeypatch, is_costly):
+def test_a_repair_that_loses_the_tolerance(brief, unsearched, monkeypatch):
     monkeypatch.setattr(order_search, "_SEARCH_WORK", 0)
     plain, judged = PLATE.reduce(error_tol=0.02), methods.Methods.judged
 
-    def harmful(self, reduced, repair=True):
-        final = judged(self, reduced, repair)
-        if repair and final.result.model.order == plain.nstates:
+    def harmful(self, reduced):
+        final = judged(self, reduced)
+        if final.result.model.order == plain.nstates:
             return final._replace(result=final.result._replace(error=1))
         return final
 
     monkeypatch.setattr(methods.Methods, "judged", harmful)
-    monkeypatch.setattr(order_search, "_COSTLY", 0 if is_costly else 99)
     rom = PLATE.reduce(error_tol=0.02)
     assert rom.reduction.simulated_error < 0.02
-    assert (rom.nstates == plain.nstates) is is_costly
+    assert rom.nstates > plain.nstates
