@@ -22,8 +22,8 @@ from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
 from .envelope import Envelope
-from .gramians import analysis
-from .h2 import error_criterion, small_form
+from .h2 import error_criterion
+from .preparation import analysis, small_form
 
 #: The range of the energy ‖u / γ‖². The bound has exp(energy / 2), which overflows above 1419.
 _LEAST_ENERGY, _MOST_ENERGY = 1e-3, 1400.0

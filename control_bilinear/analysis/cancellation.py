@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
-from .._linalg.matrices import EPS, Array, frobenius, links
+from .._linalg.matrices import EPS, Array, frobenius
 from .._runtime.threads import one_blas_thread
 from ..equation.factored import FactoredSeries, OverBudget
 from ..equation.gramians import Gramians
@@ -16,6 +15,7 @@ from ..equation.realization import Realization
 from ..equation.spec import NormSpec
 from ..errors import warn
 from ..intervals import describe
+from ..simulation.scales import reached_states
 from ..system.dynamics import Dynamics
 
 #: A larger model would use up the budget of the factored form before its first term.
@@ -31,16 +31,13 @@ RECOMPUTE_ABOVE = 1e-6
 def has_response(dynamics: Dynamics, terms: int | None) -> bool:
     """False if no chain of nonzero entries leads from an input to an output."""
     assert dynamics.C is not None
-    sources, seen = np.flatnonzero(dynamics.B.any(1)), dynamics.C.any(0)
-    if not len(sources) or not seen.any():
+    driven, seen = abs(dynamics.B).max(1) > 0, abs(dynamics.C).max(0) > 0
+    if not (driven.any() and seen.any()):
         return False
-    matrices = [dynamics.A, *(dynamics.N if terms != 1 else ())]
-    if dynamics.E is not None:
-        if not dynamics.E.diagonal().all():  # then equation k need not be that of state k
-            return True
-        matrices.append(dynamics.E)
-    steps = dijkstra(links(matrices).T, indices=sources, unweighted=True, min_only=True)
-    return bool(np.isfinite(steps[seen]).any())
+    if dynamics.E is not None and not dynamics.E.diagonal().all():
+        return True  # equation k need not be that of state k
+    linked = dynamics._replace(N=()) if terms == 1 else dynamics
+    return bool(seen[reached_states(linked, driven)].any())
 
 
 def factored_norm(dynamics: Dynamics, spec: NormSpec, is_difference: bool) -> float | None:

@@ -18,9 +18,7 @@ from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear, as_model_of
 from ..system.dynamics import Dynamics
 from .cancellation import has_response, warn_lost
-from .deviations import about_rest
-from .gramians import response_analysis
-from .h2 import checked_form
+from .preparation import about_rest, checked_form, response_analysis
 
 
 def h2_error_gradient(

@@ -1,8 +1,5 @@
 """Gramians, Hankel singular values and the radius of their series."""
 
-import contextlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from typing import Any
 
 import control as ct
@@ -11,48 +8,17 @@ import numpy as np
 from .._arguments.scalars import choice
 from .._linalg.matrices import EPS, Array, frobenius
 from .._runtime.memory import require_memory
-from .._runtime.progress import Progress
 from ..equation.balancing import gramian_factor
 from ..equation.rounding import LOST
 from ..equation.spec import NormSpec
 from ..intervals import Interval
-from ..solvers import prepare
-from ..solvers.base import Solver
 from ..solvers.criteria import Criterion, gramian_settles, hankel_settles
-from ..solvers.deflation import deflated
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
 from .cancellation import checked_hankel_values, warn_lost
-from .deviations import about_rest
 from .parts import loops_of
-
-
-@contextlib.contextmanager
-def analysis(dynamics: Dynamics, spec: NormSpec, solver: str) -> Iterator[Solver]:
-    """A solver for one analysis call, which shows its progress if it takes long."""
-    with Progress(None, "solving") as bar, prepare(dynamics, spec, solver, bar) as prepared:
-        yield prepared
-
-
-def response_analysis(
-    dynamics: Dynamics,
-    spec: NormSpec,
-    solver: str,
-    pose: Callable[[Dynamics], tuple[Dynamics, Any]] = lambda plant: (about_rest(plant), None),
-) -> AbstractContextManager[tuple[Solver, Any]]:
-    """Like `analysis`, after deflating uncontrollable or unobservable poles on the axis.
-
-    `pose` maps the deflated system to the one to solve for, and to a value that is yielded too.
-    """
-
-    @contextlib.contextmanager
-    def attempt(plant: Dynamics) -> Iterator[tuple[Solver, Any]]:
-        posed, second = pose(plant)
-        with analysis(posed, spec, solver) as prepared:
-            yield prepared, second
-
-    return deflated(dynamics, np.zeros((len(dynamics.B), 1)), spec.interval, attempt)
+from .preparation import about_rest, analysis, response_analysis
 
 
 def gram(

@@ -10,20 +10,18 @@ from .._linalg.matrices import Array
 from ..equation.error import RESOLVED, H2Error
 from ..equation.gramians import Gramians
 from ..equation.rounding import LOST
-from ..equation.schur import SchurForm, Triangular, left
+from ..equation.schur import SchurForm, left
 from ..equation.spec import NormSpec
 from ..errors import warn
 from ..intervals import FrequencyBand, Interval, describe, finite_bands
 from ..solvers import check_solver
 from ..solvers.criteria import Criterion, norm_settles
-from ..solvers.dense import DenseSolver
 from ..system.bilinear import BilinearSS
 from ..system.convert import as_bilinear
 from ..system.dynamics import Dynamics
 from .cancellation import RECOMPUTE_ABOVE, factored_norm, has_response, warn_lost
-from .deviations import about_rest
-from .gramians import analysis, response_analysis
 from .parts import Parts
+from .preparation import about_rest, checked_form, response_analysis
 
 
 def h2_norm(
@@ -145,19 +143,3 @@ def _feedthrough(
         mean -= minus.C @ left(minus.A.band(bands), minus.B)
     width = sum(band.high - band.low for band in bands)
     return float(np.vdot(2 * mean + D * width / np.pi, D))
-
-
-def small_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
-    """The Schur form of a reduced model, with its inputs scaled as in `spec`."""
-    with np.errstate(all="ignore"):
-        return _with_full_matrix(DenseSolver(rom, spec).form.with_input_scale(*spec.factors(rom)))
-
-
-def checked_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
-    """Like `small_form`, but raises if the model has no norm."""
-    with analysis(rom, spec, "dense") as prepared:
-        return _with_full_matrix(prepared.solve(spec, Criterion()).plant.form)
-
-
-def _with_full_matrix(form: SchurForm) -> SchurForm:
-    return SchurForm(Triangular(form.A.matrix), form.N, form.B, form.C, form.V, form.W)

@@ -22,7 +22,7 @@ class Parts:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.whole = dynamics
-        self.count, self._labels = connected_components(links(_matrices(dynamics)), directed=False)
+        self.count, self._labels = connected_components(links(dynamics.matrices), directed=False)
 
     def split(self) -> tuple[Dynamics, Dynamics | None]:
         """(S, R) with the system equal to S - R and R small; or (the system, None)."""
@@ -37,7 +37,7 @@ class Parts:
         if odd or np.intersect1d(self._labels[:half], self._labels[half:]).size:
             return False
         plus, minus = self._part(np.arange(half), 1), self._part(half + np.arange(half), -1)
-        pairs = zip(*([part.B, part.C, *_matrices(part)] for part in (plus, minus)), strict=True)
+        pairs = zip(*([part.B, part.C, *part.matrices] for part in (plus, minus)), strict=True)
         return all(is_zero(first - second) for first, second in pairs)
 
     def _part(self, states: Array, sign: int) -> Dynamics:
@@ -55,16 +55,12 @@ class Parts:
         )
 
 
-def _matrices(dynamics: Dynamics) -> list[Matrix]:
-    return [dynamics.A, *dynamics.N] + ([] if dynamics.E is None else [dynamics.E])
-
-
 def loops_of(dynamics: Dynamics) -> Dynamics:
     """Keep only the entries within strongly connected components of the sparsity graph.
 
     The poles and the series' radius stay the same, but a cascade no longer makes them sensitive.
     """
-    count, labels = connected_components(links(_matrices(dynamics)), connection="strong")
+    count, labels = connected_components(links(dynamics.matrices), connection="strong")
     if count == 1:
         return dynamics
 

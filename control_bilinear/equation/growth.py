@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.arnoldi import Map, arnoldi
-from .._linalg.matrices import frobenius
+from .._linalg.matrices import Array, frobenius
 from .._runtime.lazy import cached_property
 from ..errors import ConvergenceError
 
@@ -123,10 +123,12 @@ class Growth:
         history: list[float] = []
         patience = max(rule.products, int(_SPARE_WORK / shape[0] ** 3))
         width = int(np.clip(KRYLOV_ENTRIES / len(x), _LEAST_VECTORS, _MOST_PRODUCTS))
+
+        def advance(x: Array) -> Array:
+            return self._advance(x.reshape(shape)).ravel() / unit
+
         while True:
-            for space in arnoldi(
-                lambda x: self._advance(x.reshape(shape)).ravel() / unit, x, width
-            ):
+            for space in arnoldi(advance, x, width):
                 if not math.isfinite(space.leak):
                     return Radius(math.inf)
                 values, residuals, vectors = space.ritz()
@@ -134,14 +136,11 @@ class Growth:
                 k = np.argmax(values.real)
                 history.append(size := float(abs(values[k])))
                 error = float(residuals[k])
-                if (
-                    error > _CONVERGED * size
-                ):  # for a nonnormal map, the value may still be drifting
+                if error > _CONVERGED * size:  # a nonnormal map's value may still be drifting
                     error = max(error, float(np.ptp(history[2 * len(history) // 3 - 1 :])))
                 radius = Radius(unit * size, error / (size or _EXACT))
                 needed = rule.target if len(history) < patience else rule.accepted
-                if (radius.is_decisive and radius.error <= needed) or len(
-                    history
-                ) == _MOST_PRODUCTS:
+                is_accurate = radius.is_decisive and radius.error <= needed
+                if is_accurate or len(history) == _MOST_PRODUCTS:
                     return radius
             x = vectors[:, k].real @ space.basis

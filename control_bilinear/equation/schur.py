@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ import scipy.linalg as la
 from .._linalg.matrices import TINY, Array, snapped
 from .._runtime.lazy import cached_property
 from ..intervals import FrequencyBand
+from ..stepping import exponential
 from .bands import band_function
 from .realization import Couplings, Realization
 
@@ -88,28 +89,22 @@ class Triangular:
 
     def expm1(self, t: float) -> Array:
         """exp(T t) - I, without the cancellation that slow poles would cause."""
-        return self._once(("expm1", t), lambda: self._expm1s(t, keep=False)[-1])
+        function = np.expm1 if self.is_diagonal else exponential.expm1
+        return self._once(("expm1", t), lambda: function(self.entries * t))
 
     def ladder(self, t: float, steps: int) -> list[Array]:
-        """exp(T t / 2^j) for j = steps, ..., 1."""
-        one = 1 if self.is_diagonal else np.eye(len(self))
-        own = self._once(("ladder", t), lambda: [D + one for D in self._expm1s(t, keep=True)])
-        finer = [self.expm1(t / 2**j) + one for j in range(steps, len(own) - 1, -1)]
-        return finer + own[:-1]
-
-    def _expm1s(self, t: float, keep: bool) -> list[Array]:
-        steps = self.halvings(t)
+        """exp(T t / 2^j) for j = steps, ..., 1, where `steps` is at least `halvings(t)`."""
         if self.is_diagonal:
-            return [np.expm1(self.entries * (t / 2**j)) for j in range(steps * keep, -1, -1)]
-        small = self.entries * (t / 2**steps)
-        D = small / TAYLOR_DEGREE
-        for k in range(TAYLOR_DEGREE - 1, 0, -1):
-            D = (small + small @ D) / k
-        doubled = [D]
+            return [self.flow(t / 2**j) for j in range(steps, 0, -1)]
+        own = self._once(("ladder", t), lambda: list(self._doublings(t)))
+        return [self.expm1(t / 2**j) + np.eye(len(self)) for j in range(steps, len(own), -1)] + own
+
+    def _doublings(self, t: float) -> Iterator[Array]:
+        steps = self.halvings(t)
+        change = exponential.expm1(self.entries * (t / 2**steps))
         for _ in range(steps):
-            D = 2 * D + D @ D
-            doubled = [*doubled, D] if keep else [D]
-        return doubled
+            yield change + np.eye(len(self))
+            change = exponential.doubled(change)
 
     def band(self, bands: tuple[FrequencyBand, ...]) -> Array:
         """F(T), the integral of the resolvent over the bands and their mirror images, over 2π."""
@@ -148,10 +143,3 @@ class SchurForm:
     def with_input_scale(self, on_N: Array | float, on_B: Array | float) -> SchurForm:
         """The form with scaled inputs; it shares the matrix functions."""
         return replace(self, N=self.N.scaled(on_N), B=self.B * on_B)
-
-
-def mirrored(T: Array, limit: float, clearance: float) -> Array:
-    """The Schur form T with the poles right of `limit` reflected to `clearance` or more left."""
-    real = T if T.ndim == 1 else T.diagonal()
-    moved = np.where(real >= limit, limit - np.maximum(real - limit, clearance), real)
-    return moved if T.ndim == 1 else T - np.diag(real) + np.diag(moved)

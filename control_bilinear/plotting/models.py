@@ -10,7 +10,7 @@ from .._arguments.arrays import real_array
 from .._linalg.matrices import Array
 from ..analysis.cancellation import checked_hankel_values
 from ..analysis.frequency import default_frequencies, linear_response
-from ..analysis.gramians import response_analysis
+from ..analysis.preparation import response_analysis
 from ..equation.spec import NormSpec
 from ..input_range import limits_of
 from ..intervals import Interval, bands_of, describe

@@ -99,9 +99,8 @@ def _has_converged(previous: Candidate, current: Candidate, tol: float) -> bool:
         return bool(moved <= tol and previous.squared == current.squared)
     # The poles alone would miss a change in N, B or C.
     change = abs(current.squared - previous.squared)
-    return bool(
-        moved <= tol and change <= 2 * tol * current.squared + ROUNDING_SLACK * current.noise
-    )
+    allowed = 2 * tol * current.squared + ROUNDING_SLACK * current.noise
+    return bool(moved <= tol and change <= allowed)
 
 
 def dominant_poles(task: Task, order: int) -> Outcome:
@@ -114,13 +113,11 @@ def dominant_poles(task: Task, order: int) -> Outcome:
         left = np.linalg.pinv(right, _DEFECTIVE).T
     residues = np.linalg.norm(form.C @ right, axis=0) * np.linalg.norm(left.T @ form.B, axis=1)
     # Poles that only N reaches have no residue, and follow in the order of their Gramians.
-    energy = (left.conj() * (task.plant.P @ left)).sum(0) * (
-        right.conj() * (task.plant.Q @ right)
-    ).sum(0)
+    excited = (left.conj() * (task.plant.P @ left)).sum(0)
+    observed = (right.conj() * (task.plant.Q @ right)).sum(0)
     residues[residues < _NO_RESIDUE * residues.max()] = 0
-    ranking = [k for k in np.lexsort((-abs(energy), -residues)) if poles[k].imag >= 0]
-    columns = []
-    for k in ranking[:order]:
+    ranking, columns = np.lexsort((-abs(excited * observed), -residues)), []
+    for k in ranking[poles[ranking].imag >= 0][:order]:
         phase = np.sqrt(np.sign(right[:, k] @ right[:, k]) or 1 + 0j)
         v, w = right[:, k] / phase, left[:, k] * phase
         columns += [(v.real, w.real), (v.imag, w.imag)] if poles[k].imag else [(v.real, w.real)]

@@ -8,10 +8,9 @@ import numpy as np
 from .._linalg.matrices import EPS, Array
 from ..equation.balancing import gramian_factor
 from ..equation.error import Candidate, guarded
+from ..equation.quadrature import damping_of
 from ..equation.rounding import trace_rounding
-from ..equation.schur import mirrored
 from ..errors import ConvergenceError
-from ..intervals import TimeWindow
 from .iteration import initial_guess, run_iteration
 from .task import Outcome, Task
 
@@ -52,11 +51,12 @@ def pseudo_optimal(task: Task, order: int) -> Outcome:
 def repaired(task: Task, candidate: Candidate, limit: float) -> Candidate:
     """The model, if need be with its poles moved left of `limit` and its N_k shrunk."""
     if task.limit is not None and candidate.abscissa >= limit:
-        form, interval = candidate.form, task.plant.spec.interval
-        rate = 1 / interval.stop if isinstance(interval, TimeWindow) else 0
-        clearance = max(-task.limit, _CLEARANCE * (rate or abs(form.A.poles).min()))
-        model = replace(form.model, A=mirrored(form.A.entries, limit, clearance))
-        candidate = Candidate(task.plant, model)
+        model, poles = candidate.form.model, candidate.form.A.poles
+        rate = damping_of(task.plant.spec.interval, 0) or abs(poles).min()
+        clearance = max(-task.limit, _CLEARANCE * rate)
+        mirrored, A = limit - np.maximum(poles.real - limit, clearance), model.A.copy()
+        np.fill_diagonal(A, np.where(poles.real >= limit, mirrored, poles.real))
+        candidate = Candidate(task.plant, replace(model, A=A))
     for _ in range(_MOST_SHRINKS):
         if task.admits(candidate):
             return candidate

@@ -9,13 +9,16 @@ from ..equation.gramians import Gramians
 from ..equation.realization import Realization
 from ..equation.spec import NormSpec
 from ..intervals import is_finite_window
-from .optimal.margin import MARGIN
+
+#: The reduced poles decay at this fraction of the plant's slowest rate or faster. A margin of 0
+#: lets rounding decide on stability, and a wide one costs accuracy.
+_MARGIN = 1e-3
 
 
 def pole_limit(slowest: float, spec: NormSpec, keep_stable: bool) -> float | None:
     """`Task.limit`, for a plant whose rightmost pole has the real part `slowest`."""
     if keep_stable and slowest < 0:
-        return MARGIN * slowest
+        return _MARGIN * slowest
     return None if is_finite_window(spec.interval) else 0.0
 
 

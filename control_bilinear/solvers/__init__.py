@@ -59,7 +59,7 @@ def prepare(
             if solver == "dense"
             else SparseSolver(dynamics, spec, progress)
         )
-        with prepared:
+        with contextlib.closing(prepared):
             prepared.require_stability(spec.interval)
             yield prepared
 

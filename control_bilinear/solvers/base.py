@@ -1,7 +1,7 @@
 """The interface of the dense and the sparse solver."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 from .._linalg.matrices import Array
 from ..equation.gramians import Gramians
@@ -55,9 +55,3 @@ class Solver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release the factors."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()

@@ -133,15 +133,10 @@ def _rows_of(M: Matrix, left: Array, tol: float) -> Matrix:
 
 def _balanced(dynamics: Dynamics) -> tuple[Dynamics, Array, Array, float]:
     """The equilibrated plant, its row and column scales, and the norm of its balanced A."""
-    assert dynamics.C is not None
-    n, augmented = len(dynamics.B), dynamics.drift_as_input()
-    (columns, rate), drift = _state_scales(augmented), augmented.B[:, -1]
-    E = sp.eye_array(n, format="csc") if dynamics.E is None else dynamics.E
+    columns, rate = _state_scales(dynamics.drift_as_input())
+    E = sp.eye_array(len(columns), format="csc") if dynamics.E is None else dynamics.E
     rows = np.exp2(-np.round(np.log2(abs(E) @ columns)))
-    A, E, *N = (scale_rows_columns(M, rows, columns) for M in (dynamics.A, E, *dynamics.N))
-    B, C = rows[:, None] * dynamics.B, dynamics.C * columns
-    scaled = dynamics._replace(A=A, N=tuple(N), B=B, C=C, mass=Mass(E), drift=rows * drift)
-    return scaled, rows, columns, rate
+    return dynamics._replace(mass=Mass(E)).scaled(rows, columns), rows, columns, rate
 
 
 def _state_scales(dynamics: Dynamics) -> tuple[Array, float]:

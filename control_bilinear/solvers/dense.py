@@ -13,11 +13,11 @@ from .._linalg.matrices import Array, dense, is_symmetric, links, scale_rows_col
 from .._runtime.threads import one_blas_thread
 from ..equation.gramians import Gramians
 from ..equation.growth import FINE
+from ..equation.quadrature import damping_of
 from ..equation.realization import Couplings, Realization
 from ..equation.schur import SchurForm
 from ..equation.spec import NormSpec
 from ..errors import BREAKDOWNS, ConvergenceWarning, warn
-from ..intervals import TimeWindow
 from ..system.dynamics import Dynamics
 from .base import Solution, Solver
 from .criteria import Criterion
@@ -103,8 +103,8 @@ def _modal_form(dynamics: Dynamics) -> SchurForm | None:
 def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
     scaling = StateScaling(model.A, [abs(N.stack).max(0)] if len(N) else [])
     d = scaling.scales[:, None]
-    A, eye = model.A * d.T / d, np.eye(model.order)
-    slowest = 1 / spec.interval.stop if isinstance(spec.interval, TimeWindow) else 0
+    A, C, eye = model.A * d.T / d, model.C if len(model.C) else None, np.eye(model.order)
+    slowest = damping_of(spec.interval, 0)
     frequencies = np.unique(np.maximum(scaling.norm * _FREQUENCIES, slowest)) * OFF_ROUND
 
     def resolvents() -> Iterator[tuple[float, Resolvent]]:
@@ -123,8 +123,6 @@ def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
         return np.tensordot(weights, (N.transposed if adjoint else N).times(X), 1)
 
     with one_blas_thread():
-        squares = gramian_diagonals(
-            resolvents(), couple, model.B, model.C if len(model.C) else None
-        )
+        squares = gramian_diagonals(resolvents(), couple, model.B, C)
     scales = scaling.best(*squares, _WORTHWHILE)
     return np.ones(model.order) if scales is None else scales

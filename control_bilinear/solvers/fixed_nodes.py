@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from .._linalg.factor import Factor
 from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix
+from ..equation.quadrature import damping_of
 from ..equation.spec import NormSpec
-from ..intervals import TimeWindow, finite_bands
+from ..intervals import finite_bands
 from ..system.dynamics import Dynamics
 from .scaling import OFF_ROUND
 from .sparse.spectrum import power_iteration
@@ -77,8 +78,7 @@ def slowed_for_norm(dynamics: Dynamics, spec: NormSpec) -> Dynamics:
     n, (on_N, on_B), interval = len(dynamics.B), spec.factors(dynamics), spec.interval
     masses, bands = _masses(dynamics), finite_bands(interval)
     noise = sum((gain * Nk.diagonal()) ** 2 for gain, Nk in zip(on_N, dynamics.N, strict=True))
-    fastest = max((band.high for band in bands), default=0.0)
-    fastest = 1 / interval.stop if isinstance(interval, TimeWindow) else fastest
+    fastest = max((band.high for band in bands), default=damping_of(interval, 0))
     plant = _slowed(dynamics, noise / abs(masses) / _NEGLIGIBLE, fastest)
     if plant is dynamics:
         return dynamics

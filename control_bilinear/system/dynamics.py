@@ -72,6 +72,11 @@ class Dynamics(NamedTuple):
         """The mass matrix, or None for the identity."""
         return self.mass.E
 
+    @property
+    def matrices(self) -> list[Matrix]:
+        """A, the N_k and any E: all that link one state to another."""
+        return [self.A, *self.N] + ([] if self.E is None else [self.E])
+
     def pencil(self, s: complex) -> Matrix:
         """s E - A, which is sparse if A is."""
         if not sp.issparse(self.A):

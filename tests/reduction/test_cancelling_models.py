@@ -7,7 +7,7 @@ import scipy.linalg as la
 from plants import random_plant
 
 import control_bilinear as cb
-from control_bilinear.analysis.h2 import small_form
+from control_bilinear.analysis.preparation import small_form
 from control_bilinear.equation.error import Candidate
 from control_bilinear.equation.gramians import Gramians
 from control_bilinear.equation.schur import SchurForm

@@ -113,10 +113,8 @@ def _report(request: Request, reduced: Reduced) -> ReductionReport:
     if request.method in ("pseudo", "optimal"):
         hsv, right, left = result.balancing
         X, Y = result.bases()
-        P, Q = (
-            solution.lift(X @ right * np.sqrt(hsv)),
-            solution.lift(Y @ left * np.sqrt(hsv), adjoint=True),
-        )
+        P = solution.lift(X @ right * np.sqrt(hsv))
+        Q = solution.lift(Y @ left * np.sqrt(hsv), adjoint=True)
         factors = freeze(P.T.copy()), freeze(Q.T.copy())
     mass, origin = problem.dynamics.mass, None if request.starts is None else problem.centre
     return ReductionReport(

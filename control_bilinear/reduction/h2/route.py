@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg.matrices import Array
-from ...analysis.h2 import small_form
+from ...analysis.preparation import small_form
 from ...equation.error import Candidate
 from ...equation.gramians import Gramians
 from ...equation.realization import Realization

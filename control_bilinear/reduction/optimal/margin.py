@@ -6,10 +6,6 @@ import numpy as np
 
 from ..._linalg.matrices import Array
 
-#: The reduced poles decay at this fraction of the plant's slowest rate or faster. A margin of 0
-#: lets rounding decide on stability, and a wide one costs accuracy.
-MARGIN = 1e-3
-
 
 @dataclass(frozen=True)
 class Barrier:

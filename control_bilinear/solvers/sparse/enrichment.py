@@ -203,9 +203,8 @@ class Enrichment(Sampler):
         probes = probes if adjoint else product.test(probes)
         total = trial.inner(pencil.mass.times(probes, not adjoint)).T @ nodes.on_mass
         total += probes.T @ (basis.C.T if adjoint else basis.B) @ nodes.on_ports
-        for operator, Z in zip(
-            [basis.A, *basis.N], [nodes.states, *nodes.on_couplings], strict=True
-        ):
+        coefficients = nodes.states, *nodes.on_couplings
+        for operator, Z in zip((basis.A, *basis.N), coefficients, strict=True):
             total += trial.inner((operator.matrix if adjoint else operator.matrix.T) @ probes).T @ Z
         return np.linalg.norm(total, axis=0)
 

@@ -1,5 +1,6 @@
 """The sparse pencil s E - A, and its factors at the shifts s."""
 
+import contextlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -83,10 +84,8 @@ class Pencil:
         return [s for s in wanted if s in self._thread]
 
     def _factor(self, s: complex) -> None:
-        try:
+        with contextlib.suppress(np.linalg.LinAlgError):
             self._factors[s] = Factor(self._dynamics.pencil(s if s.imag else s.real), check=s == 0)
-        except np.linalg.LinAlgError:
-            return
 
     def solve(self, requests: Sequence[Solve], overwrite: bool = False) -> list[Array]:
         """Do independent solves side by side, with one pass over each factor where possible.

@@ -142,10 +142,8 @@ class SparseSolver(Solver):
 
     def _has_gramians(self, plant: Gramians) -> bool | None:
         """Whether a projection has Gramians; None if its series diverges."""
-        interval = plant.spec.interval
-        if plant.form.A.rightmost.real >= 0 and not (
-            is_finite_window(interval) or finite_bands(interval)
-        ):
+        allows_any_pole = is_finite_window(plant.spec.interval) or finite_bands(plant.spec.interval)
+        if plant.form.A.rightmost.real >= 0 and not allows_any_pole:
             return False
         try:
             return math.isfinite(plant.squared_norm) if plant.equation.converges() else None
@@ -177,7 +175,6 @@ class SparseSolver(Solver):
             return 0.0
         C = self.dynamics.C
         no_ports = np.zeros(self.dynamics.B.shape[1]), np.zeros(0 if C is None else len(C))
-
         errors = []
 
         def estimated(plant: Gramians) -> tuple[RadiusEstimate, float]:

@@ -129,13 +129,11 @@ class Spectrum:
 
         # Weights that give each state the energy 1; exact if the metric is diagonal.
         unit = np.sqrt(abs(product.metric(np.ones(pencil.order))) + TINY)
-        unit = np.maximum(
-            unit, np.sqrt(abs(product.metric(self._probe) / self._probe)) * _LEAST_UNIT
-        )
+        probed = np.sqrt(abs(product.metric(self._probe) / self._probe))
+        unit = np.maximum(unit, _LEAST_UNIT * probed)
         x, size, next_check = self._probe / unit, 0.0, _KRYLOV_STEPS
-        for sweep in range(
-            min(_MOST_SWEEPS, max(_LEAST_SWEEPS, int(_MOST_BYTES / pencil.nbytes(shifts))))
-        ):
+        affordable = int(_MOST_BYTES / pencil.nbytes(shifts))
+        for sweep in range(np.clip(affordable, _LEAST_SWEEPS, _MOST_SWEEPS)):
             progress.step("checking stability")
             x = cayley(x)
             length = float(np.linalg.norm(x * unit))
