@@ -171,7 +171,7 @@ def _values(sys: System, u: Array) -> Array:
     if sys._input_map is None:
         return u
     real = u.dtype.type
-    table = {**VALUES, "number": real}
+    table: dict[str, Any] = {**VALUES, "number": real}
     table |= {"interp": lambda x, xs, ys: real(np.interp(x, real(xs), real(ys)))}
     v = np.empty((len(u), len(sys._input_map.formulas)), real)
     for k, formula in enumerate(sys._input_map.formulas):
