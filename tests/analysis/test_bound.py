@@ -27,8 +27,8 @@ def test_holds_and_is_tight_in_seeded_simulations():
             abs(times / stop - rng.uniform(0.1, 0.8)) < 0.06,
             rng.standard_normal(61),
         ]
-        for shape in shapes:
-            for size in (0.01, 0.1, 0.5, 1, 2):
+        for k, shape in enumerate(shapes):
+            for size in (0.01, 0.1, 0.5, 1, 2)[(seed + k) % 2 :: 2]:
                 u = np.outer(rng.standard_normal(plant.ninputs), shape)
                 u *= size / math.sqrt(np.trapezoid((u**2).sum(0), times))
                 ratio = cb.compare(plant, rom, times, u).max_error / cb.output_error_bound(

@@ -8,12 +8,14 @@ from oracles import assert_close
 import control_bilinear as cb
 
 STATES = {("heat", 23): 529, ("heat", 50): 2500} | {k: k[1] for k in VALUES if k[0] == "rail"}
+#: A dense solve of these takes 4 s or more, and ('rail', 1357, 1000) stands for them.
+SPARSE_ONLY = {("heat", 50), ("rail", 1357, 1), ("rail", 5177, 1)}
 ROWS = [
     pytest.param(solver, model, *row, id=f"{solver}-{model}-{row[0]}-{row[1]}")
     for model, rows in VALUES.items()
     for row in rows
     for solver in ("dense", "sparse")
-    if (STATES.get(model, 0) <= 1357 if solver == "dense" else STATES.get(model, 0) > 500)
+    if (model not in SPARSE_ONLY if solver == "dense" else STATES.get(model, 0) > 500)
 ]
 
 

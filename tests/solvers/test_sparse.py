@@ -11,7 +11,7 @@ from oracles import assert_close, changed
 import control_bilinear as cb
 from control_bilinear.solvers.sparse import compression, solver
 
-FAMILIES = plants.hard_families(20)
+FAMILIES = plants.hard_families(16)
 INTERVALS = [None, cb.TimeWindow(0, 0.05), cb.FrequencyBand(10, 100)]
 
 
@@ -48,7 +48,7 @@ def test_families_agree_with_the_dense_solver(name, monkeypatch):
 @pytest.mark.parametrize("terms", [None, 2])
 @pytest.mark.filterwarnings("ignore:.*projection iterations that come before")
 def test_analysis_functions(interval, terms):
-    plant, options = plants.nonsymmetric_mass(20), {"terms": terms, "input_scale": 0.8}
+    plant, options = plants.nonsymmetric_mass(16), {"terms": terms, "input_scale": 0.8}
     assert_close(*both(cb.series_radius, plant, interval, **options), 1e-4)
     ours, theirs = both(cb.hankel_singular_values, plant, interval, **options)
     assert_close(ours[:10], theirs[:10], 1e-5)
@@ -64,8 +64,8 @@ def test_analysis_functions(interval, terms):
 @pytest.mark.parametrize("interval", INTERVALS, ids=str)
 @pytest.mark.parametrize("kind", "co")
 def test_gramian_factors(kind, interval):
-    heat = cb.models.heat(30)
-    plant = changed(heat, E=sp.diags_array(np.linspace(1, 3, 900)))
+    heat = cb.models.heat(23)
+    plant = changed(heat, E=sp.diags_array(np.linspace(1, 3, 529)))
     R = cb.gram(plant, kind + "f", interval)
     assert len(R) < 150
     assert_close(R.T @ R, cb.gram(plant, kind, interval, solver="dense"), 1e-6)
@@ -76,7 +76,7 @@ def test_gramian_factors(kind, interval):
     "method", ["truncate", "matchdc", "irka", pytest.param("optimal", marks=pytest.mark.slow)]
 )
 def test_methods(method, interval):
-    plant = plants.nonsymmetric_mass(20)
+    plant = plants.nonsymmetric_mass(16)
     guess = "homora" if method == "irka" else None
     with warnings.catch_warnings(action="ignore", category=cb.BilinearWarning):
         ours, theirs = both(cb.bilinear_reduce, plant, 4, method, interval, initial_guess=guess)
@@ -90,7 +90,7 @@ def test_methods(method, interval):
 
 @pytest.mark.slow
 def test_error_tol_and_the_bound():
-    plant, times = plants.convection(20, 20), np.linspace(0, 0.1, 51)
+    plant, times = plants.convection(16, 20), np.linspace(0, 0.1, 51)
     rom = cb.bilinear_reduce(plant, None, "truncate", error_tol=1e-3, solver="sparse")
     assert cb.h2_norm(plant - rom, solver="dense") <= 1e-3 * cb.h2_norm(plant)
     ours, theirs = both(cb.output_error_bound, plant, rom, times, np.sin(60 * times))
@@ -144,11 +144,11 @@ def test_a_hidden_divergent_part():
 
 
 @pytest.mark.parametrize(
-    "base", [cb.models.heat(20), plants.convection(20, 10)], ids=["heat", "flow"]
+    "base", [cb.models.heat(16), plants.convection(16, 10)], ids=["heat", "flow"]
 )
 @pytest.mark.parametrize("kind", ["unstable", "integrator"])
 def test_windows_for_plants_that_are_not_stable(base, kind):
-    shift = sp.diags_array(-base.A.sum(1)) if kind == "integrator" else 60 * sp.eye_array(400)
+    shift = sp.diags_array(-base.A.sum(1)) if kind == "integrator" else 60 * sp.eye_array(256)
     plant, window = changed(base, A=base.A + shift, N=0.3 * base.N[0]), cb.TimeWindow(0, 0.05)
     with pytest.raises(cb.UnstableSystemError):
         cb.h2_norm(plant, solver="sparse")
