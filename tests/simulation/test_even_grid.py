@@ -13,7 +13,7 @@ from scipy.integrate import cumulative_trapezoid
 import control_bilinear as cb
 from control_bilinear._runtime.progress import Progress
 from control_bilinear.simulation import integrator
-from control_bilinear.simulation.even_grid import passes
+from control_bilinear.simulation.even_grid import passes, table
 from control_bilinear.simulation.even_grid.batch import NotWorthwhile
 
 
@@ -70,6 +70,19 @@ def test_a_long_trace_crosses_many_blocks(method):
     area = np.append(0, np.cumsum(inputs[1:] + inputs[:-1]) * times[1] / 2)
     response = cb.forced_response(sys, times, inputs, 1, return_states=True)
     assert_close(response.states, np.tile(np.exp(area / 50 - 0.01 * times), (8, 1)), 1e-7)
+
+
+def test_held_gains_share_their_maps(monkeypatch):
+    monkeypatch.setattr(table, "_BANDED_STATES", 0)
+    monkeypatch.setattr(table, "_LONGEST_HOLD", 7)
+    monkeypatch.setattr(table, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(passes, "_sweeps", refuse)
+    monkeypatch.setattr(integrator, "integrate_adaptively", lambda *a: pytest.fail("fell back"))
+    plant, times, inputs = random_plant(5, mass=True), np.linspace(0, 3, 150), noise(2, 2, 150)
+    sys = changed(plant, N=[plant.N[0], None])
+    inputs[0] = np.repeat(noise(2, 60), np.resize([1, 1, 2, 1, 1, 9], 60), axis=1)
+    outputs = cb.forced_response(sys, times, inputs).outputs
+    assert_close(outputs[:, 1], simulate(sys, times, inputs[:, 1]), 1e-7)
 
 
 def test_an_oscillation_faster_than_the_samples_is_not_lost(method):

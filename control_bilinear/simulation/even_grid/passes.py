@@ -87,7 +87,7 @@ def _table(
     others = step * _adaptive_steps(batch) / 2
     if len(batch.N):
         others = min(others, _TYPICAL_SWEEPS * column_work(batch) * len(batch.starts) * batch.steps)
-    return Table(piece, rtol, _FREE_WORK + share * others, report)
+    return Table(piece, rtol, _FREE_WORK + share * others * _refinement(piece, rtol), report)
 
 
 def _sweeps(
@@ -97,6 +97,14 @@ def _sweeps(
     if _SWEEPS_SETUP * len(batch.A) ** 3 > work:
         raise NotWorthwhile
     return Sweeps(piece, rtol, work / (len(piece.starts) * piece.steps))
+
+
+def _refinement(piece: Batch, rtol: float) -> float:
+    """Roughly how many times more Radau steps it takes to follow the fast modes after each sample.
+
+    The constants are from timings of heat and convection models, of 36 to 144 states.
+    """
+    return max(min(abs(piece.A).sum(1).max() ** 0.5 / 3, rtol**-0.25 / 10), 1)
 
 
 def _adaptive_steps(batch: Batch) -> float:

@@ -8,6 +8,7 @@ A map is the (n, n + 2 m) matrix that gives the change of x from [x; u; Δu], wi
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -16,6 +17,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from ..._linalg.matrices import EPS, Array
 from ..._linalg.terms import state_matrix
+from ...stepping.runs import march
 from ..trajectory import Report
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan, VaryingScan
@@ -30,6 +32,10 @@ _TIGHTENING = 50
 _MOST_NODES, _MOST_ENTRIES = 48, 1.25e7
 #: The maps that are evaluated at once hold about so many numbers, to stay in the cache.
 _BLOCK_ENTRIES = 150_000
+#: Above this order, a call for each step costs less than copying its map into a banded matrix.
+_BANDED_STATES = 45
+#: The most intervals that share a map, which bounds the states that a block holds.
+_LONGEST_HOLD = 128
 #: Reading or writing a number in memory takes as long as this many multiplications.
 _MEMORY_COST = 25
 
@@ -101,16 +107,28 @@ class Table:
         first, last = np.divmod(order[: self._terms], side)
         terms = series[first, last].mT.reshape(len(first), -1)
         block = max(_BLOCK_ENTRIES // max(terms.shape), min(len(terms), 64))
-        scan = VaryingScan(n, block)
+        scan = VaryingScan(n, block) if n <= _BANDED_STATES else None
         for trace, x in enumerate(batch.starts):
-            for begin in range(0, batch.steps, block):
-                ends = trace, slice(begin, begin + block + 1)
-                basis, u = _basis(batch.gains[ends], self._nodes[-1]).T, batch.inputs[ends]
-                weights = basis[first, :-1] * basis[last, 1:]
-                maps = (weights.T @ terms).reshape(len(u) - 1, -1, n)
-                X = scan(maps[:, :n], x, np.einsum("sk,skn->sn", _ramps(u), maps[:, n:]))
+            is_new = np.ones(batch.steps, bool) if scan else _needs_a_map(batch.gains[trace])
+            for begin, end in itertools.pairwise([*np.flatnonzero(is_new)[::block], batch.steps]):
+                ends, new = (trace, slice(begin, end + 1)), is_new[begin:end]
+                basis, u = _basis(batch.gains[ends], self._nodes[-1]).T, _ramps(batch.inputs[ends])
+                weights = (basis[first, :-1] * basis[last, 1:]).T[new]
+                maps = (weights @ terms).reshape(len(weights), -1, n)
+                if scan:
+                    X = scan(maps[:, :n], x, np.einsum("sk,skn->sn", u, maps[:, n:]))
+                else:
+                    X = march(maps.mT, np.cumsum(new)[:, None] - 1, x[None], u[:, None])[1:, 0, :n]
                 x = X[-1]
-                yield slice(trace, trace + 1), slice(begin + 1, begin + len(u)), X[None]
+                yield slice(trace, trace + 1), slice(begin + 1, end + 1), X[None]
+
+
+def _needs_a_map(gains: Array) -> Array:
+    """For each interval, False if it can take the map of the last one, as the gains are held."""
+    moves = np.diff(gains, axis=0).any(1)
+    is_new = moves | np.append(True, moves[:-1])
+    is_new[::_LONGEST_HOLD] = True
+    return is_new
 
 
 def _march_constant(batch: Batch, step: Array) -> Blocks:
