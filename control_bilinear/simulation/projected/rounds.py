@@ -167,6 +167,8 @@ def include_growing_modes(space: Subspace, progress: Progress) -> None:
 
     A mode that the inputs barely reach leaves no trace in the residual, yet may grow to dominate.
     """
+    if space.is_dissipative():
+        return
     disturbed = space.disturbed()
     aim = Aim(_DISTURBANCE_TOL, (), _DISTURBANCE_VECTORS, _DISTURBANCE_VECTORS)
     states = np.zeros((1, 1, 1))

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
+from ..._linalg.factor import is_definite
 from ..._linalg.local import Local
 from ..._linalg.mass import Mass
 from ..._linalg.matrices import TINY, Array, Matrix, is_symmetric
@@ -35,6 +36,8 @@ _SPACING = 300.0
 _ROUNDING = 1e-13
 #: An output counts as at least this share of |C| |x|, as a conserved one drifts by rounding.
 _CANCELLED = 1e-7
+#: So many leading directions of the states give |x| for that. The others could only raise it.
+_LEADING = 8
 #: The least basis whose poles can place a complex shift, and the most such shifts to factor.
 _FIRST_COMPLEX, _MOST_COMPLEX = 30, 6
 #: A pole is lightly damped, and served poorly by real shifts, if |Im λ| / |Re λ| is above this.
@@ -76,6 +79,18 @@ class Subspace:
         basis.include(np.hstack(pencil.solve([Solve(s, sources) for s in pencil.shifts])))
         if not len(basis):
             basis.include(np.ones((pencil.order, 1)))
+
+    def is_dissipative(self) -> bool:
+        """Whether an energy is proved to fall under all the schedule's inputs.
+
+        Each corner of their range may cost a factorization, so only one input may move.
+        """
+        pencil, gains = self._pencil, self.schedule.level_gains
+        moving = np.count_nonzero(np.ptp(gains, axis=0))
+        if not self.basis.product.stable or moving > 1:
+            return False
+        ends = (state_matrix(pencil.A, pencil.N, end) for end in (gains.max(0), gains.min(0)))
+        return not moving or all(is_definite(-(A + A.T)) for A in ends)
 
     def disturbed(self) -> Subspace:
         """Another basis, with the same factors, for the free response from a random state."""
@@ -132,11 +147,10 @@ class Subspace:
     def resolved(self, sizes: Array, states: Array, tol: float) -> Array:
         """The outputs' sizes in these runs, raised where rounding would rule out `tol`."""
         seen, columns, gains = self._sensors
+        _, values, directions = np.linalg.svd(condensed(states), full_matrices=False)
         V, floor = self.basis.V.rows(columns)[:, : states.shape[-1]], np.full(len(sizes), TINY)
-        bounds = gains @ np.linalg.norm(V, axis=1) * np.linalg.norm(states, axis=-1).max()
-        share = max(_CANCELLED, _ROUNDING / tol)
-        if (share * bounds > sizes[seen]).any():
-            floor[seen] += share * (gains @ np.linalg.norm(V @ condensed(states).T, axis=1))
+        levels = np.linalg.norm(V @ (values * directions.T)[:, :_LEADING], axis=1)
+        floor[seen] += max(_CANCELLED, _ROUNDING / tol) * (gains @ levels)
         return np.maximum(sizes, floor)
 
     def follow_oscillations(self, model: Realization) -> None:

@@ -7,8 +7,11 @@ import scipy.sparse as sp
 
 import control_bilinear as cb
 from control_bilinear._arguments.signals import Function, Samples
+from control_bilinear._runtime.progress import SILENT
 from control_bilinear.simulation.integrator import integrate_all
 from control_bilinear.simulation.projected import integration
+from control_bilinear.simulation.projected.schedule import Schedule
+from control_bilinear.simulation.projected.subspace import open_subspace
 from control_bilinear.system.dynamics import Dynamics
 
 RTOL = 1e-7
@@ -99,6 +102,18 @@ def test_an_unstable_state_that_is_barely_reached_and_barely_seen(link):
     A = sp.block_array([[HEAT.A, column], [column.T, [[400.0]]]])
     sys = cb.BilinearSS(A, sp.block_diag([HEAT.N[0], [[0]]]), [*HEAT.B[:, 0], 0], [*HEAT.C[0], 0])
     assert not projected(sys, SINE)
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1, 1), (-3, 1), (-1, 3)])
+def test_growing_modes_are_sought_unless_both_ends_of_the_range_dissipate(low, high):
+    """Two more states, each of which is unstable beyond 2 at one end."""
+    column = sp.coo_array(([1e-9] * 2, ([399] * 2, [0, 1])), shape=(400, 2))
+    A = sp.block_array([[HEAT.A, column], [column.T, -2 * sp.eye_array(2)]])
+    N = sp.block_diag([-abs(HEAT.N[0]) / 100, np.diag([1.0, -1.0])])
+    sys = cb.BilinearSS(A, N, [*HEAT.B[:, 0], 0, 0], [*HEAT.C[0], 0, 0])
+    schedule = Schedule([Samples(TIMES, np.linspace([low], [high], 41))], [0], 8)
+    with open_subspace(Dynamics.of(sys), schedule, np.zeros((1, 402)), SILENT) as space:
+        assert space.is_dissipative() == (high - low == 2)
 
 
 def test_an_overflow_is_left_to_stepping():
