@@ -1,8 +1,10 @@
 """Models from measured runs"""
 
+import itertools
 import os
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +73,86 @@ def noisy():
     random_plants([5000], 0.05, 0.02)
 
 
+def _bilinear(seed):
+    plant = random_plant(np.random.default_rng(seed))
+    A, N, B, C = plant.A, plant.N[0], plant.B[:, 0], plant.C[0]
+    return lambda x, u: x @ A.T + u * (x @ N.T + B), lambda x: x @ C, 4
+
+
+def _tanks(x, u):
+    flows = np.sqrt(x.clip(0))
+    return np.c_[0.6 + 0.4 * u - flows[:, :1], flows[:, :1] - flows[:, 1:]]
+
+
+def _spring(x, u):
+    return np.c_[x[:, 1:], 3 * u - 2 * x[:, :1] - x[:, :1] ** 3 - 1.2 * x[:, 1:]]
+
+
+def _valve(x, u):
+    return np.c_[np.tanh(1.5 * u) - x[:, :1], 2 * (x[:, :1] - x[:, 1:])]
+
+
+#: For a seed: the rates and the output of rows of states, and their number. Each settles in 5 s.
+RIGS = {
+    "bilinear": _bilinear,
+    "tanks": lambda _: (_tanks, lambda x: x[:, 1], 2),
+    "radiator": lambda _: (lambda x, u: 0.6 + 0.5 * u - 0.4 * x**4, lambda x: x[:, 0], 1),
+    "spring": lambda _: (_spring, lambda x: x[:, 0], 2),
+    "valve": lambda _: (_valve, lambda x: x[:, 1], 2),
+}
+#: The time between their samples.
+SLOW = 0.2
+
+
+def slow_steps(rng, count, jumps):
+    """So many random levels in [-1, 1], which are held for uneven times."""
+    ends = np.cumsum(rng.uniform(0.5, 1.5, jumps))
+    return rng.uniform(-1, 1, jumps)[np.searchsorted(ends / ends[-1], np.arange(count) / count)]
+
+
+def rig_runs(rig, inputs, rng, noise):
+    """A run for each row of inputs, from near its first steady state, by Runge-Kutta steps."""
+    rate, output, order = rig
+    x, y, h = np.full((len(inputs), order), 0.3), [], SLOW / 2
+    for u in np.pad(inputs, ((0, 0), (50, 0)), "edge").T.repeat(2, 0)[:, :, None]:
+        y.append(output(x))
+        a = rate(x, u)
+        b = rate(x + h / 2 * a, u)
+        c = rate(x + h / 2 * b, u)
+        x = x + h / 6 * (a + 2 * b + 2 * c + rate(x + h * c, u))
+    y = np.transpose(y[100::2])
+    y += noise * y.std(1, keepdims=True) * rng.standard_normal(y.shape)
+    return [(SLOW * np.arange(y.shape[1]), *pair) for pair in zip(inputs, y, strict=True)]
+
+
+def slow_log(name, seed, jumps, noise, samples=25):
+    """A log of so many steps, and fresh runs within its range: such steps, faster ones, sines."""
+    rng, rig = np.random.default_rng(seed), RIGS[name](seed)
+    u = slow_steps(rng, samples * jumps, jumps)
+    v = [slow_steps(rng, 1500, 1500 // length) for length in (samples, 8)]
+    v = np.array([*v, sines(rng, 1500)[0]])
+    fresh = u.min() + np.ptp(u) * (v + 1) / 2
+    return rig_runs(rig, u[None], rng, noise)[0], rig_runs(rig, fresh, rng, noise)
+
+
+def transients():
+    """The true error is the worst in the fresh runs."""
+    seeds = itertools.count(200)
+    for kinds in ([(10, 0.01), (14, 0.03), (20, 0.003), (10, 0.003)], [(80, 0.01)]):
+        ratios = {True: [], False: []}
+        for (jumps, noise), name in itertools.product(kinds, RIGS):
+            log, fresh = slow_log(name, next(seeds), jumps, noise)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                model = cb.bilinear_fit(log)
+            error = max(cb.compare(run, model).output_errors.max() for run in fresh)
+            warned = any("too few transients" in str(each.message) for each in caught)
+            ratios[warned].append(round(float(error / model.reduction.simulated_error), 1))
+        print(
+            f"logs of (steps, noise) {kinds}: true over reported {sorted(ratios[False])} without "
+            f"a warning, and {sorted(ratios[True])} with one"
+        )
+
+
 def lengths():
     plant = random_plant(rng := np.random.default_rng(0))
     for count in (10, 10_000, 100_000):
@@ -103,7 +185,7 @@ def tanks():
     )
 
 
-def main(names=("exact", "noisy", "lengths", "tanks")):
+def main(names=("exact", "noisy", "transients", "lengths", "tanks")):
     for name in names:
         globals()[name]()
 

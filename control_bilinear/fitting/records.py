@@ -57,6 +57,11 @@ def padded_runs(
     return Runs(held, np.where(known, y, 0), 1.0 * known, mix, feed, known * early[:, :, None])
 
 
+def scored(runs: Runs) -> Array:
+    """Which values (steps, runs, outputs) are measured, and come after the warm-up."""
+    return np.greater(runs.weights, np.asarray(runs.warm_up))
+
+
 def scoring(runs: Runs, samples: Array) -> Runs:
     """The runs in which only these (steps, runs) count, over the same variation as before."""
     weights = runs.weights * samples[:, :, None]

@@ -42,6 +42,8 @@ _TOGETHER, _SAME = 0.02, 1e-4
 _POOR = 0.7
 #: An error that rises by more than this factor shows that the data call for growth.
 _DEAR = 2
+#: The error under other inputs was about this share of `Tested.uncertainty` on simulated rigs.
+_LIKELY = 0.5
 
 
 def bilinear_fit(
@@ -101,8 +103,9 @@ def bilinear_fit(
     Warns
     -----
     BilinearWarning
-        If an input never moves, moves with others or takes only two levels; or if the model
-        explains little of the test samples, or misses `error_tol` in them.
+        If an input never moves, moves with others or takes only two levels; if the data hold too
+        few transients to determine the model; or if it explains little of the test samples, or
+        misses `error_tol` in them.
 
     Examples
     --------
@@ -229,7 +232,7 @@ def _report(tested: Tested, seen: InputRange, hold: bool, labels: list[str]) -> 
         stable=bool(np.linalg.eigvals(F[0]).real.max() < 0),
         at_margin=result.at_margin,
         inputs=seen,
-        simulated_error=tested.error,
+        simulated_error=max(tested.error, _LIKELY * tested.uncertainty),
         stable_in_range=PoleLimits(len(F) - 1, 1).unstable_point(F) is None,
         peak_errors=freeze(tested.peaks),
         stable_switching=tested.stable_switching,
@@ -250,6 +253,14 @@ def _warn_of_model(tested: Tested, error_tol: float | None) -> None:
         warn(
             f"{subject} grew under inputs that switch within the range, and preventing that cost "
             f"accuracy: its {figure}. keep_stable=False accepts the growth."
+        )
+    if tested.uncertainty > max(tested.error, _EXACT) and tested.error <= _POOR:
+        warn(
+            f"the data hold too few transients to determine {subject}: its error is "
+            f"{tested.error:.3g} in held-out samples, but models that fit them as well differ by "
+            f"{tested.uncertainty:.2g} under other inputs in the range. The true error may be "
+            "several times simulated_error. Add runs with more steps, of all sizes and also in "
+            f"quick succession{', or lower the order' * (tested.result.model.order > 1)}."
         )
     if error_tol is not None and tested.error > error_tol:
         warn(f"{subject} met error_tol in the samples that chose it, but in others its {figure}")

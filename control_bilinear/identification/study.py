@@ -15,12 +15,13 @@ from ..fitting.fit import Fit, FitResult, Problem, begin_fit
 from ..fitting.growth import grown
 from ..fitting.misfit import FLOOR
 from ..fitting.objective import ROUND, normalized
-from ..fitting.records import Record, data_set, padded_runs, scoring
+from ..fitting.records import Record, data_set, padded_runs, scored, scoring
 from ..fitting.switching import without_growth
 from ..stability.poles import PoleLimits
 from ..stability.switching import Verdict, judge_switching
 from ..stepping.model import Model
 from ..stepping.region import Region
+from .uncertainty import shuffled, uncertainty
 
 #: The samples after each run's warm-up are cut into pieces that take these roles in turn. Many
 #: pieces show each role all operating points, but short ones would resemble their neighbours.
@@ -53,6 +54,8 @@ class Tested(NamedTuple):
     stable_switching: bool | None
     #: The factor by which stability under switching raised the error.
     price: float
+    #: The error under other inputs that is due to what the log leaves undetermined.
+    uncertainty: float
 
 
 class Study:
@@ -76,7 +79,7 @@ class Study:
         self.inputs = m = records[0].inputs.shape[1]
         self._runs = {q: padded_runs(self._records, q, hold) for q in (0, m)}
         runs = self._runs[m]
-        dealt = np.greater(runs.weights, np.asarray(runs.warm_up)).any(2)
+        dealt = scored(runs).any(2)
         #: The piece of each sample, or -1 in the warm-up; and its role. Both are (steps, runs).
         self._pieces = np.full(dealt.shape, -1)
         self._pieces.T[dealt.T] = np.arange(dealt.sum()) * len(_ROLES) // max(dealt.sum(), 1)
@@ -132,7 +135,9 @@ class Study:
         error, peaks = self._errors(exact, _TEST, result.model, model)
         linear_error = self._errors(self._runs[0], _TEST, linear.model)[0]
         result = result._replace(model=model, at_margin=final.at_margin)
-        return Tested(result, error, peaks, linear_error, verdict.stable, price)
+        other_run = padded_runs([shuffled(self._records)], self.inputs, self._hold)
+        doubt = uncertainty(model, self._runs[self.inputs], other_run, self._data[0].horizon)
+        return Tested(result, error, peaks, linear_error, verdict.stable, price, doubt)
 
     def _refit(self, model: Model) -> tuple[FitResult, Verdict, float]:
         """The fit of all samples, which is linear if the model is; and `Tested.price`."""

@@ -1,11 +1,12 @@
 """Models from measured runs."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import control as ct
 import numpy as np
 import pytest
-from measurements import logged, random_plant, sines, steps
+from measurements import logged, random_plant, sines, slow_log, steps
 from oracles import assert_close
 
 import control_bilinear as cb
@@ -88,6 +89,24 @@ def test_two_inputs_and_outputs_in_runs_of_different_lengths():
     small, full = cb.bilinear_fit(runs, [2, 4])
     errors = cb.compare(logged(plant, sines(rng, 500), rng), [small, full]).output_errors.max(1)
     assert errors[1] < 1e-4 < errors[0] < 2 * small.reduction.simulated_error
+
+
+@pytest.mark.slow
+def test_a_log_of_few_transients():
+    log, fresh = slow_log("valve", 30, 10, 0.002)
+    with pytest.warns(cb.BilinearWarning, match="too few transients.*more steps") as caught:
+        model = cb.bilinear_fit(log, 4)
+    held_out = float(re.search(r"(\S+) in held-out", str(caught[0].message))[1])
+    assert cb.compare(fresh[0], model).output_errors > 2 * held_out
+    assert model.reduction.simulated_error > 1.1 * held_out
+
+
+def test_the_uncertainty_is_the_error_that_noise_causes(monkeypatch):
+    seen, uncertainty = [], study.uncertainty
+    monkeypatch.setattr(study, "uncertainty", lambda *a: seen.append(uncertainty(*a)) or seen[-1])
+    models = [cb.bilinear_fit(tank_run(seed, 0.03), 1) for seed in range(1, 6)]
+    errors = cb.compare(RUN, models).output_errors
+    assert 0.6 < np.linalg.norm(errors) / np.linalg.norm(seen) < 1.6
 
 
 def test_many_short_runs_beside_a_long_one():
