@@ -65,7 +65,7 @@ class CyclePenalty(PolePenalty):
     def __init__(
         self, limits: PoleLimits, F: Array, region: Region, cycles: list[Cycle], aim: float
     ) -> None:
-        super().__init__(limits, F, limits.suspects(F, 0))
+        super().__init__(limits, F, limits.landmarks[:0])
         self._periods = [staircase(region, c.points, c.lengths, _PIECES) for c in cycles]
         self._aim = aim
 
@@ -82,7 +82,7 @@ def repaired(
     limits: PoleLimits, model: Model, metric: Array | None = None, thorough: bool = False
 ) -> Model:
     """A model within the limits, by the least change of F in this metric."""
-    F, failed = model.F, limits.suspects(model.F, 0)
+    F, failed = model.F, limits.landmarks[:0]
     metric = np.eye(model.order) if metric is None else metric
     for search in range(_SEARCHES):
         point, clearance = limits.worst(F, thorough)

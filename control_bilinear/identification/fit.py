@@ -13,8 +13,6 @@ from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from .._runtime.threads import one_blas_thread
 from ..errors import BREAKDOWNS, ConvergenceError, warn
-from ..fitting.output_error import is_still
-from ..fitting.scaling import InputScaling
 from ..input_range import InputRange
 from ..optimize.orders import smallest_order
 from ..reduction.cautions import warn_unconverged
@@ -22,7 +20,7 @@ from ..reduction.for_inputs.translate import to_matrices
 from ..reduction.report import ReductionReport
 from ..stability.poles import PoleLimits
 from ..system.bilinear import BilinearSS
-from .logs import Log, read_log
+from .logs import examine, read_log
 from .study import Study, Tested
 
 #: The search for an order ends at the first, and after so many more states that gain too little.
@@ -35,9 +33,6 @@ _GAIN, _CHANCE, _MOST_CHANCE = 0.02, 0.7, 0.12
 _EXACT = 1e-4
 #: The search aims at this share of `error_tol`, since the test samples are others.
 _AIM = 0.9
-#: An input moves with those before it if they leave the first share of its variation unexplained.
-#: Below the second, what is left is the logger's rounding.
-_TOGETHER, _SAME = 0.02, 1e-4
 #: An error above this explains less than half of an output's variance.
 _POOR = 0.7
 #: An error that rises by more than this factor shows that the data call for growth.
@@ -129,7 +124,7 @@ def bilinear_fit(
         np.errstate(all="ignore"),
         one_blas_thread(),
     ):
-        mapper, (seen, scaling) = make_mapper(executor, bar), _examine(log)
+        mapper, (seen, scaling) = make_mapper(executor, bar), examine(log)
         records = [run._replace(inputs=scaling.scaled(run.inputs)) for run in log.records]
         study = Study(records, hold, keep_stable, bar, mapper)
         _check_counts(study, max(wanted, default=1))
@@ -142,44 +137,6 @@ def bilinear_fit(
             _warn_of_model(tested, error_tol)
             models.append(model)
     return models if several else models[0]
-
-
-def _examine(log: Log) -> tuple[InputRange, InputScaling]:
-    """The range seen, and a scaling that leaves out the inputs whose effect the data hide."""
-    u, y = (np.vstack([run[k] for run in log.records]).T for k in (1, 2))
-    for k, row in enumerate(y):
-        known = row[~np.isnan(row)]
-        if not len(known) or is_still(np.ptp(known), abs(known).max()):
-            fault = "never moves" if len(known) else "is all NaN"
-            raise ValueError(f"the output {log.outputs[k] if log.outputs else k} {fault}; drop it")
-    low, high = u.min(1), u.max(1)
-    if (still := is_still(high - low, abs(u).max(1))).all():
-        raise ValueError(
-            "the input never moves, so the data do not show its effect. Give a run in which it "
-            "varies, with some samples before the first step, or runs at several levels."
-        )
-    used: list[int] = []
-    v = (u.T - u.mean(1)) / u.std(1)
-    for k, row in enumerate(u):
-        subject = f"the input {log.inputs[k] if log.inputs else k}"
-        if still[k]:
-            warn(f"{subject} never moves, so the model ignores it, and holds only at {low[k]:g}")
-            continue
-        own = np.std(v[:, k] - v[:, used] @ np.linalg.lstsq(v[:, used], v[:, k])[0])
-        used += [k] * bool(own > _SAME)
-        if own < _TOGETHER:
-            warn(
-                f"{subject} moves together with those before it, so the data cannot tell their "
-                f"effects apart. The model {'ignores it, and ' * (k not in used)}holds only while "
-                "they move in that way. Add a run in which they do not."
-            )
-        elif len(np.unique(row)) == 2:
-            warn(
-                f"{subject} takes only two levels, so neither the model nor its error is tested "
-                "between them. If it is no switch, add a run with more levels."
-            )
-    ends = np.where(np.isin(range(len(u)), used), high, low)
-    return InputRange(low, high), InputScaling.of(low, ends, used)
 
 
 def _check_counts(study: Study, order: int) -> None:

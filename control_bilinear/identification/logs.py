@@ -1,4 +1,4 @@
-"""Measured runs, as the caller gives them."""
+"""Measured runs, as the caller gives them, and the faults that show before any fit."""
 
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,9 +9,17 @@ from .._arguments.arrays import real_array
 from .._arguments.names import check_labels
 from .._arguments.signals import read_times
 from .._linalg.matrices import Array
+from ..errors import warn
+from ..fitting.output_error import is_still
 from ..fitting.records import Record
+from ..fitting.scaling import InputScaling
+from ..input_range import InputRange
 
 Names: TypeAlias = list[str] | None
+
+#: An input moves with those before it if they leave the first share of its variation unexplained.
+#: Below the second, what is left is the logger's rounding.
+_TOGETHER, _SAME = 0.02, 1e-4
 
 
 class Log(NamedTuple):
@@ -57,6 +65,44 @@ def read_log(data: Any, inputs: Names = None, outputs: Names = None) -> Log:
             f"the runs differ in their numbers of inputs and outputs: {sorted(shapes)}"
         )
     return Log(records, inputs, outputs)
+
+
+def examine(log: Log) -> tuple[InputRange, InputScaling]:
+    """The range seen, and a scaling that leaves out the inputs whose effect the data hide."""
+    u, y = (np.vstack([run[k] for run in log.records]).T for k in (1, 2))
+    for k, row in enumerate(y):
+        known = row[~np.isnan(row)]
+        if not len(known) or is_still(np.ptp(known), abs(known).max()):
+            fault = "never moves" if len(known) else "is all NaN"
+            raise ValueError(f"the output {log.outputs[k] if log.outputs else k} {fault}; drop it")
+    low, high = u.min(1), u.max(1)
+    if (still := is_still(high - low, abs(u).max(1))).all():
+        raise ValueError(
+            "the input never moves, so the data do not show its effect. Give a run in which it "
+            "varies, with some samples before the first step, or runs at several levels."
+        )
+    used: list[int] = []
+    v = (u.T - u.mean(1)) / u.std(1)
+    for k, row in enumerate(u):
+        subject = f"the input {log.inputs[k] if log.inputs else k}"
+        if still[k]:
+            warn(f"{subject} never moves, so the model ignores it, and holds only at {low[k]:g}")
+            continue
+        own = np.std(v[:, k] - v[:, used] @ np.linalg.lstsq(v[:, used], v[:, k])[0])
+        used += [k] * bool(own > _SAME)
+        if own < _TOGETHER:
+            warn(
+                f"{subject} moves together with those before it, so the data cannot tell their "
+                f"effects apart. The model {'ignores it, and ' * (k not in used)}holds only while "
+                "they move in that way. Add a run in which they do not."
+            )
+        elif len(np.unique(row)) == 2:
+            warn(
+                f"{subject} takes only two levels, so neither the model nor its error is tested "
+                "between them. If it is no switch, add a run with more levels."
+            )
+    ends = np.where(np.isin(range(len(u)), used), high, low)
+    return InputRange(low, high), InputScaling.of(low, ends, used)
 
 
 def _traces(run: Any, where: str) -> list[tuple[Any, tuple[Any, Names], tuple[Any, Names]]]:

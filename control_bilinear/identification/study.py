@@ -113,8 +113,7 @@ class Study:
         guesses = [grown(plain, fit and fit.model, order) for fit in smaller]
         if not bilinear:
             return self._fits.setdefault((order, 0), self._descend(plain, guesses))
-        linear, prior = self.fit(order, 0), smaller[0]
-        linear = linear._replace(model=self._padded(linear.model))
+        linear, prior = self._padded(self.fit(order, 0)), smaller[0]
         data = self._with_prior(plain, prior.model) if prior else plain
         result = self._descend(data, [*guesses, linear.model])
         if prior and data is not plain:
@@ -128,8 +127,8 @@ class Study:
         """Refit the chosen model to all samples, and test it as it was before and after."""
         result, linear = self.fit(order, self.inputs), self.fit(order, 0)
         final, verdict, price = self._refit(result.model)
-        if price > 1 and (other := self._refit(self._padded(linear.model)))[0].error < final.error:
-            result, (final, verdict, _) = linear._replace(model=self._padded(linear.model)), other
+        if price > 1 and (other := self._refit(linear.model))[0].error < final.error:
+            result, (final, verdict, _) = self._padded(linear), other
         model = normalized(self._data[self.inputs], final.model)
         exact = padded_runs(self._records, self.inputs, self._hold, exact=True)
         error, peaks = self._errors(exact, _TEST, result.model, model)
@@ -154,12 +153,12 @@ class Study:
         else:
             verdict = judge_switching(free.model.F, region, free.model.G)
         price = final.error / (free.error + FLOOR)
-        return final._replace(model=self._padded(final.model)), verdict, price
+        return self._padded(final), verdict, price
 
-    def _padded(self, model: Model) -> Model:
-        """The model with an N_k for each input, which is zero if it had none."""
-        missing = 1 + self.inputs - len(model.F)
-        return replace(model, F=np.pad(model.F, ((0, missing), (0, 0), (0, 0))))
+    def _padded(self, result: FitResult) -> FitResult:
+        """The result with an N_k for each input, which is zero if it had none."""
+        F = np.pad(result.model.F, ((0, 1 + self.inputs - len(result.model.F)), (0, 0), (0, 0)))
+        return result._replace(model=replace(result.model, F=F))
 
     def expected(self, order: int) -> float:
         """The error that the report is likely to give, found without the test samples."""

@@ -7,10 +7,10 @@ import numpy as np
 from .._linalg.matrices import Array
 
 #: All corners of six inputs. Each costs an eigenvalue problem, and further inputs double them.
-MOST_CORNERS = 64
+_MOST_CORNERS = 64
 
 
-def corners(inputs: int, most: int = MOST_CORNERS) -> Array:
+def corners(inputs: int, most: int = _MOST_CORNERS) -> Array:
     """The middle, the lowest and the highest corner, and then the others or `most` of them."""
     if 2**inputs <= most:
         others = np.array(list(itertools.product([-1.0, 1.0], repeat=inputs)))

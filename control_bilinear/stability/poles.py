@@ -80,9 +80,9 @@ class PoleLimits:
 
     def suspects(self, F: Array, count: int) -> Array:
         """The sampled points at which a model's poles are furthest right."""
-        return self._points[np.argsort(-self.abscissas(F, self._points))[:count]]
+        return self._points[np.argsort(-self._abscissas(F, self._points))[:count]]
 
-    def abscissas(self, F: Array, points: Array) -> Array:
+    def _abscissas(self, F: Array, points: Array) -> Array:
         """The largest real part of a model's poles at each point."""
         return poles_at(F, self.inputs_at(points)).real.max(1)
 
@@ -91,7 +91,7 @@ class PoleLimits:
     ) -> tuple[Array, float]:
         def lowest(points: Array, count: int) -> list[tuple[Array, float]]:
             """The true poles are costly, and are asked for only where they could matter."""
-            abscissas, found = self.abscissas(F, points), [(points[0], math.inf)] * count
+            abscissas, found = self._abscissas(F, points), [(points[0], math.inf)] * count
             for k in np.argsort(-abscissas):
                 if (clearance := strictest - abscissas[k]) >= found[-1][1] or found[0][1] <= 0:
                     break

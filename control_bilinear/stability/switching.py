@@ -9,7 +9,8 @@ import scipy.linalg as la
 from .._linalg.matrices import EPS, TINY, Array
 from ..stepping.region import Region
 from .certificate import balanced, is_certified
-from .cycles import Cycle, growing_constant, growing_cycle
+from .cycle_search import growing_cycle
+from .cycles import Cycle, growing_constant
 from .poles import sample_points
 
 #: A combination of the states is conserved if its rate is below this share of its terms, for each

@@ -15,7 +15,8 @@ from ...fitting.fit import Fit, FitResult, Problem, begin_fit
 from ...fitting.growth import grown
 from ...fitting.switching import UNSEEN, without_growth
 from ...stability.certificate import balanced
-from ...stability.cycles import Cycle, cycle_near
+from ...stability.cycle_search import cycle_near
+from ...stability.cycles import Cycle
 from ...stability.switching import Verdict, judge_switching
 from ...stepping.model import Model
 from ..request import Request
