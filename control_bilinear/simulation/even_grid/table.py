@@ -17,6 +17,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from ..._linalg.matrices import EPS, Array
 from ..._linalg.terms import state_matrix
+from ..._runtime.memory import total_memory
 from ...stepping.runs import march
 from ..trajectory import Report
 from .batch import Batch, Blocks, NotWorthwhile
@@ -28,8 +29,10 @@ _SHORT = 2.0**-9
 _FIRST_TOLERANCE = 30
 #: Each pass divides the tolerance by this, so that two passes differ by the earlier one's error.
 _TIGHTENING = 50
-#: The most nodes for one gain, and the most numbers in a table (100 MB).
-_MOST_NODES, _MOST_ENTRIES = 48, 1.25e7
+#: The most nodes for one gain, and the most numbers in a table (320 MB).
+_MOST_NODES, _MOST_ENTRIES = 48, 4e7
+#: The machine's bytes for each of those. A level holds six tables, in an eighth of the memory.
+_BYTES = 400
 #: The maps that are evaluated at once hold about so many numbers, to stay in the cache.
 _BLOCK_ENTRIES = 150_000
 #: Above this order, a call for each step costs less than copying its map into a banded matrix.
@@ -49,6 +52,7 @@ class Table:
 
     def __init__(self, batch: Batch, rtol: float, budget: float, report: Report) -> None:
         self._budget, self._report = budget, report
+        self._room = min(_MOST_ENTRIES, total_memory() / _BYTES)
         self._tolerance = _TIGHTENING * _FIRST_TOLERANCE * rtol / math.sqrt(batch.steps)
         rows = abs(batch.A).sum(1) + abs(batch.N).sum((0, 2)) + abs(batch.B).sum(1)
         if not np.isfinite(rows).all():
@@ -91,7 +95,7 @@ class Table:
         level = entries * (6 * side + n + 8 * _MEMORY_COST) + side**3 * _MEMORY_COST
         kept = entries / math.factorial(len(nodes) + 1)  # roughly; mixed high degrees are dropped
         total = spent + (levels_left + 1) * level + len(batch.starts) * batch.steps * kept
-        too_large = max(entries, side**3) > _MOST_ENTRIES or nodes.max(initial=0) > _MOST_NODES
+        too_large = max(entries, side**3) > self._room or nodes.max(initial=0) > _MOST_NODES
         if too_large or total > self._budget:
             raise NotWorthwhile
         return level
@@ -100,9 +104,8 @@ class Table:
         n, side = len(batch.A), len(series)
         sizes = abs(series).sum(3).max(2).ravel()
         order = np.argsort(-sizes, kind="stable")
-        needed = np.count_nonzero(
-            np.cumsum(sizes[order[::-1]]) > self._tolerance * batch.strictness
-        )
+        tails = np.cumsum(sizes[order[::-1]])
+        needed = np.count_nonzero(tails > self._tolerance * batch.strictness)
         self._terms = max(int(needed), self._terms * 5 // 4 + 1)
         first, last = np.divmod(order[: self._terms], side)
         terms = series[first, last].mT.reshape(len(first), -1)
