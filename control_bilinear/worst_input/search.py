@@ -17,17 +17,9 @@ from .grid import step_lengths
 from .slew import slewed
 from .sweeps import Runs, Sweeper
 
-#: The initial guesses: a constant, or None for random jumps; and the share of the horizon.
-_GUESSES = (
-    (1, 1),
-    (-1, 1),
-    (None, 1),
-    (0, 1 / 6),
-    (None, 1 / 40),
-    (0, 1),
-    (None, 1),
-    (None, 1 / 3),
-)
+#: The initial guesses: a constant, or None for random jumps; and each one's share of the horizon.
+_GUESSES = 1, -1, None, 0, None, 0, None, None
+_SHARES = 1, 1, 1, 1 / 6, 1 / 40, 1, 1, 1 / 3
 #: The runs to begin with, shared among the outputs and the two signs; each pair gets two or more.
 _RUNS = 48
 #: The outputs that are searched for. Further ones take the worst of the runs of the others.
@@ -97,7 +89,7 @@ def worst_inputs(
     runs = _best(runs, max(min(3, len(runs) // len(outputs) // 2), 1))
     _improve(sweeper, runs, _SWEEPS[1], fine=False)
     runs = _shared(sweeper, runs)
-    if len(_parameters(region)):
+    if len(sweeper.parameters):
         _tune(sweeper, runs)
     _improve(sweeper, runs, _SWEEPS[2], fine=True)
     worst = _result(sweeper, runs, window)
@@ -124,21 +116,17 @@ def _result(sweeper: Sweeper, runs: Runs, window: tuple[float, float]) -> Worst:
     return Worst([_ramped(sweeper, runs, k, window) for k in needed], errors[needed])
 
 
-def _parameters(region: Region) -> Array:
-    return np.flatnonzero(region.rates == 0)
-
-
 def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
     """Each guess for each output and sign, with the parameters where trial runs err most."""
-    region, rng = sweeper.region, np.random.default_rng(0)
+    fixed, rng = sweeper.parameters, np.random.default_rng(0)
     count = int(np.clip(_RUNS // (2 * len(outputs)), 2, len(_GUESSES)))
-    shape = len(sweeper.lengths), len(region.rates)
+    shape = len(sweeper.lengths), len(sweeper.region.rates)
     s, begin = [], []
-    for level, share in _GUESSES:
+    for level, share in zip(_GUESSES, _SHARES, strict=True):
         jumps = np.cumsum(rng.random(shape) < _JUMPS, axis=0) + rng.integers(2, size=shape[1])
         guess = (-1.0) ** jumps if level is None else np.full(shape, float(level))
         guess[:, sweeper.limited] = slewed(guess[:, sweeper.limited], sweeper.moves)
-        guess[:, _parameters(region)] = guess[0, _parameters(region)]
+        guess[:, fixed] = guess[0, fixed]
         s.append(guess)
         duration = sweeper.durations[sweeper.latest] * (1 - share) + sweeper.durations[0] * share
         begin.append(abs(sweeper.durations - duration).argmin())
@@ -146,7 +134,7 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
     kinds = Runs(np.array(s), np.array(begin), zeros, zeros, ones, -np.inf * ones, ones)
     output, sign, kind = np.indices((len(outputs), 2, count)).reshape(3, -1)
     runs = replace(kinds[kind], output=outputs[output], sign=1.0 - 2 * sign)
-    if len(fixed := _parameters(region)):
+    if len(fixed):
         starts = np.arange(max(3, min(len(sweeper.model.starts), len(_GUESSES))))
         trials = replace(kinds[starts], start=starts % len(sweeper.model.starts))
         where = _worst_parameters(sweeper, trials, spread(len(fixed), _CORNERS))
@@ -161,7 +149,7 @@ def _worst_parameters(sweeper: Sweeper, trials: Runs, points: Array) -> Array:
 
     def errors(points: Array) -> Array:
         runs = trials[np.tile(np.arange(len(trials)), len(points))]
-        runs.s[:, :, _parameters(sweeper.region)] = np.repeat(points, len(trials), axis=0)[:, None]
+        runs.s[:, :, sweeper.parameters] = np.repeat(points, len(trials), axis=0)[:, None]
         return sweeper.largest_errors(runs).reshape(len(points), len(trials), -1).max(1)
 
     return climb(errors, points)[1]
@@ -169,7 +157,7 @@ def _worst_parameters(sweeper: Sweeper, trials: Runs, points: Array) -> Array:
 
 def _tune(sweeper: Sweeper, runs: Runs) -> None:
     """Move the parameters of the runs under their present inputs, where that gains."""
-    fixed, each = _parameters(sweeper.region), np.arange(len(runs))
+    fixed, each = sweeper.parameters, np.arange(len(runs))
     tuned, some = runs[each], each[:: -(-len(runs) // _CORNERS)]
     where = _worst_parameters(sweeper, runs[some], distinct(runs.s[:, 0, fixed]))
     tuned.s[:, :, fixed] = where[runs.output, None]

@@ -56,12 +56,10 @@ def steady_outputs(model: Model, v: Array) -> Array | None:
         is_driven = abs(left @ loads).max(initial=0) > _AT_REST * drive
         if is_driven or la.svdvals(conserved @ right).min(initial=1) < _AT_REST:
             return None
-        X = X + right @ np.linalg.solve(conserved @ right, conserved) @ (
-            model.starts[..., None] - X
-        )
-    return np.broadcast_to(
-        (model.C @ X + model.H @ w.T).mT, (len(model.starts), len(v), len(model.C))
-    )
+        projector = right @ np.linalg.solve(conserved @ right, conserved)
+        X = X + projector @ (model.starts[..., None] - X)
+    outputs = (model.C @ X + model.H @ w.T).mT
+    return np.broadcast_to(outputs, (len(model.starts), *outputs.shape[1:]))
 
 
 def settles(model: Model, v: Array, slowest: float = 0) -> bool:

@@ -15,15 +15,14 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from .._linalg.matrices import Array
-from ..stepping.exponential import doubled
 from ..stepping.model import Model
 from ..stepping.region import Region
 from ..stepping.runs import march, march_back
-from ..stepping.table import StepTable
+from .maps import MapCache
 from .slew import best_slewed
 
-#: The maps that are kept, and the arrays of the runs that advance together, in bytes.
-_TABLE_BYTES, _RUN_BYTES = 3e8, 4e7
+#: The arrays of the runs that advance together, in bytes.
+_RUN_BYTES = 4e7
 #: The levels of each input that jumps, by their number: coarse ones, and fine ones. More inputs
 #: than these try only the corner that the gradient points to.
 _LEVELS = {1: (3, 9), 2: (3, 5), 3: (2, 3)}
@@ -64,51 +63,6 @@ class Runs:
             getattr(self, field.name)[which] = getattr(other, field.name)
 
 
-class _Table:
-    """The maps of the steps that have been asked for. The first map changes nothing."""
-
-    def __init__(self, model: Model, region: Region) -> None:
-        self._model, self._region = model, region
-        self._eye = np.eye(model.order, model.order + model.G.shape[1])
-        self.capacity = int(_TABLE_BYTES / self._eye.nbytes)
-        self.maps, self._slots = self._eye[None], dict[tuple[float, float], int]()
-        self._mix = np.random.default_rng(0).uniform(1, 2, len(region.rates))
-        self._mix[region.bilinear :] = 0
-
-    def index(self, s: Array, lengths: Array) -> Array:
-        """The map for each row of s, whose first axis is the steps. It outdates earlier results."""
-        rows = s.reshape(np.prod(s.shape[:-1]), -1)
-        names, level = np.unique(np.einsum("jk,k->j", rows, self._mix), return_inverse=True)
-        hs, length = np.unique(lengths, return_inverse=True)
-        pairs = np.repeat(length, len(rows) // len(s)) * len(names) + level
-        pairs, first, index = np.unique(pairs, return_index=True, return_inverse=True)
-        h, name = hs[pairs // len(names)], names[pairs % len(names)]
-        keys = list(zip(h.tolist(), name.tolist(), strict=True))
-        new = [k for k, key in enumerate(keys) if key not in self._slots]
-        if len(self._slots) + len(new) > self.capacity:
-            self._slots, new = {}, list(range(len(keys)))
-        if (size := 1 + len(self._slots) + len(new)) > len(self.maps):
-            kept = self.maps[: 1 + len(self._slots)]
-            self.maps = np.empty((max(size, min(4 * size, self.capacity)), *self._eye.shape))
-            self.maps[: len(kept)] = kept
-        for _, group in itertools.groupby(new, lambda k: keys[k][0]):
-            some = list(group)
-            self._add([keys[k] for k in some], rows[first[some]])
-        return np.array([self._slots[key] for key in keys])[index].reshape(s.shape[:-1])
-
-    def _add(self, keys: list[tuple[float, float]], s: Array) -> None:
-        """Maps of one length. Most come from those of half that length, by one product."""
-        model, first = self._model, 1 + len(self._slots)
-        halves = np.array([self._slots.get((h / 2, name), 0) for h, name in keys])
-        maps, is_known = self.maps[first : first + len(keys)], halves > 0
-        maps[is_known] = doubled(self.maps[halves[is_known]] - self._eye) + self._eye
-        if not is_known.all():
-            v = self._region.inputs(s[~is_known])[:, : len(model.F) - 1]
-            levels = keys[0][0] * np.insert(v, 0, 1, axis=1)
-            maps[~is_known] = StepTable(model.F, model.G, levels).maps
-        self._slots.update(zip(keys, itertools.count(first), strict=False))
-
-
 class Sweeper:
     """Improves runs of `model`, whose outputs are the errors, on steps of these `lengths`."""
 
@@ -121,12 +75,13 @@ class Sweeper:
         report: Callable[[], None],
     ) -> None:
         self.model, self.region, self._report = model, region, report
-        self._table, self._counts_from, rates = _Table(model, region), counts_from, region.rates
+        self._table, self._counts_from, rates = MapCache(model, region), counts_from, region.rates
         is_bilinear = np.arange(len(rates)) < region.bilinear
         self._switched = np.flatnonzero(np.isinf(rates) & is_bilinear)
         self._signed = np.flatnonzero(np.isinf(rates) & ~is_bilinear)
         self.limited = np.flatnonzero((rates > 0) & np.isfinite(rates))
         self._rounded = self.limited[self.limited < region.bilinear]
+        self.parameters, self._outputs = np.flatnonzero(rates == 0), np.hstack([model.C, model.H])
         self._take_steps(lengths)
 
     def _take_steps(self, lengths: Array) -> None:
@@ -176,19 +131,17 @@ class Sweeper:
 
     def final_errors(self, runs: Runs) -> Array:
         """All errors (runs, p) at the end; infinite after an overflow."""
-        rows = np.hstack([self.model.C, self.model.H])
-        ends = [self._forward(runs[part])[-1] @ rows.T for part in self._parts(len(runs))]
+        ends = [self._forward(runs[part])[-1] @ self._outputs.T for part in self._parts(len(runs))]
         return _overflowed(np.vstack(ends))
 
     def largest_errors(self, runs: Runs) -> Array:
         """The size of all errors (runs, p) at the worst time that counts."""
-        rows, peaks = np.hstack([self.model.C, self.model.H]), []
+        left, peaks = np.append(self.durations, 0), []
         for part in self._parts(len(runs)):
-            for Z, begin in zip(
-                self._forward(runs[part]).swapaxes(0, 1), runs.begin[part], strict=True
-            ):
-                times = self.durations[begin] - np.append(self.durations, 0)
-                peaks.append(abs(Z[times >= self.durations[self.latest]] @ rows.T).max(0))
+            Z = self._forward(runs[part])
+            for k, begin in enumerate(runs.begin[part]):
+                counts = left[begin] - left >= left[self.latest]
+                peaks.append(abs(Z[counts, k] @ self._outputs.T).max(0))
         return _overflowed(np.array(peaks))
 
     def improve(self, runs: Runs, fine: bool, any_length: bool) -> None:
@@ -249,10 +202,8 @@ class Sweeper:
 
     def _slew(self, runs: Runs, adjoints: Array) -> None:
         """A conditional gradient step in the inputs of limited rate, kept where it gains."""
-        gradient, trial = (
-            self._gradient(runs, adjoints, self.limited),
-            replace(runs, s=runs.s.copy()),
-        )
+        gradient = self._gradient(runs, adjoints, self.limited)
+        trial = replace(runs, s=runs.s.copy())
         for run, (place, k) in itertools.product(range(len(runs)), enumerate(self.limited)):
             best = best_slewed(gradient[:, run, place], self.moves[:, place])
             trial.s[run, :, k] += runs.stride[run] * (best - runs.s[run, :, k])
@@ -282,9 +233,8 @@ class Sweeper:
         model, r, each = self.model, self.model.order, np.arange(len(runs))
         choices = self._choices(runs, adjoints, lattice)
         index = self._table.index(choices, self.lengths)
-        rows = _times_maps(adjoints[1:, :, :-1], self._table.maps, index)
-        direct = runs.sign[:, None] * model.H[runs.output]
-        rows[-1, :, :, r:] += direct[:, None]
+        rows = self._table.times(adjoints[1:, :, :-1], index)
+        rows[-1, :, :, r:] += runs.sign[:, None, None] * model.H[runs.output, None]
         choices[..., self._signed] = np.where(rows[..., r + self._signed] < 0, -1, 1)
         w = self._w(choices)
         rows[..., r] = np.vecdot(rows[..., r:], w)
@@ -296,20 +246,10 @@ class Sweeper:
             best = taken[j] = (row @ z[:, : r + 1]).argmax(1)[:, 0]
             z[:, r:, 0] = w[j, each, best]
             z[:, :r] = maps.take(index[j, each, best], 0) @ z
-        rows = runs.sign[:, None] * np.hstack([model.C[runs.output], model.H[runs.output]])
-        runs.value = _overflowed(np.vecdot(rows, z[:, :, 0]))
+        runs.value = _overflowed(runs.sign * np.vecdot(self._outputs[runs.output], z[:, :, 0]))
         chosen = np.take_along_axis(choices, taken[:, :, None, None], 2)[:, :, 0].swapaxes(0, 1)
         jumping = np.append(self._switched, self._signed)
         runs.s[:, :, jumping] = chosen[:, :, jumping]
-
-
-def _times_maps(adjoints: Array, maps: Array, index: Array) -> Array:
-    """``adjoints[j, k] @ maps[index[j, k, c]]``, with one product for each map."""
-    flat, rows = index.ravel(), np.empty((index.size, maps.shape[2]))
-    order, adjoints = np.argsort(flat, kind="stable"), adjoints.reshape(-1, maps.shape[1])
-    for places in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1):
-        rows[places] = adjoints[places // index.shape[2]] @ maps[flat[places[0]]]
-    return rows.reshape(*index.shape, -1)
 
 
 _overflowed = functools.partial(np.nan_to_num, nan=np.inf, posinf=np.inf, neginf=np.inf)
