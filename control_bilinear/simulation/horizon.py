@@ -49,9 +49,7 @@ def choose_times(runs: Sequence[ConstantInputCase], timepts: Any, timepts_num: A
     transients = [transient for some in runs for transient in _transients(*some)]
     end = stop or _longest(transients)
     rise, turn = np.max([_speeds(transient, end) for transient in transients], 0)
-    if (
-        not stop and _LEAST_DENSITY * turn * end > _MOST
-    ):  # the turns would be lost between the samples
+    if not stop and _LEAST_DENSITY * turn * end > _MOST:  # turns would be lost between the samples
         end = _MOST / (_LEAST_DENSITY * turn)
     wanted = max(
         _FEWEST,

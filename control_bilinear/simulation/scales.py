@@ -76,8 +76,6 @@ def reached_states(dynamics: Dynamics, driven: Array) -> Array | slice:
     """The states that the `driven` ones act on, directly or not."""
     if driven.all() or not driven.any():
         return slice(None)
-    graph = links([dynamics.A, *dynamics.N, *([] if dynamics.E is None else [dynamics.E])]).T
-    reached = np.isfinite(
-        dijkstra(graph, indices=np.flatnonzero(driven), min_only=True, unweighted=True)
-    )
+    graph, sources = links(dynamics.matrices).T, np.flatnonzero(driven)
+    reached = np.isfinite(dijkstra(graph, indices=sources, min_only=True, unweighted=True))
     return slice(None) if reached.all() else np.flatnonzero(reached)

@@ -54,10 +54,8 @@ def integrate_together(
 ) -> list[Trajectory | None]:
     """The traces, with None for those that need adaptive steps."""
     signals, starts = zip(*traces, strict=True)
-    batch, runs = (
-        Batch.of(dynamics, signals, np.array(starts), rtol),
-        dict[int, Trajectory | None](),
-    )
+    batch = Batch.of(dynamics, signals, np.array(starts), rtol)
+    runs: dict[int, Trajectory | None] = {}
 
     def attempt(make: Callable[..., Table | Sweeps]) -> None:
         left = np.setdiff1d(np.arange(len(signals)), list(runs))

@@ -64,9 +64,8 @@ class Sweeps:
             raise NotWorthwhile
         self._level += 1
         self._tolerance /= 3
-        x = yield from self._march(
-            batch, _Step(batch, stages, _FIRST_REFINEMENT * steps), batch.starts.T, 0, 1
-        )
+        refined = _Step(batch, stages, _FIRST_REFINEMENT * steps)
+        x = yield from self._march(batch, refined, batch.starts.T, 0, 1)
         yield from self._march(batch, _Step(batch, stages, steps), x, 1, batch.steps)
 
     def _march(
@@ -137,9 +136,8 @@ class _Step:
         """The stages from the zero state, under these terms of the right-hand side."""
         stages, n, columns = sources.shape
         modes = (self._to @ sources.reshape(stages, -1)).reshape(-1, 2 * n, columns)
-        return (self._from @ (self._inverses @ modes).reshape(-1, n * columns)).reshape(
-            sources.shape
-        )
+        solved = (self._inverses @ modes).reshape(-1, n * columns)
+        return (self._from @ solved).reshape(sources.shape)
 
     def _at_stages(self, samples: Array, first: int, count: int) -> Array:
         index, part = np.divmod(np.arange(first, first + count), self.count)

@@ -63,14 +63,11 @@ def compress(
             moved = largest_share(
                 latest.model.C, latest.moves(worse), schedule.groups, scales(latest)
             )
-            return Accuracy(moved if math.isfinite(worse.error) else math.inf, tol)
-
-        def residual(latest: Round, worse: Round) -> Accuracy:
-            return Accuracy(latest.error, tol)
+            return Accuracy(max(moved, latest.error) if worse.error < math.inf else math.inf, tol)
 
         include_growing_modes(space, progress)
         rounds = Rounds(space, Aim(tol, schedule.groups, _LARGEST_BASIS, _PATIENCE), progress)
-        verdict = settle(rounds(), Criterion(outputs, residual))
+        verdict = settle(rounds(), Criterion(outputs))
         model = space.basis.model if verdict.result is None else verdict.result.model
         V = W = np.eye(model.order)
         error = math.inf if rounds.blown else float(np.fmin(verdict.accuracy.reached, 1))

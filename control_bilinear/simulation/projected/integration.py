@@ -25,7 +25,7 @@ _LEAST_ORDER = 2500
 _BRIEF_ORDER, _BRIEF_STEPS = 20_000, 4
 #: Rounding in a projection is too near a tolerance below this.
 _LEAST_RTOL = 1e-11
-#: The basis may have this many times the root of the plant's order, as its cost goes with k².
+#: The basis may have this many times √(order · traces): it costs k², and stepping that product.
 _VECTORS_PER_ROOT, _LARGEST_BASIS = 3, 500
 #: From this share of that size on, a basis that converges too slowly is given up.
 _PATIENCE = 0.25
@@ -58,7 +58,7 @@ def integrate_projected(
     n = len(dynamics.B)
     if n < _LEAST_ORDER or rtol < _LEAST_RTOL:
         return None
-    most = min(int(_VECTORS_PER_ROOT * math.sqrt(n)), _LARGEST_BASIS)
+    most = min(int(_VECTORS_PER_ROOT * math.sqrt(n * len(signals))), _LARGEST_BASIS)
     lengths = np.diff(signals[0].times)
     has_function = any(isinstance(signal, Function) for signal in signals)
     if n < _BRIEF_ORDER and len(lengths) * len(signals) <= _BRIEF_STEPS and not has_function:
@@ -122,28 +122,18 @@ class _Simulation:
 def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
     """In every trace, each output and each wanted state has converged, relative to its own peak."""
 
-    def outputs(latest: Round, worse: Round) -> Accuracy:
-        if latest.error > rtol:  # the test below reads the whole basis, and would decide nothing
-            return residual(latest, worse)
+    def measure(latest: Round, worse: Round) -> Accuracy:
+        if latest.error > rtol:  # the tests below read the whole basis, and would decide nothing
+            return Accuracy(latest.error, rtol)
         C, moved = latest.model.C, []
         for states, moves in zip(latest.states, latest.moves(worse), strict=True):
             peaks, changes = abs(states @ C.T).max(0), abs(moves @ C.T).max(0)
             moved.append(np.max(changes / space.resolved(peaks, states, rtol), initial=0))
-        return Accuracy(_largest(moved), rtol)
+            if keep:
+                peaks, changes = (abs(space.lift(Z.T)).max(1) for Z in (states, moves))
+                scales = _STATE_SLACK * np.maximum(peaks, _FAINT * peaks.max() + TINY)
+                moved.append((changes / scales).max())
+        # A comparison with runs that blew up must fail, not be passed over.
+        return Accuracy(float(np.nan_to_num(np.max(moved), nan=math.inf)), rtol)
 
-    def states(latest: Round, worse: Round) -> Accuracy:
-        moved = []
-        for pair in zip(latest.states, latest.moves(worse), strict=True):
-            peaks, changes = (abs(space.lift(Z.T)).max(1) for Z in pair)
-            moved.append((changes / np.maximum(peaks, _FAINT * peaks.max() + TINY)).max())
-        return Accuracy(_largest(moved), _STATE_SLACK * rtol)
-
-    def residual(latest: Round, worse: Round) -> Accuracy:
-        return Accuracy(latest.error, rtol)
-
-    return Criterion(residual, outputs, *[states] * keep)
-
-
-def _largest(moves: list[float]) -> float:
-    """A comparison with runs that blew up must fail, not be passed over."""
-    return float(np.nan_to_num(np.max(moves), nan=math.inf))
+    return Criterion(measure)

@@ -47,10 +47,8 @@ class Schedule:
         """Each interval of the signals' grid is cut into so many equal `pieces`."""
         intervals = np.diff(signals[0].times)
         index = np.repeat(np.arange(len(intervals)), pieces)
-        place, counts = (
-            np.arange(len(index)) - np.searchsorted(index, index),
-            np.bincount(index)[index],
-        )
+        place = np.arange(len(index)) - np.searchsorted(index, index)
+        counts = np.bincount(index)[index]
         steps = intervals[index] / counts
         self.times = np.concatenate([[0], np.cumsum(steps)])
         jitter = np.random.default_rng(0).random((len(index), _LOOKS))  # in step with no period

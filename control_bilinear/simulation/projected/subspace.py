@@ -8,12 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
 
 from ..._linalg.factor import is_definite
 from ..._linalg.local import Local
 from ..._linalg.mass import Mass
-from ..._linalg.matrices import TINY, Array, Matrix, is_symmetric
+from ..._linalg.matrices import TINY, Array, Matrix
 from ..._linalg.terms import state_matrix
 from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
@@ -24,9 +23,9 @@ from ...solvers.sparse.basis import Basis
 from ...solvers.sparse.inner_product import choose_inner_product
 from ...solvers.sparse.pencil import Pencil, Solve
 from ...system.dynamics import Dynamics
-from ..scales import reached_states
 from .runs import condensed
 from .schedule import Schedule, frozen
+from .simplification import simplified
 
 #: The real shifts span the rates that the runs show: 20 / duration to 8 / (the shortest step).
 _SLOWEST, _FASTEST = 20.0, 8.0
@@ -44,9 +43,6 @@ _FIRST_COMPLEX, _MOST_COMPLEX = 30, 6
 _QUALITY = 2.0
 #: A complex shift serves the frequencies within this factor of its own.
 _REACH = 2.0
-
-#: Equations are scaled by up to so many powers of two; beyond that, E is skewed by upwinding.
-_WIDEST_ROWS = 20
 
 #: Traces with similar parameters, their gains less the centre's, and the pencil at those gains.
 Cluster = tuple[Array, Array, Pencil]
@@ -99,10 +95,8 @@ class Subspace:
         start = noise[:, 0] / np.sqrt(np.linalg.norm(product.metric(noise), axis=1))
         silent = self._plant._replace(B=np.zeros_like(self.basis.B), C=None)
         starts = np.broadcast_to(start, (len(self._starts), n))
-        basis = Basis(silent, self._pencil, product)
-        return Subspace(
-            self._plant, basis, self.schedule, starts, [sp.eye_array(n)] * 2, self.clusters
-        )
+        basis, back = Basis(silent, self._pencil, product), [sp.eye_array(n)] * 2
+        return Subspace(self._plant, basis, self.schedule, starts, back, self.clusters)
 
     @cached_property
     def _adjoint_seeds(self) -> list[Array]:
@@ -176,28 +170,13 @@ def open_subspace(
     plant: Dynamics, schedule: Schedule, starts: Array, progress: Progress, all_states: bool = False
 ) -> Iterator[Subspace]:
     """Factor the plant for the block's duration. `all_states` tells that each state is wanted."""
-    # States that stay at zero are left out. They would show the projection's rounding, and the rows
-    # of fixed nodes would hide the symmetry that keeps it stable.
-    driven: Array = np.asarray(plant.drift_as_input().B.any(1) | starts.any(0))
-    kept: Array = np.zeros_like(driven)
-    kept[reached_states(plant, driven)] = True
-    if not kept.all():
-        plant, starts = _restricted(plant, kept), starts[:, kept]
-    rows = _symmetrizing_rows(plant)
-    if (rows != 1).any():
-        plant = plant.scaled(rows, np.ones(len(rows)))
+    plant, starts, back = simplified(plant, starts)
     N = [sp.csr_array(Nk) for Nk in plant.N]
-    # From this plant's states and equations to those of the original.
-    back = [sp.eye_array(len(kept), format="csc")[:, kept] * each for each in (1, rows)]
     A = state_matrix(sp.csr_array(plant.A), N, schedule.centre)
     centred = plant.drift_as_input()._replace(A=A)
     low, high = _SLOWEST / schedule.times[-1], _FASTEST / schedule.level_lengths.min()
     ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, _SPACING))))
-    with (
-        one_blas_thread(),
-        np.errstate(all="ignore"),
-        contextlib.ExitStack() as stack,
-    ):
+    with one_blas_thread(), np.errstate(all="ignore"), contextlib.ExitStack() as stack:
 
         def pencil_at(gains: Array) -> Pencil:
             moved = centred._replace(A=state_matrix(A, N, gains))
@@ -213,34 +192,6 @@ def open_subspace(
         on_N = abs(schedule.gains).max((0, 1)) / math.sqrt(low)
         product = choose_inner_product(pencil, surveyed, on_N, lambda: shifts)
         yield Subspace(plant, Basis(centred, pencil, product), schedule, starts, back, clusters)
-
-
-def _restricted(plant: Dynamics, states: Array) -> Dynamics:
-    """The plant in these states alone."""
-    assert plant.C is not None
-    A, *N = (sp.csr_array(M)[states][:, states] for M in (plant.A, *plant.N))
-    mass = Mass(None if plant.E is None else sp.csr_array(plant.E)[states][:, states])
-    drift = None if plant.drift is None else plant.drift[states]
-    return plant._replace(
-        A=A, N=tuple(N), B=plant.B[states], C=plant.C[:, states], mass=mass, drift=drift
-    )
-
-
-def _symmetrizing_rows(plant: Dynamics) -> Array:
-    """Factors for the equations that make E symmetric, and so an energy; or else ones."""
-    rows = np.ones(len(plant.B))
-    if plant.E is None or is_symmetric(E := sp.csr_array(plant.E)):
-        return rows
-    order, parents = breadth_first_order(E * E.T != 0, 0)
-    if len(order) < len(rows):
-        return rows
-    children, parents = order[1:], parents[order[1:]]
-    ratios = abs(E[parents, children] / E[children, parents])
-    with np.errstate(all="ignore"):
-        for child, parent, ratio in zip(children, parents, ratios, strict=True):
-            rows[child] = rows[parent] * ratio
-        fits = np.ptp(np.log2(rows)) < _WIDEST_ROWS and is_symmetric(sp.diags_array(rows) @ E)
-    return rows if fits else np.ones(len(rows))
 
 
 def _distinct(starts: Array) -> Array:
