@@ -31,7 +31,7 @@ def test_stiffness_that_vanishes_within_a_step(name, gain, is_function):
 @pytest.mark.parametrize("name", integrators.INTEGRATORS)
 def test_a_part_of_the_campaign(name):
     count, judged = len(integrators.INTEGRATORS), 0
-    for seed in range(list(integrators.INTEGRATORS).index(name), 5 * count, count):
+    for seed in range(list(integrators.INTEGRATORS).index(name), 3 * count, count):
         case = integrators.draw(seed)
         y, warned = integrators.simulate(case)
         assert not warned

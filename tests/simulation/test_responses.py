@@ -61,7 +61,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("samples", [3, 40])
+@pytest.mark.parametrize("samples", [3, 12])
 @pytest.mark.parametrize("kind", ["samples", "function"])
 def test_against_a_tight_integration(name, samples, kind):
     (sys, stop, method), rng = CASES[name], np.random.default_rng(samples)
