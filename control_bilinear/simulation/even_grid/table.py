@@ -128,8 +128,8 @@ class Table:
 
 def _needs_a_map(gains: Array) -> Array:
     """For each interval, False if it can take the map of the last one, as the gains are held."""
-    moves = np.diff(gains, axis=0).any(1)
-    is_new: Array = moves | np.append(True, moves[:-1])
+    moves = np.asarray(np.diff(gains, axis=0).any(1))
+    is_new = moves | np.append(True, moves[:-1])
     is_new[::_LONGEST_HOLD] = True
     return is_new
 
