@@ -31,7 +31,7 @@ def error_of(case, sys, test, start=None):
         return cases.simulated_error(exact, outputs)
 
 
-def _runs(case, seed, count):
+def training_runs(case, seed, count):
     """Runs of the kinds that our own fit is trained on."""
     s, m = np.linspace(0, 1, 301), case.plant.ninputs
     v = shapes.in_range(np.random.default_rng(seed), s, count, np.full(m, np.inf), m, shapes.MIXED)
@@ -48,7 +48,7 @@ def operator_inference(case):
 
     plant, m, r = case.plant, case.plant.ninputs, case.order
     x0 = np.zeros(plant.nstates) if case.start is None else case.start
-    t, u = _runs(case, 10, 48)
+    t, u = training_runs(case, 10, 48)
     response = cb.forced_response(plant, t, u, x0, rtol=1e-6, return_states=True, squeeze=False)
     X, U, Y = (np.reshape(M, (len(M), -1)) for M in (response.states, u, response.outputs))
     rates = plant.A @ X + plant.B @ U + plant.drift[:, None]
@@ -56,7 +56,7 @@ def operator_inference(case):
     if plant.E is not None:
         rates = splu(sp.csc_array(plant.E)).solve(rates)
     middle, half = (U.max(1) + U.min(1)) / 2, np.ptp(U, axis=1) / 2
-    held = _runs(case, 11, 8)
+    held = training_runs(case, 11, 8)
     held = (*held, case.outputs(plant, *held, 1e-6))
     candidates = []
     for mean in (0 * X[:, :1], X.mean(1, keepdims=True)):

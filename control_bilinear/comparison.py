@@ -9,6 +9,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ._arguments.scalars import fraction
 from ._arguments.signals import Samples, read_inputs, read_times
 from ._linalg.matrices import Array
 from ._runtime.table import html_table
@@ -22,11 +23,11 @@ from .reduction.cautions import check_inputs, check_origin, check_start
 from .reduction.for_inputs.pair import model_starts
 from .reduction.report import describe_models
 from .simulation.arguments import aliased, read_starts
-from .simulation.horizon import settling_time
+from .simulation.nonlinear import nonlinear_response, plant_settling_time
 from .simulation.responses import RTOL, forced_response
 from .system.convert import as_models_of, as_system
-from .system.dynamics import Dynamics
 from .system.mapped import System
+from .system.nonlinear import Plant, PlantFault, as_plant
 
 #: With more outputs than this, the table gives only the worst of each model.
 _MOST_COLUMNS = 6
@@ -176,7 +177,7 @@ class Comparison:
 
 
 def compare(
-    sys: System | ct.StateSpace | ct.TimeResponseData | tuple[Any, Any, Any],
+    sys: ct.NonlinearIOSystem | ct.TimeResponseData | tuple[Any, Any, Any],
     roms: System | ct.StateSpace | Sequence[System | ct.StateSpace],
     timepts: Any = None,
     inputs: Any = None,
@@ -194,7 +195,7 @@ def compare(
 
     Parameters
     ----------
-    sys : BilinearSS, MappedSS or StateSpace, or a run
+    sys : BilinearSS, MappedSS, StateSpace or NonlinearIOSystem, or a run
         The plant; or one measured run of it as for `bilinear_fit`, without `timepts` and `inputs`.
         Missing samples do not count, and the speed-up is NaN.
     roms : BilinearSS, MappedSS or StateSpace, or a sequence of them
@@ -240,7 +241,7 @@ def compare(
         return _against_run(sys, roms, initial_state if is_given else None, interval, hold)
     if hold is not None:
         raise TypeError("hold is for a measured run; a plant's inputs are as for forced_response")
-    sys = as_system(sys)
+    sys = as_plant(sys)
     if timepts is None or inputs is None:
         raise TypeError("compare needs timepts and inputs, as forced_response takes them")
     models, times = as_models_of(sys, roms, as_system), read_times(timepts)
@@ -255,9 +256,12 @@ def compare(
         starts.append(_mapped(x0, sys, model, label))
     _check_horizons(sys, models, labels, x0, times[counts][-1] - times[0])
 
-    def timed(model: System, start: Array) -> tuple[ct.TimeResponseData, float]:
+    def timed(model: Plant, start: Array) -> tuple[ct.TimeResponseData, float]:
         began = time.perf_counter()
-        response = forced_response(model, times, inputs, start, rtol=rtol)
+        if isinstance(model, System):
+            response = forced_response(model, times, inputs, start, rtol=rtol)
+        else:
+            response = nonlinear_response(model, signals[0], start, fraction(rtol, "rtol"))
         return response, time.perf_counter() - began
 
     exact, seconds = timed(sys, x0)
@@ -342,7 +346,7 @@ def _within(times: Array, interval: TimeWindow | None) -> Array:
 
 
 def _check_horizons(
-    sys: System, models: list[System], labels: list[str], x0: Array, duration: float
+    sys: Plant, models: list[System], labels: list[str], x0: Array, duration: float
 ) -> None:
     """Warn of each model that has never seen how the plant goes on after its horizon."""
 
@@ -351,7 +355,10 @@ def _check_horizons(
         low, high, _ = limits_of(inputs, sys.ninputs)
         constants = np.array([low, (2 * low + high) / 3, high])
         starts = np.tile(x0, (len(constants), 1))
-        return settling_time(Dynamics.of(sys._bilinear), sys._values(constants), starts)
+        try:
+            return plant_settling_time(sys, constants, starts)
+        except (UnstableSystemError, PlantFault):
+            return np.inf
 
     for report, label in zip((model.reduction for model in models), labels, strict=True):
         if not (report and report.inputs and report.horizon):
@@ -370,10 +377,11 @@ def _peak(outputs: Array) -> float:
     return float(np.hypot.reduce(abs(outputs), axis=0).max())
 
 
-def _mapped(x0: Array, sys: System, model: System, label: str) -> Array:
+def _mapped(x0: Array, sys: Plant, model: System, label: str) -> Array:
     """The model's initial state."""
-    start, report = model_starts(x0[None], sys, model)[0], model.reduction
-    report, is_same = report or model._bilinear.reduction, model._bilinear is sys._bilinear
+    start = model_starts(x0[None], sys, model)[0]
+    report = model.reduction or model._bilinear.reduction
+    is_same = isinstance(sys, System) and model._bilinear is sys._bilinear
     if not is_same and report and report.V is not None and len(report.V) == sys.nstates:
         check_start(x0, report.reconstruct(start), report.origin, label)
     return np.asarray(start)

@@ -13,12 +13,14 @@ from .comparison import Comparison, compare
 from .input_range import InputRange
 from .intervals import Interval, TimeWindow, check_interval
 from .plotting.responses import plot_worst_case
-from .reduction.for_inputs.final_test import peak_runs
+from .reduction.for_inputs.final_test import peaks_in_runs
+from .reduction.for_inputs.nonlinear_search import NonlinearSearch
 from .reduction.for_inputs.pair import model_starts, with_common_formulas
 from .reduction.for_inputs.peaks import PeakSearch
 from .reduction.for_inputs.scenario import Scenario, read_scenario
 from .system.convert import as_model_of, as_system
 from .system.mapped import System
+from .system.nonlinear import Plant, as_plant
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +36,7 @@ class _WorstCase(Comparison):
 
 
 def worst_case(
-    sys: System | ct.StateSpace,
+    sys: ct.NonlinearIOSystem,
     rom: System | ct.StateSpace,
     output: int | str | None = None,
     *,
@@ -52,8 +54,10 @@ def worst_case(
 
     Parameters
     ----------
-    sys, rom : BilinearSS, MappedSS or StateSpace
-        The plant, and any model with the same inputs and outputs.
+    sys : BilinearSS, MappedSS, StateSpace or NonlinearIOSystem
+        The plant.
+    rom : BilinearSS, MappedSS or StateSpace
+        Any model with the same inputs and outputs.
     output : int or str, optional
         The output; by default the one whose peak error is largest beside its variation.
     inputs, timepts, interval, initial_states : optional
@@ -76,25 +80,26 @@ def worst_case(
     >>> worst.peak_errors.shape, float(worst.plant_response.inputs.max())
     ((1,), 1.0)
     """
-    sys = as_system(sys)
-    rom, index = (
-        as_model_of(sys, rom, read=as_system),
-        None if output is None else _read_output(sys, output),
-    )
-    if interval is None and rom.reduction is not None:
-        interval = rom.reduction.interval
-    plant, model = with_common_formulas(sys, rom)
-    scenario = _read_scenario(
-        plant, model, inputs, timepts, check_interval(interval), initial_states
-    )
-    model_starts(scenario.starts, sys, rom)  # refuses them before the work
+    plant = as_plant(sys)
+    model = as_model_of(plant, rom, read=as_system)
+    index = None if output is None else _read_output(plant, output)
+    if interval is None and model.reduction is not None:
+        interval = model.reduction.interval
+    if isinstance(plant, System):
+        plant, model = with_common_formulas(plant, model)
+    interval = check_interval(interval)
+    scenario = _read_scenario(plant, model, inputs, timepts, interval, initial_states)
+    model_starts(scenario.starts, plant, model)  # refuses them before the work
     with Progress(None, "searching") as progress:
-        search = PeakSearch(plant, scenario, progress, "auto", None)
-        peaks = (
-            search.measure(model)
-            if scenario.is_range
-            else search.among(model, peak_runs(sys, scenario))
-        )
+        search: PeakSearch | NonlinearSearch
+        if isinstance(plant, System):
+            search = PeakSearch(plant, scenario, progress, "auto", None)
+        else:
+            search = NonlinearSearch(plant, scenario, progress)
+        if scenario.is_range:
+            peaks = search.measure(model)
+        else:
+            peaks = peaks_in_runs(plant, model, scenario, progress)
         if index is None:
             index = int(np.argmax(peaks.errors / search.variations()))
     window = interval if isinstance(interval, TimeWindow) else None
@@ -103,8 +108,9 @@ def worst_case(
     return _WorstCase(**vars(result), _output=index)
 
 
-def _read_output(sys: System, output: Any) -> int:
-    index = sys.output_index.get(output) if isinstance(output, str) else count(output, "output", 0)
+def _read_output(sys: Plant, output: Any) -> int:
+    places = {label: k for k, label in enumerate(sys.output_labels)}
+    index = places.get(output) if isinstance(output, str) else count(output, "output", 0)
     if index is None or index >= sys.noutputs:
         raise ValueError(
             f"there is no output {output!r}; give an index below {sys.noutputs}, or one of the "
@@ -114,7 +120,7 @@ def _read_output(sys: System, output: Any) -> int:
 
 
 def _read_scenario(
-    sys: System, rom: System, inputs: Any, timepts: Any, interval: Interval, starts: Any
+    sys: Plant, rom: System, inputs: Any, timepts: Any, interval: Interval, starts: Any
 ) -> Scenario:
     """The runs that the keywords allow, with the report's for those that are missing."""
     report = rom.reduction
@@ -138,4 +144,5 @@ def _read_scenario(
     is_same = report and isinstance(inputs, InputRange) and inputs == report.inputs
     if report and is_same and interval == report.interval and timepts is None:
         timepts = [0, report.horizon]  # which its own timepts may have set
-    return read_scenario(sys, inputs, timepts, interval, starts, rom._bilinear._bilinear_inputs)
+    also = rom._bilinear._bilinear_inputs if isinstance(sys, System) else ()
+    return read_scenario(sys, inputs, timepts, interval, starts, also)

@@ -141,6 +141,9 @@ class DataSet:
     #: Whether the feedthrough, and the start of each training run, are unknowns of the fit.
     free_feedthrough: bool = False
     free_starts: bool = False
+    #: Directions with less than this share of the largest variance get short steps in a descent.
+    #: That keeps a fit near a good guess, and from following noise. It stalls a fit of exact data.
+    faint: float = 1e-4
 
     def effort(self, order: int) -> float:
         """1 for a small fit, and else how many times as long as such a one its iterations take."""

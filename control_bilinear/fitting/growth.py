@@ -6,53 +6,55 @@ was, and least squares for C makes it no worse.
 
 import contextlib
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from .._runtime.pool import Mapper, serial
-from ..errors import BREAKDOWNS
+from ..errors import BREAKDOWNS, ConvergenceError
 from ..stepping.model import Model
 from .data import DataSet
-from .fit import Fit, Problem, begin_fit
 from .misfit import Misfit
 from .objective import normalized
 
 #: The random pairs of poles that are tried for each new pair. Each costs about half an iteration.
 _CANDIDATES = 12
+#: So many of them are kept, as the best at first is often not the best after a few iterations.
+_KEPT = 3
 #: Unknown starts and C are solved for in turn, so many times. The descent moves starts slowly.
 _START_ROUNDS = 2
 
 
-def fit_model(
-    problem: Problem, order: int, guesses: Sequence[Model] = (), mapper: Mapper = serial
-) -> Fit:
-    """The fit of this order, from guesses of that order, or else grown from no states."""
-    if not guesses:
-        smaller = fit_model(problem, order - 2, (), mapper).model if order > 2 else None
-        guesses = [grown(problem.data, smaller, order)]
-    return begin_fit(problem, guesses, mapper).run(problem)
-
-
 def grown(data: DataSet, model: Model | None, order: int) -> Model:
-    """The best of some random ways to add states to a model, or to none."""
-    held, rng = data.training.held, np.random.default_rng(order)
+    """The best of the `extensions`."""
+    return extensions(data, model, order)[0]
+
+
+def extensions(data: DataSet, model: Model | None, order: int) -> list[Model]:
+    """The best few of some random ways to add states to a model, or to none."""
+    runs, rng = data.training, np.random.default_rng(order)
     if model is None:
-        p, m, q = data.training.targets.shape[2], held.w.shape[2], held.bilinear
-        shapes = (1 + q, 0, 0), (0, m), (p, 0), (p, m), (held.starts.max() + 1, 0)
+        p, m, q = runs.targets.shape[2], runs.held.w.shape[2], runs.held.bilinear
+        shapes = (1 + q, 0, 0), (0, m), (p, 0), (p, m), (runs.held.starts.max() + 1, 0)
         model = Model(*map(np.zeros, shapes))
-    while model.order < order:
+    models = [model]
+    while (model := models[0]).order < order:
         model = normalized(data, model) if model.order else model
         tried, added = [], min(order - model.order, 2)
         for _ in range(_CANDIDATES):
             with contextlib.suppress(*BREAKDOWNS):
                 misfit = Misfit(data, _extended(data, model, added, rng))
                 tried.append((misfit.squared, misfit.model))
-        model = min(tried, key=lambda pair: pair[0])[1]
-    for _ in range(_START_ROUNDS * data.free_starts):
-        starts = data.training.estimate_starts(model, data.training.weights)
-        model = Misfit(data, replace(model, starts=starts)).model
+        if not tried:
+            raise ConvergenceError(f"every model of order {model.order + added} overflows")
+        models = [model for _, model in sorted(tried, key=lambda pair: pair[0])[:_KEPT]]
+    return [_with_starts(data, model) for model in models] if data.free_starts else models
+
+
+def _with_starts(data: DataSet, model: Model) -> Model:
+    runs, by_start = data.training, data.training.held.by_start
+    for _ in range(_START_ROUNDS):
+        each = runs.estimate_starts(model, runs.weights)
+        model = Misfit(data, replace(model, starts=by_start(each) / by_start(1 + 0 * each))).model
     return model
 
 

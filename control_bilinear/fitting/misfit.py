@@ -42,20 +42,20 @@ class Misfit:
 
     @cached_property
     def gradient(self) -> tuple[Array, Array, Array]:
-        """The gradients of J in F, G and each run's start. Those in C and H are zero."""
+        """The gradients of J in F, G and each start. Those in C and H are zero."""
         held, L = self._runs.held, self.adjoints
         on_starts = L[0, :, None] @ self._table.maps[held.index[0], :, : self.model.order]
-        return *held.gradient(self._table, self.Z, L), on_starts[:, 0]
+        return *held.gradient(self._table, self.Z, L), held.by_start(on_starts[:, 0])
 
     def distance(self, other: Misfit) -> float:
         """The J that the difference between two responses would have as an error."""
         return float(self._shares @ self._runs.squares(other._misses - self._misses))
 
     def start_curvatures(self) -> Array:
-        """Half the Hessian of J in each run's start, as (runs, order, order)."""
+        """Half the Hessian of J in each start, as (starts, order, order)."""
         runs = self._runs
         A = runs.sensitivities(self.model, runs.weights * np.sqrt(self._shares @ runs.mix**2))
-        return A.mT @ A
+        return runs.held.by_start(A.mT @ A)
 
 
 def _with_best_outputs(data: DataSet, model: Model, X: Array) -> tuple[Model, Array]:

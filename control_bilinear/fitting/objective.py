@@ -21,9 +21,8 @@ from .data import DataSet
 from .misfit import FLOOR, Misfit
 from .penalty import PolePenalty
 
-#: The least eigenvalue in the covariances of the states, the adjoints and the regressors, beside
-#: the largest. The first is rounding. The others keep steps in barely seen directions short.
-_STATE_FLOOR, _ADJOINT_FLOOR, _REGRESSOR_FLOOR = 1e-13, 1e-4, 1e-5
+#: An eigenvalue of the states' covariance below this share of the largest is rounding.
+_STATE_FLOOR = 1e-13
 #: The iterations after which the adjoints and the regressors have changed their shape.
 ROUND = 25
 #: The curvature is measured over a step that lowers J by this share: small, yet above rounding.
@@ -86,7 +85,7 @@ class _Chart:
         X = (centre.Z[1:] + centre.Z[:-1])[:, :, : model.order] / 2
         products = (X * w[:, :, [k]] for k in range(len(model.F) - 1))
         regressors = np.concatenate([X, *products, w @ self._inputs.T], axis=2)
-        self._right = _whitening(regressors[data.training.held.lengths > 0], _REGRESSOR_FLOOR)
+        self._right = _whitening(regressors[data.training.held.lengths > 0], data.faint / 10)
         self._size = model.order * len(self._right)
         self._softened = Softening(np.zeros((0, self._size)))
         self._starts = np.zeros((0, model.order, model.order))
@@ -184,7 +183,7 @@ def whitened(data: DataSet, model: Model) -> tuple[Misfit, Array]:
 
 
 def _adjoint_whitening(data: DataSet, misfit: Misfit) -> Array:
-    return _whitening(data.training.held.on_rates(misfit.model, misfit.adjoints), _ADJOINT_FLOOR)
+    return _whitening(data.training.held.on_rates(misfit.model, misfit.adjoints), data.faint)
 
 
 def _whitening(samples: Array, floor: float) -> Array:

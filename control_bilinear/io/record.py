@@ -26,7 +26,7 @@ from .variables import Variable, reading
 VERSION = 3
 KEY = "control_bilinear"
 _VECTORS = ("history", "hsv", "origin", "peak_errors", "steady_errors")
-_MATRICES = ("V", "W", "projector", "initial_states")
+_MATRICES = ("V", "W", "projector", "initial_states", "model_starts")
 _FACTORS = ("cf", "of")
 _FIELDS = [field.name for field in dataclasses.fields(ReductionReport)]
 _SMALL = [name for name in _FIELDS if name not in (*_VECTORS, *_MATRICES, "gramian_factors")]

@@ -7,6 +7,7 @@ from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceWarning, warn
 from ..input_range import limits_of
 from ..system.mapped import System
+from ..system.nonlinear import Plant
 from .report import ReductionReport
 
 #: A start is poorly represented if its miss is this share of it, or of its spread over the states.
@@ -76,7 +77,7 @@ def check_inputs(model: System, signal: Signal, label: str) -> None:
         warn(f"the inputs leave the range that {label} was made for: {'; '.join(faults)}. {remedy}")
 
 
-def check_origin(sys: System, model: System, label: str) -> None:
+def check_origin(sys: Plant, model: System, label: str) -> None:
     """Warn if one of the two is a `shifted` form of the other's plant."""
     if model._provenance.is_shifted_from(sys._provenance):
         warn(

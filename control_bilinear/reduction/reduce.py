@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import control as ct
@@ -17,6 +18,8 @@ from ..equation.spec import NormSpec
 from ..solvers import check_solver
 from ..system.convert import as_model_of, as_system
 from ..system.mapped import MappedSS, System, have_same_formulas
+from ..system.nonlinear import NonlinearPlant, Plant, as_plant
+from ..system.provenance import CARLEMAN
 from .for_inputs.route import reduce_for_inputs
 from .for_inputs.scenario import read_scenario
 from .h2.route import reduce_in_h2
@@ -26,10 +29,12 @@ from .request import Request
 
 #: The default `error_tol`. The H2 error flatters a model, so it gets the tighter one.
 _H2_TOL, _SIMULATED_TOL = 1e-3, 1e-2
+#: The model of a nonlinear plant grows by two states at a time, which beyond this takes hours.
+_HIGHEST = 50
 
 
 def bilinear_reduce(
-    sys: System | ct.StateSpace,
+    sys: ct.NonlinearIOSystem,
     orders: int | Sequence[int] | None = None,
     method: str = "optimal",
     interval: Any = None,
@@ -61,10 +66,12 @@ def bilinear_reduce(
 
     Parameters
     ----------
-    sys : BilinearSS, MappedSS or StateSpace
+    sys : BilinearSS, MappedSS, StateSpace or NonlinearIOSystem
         The plant. It must be stable, unless the interval is a finite window; poles on the axis
         that nothing excites or sees do not count. A `MappedSS` needs `inputs`, and gives a
-        `MappedSS` with the same formulas.
+        `MappedSS` with the same formulas. Any other continuous, time-invariant system needs
+        `inputs` and ``'optimal'``. It is simulated with its default `params`, and its model may
+        have more states than it has, up to 50.
     orders : int or sequence of int, optional
         The number of reduced states. By default it follows from `error_tol` or `peak_tol`.
     method : str, optional
@@ -175,13 +182,15 @@ def bilinear_reduce(
     >>> rom.nstates, round(rom.reduction.error, 5), rom.reduction.converged
     (3, 0.00738, True)
     """
-    sys = as_system(sys)
+    sys = as_plant(sys)
     if isinstance(sys, MappedSS) and inputs is None:
         raise TypeError(
             "a MappedSS needs inputs, the range or recordings of its new inputs, as the H2 norm is "
             "not defined through formulas. For that norm, reduce its .bilinear."
         )
     alias, (method, interval) = method, read_method(method, interval)
+    if isinstance(sys, NonlinearPlant):
+        _check_nonlinear(sys, method, inputs, initial_guess)
     spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
     guess = _read_guess(sys, initial_guess, method)
     aim = "peak_tol" if peak_tol is not None else error_tol is not None and "error_tol"
@@ -235,24 +244,43 @@ def bilinear_reduce(
             mapper=make_mapper(executor, bar),
         )
         roms: Sequence[System]
-        if inputs is None:
+        if inputs is None and isinstance(sys, System):
             roms = reduce_in_h2(sys._bilinear, request)
         else:
             scenario = read_scenario(sys, inputs, timepts, interval, starts)
             roms = reduce_for_inputs(sys, scenario, request)
+    if isinstance(sys, System) and CARLEMAN in sys._bilinear._provenance.plant:
+        for rom in roms:
+            rom.reduction = replace(rom.reduction, from_carleman=True)
     return roms if _is_list(orders) else roms[0]
+
+
+def _check_nonlinear(sys: NonlinearPlant, method: str, inputs: Any, guess: Any) -> None:
+    if inputs is None:
+        raise TypeError(
+            f"{sys.name} is nonlinear, so it needs inputs, such as inputs=InputRange(low, high). "
+            "For the H2 norm, make it bilinear about one point with carleman."
+        )
+    if method != "optimal" or isinstance(guess, str):
+        what = f"initial_guess={guess!r}" if method == "optimal" else f"method {method!r}"
+        raise ValueError(
+            f"{what} needs a plant's matrices, and {sys.name} is nonlinear. Leave it out, or make "
+            "the plant bilinear about one point with carleman."
+        )
 
 
 def _is_list(orders: Any) -> bool:
     return np.iterable(orders) and not isinstance(orders, str | bytes)
 
 
-def _read_orders(sys: System, orders: Any, guess: System | str) -> list[int]:
+def _read_orders(sys: Plant, orders: Any, guess: System | str) -> list[int]:
     given = [] if orders is None else orders if _is_list(orders) else [orders]
     wanted = []
     for order in given:
         wanted.append(count(order, "orders"))
-        if order > sys.nstates:
+        if isinstance(sys, NonlinearPlant) and order > _HIGHEST:
+            raise ValueError(f"orders has {order}, but a nonlinear plant gets at most {_HIGHEST}")
+        if isinstance(sys, System) and order > sys.nstates:
             raise ValueError(f"orders has {order}, above the {sys.nstates} states of the plant")
     if orders is not None and not wanted:
         raise ValueError("orders is empty; give at least one order, or None to choose it")
@@ -283,7 +311,7 @@ def _read_peak_tol(given: Any, labels: list[str]) -> Array:
     return tol
 
 
-def _read_guess(sys: System, guess: Any, method: str) -> System | str:
+def _read_guess(sys: Plant, guess: Any, method: str) -> System | str:
     if guess is None:
         return "truncate"
     if isinstance(guess, str):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments.arrays import read_states
-from .._linalg.matrices import Array
+from .._linalg.matrices import EPS, Array
 from .._runtime.table import html_table
 from ..input_range import InputRange
 from ..intervals import Interval, describe
@@ -15,10 +15,16 @@ from ..system.bilinear import BilinearSS
 
 #: W' V is the identity to this tolerance unless the plant had a mass matrix.
 _NO_MASS = 1e-4
+#: The distance from a given start, in a model's states, at which half of its correction is left.
+_REACH = 0.3
 #: The table has a row for so many outputs, which leaves it on one screen.
 _MOST_OUTPUTS = 12
 #: Errors within this factor of each other are alike, given the scatter of held-out data.
 _AS_WELL = 1.1
+_CARLEMAN = (
+    "a Carleman approximation: all figures are against that, not the nonlinear plant. For those, "
+    "give the nlsys itself to bilinear_reduce, with inputs"
+)
 _SWITCHING = {
     True: "True, proved for any input in the range",
     False: "False: it grows under an input in the range",
@@ -117,6 +123,11 @@ class ReductionReport:
         For ``'fit'``, the `simulated_error` of a linear model of the same order, with offsets.
     hold : bool or None
         For ``'fit'``, whether the inputs were held between samples, or else linear.
+    model_starts : (r, k) ndarray or None
+        For a nonlinear plant, the model's states at the `initial_states`. `project` gives these
+        exactly, and is a regression elsewhere; ``W.T @ E @ V`` is then not the identity.
+    from_carleman : bool or None
+        True if the plant came from `carleman`, so that all figures are against that approximation.
 
     Examples
     --------
@@ -156,6 +167,8 @@ class ReductionReport:
     worst_design: dict[str, float] | None = None
     linear_error: float | None = None
     hold: bool | None = None
+    model_starts: Array | None = None
+    from_carleman: bool | None = None
 
     def project(self, x: Any) -> Array:
         """Return the model's state for a state of the plant, ``W.T @ E @ (x - origin)``.
@@ -177,9 +190,10 @@ class ReductionReport:
         array([1., 2., 3.])
         """
         V, W = self._bases()
-        states = read_states(x, "x", len(V))
-        if self.origin is not None:
-            states = (states.T - self.origin).T
+        states = self._from_origin(read_states(x, "x", len(V)))
+        if self.model_starts is not None and self.initial_states is not None:
+            known = W.T @ self._from_origin(self.initial_states)
+            return _bent(W.T @ states, known, self.model_starts)
         if self.projector is not None:
             return self.projector @ states
         # A report with inputs always has the projector that it needs.
@@ -212,6 +226,9 @@ class ReductionReport:
         V = self._bases()[0]
         field = V @ read_states(xr, "xr", V.shape[1])
         return field if self.origin is None else (field.T + self.origin).T
+
+    def _from_origin(self, states: Array) -> Array:
+        return states if self.origin is None else (states.T - self.origin).T
 
     def _bases(self) -> tuple[Array, Array]:
         if self.V is None or self.W is None:
@@ -250,6 +267,7 @@ class ReductionReport:
         rows = {
             "method": self.method,
             "states": None if self.V is None else "{} -> {}".format(*self.V.shape),
+            "plant": self.from_carleman and _CARLEMAN,
             "interval": None if self.method == "fit" else describe(self.interval),
             "terms": self.terms,
             "input scale": self.input_scale,
@@ -282,6 +300,16 @@ class ReductionReport:
 
     def _repr_html_(self) -> str:
         return html_table(self._rows())
+
+
+def _bent(states: Array, known: Array, exact: Array) -> Array:
+    """The columns of `states`, moved so that those at the `known` ones become the `exact` ones.
+
+    The move fades with the distance. A fitted model's states vary by about 1.
+    """
+    squares = ((states.T[..., None, :] - known.T) ** 2).sum(-1)
+    weights = _REACH**2 / (squares + EPS**2)
+    return states + (exact - known) @ (weights / (1 + weights.sum(-1, keepdims=True))).T
 
 
 def describe_models(models: Sequence[BilinearSS]) -> list[str]:

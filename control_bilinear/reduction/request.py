@@ -10,6 +10,7 @@ from ..equation.spec import NormSpec
 from ..system.bilinear import BilinearSS
 from ..system.mapped import System
 from ..system.matrices import Matrices
+from ..system.nonlinear import Plant
 from ..system.provenance import REDUCED
 
 
@@ -38,14 +39,14 @@ class Request:
     mapper: Mapper
 
 
-def reduced_system(plant: BilinearSS, matrices: Matrices, request: Request) -> BilinearSS:
+def reduced_system(plant: Plant, matrices: Matrices, request: Request) -> BilinearSS:
     """A reduced model with its name, and with the plant's signal names and provenance."""
     rom = BilinearSS._of(matrices, inputs=plant.input_labels, outputs=plant.output_labels)
     name_reduced(rom, plant, request)
     return rom
 
 
-def name_reduced(rom: System, plant: System, request: Request) -> None:
+def name_reduced(rom: System, plant: Plant, request: Request) -> None:
     """Give a reduced model its name, and the plant's provenance."""
     made_name = plant.name + REDUCED
     rom.name = made_name if request.name is None else request.name

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from .._linalg.matrices import TINY, Array, Matrix
 from .._runtime.lazy import cached_property
 from .model import Model
-from .table import StepTable
+from .table import HALVINGS, StepTable
 
 #: The steps of one level are summed in blocks of up to this many, which make fair matrix products.
 _BLOCK = 16
@@ -62,6 +62,9 @@ class HeldRuns:
     so pads a short run. The first `bilinear` inputs have an F_k.
     """
 
+    #: The squarings in each map. Targets that were not made with the same maps need more.
+    halvings = HALVINGS
+
     def __init__(self, w: Array, starts: Array, lengths: Array | float, bilinear: int) -> None:
         self.w, self.starts, self.bilinear = w, starts, bilinear
         self.lengths = np.broadcast_to(lengths, w.shape[:2])
@@ -73,9 +76,15 @@ class HeldRuns:
         """These runs alone."""
         return HeldRuns(self.w[:, runs], self.starts[runs], self.lengths[:, runs], self.bilinear)
 
+    def by_start(self, values: Array) -> Array:
+        """For each start, the sum of the values of its runs."""
+        sums = np.zeros((self.starts.max() + 1, *values.shape[1:]))
+        np.add.at(sums, self.starts, values)
+        return sums
+
     def table(self, model: Model, adjoint: bool = False) -> StepTable:
         """A model's maps at the levels of these runs."""
-        return StepTable(model.F, model.G, self.levels, adjoint=adjoint)
+        return StepTable(model.F, model.G, self.levels, self.halvings, adjoint)
 
     def backward(self, table: StepTable, drive: Array) -> Array:
         """`march_back`, along these runs."""

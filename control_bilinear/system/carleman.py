@@ -15,6 +15,7 @@ from .._runtime.memory import require_memory
 from .bilinear import BilinearSS
 from .derived import read_point, signal_names
 from .matrices import read_matrices
+from .provenance import CARLEMAN, Provenance
 from .taylor import expand
 
 
@@ -32,6 +33,10 @@ def carleman(*args: Any, **kwargs: Any) -> BilinearSS:
     extrapolated finite differences. Its state equation must be affine in the input. Its output
     may be nonlinear in the state, and depend linearly on the input. The result maps ``u - u0``
     to ``y - y0``, or with ``physical=True`` u to y.
+
+    The result holds only near that point, and the report of a model that is reduced from it has
+    errors against this approximation, not against the nonlinear system. For a range of inputs,
+    give `nlsys` itself to `bilinear_reduce`, with `inputs`.
 
     Parameters
     ----------
@@ -99,7 +104,7 @@ def _from_matrices(A1: Any, A2: Any, B: Any, C: Any, N: Any = None) -> BilinearS
     def on_products(M: Any) -> Any:
         return sp.kron(M, eye, "csc") + sp.kron(eye, M, "csc")
 
-    return BilinearSS(
+    form = BilinearSS(
         sp.block_array([[A1, A2], [None, on_products(A1)]]),
         [
             sp.block_array([[Nk, None], [on_products(sp.csc_array(B[:, [k]])), on_products(Nk)]])
@@ -108,6 +113,8 @@ def _from_matrices(A1: Any, A2: Any, B: Any, C: Any, N: Any = None) -> BilinearS
         np.pad(B, ((0, n * n), (0, 0))),
         np.pad(C, ((0, 0), (0, n * n))),
     )
+    form._provenance = Provenance(form.name + CARLEMAN)
+    return form
 
 
 def _from_system(nlsys: Any, x0: Any = 0, u0: Any = None, *, physical: bool = False) -> BilinearSS:
@@ -148,5 +155,5 @@ def _from_system(nlsys: Any, x0: Any = 0, u0: Any = None, *, physical: bool = Fa
     result = form._matrices._replace(C=np.hstack([first[n:, :n], quadratic[n:]]), D=first[n:, n:])
     if physical:
         result = result._replace(offset=expansion.value[n:]).about(np.zeros(n + n * n), -point[n:])
-    names = signal_names(nlsys) | {"name": nlsys.name + "$carleman", "states": None}
+    names = signal_names(nlsys) | {"name": nlsys.name + CARLEMAN, "states": None}
     return BilinearSS._of(result, **names)

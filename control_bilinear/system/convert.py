@@ -68,7 +68,8 @@ def as_bilinear(sys: Any, name: str = "sys") -> BilinearSS:
         )
     raise TypeError(
         f"{name} must be a BilinearSS or a StateSpace, not {type(sys).__name__}. Convert a "
-        "transfer function with control.ss, and a nonlinear system with carleman."
+        "transfer function with control.ss, and a nonlinear system with bilinear_reduce or "
+        "carleman."
     )
 
 
@@ -77,7 +78,7 @@ def as_system(sys: Any, name: str = "sys") -> System:
     return sys if isinstance(sys, MappedSS) else as_bilinear(sys, name)
 
 
-def as_model_of(sys: System | None, rom: Any, name: str = "rom", read: Any = as_bilinear) -> Any:
+def as_model_of(sys: Any, rom: Any, name: str = "rom", read: Any = as_bilinear) -> Any:
     """`read` for a model that must have the inputs and outputs of `sys`."""
     model = read(rom, name)
     if sys is not None and model.shape != sys.shape:
@@ -88,7 +89,7 @@ def as_model_of(sys: System | None, rom: Any, name: str = "rom", read: Any = as_
     return model
 
 
-def as_models_of(sys: System | None, roms: Any, read: Any = as_bilinear) -> list[Any]:
+def as_models_of(sys: Any, roms: Any, read: Any = as_bilinear) -> list[Any]:
     """The argument `roms`, one model or a sequence of them, as a list."""
     several = isinstance(roms, Iterable) and not isinstance(roms, str | ct.InputOutputSystem)
     models = [as_model_of(sys, rom, "roms", read) for rom in (roms if several else [roms])]

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: What `bilinear_reduce` and `shifted` add to a system's name.
-REDUCED, SHIFTED = "$reduced", "$shifted"
+#: What `bilinear_reduce`, `shifted` and `carleman` add to a system's name.
+REDUCED, SHIFTED, CARLEMAN = "$reduced", "$shifted", "$carleman"
 
 
 class Provenance(NamedTuple):

@@ -6,8 +6,8 @@ import scipy.linalg as la
 from oracles import assert_close
 
 from control_bilinear._runtime.progress import SILENT
-from control_bilinear.fitting.fit import Problem
-from control_bilinear.fitting.growth import fit_model, grown
+from control_bilinear.fitting.fit import Problem, begin_fit
+from control_bilinear.fitting.growth import grown
 from control_bilinear.fitting.objective import SimulatedObjective
 from control_bilinear.fitting.records import Record, data_set, padded_runs
 from control_bilinear.stability.poles import PoleLimits
@@ -40,9 +40,14 @@ def data_of(*parts):
 DATA = data_of([record(0, 200), record(1, 120), record(2, 90)], [record(3, 200)])
 
 
+def fitted(problem):
+    smaller = begin_fit(problem, [grown(problem.data, None, 1)]).run(problem).model
+    return begin_fit(problem, [grown(problem.data, smaller, 3)]).run(problem).result(problem)
+
+
 def test_a_model_from_inputs_and_outputs_alone():
     problem = Problem(DATA, PoleLimits(2, DATA.horizon))
-    result = fit_model(problem, 3).result(problem)
+    result = fitted(problem)
     fresh = padded_runs([record(5, 300), record(6, 150)], 2, exact=True)
     assert max(result.error, fresh.error(result.model)) < 2e-3
     poles = np.sort_complex(la.eigvals(result.model.F[0]))
@@ -66,7 +71,7 @@ def test_limits_hold_against_the_data():
     data = data_of([record(k, 80, growing) for k in range(3)], [record(3, 80, growing)])
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), 2).reshape(-1, 2)
     free, held = (
-        fit_model(problem, 3).result(problem)
+        fitted(problem)
         for problem in (Problem(data, None, 0.2), Problem(data, PoleLimits(2, data.horizon), 0.2))
     )
     assert poles_at(held.model.F, grid).real.max() < 0 < poles_at(free.model.F, grid).real.max()

@@ -73,7 +73,7 @@ def centred_problems(source: PlantData) -> list[Centred]:
     """Bands about the steady state if the plant reaches it, and else windows about the mean."""
     plant, scenario = source.plant, source.scenario
     T = scenario.horizon
-    settles = -source.poles.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _SETTLES
+    settles = -source.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _SETTLES
     if settles:
         about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
         about.G[:, -1] = 0

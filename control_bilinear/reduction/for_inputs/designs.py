@@ -8,7 +8,7 @@ from ..._linalg.matrices import EPS, Array
 from ...fitting.scaling import InputScaling
 from ...stability.points import corners
 from ...system.bilinear import BilinearSS
-from ...system.mapped import System
+from ...system.nonlinear import Plant
 
 #: A range that ends where its term vanishes has endless decades; those below this share are left.
 _LAST_DECADE = 1e-3
@@ -37,7 +37,7 @@ class Designs(NamedTuple):
         return np.vstack([ends, np.sign(self.gaps) * np.clip(2 * spread - 1, -1, 1)])
 
 
-def find_designs(sys: System, scaling: InputScaling, columns: Array) -> Designs:
+def find_designs(sys: Plant, scaling: InputScaling, columns: Array) -> Designs:
     """A conductivity vanishes at 0; a relative change of one where it cancels A's diagonal."""
     gaps = []
     for k in scaling.moving[columns]:

@@ -5,20 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg.matrices import Array, freeze
-from ..._runtime.lazy import cached_property
 from ...system.mapped import System
+from ...system.nonlinear import Plant
 from ..request import Request
-from .final_test import FinalTest, fresh_runs, recorded_runs
+from .final_test import Batch, FinalTest, fresh_runs, recorded_runs
 from .methods import Reduced
+from .nonlinear_search import NonlinearSearch
 from .peaks import PeakSearch
-from .plant_data import PlantData
 from .reference import Reference
 from .result import finish
 from .run_plan import count_steps
 from .scenario import Scenario
+from .source import Source
 
 #: A test has so many of the designs that were worst in the fit; the others are new.
 _SUSPECTS = 6
+#: The held steps of the fit's runs may exceed a bandwidth, and err up to so many times as much. A
+#: nonlinear plant, whose search costs a fit, is not searched if they are further off than that.
+_STAIRCASE = 2
 
 
 class Examiner:
@@ -29,59 +33,50 @@ class Examiner:
 
     def __init__(
         self,
-        sys: System,
+        sys: Plant,
         scenario: Scenario,
-        source: PlantData,
-        reference: Reference,
+        source: Source,
+        reference: Reference | None,
+        search: PeakSearch | NonlinearSearch,
         request: Request,
     ) -> None:
         self._sys, self._scenario, self._source = sys, scenario, source
-        self._reference, self._request = reference, request
+        self._reference, self._search, self._request = reference, search, request
+        #: The error of the plant as the fit has seen it.
+        self.uncertainty = reference.error if reference else 0.0
         self._fresh: dict[tuple[int, bytes], FinalTest] = {}
         self._recorded: list[FinalTest] = []
-        self._latest: tuple[Reduced, System] | None = None
-
-    @cached_property
-    def _search(self) -> PeakSearch:
-        request = self._request
-        return PeakSearch(
-            self._sys, self._scenario, request.progress, request.solver, self._reference
-        )
 
     def _system(self, reduced: Reduced) -> System:
-        if self._latest is None or self._latest[0] is not reduced:
-            rom = finish(self._sys, self._source, self._reference, reduced, self._request)
-            self._latest = reduced, rom
-        return self._latest[1]
+        return finish(self._sys, self._source, self._reference, reduced, self._request)
 
     def likely_peaks(self, reduced: Reduced) -> Array:
-        """The peak errors on the reference, which serve to choose the order."""
-        if self._scenario.is_range:
-            return self._search.estimate(self._system(reduced))
-        return self._source.peaks(reduced.result.model)
+        """The peak errors that serve to choose the order."""
+        seen, tol = self._source.peaks(reduced.result.model), self._request.peak_tol
+        is_hopeless = self._reference is None and (seen / _STAIRCASE > tol).any()
+        if is_hopeless or not self._scenario.is_range:
+            return seen
+        return self._search.estimate(self._system(reduced))
 
     def tested(self, reduced: Reduced, attempt: int, expected: float) -> tuple[System, float]:
         """The model with its simulated error; and that error as an average over all designs."""
         rom, scenario, design = self._system(reduced), self._scenario, None
         columns, suspects = scenario.designs.columns, None
-        expected = max(expected, self._reference.error)  # as the model was made from that
+        expected = max(expected, self.uncertainty)  # as the model was made from that
         if len(columns):
             worst = self._source.worst_designs(reduced.result.model)[:_SUSPECTS]
             suspects = scenario.scaling.scaled(worst)[:, columns].clip(-1, 1)
         if not self._recorded:
-            self._recorded = [
-                FinalTest(self._sys, self._source, batch, expected, self._request)
-                for batch in recorded_runs(scenario)
-            ]
+            self._recorded = [self._begin(batch, expected) for batch in recorded_runs(scenario)]
         tests = self._test(attempt, suspects, expected), *self._recorded
-        figures = [test.figures(rom) for test in tests]
+        figures = [test.figures(rom, self._source) for test in tests]
         if len(columns):
             values, labels = figures[0].run.samples[0], rom.input_labels
             design = {labels[k]: float(values[k]) for k in sorted(scenario.scaling.moving[columns])}
         error, peaks = max(each.error for each in figures), None
         if not scenario.is_range:  # from the runs that `worst_case` can draw again
             if attempt or len(columns):
-                figures[0] = self._test(0, None, expected).figures(rom)
+                figures[0] = self._test(0, None, expected).figures(rom, self._source)
             peaks = freeze(np.max([each.peaks for each in figures], 0))
         rom.reduction = replace(
             rom.reduction, simulated_error=error, worst_design=design, peak_errors=peaks
@@ -94,8 +89,13 @@ class Examiner:
             steps = len(self._source.data.training.targets) // len(scenario.spans)
             steps = steps if scenario.is_range else count_steps(scenario)
             batch = fresh_runs(self._sys, scenario, attempt, steps, suspects)
-            self._fresh[key] = FinalTest(self._sys, self._source, batch, expected, self._request)
+            self._fresh[key] = self._begin(batch, expected)
         return self._fresh[key]
+
+    def _begin(self, batch: Batch, expected: float) -> FinalTest:
+        request = self._request
+        settings = request.solver, request.progress, request.mapper
+        return FinalTest(self._sys, self._source.scenario, batch, expected, *settings)
 
     def add_peaks(self, rom: System) -> None:
         """Put the peak errors in the report of a tested model, if they are not there yet."""

@@ -1,23 +1,30 @@
 """The test of a finished model: fresh runs and the caller's own, under error control."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arguments.signals import Signal
 from ..._linalg.matrices import Array
+from ..._runtime.pool import Mapper, serial
+from ..._runtime.progress import Progress
 from ...errors import UnstableSystemError
 from ...simulation.integrator import integrate_all
+from ...simulation.nonlinear import Integrator
+from ...simulation.responses import RTOL
 from ...system.dynamics import Dynamics
 from ...system.mapped import System
-from ..request import Request
-from .plant_data import PlantData
+from ...system.nonlinear import NonlinearPlant, Plant
+from .pair import model_starts
+from .peaks import Peaks, WorstRun
 from .reference import make_reference, thin
 from .run_plan import count_runs, count_samples, count_steps
 from .scenario import Purpose, Scenario
+from .source import Source
 
-#: The most runs, and half as many for a plant with more states than this, whose runs cost more.
+#: The most runs, and half as many for a plant that is nonlinear or has more states than this.
 _RUNS, _LARGE = 48, 1000
 #: The fewest samples of each span, which lie between those of the training runs; and the most.
 _SAMPLES, _MOST_SAMPLES = 401, 10_001
@@ -26,6 +33,8 @@ _RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-5
 #: The same for the compression, whose error is added to the result in squares. It is lower where
 #: the test gives the peak errors too.
 _COMPRESSION_SHARE, _PEAK_SHARE, _ROUGHEST = 0.1, 0.02, 0.01
+#: The error to expect of a model that reports none.
+_USUAL = 0.005
 #: The outputs are formed in blocks of this many, as a field has too many to hold.
 _BLOCK = 200
 
@@ -50,16 +59,22 @@ class Figures(NamedTuple):
     peaks: Array
 
 
-def peak_runs(sys: System, scenario: Scenario) -> list[Batch]:
-    """The runs that give the peak errors under recordings or a band."""
-    return [fresh_runs(sys, scenario, 0, count_steps(scenario)), *recorded_runs(scenario)]
+@np.errstate(all="ignore")
+def peaks_in_runs(sys: Plant, rom: System, scenario: Scenario, progress: Progress) -> Peaks:
+    """The errors in the runs that give the report its peaks under recordings or a band."""
+    batches = [fresh_runs(sys, scenario, 0, count_steps(scenario)), *recorded_runs(scenario)]
+    expected = (rom.reduction and rom.reduction.simulated_error) or _USUAL
+    tests = (FinalTest(sys, scenario, batch, expected, "auto", progress) for batch in batches)
+    runs, table = zip(*(pair for test in tests for pair in test.peaks(rom)), strict=True)
+    return Peaks(list(runs), np.array(table), [RTOL] * len(runs))
 
 
 def fresh_runs(
-    sys: System, scenario: Scenario, attempt: int, steps: int, suspects: Array | None = None
+    sys: Plant, scenario: Scenario, attempt: int, steps: int, suspects: Array | None = None
 ) -> Batch:
     """Runs that have played no part in anything; other ones for each attempt."""
-    runs = min(count_runs(scenario, steps), _RUNS // (2 if sys.nstates > _LARGE else 1))
+    is_costly = sys.nstates > _LARGE or isinstance(sys, NonlinearPlant)
+    runs = min(count_runs(scenario, steps), _RUNS // (1 + is_costly))
     wanted = max(scenario.fastest * scenario.horizon, count_samples(scenario), _SAMPLES, steps)
     purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MOST_SAMPLES)))
     v = scenario.draw(purpose, runs, t, suspects)
@@ -88,48 +103,75 @@ class FinalTest:
     """The plant's response to some runs, from a compression of its own if it needs one."""
 
     def __init__(
-        self, sys: System, source: PlantData, batch: Batch, expected: float, request: Request
+        self,
+        sys: Plant,
+        scenario: Scenario,
+        batch: Batch,
+        expected: float,
+        solver: str,
+        progress: Progress,
+        mapper: Mapper = serial,
     ) -> None:
-        self._source, self._batch, self._progress = source, batch, request.progress
-        self._counts = batch.signals[0].times >= source.scenario.counts_from
+        self._sys, self._batch, self._progress = sys, batch, progress
+        signals, starts, _ = batch
+        self._counts = signals[0].times >= scenario.counts_from
         self._rtol = float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))
-        share = _COMPRESSION_SHARE if source.scenario.is_range else _PEAK_SHARE
+        if isinstance(sys, NonlinearPlant):
+            traces = list(zip(signals, starts, strict=True))
+            runs = Integrator(sys).tuned(traces, self._rtol / 10).run_all(traces, progress, mapper)
+            outputs = np.transpose([run.outputs[self._counts] for run in runs])
+            self._uncertainty, self._exact = 0.0, (np.eye(sys.noutputs), outputs)
+            return
+        share = _COMPRESSION_SHARE if scenario.is_range else _PEAK_SHARE
         tol = float(np.clip(share * expected, _TIGHTEST / _RTOL_SHARE, _ROUGHEST))
-        reference = make_reference(sys, *batch[:2], tol, request.solver, request.progress)
+        reference = make_reference(sys, signals, starts, tol, solver, progress)
         self._uncertainty = reference.error
-        self._exact = self._respond(sys, reference.dynamics, reference.starts)
+        self._exact = self._respond(sys, reference.dynamics, signals, reference.starts)
 
-    def _respond(self, sys: System, dynamics: Dynamics, starts: Array) -> tuple[Array, Array]:
-        """The outputs that count, as the product of two factors."""
+    def _respond(
+        self, sys: System, dynamics: Dynamics, given: list[Signal], starts: Array
+    ) -> tuple[Array, Array]:
+        """The outputs (p, times, runs) that count, as the product of two factors."""
         assert dynamics.C is not None
-        (mix, C), signals = thin(dynamics.C), sys._signals(self._batch.signals)
-        runs = integrate_all(
-            dynamics._replace(C=C), signals, starts, self._rtol, False, self._progress
-        )
+        (mix, C), signals = thin(dynamics.C), sys._signals(given)
+        task = signals, starts, self._rtol, False, self._progress
+        y = [run.outputs for run in integrate_all(dynamics._replace(C=C), *task)]
         u = np.array([signal.samples for signal in signals])
-        parts = np.concatenate(
-            [[run.outputs for run in runs], u, np.ones((*u.shape[:2], 1))], axis=2
-        )
-        return np.column_stack([mix, sys._bilinear.D, sys._bilinear.offset]), parts.T[
-            :, self._counts
-        ]
+        parts = np.concatenate([y, u, np.ones((*u.shape[:2], 1))], axis=2)[:, self._counts]
+        return np.column_stack([mix, sys._bilinear.D, sys._bilinear.offset]), parts.T
 
-    def figures(self, rom: System) -> Figures:
-        """The errors of a model with its report, over the outputs that move."""
-        (signals, starts, cells), p = self._batch, rom.noutputs
+    def _of_model(self, rom: System, some: slice) -> tuple[Array, Array] | None:
+        """The same for a model in some of the runs; None if it overflows."""
+        signals, starts = self._batch.signals[some], self._batch.starts[some]
+        starts = model_starts(starts, self._sys, rom)
         try:
-            ours = self._respond(rom, Dynamics.of(rom._bilinear), rom.reduction.project(starts.T).T)
+            return self._respond(rom, Dynamics.of(rom._bilinear), signals, starts)
         except UnstableSystemError:
+            return None
+
+    def peaks(self, rom: System) -> Iterator[tuple[WorstRun, Array]]:
+        """Each run, with the largest miss of each output."""
+        (signals, starts, _), (mix, parts) = self._batch, self._exact
+        for k, signal in enumerate(signals):
+            ours = self._of_model(rom, slice(k, k + 1))
+            y = np.inf if ours is None else ours[0] @ ours[1][:, :, 0]
+            misses = abs(mix @ parts[:, :, k] - y).max(1)
+            yield WorstRun(signal.times, signal.samples.T, starts[k]), misses
+
+    def figures(self, rom: System, source: Source) -> Figures:
+        """The errors of a model with its report, over the outputs that move."""
+        (signals, _, cells), p = self._batch, rom.noutputs
+        if (ours := self._of_model(rom, slice(None))) is None:
             return Figures(math.inf, signals[0], math.inf, np.full(p, math.inf))
-        cells, spans = cells[self._counts], len(self._source.scenario.spans)
+        cells, spans = cells[self._counts], len(source.scenario.spans)
         peaks, errors, average = np.zeros(p), np.zeros(cells.max() + 1), 0.0
         for rows in np.array_split(np.arange(p), math.ceil(p / _BLOCK)):
             y, other = (np.tensordot(mix[rows], parts, 1) for mix, parts in (self._exact, ours))
             peaks[rows] = abs(y - other).max((1, 2))
             # In units of each output's variation over all training runs; a still one becomes 0.
-            unit = np.where(self._source.is_still, np.inf, self._source.spread)[rows, None, None]
+            unit = np.where(source.is_still, np.inf, source.spread)[rows, None, None]
             y, squares = y / unit, ((y - other) / unit) ** 2
-            floor = self._source.scenario.least_variation
+            floor = source.scenario.least_variation
             for cell in np.unique(cells):
                 scale = y[:, cells // spans == cell // spans].std(1).clip(floor)
                 error = np.sqrt(squares[:, cells == cell].mean(1)) / scale

@@ -86,7 +86,7 @@ class OrderSearch:
             return (
                 methods.fits[order].run(methods.problem, self._goal, self._affordable(order)).error
             )
-        reduced = self._models.get(order) or methods.projection(order)
+        reduced = self._models.get(order) or methods.draft(order, request.mapper)
         is_unstable = request.keep_stable and reduced.unstable_at is not None
         return math.inf if is_unstable else reduced.result.error
 

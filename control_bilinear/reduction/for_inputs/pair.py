@@ -1,5 +1,6 @@
 """A plant and any model of it, in the forms in which they are compared."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ...system.mapped import MappedSS, System, have_same_formulas
+from ...system.nonlinear import Plant
 from ..report import describe_models
 from .reference import as_model
 
@@ -22,10 +24,10 @@ def whole_model(sys: BilinearSS, dynamics: Dynamics, scaling: InputScaling, star
     return replace(as_model(dynamics, scaling, starts), H=H)
 
 
-def model_starts(starts: Array, sys: System, model: System) -> Array:
+def model_starts(starts: Array, sys: Plant, model: System) -> Array:
     """The model's states for these rows of the plant's."""
     report = model.reduction or model._bilinear.reduction
-    if model._bilinear is sys._bilinear:
+    if isinstance(sys, System) and model._bilinear is sys._bilinear:
         return starts
     if report and report.method == "fit":
         raise ValueError(
@@ -39,9 +41,14 @@ def model_starts(starts: Array, sys: System, model: System) -> Array:
             f"initial_state cannot be mapped into {describe_models([model])[0]}, which has no "
             "reduction report for this plant. Start from rest, or simulate it with forced_response."
         )
-    if report.projector is None:  # an older report leaves E to us
+    if report.projector is None and isinstance(sys, System):  # an older report leaves E to us
         report = replace(report, projector=sys._bilinear._mass.times(report.W, adjoint=True).T)
     return report.project(starts.T).T
+
+
+def fingerprint(model: System) -> bytes:
+    """What tells the models of one search apart, though each may be built more than once."""
+    return pickle.dumps(model._bilinear._matrices)
 
 
 def with_common_formulas(sys: System, model: System) -> tuple[System, System]:

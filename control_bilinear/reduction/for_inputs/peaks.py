@@ -1,7 +1,6 @@
 """A model's largest errors: searched for on the reference, and measured on the plant."""
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +14,13 @@ from ...errors import ConvergenceError, UnstableSystemError
 from ...fitting.output_error import is_still
 from ...simulation.integrator import integrate_all
 from ...simulation.projected.integration import integrate_projected
-from ...simulation.responses import RTOL
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
 from ...system.dynamics import Dynamics
 from ...system.mapped import System
 from ...worst_input.search import Run, Worst, worst_inputs
-from .final_test import Batch
-from .pair import model_starts, whole_model
-from .reference import FINE, FINEST, Reference, first_tolerance, make_reference, thin
+from .pair import fingerprint, model_starts, whole_model
+from .reference import FINEST, Reference, first_tolerance, make_reference, thin
 from .run_plan import compression_runs
 from .scenario import Purpose, Scenario
 from .settled import SteadyErrors
@@ -83,7 +80,7 @@ class PeakSearch:
         tol = first_tolerance(scenario)
         self._reference = reference or self._reference_for(*compression_runs(scenario), tol)
         self._plant = self._as_model(self._reference)
-        self._latest: tuple[System, Worst] | None = None
+        self._found: dict[bytes, Worst] = {}
 
     def estimate(self, rom: System) -> Array:
         """The peak errors (p,) on the reference, under held inputs."""
@@ -111,25 +108,6 @@ class PeakSearch:
         more = self._measured(rom, self._search(self._as_model(better), rom), stand_in)[0]
         table = np.vstack([peaks.table, more.table])
         return Peaks(peaks.runs + more.runs, table, peaks.rtols + more.rtols)
-
-    @np.errstate(all="ignore")
-    def among(self, rom: System, batches: list[Batch]) -> Peaks:
-        """The errors in given runs, as the final test finds them."""
-        expected = rom.reduction and rom.reduction.simulated_error
-        tol, runs, table = float(np.clip(_AIM * (expected or 0), FINEST, FINE)), [], []
-        for signals, starts, _ in batches:
-            reference = self._reference_for(signals, starts, tol)
-            exact = self._outputs(self._sys, reference.dynamics, signals, reference.starts)
-            counts = signals[0].times >= self._scenario.counts_from
-            own = model_starts(starts, self._sys, rom)
-            for y, signal, x0, z0 in zip(exact, signals, starts, own, strict=True):
-                runs.append(WorstRun(signal.times, signal.samples.T, x0))
-                try:
-                    (ours,) = self._outputs(rom, Dynamics.of(rom._bilinear), [signal], z0[None])
-                    table.append(abs(y - ours)[counts].max(0))
-                except UnstableSystemError:
-                    table.append(np.full(rom.noutputs, np.inf))
-        return Peaks(runs, np.array(table), [RTOL] * len(runs))
 
     def steady_errors(self, rom: System) -> Array | None:
         """The largest errors (p,) in a steady state; None if the plant never settles."""
@@ -168,9 +146,9 @@ class PeakSearch:
         )
 
     def _worst(self, rom: System) -> Worst:
-        if self._latest is None or self._latest[0] is not rom:
-            self._latest = rom, self._search(self._plant, rom)
-        return self._latest[1]
+        if (key := fingerprint(rom)) not in self._found:
+            self._found[key] = self._search(self._plant, rom)
+        return self._found[key]
 
     @one_blas_thread()
     def _search(self, plant: Model, rom: System) -> Worst:
@@ -226,7 +204,7 @@ class PeakSearch:
     ) -> tuple[Peaks, Array]:
         """The errors on the plant or on its stand-in; and those at the runs' ends."""
         scenario, expected = self._scenario, worst.errors.max(0)
-        starts = model_starts(scenario.starts, self._sys, rom)
+        model, starts = Dynamics.of(rom._bilinear), model_starts(scenario.starts, self._sys, rom)
         plant, own = (
             stand_in[:2] if stand_in else (Dynamics.of(self._sys._bilinear), scenario.starts)
         )
@@ -235,15 +213,15 @@ class PeakSearch:
             (signal,) = scenario.signals(run.s[:, None], run.times)
             start, rtol = scenario.starts[run.start], _LOOSEST
             try:
-                ours = self._respond(rom, signal, starts[run.start], rtol)
+                ours = self._outputs(rom, model, signal, starts[run.start], rtol)
                 sizes = np.max(
                     [abs(ours - each._bilinear.offset).max(0) for each in (rom, self._sys)], 0
                 )
                 rtol = max((_RTOL_SHARE * expected / (sizes + TINY)).min(initial=rtol), _TIGHTEST)
                 if rtol < _LOOSEST:
-                    ours = self._respond(rom, signal, starts[run.start], rtol)
-                exact = self._outputs(self._sys, plant, [signal], own[[run.start]], rtol)
-                errors = abs(next(exact) - ours)
+                    ours = self._outputs(rom, model, signal, starts[run.start], rtol)
+                exact = self._outputs(self._sys, plant, signal, own[run.start], rtol)
+                errors = abs(exact - ours)
             except UnstableSystemError:
                 errors = np.full((len(run.times), len(expected)), np.inf)
             table.append(errors[run.times >= scenario.counts_from].max(0))
@@ -252,23 +230,14 @@ class PeakSearch:
             rtols.append(float(rtol))
         return Peaks(runs, np.array(table), rtols), np.array(ends)
 
-    def _respond(self, sys: System, signal: Signal, start: Array, rtol: float) -> Array:
-        return next(self._outputs(sys, Dynamics.of(sys._bilinear), [signal], start[None], rtol))
-
     def _outputs(
-        self,
-        sys: System,
-        dynamics: Dynamics,
-        signals: list[Signal],
-        starts: Array,
-        rtol: float = RTOL,
-    ) -> Iterator[Array]:
-        """Each run's outputs (times, p), as `forced_response` finds them."""
+        self, sys: System, dynamics: Dynamics, signal: Signal, start: Array, rtol: float
+    ) -> Array:
+        """A run's outputs (times, p), as `forced_response` finds them."""
         assert dynamics.C is not None
         mix, C = thin(dynamics.C) if len(dynamics.B) < sys.nstates else (None, dynamics.C)
-        given = sys._signals(signals)
-        task = dynamics._replace(C=C), given, starts, rtol, False, self._progress
-        runs = integrate_projected(*task) or integrate_all(*task)
-        for run, signal in zip(runs, given, strict=True):
-            y = run.outputs if mix is None else run.outputs @ mix.T
-            yield y + signal.samples @ sys._bilinear.D.T + sys._bilinear.offset
+        given = sys._signals([signal])
+        task = dynamics._replace(C=C), given, start[None], rtol, False, self._progress
+        (run,) = integrate_projected(*task) or integrate_all(*task)
+        y = run.outputs if mix is None else run.outputs @ mix.T
+        return y + given[0].samples @ sys._bilinear.D.T + sys._bilinear.offset

@@ -5,31 +5,31 @@ import numpy as np
 from ..._linalg.matrices import freeze
 from ...errors import ConvergenceWarning, warn
 from ...system.mapped import MappedSS, System
+from ...system.nonlinear import Plant
 from ...system.provenance import REDUCED
 from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import ReductionReport
-from ..request import Request, name_reduced
+from ..request import Request, name_reduced, reduced_system
 from .growth_warning import warn_of_growth
 from .methods import Reduced
-from .plant_data import PlantData
 from .reference import Reference
-from .translate import state_maps, to_system
+from .source import Source
+from .state_maps import state_maps
+from .translate import in_plant_units
 
 
 def finish(
-    plant: System, source: PlantData, reference: Reference, reduced: Reduced, request: Request
+    plant: Plant, source: Source, reference: Reference | None, reduced: Reduced, request: Request
 ) -> System:
     """The reduced system in the plant's units, with a report that lacks the measured errors."""
-    (result, unstable_at, spec), scenario = reduced[:3], source.scenario
+    (result, unstable_at, spec), scenario, scales = reduced[:3], source.scenario, None
     model = result.model.about(result.model.starts[0]) if scenario.from_rest else result.model
-    sys = plant._bilinear
-    rom: System = to_system(sys, source, model, request)
-    if plant._input_map is not None:
-        rom._bilinear.name = sys.name + REDUCED
+    inner = plant._bilinear if isinstance(plant, MappedSS) else plant
+    rom: System = reduced_system(inner, in_plant_units(source, model), request)
+    if isinstance(plant, MappedSS):
+        rom.name = inner.name + REDUCED
         rom = MappedSS(rom._bilinear, plant._input_map, **plant._labels() | {"states": model.order})
         name_reduced(rom, plant, request)
-    V, W, origin = state_maps(source, model)
-    W, scales = reference.lift(W, adjoint=True), None
     if spec is not None:  # a fixed input has no scale, and so gets 0
         scales = (
             scenario.derived.to_u[:, :-1] @ np.asarray(spec.input_scale)[: model.G.shape[1] - 1]
@@ -41,15 +41,13 @@ def finish(
         input_scale=scales,
         error=None,
         relative_error=None,
-        converged=result.converged if reference.settled else False,
+        converged=result.converged if reference is None or reference.settled else False,
         iterations=result.iterations,
         history=None if result.history is None else freeze(result.history),
         stable=bool(np.linalg.eigvals(model.F[0]).real.max() < 0),
         at_margin=result.at_margin,
         optimality=None,
         hsv=None,
-        V=freeze(reference.lift(V)),
-        W=freeze(W),
         gramian_factors=None,
         inputs=scenario.inputs,
         horizon=scenario.horizon,
@@ -58,14 +56,13 @@ def finish(
         from_recordings=bool(scenario.recordings.count),
         stable_in_range=unstable_at is None,
         stable_switching=reduced.switching.stable,
-        origin=freeze(reference.lift(origin[:, None])[:, 0]) if origin.any() else None,
-        projector=None if sys.E is None else freeze(sys._mass.times(W, adjoint=True).T.copy()),
+        **state_maps(plant, source, reference, model),
     )
     return rom
 
 
 def warn_of_plant(
-    sys: System, source: PlantData, reference: Reference, order: int, rank: int
+    sys: Plant, source: Source, reference: Reference | None, order: int, rank: int
 ) -> None:
     """Warn of what concerns all models of this call."""
     if len(still := np.flatnonzero(source.is_still)):
@@ -74,7 +71,7 @@ def warn_of_plant(
             f"the output {names} never moves under these inputs, so the model holds it constant, "
             "and its error does not count. Check C and the range, or drop it with sys[outputs, :]."
         )
-    if not reference.settled:
+    if reference and not reference.settled:
         warn(
             f"the compression did not settle: its error is about {reference.error:.1e}. "
             "Give the inputs a bandwidth, shorten the window, or use solver='dense'.",
@@ -87,7 +84,7 @@ def warn_of_plant(
         )
 
 
-def warn_of_model(rom: System, source: PlantData, reduced: Reduced, request: Request) -> None:
+def warn_of_model(rom: System, source: Source, reduced: Reduced, request: Request) -> None:
     """Warn of what falls short in one model."""
     report, scenario = rom.reduction, source.scenario
     subject = f"method {request.method!r} at order {rom.nstates}"

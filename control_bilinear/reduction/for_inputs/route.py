@@ -5,13 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._linalg.matrices import Array
 from ..._runtime.threads import one_blas_thread
 from ...system.mapped import System
+from ...system.nonlinear import NonlinearPlant, Plant
 from ..request import Request
 from .examiner import Examiner
 from .methods import Methods
+from .nonlinear_data import NonlinearData
+from .nonlinear_search import NonlinearSearch
 from .order_search import CREST
+from .peaks import PeakSearch
 from .plant_data import PlantData
+from .projections import PlantMethods
 from .reference import FINEST, ROUGH, Reference, first_tolerance, make_reference
 from .refinement import idle_inputs, with_fast_modes
 from .result import warn_of_model, warn_of_plant
@@ -19,18 +25,26 @@ from .run_plan import compression_runs
 from .scenario import Scenario
 from .tolerances import meet_tolerances
 
-#: It aims at the first share of the model's error, and is made anew if it is above the second.
+#: A compression aims at the first share of the model's error, and is made anew above the second.
 _AIM, _LIMIT = 0.03, 0.2
 
 
-def reduce_for_inputs(sys: System, scenario: Scenario, request: Request) -> list[System]:
+def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[System]:
     """One model for each order, or the smallest that meets the tolerances."""
     with np.errstate(all="ignore"), one_blas_thread():
-        scenario, reference, methods = _prepare(sys, scenario, request)
+        emphasis = request.peak_tol if math.isinf(request.error_tol) else None
+        search: PeakSearch | NonlinearSearch
+        if isinstance(sys, NonlinearPlant):
+            plain = NonlinearData(sys, scenario, request.progress, request.mapper)
+            reference, methods = None, Methods(plain.emphasizing(emphasis), request)
+            search = NonlinearSearch(sys, scenario, request.progress, plain)
+        else:
+            scenario, reference, methods = _prepare(sys, scenario, request, emphasis)
+            search = PeakSearch(sys, scenario, request.progress, request.solver, reference)
         source, orders = methods.source, request.orders
-        examiner = Examiner(sys, scenario, source, reference, request)
+        examiner = Examiner(sys, scenario, source, reference, search, request)
         if not orders:
-            pairs = [meet_tolerances(methods, examiner, reference.error, request)]
+            pairs = [meet_tolerances(methods, examiner, request)]
         else:
             results = methods.reduce_all(orders, request.mapper)
             expected = min(reduced.result.error for reduced in results)
@@ -44,13 +58,12 @@ def reduce_for_inputs(sys: System, scenario: Scenario, request: Request) -> list
 
 
 def _prepare(
-    sys: System, scenario: Scenario, request: Request
+    sys: System, scenario: Scenario, request: Request, emphasis: Array | None
 ) -> tuple[Scenario, Reference, Methods]:
     """The data set, from a reference that is accurate beside the error to expect."""
     tol, peak_tol = first_tolerance(scenario), request.peak_tol
     if not request.orders and math.isfinite(request.error_tol):
         tol = max(min(math.sqrt(_AIM * _LIMIT) * request.error_tol, ROUGH), FINEST)
-    emphasis = peak_tol if math.isinf(request.error_tol) else None
     while True:
         runs = compression_runs(scenario)
         reference = make_reference(sys, *runs, tol, request.solver, request.progress)
@@ -66,10 +79,10 @@ def _prepare(
         if can_improve and peak_tol is not None:
             expected = source.tightest(peak_tol) / CREST
         elif can_improve and request.orders:
-            methods = Methods(source, request)
+            methods = PlantMethods(source, request)
             expected = methods.guide(max(request.orders))
         if reference.error > _LIMIT * expected:
             tol = max(_AIM * min(max(expected, tol / 10), reference.error / _LIMIT), FINEST)
         elif finer is scenario:
-            return scenario, reference, methods or Methods(source, request)
+            return scenario, reference, methods or PlantMethods(source, request)
         scenario = finer

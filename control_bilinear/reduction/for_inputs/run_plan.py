@@ -1,6 +1,7 @@
 """How many runs a fit gets, how many steps each has, and how many levels their inputs take."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -19,6 +20,8 @@ _MOST_CELLS = 2**16
 #: A quick design has modes that die out within a step, which a fit could bend at will. So the
 #: steps after a jump are shorter, by up to twice this factor.
 _AFTER_JUMPS = 4
+#: The lengths of the first step of a pair, in turn from run to run, in even steps.
+_FIRST_OF_PAIR = (1, 1 / 4, 1 / 20)
 #: The angle per step of the plant's resonances, which are only sampled.
 _RESONANCE_ANGLE = 1.5
 #: A resonance counts if it makes up this share of a step response.
@@ -36,17 +39,28 @@ _FINE, _COARSE = (64, 32, 16, 8), (4, 2, 1)
 _BRIEF = 1 / 30
 
 
-def held_runs(scenario: Scenario, plant: Model) -> tuple[list[HeldRuns], Array]:
+class Plan(NamedTuple):
+    """The runs for training and for validation, and the coordinates that each run begins with."""
+
+    held: list[HeldRuns]
+    firsts: Array
+
+
+def held_runs(scenario: Scenario, plant: Model, in_pairs: bool = False) -> Plan:
     """The runs to train on; and half as many for validation, or as many to try more designs.
 
-    Also the coordinates that each of them all begins with.
+    Even steps hide how fast a mode is that dies out within one. Steps `in_pairs` show it, to a fit
+    that has no projection to begin with: the two have one level, and the first is short. A step
+    of no length then shows the outputs at the start.
     """
-    steps = count_steps(scenario, _fastest_resonance(plant, scenario.horizon * scenario.spans[0]))
+    resonance = _fastest_resonance(plant, scenario.horizon * scenario.spans[0])
+    steps = count_steps(scenario, resonance * (1 + in_pairs))
+    steps += steps % 2 * in_pairs
     runs = count_runs(scenario, steps)
     others = runs if scenario.has_designs else runs // 2
-    training, first = _held(scenario, Purpose.TRAINING, runs, steps)
-    validation, second = _held(scenario, Purpose.VALIDATION, others, steps)
-    return [training, validation], np.vstack([first, second])
+    training, first = _held(scenario, Purpose.TRAINING, runs, steps, in_pairs)
+    validation, second = _held(scenario, Purpose.VALIDATION, others, steps, in_pairs)
+    return Plan([training, validation], np.vstack([first, second]))
 
 
 def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
@@ -58,10 +72,12 @@ def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
     return scenario.signals(v), scenario.starts[np.arange(runs) % len(scenario.starts)]
 
 
-def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> tuple[HeldRuns, Array]:
+def _held(
+    scenario: Scenario, purpose: int, runs: int, steps: int, in_pairs: bool
+) -> tuple[HeldRuns, Array]:
     cells, q = steps, scenario.scaling.bilinear
     wanted = min(count_samples(scenario), _MOST_CELLS // 2)
-    if scenario.has_designs and np.isinf(scenario.rates).any():
+    if scenario.has_designs and np.isinf(scenario.rates).any() and not in_pairs:
         wanted = _AFTER_JUMPS * steps
     if wanted > steps:
         cells = steps // 2 * 2 ** math.ceil(math.log2(2 * wanted / (steps // 2)))
@@ -73,6 +89,13 @@ def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> tuple[Held
             some = slice(span * steps, (span + 1) * steps)
             v[some, run], counts = _graded(fine[span * cells : (span + 1) * cells, run], steps)
             lengths[some, run] *= counts
+    elif in_pairs:
+        firsts = np.resize(_FIRST_OF_PAIR, runs)
+        v[1::2], lengths[::2], lengths[1::2] = (
+            v[::2],
+            lengths[::2] * firsts,
+            lengths[1::2] * (2 - firsts),
+        )
     # A parameter keeps its value, which may lie decades below the spacing of any grid.
     free = np.setdiff1d(np.arange(q), scenario.designs.columns)
     is_smooth = bool(len(scenario.bands) or np.isfinite(scenario.rates[free]).any())
@@ -82,6 +105,8 @@ def _held(scenario: Scenario, purpose: int, runs: int, steps: int) -> tuple[Held
         v[:, some, free] = coarsened(v[:, some, free], levels, is_smooth)
     w = np.insert(scenario.region.inputs(v), len(scenario.derived.moving), 1, axis=2)
     starts, lengths = scenario.start_of(purpose, runs), lengths * scenario.horizon / cells
+    if in_pairs:
+        w, lengths = np.vstack([w[:1], w]), np.vstack([0 * lengths[:1], lengths])
     return HeldRuns(w, starts, lengths, scenario.derived.bilinear), v[0]
 
 

@@ -17,10 +17,10 @@ from ...fitting.scaling import InputScaling
 from ...formulas.input_map import InputMap
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
-from ...simulation.horizon import settling_time
+from ...simulation.nonlinear import plant_settling_time
 from ...stepping.region import Region
-from ...system.dynamics import Dynamics
 from ...system.mapped import System
+from ...system.nonlinear import Plant
 from . import shapes
 from .designs import Designs, find_designs
 from .formula_region import FormulaRegion, derived_scaling
@@ -98,7 +98,7 @@ class Scenario:
         box = self.rates, self.scaling.bilinear
         if self.formulas is None:
             return Region(*box)
-        return FormulaRegion(*box, self.formulas, self.scaling, self.derived, self._limits)
+        return FormulaRegion(*box, self.formulas, self.scaling, self.derived, self.limits)
 
     @property
     def search_region(self) -> Region:
@@ -106,7 +106,8 @@ class Scenario:
         return replace(self.region, bilinear=len(self.rates)) if self.formulas else self.region
 
     @property
-    def _limits(self) -> tuple[Array, Array]:
+    def limits(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each input."""
         return limits_of(self.inputs, len(self.scaling.middle))[:2]
 
     @property
@@ -219,12 +220,12 @@ class Scenario:
             ends = self.horizon * np.cumsum([0, *self.spans])
             places = np.linspace(0, len(self.spans), len(v))
             times = np.interp(places, np.arange(len(ends)), ends)
-        u = np.clip(self.scaling.unscaled(v), *self._limits)  # against rounding
+        u = np.clip(self.scaling.unscaled(v), *self.limits)  # against rounding
         return [Samples(times, np.ascontiguousarray(run)) for run in u.swapaxes(0, 1)]
 
 
 def read_scenario(
-    sys: System,
+    sys: Plant,
     inputs: Any,
     timepts: Any,
     interval: Interval,
@@ -247,7 +248,8 @@ def read_scenario(
         recorded, inputs = read_recordings(inputs, times, sys.ninputs)
         check_window(times, start, stop)
     low, high, rates = limits_of(inputs, sys.ninputs)
-    formulas, bilinear = sys._input_map, [*sys._bilinear._bilinear_inputs, *also_bilinear]
+    own = sys._bilinear._bilinear_inputs if isinstance(sys, System) else range(sys.ninputs)
+    formulas, bilinear = sys._input_map, [*own, *also_bilinear]
     if formulas is None:
         scaling = derived = InputScaling.of(low, high, bilinear)
     else:
@@ -302,7 +304,7 @@ def read_scenario(
 
 
 def _settling_times(
-    sys: System, inputs: InputRange, scaling: InputScaling, designs: Designs, starts: Array
+    sys: Plant, inputs: InputRange, scaling: InputScaling, designs: Designs, starts: Array
 ) -> list[float]:
     """How long the plant takes to settle; with parameters, at their lowest and their highest."""
     times = []
@@ -310,11 +312,9 @@ def _settling_times(
         # A third of the way too, as inputs that cancel in the middle would show nothing.
         v = np.outer([-1, -1 / 3, 1], np.ones(len(scaling.moving)))
         v[:, designs.columns] = end
-        u = sys._values(np.unique(scaling.unscaled(v), axis=0).clip(inputs.low, inputs.high))
+        u = np.unique(scaling.unscaled(v), axis=0).clip(inputs.low, inputs.high)
         some = np.arange(max(len(u), min(len(starts), _SETTLING_STARTS)))
-        times.append(
-            settling_time(Dynamics.of(sys._bilinear), u[some % len(u)], starts[some % len(starts)])
-        )
+        times.append(plant_settling_time(sys, u[some % len(u)], starts[some % len(starts)]))
     return times
 
 

@@ -34,11 +34,11 @@ class _Attempt(NamedTuple):
 
 
 def meet_tolerances(
-    methods: Methods, examiner: Examiner, uncertainty: float, request: Request
+    methods: Methods, examiner: Examiner, request: Request
 ) -> tuple[System, Reduced]:
     """Each search ends in a test on runs of its own, so that the last has chosen nothing."""
     search, tol = OrderSearch(methods, examiner.likely_peaks, request), request.error_tol
-    goal, peak_goal = _SAFETY * tol - uncertainty, _PEAK_SAFETY
+    goal, peak_goal = _SAFETY * tol - examiner.uncertainty, _PEAK_SAFETY
     attempts = []
     for attempt in range(_ATTEMPTS):
         reduced, seen, seen_peak = search.run(goal, peak_goal)

@@ -12,6 +12,7 @@ from control_bilinear.reduction.for_inputs import (
     final_test,
     methods,
     order_search,
+    projections,
     reference,
     tolerances,
 )
@@ -61,8 +62,8 @@ def tests(monkeypatch):
         purposes.append(purpose)
         return draw(self, purpose, *args)
 
-    def inflated(self, rom):
-        true = figures(self, rom)
+    def inflated(*args):
+        true = figures(*args)
         return true._replace(error=true.error * (factors.pop(0) if factors else 1))
 
     monkeypatch.setattr(Scenario, "draw", recorded)
@@ -140,7 +141,7 @@ def test_a_fit_that_is_worse_than_a_smaller_one_is_grown_from_it(brief, monkeypa
         return fit(self, order, mapper)
 
     monkeypatch.setattr(methods.Methods, "fit", poor_at_four)
-    monkeypatch.setattr(methods.Methods, "_is_acceptable", lambda *args, **keywords: False)
+    monkeypatch.setattr(projections.PlantMethods, "_is_acceptable", lambda *args, **keywords: False)
     alone, (high, low) = PLATE.reduce(4, tol=0.9), PLATE.reduce([4, 3], tol=0.9)
     errors = [rom.reduction.simulated_error for rom in (high, low, alone)]
     assert high.nstates == 4

@@ -1,0 +1,117 @@
+"""A nonlinear plant under constant inputs: whether it is stable there, and where it settles."""
+
+import math
+
+import numpy as np
+
+from ..._arguments.signals import Signal, scattered_times
+from ..._linalg.matrices import TINY, Array
+from ..._runtime.progress import Progress
+from ...errors import UnstableSystemError
+from ...fitting.switching import UNSEEN
+from ...simulation.nonlinear import Integrator, Settling, jacobian
+from ...stability.points import corners
+from ...stepping.model import Model
+from ...system.nonlinear import NonlinearPlant, PlantFault
+from ...worst_input.climb import climb, spread
+from ...worst_input.steady import SteadySearch, balanced
+from .scenario import Scenario
+from .source import BLOW_UP
+
+#: The corners of the range that are tried, each at the cost of a run until the plant has settled.
+_CORNERS = 8
+#: A run whose second half goes this many times further than its first grows faster than a ramp.
+_GROWS = 10
+#: The times at which the plant's functions must agree, for each state tried.
+_TIMES = 20
+#: A step of a run to a steady state errs by this share of a state's swing.
+_TOL = 1e-7
+
+
+class AtRest:
+    """The plant at the middle and the corners of the range, from its first start.
+
+    Attributes
+    ----------
+    linear
+        Its linearization in the middle, with the inputs of a `Model`.
+    weakest
+        The point at which it is least stable.
+    """
+
+    def __init__(self, plant: NonlinearPlant, scenario: Scenario, progress: Progress) -> None:
+        self._plant, self._scenario, self._progress = plant, scenario, progress
+        self._points = corners(len(scenario.rates), _CORNERS)
+        times = scenario.horizon * np.linspace(0, 1, 3)
+        signals = scenario.signals(np.stack([self._points] * len(times)), times)
+        traces = [(signal, scenario.starts[0]) for signal in signals]
+        self._refuse_time(scenario.starts, signals[0])
+        self._integrator = Integrator(plant).tuned(traces, _TOL)
+        self._ends: dict[tuple[bytes, int], Settling | None] = {}
+        self._abscissas, linear = zip(*map(self._examined, signals), strict=True)
+        self.linear, self.weakest = linear[0], self._points[np.argmax(self._abscissas)]
+
+    def abscissa(self, point: Array) -> float:
+        """The largest real part of the plant's poles, at the nearest point that was tried."""
+        return float(self._abscissas[((self._points - point) ** 2).sum(1).argmin()])
+
+    def steady_errors(self, model: Model) -> Array | None:
+        """A model's largest error in each output; None if the plant never settles."""
+        if not any(self._ends.values()):
+            return None
+        region = self._scenario.region
+        search = SteadySearch(self._outputs, lambda _: True, balanced(model), region)
+        return climb(search.at, spread(region.bilinear, _CORNERS), ladders=0)[0]
+
+    def _outputs(self, v: Array) -> Array | None:
+        u, count = self._inputs(v)[0], len(self._scenario.starts)
+        ends = [end.outputs for k in range(count) if (end := self._end(u, k))]
+        return np.array(ends)[:, None] if len(ends) == count else None
+
+    def _inputs(self, v: Array) -> Array:
+        return self._scenario.scaling.unscaled(v).clip(*self._scenario.limits)
+
+    def _end(self, u: Array, start: int) -> Settling | None:
+        if (key := (u.tobytes(), start)) not in self._ends:
+            self._progress.step("finding steady states")
+            try:
+                self._ends[key] = self._integrator.settling(u, self._scenario.starts[start])
+            except (UnstableSystemError, PlantFault):  # after the horizon, it may do anything
+                self._ends[key] = None
+        return self._ends[key]
+
+    def _examined(self, signal: Signal) -> tuple[float, Model]:
+        """The abscissa and the linearization at the steady state, or else at the run's end."""
+        plant, horizon, u = self._plant, self._scenario.horizon, signal.samples[0]
+        X = Integrator(plant).states(signal, self._scenario.starts[0])
+        self._refuse_time(X, signal)
+        x = end.state if (end := self._end(u, 0)) else X[-1]
+        sizes = np.maximum(abs(X).max(0), abs(x))
+        A, C = (jacobian(function, x, u, sizes) for function in (plant.rate, plant.output))
+        moved = self._inputs(np.eye(len(self._scenario.rates) + 1)[:, :-1])
+        G = np.transpose([plant.rate(0, x, each) for each in moved])
+        linear = Model(A[None], G, C, np.zeros((len(C), len(moved))), X[:1] - x)
+        if end:
+            rate = np.linalg.eigvals(A).real.max()
+            return rate * (abs(rate) * horizon > UNSEEN), linear
+        growth = abs(X[2] - X[0]).max() / (abs(X[1] - X[0]).max() + TINY)
+        if growth**2 > BLOW_UP:
+            raise UnstableSystemError(
+                f"{plant.name} blows up with u = {u}: it has grown a millionfold by t = "
+                f"{horizon:.4g}. Narrow the range, or shorten the window."
+            )
+        return 2 * math.log(growth) / horizon if growth > _GROWS else 0, linear
+
+    def _refuse_time(self, states: Array, signal: Signal) -> None:
+        plant, u = self._plant, signal.samples[0]
+        for x in states:
+            values = [
+                np.append(plant.rate(t, x, u), plant.output(t, x, u))
+                for t in (*signal.times, *scattered_times(signal.times, _TIMES))
+            ]
+            if not np.allclose(values, values[0], rtol=1e-9, atol=0):
+                raise ValueError(
+                    f"{plant.name} depends on time, or is random: at one state and input, its "
+                    "functions give other values at other times. A bilinear model cannot; make "
+                    "what varies one more input."
+                )

@@ -1,0 +1,119 @@
+"""A model's largest errors against a nonlinear plant: searched for on larger models of it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ..._runtime.lazy import cached_property
+from ..._runtime.pool import serial
+from ..._runtime.progress import Progress
+from ..._runtime.threads import one_blas_thread
+from ...errors import UnstableSystemError
+from ...fitting.fit import Problem, begin_fit
+from ...fitting.growth import grown
+from ...simulation.responses import RTOL, forced_response
+from ...stepping.model import Model
+from ...system.bilinear import BilinearSS
+from ...system.dynamics import Dynamics
+from ...system.mapped import System
+from ...system.nonlinear import NonlinearPlant
+from ...worst_input.search import Run, worst_inputs
+from .formula_region import derived_scaling
+from .nonlinear_data import NonlinearData
+from .pair import fingerprint, model_starts, whole_model, with_common_formulas
+from .peaks import Peaks, WorstRun
+from .scenario import Scenario
+from .translate import in_plant_units, to_model
+
+#: Stand-ins are grown by so many states from a model that was fitted to the plant, or from nothing.
+_MORE, _FROM_NOTHING = (2, 4), (2, 4, 6, 8)
+#: The iterations for each. It need only be better than the model where that is worst.
+_ITERATIONS = 50
+
+
+class NonlinearSearch:
+    """`PeakSearch` for a nonlinear plant. Without a `source` of its runs, it makes its own."""
+
+    def __init__(
+        self,
+        plant: NonlinearPlant,
+        scenario: Scenario,
+        progress: Progress,
+        source: NonlinearData | None = None,
+    ) -> None:
+        self._plant, self._scenario, self._progress, self._given = plant, scenario, progress, source
+        self._found: dict[bytes, Peaks] = {}
+
+    @cached_property
+    def _source(self) -> NonlinearData:
+        return self._given or NonlinearData(self._plant, self._scenario, self._progress, serial)
+
+    def estimate(self, rom: System) -> Array:
+        """The peak errors (p,)."""
+        return self.measure(rom).errors
+
+    @np.errstate(all="ignore")
+    @one_blas_thread()
+    def measure(self, rom: System) -> Peaks:
+        """The worst runs, and their errors on the plant itself."""
+        if (key := fingerprint(rom)) not in self._found:
+            found = [run for model in self._stand_ins(rom) for run in self._search(model, rom)]
+            runs, table = zip(*(self._measured(rom, run) for run in found), strict=True)
+            self._found[key] = Peaks(list(runs), np.array(table), [RTOL] * len(runs))
+        return self._found[key]
+
+    def steady_errors(self, rom: System) -> Array | None:
+        """The largest errors (p,) in a steady state; None if the plant never settles."""
+        starts = model_starts(self._scenario.starts, self._plant, rom)
+        return self._source.at_rest.steady_errors(_as_model(rom, self._scenario, starts))
+
+    def variations(self) -> Array:
+        """How much each output moves; infinite if it does not."""
+        return np.where(self._source.is_still, np.inf, self._source.spread)
+
+    def _stand_ins(self, rom: System) -> list[Model]:
+        source, report = self._source, rom.reduction
+        problem, models, orders = Problem(source.data, source.limits), [], np.array(_FROM_NOTHING)
+        model = None
+        if report and report.model_starts is not None:
+            model, orders = to_model(source, rom), rom.nstates + np.array(_MORE)
+        for order in orders:
+            self._progress.step(f"order {order}: a stand-in for the plant")
+            fit = begin_fit(problem, [grown(source.data, model, order)])
+            models.append(model := fit.run(problem, most=_ITERATIONS + 1).model)
+        return models[-len(_MORE) :]
+
+    def _search(self, stand_in: Model, rom: System) -> list[Run]:
+        scenario, starts = self._scenario, model_starts(self._scenario.starts, self._plant, rom)
+        plant, model = with_common_formulas(
+            BilinearSS._of(in_plant_units(self._source, stand_in)), rom
+        )
+        if formulas := plant._input_map:
+            bilinear = [*plant._bilinear._bilinear_inputs, *model._bilinear._bilinear_inputs]
+            derived = derived_scaling(formulas, *scenario.limits, bilinear)
+            scenario = replace(scenario, formulas=formulas, derived=derived)
+        pair = _as_model(plant, scenario, stand_in.starts), _as_model(model, scenario, starts)
+        window = scenario.counts_from, scenario.horizon
+        return worst_inputs(*pair, scenario.search_region, window, self._report).runs
+
+    def _report(self) -> None:
+        self._progress.step("searching for the worst input")
+
+    def _measured(self, rom: System, run: Run) -> tuple[WorstRun, Array]:
+        scenario, start = self._scenario, self._scenario.starts[run.start]
+        (signal,) = scenario.signals(run.s[:, None], run.times)
+        exact = self._source.integrator.run((signal, start), self._progress).outputs.T
+        worst, own = (
+            WorstRun(run.times, signal.samples.T, start),
+            model_starts(start[None], self._plant, rom),
+        )
+        try:
+            ours = forced_response(rom, *worst[:2], own[0], progress=False).y
+        except UnstableSystemError:
+            ours = np.inf
+        return worst, abs(exact - ours)[:, run.times >= scenario.counts_from].max(1)
+
+
+def _as_model(sys: System, scenario: Scenario, starts: Array) -> Model:
+    return whole_model(sys._bilinear, Dynamics.of(sys._bilinear), scenario.derived, starts)

@@ -1,0 +1,92 @@
+"""A plant that is not bilinear, of which only the values of its functions are known."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import cloudpickle
+import control as ct
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..errors import UnstableSystemError
+from .convert import as_system
+from .mapped import System
+from .provenance import Provenance
+
+
+class NonlinearPlant:
+    """The caller's `system`, with the names and sizes that a `System` has."""
+
+    _input_map = None
+
+    def __init__(self, system: ct.NonlinearIOSystem) -> None:
+        if not (system.nstates and system.ninputs and system.noutputs):
+            raise ValueError(
+                f"{system.name} must declare its states, inputs and outputs, at least one of each, "
+                "as in ct.nlsys(update, output, states=3, inputs=1, outputs=1)"
+            )
+        self.system, self.name, self._provenance = system, system.name, Provenance(system.name)
+        self.nstates, self.ninputs, self.noutputs = system.nstates, system.ninputs, system.noutputs
+        self.input_labels, self.output_labels = system.input_labels, system.output_labels
+        self.shape = self.noutputs, self.ninputs
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain pickle could send no lambda to another process, and no interconnection."""
+        return _unpickled, (cloudpickle.dumps(self.system),)
+
+    def rate(self, t: float, x: Array, u: Array) -> Array:
+        """The derivative of the state."""
+        return self._checked(self.system.dynamics, "update", self.nstates, t, x, u)
+
+    def output(self, t: float, x: Array, u: Array) -> Array:
+        """The outputs."""
+        return self._checked(self.system.output, "output", self.noutputs, t, x, u)
+
+    def _checked(
+        self, function: Callable[..., Array], kind: str, size: int, t: float, x: Array, u: Array
+    ) -> Array:
+        cause, is_infinite = None, False
+        try:
+            values = function(t, x.copy(), u.copy())
+        except Exception as error:  # the caller's code, which may raise anything
+            cause, fault = error, f"raised {error!r}"
+        else:
+            if len(values) == size and values.dtype.kind in "fiub" and np.isfinite(values).all():
+                return values
+            fault = f"returned NaN or no real number, {_brief(values)},"
+            if len(values) != size:
+                fault = f"returned {len(values)} values, and not {size},"
+            elif values.dtype.kind == "f" and np.isinf(values).any():
+                fault, is_infinite = "blows up to infinity", True
+        raise (UnstableSystemError if is_infinite else PlantFault)(
+            f"the {kind} function of {self.name} {fault} at t = {t:.6g}, with u = {_brief(u)} and "
+            f"x = {_brief(x)}. Narrow the inputs, give another initial state, or guard the "
+            "function, as in np.sqrt(np.maximum(x, 0))."
+        ) from cause
+
+
+class PlantFault(ValueError):
+    """A plant's function gave no usable value."""
+
+
+def _brief(values: Array) -> str:
+    return np.array2string(values, precision=6, threshold=8)
+
+
+def _unpickled(pickled: bytes) -> NonlinearPlant:
+    return NonlinearPlant(cloudpickle.loads(pickled))
+
+
+Plant: TypeAlias = System | NonlinearPlant
+
+
+def as_plant(sys: Any) -> Plant:
+    """Like `as_system`, where any continuous `NonlinearIOSystem` will do too."""
+    if not isinstance(sys, ct.NonlinearIOSystem):
+        return as_system(sys)
+    if not sys.isctime():
+        raise ValueError(
+            f"sys is discrete-time (dt = {sys.dt}); only continuous time works. Simulate it with "
+            "control.input_output_response, and give its responses to bilinear_fit."
+        )
+    return as_system(sys) if isinstance(sys, System | ct.StateSpace) else NonlinearPlant(sys)
