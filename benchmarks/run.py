@@ -9,6 +9,7 @@ PARTS = [
     "worst",
     "peak_tol",
     "designs",
+    "nonlinear",
     "dense",
     "sparse",
     "methods",

@@ -112,7 +112,8 @@ def test_paper_examples(run):
 @pytest.mark.slow
 def test_nonlinear_ladder(run):
     text = run("nonlinear_ladder.py")
-    assert figure("reduced +error", text) < 0.5 < 5 < figure("linearized +error", text)
+    assert figure("optimal, order 4", text) < 200 * figure("simulated error", text) < 1
+    assert 2 < figure("Carleman, order 110", text) < figure("linearized, order 10", text)
 
 
 def test_closed_loop(run):

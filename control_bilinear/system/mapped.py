@@ -71,7 +71,7 @@ class MappedSS(SystemBase):
 System: TypeAlias = BilinearSS | MappedSS
 
 
-def have_same_formulas(first: System, second: System) -> bool:
+def have_same_formulas(first: Any, second: System) -> bool:
     """Whether two systems with equally many inputs derive their bilinear inputs alike."""
     names = [f"u[{k}]" for k in range(first.ninputs)]
     ours, theirs = (
