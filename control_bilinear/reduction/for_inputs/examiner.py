@@ -53,10 +53,8 @@ class Examiner:
     def likely_peaks(self, reduced: Reduced) -> Array:
         """The peak errors that serve to choose the order."""
         seen, tol = self._source.peaks(reduced.result.model), self._request.peak_tol
-        is_hopeless = (
-            self._reference is None and tol is not None and (seen / _STAIRCASE > tol).any()
-        )
-        if is_hopeless or not self._scenario.is_range:
+        is_hopeless = tol is not None and (seen > _STAIRCASE * tol).any()
+        if (is_hopeless and self._reference is None) or not self._scenario.is_range:
             return seen
         return self._search.estimate(self._system(reduced))
 

@@ -73,18 +73,27 @@ class AtRest:
 
     def _end(self, u: Array, start: int) -> Settling | None:
         if (key := (u.tobytes(), start)) not in self._ends:
-            self._progress.step("finding steady states")
-            try:
-                self._ends[key] = self._integrator.settling(u, self._scenario.starts[start])
-            except (UnstableSystemError, PlantFault):  # after the horizon, it may do anything
-                self._ends[key] = None
+            self._ends[key] = self._settled(self._integrator, u, start)
         return self._ends[key]
+
+    def _settled(self, integrator: Integrator, u: Array, start: int) -> Settling | None:
+        self._progress.step("finding steady states")
+        try:
+            return integrator.settling(u, self._scenario.starts[start])
+        except (UnstableSystemError, PlantFault):  # after the horizon, it may do anything
+            return None
 
     def _examined(self, signal: Signal) -> tuple[float, Model]:
         """The abscissa and the linearization at the steady state, or else at the run's end."""
         plant, horizon, u = self._plant, self._scenario.horizon, signal.samples[0]
         X = Integrator(plant).states(signal, self._scenario.starts[0])
         self._refuse_time(X, signal)
+        growth = abs(X[2] - X[0]).max() / (abs(X[1] - X[0]).max() + TINY)
+        if growth**2 > BLOW_UP and not self._settled(Integrator(plant), u, 0):
+            raise UnstableSystemError(
+                f"{plant.name} blows up with u = {u}: it has grown a millionfold by t = "
+                f"{horizon:.4g}. Narrow the range, or shorten the window."
+            )
         x = end.state if (end := self._end(u, 0)) else X[-1]
         sizes = np.maximum(abs(X).max(0), abs(x))
         A, C = (jacobian(function, x, u, sizes) for function in (plant.rate, plant.output))
@@ -94,12 +103,6 @@ class AtRest:
         if end:
             rate = np.linalg.eigvals(A).real.max()
             return rate * (abs(rate) * horizon > UNSEEN), linear
-        growth = abs(X[2] - X[0]).max() / (abs(X[1] - X[0]).max() + TINY)
-        if growth**2 > BLOW_UP:
-            raise UnstableSystemError(
-                f"{plant.name} blows up with u = {u}: it has grown a millionfold by t = "
-                f"{horizon:.4g}. Narrow the range, or shorten the window."
-            )
         return 2 * math.log(growth) / horizon if growth > _GROWS else 0, linear
 
     def _refuse_time(self, states: Array, signal: Signal) -> None:

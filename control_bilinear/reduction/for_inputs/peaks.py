@@ -26,15 +26,15 @@ from .scenario import Purpose, Scenario
 from .settled import SteadyErrors
 
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
-_RTOL_SHARE, _TIGHTEST, _LOOSEST = 3e-3, 1e-10, 1e-4
+_RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-4
 #: The runs that show how much the outputs vary, and their steps.
 _RUNS, _STEPS = 16, 64
 #: A compression that misjudges a peak by the first share of it is made anew, to the second share.
 _MISJUDGED, _AIM = 0.1, 0.003
 #: More runs than this, or than hold so many states, cost less on one compression made for them.
 _MOST_RUNS, _MOST_STATES = 8, 25_000
-#: One for the designs of the worst runs has so many random runs beside those.
-_FOR_DESIGNS = 8
+#: That one has so many random runs beside the worst ones, or one for each start.
+_RANDOM_RUNS = 8
 #: In a field of outputs, this share of them may be misjudged, as some always are.
 _STRAYS = 0.05
 
@@ -104,8 +104,11 @@ class PeakSearch:
             return peaks
         if not (better := stand_in or self._compression_for(worst.runs, is_off * peaks.errors)):
             return peaks
+        worst = self._search(self._as_model(better), rom)
+        if (worst.errors.max(0) <= peaks.errors).all():
+            return peaks
         stand_in = None if has_designs else stand_in  # it serves only those of the first runs
-        more = self._measured(rom, self._search(self._as_model(better), rom), stand_in)[0]
+        more = self._measured(rom, worst, stand_in)[0]
         table = np.vstack([peaks.table, more.table])
         return Peaks(peaks.runs + more.runs, table, peaks.rtols + more.rtols)
 
@@ -177,13 +180,9 @@ class PeakSearch:
         """Signals on one grid and their starts: those of the first compression, and these."""
         scenario = self._scenario
         drawn, starts = compression_runs(scenario)
-        signals = [(each.times, scenario.scaling.scaled(each.samples)) for each in drawn]
-        if scenario.has_designs:  # to resolve all designs so finely would take a huge basis
-            signals, starts, columns = (
-                signals[:_FOR_DESIGNS],
-                starts[:_FOR_DESIGNS],
-                scenario.designs.columns,
-            )
+        starts = starts[: max(_RANDOM_RUNS, len(scenario.starts))]
+        signals = [(u.times, scenario.scaling.scaled(u.samples)) for u in drawn[: len(starts)]]
+        if len(columns := scenario.designs.columns):  # all designs would take a huge basis
             for (_, s), run in zip(signals, itertools.cycle(runs)):
                 s[:, columns] = run.s[0, columns]
         # The runs end together, and so share their short steps. Until then each holds its input.
