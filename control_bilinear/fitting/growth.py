@@ -70,7 +70,8 @@ def _extended(data: DataSet, model: Model, added: int, rng: np.random.Generator)
     F = np.pad(model.F, ((0, 0), (0, added), (0, added)))
     F[:, r:, :r] = rates[:, None] * rng.standard_normal((len(F), added, r)) / math.sqrt(r or 1)
     F[0, r:, r:] = block
-    span = np.eye(model.G.shape[1])[:-1] if data.input_span is None else data.input_span
+    inputs = np.eye(model.G.shape[1])[: max(model.G.shape[1] - 1, 1)]  # or the drift, if none moves
+    span = inputs if data.input_span is None else data.input_span
     span = span[span.any(1)] / np.linalg.norm(span[span.any(1)], axis=1, keepdims=True)
     G = np.vstack([model.G, rates[:, None] * rng.standard_normal((added, len(span))) @ span])
     C, starts = (np.pad(M, ((0, 0), (0, added))) for M in (model.C, model.starts))

@@ -120,7 +120,7 @@ class ReductionReport:
     worst_design : dict or None
         The values of the parameters, by name, at which `simulated_error` was found.
     linear_error : float or None
-        For ``'fit'``, the `simulated_error` of a linear model of the same order, with offsets.
+        For ``'fit'``, the held-out error of a linear model of the same order, with offsets.
     hold : bool or None
         For ``'fit'``, whether the inputs were held between samples, or else linear.
     model_starts : (r, k) ndarray or None
@@ -260,7 +260,11 @@ class ReductionReport:
         stage = ", in the last stage"
         if self.iterations == 0 and self.converged:
             stage += ", which could not improve on its initial guess"
-        runs = "in held-out samples" if self.method == "fit" else "on average over test runs"
+        runs = (
+            "in held-out samples or others like them"
+            if self.method == "fit"
+            else "on average over test runs"
+        )
         linear = figure(self.linear_error, 3, " for a linear model of this order")
         if linear and (self.linear_error or 0) <= _AS_WELL * (self.simulated_error or 0):
             linear += ", which does as well"

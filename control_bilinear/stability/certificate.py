@@ -94,7 +94,7 @@ def is_certified(F: Array, region: Region) -> bool:
     cells, prover = [(-np.ones(region.bilinear), np.ones(region.bilinear))], _Prover()
     if Polytope(F, region.enclosure(*cells[0])).violations(np.eye(F.shape[1]))[0] < 0:
         return True
-    F = balanced(F)
+    F = balanced(F)[0]
     for _ in range(2 * _MOST_CELLS):
         low, high = cells.pop()
         if not prover.proves(Polytope(F, region.enclosure(low, high))):
@@ -109,12 +109,6 @@ def is_certified(F: Array, region: Region) -> bool:
         if not cells:
             return True
     return False
-
-
-def balanced(F: Array) -> Array:
-    """F in states that are scaled by powers of two, so that their units do not matter."""
-    scales = la.matrix_balance(abs(F).sum(0), permute=False, separate=True)[1][0]
-    return F * scales / scales[:, None]
 
 
 def candidates(polytope: Polytope) -> Iterator[Array]:

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg.matrices import EPS, TINY, Array
+from ..stepping.model import balanced
 from ..stepping.region import Region
-from .certificate import balanced, is_certified
+from .certificate import is_certified
 from .cycle_search import growing_cycle
 from .cycles import Cycle, growing_constant
 from .poles import sample_points
@@ -38,7 +39,7 @@ def judge_switching(
     """
     points = sample_points(region.bilinear)
     points = points if suspect is None else np.vstack([points, suspect])
-    even = balanced(F)
+    even = balanced(F)[0]
     with np.errstate(all="ignore"):
         if cycle := growing_constant(even, region, points):
             return Verdict(False, cycle)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg as la
 
 from .._linalg.matrices import Array
 from .._linalg.terms import input_matrix, state_matrix
@@ -36,6 +37,11 @@ class Model:
         H = input_matrix(self.H, [self.C], origin, [-1])
         return Model(self.F, G, self.C, H, self.starts - origin)
 
+    def balanced(self) -> Model:
+        """The model in the states of `balanced`."""
+        F, scales = balanced(self.F)
+        return Model(F, self.G / scales[:, None], self.C * scales, self.H, self.starts / scales)
+
     def damped(self, rate: float) -> Model:
         """The model whose free motions, under any input, decay faster by this rate."""
         return replace(self, F=np.array([self.F[0] - rate * np.eye(self.order), *self.F[1:]]))
@@ -43,6 +49,12 @@ class Model:
     def projected(self, V: Array, W: Array) -> Model:
         """The model in the coordinates x = V z, z = W' x, where W' V = I."""
         return Model(W.T @ self.F @ V, W.T @ self.G, self.C @ V, self.H, self.starts @ W)
+
+
+def balanced(F: Array) -> tuple[Array, Array]:
+    """F in states that are scaled by powers of two, so that units do not matter; and the scales."""
+    scales = la.matrix_balance(abs(F).sum(0), permute=False, separate=True)[1][0]
+    return F * scales / scales[:, None], scales
 
 
 def frozen(F: Array, v: Array) -> Array:

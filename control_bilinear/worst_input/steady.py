@@ -28,13 +28,6 @@ _GROUPS = 6
 _EDGES = 384
 
 
-def balanced(model: Model) -> Model:
-    """The model in states of like sizes, so that their units make no pole look like zero."""
-    scales = la.matrix_balance(abs(model.F).sum(0), permute=False, separate=True)[1][0]
-    F, G = model.F * scales / scales[:, None], model.G / scales[:, None]
-    return Model(F, G, model.C * scales, model.H, model.starts / scales)
-
-
 def steady_outputs(model: Model, v: Array) -> Array | None:
     """A `Steady` for a model. Each conserved quantity keeps the value that it has at the start."""
     w = np.column_stack([v, np.ones(len(v))])

@@ -14,7 +14,7 @@ from ...stability.points import corners
 from ...stepping.model import Model
 from ...system.nonlinear import NonlinearPlant, PlantFault
 from ...worst_input.climb import climb, spread
-from ...worst_input.steady import SteadySearch, balanced
+from ...worst_input.steady import SteadySearch
 from .scenario import Scenario
 from .source import BLOW_UP
 
@@ -60,7 +60,7 @@ class AtRest:
         if not any(self._ends.values()):
             return None
         region = self._scenario.region
-        search = SteadySearch(self._outputs, lambda _: True, balanced(model), region)
+        search = SteadySearch(self._outputs, lambda _: True, model.balanced(), region)
         return climb(search.at, spread(region.bilinear, _CORNERS), ladders=0)[0]
 
     def _outputs(self, v: Array) -> Array | None:

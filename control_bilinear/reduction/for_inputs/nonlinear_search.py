@@ -9,7 +9,7 @@ from ..._runtime.lazy import cached_property
 from ..._runtime.pool import serial
 from ..._runtime.progress import Progress
 from ..._runtime.threads import one_blas_thread
-from ...errors import UnstableSystemError
+from ...errors import BREAKDOWNS, UnstableSystemError
 from ...fitting.fit import Problem, begin_fit
 from ...fitting.growth import grown
 from ...simulation.responses import RTOL, forced_response
@@ -75,13 +75,16 @@ class NonlinearSearch:
     def _stand_ins(self, rom: System) -> list[Model]:
         source, report = self._source, rom.reduction
         problem, models, orders = Problem(source.data, source.limits), [], np.array(_FROM_NOTHING)
-        model = None
         if report and report.model_starts is not None:
-            model, orders = to_model(source, rom), rom.nstates + np.array(_MORE)
+            models, orders = [to_model(source, rom)], rom.nstates + np.array(_MORE)
         for order in orders:
             self._progress.step(f"order {order}: a stand-in for the plant")
-            fit = begin_fit(problem, [grown(source.data, model, order)])
-            models.append(model := fit.run(problem, most=_ITERATIONS + 1).model)
+            try:
+                guess = grown(source.data, models[-1] if models else None, order)
+                models.append(begin_fit(problem, [guess]).run(problem, most=_ITERATIONS + 1).model)
+            except BREAKDOWNS:  # the runs have nothing for further states to follow
+                if not models:
+                    raise
         return models[-len(_MORE) :]
 
     def _search(self, stand_in: Model, rom: System) -> list[Run]:

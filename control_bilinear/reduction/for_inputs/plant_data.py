@@ -9,7 +9,6 @@ from ..._linalg.matrices import Array, dense, is_symmetric
 from ...errors import UnstableSystemError
 from ...fitting.data import Rest
 from ...fitting.switching import UNSEEN
-from ...stability.certificate import balanced
 from ...stability.cycle_search import cycle_near
 from ...stability.cycles import Cycle
 from ...stepping.model import Model
@@ -53,7 +52,7 @@ class PlantData(Source):
         self.data = replace(self.data, rest=rest, input_span=span)
 
     def grows_under(self, cycle: Cycle) -> bool:
-        found = cycle_near(balanced(self.plant.F), self.scenario.region, cycle)
+        found = cycle_near(self.plant.balanced().F, self.scenario.region, cycle)
         return found is not None and found.rate * self.data.horizon > UNSEEN
 
     def _refuse_growth(self) -> None:

@@ -12,7 +12,7 @@ from ...stability.points import corners, distinct
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
-from ...worst_input.steady import SteadySearch, balanced, settles, steady_outputs
+from ...worst_input.steady import SteadySearch, settles, steady_outputs
 from .pair import whole_model
 from .reference import PlantPoles
 from .scenario import Scenario
@@ -49,7 +49,7 @@ class SteadyErrors:
         self._is_compressed = compression is not None and sys.nstates > _DENSE
         if compression is None or not self._is_compressed:
             compression = whole_model(sys, Dynamics.of(sys), scenario.derived, scenario.starts)
-        self._small = balanced(compression)
+        self._small = compression.balanced()
         self._outputs: dict[bytes, Array | None] = {}
         self._settles: dict[bytes, bool] = {}
         #: How far the plant moves from its starts to the steady states found, as rows.
@@ -57,7 +57,7 @@ class SteadyErrors:
 
     def of(self, model: Model) -> Array | None:
         """The largest error of each output; None if the plant never settles."""
-        region, model = self._scenario.search_region, balanced(model)
+        region, model = self._scenario.search_region, model.balanced()
         exact = SteadySearch(self._exact, self._does_settle, model, region)
         if self._sys.nstates <= _DENSE:
             errors = exact.worst()[0]

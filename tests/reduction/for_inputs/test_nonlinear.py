@@ -143,14 +143,24 @@ def test_a_stiff_bilinear_plant_in_odd_units_is_found_again(unsearched):
     assert (abs(exact - ours).max(1) < 3e-3 * np.ptp(exact, axis=1)).all()
 
 
+def test_an_interconnection(rom, unsearched):
+    valve = ct.nlsys(None, lambda t, x, u, params: u, inputs="demand", outputs="inflow")
+    joined = reduce(ct.interconnect([valve, TANK], inputs="demand", outputs="level"))
+    assert joined.input_labels == ["demand"]
+    assert_close(joined.A, rom.A, 1e-9)
+
+
+def test_starts_alone():
+    rom = reduce(inputs=cb.InputRange(1, 1), initial_states=[[2, 4]])
+    assert cb.compare(TANK, rom, np.linspace(0, 20, 41), 1, 4).peak_errors < 0.02
+
+
 @pytest.mark.slow
-def test_an_interconnection_with_a_bandwidth_and_a_parameter():
-    valve = ct.nlsys(None, lambda t, x, u, params: u[0] * u[1], inputs=["a", "b"], outputs="inflow")
-    plant = ct.interconnect([valve, TANK], inputs=["a", "b"], outputs="level")
-    inputs = cb.InputRange([1, 0.9], [2, 1.1], bandwidth=[0.5, 0])
-    rom = reduce(plant, 3, inputs=inputs)
+def test_a_bandwidth_and_a_parameter():
+    plant = plant_of(lambda x, u: u[0] * u[1] - np.sqrt(x), inputs=2)
+    rom = reduce(plant, inputs=cb.InputRange([1, 0.9], [2, 1.1], bandwidth=[0.5, 0]))
     assert rom.reduction.simulated_error < 0.03
-    assert set(rom.reduction.worst_design) == {"b"}
+    assert set(rom.reduction.worst_design) == {"u[1]"}
     t, u = (getattr(cb.worst_case(plant, rom).plant_response, name) for name in "tu")
     assert (abs(np.diff(u) / np.diff(t)).max(1) <= [0.25 * 1.001, 0]).all()
 
