@@ -260,11 +260,7 @@ class ReductionReport:
         stage = ", in the last stage"
         if self.iterations == 0 and self.converged:
             stage += ", which could not improve on its initial guess"
-        runs = (
-            "in held-out samples or others like them"
-            if self.method == "fit"
-            else "on average over test runs"
-        )
+        runs = "in unseen samples" if self.method == "fit" else "on average over test runs"
         linear = figure(self.linear_error, 3, " for a linear model of this order")
         if linear and (self.linear_error or 0) <= _AS_WELL * (self.simulated_error or 0):
             linear += ", which does as well"

@@ -14,6 +14,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from .._linalg.matrices import EPS, TINY, Array
+from ..stepping.model import balanced
 from ..stepping.region import Region
 
 #: A margin is this many times the rounding that one product of the matrices can leave.
