@@ -103,7 +103,7 @@ def inferred(case, t, u):
 
     held, candidates = training_runs(case, 11, 8), []
     exact = respond(case, *held)[1]
-    for weight in np.logspace(-6, 2, 9):
+    for weight in np.logspace(-6, 4, 11):
         model = opinf.models.ContinuousModel("cAHBN", solver=opinf.lstsq.L2Solver(weight))
         model.fit(Z, basis.compress(rates) / unit, ((U.T - middle) / half).T)
         candidates.append((simulated_error(exact, outputs(model, *held)), weight, model))

@@ -37,8 +37,10 @@ _PILOTS = 4
 _STEP = 1e-7
 #: The steps between two samples, beyond which the plant blows up, chatters or oscillates for ever.
 _MOST_STEPS = 20_000
-#: A state that has grown by this factor when the integrator gives up has blown up.
-_GROWTH = 1e3
+#: A state of this size, when the integrator gives up, has blown up.
+_HUGE = 1e30
+#: A state is followed as closely down to this share of its swing, since it may yet grow from there.
+_SEED = 1e-4
 #: Under a constant input, so many samples of each decade of time are taken, over these decades.
 _PER_DECADE, _DECADES = 12, range(-12, 12)
 #: An output has settled once it stays within this share of its swing, for so many decades. A record
@@ -65,7 +67,7 @@ class Integrator:
     """A plant and tolerances. The first are rough, as the states' units are not known."""
 
     plant: NonlinearPlant
-    rtol: float = 1e-6
+    rtol: Array | float = 1e-6
     atol: Array | float = 1e-12
     #: The lower and upper bandwidth of the Jacobian, if it has few diagonals.
     band: tuple[int, int] | tuple[None, None] = None, None
@@ -78,9 +80,11 @@ class Integrator:
         J = jacobian(self.plant.rate, X[-1], signal.samples[-1], sizes)
         # A state that is driven by terms that cancel is no more exact than their rounding.
         memories = 1 / np.maximum(abs(J.diagonal()), 1 / np.ptp(signal.times))
-        atol = tol * swings + 100 * EPS * memories * (abs(J) @ sizes)
+        drives = abs(J - np.diag(J.diagonal())) @ sizes
+        atol = _SEED * tol * swings + 100 * EPS * memories * drives
+        rtol = np.maximum(tol * swings / (sizes + TINY), 1e3 * EPS)
         band = bandwidth(J) if 2 * sum(bandwidth(J)) + 4 < len(J) else (None, None)
-        return Integrator(self.plant, tol / 1e4, np.where(atol > TINY, atol, self.atol), band)
+        return Integrator(self.plant, rtol, np.where(atol > TINY, atol, self.atol), band)
 
     def run_all(
         self, traces: Sequence[Trace], progress: Progress = SILENT, mapper: Mapper = serial
@@ -161,7 +165,7 @@ class Integrator:
             except ODEintWarning:
                 t, x = latest
         where = f"at t = {start + t:.6g}, with u = {inputs(t)}"
-        if not abs(x).max() <= _GROWTH * abs(x0).max():
+        if not abs(x).max() <= _HUGE:
             raise UnstableSystemError(
                 f"{self.plant.name} blows up {where}. Narrow the inputs, or shorten the run."
             )

@@ -18,7 +18,7 @@ from .run_plan import held_runs
 from .scenario import Scenario
 from .source import Source
 
-#: The error of a step, as a share of a state's swing. That of a run is about ten times as large.
+#: The error of a step, as a share of a state's swing. That of a run is about as large.
 _TOL = 1e-6
 #: The model's maps are about as exact with so many squarings.
 _HALVINGS = 6

@@ -11,7 +11,10 @@ from oracles import assert_close, assert_same_report
 from scipy.integrate import solve_ivp
 
 import control_bilinear as cb
+from control_bilinear._arguments.signals import Samples
 from control_bilinear.reduction.for_inputs import nonlinear_search, run_plan
+from control_bilinear.simulation.nonlinear import nonlinear_response
+from control_bilinear.system.nonlinear import NonlinearPlant
 
 RANGE, WINDOW = cb.InputRange(1, 2), cb.TimeWindow(0, 20)
 
@@ -200,6 +203,12 @@ def test_compare_follows_a_function_and_a_short_pulse():
     t = np.array([0, 1, 1 + 1e-5, 1 + 2e-5, 1 + 1e-4, 2])
     assert cb.compare(plant, lag, t, [0, 0, 1, 0, 0, 0]).peak_errors < 1e-7
     assert cb.compare(plant, lag, np.linspace(0, 2, 9), lambda t: np.sin(9 * t)).peak_errors < 1e-6
+
+
+def test_growth_from_a_seed_is_followed():
+    plant, t = plant_of(lambda x, u: u * x * (1 - x)), np.linspace(0, 30, 31)
+    response = nonlinear_response(NonlinearPlant(plant), Samples(t, np.ones((31, 1))), [1e-9], 1e-7)
+    assert_close(response.y[0], 1 / (1 + (1e9 - 1) * np.exp(-t)), 5e-3)
 
 
 def raises_above(x, u):
