@@ -92,6 +92,8 @@ class Methods:
         return self.fits[order]
 
     def _guesses(self, order: int, mapper: Mapper) -> list[Model]:
+        if not isinstance(self._request.guess, str):  # the caller's needs no growing
+            return []
         smaller = self.fit(order - 2, mapper).run(self.problem).model if order > 2 else None
         return extensions(self.source.data, smaller, order)
 

@@ -153,6 +153,11 @@ def test_an_interconnection(rom, unsearched):
     assert_close(joined.A, rom.A, 1e-9)
 
 
+def test_an_initial_guess(rom, unsearched):
+    again = reduce(orders=None, initial_guess=rom).reduction
+    assert again.history[0] == pytest.approx(rom.reduction.history[-1], rel=0.05)
+
+
 def test_starts_alone():
     rom = reduce(inputs=cb.InputRange(1, 1), initial_states=[[2, 4]])
     assert cb.compare(TANK, rom, np.linspace(0, 20, 41), 1, 4).peak_errors < 0.02
