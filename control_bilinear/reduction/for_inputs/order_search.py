@@ -21,7 +21,7 @@ _POLISH = 200
 #: A peak is about this many times the root mean square of the error; 5 to 15 on diffusive plants.
 CREST = 10
 #: The peak falls unevenly with the order, so the order this far below an answer is tried too.
-_BELOW = 3
+BELOW = 3
 
 
 class OrderSearch:
@@ -61,9 +61,13 @@ class OrderSearch:
                 self._finish(order)
                 if excess <= 1 < self._excess(order):
                     continue
-            if tol is None or excess > 1 or order <= _BELOW or self._excess(order - _BELOW) > 1:
+            if tol is None or excess > 1 or order <= BELOW or self._excess(order - BELOW) > 1:
                 return self._models[order], self._error(order), self._peak(order)
-            order -= _BELOW
+            order -= BELOW
+
+    def peak_below(self, order: int) -> float:
+        """The peak over `peak_tol` of the order that was tried below this one; infinite if none."""
+        return self._peaks.get(order - BELOW, math.inf)
 
     def _excess(self, order: int) -> float:
         """An order's errors over their goals, whichever is worse."""

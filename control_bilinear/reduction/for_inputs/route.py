@@ -1,12 +1,15 @@
 """Reduction for given inputs: simulate the plant, run the method, and test the model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._linalg.matrices import Array
 from ..._runtime.threads import one_blas_thread
+from ...errors import BREAKDOWNS
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant, Plant
 from ..request import Request
@@ -14,7 +17,7 @@ from .examiner import Examiner
 from .methods import Methods
 from .nonlinear_data import NonlinearData
 from .nonlinear_search import NonlinearSearch
-from .order_search import CREST
+from .order_search import BELOW, CREST
 from .peaks import PeakSearch
 from .plant_data import PlantData
 from .projections import PlantMethods
@@ -23,38 +26,69 @@ from .refinement import idle_inputs, with_fast_modes
 from .result import warn_of_model, warn_of_plant
 from .run_plan import compression_runs
 from .scenario import Scenario
-from .tolerances import meet_tolerances
+from .tolerances import meet_tolerances, meets
 
 #: A compression aims at the first share of the model's error, and is made anew above the second.
 _AIM, _LIMIT = 0.03, 0.2
+#: The peaks of two fits of one order differ by up to this factor.
+_NEAR = 2
+
+
+class _Outcome(NamedTuple):
+    """Measured models, and what gives their warnings, once they are to be returned."""
+
+    roms: list[System]
+    warn: Callable[[], None]
+    #: Whether a model some orders lower came near `peak_tol`.
+    is_near: bool
 
 
 def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[System]:
     """One model for each order, or the smallest that meets the tolerances."""
     with np.errstate(all="ignore"), one_blas_thread():
-        emphasis = request.peak_tol if math.isinf(request.error_tol) else None
-        search: PeakSearch | NonlinearSearch
-        if isinstance(sys, NonlinearPlant):
-            plain = NonlinearData(sys, scenario, request.progress, request.mapper)
-            reference, methods = None, Methods(plain.emphasizing(emphasis), request)
-            search = NonlinearSearch(sys, scenario, request.progress, plain)
-        else:
-            scenario, reference, methods = _prepare(sys, scenario, request, emphasis)
-            search = PeakSearch(sys, scenario, request.progress, request.solver, reference)
-        source, orders = methods.source, request.orders
-        examiner = Examiner(sys, scenario, source, reference, search, request)
-        if not orders:
-            pairs = [meet_tolerances(methods, examiner, request)]
-        else:
-            results = methods.reduce_all(orders, request.mapper)
-            expected = min(reduced.result.error for reduced in results)
-            pairs = [(examiner.tested(reduced, 0, expected)[0], reduced) for reduced in results]
+        outcome = _reduce(sys, scenario, request)
+        # A search has other runs and less time for each order, and peaks scatter from fit to fit.
+        while outcome.is_near and (order := outcome.roms[0].nstates - BELOW) > 0:
+            try:
+                plain = _reduce(sys, scenario, replace(request, orders=[order], peak_tol=None))
+            except BREAKDOWNS:
+                break
+            if not meets(plain.roms[0], request):
+                break
+            outcome = plain._replace(is_near=True)
+        outcome.warn()
+    return outcome.roms
+
+
+def _reduce(sys: Plant, scenario: Scenario, request: Request) -> _Outcome:
+    emphasis = request.peak_tol if math.isinf(request.error_tol) else None
+    search: PeakSearch | NonlinearSearch
+    if isinstance(sys, NonlinearPlant):
+        plain = NonlinearData(sys, scenario, request.progress, request.mapper)
+        reference, methods = None, Methods(plain.emphasizing(emphasis), request)
+        search = NonlinearSearch(sys, scenario, request.progress, plain)
+    else:
+        scenario, reference, methods = _prepare(sys, scenario, request, emphasis)
+        search = PeakSearch(sys, scenario, request.progress, request.solver, reference)
+    source, orders, peak_below = methods.source, request.orders, math.inf
+    examiner = Examiner(sys, scenario, source, reference, search, request)
+    if not orders:
+        rom, reduced, peak_below = meet_tolerances(methods, examiner, request)
+        pairs = [(rom, reduced)]
+    else:
+        results = methods.reduce_all(orders, request.mapper)
+        expected = min(reduced.result.error for reduced in results)
+        pairs = [(examiner.tested(reduced, 0, expected)[0], reduced) for reduced in results]
+    for rom, _ in pairs:
+        examiner.add_peaks(rom)
+        examiner.add_steady_errors(rom)
+
+    def warn() -> None:
         warn_of_plant(sys, source, reference, max(orders, default=0), methods.rank)
         for rom, reduced in pairs:
-            examiner.add_peaks(rom)
-            examiner.add_steady_errors(rom)
             warn_of_model(rom, source, reduced, request)
-    return [rom for rom, _ in pairs]
+
+    return _Outcome([rom for rom, _ in pairs], warn, peak_below < _NEAR)
 
 
 def _prepare(

@@ -35,8 +35,11 @@ class _Attempt(NamedTuple):
 
 def meet_tolerances(
     methods: Methods, examiner: Examiner, request: Request
-) -> tuple[System, Reduced]:
-    """Each search ends in a test on runs of its own, so that the last has chosen nothing."""
+) -> tuple[System, Reduced, float]:
+    """Each search ends in a test on runs of its own, so that the last has chosen nothing.
+
+    With the model comes its `OrderSearch.peak_below`.
+    """
     search, tol = OrderSearch(methods, examiner.likely_peaks, request), request.error_tol
     goal, peak_goal = _SAFETY * tol - examiner.uncertainty, _PEAK_SAFETY
     attempts = []
@@ -52,7 +55,7 @@ def meet_tolerances(
             examiner.add_peaks(rom)
             peak = float((rom.reduction.peak_errors / request.peak_tol).max())
         if max(error, peak) <= 1:
-            return rom, reduced
+            return rom, reduced, search.peak_below(rom.nstates)
         attempts.append(_Attempt(error, average, peak, rom, reduced))
         if seen > goal or seen_peak > peak_goal:
             break
@@ -68,8 +71,16 @@ def meet_tolerances(
                 f"found, {each.rom.reduction.worst_design}, has {each.error * tol:.2g}. Narrow "
                 "their range, or make a model for each part of it."
             )
-            return each.rom, each.reduced
+            return each.rom, each.reduced, math.inf
     raise _out_of_reach(attempts[0], methods.source.scenario, request)
+
+
+def meets(rom: System, request: Request) -> bool:
+    """Whether a measured model is within both tolerances, and as stable as was asked."""
+    report = rom.reduction
+    is_stable = report.stable_in_range or not request.keep_stable
+    is_within = (report.peak_errors <= request.peak_tol).all()
+    return bool(is_stable and is_within and report.simulated_error <= request.error_tol)
 
 
 def _out_of_reach(best: _Attempt, scenario: Scenario, request: Request) -> ConvergenceError:

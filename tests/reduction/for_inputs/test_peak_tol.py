@@ -7,7 +7,7 @@ from oracles import changed
 
 import control_bilinear as cb
 from control_bilinear.reduction import reduce
-from control_bilinear.reduction.for_inputs import order_search
+from control_bilinear.reduction.for_inputs import examiner, order_search
 
 HEAT = cb.models.heat(5)
 PLANT = changed(HEAT, C=[HEAT.C[0], 1000 * np.eye(25)[12]], D=None)
@@ -27,6 +27,19 @@ def test_it_is_met_with_a_low_order(brief, method):
     assert (everyday_peaks(PLATE, rom) <= rom.reduction.peak_errors).all()
     assert (rom.reduction.peak_errors <= tol).all()
     assert (PLATE.reduce(rom.nstates - 2, method).reduction.peak_errors > tol).any()
+
+
+def test_a_plain_model_replaces_that_of_an_unlucky_search(brief, monkeypatch):
+    lucky, likely = PLATE.reduce(method="truncate", peak_tol=2), examiner.Examiner.likely_peaks
+
+    def unlucky(self, reduced):
+        is_low = reduced.result.model.order < lucky.nstates + 3
+        return np.maximum(likely(self, reduced), 3 * is_low)
+
+    monkeypatch.setattr(examiner.Examiner, "likely_peaks", unlucky)
+    rom = PLATE.reduce(method="truncate", peak_tol=2)
+    assert rom.nstates < lucky.nstates + 3
+    assert (rom.reduction.peak_errors <= 2).all()
 
 
 def test_a_dict_may_leave_outputs_out_and_both_tolerances_are_met(brief):
