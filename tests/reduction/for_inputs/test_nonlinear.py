@@ -166,7 +166,7 @@ def test_starts_alone():
 @pytest.mark.slow
 def test_a_bandwidth_and_a_parameter():
     plant = plant_of(lambda x, u: u[0] * u[1] - np.sqrt(x), inputs=2)
-    rom = reduce(plant, inputs=cb.InputRange([1, 0.9], [2, 1.1], bandwidth=[0.5, 0]))
+    rom = reduce(plant, 3, inputs=cb.InputRange([1, 0.9], [2, 1.1], bandwidth=[0.5, 0]))
     assert rom.reduction.simulated_error < 0.03
     assert set(rom.reduction.worst_design) == {"u[1]"}
     t, u = (getattr(cb.worst_case(plant, rom).plant_response, name) for name in "tu")
