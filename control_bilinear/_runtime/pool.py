@@ -3,15 +3,19 @@
 import copy
 import functools
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from .cancel import Abandonment
 from .progress import SILENT, Progress
-from .threads import Abandonment, one_blas_thread
+from .threads import cores, one_blas_thread
 
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+#: With more cores, BLAS threads gain more on the matrix products than two calls at once do.
+_FEW_CORES = 4
 
 
 def serial(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -52,6 +56,15 @@ def make_mapper(executor: Any, progress: Progress = SILENT) -> Mapper:
         return copy.deepcopy(results) if is_dask else results
 
     return on_executor
+
+
+def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
+    """Return (first(), second()): concurrently on few cores, else in turn with threaded BLAS."""
+    if not 2 <= cores() <= _FEW_CORES:
+        return first(), second()
+    with one_blas_thread(), ThreadPoolExecutor(1) as pool, Abandonment() as block:
+        other = pool.submit(block.run, np.errstate(all="ignore")(second))
+        return first(), other.result()
 
 
 def _run_on_copies(function: Callable[[Any], Any], item: Any) -> Any:

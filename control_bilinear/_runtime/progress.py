@@ -6,7 +6,7 @@ import sys
 import threading
 from typing import Any, Self
 
-from .threads import checkpoint
+from .cancel import checkpoint
 
 #: With `show=None`, the bar appears after this many seconds, so that short calls print nothing.
 _DELAY = 2.0

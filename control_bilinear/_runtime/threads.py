@@ -10,23 +10,16 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextvars import ContextVar
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
 import proclimits
 from threadpoolctl import ThreadpoolController
 
 #: Below this order of a dense matrix, a second BLAS thread costs more than it gives.
 THREADED_ORDER = 600
-#: With more cores, BLAS threads gain more on the matrix products than two calls at once do.
-_FEW_CORES = 4
 
 _lock = threading.Lock()
-#: The `Abandonment`s of the calls that wait for this thread.
-_awaited: ContextVar[tuple[threading.Event, ...]] = ContextVar("awaited", default=())
 _users: set[object] = set()
 _original: list[int] = []
 
@@ -92,43 +85,3 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork
     )
-
-
-class Abandonment(threading.Event):
-    """Set when its block is left, as by Ctrl-C. Its calls then stop at their next `checkpoint`."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._outer = _awaited.get()
-
-    def __reduce__(self) -> tuple[type[Self], tuple[()]]:
-        return type(self), ()  # another process cannot see the event
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.set()
-
-    def run(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Call a function, in any thread, on behalf of the block."""
-        token = _awaited.set((*self._outer, self))
-        try:
-            return function(*args)
-        finally:
-            _awaited.reset(token)
-
-
-def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
-    """Return (first(), second()): concurrently on few cores, else in turn with threaded BLAS."""
-    if not 2 <= cores() <= _FEW_CORES:
-        return first(), second()
-    with one_blas_thread(), ThreadPoolExecutor(1) as pool, Abandonment() as block:
-        other = pool.submit(block.run, np.errstate(all="ignore")(second))
-        return first(), other.result()
-
-
-def checkpoint() -> None:
-    """A cancellation point: stop a worker thread whose result nobody waits for any more."""
-    if any(block.is_set() for block in _awaited.get()):
-        raise CancelledError

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg.matrices import EPS, Array
-from .._runtime.threads import checkpoint
+from .._runtime.cancel import checkpoint
 from ..intervals import FrequencyBand, TimeWindow, bands_of
 from .realization import Realization
 from .schur import TAYLOR_DEGREE, TAYLOR_NORM

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array
 from .._runtime.lazy import cached_property
-from .._runtime.threads import THREADED_ORDER, side_by_side
+from .._runtime.pool import side_by_side
+from .._runtime.threads import THREADED_ORDER
 from ..errors import DivergentSeriesError, UnstableSystemError
 from ..intervals import describe
 from .balancing import Balancing, balance

@@ -10,8 +10,8 @@ import scipy.linalg as la
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from .._linalg.matrices import EPS, Array, frobenius
+from .._runtime.cancel import checkpoint
 from .._runtime.lazy import cached_property
-from .._runtime.threads import checkpoint
 from ..errors import ConvergenceError
 from ..intervals import Interval
 from .growth import FINE, KRYLOV_ENTRIES, RADIUS_LIMIT, Growth, Radius

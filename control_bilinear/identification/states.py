@@ -18,7 +18,6 @@ from ..fitting.scaling import InputScaling
 from ..reduction.for_inputs.pair import whole_model
 from ..stepping.model import Model
 from ..system.convert import as_system
-from ..system.dynamics import Dynamics
 from ..system.mapped import System
 from .logs import read_log
 
@@ -131,5 +130,5 @@ def _stepped(sys: System, record: Record, hold: bool | None) -> tuple[Model, Run
     def to_v(u: Array) -> Array:
         return scaling.scaled(sys._values(u))
 
-    model = whole_model(plant, Dynamics.of(plant), scaling, np.zeros((1, n)))
+    model = whole_model(plant, scaling, np.zeros((1, n)))
     return model, padded_runs([record], scaling.bilinear, flag(hold, "hold"), True, to_v)

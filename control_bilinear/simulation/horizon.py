@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments.scalars import count, finite_number
 from .._arguments.signals import read_times
-from .._linalg.matrices import Array
+from .._linalg.matrices import EPS, Array
 from .._runtime.threads import one_blas_thread
 from ..solvers.fixed_nodes import slowed_in_range
 from ..system.dynamics import Dynamics
@@ -105,11 +105,15 @@ def _span(transient: Transient) -> tuple[float, bool]:
 
 def _settled(times: Array, values: Array) -> float | None:
     """When the last of the columns comes to rest; None if none moves, or one never rests."""
+    time = time_to_rest(times, values)
+    return time if times[0] < time <= 0.6 * times[-1] else None
+
+
+def time_to_rest(times: Array, values: Array) -> float:
+    """From when on the columns stay at their last values; the first time if they never move."""
     gaps = abs(values - values[-1])
-    away = np.flatnonzero((gaps > _SETTLED * gaps.max(0)).any(1))
-    if not len(away) or times[away[-1] + 1] > 0.6 * times[-1]:
-        return None
-    return float(times[away[-1] + 1])
+    away = (gaps > _SETTLED * gaps.max(0) + 1e3 * EPS * abs(values[-1])).any(1)
+    return float(times[np.flatnonzero(away).max(initial=-1) + 1])
 
 
 def _speeds(transient: Transient, end: float) -> tuple[float, float]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._arguments.signals import Signal
 from .._linalg.matrices import Array
+from .._runtime.cancel import checkpoint
 from .._runtime.pool import Mapper, serial
 from .._runtime.progress import SILENT, Progress
-from .._runtime.threads import checkpoint
 from ..solvers.fixed_nodes import slowed_in_range
 from ..system.dynamics import Dynamics
 from .adaptive import integrate_adaptively

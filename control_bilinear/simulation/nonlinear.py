@@ -19,14 +19,14 @@ from scipy.optimize import approx_fprime
 
 from .._arguments.signals import Samples, Signal
 from .._linalg.matrices import EPS, TINY, Array
+from .._runtime.cancel import checkpoint
 from .._runtime.pool import Mapper, serial
 from .._runtime.progress import SILENT, Progress
-from .._runtime.threads import checkpoint
 from ..errors import BilinearError, ConvergenceError, UnstableSystemError
 from ..system.dynamics import Dynamics
 from ..system.nonlinear import NonlinearPlant, Plant, PlantFault
 from .data import Response
-from .horizon import settling_time
+from .horizon import settling_time, time_to_rest
 from .trajectory import Trace, Trajectory
 
 #: An input bends sharply where its change of slope, over one interval, is this share of its span.
@@ -43,9 +43,8 @@ _HUGE = 1e30
 _SEED = 1e-4
 #: Under a constant input, so many samples of each decade of time are taken, over these decades.
 _PER_DECADE, _DECADES = 12, range(-12, 12)
-#: An output has settled once it stays within this share of its swing, for so many decades. A record
-#: that ends early must show the second number.
-_SETTLED, _AT_REST, _LEAST_REST = 1e-3, 5, 1
+#: The decades for which settled outputs must stay at rest; and those in a record that ends early.
+_AT_REST, _LEAST_REST = 5, 1
 #: Neither LSODA nor python-control's `params` can serve two threads at once.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -113,9 +112,9 @@ class Integrator:
                 break
             assert X is not None
             times, Y, state = np.append(times, ahead[1:]), np.vstack([Y, outputs[1:]]), X[-1]
-            if 0 < _settling_time(times, Y) < times[-1] / 10**_AT_REST:
+            if 0 < time_to_rest(times, Y) < times[-1] / 10**_AT_REST:
                 break
-        if (time := _settling_time(times, Y)) < times[-1] / 10**_LEAST_REST:
+        if (time := time_to_rest(times, Y)) < times[-1] / 10**_LEAST_REST:
             return Settling(time, state, Y[-1])
         if isinstance(fault, UnstableSystemError | PlantFault):
             raise fault
@@ -223,10 +222,3 @@ def _moving(signal: Signal, first: int, last: int) -> Callable[[float], Array]:
         return signal.within(np.array([first + k]), np.array([[share]]))[0, 0]
 
     return at
-
-
-def _settling_time(times: Array, outputs: Array) -> float:
-    """From when on the outputs stay at their last values; 0 if they never move."""
-    gaps = abs(outputs - outputs[-1])
-    away = (gaps > _SETTLED * gaps.max(0) + 1e3 * EPS * abs(outputs[-1])).any(1)
-    return float(times[np.flatnonzero(away).max(initial=-1) + 1])

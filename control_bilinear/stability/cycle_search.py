@@ -13,7 +13,7 @@ from .._linalg.matrices import EPS, TINY, Array
 from ..stepping.exponential import expm1
 from ..stepping.model import frozen
 from ..stepping.region import Region
-from .cycles import STEPS, Cycle, checked_rate, inputs_at, modes_along, product
+from .cycles import STEPS, Cycle, checked_rate, modes_along, product
 from .points import corners
 
 #: The square waves that a search begins with. Above the order there are fewer, to bound its time.
@@ -90,7 +90,7 @@ def _square_waves(
     second = np.where(flips, -first, first)
     duty = np.where(runs % 2, 0.5, 0.3 * 0.05 ** rng.random(count))[:, None]
     mean = first + (second - first) * (duty == 0.5) / 2
-    poles, V = np.linalg.eig(frozen(F, inputs_at(region, mean)))
+    poles, V = np.linalg.eig(frozen(F, region.inputs_at(mean)))
     # The slower poles are chosen more often, as they have less decay to overcome.
     ranks = (r * rng.random((2, count)) ** 2).astype(int)
     i, j = np.argsort(-poles.real)[runs, ranks]
@@ -123,7 +123,7 @@ def _slopes(
     F: Array, region: Region, points: Array, lengths: Array, modes: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Each cycle's largest rate; the followed one, its slopes in the position, and its mode."""
-    v, eye, runs = inputs_at(region, points), np.eye(F.shape[1]), np.arange(len(points))
+    v, eye, runs = region.inputs_at(points), np.eye(F.shape[1]), np.arange(len(points))
     A, periods = frozen(F, v), lengths.sum(1)
     halves = eye + expm1(A * lengths[:, :, None, None] / 2)
     maps = halves @ halves
@@ -139,7 +139,7 @@ def _slopes(
     on_A = on_A * (lengths / periods[:, None])[:, :, None, None]
     on_v = np.tensordot(on_A, F[1:], ((2, 3), (1, 2)))
     nudges = -_NUDGE * np.where(points < 0, -1, 1)  # towards the middle, to stay in the range
-    nudged = inputs_at(region, points[:, :, None] + nudges[..., None] * np.eye(points.shape[2]))
+    nudged = region.inputs_at(points[:, :, None] + nudges[..., None] * np.eye(points.shape[2]))
     on_points = ((nudged - v[:, :, None])[..., : len(F) - 1] @ on_v[..., None])[..., 0] / nudges
     is_fixed = region.rates[: region.bilinear] == 0
     on_points = np.where(is_fixed, on_points.mean(1, keepdims=True), on_points)

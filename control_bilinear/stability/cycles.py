@@ -42,16 +42,9 @@ class Cycle(NamedTuple):
         return not np.ptp(self.points, axis=0).any()
 
 
-def inputs_at(region: Region, points: Array) -> Array:
-    """The inputs v for bilinear coordinates in the last axis, with the others in their middle."""
-    rows = points.reshape(math.prod(points.shape[:-1]), -1 if points.size else 0)
-    v = region.inputs(np.pad(rows, ((0, 0), (0, len(region.rates) - region.bilinear))))
-    return v.reshape(*points.shape[:-1], v.shape[1])
-
-
 def growing_constant(F: Array, region: Region, points: Array) -> Cycle | None:
     """The point at which the model grows fastest, if it clearly does."""
-    A = frozen(F, inputs_at(region, points))
+    A = frozen(F, region.inputs_at(points))
     k = int(np.linalg.eigvals(A).real.max(1).argmax())
     poles, rounding = _with_rounding(A[k])
     if (poles.real - rounding).max() > 0:
@@ -77,7 +70,7 @@ def staircase(region: Region, points: Array, lengths: Array, pieces: int) -> tup
     steps, levels = np.repeat(lengths / pieces, pieces), np.repeat(points, pieces, axis=0)
     for k in ramps:
         levels[:, k] = np.interp(steps.cumsum() - steps / 2, knots, points[:, k], period=sum(steps))
-    return inputs_at(region, levels), steps
+    return region.inputs_at(levels), steps
 
 
 def exponents(F: Array, v: Array, steps: Array, least: float) -> tuple[Array, Array]:

@@ -43,7 +43,9 @@ class SystemBase(Linearizable):
         """The formulas by bilinear input, in the inputs' present names."""
         if self._input_map is None:
             return {}
-        texts = self._input_map.substituted(self.input_labels, self.input_labels)
+        is_named = len(self.input_labels) == self.ninputs  # python-control drops repeated names
+        names = self.input_labels if is_named else self._input_map.names
+        texts = self._input_map.substituted(names, names)
         return dict(zip(self._bilinear.input_labels, texts, strict=True))
 
     def _labels(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ..stepping.region import Region
 from .climb import climb, on_edges, spread
 
 #: The steady outputs (starts, rows, p) for rows of inputs v that share their bilinear part, stable
-#: or not; None if there is no steady state.
+#: or not. They are NaN for a start that leads to no steady state, and None if no start does.
 Steady: TypeAlias = Callable[[Array], Array | None]
 
 #: A pole or a singular value below this share of the largest is what rounding leaves of zero.
@@ -102,5 +102,5 @@ class SteadySearch:
             return np.full(len(self._record), -np.inf)
         if (ours := steady_outputs(self._model, v)) is None or not settles(self._model, v[0]):
             return np.full(len(self._record), np.inf)
-        middle, moved = np.split(exact - ours, [1], axis=1)
+        middle, moved = np.split((exact - ours)[~np.isnan(exact[:, 0, 0])], [1], axis=1)
         return np.asarray((abs(middle[:, 0]) + abs(moved - middle).sum(1)).max(0))

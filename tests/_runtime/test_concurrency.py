@@ -12,8 +12,8 @@ from plants import convection, random_plant
 from threadpoolctl import threadpool_info
 
 import control_bilinear as cb
+from control_bilinear._runtime.cancel import checkpoint
 from control_bilinear._runtime.progress import Progress
-from control_bilinear._runtime.threads import checkpoint
 
 
 @pytest.fixture(scope="module", params=["threads", "processes", "dask"])

@@ -191,6 +191,8 @@ def test_the_formulas_follow_new_names():
     sys = pipe_rig(3)
     sys.update_names(inputs=["inlet", "flow", "P"])
     assert list(sys.formulas.values()) == ["inlet", "6000 * inlet**0.8", "inlet * flow", "P"]
+    sys.update_names(inputs=["P"] * 3)  # of which python-control keeps one
+    assert str(pipe_rig(3)).splitlines()[4:8] == str(sys).splitlines()[4:8]
 
 
 def test_copies():

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg.matrices import Array, freeze
+from ...simulation.projected.compression import Projection
 from ...system.mapped import System
 from ...system.nonlinear import Plant
 from ..request import Request
@@ -12,7 +13,6 @@ from .final_test import Batch, FinalTest, fresh_runs, recorded_runs
 from .methods import Reduced
 from .nonlinear_search import NonlinearSearch
 from .peaks import PeakSearch
-from .reference import Reference
 from .result import finish
 from .run_plan import count_steps
 from .scenario import Scenario
@@ -36,7 +36,7 @@ class Examiner:
         sys: Plant,
         scenario: Scenario,
         source: Source,
-        reference: Reference | None,
+        reference: Projection | None,
         search: PeakSearch | NonlinearSearch,
         request: Request,
     ) -> None:

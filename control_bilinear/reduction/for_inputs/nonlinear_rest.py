@@ -57,16 +57,16 @@ class AtRest:
 
     def steady_errors(self, model: Model) -> Array | None:
         """A model's largest error in each output; None if the plant never settles."""
-        if not any(self._ends.values()):
+        if not any(self._ends.values()) and self._outputs(self._points[:1]) is None:
             return None
         region = self._scenario.region
         search = SteadySearch(self._outputs, lambda _: True, model.balanced(), region)
         return climb(search.at, spread(region.bilinear, _CORNERS), ladders=0)[0]
 
     def _outputs(self, v: Array) -> Array | None:
-        u, count = self._inputs(v)[0], len(self._scenario.starts)
-        ends = [end.outputs for k in range(count) if (end := self._end(u, k))]
-        return np.array(ends)[:, None] if len(ends) == count else None
+        u, unknown = self._inputs(v)[0], np.full(self._plant.noutputs, np.nan)
+        ends = [self._end(u, k) for k in range(len(self._scenario.starts))]
+        return np.array([[end.outputs if end else unknown] for end in ends]) if any(ends) else None
 
     def _inputs(self, v: Array) -> Array:
         return self._scenario.scaling.unscaled(v).clip(*self._scenario.limits)

@@ -15,7 +15,6 @@ from ...fitting.growth import grown
 from ...simulation.responses import RTOL, forced_response
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
-from ...system.dynamics import Dynamics
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant
 from ...worst_input.search import Run, worst_inputs
@@ -66,7 +65,7 @@ class NonlinearSearch:
     def steady_errors(self, rom: System) -> Array | None:
         """The largest errors (p,) in a steady state; None if the plant never settles."""
         starts = model_starts(self._scenario.starts, self._plant, rom)
-        return self._source.at_rest.steady_errors(_as_model(rom, self._scenario, starts))
+        return self._source.at_rest.steady_errors(whole_model(rom, self._scenario.derived, starts))
 
     def variations(self) -> Array:
         """How much each output moves; infinite if it does not."""
@@ -96,7 +95,8 @@ class NonlinearSearch:
             bilinear = [*plant._bilinear._bilinear_inputs, *model._bilinear._bilinear_inputs]
             derived = derived_scaling(formulas, *scenario.limits, bilinear)
             scenario = replace(scenario, formulas=formulas, derived=derived)
-        pair = _as_model(plant, scenario, stand_in.starts), _as_model(model, scenario, starts)
+        larger = whole_model(plant, scenario.derived, stand_in.starts)
+        pair = larger, whole_model(model, scenario.derived, starts)
         window = scenario.counts_from, scenario.horizon
         return worst_inputs(*pair, scenario.search_region, window, self._report).runs
 
@@ -116,7 +116,3 @@ class NonlinearSearch:
         except UnstableSystemError:
             ours = np.inf
         return worst, abs(exact - ours)[:, run.times >= scenario.counts_from].max(1)
-
-
-def _as_model(sys: System, scenario: Scenario, starts: Array) -> Model:
-    return whole_model(sys._bilinear, Dynamics.of(sys._bilinear), scenario.derived, starts)

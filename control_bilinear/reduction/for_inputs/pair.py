@@ -17,11 +17,13 @@ from ..report import describe_models
 from .reference import as_model
 
 
-def whole_model(sys: BilinearSS, dynamics: Dynamics, scaling: InputScaling, starts: Array) -> Model:
+def whole_model(
+    sys: System, scaling: InputScaling, starts: Array, compression: Dynamics | None = None
+) -> Model:
     """`as_model` for a system or its compression, with the system's D and offset."""
-    H = sys.D @ scaling.to_u
-    H[:, -1] += sys.offset
-    return replace(as_model(dynamics, scaling, starts), H=H)
+    H = sys._bilinear.D @ scaling.to_u
+    H[:, -1] += sys._bilinear.offset
+    return replace(as_model(compression or Dynamics.of(sys._bilinear), scaling, starts), H=H)
 
 
 def model_starts(starts: Array, sys: Plant, model: System) -> Array:

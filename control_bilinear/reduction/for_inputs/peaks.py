@@ -7,12 +7,14 @@ import numpy as np
 
 from ..._arguments.signals import Signal
 from ..._linalg.matrices import TINY, Array
+from ..._runtime.cancel import checkpoint
 from ..._runtime.lazy import cached_property
 from ..._runtime.progress import Progress
-from ..._runtime.threads import checkpoint, one_blas_thread
+from ..._runtime.threads import one_blas_thread
 from ...errors import ConvergenceError, UnstableSystemError
 from ...fitting.output_error import is_still
 from ...simulation.integrator import integrate_all
+from ...simulation.projected.compression import Projection
 from ...simulation.projected.integration import integrate_projected
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
@@ -20,7 +22,7 @@ from ...system.dynamics import Dynamics
 from ...system.mapped import System
 from ...worst_input.search import Run, Worst, worst_inputs
 from .pair import fingerprint, model_starts, whole_model
-from .reference import FINEST, Reference, first_tolerance, make_reference, thin
+from .reference import FINEST, first_tolerance, make_reference, thin
 from .run_plan import compression_runs
 from .scenario import Purpose, Scenario
 from .settled import SteadyErrors
@@ -74,7 +76,7 @@ class PeakSearch:
         scenario: Scenario,
         progress: Progress,
         solver: str,
-        reference: Reference | None,
+        reference: Projection | None,
     ) -> None:
         self._sys, self._scenario, self._progress, self._solver = sys, scenario, progress, solver
         tol = first_tolerance(scenario)
@@ -138,15 +140,13 @@ class PeakSearch:
         checkpoint()
         self._progress.step("searching for the worst input")
 
-    def _as_model(self, reference: Reference) -> Model:
+    def _as_model(self, reference: Projection) -> Model:
         starts = reference.starts[: len(self._scenario.starts)]
-        return whole_model(self._sys._bilinear, reference.dynamics, self._scenario.derived, starts)
+        return whole_model(self._sys, self._scenario.derived, starts, reference.dynamics)
 
     def _model_of(self, rom: System) -> Model:
         starts = model_starts(self._scenario.starts, self._sys, rom)
-        return whole_model(
-            rom._bilinear, Dynamics.of(rom._bilinear), self._scenario.derived, starts
-        )
+        return whole_model(rom, self._scenario.derived, starts)
 
     def _worst(self, rom: System) -> Worst:
         if (key := fingerprint(rom)) not in self._found:
@@ -161,10 +161,10 @@ class PeakSearch:
             plant, self._model_of(rom), scenario.search_region, window, self._report
         )
 
-    def _reference_for(self, signals: list[Signal], starts: Array, tol: float) -> Reference:
+    def _reference_for(self, signals: list[Signal], starts: Array, tol: float) -> Projection:
         return make_reference(self._sys, signals, starts, tol, self._solver, self._progress)
 
-    def _compression_for(self, runs: list[Run], errors: Array) -> Reference | None:
+    def _compression_for(self, runs: list[Run], errors: Array) -> Projection | None:
         """One that resolves these errors in these runs; None if there is none, or no error."""
         shares = errors / self.variations()
         if not len(shares := shares[shares > FINEST]):
@@ -199,7 +199,7 @@ class PeakSearch:
 
     @np.errstate(all="ignore")
     def _measured(
-        self, rom: System, worst: Worst, stand_in: Reference | None
+        self, rom: System, worst: Worst, stand_in: Projection | None
     ) -> tuple[Peaks, Array]:
         """The errors on the plant or on its stand-in; and those at the runs' ends."""
         scenario, expected = self._scenario, worst.errors.max(0)

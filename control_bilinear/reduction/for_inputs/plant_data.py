@@ -9,12 +9,13 @@ from ..._linalg.matrices import Array, dense, is_symmetric
 from ...errors import UnstableSystemError
 from ...fitting.data import Rest
 from ...fitting.switching import UNSEEN
+from ...simulation.projected.compression import Projection
 from ...stability.cycle_search import cycle_near
 from ...stability.cycles import Cycle
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
 from ...system.bilinear import BilinearSS
-from .reference import PlantPoles, Reference, as_model
+from .reference import PlantPoles, as_model
 from .run_plan import held_runs
 from .scenario import Scenario
 from .source import BLOW_UP, Source
@@ -32,7 +33,7 @@ class PlantData(Source):
     """
 
     def __init__(
-        self, sys: BilinearSS, scenario: Scenario, reference: Reference, tol: Array | None = None
+        self, sys: BilinearSS, scenario: Scenario, reference: Projection, tol: Array | None = None
     ) -> None:
         scaling, E = scenario.derived, reference.dynamics.E
         plant = as_model(reference.dynamics, scaling, reference.starts[: len(scenario.starts)])

@@ -1,7 +1,6 @@
 """The plant in a size that can be simulated again and again."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -18,9 +17,7 @@ from ...fitting.scaling import InputScaling
 from ...intervals import TimeWindow
 from ...simulation.projected.compression import Projection, compress
 from ...solvers import prepare
-from ...solvers.base import Lift
 from ...solvers.units import well_scaled
-from ...stability.cycles import inputs_at
 from ...stability.poles import sample_points
 from ...stepping.model import Model, frozen
 from ...system.bilinear import BilinearSS
@@ -39,19 +36,6 @@ _FEW_INPUTS, FINE, ROUGH = 3, 1e-4, 1e-3
 FINEST = 1e-8
 
 
-class Reference(NamedTuple):
-    """The plant itself, or a compression of it, and the way back to the plant's states."""
-
-    dynamics: Dynamics
-    #: The starts (runs, order) in its coordinates.
-    starts: Array
-    lift: Lift
-    #: An estimate of its simulated error, and whether that has settled.
-    error: float
-    settled: bool
-    is_compressed: bool
-
-
 def first_tolerance(scenario: Scenario) -> float:
     """That of a compression, before a model's error is known."""
     return FINE if len(scenario.rates) <= _FEW_INPUTS else ROUGH
@@ -59,14 +43,14 @@ def first_tolerance(scenario: Scenario) -> float:
 
 def make_reference(
     system: System, given: list[Signal], starts: Array, tol: float, solver: str, progress: Progress
-) -> Reference:
+) -> Projection:
     """The plant or a compression of it, for runs with these signals and starts (runs, n)."""
     sys, signals = system._bilinear, system._signals(given)
     n, duration = sys.nstates, float(np.ptp(signals[0].times))
     inputs = np.vstack([signal.samples for signal in signals])
     plant = well_scaled(Dynamics.of(sys), inputs, starts, duration)
 
-    def reference(inner: Projection, is_compressed: bool) -> Reference:
+    def reference(inner: Projection) -> Projection:
         def lift(Z: Array, adjoint: bool = False) -> Array:
             X = inner.lift(Z, adjoint)
             if not adjoint:
@@ -74,12 +58,12 @@ def make_reference(
             return sys._mass.solve(plant.dynamics.mass.times(X, True) / plant.states[:, None], True)
 
         dynamics = inner.dynamics._replace(C=plant.outputs[:, None] * inner.dynamics.C)
-        return Reference(dynamics, inner.starts, lift, inner.error, inner.settled, is_compressed)
+        return inner._replace(dynamics=dynamics, lift=lift)
 
     if n > _SMALL and solver != "dense":
         projection = compress(plant.dynamics, signals, plant.starts, tol, progress)
         if projection.settled or (n > _DENSE_FALLBACK and projection.error < _USELESS):
-            return reference(projection, is_compressed=True)
+            return reference(projection)
         if n > _DENSE_FALLBACK and math.isinf(projection.error):
             raise UnstableSystemError(
                 "the plant's response to these inputs blows up, or at least that of each of its "
@@ -98,7 +82,7 @@ def make_reference(
     def same(Z: Array, adjoint: bool = False) -> Array:
         return plant.dynamics.mass.solve(Z, adjoint) if adjoint else Z
 
-    return reference(Projection(plant.dynamics, plant.starts, same, 0.0, True), is_compressed=False)
+    return reference(Projection(plant.dynamics, plant.starts, same, 0.0, True, is_compressed=False))
 
 
 def as_model(dynamics: Dynamics, scaling: InputScaling, starts: Array) -> Model:
@@ -122,7 +106,7 @@ class PlantPoles:
         self._known: dict[bytes, float] = {}
         #: The sampled point at which the plant is least stable.
         self.weakest = max(sample_points(self._region.bilinear), key=self.abscissa)
-        u = scenario.derived.unscaled(inputs_at(self._region, self.weakest))
+        u = scenario.derived.unscaled(self._region.inputs_at(self.weakest))
         if original is not None and (
             self.abscissa(self.weakest) < 0 or _is_stable_at(original, u, scenario.horizon)
         ):
@@ -130,7 +114,7 @@ class PlantPoles:
 
     def abscissa(self, point: Array) -> float:
         """The largest real part of the poles at a point."""
-        return self.under(inputs_at(self._region, point))
+        return self.under(self._region.inputs_at(point))
 
     def under(self, v: Array) -> float:
         """The same under the inputs v."""

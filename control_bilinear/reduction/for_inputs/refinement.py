@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg.matrices import Array
+from ...simulation.projected.compression import Projection
 from ...stepping.exponential import expm1
 from ...stepping.model import Model, frozen
 from ...system.bilinear import BilinearSS
 from .pair import whole_model
 from .plant_data import PlantData
-from .reference import Reference
 from .scenario import BURST_RATIO, MOST_BURSTS, Scenario
 
 #: An input is idle if holding it changes the outputs by less than this share of their variation.
@@ -23,14 +23,14 @@ _SMALL_TERMS = 1e-4
 _RUNS = 8
 
 
-def idle_inputs(sys: BilinearSS, source: PlantData, reference: Reference) -> dict[int, float]:
+def idle_inputs(sys: BilinearSS, source: PlantData, reference: Projection) -> dict[int, float]:
     """The inputs that are zero or constant but for rounding, with those values.
 
     The fit scales each input to [-1, 1], and would give these gains of any size.
     """
     scaling, held = source.scenario.derived, source.data.training.held
     held, starts = held.some(np.arange(len(held.starts))[:_RUNS]), source.plant.starts
-    whole = whole_model(sys, reference.dynamics, scaling, starts + source.origin)
+    whole = whole_model(sys, scaling, starts + source.origin, reference.dynamics)
 
     def outputs(model: Model) -> Array:
         return held.respond(model)[0] @ model.C.T + held.w @ model.H.T
@@ -39,7 +39,7 @@ def idle_inputs(sys: BilinearSS, source: PlantData, reference: Reference) -> dic
         middle, half = scaling.middle.copy(), scaling.half.copy()
         middle[k], half[k] = value, 0
         fixed = replace(scaling, middle=middle, half=half)
-        other = whole_model(sys, reference.dynamics, fixed, whole.starts)
+        other = whole_model(sys, fixed, whole.starts, reference.dynamics)
         pairs = (whole.F, other.F), (whole.about(source.origin).G, other.about(source.origin).G)
         changes = [abs(ours - theirs).max() for ours, theirs in pairs]
         if not any(changes) or any(

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._linalg.matrices import freeze
 from ...errors import ConvergenceWarning, warn
+from ...simulation.projected.compression import Projection
 from ...system.mapped import MappedSS, System
 from ...system.nonlinear import Plant
 from ...system.provenance import REDUCED
@@ -12,14 +13,13 @@ from ..report import ReductionReport
 from ..request import Request, name_reduced, reduced_system
 from .growth_warning import warn_of_growth
 from .methods import Reduced
-from .reference import Reference
 from .source import Source
 from .state_maps import state_maps
 from .translate import in_plant_units
 
 
 def finish(
-    plant: Plant, source: Source, reference: Reference | None, reduced: Reduced, request: Request
+    plant: Plant, source: Source, reference: Projection | None, reduced: Reduced, request: Request
 ) -> System:
     """The reduced system in the plant's units, with a report that lacks the measured errors."""
     (result, unstable_at, spec), scenario, scales = reduced[:3], source.scenario, None
@@ -62,7 +62,7 @@ def finish(
 
 
 def warn_of_plant(
-    sys: Plant, source: Source, reference: Reference | None, order: int, rank: int
+    sys: Plant, source: Source, reference: Projection | None, order: int, rank: int
 ) -> None:
     """Warn of what concerns all models of this call."""
     if len(still := np.flatnonzero(source.is_still)):

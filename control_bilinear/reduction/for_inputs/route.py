@@ -10,6 +10,7 @@ import numpy as np
 from ..._linalg.matrices import Array
 from ..._runtime.threads import one_blas_thread
 from ...errors import BREAKDOWNS
+from ...simulation.projected.compression import Projection
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant, Plant
 from ..request import Request
@@ -21,7 +22,7 @@ from .order_search import BELOW, CREST
 from .peaks import PeakSearch
 from .plant_data import PlantData
 from .projections import PlantMethods
-from .reference import FINEST, ROUGH, Reference, first_tolerance, make_reference
+from .reference import FINEST, ROUGH, first_tolerance, make_reference
 from .refinement import idle_inputs, with_fast_modes
 from .result import warn_of_model, warn_of_plant
 from .run_plan import compression_runs
@@ -93,7 +94,7 @@ def _reduce(sys: Plant, scenario: Scenario, request: Request) -> _Outcome:
 
 def _prepare(
     sys: System, scenario: Scenario, request: Request, emphasis: Array | None
-) -> tuple[Scenario, Reference, Methods]:
+) -> tuple[Scenario, Projection, Methods]:
     """The data set, from a reference that is accurate beside the error to expect."""
     tol, peak_tol = first_tolerance(scenario), request.peak_tol
     if not request.orders and math.isfinite(request.error_tol):

@@ -48,7 +48,7 @@ class SteadyErrors:
         self._sys, self._scenario, self._report = sys, scenario, report
         self._is_compressed = compression is not None and sys.nstates > _DENSE
         if compression is None or not self._is_compressed:
-            compression = whole_model(sys, Dynamics.of(sys), scenario.derived, scenario.starts)
+            compression = whole_model(sys, scenario.derived, scenario.starts)
         self._small = compression.balanced()
         self._outputs: dict[bytes, Array | None] = {}
         self._settles: dict[bytes, bool] = {}

@@ -1,6 +1,5 @@
 """A plant's runs as the data set of a fit, in which each output counts by its own variation."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from ..._linalg.matrices import Array
 from ...fitting.data import DataSet, Runs
 from ...fitting.output_error import is_still
-from ...stability.cycles import Cycle, inputs_at
+from ...stability.cycles import Cycle
 from ...stability.poles import PoleLimits
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
@@ -56,7 +55,7 @@ class Source:
         self, scenario: Scenario, abscissa: Callable[[Array], float], weakest: Array
     ) -> None:
         self.scenario, self.abscissa, self.weakest = scenario, abscissa, weakest
-        inputs = functools.partial(inputs_at, scenario.region)
+        inputs = scenario.region.inputs_at
         self.limits = PoleLimits(scenario.region.bilinear, scenario.horizon, abscissa, inputs)
         self.is_homogeneous = False
 

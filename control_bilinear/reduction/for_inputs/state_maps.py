@@ -12,10 +12,10 @@ import scipy.linalg as la
 
 from ..._linalg.matrices import TINY, Array, biorthogonal, freeze
 from ...errors import UnstableSystemError
+from ...simulation.projected.compression import Projection
 from ...stepping.model import Model
 from ...system.mapped import System
 from ...system.nonlinear import Plant
-from .reference import Reference
 from .source import Source
 
 #: The given starts weigh this much more in the field than all other states together.
@@ -25,7 +25,7 @@ _FAINT = 1e-4
 
 
 def state_maps(
-    sys: Plant, source: Source, reference: Reference | None, model: Model
+    sys: Plant, source: Source, reference: Projection | None, model: Model
 ) -> dict[str, Any]:
     """The report's fields behind `project` and `reconstruct`."""
     V, W, origin, lost = _regressions(source, model)

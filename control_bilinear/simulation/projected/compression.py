@@ -37,6 +37,8 @@ class Projection(NamedTuple):
     #: An estimate of the largest ‖y - yr‖ / ‖y - mean(y)‖; infinite if the runs blow up.
     error: float
     settled: bool
+    #: False for a plant that stands in for itself, which keeps its E.
+    is_compressed: bool = True
 
 
 def compress(

@@ -183,6 +183,15 @@ def test_recordings():
     assert found == pytest.approx(rom.reduction.peak_errors, rel=0.02)
 
 
+@pytest.mark.slow
+def test_the_steady_error_is_of_the_starts_that_settle():
+    plant = plant_of(lambda x, u: 0.1 * u - x * (1 - x / 4))  # it runs away from above x = 3.9
+    rom = reduce(plant, interval=cb.TimeWindow(0, 0.5), initial_states=[[4.5, 1]])
+    u = np.linspace(1, 2, 101)
+    misses = [rom.operating_point(each).outputs[0] for each in u] - (2 - 2 * np.sqrt(1 - 0.1 * u))
+    assert rom.reduction.steady_errors == pytest.approx(abs(misses).max(), rel=0.02)
+
+
 def test_an_integrator_keeps_integrating():
     plant = plant_of(lambda x, u: u / (1 + 0.01 * x))
     rom = reduce(plant, initial_states=0)

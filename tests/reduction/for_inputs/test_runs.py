@@ -12,9 +12,10 @@ from control_bilinear.fitting.penalty import PolePenalty
 from control_bilinear.fitting.scaling import InputScaling
 from control_bilinear.reduction.for_inputs import shapes
 from control_bilinear.reduction.for_inputs.plant_data import PlantData
-from control_bilinear.reduction.for_inputs.reference import PlantPoles, Reference, as_model
+from control_bilinear.reduction.for_inputs.reference import PlantPoles, as_model
 from control_bilinear.reduction.for_inputs.scenario import Purpose, read_scenario
 from control_bilinear.reduction.for_inputs.snapshots import Snapshots
+from control_bilinear.simulation.projected.compression import Projection
 from control_bilinear.stability.points import corners
 from control_bilinear.stability.poles import PoleLimits
 from control_bilinear.stepping.model import frozen
@@ -40,7 +41,7 @@ def test_a_plant_in_scaled_inputs():
 def test_the_gradient_against_central_differences(brief, drift, stiffness):
     plant, window = small_plant(drift=drift), cb.TimeWindow(1, 5)
     scenario = read_scenario(plant, cb.InputRange(-0.5, [1, 2, 0.5]), None, window, None)
-    whole = Reference(Dynamics.of(plant), scenario.starts, None, 0, True, False)
+    whole = Projection(Dynamics.of(plant), scenario.starts, None, 0, True, False)
     source = PlantData(plant, scenario, whole)
     model = Snapshots(source).balanced(3)
     model.F[0] += stiffness * 0.6 * np.eye(3)
