@@ -185,7 +185,7 @@ def test_recordings():
 
 @pytest.mark.slow
 def test_the_steady_error_is_of_the_starts_that_settle():
-    plant = plant_of(lambda x, u: 0.1 * u - x * (1 - x / 4))  # it runs away from above x = 3.9
+    plant = plant_of(lambda x, u: np.tanh(0.1 * u - x * (1 - x / 4)))  # it runs away above 3.9
     rom = reduce(plant, interval=cb.TimeWindow(0, 0.5), initial_states=[[4.5, 1]])
     u = np.linspace(1, 2, 101)
     misses = [rom.operating_point(each).outputs[0] for each in u] - (2 - 2 * np.sqrt(1 - 0.1 * u))
