@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import contextlib
 import functools
 import itertools
 import math
@@ -45,6 +46,8 @@ _SEED = 1e-4
 _PER_DECADE, _DECADES = 12, range(-12, 12)
 #: The decades for which settled outputs must stay at rest; and those in a record that ends early.
 _AT_REST, _LEAST_REST = 5, 1
+#: A state within this share of its swing from an equilibrium has arrived there.
+_ARRIVED = 1e-5
 #: Neither LSODA nor python-control's `params` can serve two threads at once.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -101,27 +104,43 @@ class Integrator:
 
     def settling(self, u: Array, x0: Array) -> Settling:
         """The end of a run under a constant input. It raises if the plant does not settle."""
-        times, state = np.zeros(1), x0
-        Y, fault = self.run((Samples(times, u[None]), x0)).outputs, None
-        for decade in _DECADES[::2]:
-            ahead = np.append(times[-1], np.logspace(decade, decade + 2, 2 * _PER_DECADE + 1)[1:])
+        times, X, fault = np.zeros(1), x0[None], None
+        Y = self.run((Samples(times, u[None]), x0)).outputs
+        for decade in _DECADES:
+            ahead = np.append(times[-1], np.logspace(decade, decade + 1, _PER_DECADE + 1)[1:])
             try:
-                outputs, X, _ = self.run((Samples(ahead, np.tile(u, (len(ahead), 1))), state))
+                outputs, more, _ = self.run((Samples(ahead, np.tile(u, (len(ahead), 1))), X[-1]))
             except (BilinearError, PlantFault) as error:  # or rounding has caught up with it
                 fault = error
                 break
-            assert X is not None
-            times, Y, state = np.append(times, ahead[1:]), np.vstack([Y, outputs[1:]]), X[-1]
-            if 0 < time_to_rest(times, Y) < times[-1] / 10**_AT_REST:
+            assert more is not None
+            times = np.append(times, ahead[1:])
+            X, Y = np.vstack([X, more[1:]]), np.vstack([Y, outputs[1:]])
+            if 0 < (time := time_to_rest(times, Y)) < times[-1] / 10**_AT_REST:
                 break
+            if time < times[-1] / 2 and (end := self._stable_end(time, X, u)):
+                return end
         if (time := time_to_rest(times, Y)) < times[-1] / 10**_LEAST_REST:
-            return Settling(time, state, Y[-1])
+            return Settling(time, X[-1], Y[-1])
         if isinstance(fault, UnstableSystemError | PlantFault):
             raise fault
         raise UnstableSystemError(
             f"{self.plant.name} does not settle at u = {u}, so the runs have no length of their "
             "own. Give interval=TimeWindow(0, T), or narrow the range."
         )
+
+    def _stable_end(self, time: float, X: Array, u: Array) -> Settling | None:
+        """The stable equilibrium at the end of these states, if a Newton step finds one there.
+
+        It saves the further decades, through which LSODA takes short steps if the plant rings.
+        """
+        with _ONE_AT_A_TIME, contextlib.suppress(BilinearError, PlantFault, np.linalg.LinAlgError):
+            J = jacobian(self.plant.rate, X[-1], u, abs(X).max(0))
+            x = X[-1] - np.linalg.solve(J, self.plant.rate(0, X[-1], u))
+            is_near = abs(x - X[-1]) <= _ARRIVED * np.ptp(X, axis=0) + 1e3 * EPS * abs(X[-1])
+            if is_near.all() and np.linalg.eigvals(J).real.max() < 0:
+                return Settling(time, x, self.plant.output(0, x, u))
+        return None
 
     def states(self, signal: Signal, x0: Array) -> Array:
         """The states at the signal's times."""
