@@ -183,7 +183,7 @@ class IterativeStepper:
         terms, B = self._terms, self._dynamics.B
         radii, own = (self._radii(frozen, u - u0, 1 / weights) for u0 in (frozen.u, u[:, 2:3]))
         gains = (u - frozen.u)[:, :, terms.owners]
-        states, rates, slopes = [x], [], []
+        states, rates, slopes, unsolved = [x], [], [], []
         Z, last = np.zeros((STAGES, len(x))), math.inf
         forcing = TO_MODES @ u[:, 1:] @ B.T
         for k, length in enumerate(h.tolist()):
@@ -195,7 +195,8 @@ class IterativeStepper:
             solved = self._stages(frozen, x, length, known, gains[k, 1:], guess, weights, radii[k])
             if solved is None:
                 break
-            Z, x, last = solved, x + solved[-1], length
+            Z, x, last = solved[0], x + solved[0][-1], length
+            unsolved.append(solved[1])
             states.append(x)
             rates.append(rate)
             slopes.append(LEFT_SLOPE.dot(Z))
@@ -205,7 +206,7 @@ class IterativeStepper:
         defects = self._mass(np.array(slopes) / h[:count, None]) - rates - u[:count, 0] @ B.T
         defects[:, terms.writes] -= terms(X[:-1, terms.reads], gains[:count, 0])
         defects *= 1 + RADIUS_WEIGHT * own[:count, None]
-        return X[1:], frozen.factors[0].solve(defects.T, transpose=True).T
+        return X[1:], frozen.factors[0].solve(defects.T, transpose=True).T + unsolved
 
     def _stages(
         self,
@@ -217,8 +218,12 @@ class IterativeStepper:
         Z: Array,
         weights: Array,
         radius: float,
-    ) -> Array | None:
-        """The increments (stages, n), improved from the guess Z; None if that goes too slowly."""
+    ) -> tuple[Array, Array] | None:
+        """The increments (stages, n), improved from the guess Z; None if that goes too slowly.
+
+        With them comes the error left in the last. It is small beside the states' scales, but may
+        not be beside an output whose states have fallen far below theirs.
+        """
         terms, stretch = self._terms, 1 / frozen.h - 1 / h
         stretched = abs(stretch * h) > 1e-11
         left, previous, size = x[terms.reads], math.inf, dnrm2(x * weights)
@@ -238,7 +243,7 @@ class IterativeStepper:
                     mode[:] = factor.solve(mode, transpose=True)
             Z, before = FROM_MODES.dot(modes).real.copy(), Z
             if not (iteration or stretched or gains.any()):
-                return Z
+                return Z, np.zeros(len(x))
             before -= Z
             before *= weights
             step = dnrm2(before.ravel())
@@ -247,8 +252,8 @@ class IterativeStepper:
             goal = max(self._accuracy * h, 1e-14) * size
             if step <= goal or (iteration and step * rate <= goal * (1 - rate)):
                 frozen.waste += max(iteration - (1 if frozen.responses is None else 3), 0)
-                return Z
+                return Z, before[-1] / weights * (min(2 * rate, 1) if iteration else 1)
             if not rate < (0.5 if iteration > 1 else 2):
                 break
             previous = step
-        return Z if step < 1e-11 * size else None  # it may have stalled at the level of rounding
+        return (Z, np.zeros(len(x))) if step < 1e-11 * size else None  # stalled by rounding

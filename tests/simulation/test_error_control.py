@@ -41,6 +41,13 @@ def test_a_part_of_the_campaign(name):
     assert judged
 
 
+def test_the_iteration_s_error_counts_where_states_fall_far_below_their_peaks():
+    case = integrators.draw(10560)
+    y, warned = integrators.simulate(case)
+    assert case.integrator == "iterative" and not warned
+    assert integrators.excess(case, y, integrators.reference(case)) <= integrators.SLACK
+
+
 def by_radau_steps(plant, times, inputs):
     """The outputs by Radau steps alone, which a function of time gets."""
     return cb.forced_response(
