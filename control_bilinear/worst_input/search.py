@@ -112,8 +112,11 @@ def worst_inputs(
 
 def _result(sweeper: Sweeper, runs: Runs, window: tuple[float, float]) -> Worst:
     errors = abs(sweeper.final_errors(runs))
-    needed = _cover(errors)
-    return Worst([_ramped(sweeper, runs, k, window) for k in needed], errors[needed])
+    needed, found = _cover(errors), []
+    for k in needed:
+        s, h = runs.s[k, runs.begin[k] :], sweeper.lengths[runs.begin[k] :]
+        found.append(Run(*ramped(s, h, sweeper.limited, window), int(runs.start[k])))
+    return Worst(found, errors[needed])
 
 
 def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
@@ -206,10 +209,9 @@ def _cover(errors: Array) -> list[int]:
     return chosen
 
 
-def _ramped(sweeper: Sweeper, runs: Runs, k: int, window: tuple[float, float]) -> Run:
+def ramped(s: Array, h: Array, limited: Array, window: tuple[float, float]) -> tuple[Array, Array]:
     """The signal for held steps: with ramps for jumps, and limited inputs through their middles."""
-    s, h = runs.s[k, runs.begin[k] :], sweeper.lengths[runs.begin[k] :]
-    edges, limited = np.append(0, np.cumsum(h)), sweeper.limited
+    edges = np.append(0, np.cumsum(h))
     edges[-1] = np.clip(edges[-1], *window)  # against rounding
     middles, ramps = edges[:-1] + h / 2, _RAMP * np.minimum(h[1:], h[:-1])
     jumps = np.delete(np.diff(s, axis=0), limited, axis=1).any(1)
@@ -219,4 +221,4 @@ def _ramped(sweeper: Sweeper, runs: Runs, k: int, window: tuple[float, float]) -
     values = s[np.searchsorted(edges[1:-1], times)]
     for column in limited:
         values[:, column] = np.interp(times, middles, s[:, column])
-    return Run(times, values, int(runs.start[k]))
+    return times, values

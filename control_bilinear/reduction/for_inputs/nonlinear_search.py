@@ -1,5 +1,6 @@
 """A model's largest errors against a nonlinear plant: searched for on larger models of it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant
-from ...worst_input.search import Run, worst_inputs
+from ...worst_input.search import Run, ramped, worst_inputs
 from .formula_region import derived_scaling
 from .nonlinear_data import NonlinearData
 from .pair import fingerprint, model_starts, whole_model, with_common_formulas
@@ -58,7 +59,9 @@ class NonlinearSearch:
         """The worst runs, and their errors on the plant itself."""
         if (key := fingerprint(rom)) not in self._found:
             found = [run for model in self._stand_ins(rom) for run in self._search(model, rom)]
-            runs, table = zip(*(self._measured(rom, run) for run in found), strict=True)
+            pairs = [self._measured(rom, run) for run in found]
+            worse = self._worse_in_fit(rom, np.max([errors for _, errors in pairs], 0))
+            runs, table = zip(*pairs, *(self._measured(rom, run) for run in worse), strict=True)
             self._found[key] = Peaks(list(runs), np.array(table), [RTOL] * len(runs))
         return self._found[key]
 
@@ -72,9 +75,9 @@ class NonlinearSearch:
         return np.where(self._source.is_still, np.inf, self._source.spread)
 
     def _stand_ins(self, rom: System) -> list[Model]:
-        source, report = self._source, rom.reduction
+        source = self._source
         problem, models, orders = Problem(source.data, source.limits), [], np.array(_FROM_NOTHING)
-        if report and report.model_starts is not None:
+        if _is_fitted(rom):
             models, orders = [to_model(source, rom)], rom.nstates + np.array(_MORE)
         for order in orders:
             self._progress.step(f"order {order}: a stand-in for the plant")
@@ -100,6 +103,19 @@ class NonlinearSearch:
         window = scenario.counts_from, scenario.horizon
         return worst_inputs(*pair, scenario.search_region, window, self._report).runs
 
+    def _worse_in_fit(self, rom: System, peaks: Array) -> Iterator[Run]:
+        """The runs of the fit that exceed these peaks, as where stand-ins share a model's fault."""
+        source, window = self._source, (self._scenario.counts_from, self._scenario.horizon)
+        if not _is_fitted(rom) or (np.nan_to_num(self._scenario.rates, posinf=0) > 0).any():
+            return  # their held steps would exceed a bandwidth
+        for runs in (source.data.training, source.data.validation):
+            held, misses = runs.held, abs(runs.misses(to_model(source, rom)) @ source.unmix.T)
+            misses[~runs.weights.any(2) | (held.lengths == 0)] = 0
+            places = misses.reshape(-1, len(peaks)).argmax(0)[misses.max((0, 1)) > peaks]
+            for step, k in zip(*np.divmod(np.unique(places), len(held.starts)), strict=True):
+                s, h = held.w[1 : step + 1, k, :-1], held.lengths[1 : step + 1, k]
+                yield Run(*ramped(s, h, np.zeros(0, int), window), int(held.starts[k]))
+
     def _report(self) -> None:
         self._progress.step("searching for the worst input")
 
@@ -116,3 +132,8 @@ class NonlinearSearch:
         except UnstableSystemError:
             ours = np.inf
         return worst, abs(exact - ours)[:, run.times >= scenario.counts_from].max(1)
+
+
+def _is_fitted(rom: System) -> bool:
+    """Whether the model was made from the runs of a nonlinear plant."""
+    return rom.reduction is not None and rom.reduction.model_starts is not None

@@ -15,6 +15,7 @@ from control_bilinear._arguments.signals import Samples
 from control_bilinear.reduction.for_inputs import nonlinear_search, run_plan
 from control_bilinear.simulation.nonlinear import nonlinear_response
 from control_bilinear.system.nonlinear import NonlinearPlant
+from control_bilinear.worst_input.search import Run
 
 RANGE, WINDOW = cb.InputRange(1, 2), cb.TimeWindow(0, 20)
 
@@ -190,6 +191,16 @@ def test_the_steady_error_is_of_the_starts_that_settle():
     u = np.linspace(1, 2, 101)
     misses = [rom.operating_point(each).outputs[0] for each in u] - (2 - 2 * np.sqrt(1 - 0.1 * u))
     assert rom.reduction.steady_errors == pytest.approx(abs(misses).max(), rel=0.02)
+
+
+def test_no_run_of_the_fit_exceeds_the_peak(monkeypatch):
+    idle = Run(np.array([0, 1e-6]), np.zeros((2, 1)), 0)
+    monkeypatch.setattr(nonlinear_search.NonlinearSearch, "_search", lambda *arguments: [idle])
+    monkeypatch.setattr(nonlinear_search, "_ITERATIONS", 0)
+    rom, t = reduce(), np.linspace(0, 20, 201)
+    u = 1.0 + (t % 10 < 5)[None]
+    ours = cb.forced_response(rom, t, u, rom.reduction.project([2])).y
+    assert rom.reduction.peak_errors > 0.8 * abs(ours - radau(TANK, t, u, 2.0)).max()
 
 
 def test_an_integrator_keeps_integrating():
