@@ -111,4 +111,9 @@ def _change(ca: Any, trial: Trial, x: Any, v: Any) -> Any:
         row = M[k, :] / M[k, k]
         M -= M[:, k] @ row
         M[k, :] = row
-    return step.integral(d @ w[:width], d[:, :n], M[:, n:])
+    if not step.squarings:
+        return step.integral(d @ w[:width], d[:, :n], M[:, n:])
+    d = step.integral(d, d[:, :n], M[:, n:])
+    for _ in range(step.squarings):
+        d = 2 * d + d[:, :n] @ d
+    return d @ w[:width]

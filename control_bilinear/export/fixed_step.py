@@ -21,6 +21,8 @@ WEIGHTS = np.linalg.solve(
 )
 #: Beyond these sizes, a step costs more than the exact one would.
 MOST_TERMS, MOST_SUBSTEPS = 128, 64
+#: Squarings can take the place of many substeps, in a step that need not be written in C.
+_SQUARINGS = range(4, 17)
 #: The terms are chosen for so many random sums of the entries, which stand for them all.
 _SUMS = 24
 
@@ -79,12 +81,15 @@ class Step(NamedTuple):
     rules: Sequence[tuple[int, int, int]]
     table: Array
     substeps: int = 0
+    #: How often the map of the substeps is then squared.
+    squarings: int = 0
 
     @property
     def cost(self) -> int:
         """The multiplications in a step."""
         n, width, count = self.table.shape
         solves = n**3 + self.substeps * n * (width + len(WEIGHTS) * (n + 1))
+        solves += (len(WEIGHTS) + self.squarings) * n * n * width * (self.squarings > 0)
         return n * width * count + (solves if self.substeps else n * width)
 
     def terms(self, w: Any) -> list[Any]:
@@ -99,8 +104,11 @@ class Step(NamedTuple):
         d = np.tensordot(np.transpose(self.terms(w.T)), self.table.astype(w.dtype), (1, 2))
         if not self.substeps:
             return d
-        A = d[..., : len(self.table)]
-        return self.integral(d, A, _inverses(np.eye(len(self.table), dtype=w.dtype) - GAMMA * A))
+        A = d[..., : (n := len(self.table))]
+        d = self.integral(d, A, _inverses(np.eye(n, dtype=w.dtype) - GAMMA * A))
+        for _ in range(self.squarings):
+            d = 2 * d + d[..., :n] @ d
+        return d
 
     def integral(self, rate: Any, A: Any, inverse: Any) -> Any:
         """The change c over all substeps of c' = rate + A c. `inverse` is that of I - GAMMA A."""
@@ -176,8 +184,8 @@ def tables(w: Array, changes: Array, sizes: Array, slots: Array) -> Iterator[Ste
 
 
 def rationals(
-    frame: Frame, Ts: float, rate: Array, N: dict[int, Array], moving: Array
-) -> Iterator[Step]:
+    frame: Frame, Ts: float, rate: Array, N: dict[int, Array], moving: Array, may_square: bool
+) -> list[Step]:
     """Ever more substeps, for the `explicit` matrices. They suit many inputs."""
     moving = np.flatnonzero(moving & ~frame.is_linear)
     v = frame.middle + np.vstack([0 * frame.gain, np.diag(1 / frame.gain.astype(float))[moving]])
@@ -186,5 +194,8 @@ def rationals(
         rates[..., : len(Nk)] += v[:, k, None, None] * Nk
     table = np.moveaxis(frame.recast(Ts * rates, v), 0, -1)
     table[..., 1:] -= table[..., :1]
-    for substeps in np.unique(np.geomspace(1, MOST_SUBSTEPS, 11).round().astype(int)).tolist():
-        yield Step([(slot, 0, -1) for slot in frame.slots[moving]], table / substeps, substeps)
+    rules = [(slot, 0, -1) for slot in frame.slots[moving]]
+    counts = np.unique(np.geomspace(1, MOST_SUBSTEPS, 11).round().astype(int)).tolist()
+    steps = [Step(rules, table / count, count) for count in counts]
+    steps += [Step(rules, table / 2**k, 1, k) for k in _SQUARINGS] * may_square
+    return sorted(steps, key=lambda step: step.cost)

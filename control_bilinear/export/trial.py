@@ -27,7 +27,7 @@ _MOST_DRIFT = 2**-24 * STEPS
 _AIM = 2e-5
 #: The limit for the Jacobians: a fifth of 1%, as they are tried at only some points.
 _SLOPE_LIMIT = 2e-3
-_RESCALE = "Rescale the model, or lengthen Ts"
+_RESCALE = "Shorten Ts if a mode hardly decays, and else lengthen it or rescale the model"
 _RECENTRE_INPUTS = (
     "Count the inputs from the middle of their range, keep formulas away from where they are steep"
 )
@@ -72,7 +72,8 @@ class Trial:
 
         changes, (rate, N) = frame.recast(exact_changes(hold, nodes), nodes), explicit(core)
         series = tables(frame.vectors(nodes), changes, self.runs.sizes, frame.slots[hold.inputs])
-        solves = rationals(frame, hold.period, rate, N, np.ptp(nodes, axis=0) > 0)
+        moving = np.ptp(nodes, axis=0) > 0
+        solves = rationals(frame, hold.period, rate, N, moving, may_square=real is np.float64)
         self._choose(heapq.merge(series, solves, key=lambda step: step.cost))
 
     def _choose(self, steps: Iterator[Step]) -> None:
@@ -90,14 +91,21 @@ class Trial:
         if is_centred := (abs(C) @ abs(self.frame.origin) <= 2 * parts).all():
             # An integrator rounds the same way in each step, and nothing would mend that.
             bar = np.clip(1.5 * rounding.max(0), bar, bar * _MOST_DRIFT / _LIMIT)
+        any_is_near = False
         for step in steps if (rounding <= 2 * bar).all() else ():
             if best <= 1 or (best < np.inf and step.cost > 3 * self.step.cost):
                 return
             errors = self._errors(step.changes(self._w), bar)
-            if (errors <= bar).all() and self._has_slopes(step):
+            any_is_near |= (is_near := bool((errors <= bar).all()))
+            if is_near and self._has_slopes(step):
                 self.step, self.errors, best = step, errors.max(0), (errors / aim).max()
                 self.drifts = bool((errors > allowed).any())
                 bar = np.minimum(bar, aim * max(best / 1.5, 1))  # more work must pay
+        if best == np.inf and any_is_near:
+            raise ValueError(
+                f"no step with a fixed amount of work gives the Jacobians of {self._sys.name} "
+                "within 1%. Shorten Ts, narrow the range, or export it to C in double precision."
+            )
         if best == np.inf:
             self._refuse(rounding, bar, is_centred)
 

@@ -15,7 +15,9 @@ from control_bilinear.input_range import limits_of
 R = cb.InputRange
 AFFINE = changed(random_plant(5, 3, mass=True), D=np.ones((2, 3)), drift=1, offset=[3, 4])
 CURVED = cb.map_inputs(random_plant(3, 6, coupling=0.02), EVERY_OPERATION, ["a", "b"])
+SPINS = [np.outer(*np.eye(3)[[k, k - 1]]) - np.outer(*np.eye(3)[[k - 1, k]]) for k in range(3)]
 MODELS = {
+    "a long period": (cb.BilinearSS(-0.02 * np.eye(3), SPINS, np.eye(3), [1, 0, 0]), 30, R(-1, 1)),
     "affine": (AFFINE, 0.3, R([-0.5, 0, 0.4], [1, 1, 0.4])),
     "pipe": (pipe_with_volts(4), 5, PIPE_VOLTS_LIMITS),
     "formulas": (CURVED, 0.5, R(0.25, 2)),

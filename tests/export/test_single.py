@@ -105,6 +105,13 @@ def test_a_short_period_in_kelvin_needs_a_centred_state(tmp_path):
     assert abs(code.run(code.reset(), u) - exact).max() < 1e-4 * np.ptp(exact)
 
 
+def test_a_refusal_says_when_only_the_jacobians_fail(short_trial, tmp_path, monkeypatch):
+    monkeypatch.setattr("control_bilinear.export.trial._SLOPE_LIMIT", 0)
+    single(BODY, tmp_path, 2, R(0, 1))
+    with pytest.raises(ValueError, match="gives the Jacobians"):
+        single(BODY, tmp_path, 2, R(0, 1), jacobians=True)
+
+
 def test_a_state_that_stops_short_is_announced(tmp_path):
     with pytest.warns(cb.BilinearWarning, match="come to rest"):
         code = single(cb.BilinearSS(-1, None, 1, 1), tmp_path, 1e-5, R(0, 1))
