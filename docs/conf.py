@@ -15,6 +15,7 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
 html_show_copyright = False
+html_theme_options = {"page_width": "1300px", "sidebar_width": "280px", "body_max_width": "none"}
 
 
 def show_notebook(app, page, source):

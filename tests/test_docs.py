@@ -192,10 +192,10 @@ def test_tutorial(tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": str(tmp_path)}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     text = "".join(output.get("text") or output["data"]["text/plain"] for output in outputs)
     assert "Warning" not in text
-    assert figure("simulated error", text) < 0.01
+    assert 0.05 < figure("peak error in outlet", text) <= 0.5
     assert figure("optimal, order .", text) < 1
     slow, short = map(float, re.findall(r"whole range, order 3 +([.\d]+)%", text))
     assert figure("band, order 3", text) < slow / 10
