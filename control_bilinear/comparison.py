@@ -23,8 +23,9 @@ from .reduction.cautions import check_inputs, check_origin, check_start
 from .reduction.for_inputs.pair import model_starts
 from .reduction.report import describe_models
 from .simulation.arguments import aliased, read_starts
-from .simulation.nonlinear import nonlinear_response, plant_settling_time
+from .simulation.nonlinear import nonlinear_response
 from .simulation.responses import RTOL, forced_response
+from .simulation.settling import plant_settling_time
 from .system.convert import as_models_of, as_system
 from .system.mapped import System
 from .system.nonlinear import Plant, PlantFault, as_plant

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import contextlib
 import functools
 import itertools
 import math
@@ -11,7 +10,6 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
@@ -23,11 +21,9 @@ from .._linalg.matrices import EPS, TINY, Array
 from .._runtime.cancel import checkpoint
 from .._runtime.pool import Mapper, serial
 from .._runtime.progress import SILENT, Progress
-from ..errors import BilinearError, ConvergenceError, UnstableSystemError
-from ..system.dynamics import Dynamics
-from ..system.nonlinear import NonlinearPlant, Plant, PlantFault
+from ..errors import ConvergenceError, UnstableSystemError
+from ..system.nonlinear import NonlinearPlant, PlantFault
 from .data import Response
-from .horizon import settling_time, time_to_rest
 from .trajectory import Trace, Trajectory
 
 #: An input bends sharply where its change of slope, over one interval, is this share of its span.
@@ -42,26 +38,12 @@ _MOST_STEPS = 20_000
 _HUGE = 1e30
 #: A state is followed as closely down to this share of its swing, since it may yet grow from there.
 _SEED = 1e-4
-#: Under a constant input, so many samples of each decade of time are taken, over these decades.
-_PER_DECADE, _DECADES = 12, range(-12, 12)
-#: The decades for which settled outputs must stay at rest; and those in a record that ends early.
-_AT_REST, _LEAST_REST = 5, 1
-#: A state within this share of its swing from an equilibrium has arrived there.
-_ARRIVED = 1e-5
 #: Neither LSODA nor python-control's `params` can serve two threads at once.
-_ONE_AT_A_TIME = threading.RLock()
+ONE_AT_A_TIME = threading.RLock()
 
 
 class Held(Samples):
     """Each sample acts throughout the interval that ends at its time."""
-
-
-class Settling(NamedTuple):
-    """The time that the outputs take to settle at a constant input, and where they then are."""
-
-    time: float
-    state: Array
-    outputs: Array
 
 
 @dataclass(frozen=True)
@@ -98,49 +80,9 @@ class Integrator:
         """The outputs and states at the signal's times."""
         progress.step("simulating the plant")
         (signal, _), X = trace, self.states(*trace)
-        with _ONE_AT_A_TIME:
+        with ONE_AT_A_TIME:
             outputs = list(map(self.plant.output, signal.times, X, signal.samples))
         return Trajectory(np.array(outputs, float), X, True)
-
-    def settling(self, u: Array, x0: Array) -> Settling:
-        """The end of a run under a constant input. It raises if the plant does not settle."""
-        times, X, fault = np.zeros(1), x0[None], None
-        Y = self.run((Samples(times, u[None]), x0)).outputs
-        for decade in _DECADES:
-            ahead = np.append(times[-1], np.logspace(decade, decade + 1, _PER_DECADE + 1)[1:])
-            try:
-                outputs, more, _ = self.run((Samples(ahead, np.tile(u, (len(ahead), 1))), X[-1]))
-            except (BilinearError, PlantFault) as error:  # or rounding has caught up with it
-                fault = error
-                break
-            assert more is not None
-            times = np.append(times, ahead[1:])
-            X, Y = np.vstack([X, more[1:]]), np.vstack([Y, outputs[1:]])
-            if 0 < (time := time_to_rest(times, Y)) < times[-1] / 10**_AT_REST:
-                break
-            if time < times[-1] / 2 and (end := self._stable_end(time, X, u)):
-                return end
-        if (time := time_to_rest(times, Y)) < times[-1] / 10**_LEAST_REST:
-            return Settling(time, X[-1], Y[-1])
-        if isinstance(fault, UnstableSystemError | PlantFault):
-            raise fault
-        raise UnstableSystemError(
-            f"{self.plant.name} does not settle at u = {u}, so the runs have no length of their "
-            "own. Give interval=TimeWindow(0, T), or narrow the range."
-        )
-
-    def _stable_end(self, time: float, X: Array, u: Array) -> Settling | None:
-        """The stable equilibrium at the end of these states, if a Newton step finds one there.
-
-        It saves the further decades, through which LSODA takes short steps if the plant rings.
-        """
-        with _ONE_AT_A_TIME, contextlib.suppress(BilinearError, PlantFault, np.linalg.LinAlgError):
-            J = jacobian(self.plant.rate, X[-1], u, abs(X).max(0))
-            x = X[-1] - np.linalg.solve(J, self.plant.rate(0, X[-1], u))
-            is_near = abs(x - X[-1]) <= _ARRIVED * np.ptp(X, axis=0) + 1e3 * EPS * abs(X[-1])
-            if is_near.all() and np.linalg.eigvals(J).real.max() < 0:
-                return Settling(time, x, self.plant.output(0, x, u))
-        return None
 
     def states(self, signal: Signal, x0: Array) -> Array:
         """The states at the signal's times."""
@@ -166,7 +108,7 @@ class Integrator:
             latest = t, x.copy()
             return self.plant.rate(start + t, x, inputs(t))
 
-        with _ONE_AT_A_TIME, warnings.catch_warnings(action="error", category=ODEintWarning):
+        with ONE_AT_A_TIME, warnings.catch_warnings(action="error", category=ODEintWarning):
             try:
                 return odeint(
                     rate,
@@ -201,19 +143,12 @@ def nonlinear_response(plant: NonlinearPlant, signal: Signal, x0: Array, rtol: f
     return Response(signal.times, outputs.T, None, signal.samples.T, sysname=plant.name, **names)
 
 
-def plant_settling_time(sys: Plant, inputs: Array, starts: Array) -> float:
-    """`settling_time` for a plant of any kind. A nonlinear one raises if it does not settle."""
-    if not isinstance(sys, NonlinearPlant):
-        return settling_time(Dynamics.of(sys._bilinear), sys._values(inputs), starts)
-    return max(end.time for end in map(Integrator(sys).settling, inputs, starts)) or 1.0
-
-
 def jacobian(
     function: Callable[[float, Array, Array], Array], x: Array, u: Array, sizes: Array
 ) -> Array:
     """The derivative in x of a plant's `rate` or `output`, for states of these sizes."""
     steps = _STEP * np.where(sizes > 0, sizes, 1)
-    with _ONE_AT_A_TIME:
+    with ONE_AT_A_TIME:
         return np.reshape(approx_fprime(x, lambda x: function(0, x, u), steps), (-1, len(x)))
 
 

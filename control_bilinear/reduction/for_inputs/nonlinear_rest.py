@@ -9,7 +9,8 @@ from ..._linalg.matrices import TINY, Array
 from ..._runtime.progress import Progress
 from ...errors import UnstableSystemError
 from ...fitting.switching import UNSEEN
-from ...simulation.nonlinear import Integrator, Settling, jacobian
+from ...simulation.nonlinear import Integrator, jacobian
+from ...simulation.settling import Settling, settling
 from ...stability.points import corners
 from ...stepping.model import Model
 from ...system.nonlinear import NonlinearPlant, PlantFault
@@ -79,7 +80,7 @@ class AtRest:
     def _settled(self, integrator: Integrator, u: Array, start: int) -> Settling | None:
         self._progress.step("finding steady states")
         try:
-            return integrator.settling(u, self._scenario.starts[start])
+            return settling(integrator, u, self._scenario.starts[start])
         except (UnstableSystemError, PlantFault):  # after the horizon, it may do anything
             return None
 

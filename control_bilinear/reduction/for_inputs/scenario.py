@@ -17,7 +17,7 @@ from ...fitting.scaling import InputScaling
 from ...formulas.input_map import InputMap
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
-from ...simulation.nonlinear import plant_settling_time
+from ...simulation.settling import plant_settling_time
 from ...stepping.region import Region
 from ...system.mapped import System
 from ...system.nonlinear import Plant
