@@ -29,6 +29,8 @@ from control_bilinear.simulation.projected import integration
 
 #: A result is wrong if it is off by more than this many times its tolerance, with no warning.
 SLACK = 10
+#: The calls after which a reference is given up, as rounding holds SciPy's Radau to tiny steps.
+_MOST_CALLS = 2_000_000
 
 
 def _refuse(*arguments):
@@ -135,12 +137,15 @@ def reference(case):
     """
     A, B, drift = (np.linalg.solve(case.E, M) for M in (case.A, case.B, case.drift))
     N, states = np.linalg.solve(case.E, case.N).transpose(1, 2, 0), [case.start]
+    calls = itertools.count()
     for k, h in enumerate(np.diff(case.times)):
 
         def jacobian(s, x, k=k, h=h):
             return h * (A + N @ case.within(k, s))
 
         def rate(s, x, k=k, h=h):
+            if next(calls) > _MOST_CALLS:
+                raise TimeoutError
             u = case.within(k, s)
             return h * (A @ x + N @ u @ x + B @ u + drift)
 
@@ -204,7 +209,10 @@ def judge(seed):
     y, warned = simulate(case)
     if y is None or warned:
         return case.integrator, "warned" if warned else "declined", 0
-    ratio = excess(case, y, cached_reference(case))
+    try:
+        ratio = excess(case, y, cached_reference(case))
+    except TimeoutError:
+        return case.integrator, "no reference", 0
     return case.integrator, "right" if ratio <= SLACK else "wrong", ratio
 
 
@@ -217,9 +225,9 @@ def main(count=2000, first=0):
         tallies[name]["worst"] = max(tallies[name]["worst"], ratio)
         if outcome == "wrong":
             print(f"seed {seed}, {name}: {ratio:.3g} times the tolerance", flush=True)
-        if not (count := count - (outcome != "declined")):
+        if not (count := count - (outcome not in ("declined", "no reference"))):
             break
-    outcomes = "right", "warned", "wrong", "declined"
+    outcomes = "right", "warned", "wrong", "declined", "no reference"
     header("Integrator", *outcomes, "Largest error / tolerance")
     for name, tally in tallies.items():
         row(name, *(tally[outcome] for outcome in outcomes), f"{tally['worst']:.2g}")
