@@ -21,6 +21,8 @@ _AT_REST, _LEAST_REST = 5, 1
 _ARRIVED = 1e-5
 #: An output oscillates if it turns back so often in a decade's samples.
 _TURNS = 3
+#: A decade with fewer calls of the plant holds no such oscillation, though rounding may jitter.
+_CHEAP, _CHEAP_PER_STATE = 1000, 100
 #: A damping ratio below this is the error of the finite differences.
 _UNDAMPED = 1e-5
 
@@ -47,6 +49,7 @@ def settling(integrator: Integrator, u: Array, x0: Array) -> Settling:
     Y = integrator.run((Samples(times, u[None]), x0)).outputs
     for decade in _DECADES:
         ahead = np.append(times[-1], np.logspace(decade, decade + 1, _PER_DECADE + 1)[1:])
+        cheap = plant.calls + _CHEAP + _CHEAP_PER_STATE * plant.nstates
         try:
             outputs, more, _ = integrator.run((Samples(ahead, np.tile(u, (len(ahead), 1))), X[-1]))
         except (BilinearError, PlantFault) as error:  # or rounding has caught up with it
@@ -61,7 +64,7 @@ def settling(integrator: Integrator, u: Array, x0: Array) -> Settling:
         with contextlib.suppress(BilinearError, PlantFault, np.linalg.LinAlgError), ONE_AT_A_TIME:
             if time < times[-1] / 2 and (x := _equilibrium(plant, X, u)) is not None:
                 return Settling(time, x, plant.output(0, x, u))
-            if _oscillates_for_ever(plant, X, Y, u):
+            if plant.calls > cheap and _oscillates_for_ever(plant, X, Y, u):
                 break
     if (time := time_to_rest(times, Y)) < times[-1] / 10**_LEAST_REST:
         return Settling(time, X[-1], Y[-1])
@@ -85,7 +88,9 @@ def _oscillates_for_ever(plant: NonlinearPlant, X: Array, Y: Array, u: Array) ->
     """Whether an output has kept half its swing for two decades, where the plant is not damped."""
     slopes = np.sign(np.diff(Y[-2 * _PER_DECADE - 2 :], axis=0))
     turns = [half.sum(0) for half in np.array_split(slopes[1:] * slopes[:-1] < 0, 2)]
-    is_kept = np.ptp(Y[-_PER_DECADE // 2 :], axis=0) > np.ptp(Y, axis=0) / 2
+    is_kept = np.ptp(Y[-_PER_DECADE // 2 :], axis=0) > np.ptp(Y, axis=0) / 2 + 1e3 * EPS * abs(
+        Y[-1]
+    )
     if not (is_kept & (np.min(turns, 0) >= _TURNS)).any():
         return False
     poles = np.linalg.eigvals(jacobian(plant.rate, X[-_PER_DECADE:].mean(0), u, abs(X).max(0)))

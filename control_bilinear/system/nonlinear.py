@@ -18,6 +18,8 @@ class NonlinearPlant:
     """The caller's `system`, with the names and sizes that a `System` has."""
 
     _input_map = None
+    #: How often `rate` has been called.
+    calls = 0
 
     def __init__(self, system: ct.NonlinearIOSystem) -> None:
         if not (system.nstates and system.ninputs and system.noutputs):
@@ -36,6 +38,7 @@ class NonlinearPlant:
 
     def rate(self, t: float, x: Array, u: Array) -> Array:
         """The derivative of the state."""
+        self.calls += 1
         return self._checked(self.system.dynamics, "update", self.nstates, t, x, u)
 
     def output(self, t: float, x: Array, u: Array) -> Array:
