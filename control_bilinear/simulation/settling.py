@@ -88,9 +88,8 @@ def _oscillates_for_ever(plant: NonlinearPlant, X: Array, Y: Array, u: Array) ->
     """Whether an output has kept half its swing for two decades, where the plant is not damped."""
     slopes = np.sign(np.diff(Y[-2 * _PER_DECADE - 2 :], axis=0))
     turns = [half.sum(0) for half in np.array_split(slopes[1:] * slopes[:-1] < 0, 2)]
-    is_kept = np.ptp(Y[-_PER_DECADE // 2 :], axis=0) > np.ptp(Y, axis=0) / 2 + 1e3 * EPS * abs(
-        Y[-1]
-    )
+    least = np.ptp(Y, axis=0) / 2 + 1e3 * EPS * abs(Y[-1])
+    is_kept = np.ptp(Y[-_PER_DECADE // 2 :], axis=0) > least
     if not (is_kept & (np.min(turns, 0) >= _TURNS)).any():
         return False
     poles = np.linalg.eigvals(jacobian(plant.rate, X[-_PER_DECADE:].mean(0), u, abs(X).max(0)))

@@ -50,11 +50,11 @@ def test_a_plateau_before_a_slow_change_is_no_end():
 
 def test_the_jitter_of_rounding_is_no_oscillation():
     sys = ct.nlsys(
-        lambda t, x, u, params: [1e-6 * (u[0] + 293 - x[0]), 1e-6 * (u[0] + 50 - x[1])],
+        lambda t, x, u, params: [1e-3 * (u[0] + 293 - x[0]), 1e-3 * (u[0] + 50 - x[1])],
         lambda t, x, u, params: [x[0] - x[1], x[0]],
         states=2,
         inputs=1,
         outputs=2,
     )
-    end = settling(Integrator(NonlinearPlant(sys)), np.array([7.3]), np.array([293.0, 50]))
-    assert end.outputs == pytest.approx([243, 300.3]) and end.time > 6e6
+    end = settling(Integrator(NonlinearPlant(sys)), np.array([0.37]), np.array([293.0, 50]))
+    assert end.outputs == pytest.approx([243, 293.37]) and end.time > 6000
