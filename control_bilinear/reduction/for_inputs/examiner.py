@@ -13,6 +13,7 @@ from .final_test import Batch, FinalTest, fresh_runs, recorded_runs
 from .methods import Reduced
 from .nonlinear_search import NonlinearSearch
 from .peaks import PeakSearch
+from .reference import FINEST
 from .result import finish
 from .run_plan import count_steps
 from .scenario import Scenario
@@ -44,6 +45,10 @@ class Examiner:
         self._reference, self._search, self._request = reference, search, request
         #: The error of the plant as the fit has seen it.
         self.uncertainty = reference.error if reference else 0.0
+        #: Whether the worst input is searched for on a compression that could be more accurate.
+        self.can_be_finer = scenario.is_range and bool(
+            reference and reference.settled and reference.error > FINEST
+        )
         self._fresh: dict[tuple[int, bytes], FinalTest] = {}
         self._recorded: list[FinalTest] = []
 

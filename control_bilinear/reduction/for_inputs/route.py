@@ -27,10 +27,12 @@ from .refinement import idle_inputs, with_fast_modes
 from .result import warn_of_model, warn_of_plant
 from .run_plan import compression_runs
 from .scenario import Scenario
-from .tolerances import meet_tolerances, meets
+from .tolerances import CoarseCompression, meet_tolerances, meets
 
 #: A compression aims at the first share of the model's error, and is made anew above the second.
 _AIM, _LIMIT = 0.03, 0.2
+#: One that hides the worst input, as at a resonance, is made anew with this share of its error.
+_FINER = 0.01
 #: The peaks of two fits of one order differ by up to this factor.
 _NEAR = 2
 
@@ -61,7 +63,8 @@ def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[
     return outcome.roms
 
 
-def _reduce(sys: Plant, scenario: Scenario, request: Request) -> _Outcome:
+def _reduce(sys: Plant, scenario: Scenario, request: Request, most: float = ROUGH) -> _Outcome:
+    """`most` is the largest error that a compression of the plant may have."""
     emphasis = request.peak_tol if math.isinf(request.error_tol) else None
     search: PeakSearch | NonlinearSearch
     if isinstance(sys, NonlinearPlant):
@@ -69,12 +72,15 @@ def _reduce(sys: Plant, scenario: Scenario, request: Request) -> _Outcome:
         reference, methods = None, Methods(plain.emphasizing(emphasis), request)
         search = NonlinearSearch(sys, scenario, request.progress, plain)
     else:
-        scenario, reference, methods = _prepare(sys, scenario, request, emphasis)
+        scenario, reference, methods = _prepare(sys, scenario, request, emphasis, most)
         search = PeakSearch(sys, scenario, request.progress, request.solver, reference)
     source, orders, peak_below = methods.source, request.orders, math.inf
     examiner = Examiner(sys, scenario, source, reference, search, request)
     if not orders:
-        rom, reduced, peak_below = meet_tolerances(methods, examiner, request)
+        try:
+            rom, reduced, peak_below = meet_tolerances(methods, examiner, request)
+        except CoarseCompression:
+            return _reduce(sys, scenario, request, max(_FINER * examiner.uncertainty, FINEST))
         pairs = [(rom, reduced)]
     else:
         results = methods.reduce_all(orders, request.mapper)
@@ -93,12 +99,13 @@ def _reduce(sys: Plant, scenario: Scenario, request: Request) -> _Outcome:
 
 
 def _prepare(
-    sys: System, scenario: Scenario, request: Request, emphasis: Array | None
+    sys: System, scenario: Scenario, request: Request, emphasis: Array | None, most: float
 ) -> tuple[Scenario, Projection, Methods]:
     """The data set, from a reference that is accurate beside the error to expect."""
     tol, peak_tol = first_tolerance(scenario), request.peak_tol
     if not request.orders and math.isfinite(request.error_tol):
         tol = max(min(math.sqrt(_AIM * _LIMIT) * request.error_tol, ROUGH), FINEST)
+    tol = min(tol, most)
     while True:
         runs = compression_runs(scenario)
         reference = make_reference(sys, *runs, tol, request.solver, request.progress)

@@ -23,6 +23,10 @@ _ATTEMPTS = 4
 _LEAST_SHARE = 0.3
 
 
+class CoarseCompression(Exception):
+    """`peak_tol` is met on the plant's compression and not on the plant; a finer one may do."""
+
+
 class _Attempt(NamedTuple):
     """A tested model, with its errors over their tolerances; `average` is over all designs."""
 
@@ -42,7 +46,7 @@ def meet_tolerances(
     """
     search, tol = OrderSearch(methods, examiner.likely_peaks, request), request.error_tol
     goal, peak_goal = _SAFETY * tol - examiner.uncertainty, _PEAK_SAFETY
-    attempts = []
+    attempts, is_coarse = [], False
     for attempt in range(_ATTEMPTS):
         reduced, seen, seen_peak = search.run(goal, peak_goal)
         expected = max(reduced.result.error, tol if request.peak_tol is None else 0)
@@ -57,6 +61,7 @@ def meet_tolerances(
         if max(error, peak) <= 1:
             return rom, reduced, search.peak_below(rom.nstates)
         attempts.append(_Attempt(error, average, peak, rom, reduced))
+        is_coarse |= seen_peak < 1 < peak and examiner.can_be_finer
         if seen > goal or seen_peak > peak_goal:
             break
         if error > 1:
@@ -72,6 +77,8 @@ def meet_tolerances(
                 "their range, or make a model for each part of it."
             )
             return each.rom, each.reduced, math.inf
+    if is_coarse and attempts[0].peak > 1:
+        raise CoarseCompression
     raise _out_of_reach(attempts[0], methods.source.scenario, request)
 
 

@@ -7,7 +7,7 @@ from oracles import changed
 
 import control_bilinear as cb
 from control_bilinear.reduction import reduce
-from control_bilinear.reduction.for_inputs import examiner, order_search
+from control_bilinear.reduction.for_inputs import examiner, order_search, route
 
 HEAT = cb.models.heat(5)
 PLANT = changed(HEAT, C=[HEAT.C[0], 1000 * np.eye(25)[12]], D=None)
@@ -95,3 +95,12 @@ def test_refusals_come_before_any_work(monkeypatch, keywords, kind, message):
     monkeypatch.setattr(reduce, "read_scenario", None)
     with pytest.raises(kind, match=message):
         cb.bilinear_reduce(PLANT, **{"inputs": PLATE.inputs} | keywords)
+
+
+@pytest.mark.slow
+def test_a_compression_that_hides_the_peak_is_made_anew(brief, monkeypatch):
+    monkeypatch.setattr(route, "_LIMIT", np.inf)  # so that nothing else refines it
+    monkeypatch.setattr(route, "first_tolerance", lambda scenario: route.ROUGH)
+    case = Case(cb.models.heat(9), cb.InputRange(-30, 0), 0.4)
+    rom = case.reduce(method="truncate", peak_tol=1e-5)
+    assert everyday_peaks(case, rom) <= rom.reduction.peak_errors <= 1e-5
