@@ -27,13 +27,13 @@ class Study(NamedTuple):
         return {"inputs": self.inputs, **window, **starts}
 
 
-def _faces(shape, axis):
+def faces(shape, axis):
     """The volumes before and after each inner face that lies across this axis."""
     cells = np.arange(np.prod(shape)).reshape(shape)
     return np.delete(cells, -1, axis).ravel(), np.delete(cells, 0, axis).ravel()
 
 
-def _conduction(before, after, conductances, n):
+def conduction_through(before, after, conductances, n):
     """The heat that flows into each volume through these faces, per unit of temperature."""
     eye = sp.eye_array(n, format="csr")
     drops = eye[before] - eye[after]
@@ -42,10 +42,10 @@ def _conduction(before, after, conductances, n):
 
 def _regions(labels):
     """The conduction matrix of each region of a unit square; a face is half in each neighbour."""
-    before, after = np.hstack([_faces(labels.shape, axis) for axis in (0, 1)])
+    before, after = np.hstack([faces(labels.shape, axis) for axis in (0, 1)])
     inside = (labels.ravel() == np.arange(labels.max() + 1)[:, None]) / 2
     return [
-        _conduction(before, after, half[before] + half[after], labels.size) * labels.size
+        conduction_through(before, after, half[before] + half[after], labels.size) * labels.size
         for half in inside
     ]
 
@@ -69,8 +69,8 @@ def battery(across=4, along=14, upwards=12):
     A = -sp.diags_array(top)
     for axis, conductivity in enumerate([1, 25, 25]):
         halves = (sizes[axis] ** 2 / (2 * volumes * np.where(owner < 0, 200, conductivity))).ravel()
-        before, after = _faces(shape, axis)
-        A = A + _conduction(before, after, 1 / (halves[before] + halves[after]), owner.size)
+        before, after = faces(shape, axis)
+        A = A + conduction_through(before, after, 1 / (halves[before] + halves[after]), owner.size)
     density = 1 + 2 * (j / along) * (k / shape[2]) ** 2
     heat = np.array([(density * (owner == c)).ravel() for c in range(12)]).T
     C = np.zeros((6, *shape))

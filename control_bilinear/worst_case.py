@@ -9,15 +9,19 @@ import numpy as np
 from ._arguments.arrays import read_states
 from ._arguments.scalars import count
 from ._runtime.progress import Progress
+from ._runtime.threads import one_blas_thread
 from .comparison import Comparison, compare
 from .input_range import InputRange
 from .intervals import Interval, TimeWindow, check_interval
 from .plotting.responses import plot_worst_case
-from .reduction.for_inputs.final_test import peaks_in_runs
+from .reduction.for_inputs.basis import make_reference
+from .reduction.for_inputs.final_test import FinalTest
 from .reduction.for_inputs.nonlinear_search import NonlinearSearch
 from .reduction.for_inputs.pair import model_starts, with_common_formulas
 from .reduction.for_inputs.peaks import PeakSearch
+from .reduction.for_inputs.reference import Reference
 from .reduction.for_inputs.scenario import Scenario, read_scenario
+from .reduction.for_inputs.translate import whole_model
 from .system.convert import as_model_of, as_system
 from .system.mapped import System
 from .system.nonlinear import Plant, as_plant
@@ -89,17 +93,23 @@ def worst_case(
         plant, model = with_common_formulas(plant, model)
     interval = check_interval(interval)
     scenario = _read_scenario(plant, model, inputs, timepts, interval, initial_states)
-    model_starts(scenario.starts, plant, model)  # refuses them before the work
-    with Progress(None, "searching") as progress:
+    starts = model_starts(scenario.starts, plant, model)
+    with Progress(None, "searching") as progress, np.errstate(all="ignore"), one_blas_thread():
         search: PeakSearch | NonlinearSearch
         if isinstance(plant, System):
-            search = PeakSearch(plant, scenario, progress, "auto", None)
+            small = whole_model(model, scenario.derived, starts)
+
+            def expected(reference: Reference) -> float:
+                return float(reference.probes.errors(small).max())
+
+            reference = make_reference(plant._bilinear, scenario, expected, None, "auto", progress)
+            search = PeakSearch(plant, reference)
         else:
-            search = NonlinearSearch(plant, scenario, progress)
+            reference, search = None, NonlinearSearch(plant, scenario, progress)
         if scenario.is_range:
             peaks = search.measure(model)
         else:
-            peaks = peaks_in_runs(plant, model, scenario, progress)
+            peaks = FinalTest(plant, scenario, reference, progress).peaks(model)
         if index is None:
             index = int(np.argmax(peaks.errors / search.variations()))
     window = interval if isinstance(interval, TimeWindow) else None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from .._linalg.matrices import TINY, Array, snapped
+from .._linalg.matrices import TINY, Array, is_symmetric, snapped
 from .._runtime.lazy import cached_property
 from ..intervals import FrequencyBand
 from ..stepping import exponential
@@ -109,6 +109,12 @@ class Triangular:
     def band(self, bands: tuple[FrequencyBand, ...]) -> Array:
         """F(T), the integral of the resolvent over the bands and their mirror images, over 2π."""
         return self._once(("band", bands), lambda: band_function(self.entries, bands))
+
+
+def schur_of(A: Array) -> tuple[Triangular, Array]:
+    """T and the orthogonal U with A = U T U'. A symmetric A has a diagonal T."""
+    T, U = la.eigh(A, driver="evd") if is_symmetric(A) else la.schur(A)
+    return Triangular(T), U
 
 
 @dataclass(frozen=True)

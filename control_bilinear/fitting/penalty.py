@@ -10,11 +10,9 @@ from scipy.optimize import nnls
 
 from .._linalg.matrices import Array
 from ..errors import ConvergenceError
-from ..stability.cycles import Cycle, exponents, staircase
 from ..stability.points import distinct
 from ..stability.poles import PoleLimits
 from ..stepping.model import Model, frozen, poles_at
-from ..stepping.region import Region
 
 #: The penalty is taken at so many of the sampled points, and at those where a model has failed.
 #: Each costs an eigenvalue problem in every iteration.
@@ -25,8 +23,6 @@ _SEARCHES, _PUSHES = 40, 6
 _GENTLE_SEARCHES, _SHRINK = 12, 0.8
 #: Damps the step where two demands nearly contradict each other.
 _SOFT = 1e-4
-#: The pieces of each ramp of a cycle. The search, not the penalty, has the last word.
-_PIECES = 4
 
 
 class PolePenalty:
@@ -57,25 +53,6 @@ class PolePenalty:
                 break
             F = F - metric @ _least_step(metric.T @ gradients, excess)
         return F
-
-
-class CyclePenalty(PolePenalty):
-    """Also the Floquet exponents under some periodic inputs, which all have one aim."""
-
-    def __init__(
-        self, limits: PoleLimits, F: Array, region: Region, cycles: list[Cycle], aim: float
-    ) -> None:
-        super().__init__(limits, F, limits.landmarks[:0])
-        self._periods = [staircase(region, c.points, c.lengths, _PIECES) for c in cycles]
-        self._aim = aim
-
-    def excesses(self, F: Array, reach: float = 0) -> tuple[Array, Array]:
-        """Those of the poles, and then those of the exponents."""
-        found = [super().excesses(F, reach)]
-        for v, steps in self._periods:
-            rates, gradients = exponents(F, v, steps, self._aim - reach)
-            found.append((rates - self._aim, gradients))
-        return np.concatenate([f[0] for f in found]), np.concatenate([f[1] for f in found])
 
 
 def repaired(

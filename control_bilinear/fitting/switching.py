@@ -12,19 +12,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.matrices import Array
 from ..errors import BREAKDOWNS, ConvergenceError
-from ..optimize.descent import Descent
 from ..stability.certificate import Polytope, candidates, symmetric
 from ..stability.cycles import Cycle
 from ..stability.switching import Verdict, judge_switching
 from ..stepping.model import Model, frozen
 from ..stepping.region import Region
 from .contraction import contracted
+from .data import DataSet
 from .fit import FitResult, Problem
 from .misfit import Misfit
-from .objective import ROUND, SimulatedObjective, whitened
-from .penalty import CyclePenalty, repaired
+from .objective import ROUND, SimulatedObjective
 
 #: A certificate may raise the training error by the first factor, which is the scatter between
 #: sets of runs; and by the second if the model is known to grow.
@@ -36,15 +34,8 @@ _ANCHOR = 0.7
 _MOST_ENTRIES = 30_000
 #: A fit that is costlier than this, and not found to grow, goes without: it would take minutes.
 _MOST_EFFORT = 10
-#: So many rounds change the model only where it grows. Up to so many more move all poles left.
-_ROUNDS, _SHIFTS = 30, 20
-#: A small fit may take so many descents with a penalty, ever stiffer by the factor.
-_DESCENTS, _STIFFER = 10, 2
-#: The least change first aims at a decay of this many times the growth, which also ends that under
-#: similar cycles. On the rail, that leaves a quarter of the rounds.
-_BEYOND = 4
-#: A change that raises J by no more than this factor is not worth a descent.
-_FREE = 1.05
+#: The most times that all poles are moved left, each for one more growing cycle.
+_SHIFTS = 20
 #: Growth or decay by this share within a horizon is too slow to show in the runs.
 UNSEEN = 1e-3
 
@@ -79,7 +70,7 @@ def without_growth(
         model, verdict = certified, judge_switching(certified.F, region, certified.G)
     elif verdict.cycle:
         aim = limit if limit < 0 else -min(verdict.cycle.rate, UNSEEN / data.horizon)
-        model, verdict = _CycleRepair(anchored, model, region, verdict.cycle, aim).run(is_excused)
+        model, verdict = _damped(data, model, region, verdict.cycle, aim, is_excused)
     else:
         return result, verdict
     return result._replace(model=model, error=data.validation.error(model), at_margin=True), verdict
@@ -103,67 +94,24 @@ def _certified(
     return found.projected(size * eye, eye / size)
 
 
-class _CycleRepair:
-    """Removes the growth under the cycles found so far, until a search finds no further one.
-
-    Growth often lies in directions that the runs hardly see, where the least change costs nothing.
-    Otherwise a descent with a penalty finds a cheaper way. The last resort moves all poles left,
-    which lowers the rate of every cycle alike.
-    """
-
-    def __init__(
-        self, problem: Problem, model: Model, region: Region, cycle: Cycle, aim: float
-    ) -> None:
-        assert problem.limits is not None
-        self._data, self._limits, self._progress = problem.data, problem.limits, problem.progress
-        self._region, self._cycles, self._aim = region, [cycle], aim
-        self._misfit, self._metric = whitened(self._data, model)
-        # At first, the growth costs as much as the error does.
-        self._stiffness = self._misfit.squared / ((cycle.rate - aim) * self._data.horizon) ** 2
-        self._descents = math.ceil(_DESCENTS / self._data.effort(model.order))
-
-    def run(self, is_excused: Callable[[Cycle], bool]) -> tuple[Model, Verdict]:
-        for attempt in range(_ROUNDS + _SHIFTS):
-            is_seen = self._cycles[-1].rate * self._data.horizon > UNSEEN
-            self._misfit = self._cheapest() if is_seen and attempt < _ROUNDS else self._shifted()
-            model = self._misfit.model
-            verdict = judge_switching(model.F, self._region, model.G, known=self._cycles)
-            if verdict.cycle is None or is_excused(verdict.cycle):
-                return model, verdict
-            self._cycles.append(verdict.cycle)
-        raise ConvergenceError(
-            f"every model of order {model.order} that was found grows under some input in the "
-            "range; try another order, or keep_stable=False"
-        )
-
-    def _cheapest(self) -> Misfit:
-        model, tried = self._misfit.model, []
-        for aim in (self._aim - _BEYOND * self._cycles[-1].rate, self._aim):
-            with contextlib.suppress(*BREAKDOWNS):
-                F = self._penalty(aim).pushed(model.F, self._metric)
-                tried.append(self._within_limits(replace(model, F=F), self._metric))
-                if tried[-1].squared <= _FREE * self._misfit.squared:
-                    return tried[-1]
-        if self._descents:
-            with contextlib.suppress(*BREAKDOWNS):
-                return self._descended()
-        return min([*tried, self._shifted()], key=lambda misfit: misfit.squared)
-
-    def _descended(self) -> Misfit:
-        penalty = self._penalty(self._aim)
-        objective = SimulatedObjective(self._data, penalty, self._stiffness, self._progress)
-        self._descents, self._stiffness = self._descents - 1, _STIFFER * self._stiffness
-        descent = Descent(self._misfit.model, math.inf).run(objective, ROUND)
-        misfit, metric = whitened(self._data, descent.model)
-        stable, self._metric = self._within_limits(misfit.model, metric), metric
-        return stable
-
-    def _shifted(self) -> Misfit:
-        rate = self._cycles[-1].rate
-        return Misfit(self._data, self._misfit.model.damped(rate + min(rate, -self._aim)))
-
-    def _penalty(self, aim: float) -> CyclePenalty:
-        return CyclePenalty(self._limits, self._misfit.model.F, self._region, self._cycles, aim)
-
-    def _within_limits(self, model: Model, metric: Array) -> Misfit:
-        return Misfit(self._data, repaired(self._limits, model, metric, thorough=True))
+def _damped(
+    data: DataSet,
+    model: Model,
+    region: Region,
+    cycle: Cycle,
+    aim: float,
+    is_excused: Callable[[Cycle], bool],
+) -> tuple[Model, Verdict]:
+    """The model with all poles moved left, which lowers the rate of every cycle alike."""
+    cycles = [cycle]
+    for _ in range(_SHIFTS):
+        rate = cycles[-1].rate
+        model = Misfit(data, model.damped(rate + min(rate, -aim))).model
+        verdict = judge_switching(model.F, region, model.G, known=cycles)
+        if verdict.cycle is None or is_excused(verdict.cycle):
+            return model, verdict
+        cycles.append(verdict.cycle)
+    raise ConvergenceError(
+        f"every model of order {model.order} that was found grows under some input in the "
+        "range; try another order, or keep_stable=False"
+    )

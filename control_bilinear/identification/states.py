@@ -15,7 +15,7 @@ from ..errors import UnstableSystemError
 from ..fitting.data import Runs
 from ..fitting.records import WARM_UP, Record, padded_runs
 from ..fitting.scaling import InputScaling
-from ..reduction.for_inputs.pair import whole_model
+from ..reduction.for_inputs.translate import whole_model
 from ..stepping.model import Model
 from ..system.convert import as_system
 from ..system.mapped import System

@@ -3,6 +3,13 @@
 import math
 from collections.abc import Callable
 
+from .._linalg.matrices import Array
+
+#: A guided search gives up after this number of higher orders that were no better than the best.
+_PATIENCE = 10
+#: It multiplies the order by at most this factor, as one poor model may mislead the guide.
+_MOST_GROWTH = 2
+
 
 def smallest_order(
     error_at: Callable[[int], float],
@@ -35,3 +42,28 @@ def smallest_order(
         else:
             low = order
     return high, errors[high]
+
+
+def guided_order(
+    excess_at: Callable[[int], float], guide: Array, lowest: int, first: int
+) -> tuple[int, float]:
+    """The smallest order found whose excess is at most 1, or else the best one; and that excess.
+
+    `guide` has a falling figure for each order from 0 to the highest. Each trial rescales it, and
+    the next is where it then predicts an excess of 1, between the orders known to fail and to pass.
+    """
+    excesses: dict[int, float] = {}
+    failing, passing, order = lowest - 1, len(guide), first
+    while passing - failing > 1:
+        order = min(max(order, failing + 1), passing - 1)
+        excess = excesses[order] = excess_at(order)
+        failing, passing = (failing, order) if excess <= 1 else (order, passing)
+        if passing == len(guide):
+            least, best = min((value, k) for k, value in excesses.items())
+            if least < math.inf and sum(k > best for k in excesses) >= _PATIENCE:
+                break
+        if excess < math.inf:
+            order = min(int((guide * excess > guide[order]).sum()), _MOST_GROWTH * order)
+    if passing < len(guide):
+        return passing, excesses[passing]
+    return min(excesses.items(), key=lambda pair: pair[1])

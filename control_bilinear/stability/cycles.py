@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrices import EPS, TINY, Array
+from .._linalg.matrices import EPS, Array
 from ..stepping.exponential import expm1
 from ..stepping.model import frozen
 from ..stepping.region import Region
@@ -71,21 +71,6 @@ def staircase(region: Region, points: Array, lengths: Array, pieces: int) -> tup
     for k in ramps:
         levels[:, k] = np.interp(steps.cumsum() - steps / 2, knots, points[:, k], period=sum(steps))
     return region.inputs_at(levels), steps
-
-
-def exponents(F: Array, v: Array, steps: Array, least: float) -> tuple[Array, Array]:
-    """The rates above `least` of the modes under a periodic input, and their gradients in F."""
-    X, r, period = frozen(F, v) * steps[:, None, None], F.shape[1], steps.sum()
-    maps = np.eye(r) + expm1(X)
-    multipliers, V = np.linalg.eig(product(maps))
-    rates = np.log(abs(multipliers) + TINY) / period
-    k = np.flatnonzero((rates > least) & (multipliers.imag >= 0) & (abs(multipliers) > EPS**0.5))
-    x, a = modes_along(maps[None], V.T[k], np.linalg.pinv(V)[k] / multipliers[k, None])
-    # The exponential of this block matrix holds the derivative of that of X in its corner.
-    blocks = np.zeros((len(k), len(X), 2 * r, 2 * r))
-    blocks[..., :r, :r], blocks[..., :r, r:], blocks[..., r:, r:] = X, (x @ a).real, X
-    factors = np.insert(v[:, : len(F) - 1], 0, 1, axis=1) * steps[:, None] / period
-    return rates[k], np.einsum("jf,kjab->kfba", factors, expm1(blocks)[..., :r, r:])
 
 
 def modes_along(maps: Array, modes: Array, adjoints: Array) -> tuple[Array, Array]:

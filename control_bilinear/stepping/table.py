@@ -12,8 +12,8 @@ import numpy as np
 from .._linalg.matrices import Array
 
 #: The coefficient that makes the two-stage SDIRK method L-stable, and the weight of its stages.
-_GAMMA = 1 - math.sqrt(0.5)
-_STAGE = (1 - _GAMMA) / _GAMMA
+GAMMA = 1 - math.sqrt(0.5)
+STAGE = (1 - GAMMA) / GAMMA
 #: The squarings. With three, the error in a decaying mode is below 0.1% of it per step.
 HALVINGS = 3
 #: The maps are worked on in chunks of this many entries, which stay in the processor's cache.
@@ -28,7 +28,7 @@ class StepTable:
     ) -> None:
         """With `adjoint`, the maps that lead up to each one are kept for `gradient`."""
         r = len(G)
-        self._substeps = _GAMMA / 2**halvings * levels
+        self._substeps = GAMMA / 2**halvings * levels
         self._chunks: list[tuple[slice, list[Array]]] = []
         self.maps = np.empty((len(levels), r, r + G.shape[1]))
         count = max(_CHUNK // max(self.maps[0].size, 1), 1)
@@ -36,7 +36,7 @@ class StepTable:
             h = self._substeps[some]
             inverse = np.linalg.inv(np.eye(r) - np.tensordot(h, F, 1))
             stage = np.concatenate([inverse, h[:, :1, None] * (inverse @ G)], axis=2)
-            maps = [stage, (1 - _STAGE) * stage + _STAGE * _twice(stage)]
+            maps = [stage, (1 - STAGE) * stage + STAGE * _twice(stage)]
             for _ in range(halvings):
                 maps.append(_twice(maps[-1]))
             self.maps[some] = maps.pop()
@@ -50,7 +50,7 @@ class StepTable:
             on_map = on_maps[some]
             for table in squared[::-1]:
                 on_map = _through_twice(table, on_map)
-            on_map = (1 - _STAGE) * on_map + _STAGE * _through_twice(stage, on_map)
+            on_map = (1 - STAGE) * on_map + STAGE * _through_twice(stage, on_map)
             on_rate = stage[:, :, :r].mT @ _times_transpose(on_map, stage)
             total += np.tensordot(self._substeps[some].T, on_rate, 1)
         return total[:, :, :r], total[0, :, r:]

@@ -12,6 +12,7 @@ from .._linalg.matrices import Array
 from ..stability.points import corners, distinct
 from ..stepping.model import Model, poles_at
 from ..stepping.region import Region
+from ..stepping.runs import HeldRuns
 from .climb import climb, spread
 from .grid import step_lengths
 from .slew import slewed
@@ -58,6 +59,8 @@ class Worst(NamedTuple):
 
     runs: list[Run]
     errors: Array
+    #: The same runs with held inputs. All end together, and a step before a run begins has no length.
+    held: HeldRuns
 
 
 def difference(plant: Model, model: Model) -> Model:
@@ -116,7 +119,7 @@ def _result(sweeper: Sweeper, runs: Runs, window: tuple[float, float]) -> Worst:
     for k in needed:
         s, h = runs.s[k, runs.begin[k] :], sweeper.lengths[runs.begin[k] :]
         found.append(Run(*ramped(s, h, sweeper.limited, window), int(runs.start[k])))
-    return Worst(found, errors[needed])
+    return Worst(found, errors[needed], sweeper.held_runs(runs[np.array(needed)]))
 
 
 def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:

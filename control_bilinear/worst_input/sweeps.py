@@ -17,7 +17,7 @@ import numpy as np
 from .._linalg.matrices import Array
 from ..stepping.model import Model
 from ..stepping.region import Region
-from ..stepping.runs import march, march_back
+from ..stepping.runs import HeldRuns, march, march_back
 from .maps import MapCache
 from .slew import best_slewed
 
@@ -119,6 +119,11 @@ class Sweeper:
     def _w(self, s: Array) -> Array:
         v = self.region.inputs(s.reshape(np.prod(s.shape[:-1]), -1))
         return np.column_stack([v, np.ones(len(v))]).reshape(*s.shape[:-1], -1)
+
+    def held_runs(self, runs: Runs) -> HeldRuns:
+        """The runs as they are stepped."""
+        lengths = self.lengths[:, None] * (np.arange(len(self.lengths))[:, None] >= runs.begin)
+        return HeldRuns(self._w(self._held(runs)), runs.start, lengths, len(self.model.F) - 1)
 
     def _forward(self, runs: Runs) -> Array:
         """(x, w) before each step, and at the end with the last w."""

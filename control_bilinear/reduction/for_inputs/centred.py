@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from ..._linalg.mass import Mass
 from ...equation.gramians import Gramians
 from ...equation.realization import Couplings, Realization
 from ...equation.spec import NormSpec
-from ...errors import BREAKDOWNS
+from ...errors import BREAKDOWNS, ConvergenceError
+from ...fitting.fit import FitResult
 from ...intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow
 from ...solvers.criteria import Criterion
 from ...solvers.dense import DenseSolver
@@ -19,9 +21,11 @@ from ...system.dynamics import Dynamics
 from ..methods import METHODS
 from ..request import Request
 from ..task import Outcome, Task, pole_limit
+from .methods import Method, Reduced
 from .plant_data import PlantData
+from .plant_poles import PlantPoles
 from .scenario import Scenario
-from .translate import at_rest, to_model
+from .translate import at_rest, guess_model
 
 #: An input that roams over [-1, 1] has about this root mean square.
 _RMS = 0.7
@@ -55,12 +59,13 @@ class Centred:
         F = np.array([small.A, *small.N.scaled(1 / scales[: len(small.N)]).stack])
         B, D = small.B / scales, np.zeros((len(small.C), 1)) + outcome.feedthrough / scales
         model = Model(F, B[:, :m], small.C, about.H + D[:, :m], B[:, m:].T)
-        if not self._source.is_homogeneous:
+        source = self._source
+        if not source.feedthrough.is_homogeneous:
             return model, outcome
-        return min(at_rest(self._source, model), key=self._source.data.training.error), outcome
+        return min(at_rest(source.scenario.derived, model), key=source.data.training.error), outcome
 
     def _guess(self, guess: BilinearSS) -> Realization:
-        model = to_model(self._source, guess)
+        model = self._source.mixed(guess_model(self._source.scenario, guess))
         if not self._about.G[:, -1].any():
             model = model.about(-np.linalg.lstsq(model.F[0], model.G[:, -1])[0])
         B = np.hstack([model.G, model.starts.T])
@@ -69,16 +74,52 @@ class Centred:
         return Realization(model.F[0], N, B * scales, model.C)
 
 
-def centred_problems(source: PlantData) -> list[Centred]:
+class Iterations(Method):
+    """``'irka'`` and ``'pseudo'``, each at the input scale that serves the H2 truncation best."""
+
+    def __init__(self, source: PlantData, plant: PlantPoles, request: Request) -> None:
+        super().__init__(source, plant, request)
+        self._source, self._problems = source, _problems(source, plant)
+        self.rank = max((each.plant.balancing.rank for each in self._problems), default=1)
+        self._drafts: dict[int, Reduced] = {}
+
+    def draft(self, order: int, goal: float) -> Reduced:
+        if (order := min(order, self.rank)) not in self._drafts:
+            centred, source = self._best_scale(order), self._source
+            model, outcome = centred.reduce(order, self._request)
+            iterations = len(outcome.history) - 1 if outcome.history else None
+            record = source.data.validation.error(model), outcome.converged, outcome.shortfall
+            result = FitResult(source.unmixed(model), *record, iterations)
+            self._drafts[order] = self._drafted(result, centred.plant.spec)
+        return self._drafts[order]
+
+    def _best_scale(self, order: int) -> Centred:
+        ranked, request = [], replace(self._request, method="truncate", guess="truncate")
+        for k, centred in enumerate(self._problems):
+            if order <= centred.plant.balancing.rank:
+                with contextlib.suppress(*BREAKDOWNS):
+                    model = centred.reduce(order, request)[0]
+                    point = self._plant.limits.unstable_point(model.F, thorough=False)
+                    is_unstable = request.keep_stable and point is not None
+                    ranked.append((is_unstable, self._source.data.validation.error(model), k))
+        if not ranked:
+            raise ConvergenceError(
+                f"the plant has no truncation of order {order} about the middle of the range; "
+                "use method='optimal'"
+            )
+        return self._problems[min(ranked)[2]]
+
+
+def _problems(source: PlantData, poles: PlantPoles) -> list[Centred]:
     """Bands about the steady state if the plant reaches it, and else windows about the mean."""
     plant, scenario = source.plant, source.scenario
     T = scenario.horizon
-    settles = -source.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _SETTLES
+    settles = -poles.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _SETTLES
     if settles:
         about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
         about.G[:, -1] = 0
     else:
-        about = plant.about(source.states.mean((0, 1)))
+        about = plant.about(source.mean_state)
     B, q, m = np.hstack([about.G, about.starts.T]), len(about.F) - 1, about.G.shape[1] - 1
     bilinear, columns = tuple(range(q)), tuple(range(B.shape[1]))
     dynamics = Dynamics(about.F[0], tuple(about.F[1:]), B, about.C, Mass(None), bilinear, columns)

@@ -5,105 +5,82 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg.matrices import Array, freeze
-from ...simulation.projected.compression import Projection
+from ...stability.points import distinct
 from ...system.mapped import System
-from ...system.nonlinear import Plant
+from ...system.nonlinear import NonlinearPlant, Plant
 from ..request import Request
-from .final_test import Batch, FinalTest, fresh_runs, recorded_runs
+from .final_test import FinalTest, fresh_runs, recorded_runs
 from .methods import Reduced
+from .nonlinear_data import NonlinearData
 from .nonlinear_search import NonlinearSearch
 from .peaks import PeakSearch
-from .reference import FINEST
+from .probes import Probes
+from .reference import Reference
 from .result import finish
-from .run_plan import count_steps
-from .scenario import Scenario
 from .source import Source
 
-#: A test has so many of the designs that were worst in the fit; the others are new.
-_SUSPECTS = 6
-#: The held steps of the fit's runs may exceed a bandwidth, and err up to so many times as much. A
+#: The number of designs in a test that were the worst in the runs before it; the others are new.
+_SUSPECT_DESIGNS = 6
+#: The held steps of the fit's runs may exceed a bandwidth, and err by up to this factor more. A
 #: nonlinear plant, whose search costs a fit, is not searched if they are further off than that.
 _STAIRCASE = 2
 
 
 class Examiner:
-    """It keeps the plant's responses, which all models of one call share.
+    """Measures models on the plant, of which `known` is the reference or the runs."""
 
-    `scenario` is the caller's, while that of `source` may hold inputs fixed that hardly matter.
-    """
+    def __init__(self, sys: Plant, known: Reference | NonlinearData, request: Request) -> None:
+        self._sys, self._known, self._request, self._scenario = sys, known, request, known.scenario
+        self.reference = known if isinstance(known, Reference) else None
+        self._search: PeakSearch | NonlinearSearch
+        if isinstance(known, Reference):
+            self._search = PeakSearch(sys, known)
+        else:
+            self._search = NonlinearSearch(known.plant, known.scenario, request.progress, known)
+        self._test = FinalTest(sys, self._scenario, self.reference, request.progress, request.mapper)
 
-    def __init__(
-        self,
-        sys: Plant,
-        scenario: Scenario,
-        source: Source,
-        reference: Projection | None,
-        search: PeakSearch | NonlinearSearch,
-        request: Request,
-    ) -> None:
-        self._sys, self._scenario, self._source = sys, scenario, source
-        self._reference, self._search, self._request = reference, search, request
-        #: The error of the plant as the fit has seen it.
-        self.uncertainty = reference.error if reference else 0.0
-        #: Whether the worst input is searched for on a compression that could be more accurate.
-        self.can_be_finer = scenario.is_range and bool(
-            reference and reference.settled and reference.error > FINEST
-        )
-        self._fresh: dict[tuple[int, bytes], FinalTest] = {}
-        self._recorded: list[FinalTest] = []
-
-    def _system(self, reduced: Reduced) -> System:
-        return finish(self._sys, self._source, self._reference, reduced, self._request)
-
-    def likely_peaks(self, reduced: Reduced) -> Array:
+    def likely_peaks(self, reduced: Reduced, evidence: Probes | Source) -> Array:
         """The peak errors that serve to choose the order."""
-        seen, tol = self._source.peaks(reduced.result.model), self._request.peak_tol
-        is_hopeless = tol is not None and (seen > _STAIRCASE * tol).any()
-        if (is_hopeless and self._reference is None) or not self._scenario.is_range:
-            return seen
-        return self._search.estimate(self._system(reduced))
+        if not self._scenario.is_range:
+            return evidence.peaks(reduced.model)
+        if isinstance(self._sys, NonlinearPlant):
+            seen = evidence.peaks(reduced.model)
+            if (seen > _STAIRCASE * self._request.peak_tol).any():
+                return seen
+        return self._search.estimate(finish(self._sys, self._known, reduced, self._request))
 
-    def tested(self, reduced: Reduced, attempt: int, expected: float) -> tuple[System, float]:
-        """The model with its simulated error; and that error as an average over all designs."""
-        rom, scenario, design = self._system(reduced), self._scenario, None
-        columns, suspects = scenario.designs.columns, None
-        expected = max(expected, self.uncertainty)  # as the model was made from that
+    def checked(self, reduced: Reduced, evidence: Probes | Source, attempt: int) -> System:
+        """The model with the figures that the tolerances concern. Each attempt has new runs."""
+        rom, scenario = finish(self._sys, self._known, reduced, self._request), self._scenario
+        columns, suspects, design = scenario.designs.columns, None, None
         if len(columns):
-            worst = self._source.worst_designs(reduced.result.model)[:_SUSPECTS]
-            suspects = scenario.scaling.scaled(worst)[:, columns].clip(-1, 1)
-        if not self._recorded:
-            self._recorded = [self._begin(batch, expected) for batch in recorded_runs(scenario)]
-        tests = self._test(attempt, suspects, expected), *self._recorded
-        figures = [test.figures(rom, self._source) for test in tests]
+            suspects = distinct(evidence.worst_designs(reduced.model)[:, columns])
+            suspects = suspects[:_SUSPECT_DESIGNS]
+        batches = [fresh_runs(self._sys, scenario, attempt, suspects), *recorded_runs(scenario)]
+        task = rom, reduced.result.error, evidence.spread
+        figures = [self._test.figures(batch, *task) for batch in batches]
         if len(columns):
             values, labels = figures[0].run.samples[0], rom.input_labels
             design = {labels[k]: float(values[k]) for k in sorted(scenario.scaling.moving[columns])}
         error, peaks = max(each.error for each in figures), None
         if not scenario.is_range:  # from the runs that `worst_case` can draw again
             if attempt or len(columns):
-                figures[0] = self._test(0, None, expected).figures(rom, self._source)
+                figures[0] = self._test.figures(fresh_runs(self._sys, scenario, 0), *task)
             peaks = freeze(np.max([each.peaks for each in figures], 0))
         rom.reduction = replace(
             rom.reduction, simulated_error=error, worst_design=design, peak_errors=peaks
         )
-        return rom, figures[0].average if len(columns) else error
+        if self._request.peak_tol is not None:
+            self.add_peaks(rom)
+        return rom
 
-    def _test(self, attempt: int, suspects: Array | None, expected: float) -> FinalTest:
-        scenario, key = self._scenario, (attempt, b"" if suspects is None else suspects.tobytes())
-        if key not in self._fresh:
-            steps = len(self._source.data.training.targets) // len(scenario.spans)
-            steps = steps if scenario.is_range else count_steps(scenario)
-            batch = fresh_runs(self._sys, scenario, attempt, steps, suspects)
-            self._fresh[key] = self._begin(batch, expected)
-        return self._fresh[key]
-
-    def _begin(self, batch: Batch, expected: float) -> FinalTest:
-        request = self._request
-        settings = request.solver, request.progress, request.mapper
-        return FinalTest(self._sys, self._source.scenario, batch, expected, *settings)
+    def complete(self, rom: System) -> None:
+        """Add the other figures to the report of a checked model."""
+        self.add_peaks(rom)
+        self.add_steady_errors(rom)
 
     def add_peaks(self, rom: System) -> None:
-        """Put the peak errors in the report of a tested model, if they are not there yet."""
+        """Put the peak errors in the report, if they are not there yet."""
         if rom.reduction.peak_errors is None:
             peaks = freeze(self._search.measure(rom).errors)
             rom.reduction = replace(rom.reduction, peak_errors=peaks)

@@ -1,7 +1,7 @@
 """The test of a finished model: fresh runs and the caller's own, under error control."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +14,17 @@ from ...errors import UnstableSystemError
 from ...simulation.integrator import integrate_all
 from ...simulation.nonlinear import Integrator
 from ...simulation.responses import RTOL
+from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant, Plant
 from .pair import model_starts
 from .peaks import Peaks, WorstRun
-from .reference import make_reference, thin
+from .reference import Reference
 from .run_plan import count_runs, count_samples, count_steps
 from .scenario import Purpose, Scenario
-from .source import Source
+from .source import thin
+from .translate import in_plant_units, whole_model
 
 #: The most runs, and half as many for a plant that is nonlinear or has more states than this.
 _RUNS, _LARGE = 48, 1000
@@ -30,9 +32,6 @@ _RUNS, _LARGE = 48, 1000
 _SAMPLES, _MOST_SAMPLES = 401, 10_001
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
 _RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-5
-#: The same for the compression, whose error is added to the result in squares. It is lower where
-#: the test gives the peak errors too.
-_COMPRESSION_SHARE, _PEAK_SHARE, _ROUGHEST = 0.1, 0.02, 0.01
 #: The error to expect of a model that reports none.
 _USUAL = 0.005
 #: The outputs are formed in blocks of this many, as a field has too many to hold.
@@ -40,7 +39,7 @@ _BLOCK = 200
 
 
 class Batch(NamedTuple):
-    """Runs on one time grid, their starts (runs, n), and their `Scenario.cells`."""
+    """Runs on one time grid, which of the starts each has, and their `Scenario.cells`."""
 
     signals: list[Signal]
     starts: Array
@@ -53,32 +52,21 @@ class Figures(NamedTuple):
     #: The simulated error of the worst group and span, and a run of that group.
     error: float
     run: Signal
-    #: That of all runs taken together.
-    average: float
     #: The largest miss of each output.
     peaks: Array
 
 
-@np.errstate(all="ignore")
-def peaks_in_runs(sys: Plant, rom: System, scenario: Scenario, progress: Progress) -> Peaks:
-    """The errors in the runs that give the report its peaks under recordings or a band."""
-    batches = [fresh_runs(sys, scenario, 0, count_steps(scenario)), *recorded_runs(scenario)]
-    expected = (rom.reduction and rom.reduction.simulated_error) or _USUAL
-    tests = (FinalTest(sys, scenario, batch, expected, "auto", progress) for batch in batches)
-    runs, table = zip(*(pair for test in tests for pair in test.peaks(rom)), strict=True)
-    return Peaks(list(runs), np.array(table), [RTOL] * len(runs))
+#: The outputs (p, times, runs) that count, as the product of two factors.
+Outputs = tuple[Array, Array]
 
 
-def fresh_runs(
-    sys: Plant, scenario: Scenario, attempt: int, steps: int, suspects: Array | None = None
-) -> Batch:
+def fresh_runs(sys: Plant, scenario: Scenario, attempt: int, suspects: Array | None = None) -> Batch:
     """Runs that have played no part in anything; other ones for each attempt."""
-    is_costly = sys.nstates > _LARGE or isinstance(sys, NonlinearPlant)
+    is_costly, steps = sys.nstates > _LARGE or isinstance(sys, NonlinearPlant), count_steps(scenario)
     runs = min(count_runs(scenario, steps), _RUNS // (1 + is_costly))
     wanted = max(scenario.fastest * scenario.horizon, count_samples(scenario), _SAMPLES, steps)
     purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MOST_SAMPLES)))
-    v = scenario.draw(purpose, runs, t, suspects)
-    starts = scenario.starts[scenario.start_of(purpose, runs)]
+    v, starts = scenario.draw(purpose, runs, t, suspects), scenario.start_of(purpose, runs)
     return Batch(scenario.signals(v), starts, scenario.cells(purpose, len(v), runs))
 
 
@@ -95,90 +83,100 @@ def recorded_runs(scenario: Scenario) -> list[Batch]:
     for some in np.array_split(pairs, math.ceil(len(pairs) / _RUNS)):
         v = recordings.samples[some[:, 0], :samples].swapaxes(0, 1)
         signals = scenario.signals(v, recordings.times[:samples])
-        batches.append(Batch(signals, scenario.starts[some[:, 1]], np.zeros(v.shape[:2], int)))
+        batches.append(Batch(signals, some[:, 1], np.zeros(v.shape[:2], int)))
     return batches
 
 
 class FinalTest:
-    """The plant's response to some runs, from a compression of its own if it needs one."""
+    """Compares models with the plant: a nonlinear one itself, and else a stand-in for it."""
 
     def __init__(
         self,
         sys: Plant,
         scenario: Scenario,
-        batch: Batch,
-        expected: float,
-        solver: str,
+        reference: Reference | None,
         progress: Progress,
         mapper: Mapper = serial,
     ) -> None:
-        self._sys, self._batch, self._progress = sys, batch, progress
-        signals, starts, _ = batch
-        self._counts = signals[0].times >= scenario.counts_from
-        self._rtol = float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))
-        if isinstance(sys, NonlinearPlant):
-            traces = list(zip(signals, starts, strict=True))
-            runs = Integrator(sys).tuned(traces, self._rtol / 10).run_all(traces, progress, mapper)
-            outputs = np.transpose([run.outputs[self._counts] for run in runs])
-            self._uncertainty, self._exact = 0.0, (np.eye(sys.noutputs), outputs)
-            return
-        share = _COMPRESSION_SHARE if scenario.is_range else _PEAK_SHARE
-        tol = float(np.clip(share * expected, _TIGHTEST / _RTOL_SHARE, _ROUGHEST))
-        reference = make_reference(sys, signals, starts, tol, solver, progress)
-        self._uncertainty = reference.error
-        self._exact = self._respond(sys, reference.dynamics, signals, reference.starts)
+        self._sys, self._scenario, self._reference = sys, scenario, reference
+        self._progress, self._mapper = progress, mapper
+        self._responses: dict[bytes, Outputs] = {}
 
-    def _respond(
-        self, sys: System, dynamics: Dynamics, given: list[Signal], starts: Array
-    ) -> tuple[Array, Array]:
-        """The outputs (p, times, runs) that count, as the product of two factors."""
-        assert dynamics.C is not None
-        (mix, C), signals = thin(dynamics.C), sys._signals(given)
-        task = signals, starts, self._rtol, False, self._progress
-        y = [run.outputs for run in integrate_all(dynamics._replace(C=C), *task)]
-        u = np.array([signal.samples for signal in signals])
-        parts = np.concatenate([y, u, np.ones((*u.shape[:2], 1))], axis=2)[:, self._counts]
-        return np.column_stack([mix, sys._bilinear.D, sys._bilinear.offset]), parts.T
+    def figures(self, batch: Batch, rom: System, expected: float, spread: Array) -> Figures:
+        """The errors of a model with its report, over the outputs whose `spread` is not 0."""
+        (signals, _, cells), p, scenario = batch, rom.noutputs, self._scenario
+        rtol = _rtol(expected)
+        if (ours := self._of_model(batch, rom, rtol)) is None:
+            return Figures(math.inf, signals[0], np.full(p, math.inf))
+        exact, uncertainty = self._of_plant(batch, rom, rtol)
+        cells, spans = cells[signals[0].times >= scenario.counts_from], len(scenario.spans)
+        peaks, errors = np.zeros(p), np.zeros(cells.max() + 1)
+        for rows in np.array_split(np.arange(p), math.ceil(p / _BLOCK)):
+            y, other = (np.tensordot(mix[rows], parts, 1) for mix, parts in (exact, ours))
+            peaks[rows] = abs(y - other).max((1, 2))
+            # In units of each output's variation over all earlier runs; a still one becomes 0.
+            unit = np.where(spread > 0, spread, np.inf)[rows, None, None]
+            y, squares = y / unit, ((y - other) / unit) ** 2
+            for cell in np.unique(cells):
+                scale = y[:, cells // spans == cell // spans].std(1).clip(scenario.least_variation)
+                error = np.sqrt(squares[:, cells == cell].mean(1)) / scale
+                errors[cell] = max(error.max(), errors[cell])
+        errors, peaks = (np.where(np.isnan(part), np.inf, part) for part in (errors, peaks))
+        run = signals[(cells == errors.argmax()).any(0).argmax()]
+        return Figures(math.hypot(errors.max(), uncertainty), run, peaks)
 
-    def _of_model(self, rom: System, some: slice) -> tuple[Array, Array] | None:
-        """The same for a model in some of the runs; None if it overflows."""
-        signals, starts = self._batch.signals[some], self._batch.starts[some]
-        starts = model_starts(starts, self._sys, rom)
+    @np.errstate(all="ignore")
+    def peaks(self, rom: System) -> Peaks:
+        """The errors in the runs that give the report its peaks under recordings or a band."""
+        scenario, runs, table = self._scenario, [], []
+        rtol = _rtol((rom.reduction and rom.reduction.simulated_error) or _USUAL)
+        for batch in (fresh_runs(self._sys, scenario, 0), *recorded_runs(scenario)):
+            mix, parts = self._of_plant(batch, rom, rtol)[0]
+            for k, signal in enumerate(batch.signals):
+                ours = self._of_model(Batch([signal], batch.starts[[k]], batch.cells), rom, rtol)
+                y = np.inf if ours is None else ours[0] @ ours[1][:, :, 0]
+                table.append(abs(mix @ parts[:, :, k] - y).max(1))
+                start = scenario.starts[batch.starts[k]]
+                runs.append(WorstRun(signal.times, signal.samples.T, start))
+        return Peaks(runs, np.array(table), [RTOL] * len(runs))
+
+    def _of_plant(self, batch: Batch, rom: System, rtol: float) -> tuple[Outputs, float]:
+        """The plant's outputs, accurate enough to judge this model; and their simulated error."""
+        sys, scenario, reference, (signals, starts, _) = self._sys, self._scenario, self._reference, batch
+        if reference is not None:
+            model = whole_model(rom, scenario.derived, model_starts(scenario.starts, sys, rom))
+            stand_in, error = reference.stand_in_for(model)
+            small = BilinearSS._of(in_plant_units(stand_in, scenario.derived, reference.feedthrough._replace(is_homogeneous=False)))
+            outputs = self._respond(small, sys._signals(signals), stand_in.starts[starts], rtol)
+            return outputs, math.hypot(error, reference.error)
+        if (key := np.array([signal.samples for signal in signals]).tobytes()) not in self._responses:
+            traces = list(zip(signals, scenario.starts[starts], strict=True))
+            integrator = Integrator(sys).tuned(traces, rtol / 10)
+            runs = integrator.run_all(traces, self._progress, self._mapper)
+            counts = signals[0].times >= scenario.counts_from
+            self._responses[key] = np.eye(sys.noutputs), np.transpose([r.outputs[counts] for r in runs])
+        return self._responses[key], 0.0
+
+    def _of_model(self, batch: Batch, rom: System, rtol: float) -> Outputs | None:
+        """A model's outputs; None if it overflows."""
+        starts = model_starts(self._scenario.starts, self._sys, rom)[batch.starts]
         try:
-            return self._respond(rom, Dynamics.of(rom._bilinear), signals, starts)
+            return self._respond(rom._bilinear, rom._signals(batch.signals), starts, rtol)
         except UnstableSystemError:
             return None
 
-    def peaks(self, rom: System) -> Iterator[tuple[WorstRun, Array]]:
-        """Each run, with the largest miss of each output."""
-        (signals, starts, _), (mix, parts) = self._batch, self._exact
-        for k, signal in enumerate(signals):
-            ours = self._of_model(rom, slice(k, k + 1))
-            y = np.inf if ours is None else ours[0] @ ours[1][:, :, 0]
-            misses = abs(mix @ parts[:, :, k] - y).max(1)
-            yield WorstRun(signal.times, signal.samples.T, starts[k]), misses
+    def _respond(
+        self, sys: BilinearSS, signals: Sequence[Signal], starts: Array, rtol: float
+    ) -> Outputs:
+        mix, C = thin(sys.C)
+        task = signals, starts, rtol, False, self._progress
+        y = [run.outputs for run in integrate_all(Dynamics.of(sys)._replace(C=C), *task)]
+        u = np.array([signal.samples for signal in signals])
+        parts = np.concatenate([y, u, np.ones((*u.shape[:2], 1))], axis=2)
+        counts = signals[0].times >= self._scenario.counts_from
+        return np.column_stack([mix, sys.D, sys.offset]), parts[:, counts].T
 
-    def figures(self, rom: System, source: Source) -> Figures:
-        """The errors of a model with its report, over the outputs that move."""
-        (signals, _, cells), p = self._batch, rom.noutputs
-        if (ours := self._of_model(rom, slice(None))) is None:
-            return Figures(math.inf, signals[0], math.inf, np.full(p, math.inf))
-        cells, spans = cells[self._counts], len(source.scenario.spans)
-        peaks, errors, average = np.zeros(p), np.zeros(cells.max() + 1), 0.0
-        for rows in np.array_split(np.arange(p), math.ceil(p / _BLOCK)):
-            y, other = (np.tensordot(mix[rows], parts, 1) for mix, parts in (self._exact, ours))
-            peaks[rows] = abs(y - other).max((1, 2))
-            # In units of each output's variation over all training runs; a still one becomes 0.
-            unit = np.where(source.is_still, np.inf, source.spread)[rows, None, None]
-            y, squares = y / unit, ((y - other) / unit) ** 2
-            floor = source.scenario.least_variation
-            for cell in np.unique(cells):
-                scale = y[:, cells // spans == cell // spans].std(1).clip(floor)
-                error = np.sqrt(squares[:, cells == cell].mean(1)) / scale
-                errors[cell] = max(error.max(), errors[cell])
-            overall = np.sqrt(squares.mean((1, 2))) / y.std((1, 2)).clip(floor)
-            average = max(overall.max(), average)
-        errors, peaks = (np.where(np.isnan(part), np.inf, part) for part in (errors, peaks))
-        run = signals[(cells == errors.argmax()).any(0).argmax()]
-        error, average = (math.hypot(e, self._uncertainty) for e in (errors.max(), average))
-        return Figures(error, run, average, peaks)
+
+def _rtol(expected: float) -> float:
+    """The integrator's tolerance for a model of about this simulated error."""
+    return float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))

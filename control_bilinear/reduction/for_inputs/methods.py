@@ -1,119 +1,186 @@
-"""From a source of runs to the final model of each order."""
+"""The ways to a model of a given order: as a member of the family, or by a fit."""
 
-import contextlib
-import itertools
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 from ..._linalg.matrices import Array
 from ..._runtime.pool import Mapper, serial
 from ...equation.spec import NormSpec
-from ...errors import BREAKDOWNS
 from ...fitting.fit import Fit, FitResult, Problem, begin_fit
-from ...fitting.growth import extensions, grown
+from ...fitting.growth import extensions
 from ...fitting.switching import UNSEEN, without_growth
 from ...stability.switching import Verdict, judge_switching
 from ...stepping.model import Model
 from ..request import Request
+from .family import Family
+from .nonlinear_rest import AtRest
+from .plant_poles import PlantPoles
+from .probes import Probes
 from .source import Source
-from .translate import to_model
+from .translate import at_rest, guess_model
 
 #: With no plant's rank to end it, a search for the order ends here, after some minutes.
-_HIGHEST = 24
+_HIGHEST_NONLINEAR_ORDER = 24
+#: Once a search has an answer and has done this work, it stops looking for a lower order. The unit
+#: is an iteration of a small fit; see `DataSet.effort`.
+_SEARCH_ITERATIONS = 250
+#: The further work for the model that it ends with, in the same unit.
+_FINAL_FIT_ITERATIONS = 200
 
 
 class Reduced(NamedTuple):
-    """A method's result, with what a thorough search of the range found."""
+    """A method's model of the plant's outputs, with what is known of its stability."""
 
     result: FitResult
     #: A point of the range at which the plant is stable and the model is not.
-    unstable_at: Array | None
+    unstable_at: Array | None = None
     #: The H2 problem, if the method solved one.
     spec: NormSpec | None = None
-    #: The verdict on its stability under switching, which only `Methods.judged` gives.
+    #: The verdict on its stability under switching, which a draft lacks.
     switching: Verdict = Verdict(None)
-
-
-class Methods:
-    """The fits of all orders to one source. Without matrices, each grows from a smaller one."""
-
-    def __init__(self, source: Source, request: Request) -> None:
-        self.source, self._request = source, replace(request, mapper=serial)
-        limits = source.limits if request.keep_stable else None
-        self.problem = Problem(source.data, limits, request.tol, request.max_iter, request.progress)
-        self.fits: dict[int, Fit] = {}
+    #: Whether it is unstable or grows under an input, where the plant was not found to.
+    has_own_growth: bool = False
 
     @property
-    def rank(self) -> int:
-        """The highest order to try."""
-        return max(self._request.orders, default=_HIGHEST)
+    def model(self) -> Model:
+        """The model."""
+        return self.result.model
 
-    def guide(self, order: int) -> float:
-        """Roughly the error to expect at an order; 0 if only a fit can tell."""
-        return 0
 
-    def reduce(self, order: int, mapper: Mapper = serial) -> Reduced:
-        """The requested method's final model, with the verdict on switching."""
-        return self.judged(self.draft(order, mapper))
+class Method(ABC):
+    """Gives a model of any order up to `rank`, and judges it on the runs of `evidence`."""
 
-    def draft(self, order: int, mapper: Mapper, most: float = math.inf) -> Reduced:
-        """That model before the verdict, and before the changes that keep a fit from growing."""
-        best, limits = self._fitted(order, mapper, most), self.source.limits
-        is_kept = self._request.keep_stable
-        return Reduced(best, None if is_kept else limits.unstable_point(best.model.F))
+    rank: int
 
-    def judged(self, reduced: Reduced) -> Reduced:
-        """The final model for a draft."""
-        is_fit = self._request.method == "optimal"
-        self._request.progress.step(
-            f"order {reduced.result.model.order}: stability under switching"
-        )
-        model, region = reduced.result.model, self.source.scenario.region
-        limits, weakest = self.source.limits, self.source.weakest
-        is_unstable = self.source.abscissa(weakest) * self.source.data.horizon > UNSEEN
-        if is_fit and self._request.keep_stable and not is_unstable:
-            result, verdict = without_growth(
-                self.problem, reduced.result, region, limits.limit(weakest), self.source.grows_under
-            )
-            return reduced._replace(result=result, switching=verdict)
-        verdict = judge_switching(model.F, region, model.G, reduced.unstable_at)
-        return reduced._replace(switching=verdict)
+    def __init__(self, evidence: Probes | Source, plant: PlantPoles | AtRest, request: Request):
+        self.evidence, self._plant = evidence, plant
+        self._request = replace(request, mapper=serial)
 
-    def _fitted(self, order: int, mapper: Mapper, most: float) -> FitResult:
-        return self.fit(order, mapper).run(self.problem, most=most).result(self.problem)
+    @abstractmethod
+    def draft(self, order: int, goal: float) -> Reduced:
+        """A model that is good enough to tell whether this order meets a goal for the error."""
 
-    def fit(self, order: int, mapper: Mapper) -> Fit:
+    def final(self, order: int, mapper: Mapper = serial) -> Reduced:
+        """The model to return, with the verdicts on its stability."""
+        return self._judged(self.draft(order, 0))
+
+    def _drafted(self, result: FitResult, spec: NormSpec | None = None) -> Reduced:
+        return Reduced(result, self._plant.limits.unstable_point(result.model.F, False), spec)
+
+    def _judged(self, draft: Reduced) -> Reduced:
+        """The draft with the verdicts. A certificate saves the thorough search of the range."""
+        model, point, region = draft.model, draft.unstable_at, self.evidence.scenario.region
+        self._request.progress.step(f"order {model.order}: stability under switching")
+        verdict = judge_switching(model.F, region, model.G, point)
+        if not verdict.stable and point is None:
+            point = self._plant.limits.unstable_point(model.F)
+            verdict = verdict if point is None else judge_switching(model.F, region, model.G, point)
+        grows = verdict.cycle is not None and not self._plant.grows_under(verdict.cycle)
+        own_growth = grows or point is not None
+        return draft._replace(unstable_at=point, switching=verdict, has_own_growth=own_growth)
+
+
+class Members(Method):
+    """The family's truncations, or for ``'matchdc'`` its residualizations."""
+
+    def __init__(self, family: Family, plant: PlantPoles, is_homogeneous: bool, request: Request):
+        super().__init__(family.probes, plant, request)
+        self.family, self.rank, self._is_homogeneous = family, family.rank, is_homogeneous
+
+    def draft(self, order: int, goal: float) -> Reduced:
+        return self._first_stable(self._drafts(order))
+
+    def final(self, order: int, mapper: Mapper = serial) -> Reduced:
+        return self._first_stable(map(self._judged, self._drafts(order)))
+
+    def _first_stable(self, candidates: Iterable[Reduced]) -> Reduced:
+        """The most accurate one if all are unstable, or if that is allowed."""
+        unstable = []
+        for each in candidates:
+            if not (self._request.keep_stable and (each.has_own_growth or each.unstable_at is not None)):
+                return each
+            unstable.append(each)
+        return min(unstable, key=lambda each: each.unstable_at is not None)
+
+    def _drafts(self, order: int) -> Iterable[Reduced]:
+        """The projections of this order, the more accurate one first."""
+        order, probes = min(order, self.rank), self.family.probes
+        self._request.progress.step(f"order {order}: projection")
+        if self._request.method == "matchdc":
+            models = self.family.residualized(order)
+            if self._is_homogeneous:
+                models = [m for model in models for m in at_rest(probes.scenario.derived, model)]
+            judged = sorted(((m, probes.errors(m)) for m in models), key=lambda pair: pair[1].max())
+        else:
+            judged = self.family.members(order)
+        for model, errors in judged:
+            error = float(errors[: len(probes.scenario.spans)].max())  # the test has no tail
+            yield self._drafted(FitResult(model, error, None, "", None))
+
+
+class Fits(Method):
+    """Descents from the family's members. Without a family, each grows from a smaller fit."""
+
+    def __init__(
+        self, source: Source, plant: PlantPoles | AtRest, family: Family | None, request: Request
+    ) -> None:
+        super().__init__(source, plant, request)
+        self._source, self._family = source, family
+        self.rank = family.rank if family else max(request.orders, default=_HIGHEST_NONLINEAR_ORDER)
+        limits = plant.limits if request.keep_stable else None
+        self._problem = Problem(source.data, limits, request.tol, request.max_iter, request.progress)
+        self._fits: dict[int, Fit] = {}
+
+    def draft(self, order: int, goal: float) -> Reduced:
+        effort, fits = self._source.data.effort, self._fits
+        if self._request.peak_tol is not None:  # a peak shows only in the finished model
+            fit = self._fit(order).run(self._problem, most=_SEARCH_ITERATIONS / effort(order))
+        else:
+            spent = sum(len(fit.history) * effort(k) for k, fit in fits.items())
+            has_answer = any(fit.error <= goal for fit in fits.values())
+            left = (_SEARCH_ITERATIONS - spent) / effort(order) if has_answer else math.inf
+            if left <= 0 and order not in fits:
+                raise OutOfWork
+            fit = self._fit(order).run(self._problem, goal, left)
+        return Reduced(FitResult(self._source.unmixed(fit.model), fit.error, None, "", None))
+
+    def final(self, order: int, mapper: Mapper = serial) -> Reduced:
+        order, plant, problem = min(order, self.rank), self._plant, self._problem
+        most = _FINAL_FIT_ITERATIONS / problem.data.effort(order) if order in self._fits else math.inf
+        result = self._fit(order, mapper).run(problem, most=most).result(problem)
+        is_unstable = plant.abscissa(plant.weakest) * problem.data.horizon > UNSEEN
+        if self._request.keep_stable and not is_unstable:
+            self._request.progress.step(f"order {order}: stability under switching")
+            region, limit = self._source.scenario.region, plant.limits.limit(plant.weakest)
+            result, verdict = without_growth(problem, result, region, limit, plant.grows_under)
+            reduced = Reduced(result, switching=verdict)
+        else:
+            reduced = self._judged(Reduced(result))
+        return reduced._replace(result=result._replace(model=self._source.unmixed(result.model)))
+
+    def error_of(self, model: Model) -> float:
+        """The error of any model of the plant on the validation runs."""
+        return self._source.data.validation.error(self._source.mixed(model))
+
+    def _fit(self, order: int, mapper: Mapper = serial) -> Fit:
         """The fit of this order, begun if it is new."""
-        if order not in self.fits:
-            guesses, given = self._guesses(order, mapper), self._request.guess
-            guesses += [] if isinstance(given, str) else [to_model(self.source, given)]
-            self.fits[order] = begin_fit(self.problem, guesses, mapper)
-        return self.fits[order]
+        if order not in self._fits:
+            self._fits[order] = begin_fit(self._problem, self._guesses(order, mapper), mapper)
+        return self._fits[order]
 
     def _guesses(self, order: int, mapper: Mapper) -> list[Model]:
-        if not isinstance(self._request.guess, str):  # the caller's needs no growing
-            return []
-        smaller = self.fit(order - 2, mapper).run(self.problem).model if order > 2 else None
-        return extensions(self.source.data, smaller, order)
+        source, given = self._source, self._request.guess
+        models = [] if isinstance(given, str) else [guess_model(source.scenario, given)]
+        if self._family:
+            models += [model for model, _ in self._family.members(order)]
+        if models:
+            return [source.mixed(model) for model in models]
+        smaller = self._fit(order - 2, mapper).run(self._problem).model if order > 2 else None
+        return extensions(source.data, smaller, order)
 
-    def regrow(self, order: int, smaller: Model) -> None:
-        """Begin the fit of this order anew from a smaller model that has done better."""
-        with contextlib.suppress(*BREAKDOWNS):
-            fit = begin_fit(self.problem, [grown(self.source.data, smaller, order)])
-            if order not in self.fits or fit.error < self.fits[order].error:
-                self.fits[order] = fit
 
-    def reduce_all(self, orders: list[int], mapper: Mapper) -> list[Reduced]:
-        """The models of several orders. A fit that is worse than a smaller one is grown from it."""
-        if len(orders) == 1:
-            return [self.reduce(orders[0], mapper)]
-        results = dict(zip(orders, mapper(self.reduce, orders), strict=True))
-        for low, high in itertools.pairwise(sorted(results) * (self._request.method == "optimal")):
-            smaller, larger = results[low].result, results[high].result
-            if smaller.error < larger.error and smaller.model.order < larger.model.order:
-                self.fits.pop(larger.model.order, None)  # an executor would not have left it here
-                self.regrow(larger.model.order, smaller.model)
-                if (again := self.reduce(high)).result.error < larger.error:
-                    results[high] = again
-        return [results[order] for order in orders]
+class OutOfWork(Exception):
+    """A search has an answer, and a further fit is not worth its time."""

@@ -14,9 +14,10 @@ from ...simulation.trajectory import Trace
 from ...stepping.runs import HeldRuns
 from ...system.nonlinear import NonlinearPlant
 from .nonlinear_rest import AtRest
-from .run_plan import held_runs
+from .run_plan import fit_runs
 from .scenario import Scenario
 from .source import Source
+from .translate import Feedthrough
 
 #: The error of a step, as a share of a state's swing. That of a run is about as large.
 _TOL = 1e-6
@@ -29,26 +30,25 @@ _PROBES = 200
 
 
 class NonlinearData(Source):
-    """The plant's runs, with the `integrator` that made them, and the plant `at_rest`."""
+    """The plant's runs, its `states` in those to train on, their `integrator`, and it `at_rest`."""
 
     def __init__(
         self, plant: NonlinearPlant, scenario: Scenario, progress: Progress, mapper: Mapper
     ) -> None:
         self.plant, self.at_rest = plant, AtRest(plant, scenario, progress)
-        super().__init__(scenario, self.at_rest.abscissa, self.at_rest.weakest)
-        self._plan = held_runs(scenario, self.at_rest.linear, in_pairs=True)
-        traces = [self._traces(held) for held in self._plan.held]
+        plans = fit_runs(scenario, self.at_rest.linear, in_pairs=True)
+        super().__init__(scenario, plans, Feedthrough(np.zeros(plant.shape), np.zeros(plant.noutputs)))
+        traces = [self._traces(plan.held) for plan in plans]
         self.integrator = Integrator(plant).tuned(traces[0], _TOL)
         runs = [self.integrator.run_all(some, progress, mapper) for some in traces]
         states = np.array([run.states for run in runs[0]]).swapaxes(0, 1)[1:]
         inputs = [np.stack([signal.samples[1:] for signal, _ in some], 1) for some in traces]
         outputs = [np.stack([run.outputs[1:] for run in some], 1) for some in runs]
-        self.D = self._feedthrough(states, inputs[0])
-        self._outputs = [y - u @ self.D.T for y, u in zip(outputs, inputs, strict=True)]
-        for held in self._plan.held:
-            held.halvings = _HALVINGS
-        self.origin = states.mean((0, 1))
-        self.states, self.starts = states - self.origin, scenario.starts - self.origin
+        D = self._slopes(states, inputs[0])
+        self.feedthrough, self.states = self.feedthrough._replace(D=D), states
+        self._outputs = [y - u @ D.T for y, u in zip(outputs, inputs, strict=True)]
+        for plan in plans:
+            plan.held.halvings = _HALVINGS
         self._weigh(None)
 
     def emphasizing(self, tol: Array | None) -> Self:
@@ -59,8 +59,8 @@ class NonlinearData(Source):
 
     def _weigh(self, tol: Array | None) -> None:
         means = self._outputs[0].mean((0, 1))
-        self._take(self._plan, self._outputs, means, (np.eye(len(means)), self.D, 0), tol)
-        self.data = replace(self.data, free_starts=len(self.starts) > 1, faint=_FAINT)
+        self._take([y - means for y in self._outputs], np.eye(len(means)), means, tol)
+        self.data = replace(self.data, free_starts=len(self.scenario.starts) > 1, faint=_FAINT)
 
     def _traces(self, held: HeldRuns) -> list[Trace]:
         traces: list[Trace] = []
@@ -70,7 +70,7 @@ class NonlinearData(Source):
             traces.append((Held(times, signal.samples), self.scenario.starts[start]))
         return traces
 
-    def _feedthrough(self, states: Array, inputs: Array) -> Array:
+    def _slopes(self, states: Array, inputs: Array) -> Array:
         """The outputs' mean slope across each input's range; exactly 0 where they have none."""
         D, (low, high) = np.zeros(self.plant.shape), self.scenario.limits
         for step, run in np.random.default_rng(0).integers(states.shape[:2], size=(_PROBES, 2)):

@@ -11,7 +11,9 @@ from ...errors import UnstableSystemError
 from ...fitting.switching import UNSEEN
 from ...simulation.nonlinear import Integrator, jacobian
 from ...simulation.settling import Settling, settling
+from ...stability.cycles import Cycle
 from ...stability.points import corners
+from ...stability.poles import PoleLimits
 from ...stepping.model import Model
 from ...system.nonlinear import NonlinearPlant, PlantFault
 from ...worst_input.climb import climb, spread
@@ -51,6 +53,11 @@ class AtRest:
         self._ends: dict[tuple[bytes, int], Settling | None] = {}
         self._abscissas, linear = zip(*map(self._examined, signals), strict=True)
         self.linear, self.weakest = linear[0], self._points[np.argmax(self._abscissas)]
+        self.limits = PoleLimits(scenario.region.bilinear, scenario.horizon, self.abscissa)
+
+    def grows_under(self, cycle: Cycle) -> bool:
+        """Whether the plant is known to grow under this input: never, as it is not searched."""
+        return False
 
     def abscissa(self, point: Array) -> float:
         """The largest real part of the plant's poles, at the nearest point that was tried."""

@@ -21,10 +21,10 @@ from ...system.nonlinear import NonlinearPlant
 from ...worst_input.search import Run, ramped, worst_inputs
 from .formula_region import derived_scaling
 from .nonlinear_data import NonlinearData
-from .pair import fingerprint, model_starts, whole_model, with_common_formulas
+from .pair import fingerprint, model_starts, with_common_formulas
 from .peaks import Peaks, WorstRun
 from .scenario import Scenario
-from .translate import in_plant_units, to_model
+from .translate import guess_model, in_plant_units, whole_model
 
 #: Stand-ins are grown by so many states from a model that was fitted to the plant, or from nothing.
 _MORE, _FROM_NOTHING = (2, 4), (2, 4, 6, 8)
@@ -72,13 +72,13 @@ class NonlinearSearch:
 
     def variations(self) -> Array:
         """How much each output moves; infinite if it does not."""
-        return np.where(self._source.is_still, np.inf, self._source.spread)
+        return np.where(self._source.spread > 0, self._source.spread, np.inf)
 
     def _stand_ins(self, rom: System) -> list[Model]:
         source = self._source
-        problem, models, orders = Problem(source.data, source.limits), [], np.array(_FROM_NOTHING)
+        problem, models, orders = Problem(source.data, source.at_rest.limits), [], np.array(_FROM_NOTHING)
         if _is_fitted(rom):
-            models, orders = [to_model(source, rom)], rom.nstates + np.array(_MORE)
+            models, orders = [source.mixed(guess_model(self._scenario, rom))], rom.nstates + np.array(_MORE)
         for order in orders:
             self._progress.step(f"order {order}: a stand-in for the plant")
             try:
@@ -91,9 +91,9 @@ class NonlinearSearch:
 
     def _search(self, stand_in: Model, rom: System) -> list[Run]:
         scenario, starts = self._scenario, model_starts(self._scenario.starts, self._plant, rom)
-        plant, model = with_common_formulas(
-            BilinearSS._of(in_plant_units(self._source, stand_in)), rom
-        )
+        source = self._source
+        matrices = in_plant_units(source.unmixed(stand_in), scenario.derived, source.feedthrough)
+        plant, model = with_common_formulas(BilinearSS._of(matrices), rom)
         if formulas := plant._input_map:
             bilinear = [*plant._bilinear._bilinear_inputs, *model._bilinear._bilinear_inputs]
             derived = derived_scaling(formulas, *scenario.limits, bilinear)
@@ -108,8 +108,9 @@ class NonlinearSearch:
         source, window = self._source, (self._scenario.counts_from, self._scenario.horizon)
         if not _is_fitted(rom) or (np.nan_to_num(self._scenario.rates, posinf=0) > 0).any():
             return  # their held steps would exceed a bandwidth
+        model = source.mixed(guess_model(self._scenario, rom))
         for runs in (source.data.training, source.data.validation):
-            held, misses = runs.held, abs(runs.misses(to_model(source, rom)) @ source.unmix.T)
+            held, misses = runs.held, abs(runs.misses(model) @ source.unmix.T)
             misses[~runs.weights.any(2) | (held.lengths == 0)] = 0
             places = misses.reshape(-1, len(peaks)).argmax(0)[misses.max((0, 1)) > peaks]
             for step, k in zip(*np.divmod(np.unique(places), len(held.starts)), strict=True):

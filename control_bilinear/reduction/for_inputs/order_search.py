@@ -1,130 +1,111 @@
-"""The search for the smallest order that meets goals for the simulated and the peak errors."""
+"""The search for the smallest order that meets `error_tol` and `peak_tol`."""
 
 import math
 from collections.abc import Callable
 
-from ..._linalg.matrices import EPS, Array
-from ...errors import BREAKDOWNS
-from ...optimize.orders import smallest_order
-from ..request import Request
-from .methods import Methods, Reduced
+import numpy as np
 
-#: Going up, a search adds this share to the order, and gives up after so many that bring nothing.
-_GROWTH, _PATIENCE = 0.15, 12
-#: No search goes beyond this order, where a fit takes many minutes.
-_HIGHEST = 100
-#: Once a search has an answer and has done the work of so many small iterations, about half a
-#: minute, it stops looking for a lower order.
-_SEARCH_WORK = 500
-#: The model that it ends with may take the work of so many more.
-_POLISH = 200
-#: A peak is about this many times the root mean square of the error; 5 to 15 on diffusive plants.
-CREST = 10
-#: The peak falls unevenly with the order, so the order this far below an answer is tried too.
-BELOW = 3
+from ..._linalg.matrices import EPS, Array
+from ...errors import BREAKDOWNS, ConvergenceError
+from ...optimize.orders import guided_order
+from ...system.mapped import System
+from ..request import Request
+from .methods import Method, OutOfWork, Reduced
+
+#: A search aims at this fraction of `error_tol`, since other runs give other errors; and at the
+#: second fraction of `peak_tol`, since the plant differs a little from its stand-in.
+_ERROR_SAFETY, _PEAK_SAFETY = 0.85, 0.97
+#: The models that may fail their check, before a tolerance counts as out of reach.
+_ATTEMPTS = 5
+#: A failed check lowers an aim by at most this factor, as it may have been an outlier.
+_LEAST_FACTOR = 0.3
+#: No search goes beyond this order.
+HIGHEST_ORDER = 100
 
 
 class OrderSearch:
-    """Searches with ever lower goals, which share their fits. `peaks_of` gives a model's peaks."""
+    """Proposes orders until the check of one confirms it.
+
+    Each proposal is tested on fresh runs, so the reported error is not biased by the choice of the
+    order. `guide` holds a figure for each order that is roughly in proportion to its error.
+    """
 
     def __init__(
-        self, methods: Methods, peaks_of: Callable[[Reduced], Array], request: Request
+        self,
+        method: Method,
+        peaks_of: Callable[[Reduced], Array],
+        guide: Array,
+        first: int,
+        uncertainty: float,
+        request: Request,
     ) -> None:
-        self._methods, self._peaks_of, self._request = methods, peaks_of, request
-        #: Each order's draft or final model, and its worst peak error over the tolerance.
-        self._models: dict[int, Reduced] = {}
-        self._final: set[int] = set()
-        self._peaks: dict[int, float] = {}
-        self._goal = self._peak_goal = math.inf
+        self._method, self._peaks_of, self._request = method, peaks_of, request
+        self._guide, self._first, self._lowest = guide[: HIGHEST_ORDER + 1], first, 1
+        self._goal = max(_ERROR_SAFETY * request.error_tol - uncertainty, EPS)
+        self._peak_goal, self._is_hopeless = _PEAK_SAFETY, False
+        #: The error of each order's draft, and its largest peak error over the tolerance.
+        self._seen: dict[int, tuple[float, float]] = {}
+        #: The models that failed their checks, each with its errors over their tolerances.
+        self.failures: list[tuple[float, float, System]] = []
 
-    def run(self, goal: float, peak_goal: float) -> tuple[Reduced, float, float]:
-        """The smallest model found or else the best, with its error and its peak over `peak_tol`.
+    def propose(self) -> int:
+        """The smallest order found that should meet the tolerances, or else the best one."""
+        if self._is_hopeless or len(self.failures) == _ATTEMPTS or self._lowest >= len(self._guide):
+            raise self._out_of_reach()
+        order, excess = guided_order(self._excess, self._guide, self._lowest, self._first)
+        self._first, self._is_hopeless = order, excess > 1
+        return order
 
-        The goals are for these two figures, on the validation runs and on the reference.
-        """
-        methods, tol = self._methods, self._request.peak_tol
-        self._goal, self._peak_goal = max(goal, EPS), peak_goal
-        last, growth = (
-            min(methods.rank, _HIGHEST),
-            _GROWTH * (self._request.method == "optimal" or tol is not None),
-        )
-
-        def guided(error: float) -> int:
-            return smallest_order(methods.guide, error, 1, last, last, 2 * _GROWTH)[0]
-
-        order = guided(goal if tol is None else min(methods.source.tightest(tol) / CREST, goal))
-        if growth and 0 < (excess := self._excess(order)) < math.inf:
-            order = guided(methods.guide(order) / excess)  # now that one fit has shown its bias
-        while True:
-            order, excess = smallest_order(self._excess, 1, order, last, _PATIENCE, growth)
-            if order not in self._final:  # keeping it from growing may cost accuracy
-                self._finish(order)
-                if excess <= 1 < self._excess(order):
-                    continue
-            if tol is None or excess > 1 or order <= BELOW or self._excess(order - BELOW) > 1:
-                return self._models[order], self._error(order), self._peak(order)
-            order -= BELOW
-
-    def peak_below(self, order: int) -> float:
-        """The peak over `peak_tol` of the order that was tried below this one; infinite if none."""
-        return self._peaks.get(order - BELOW, math.inf)
+    def confirms(self, rom: System) -> bool:
+        """Whether the checked model of the last proposal will do. If not, the aims are lowered."""
+        request, report = self._request, rom.reduction
+        error = 0 if math.isinf(request.error_tol) else report.simulated_error / request.error_tol
+        peak = 0 if request.peak_tol is None else (report.peak_errors / request.peak_tol).max()
+        if request.keep_stable and not report.stable_in_range:
+            self.failures.append((math.inf, 0, rom))
+        elif max(error, peak) <= 1:
+            return True
+        else:
+            self.failures.append((error, peak, rom))
+            seen_error, seen_peak = self._seen[self._first]
+            if error > 1:
+                self._goal = _ERROR_SAFETY * seen_error * max(1 / error, _LEAST_FACTOR)
+            if peak > 1:
+                self._peak_goal = _PEAK_SAFETY * seen_peak * max(1 / peak, _LEAST_FACTOR)
+        self._lowest = self._first + 1
+        return False
 
     def _excess(self, order: int) -> float:
-        """An order's errors over their goals, whichever is worse."""
+        """An order's errors over their goals, whichever is worse; infinite if it has no model."""
+        tol, self._seen[order] = self._request.peak_tol, (math.inf, math.inf)
         try:
-            excess = 0 if math.isinf(self._goal) else self._error(order) / self._goal
-            return excess if excess > 1 else max(excess, self._peak(order) / self._peak_goal)
-        except BREAKDOWNS:
-            return math.inf
-
-    def _error(self, order: int) -> float:
-        methods, request = self._methods, self._request
-        if order not in self._models and request.method == "optimal":
-            if order not in methods.fits and self._affordable(order) <= 0:
+            draft = self._method.draft(order, self._goal)
+            if self._request.keep_stable and draft.unstable_at is not None:
                 return math.inf
-            is_new, fit = order not in methods.fits, methods.fit(order, request.mapper)
-            fit.run(methods.problem, self._goal, self._affordable(order))
-            best = min((methods.fits[k] for k in methods.fits if k <= order), key=lambda f: f.error)
-            if is_new and max(best.error, self._goal) < fit.error:
-                methods.regrow(order, best.model)
-            return (
-                methods.fits[order].run(methods.problem, self._goal, self._affordable(order)).error
-            )
-        reduced = self._models.get(order) or methods.draft(order, request.mapper)
-        is_unstable = request.keep_stable and reduced.unstable_at is not None
-        return math.inf if is_unstable else reduced.result.error
-
-    def _peak(self, order: int) -> float:
-        if (tol := self._request.peak_tol) is None:
-            return 0
-        if order not in self._peaks:
-            reduced, self._peaks[order] = self._draft(order), math.inf
-            if math.isfinite(self._error(order)):
-                self._peaks[order] = float((self._peaks_of(reduced) / tol).max())
-        return self._peaks[order]
-
-    def _draft(self, order: int) -> Reduced:
-        if order not in self._models:
-            most = max(self._affordable(order), _POLISH / self._methods.source.data.effort(order))
-            self._models[order] = self._methods.draft(order, self._request.mapper, most)
-        return self._models[order]
-
-    def _finish(self, order: int) -> None:
-        draft = self._draft(order)
-        final = self._methods.judged(draft)
-        if final.result is not draft.result:
-            self._peaks.pop(order, None)
-        self._models[order] = final
-        self._final.add(order)
-
-    def _affordable(self, order: int) -> float:
-        """The iterations that are left for a fit."""
-        fits, effort = self._methods.fits, self._methods.source.data.effort
-        if self._request.peak_tol is not None:  # each order is finished, so each gets its share
-            return _SEARCH_WORK / effort(order)
-        errors = {k: fit.error for k, fit in fits.items()}
-        errors |= {k: reduced.result.error for k, reduced in self._models.items()}
-        if min(errors.values(), default=math.inf) > self._goal:
+            error = draft.result.error
+            peak = 0 if tol is None or error > self._goal else (self._peaks_of(draft) / tol).max()
+        except (*BREAKDOWNS, OutOfWork):
             return math.inf
-        done = sum(len(fit.history) * effort(k) for k, fit in fits.items())
-        return (_SEARCH_WORK - done) / effort(order)
+        self._seen[order] = error, peak
+        return float(max(0 if math.isinf(self._goal) else error / self._goal, peak / self._peak_goal))
+
+    def _out_of_reach(self) -> ConvergenceError:
+        request, scenario = self._request, self._method.evidence.scenario
+        _, peak, rom = min(self.failures, key=lambda failure: max(failure[:2]))
+        name, what, remedies = "error_tol", f"error_tol={request.error_tol:g}", []
+        found = f"simulated error found is {rom.reduction.simulated_error:.2g}"
+        if request.peak_tol is not None and (peak > 1 or math.isinf(request.error_tol)):
+            k = int(np.argmax(rom.reduction.peak_errors / request.peak_tol))
+            name, what = "peak_tol", f"peak_tol={request.peak_tol[k]:g} for {rom.output_labels[k]}"
+            found = f"peak error found is {rom.reduction.peak_errors[k]:.3g}"
+            if scenario.is_range and scenario.rates.any():
+                has_steps = np.isinf(scenario.rates).any()
+                remedies.append("give the inputs a bandwidth" if has_steps else "lower the bandwidth")
+        elif rom.reduction.worst_design:
+            found += f", in the design {rom.reduction.worst_design}"
+        found = f"the best {found}, at order {rom.nstates}"
+        if request.keep_stable and not rom.reduction.stable_in_range:
+            found = "no model was found that is stable in the range"
+        last = "give an order" if request.method == "optimal" else "use method='optimal'"
+        listed = ", ".join([f"Raise {name}", *remedies, "narrow the range", f"or {last}"])
+        return ConvergenceError(f"{what} cannot be reached: {found}. {listed}.")

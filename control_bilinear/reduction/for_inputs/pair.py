@@ -6,24 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg.matrices import Array
-from ...fitting.scaling import InputScaling
 from ...formulas.input_map import InputMap
-from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
-from ...system.dynamics import Dynamics
 from ...system.mapped import MappedSS, System, have_same_formulas
 from ...system.nonlinear import Plant
 from ..report import describe_models
-from .reference import as_model
-
-
-def whole_model(
-    sys: System, scaling: InputScaling, starts: Array, compression: Dynamics | None = None
-) -> Model:
-    """`as_model` for a system or its compression, with the system's D and offset."""
-    H = sys._bilinear.D @ scaling.to_u
-    H[:, -1] += sys._bilinear.offset
-    return replace(as_model(compression or Dynamics.of(sys._bilinear), scaling, starts), H=H)
 
 
 def model_starts(starts: Array, sys: Plant, model: System) -> Array:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..._linalg.matrices import freeze
+from ..._linalg.matrices import Array, freeze
 from ...errors import ConvergenceWarning, warn
-from ...simulation.projected.compression import Projection
 from ...system.mapped import MappedSS, System
 from ...system.nonlinear import Plant
 from ...system.provenance import REDUCED
@@ -13,19 +12,22 @@ from ..report import ReductionReport
 from ..request import Request, name_reduced, reduced_system
 from .growth_warning import warn_of_growth
 from .methods import Reduced
-from .source import Source
+from .nonlinear_data import NonlinearData
+from .reference import Reference
+from .scenario import Scenario
 from .state_maps import state_maps
 from .translate import in_plant_units
 
 
 def finish(
-    plant: Plant, source: Source, reference: Projection | None, reduced: Reduced, request: Request
+    plant: Plant, known: Reference | NonlinearData, reduced: Reduced, request: Request
 ) -> System:
     """The reduced system in the plant's units, with a report that lacks the measured errors."""
-    (result, unstable_at, spec), scenario, scales = reduced[:3], source.scenario, None
+    (result, unstable_at, spec), scenario, scales = reduced[:3], known.scenario, None
     model = result.model.about(result.model.starts[0]) if scenario.from_rest else result.model
     inner = plant._bilinear if isinstance(plant, MappedSS) else plant
-    rom: System = reduced_system(inner, in_plant_units(source, model), request)
+    matrices = in_plant_units(model, scenario.derived, known.feedthrough)
+    rom: System = reduced_system(inner, matrices, request)
     if isinstance(plant, MappedSS):
         rom.name = inner.name + REDUCED
         rom = MappedSS(rom._bilinear, plant._input_map, **plant._labels() | {"states": model.order})
@@ -41,7 +43,7 @@ def finish(
         input_scale=scales,
         error=None,
         relative_error=None,
-        converged=result.converged if reference is None or reference.settled else False,
+        converged=False if isinstance(known, Reference) and not known.settled else result.converged,
         iterations=result.iterations,
         history=None if result.history is None else freeze(result.history),
         stable=bool(np.linalg.eigvals(model.F[0]).real.max() < 0),
@@ -56,16 +58,16 @@ def finish(
         from_recordings=bool(scenario.recordings.count),
         stable_in_range=unstable_at is None,
         stable_switching=reduced.switching.stable,
-        **state_maps(plant, source, reference, model),
+        **state_maps(known, model),
     )
     return rom
 
 
 def warn_of_plant(
-    sys: Plant, source: Source, reference: Projection | None, order: int, rank: int
+    sys: Plant, spread: Array, reference: Reference | None, order: int, rank: int
 ) -> None:
     """Warn of what concerns all models of this call."""
-    if len(still := np.flatnonzero(source.is_still)):
+    if len(still := np.flatnonzero(spread == 0)):
         names = ", ".join(sys.output_labels[k] for k in still[:3]) + ", ..." * (len(still) > 3)
         warn(
             f"the output {names} never moves under these inputs, so the model holds it constant, "
@@ -84,9 +86,9 @@ def warn_of_plant(
         )
 
 
-def warn_of_model(rom: System, source: Source, reduced: Reduced, request: Request) -> None:
+def warn_of_model(rom: System, scenario: Scenario, reduced: Reduced, request: Request) -> None:
     """Warn of what falls short in one model."""
-    report, scenario = rom.reduction, source.scenario
+    report = rom.reduction
     subject = f"method {request.method!r} at order {rom.nstates}"
     if reduced.result.converged is False:
         figure = f"simulated error is {report.simulated_error:.3g}"

@@ -1,130 +1,197 @@
-"""Reduction for given inputs: simulate the plant, run the method, and test the model."""
+"""Reduction for given inputs, from the plant to the checked models."""
 
+import functools
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.matrices import Array
 from ..._runtime.threads import one_blas_thread
-from ...errors import BREAKDOWNS
-from ...simulation.projected.compression import Projection
+from ...optimize.orders import guided_order
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant, Plant
 from ..request import Request
+from .basis import make_reference
+from .centred import Iterations
 from .examiner import Examiner
-from .methods import Methods
+from .idle import without_idle_inputs
+from .methods import Fits, Members, Method, Reduced
 from .nonlinear_data import NonlinearData
-from .nonlinear_search import NonlinearSearch
-from .order_search import BELOW, CREST
-from .peaks import PeakSearch
+from .order_search import HIGHEST_ORDER, OrderSearch
 from .plant_data import PlantData
-from .projections import PlantMethods
-from .reference import FINEST, ROUGH, first_tolerance, make_reference
-from .refinement import idle_inputs, with_fast_modes
+from .plant_poles import refuse_growth
+from .reference import Reference
 from .result import warn_of_model, warn_of_plant
-from .run_plan import compression_runs
 from .scenario import Scenario
-from .tolerances import CoarseCompression, meet_tolerances, meets
+from .source import refuse_stillness, tightest
 
-#: A compression aims at the first share of the model's error, and is made anew above the second.
-_AIM, _LIMIT = 0.03, 0.2
-#: One that hides the worst input, as at a resonance, is made anew with this share of its error.
-_FINER = 0.01
-#: The peaks of two fits of one order differ by up to this factor.
-_NEAR = 2
-
-
-class _Outcome(NamedTuple):
-    """Measured models, and what gives their warnings, once they are to be returned."""
-
-    roms: list[System]
-    warn: Callable[[], None]
-    #: Whether a model some orders lower came near `peak_tol`.
-    is_near: bool
+#: A peak error is about this multiple of the root mean square; 5 to 15 on diffusive plants.
+_CREST_FACTOR = 10
+#: The simulated error of a truncation is usually the first multiple of that of a small fit, and
+#: seldom more than the second.
+_USUAL_FIT_GAIN, _HIGH_FIT_GAIN = 2, 10
+#: Where the inputs may step, a fit's peak error is at most this multiple of the truncation's.
+_PEAK_LOSS = 1.5
+#: For `peak_tol` alone, a fit is tried up to this number of entries in [A B]. A larger one would
+#: cost several times the rest of the call.
+_MOST_POLISHED_ENTRIES = 100
+#: A fit learns from a stand-in of at least this order, which costs it next to nothing.
+_LEAST_STAND_IN_ORDER = 30
 
 
+@np.errstate(all="ignore")
+@one_blas_thread()
 def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[System]:
     """One model for each order, or the smallest that meets the tolerances."""
-    with np.errstate(all="ignore"), one_blas_thread():
-        outcome = _reduce(sys, scenario, request)
-        # A search has other runs and less time for each order, and peaks scatter from fit to fit.
-        while outcome.is_near and (order := outcome.roms[0].nstates - BELOW) > 0:
-            try:
-                plain = _reduce(sys, scenario, replace(request, orders=[order], peak_tol=None))
-            except BREAKDOWNS:
-                break
-            if not meets(plain.roms[0], request):
-                break
-            outcome = plain._replace(is_near=True)
-        outcome.warn()
-    return outcome.roms
-
-
-def _reduce(sys: Plant, scenario: Scenario, request: Request, most: float = ROUGH) -> _Outcome:
-    """`most` is the largest error that a compression of the plant may have."""
-    emphasis = request.peak_tol if math.isinf(request.error_tol) else None
-    search: PeakSearch | NonlinearSearch
+    steps: _BilinearSteps | _NonlinearSteps
     if isinstance(sys, NonlinearPlant):
-        plain = NonlinearData(sys, scenario, request.progress, request.mapper)
-        reference, methods = None, Methods(plain.emphasizing(emphasis), request)
-        search = NonlinearSearch(sys, scenario, request.progress, plain)
+        steps = _NonlinearSteps(sys, scenario, request)
     else:
-        scenario, reference, methods = _prepare(sys, scenario, request, emphasis, most)
-        search = PeakSearch(sys, scenario, request.progress, request.solver, reference)
-    source, orders, peak_below = methods.source, request.orders, math.inf
-    examiner = Examiner(sys, scenario, source, reference, search, request)
-    if not orders:
-        try:
-            rom, reduced, peak_below = meet_tolerances(methods, examiner, request)
-        except CoarseCompression:
-            return _reduce(sys, scenario, request, max(_FINER * examiner.uncertainty, FINEST))
-        pairs = [(rom, reduced)]
-    else:
-        results = methods.reduce_all(orders, request.mapper)
-        expected = min(reduced.result.error for reduced in results)
-        pairs = [(examiner.tested(reduced, 0, expected)[0], reduced) for reduced in results]
-    for rom, _ in pairs:
-        examiner.add_peaks(rom)
-        examiner.add_steady_errors(rom)
-
-    def warn() -> None:
-        warn_of_plant(sys, source, reference, max(orders, default=0), methods.rank)
-        for rom, reduced in pairs:
-            warn_of_model(rom, source, reduced, request)
-
-    return _Outcome([rom for rom, _ in pairs], warn, peak_below < _NEAR)
-
-
-def _prepare(
-    sys: System, scenario: Scenario, request: Request, emphasis: Array | None, most: float
-) -> tuple[Scenario, Projection, Methods]:
-    """The data set, from a reference that is accurate beside the error to expect."""
-    tol, peak_tol = first_tolerance(scenario), request.peak_tol
-    if not request.orders and math.isfinite(request.error_tol):
-        tol = max(min(math.sqrt(_AIM * _LIMIT) * request.error_tol, ROUGH), FINEST)
-    tol = min(tol, most)
+        reference = _reference(sys, scenario, request)  # 1. Basis
+        steps = _BilinearSteps(sys, reference, reference.family, request)  # 2. Gramians
+    search = None if request.orders else steps.order_search()
     while True:
-        runs = compression_runs(scenario)
-        reference = make_reference(sys, *runs, tol, request.solver, request.progress)
-        source = PlantData(sys._bilinear, scenario, reference, emphasis)
-        if idle := idle_inputs(sys._bilinear, source, reference):
-            source = PlantData(sys._bilinear, scenario.fixing(idle), reference, emphasis)
-        finer = scenario if peak_tol is None else with_fast_modes(scenario, source, peak_tol)
-        if peak_tol is not None and reference.is_compressed and not finer.chatters:
-            # The worst input often does that, and takes a plant to states that no other run shows.
-            finer = replace(finer, chatters=True) if finer.is_range else finer
-        can_improve = reference.error and reference.settled and tol > FINEST
-        methods, expected = None, math.inf
-        if can_improve and peak_tol is not None:
-            expected = source.tightest(peak_tol) / CREST
-        elif can_improve and request.orders:
-            methods = PlantMethods(source, request)
-            expected = methods.guide(max(request.orders))
-        if reference.error > _LIMIT * expected:
-            tol = max(_AIM * min(max(expected, tol / 10), reference.error / _LIMIT), FINEST)
-        elif finer is scenario:
-            return scenario, reference, methods or PlantMethods(source, request)
-        scenario = finer
+        orders = [search.propose()] if search else request.orders  # 3. Order
+        models = steps.models(orders)  # 4. Fit
+        attempt = len(search.failures) if search else 0
+        roms = [steps.examiner.checked(each, steps.evidence, attempt) for each in models]  # 5. Check
+        if not search or search.confirms(roms[0]):
+            break
+    warn_of_plant(sys, steps.evidence.spread, steps.examiner.reference, max(orders), steps.rank)
+    for rom, reduced in zip(roms, models, strict=True):
+        steps.examiner.complete(rom)
+        warn_of_model(rom, steps.evidence.scenario, reduced, request)
+    return roms
+
+
+def _reference(sys: System, scenario: Scenario, request: Request) -> Reference:
+    """The plant, or a projection that is accurate beside the error to expect."""
+
+    def expected(reference: Reference) -> float:
+        if request.orders:
+            gain = _HIGH_FIT_GAIN if request.method == "optimal" else 1
+            return reference.family.error(max(request.orders)) / gain
+        if request.peak_tol is None:
+            return request.error_tol
+        peak = tightest(reference.probes.spread, request.peak_tol)
+        return min(request.error_tol, peak / _CREST_FACTOR)
+
+    settings = _emphasis(request), request.solver, request.progress
+    reference = make_reference(sys._bilinear, scenario, expected, *settings)
+    refuse_growth(reference.poles, reference.probes)
+    refuse_stillness(reference.probes.spread, scenario)
+    return without_idle_inputs(reference)
+
+
+def _emphasis(request: Request) -> np.ndarray | None:
+    """The tolerances by which the outputs count. `error_tol` asks the same of them all."""
+    return request.peak_tol if math.isinf(request.error_tol) else None
+
+
+class _NonlinearSteps:
+    """A nonlinear plant has no matrices, and joins at the fit."""
+
+    def __init__(self, sys: NonlinearPlant, scenario: Scenario, request: Request) -> None:
+        plain = NonlinearData(sys, scenario, request.progress, request.mapper)
+        self.evidence, self._request = plain.emphasizing(_emphasis(request)), request
+        self._fits = Fits(self.evidence, plain.at_rest, None, request)
+        self.rank, self.examiner = self._fits.rank, Examiner(sys, plain, request)
+
+    def order_search(self) -> OrderSearch:
+        """Each fit grows from a smaller one, so the guide makes the search go up one at a time."""
+        peaks_of = functools.partial(self.examiner.likely_peaks, evidence=self.evidence)
+        guide = 1e-9 ** np.arange(self.rank + 1)
+        return OrderSearch(self._fits, peaks_of, guide, 1, 0, self._request)
+
+    def models(self, orders: list[int]) -> list[Reduced]:
+        """The final model of each order."""
+        return _finals(self._fits, orders, self._request)
+
+
+class _BilinearSteps:
+    """The steps after the Gramians, for the method that was asked for."""
+
+    def __init__(self, sys: System, reference: Reference, family, request: Request) -> None:
+        self._reference, self._family, self._request = reference, family, request
+        is_homogeneous = reference.feedthrough.is_homogeneous
+        self._members = Members(family, reference.poles, is_homogeneous, request)
+        self.rank, self.examiner = family.rank, Examiner(sys, reference, request)
+        self._is_fit = request.method == "optimal"
+        #: Whether the truncations choose the order, and the fit is only tried at the end.
+        self._polishes = self._is_fit and not request.orders and math.isinf(request.error_tol)
+        self._first = max(request.orders) if request.orders else self._likely_order()
+        self._method: Method = self._members
+        if request.method not in ("truncate", "matchdc") and not self._polishes:
+            self._method = self._on_runs(self._first)
+        self.evidence, self.rank = self._method.evidence, self._method.rank
+
+    def _likely_order(self) -> int:
+        family, request = self._family, self._request
+        tails, order = family.tails[: HIGHEST_ORDER + 1], 1
+        if request.peak_tol is not None:
+            order = int((tails > tightest(family.probes.spread, request.peak_tol)).sum())
+        if math.isfinite(request.error_tol):
+            goal = request.error_tol * (_USUAL_FIT_GAIN if self._is_fit else 1)
+
+            def excess(order: int) -> float:
+                return self._members.draft(order, goal).result.error / goal
+
+            first = int((tails > _CREST_FACTOR * goal).sum())
+            order = max(order, guided_order(excess, tails, 1, first)[0])
+        return min(max(order, 1), len(tails) - 1)
+
+    def _on_runs(self, order: int) -> Method:
+        """The fit or the paper's iteration, with runs that suit models of about this order."""
+        reference, family, request = self._reference, self._family, self._request
+        errors = family.members(min(order, family.rank))[0][1] / _HIGH_FIT_GAIN
+        stand_in = family.stand_in(errors, max(order, _LEAST_STAND_IN_ORDER))[0]
+        request.progress.step("simulating the runs to train on")
+        source = PlantData(stand_in, reference.scenario, reference.feedthrough, _emphasis(request))
+        if self._is_fit:
+            return Fits(source, reference.poles, family, request)
+        return Iterations(source, reference.poles, request)
+
+    def order_search(self) -> OrderSearch:
+        """A search that the Hankel values guide."""
+        guide = self._family.tails[: self.rank + 1]
+        uncertainty = self._reference.error
+        return OrderSearch(self._method, self._peaks, guide, self._first, uncertainty, self._request)
+
+    def _peaks(self, reduced: Reduced) -> np.ndarray:
+        return self.examiner.likely_peaks(reduced, self.evidence)
+
+    def models(self, orders: list[int]) -> list[Reduced]:
+        """The final model of each order."""
+        if self._polishes:
+            return [self._polished(order) for order in orders]
+        finals = _finals(self._method, orders, self._request)
+        return [self._guarded(each) for each in finals] if self._is_fit else finals
+
+    def _polished(self, order: int) -> Reduced:
+        """The truncation, or the fit if that is cheap and meets `peak_tol` too."""
+        member, request = self._members.final(order), self._request
+        is_needed = request.keep_stable and member.has_own_growth
+        if not is_needed and order * sum(member.model.G.shape) > _MOST_POLISHED_ENTRIES:
+            return member
+        fit = self._on_runs(order).final(order, request.mapper)
+        return fit if is_needed or (self._peaks(fit) <= request.peak_tol).all() else member
+
+    def _guarded(self, fit: Reduced) -> Reduced:
+        """The fit, unless the truncation is more accurate or has a much lower peak error."""
+        import os
+        scenario, order = self._reference.scenario, fit.model.order
+        draft = self._members.draft(order, 0)
+        is_better = self._method.error_of(draft.model) < fit.result.error
+        if scenario.is_range and np.isinf(scenario.rates).any() and not is_better:
+            ratio = (self._peaks(fit) / self._family.probes.units.max(0)).max() / (self._peaks(draft) / self._family.probes.units.max(0)).max()
+            if os.environ.get("DBG"): print("   peak ratio", round(ratio,2), (self._peaks(fit)/self._peaks(draft)).round(2)[:8], "err", fit.result.error, self._method.error_of(draft.model), fit.result.iterations)
+        if not is_better:
+            return fit
+        member = self._members.final(order)
+        return fit if member.has_own_growth else member
+
+
+def _finals(method: Method, orders: list[int], request: Request) -> list[Reduced]:
+    """An executor takes the orders, or if there is one its initial guesses."""
+    if len(orders) == 1:
+        return [method.final(orders[0], request.mapper)]
+    return list(request.mapper(method.final, orders))

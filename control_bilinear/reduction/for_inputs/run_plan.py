@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from ..._arguments.signals import Signal
 from ..._linalg.matrices import TINY, Array, is_symmetric
-from ...stability.points import far_apart
+from ...stability.points import corners, far_apart
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
 from .scenario import MOST_ANGLE, Purpose, Scenario
@@ -17,9 +16,15 @@ from .scenario import MOST_ANGLE, Purpose, Scenario
 _FEWEST_STEPS, _MOST_STEPS = 300, 2048
 #: A finer recording is read in up to about so many cells, which take a megabyte for each run.
 _MOST_CELLS = 2**16
-#: A quick design has modes that die out within a step, which a fit could bend at will. So the
-#: steps after a jump are shorter, by up to twice this factor.
-_AFTER_JUMPS = 4
+#: In a tail, the inputs jump at every step. It has up to the first number of time scales, with the
+#: second number of steps on each, and each is shorter than the last by the ratio.
+_MOST_TAIL_SCALES, _STEPS_PER_SCALE, _TAIL_RATIO = 12, 3, 4.0
+#: The corners of the bilinear inputs that it jumps among, as each costs a map on every scale.
+_TAIL_CORNERS = 8
+#: Its weight in the squared error, beside that of a span.
+import os
+
+_TAIL_SHARE = float(os.environ.get("TAIL", 0.03))
 #: The lengths of the first step of a pair, in turn from run to run, in even steps.
 _FIRST_OF_PAIR = (1, 1 / 4, 1 / 20)
 #: The angle per step of the plant's resonances, which are only sampled.
@@ -28,8 +33,10 @@ _RESONANCE_ANGLE = 1.5
 _RESONANCE_SHARE = 0.01
 #: The training runs for one input, those for each further input or parameter, and the most.
 _RUNS, _MORE_RUNS, _MOST_RUNS = 64, 16, 128
-#: A compression is made from two runs of each kind, and more designs for each parameter.
-_COMPRESSION_RUNS, _PER_PARAMETER = 16, 8
+#: The probes: two runs of each kind, and more designs for each parameter.
+_PROBE_RUNS, _PER_PARAMETER = 16, 8
+#: Their levels for each bilinear input, which all runs share; and those within one design.
+_PROBE_LEVELS, _PROBE_LEVELS_PER_DESIGN = 6, 3
 #: The levels of the bilinear inputs, per run; more where steps in them would be foreign.
 _LEVELS, _SMOOTH_LEVELS = 12, 24
 #: The grids that the levels may lie on, as cells in half of the range. On the coarse ones a smooth
@@ -40,45 +47,70 @@ _BRIEF = 1 / 30
 
 
 class Plan(NamedTuple):
-    """The runs for training and for validation, and the coordinates that each run begins with."""
+    """Held runs, and how their samples count."""
 
-    held: list[HeldRuns]
+    held: HeldRuns
+    #: The group of each run, and the span of each step. A tail counts as one more span.
+    groups: Array
+    spans: Array
+    #: The weight (steps, runs) of each sample: by its duration, with the same sum in each group and
+    #: span but the tail. The weights add up to 1.
+    shares: Array
+    #: The coordinates that each run begins with.
     firsts: Array
 
 
-def held_runs(scenario: Scenario, plant: Model, in_pairs: bool = False) -> Plan:
+def fit_runs(scenario: Scenario, plant: Model, in_pairs: bool = False) -> list[Plan]:
     """The runs to train on; and half as many for validation, or as many to try more designs.
 
-    Even steps hide how fast a mode is that dies out within one. Steps `in_pairs` show it, to a fit
-    that has no projection to begin with: the two have one level, and the first is short. A step
-    of no length then shows the outputs at the start.
+    Even steps hide how fast a mode is that dies out within one. So the runs end in a tail of ever
+    shorter steps. A fit that has no projection to begin with takes its steps `in_pairs` instead:
+    the two have one level, and the first is short. A step of no length then shows the outputs at
+    the start.
     """
     resonance = _fastest_resonance(plant, scenario.horizon * scenario.spans[0])
     steps = count_steps(scenario, resonance * (1 + in_pairs))
     steps += steps % 2 * in_pairs
     runs = count_runs(scenario, steps)
-    others = runs if scenario.has_designs else runs // 2
-    training, first = _held(scenario, Purpose.TRAINING, runs, steps, in_pairs)
-    validation, second = _held(scenario, Purpose.VALIDATION, others, steps, in_pairs)
-    return Plan([training, validation], np.vstack([first, second]))
+    fastest = 0 if in_pairs else abs(np.linalg.eigvals(plant.F[0])).max()
+    plans = []
+    for purpose, count in enumerate([runs, runs if scenario.has_designs else runs // 2]):
+        v, lengths = _steps(scenario, purpose, count, steps, in_pairs)
+        # A parameter keeps its value, which may lie decades below the spacing of any grid.
+        free, is_smooth = _free_inputs(scenario)
+        sharing = 1 if len(free) < scenario.scaling.bilinear else count
+        levels = sharing * (_SMOOTH_LEVELS if is_smooth else _LEVELS)
+        for some in (slice(k, k + sharing) for k in range(0, count, sharing)):
+            v[:, some, free] = coarsened(v[:, some, free], levels, is_smooth)
+        if in_pairs:
+            v, lengths = np.vstack([v[:1], v]), np.vstack([0 * lengths[:1], lengths])
+        plans.append(_plan(scenario, purpose, v, lengths, fastest))
+    return plans
 
 
-def compression_runs(scenario: Scenario) -> tuple[list[Signal], Array]:
-    """The signals and the starts that a large plant is compressed for."""
-    runs = _COMPRESSION_RUNS + _PER_PARAMETER * len(scenario.designs.columns)
-    runs = max(min(runs, _MOST_RUNS), len(scenario.starts))
-    steps = max(count_steps(scenario), min(count_samples(scenario), _MOST_STEPS))
-    v = scenario.draw(Purpose.TRAINING, runs, np.linspace(0, 1, steps + 1))
-    return scenario.signals(v), scenario.starts[np.arange(runs) % len(scenario.starts)]
+def probe_runs(scenario: Scenario, fastest_rate: float) -> Plan:
+    """Fewer runs with fewer levels, for a large model whose poles reach up to this rate."""
+    runs = _PROBE_RUNS + _PER_PARAMETER * len(scenario.designs.columns)
+    runs = max(min(runs, _MOST_RUNS // 2), len(scenario.starts))
+    v, lengths = _steps(scenario, Purpose.VALIDATION, runs, count_steps(scenario), False)
+    free, is_smooth = _free_inputs(scenario)
+    levels = _PROBE_LEVELS_PER_DESIGN if scenario.has_designs else _PROBE_LEVELS * (1 + is_smooth)
+    rows = v[:, :, free].reshape(lengths.size, len(free))
+    v[:, :, free] = _palette(rows, levels * len(free) or 1).reshape(*lengths.shape, -1)
+    return _plan(scenario, Purpose.VALIDATION, v, lengths, fastest_rate)
 
 
-def _held(
+def _free_inputs(scenario: Scenario) -> tuple[Array, bool]:
+    """The bilinear coordinates that are no parameters, and whether any of them cannot jump."""
+    free = np.setdiff1d(np.arange(scenario.scaling.bilinear), scenario.designs.columns)
+    return free, bool(len(scenario.bands) or np.isfinite(scenario.rates[free]).any())
+
+
+def _steps(
     scenario: Scenario, purpose: int, runs: int, steps: int, in_pairs: bool
-) -> tuple[HeldRuns, Array]:
-    cells, q = steps, scenario.scaling.bilinear
-    wanted = min(count_samples(scenario), _MOST_CELLS // 2)
-    if scenario.has_designs and np.isinf(scenario.rates).any() and not in_pairs:
-        wanted = _AFTER_JUMPS * steps
+) -> tuple[Array, Array]:
+    """The coordinates (steps, runs, count) of held runs, and the lengths of their steps."""
+    cells, wanted = steps, min(count_samples(scenario), _MOST_CELLS // 2)
     if wanted > steps:
         cells = steps // 2 * 2 ** math.ceil(math.log2(2 * wanted / (steps // 2)))
     v = scenario.draw(purpose, runs, (np.arange(cells) + 0.5) / cells)
@@ -96,18 +128,33 @@ def _held(
             lengths[::2] * firsts,
             lengths[1::2] * (2 - firsts),
         )
-    # A parameter keeps its value, which may lie decades below the spacing of any grid.
-    free = np.setdiff1d(np.arange(q), scenario.designs.columns)
-    is_smooth = bool(len(scenario.bands) or np.isfinite(scenario.rates[free]).any())
-    sharing = runs if len(free) == q else 1
-    levels = sharing * (_SMOOTH_LEVELS if is_smooth else _LEVELS)
-    for some in (slice(k, k + sharing) for k in range(0, runs, sharing)):
-        v[:, some, free] = coarsened(v[:, some, free], levels, is_smooth)
+    return v, lengths * scenario.horizon / cells
+
+
+def _plan(scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_rate: float) -> Plan:
+    """The plan for these steps, and for a tail that reaches this rate if the inputs may jump."""
+    steps, runs = lengths.shape
+    spans, groups = np.arange(steps) * len(scenario.spans) // steps, scenario.groups(purpose, runs)
+    counts = lengths.cumsum(0) - lengths / 1e6 >= scenario.counts_from
+    counts[-2:] = True
+    shares = counts * np.where(lengths > 0, lengths, lengths[1:].max(0))
+    cells = groups * len(scenario.spans) + spans[:, None]
+    shares = shares / np.where(counts, np.bincount(cells.ravel(), shares.ravel())[cells], 1)
+    jumping, longest = np.isinf(scenario.rates), lengths[: steps // len(scenario.spans)].max()
+    if scenario.is_range and jumping.any() and longest * fastest_rate > 1:
+        scales = min(math.ceil(math.log(longest * fastest_rate, _TAIL_RATIO)), _MOST_TAIL_SCALES)
+        ends = np.repeat(longest / _TAIL_RATIO ** np.arange(1, scales + 1), _STEPS_PER_SCALE)
+        rng, tail = np.random.default_rng(purpose), np.tile(v[-1], (len(ends), 1, 1))
+        tail[:, :, jumping] = rng.choice([-1, 1], (len(ends), runs, jumping.sum()))
+        free = np.flatnonzero(jumping[: scenario.scaling.bilinear])
+        tail[:, :, free] = rng.choice(corners(len(free), _TAIL_CORNERS)[bool(len(free)) :], tail.shape[:2])
+        share = _TAIL_SHARE / len(ends) / np.bincount(groups)[groups]
+        v, lengths = np.vstack([v, tail]), np.vstack([lengths, np.outer(ends, np.ones(runs))])
+        shares = np.vstack([shares, np.tile(share, (len(ends), 1))])
+        spans = np.append(spans, np.full(len(ends), len(scenario.spans)))
     w = np.insert(scenario.region.inputs(v), len(scenario.derived.moving), 1, axis=2)
-    starts, lengths = scenario.start_of(purpose, runs), lengths * scenario.horizon / cells
-    if in_pairs:
-        w, lengths = np.vstack([w[:1], w]), np.vstack([0 * lengths[:1], lengths])
-    return HeldRuns(w, starts, lengths, scenario.derived.bilinear), v[0]
+    held = HeldRuns(w, scenario.start_of(purpose, runs), lengths, scenario.derived.bilinear)
+    return Plan(held, groups, spans, shares / shares.sum(), v[0])
 
 
 def _graded(v: Array, steps: int) -> tuple[Array, Array]:

@@ -32,8 +32,6 @@ _TURNS = 2
 _SETTLING_STARTS = 6
 #: A fit needs many designs, and gives each one run. A test gives each so many, for a fair figure.
 _TESTS_PER_DESIGN = 3
-#: One run in so many chatters. That is odd, so that each kind of run has its turn.
-_CHATTERING = 5
 #: A span shows a design well if it lasts up to so many times as long as that takes to settle.
 _SETTLINGS = 5
 #: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
@@ -44,9 +42,9 @@ _ALIASED = 8
 #: 1 rad hide the lag of faster modes from a fit. Up to half as much again needs no burst.
 _SHAPE_ANGLE, _NEAR_ENOUGH = 90, 1.5
 #: A burst is up to this many times shorter than the span before it: the shapes' range of speeds.
-BURST_RATIO = 30
+_BURST_RATIO = 30
 #: Each burst costs as many steps as the run; so many reach 1e8 radians in a run without a gap.
-MOST_BURSTS = 4
+_MOST_BURSTS = 4
 #: An output that hardly moves in one design would else have a huge error there. Rare pulses move
 #: it far less than the runs beside them do, and must still be judged by their own response.
 _LEAST_VARIATION, _LEAST_RECORDED = 1e-2, 1e-4
@@ -89,8 +87,6 @@ class Scenario:
     #: The time scales of a run, as shares of the horizon: a slow span, then ever shorter bursts of
     #: ever faster inputs. All have equally many steps.
     spans: tuple[float, ...] = (1.0,)
-    #: Whether, in some runs of a fit, the bilinear inputs switch fast all the time.
-    chatters: bool = False
 
     @property
     def region(self) -> Region:
@@ -142,7 +138,7 @@ class Scenario:
         """The same with bursts, if inputs that turn by this angle in a run need them."""
         if (ratio := angle / _SHAPE_ANGLE) <= _NEAR_ENOUGH:
             return self
-        bursts = min(math.ceil(math.log(ratio / _NEAR_ENOUGH, BURST_RATIO)), MOST_BURSTS)
+        bursts = min(math.ceil(math.log(ratio / _NEAR_ENOUGH, _BURST_RATIO)), _MOST_BURSTS)
         spans = np.geomspace(1, 1 / ratio, bursts + 1)
         return replace(self, spans=tuple(spans / spans.sum()))
 
@@ -175,9 +171,6 @@ class Scenario:
             v = shapes.in_bands(rng, t, runs, rates, np.minimum(self.bands * self.horizon, top))
         else:
             v = shapes.in_range(rng, t, runs, rates, bilinear, kinds)
-        if self.chatters and purpose < Purpose.TEST:
-            some, jumping = v[:, 1::_CHATTERING], np.flatnonzero(np.isinf(rates[:bilinear]))
-            some[:, :, jumping] = shapes.chatter(rng, t, (some.shape[1], len(jumping)))
         if self.has_designs:
             groups = self.groups(purpose, runs)
             first, count = np.unique(groups, return_index=True)[1], groups[-1] + 1

@@ -7,19 +7,16 @@ import scipy.linalg as la
 
 from ..._linalg.factor import Factor
 from ..._linalg.matrices import TINY, Array
-from ..._runtime.lazy import cached_property
 from ...stability.points import corners, distinct
 from ...stepping.model import Model
-from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ...worst_input.steady import SteadySearch, settles, steady_outputs
-from .pair import whole_model
-from .reference import PlantPoles
-from .scenario import Scenario
+from .reference import Reference
+from .translate import whole_model
 
 #: Up to this many states, a dense solve at every point of the search is the faster way.
 _DENSE = 150
-#: A compression's pole that does this little within the horizon may stand for a conserved mode.
+#: A projection's pole that does this little within the horizon may stand for a conserved mode.
 _IDLE = 1e-3
 #: The corners at which a large plant is solved first; the most rounds, and the most solves in each.
 _CORNERS, _ROUNDS, _SOLVES = 4, 8, 12
@@ -35,21 +32,16 @@ _LONG_STEP, _MOST_STEPS = 1e8, 40
 class SteadyErrors:
     """A large plant is solved at a few points, and interpolated between them for the search.
 
-    Its `compression` only tells where it settles, as one for a short window lacks slow modes.
+    Its projection only tells where it settles, as one for a short window lacks slow modes.
     """
 
-    def __init__(
-        self,
-        sys: BilinearSS,
-        scenario: Scenario,
-        compression: Model | None,
-        report: Callable[[], None],
-    ) -> None:
-        self._sys, self._scenario, self._report = sys, scenario, report
-        self._is_compressed = compression is not None and sys.nstates > _DENSE
-        if compression is None or not self._is_compressed:
-            compression = whole_model(sys, scenario.derived, scenario.starts)
-        self._small = compression.balanced()
+    def __init__(self, reference: Reference, report: Callable[[], None]) -> None:
+        self._sys, self._scenario, self._report = reference.sys, reference.scenario, report
+        self._is_projected, self._poles = reference.is_projected, reference.poles
+        self._small, sys = reference.model.balanced(), reference.sys
+        if sys.nstates <= _DENSE:  # in its own states, which keep the exact zeros of a stiff plant
+            self._is_projected = False
+            self._small = whole_model(sys, self._scenario.derived, self._scenario.starts).balanced()
         self._outputs: dict[bytes, Array | None] = {}
         self._settles: dict[bytes, bool] = {}
         #: How far the plant moves from its starts to the steady states found, as rows.
@@ -75,15 +67,11 @@ class SteadyErrors:
     def _does_settle(self, v: Array) -> bool:
         if (key := v.tobytes()) not in self._settles:
             self._report()
-            idle = self._is_compressed * _IDLE / self._scenario.horizon
+            idle = self._is_projected * _IDLE / self._scenario.horizon
             self._settles[key] = settles(self._small, v, idle) or (
-                self._is_compressed and self._poles.under(v) < 0
+                self._is_projected and self._poles.under(v) < 0
             )
         return self._settles[key]
-
-    @cached_property
-    def _poles(self) -> PlantPoles:
-        return PlantPoles(self._small.F, self._scenario, self._sys)
 
     def _exact(self, v: Array) -> Array | None:
         if (key := v.tobytes()) not in self._outputs:

@@ -86,12 +86,6 @@ def with_steps(rng: np.random.Generator, t: Array, v: Array, rates: Array) -> Ar
     return share * steps * rng.choice([-1, 1], v.shape[1:]) + (1 - share) * v
 
 
-def chatter(rng: np.random.Generator, t: Array, shape: tuple[int, int]) -> Array:
-    """(times, runs, inputs) that jump across the range every few steps of a fit, and off centre."""
-    periods = _SHORTEST_DWELL * 4 ** rng.uniform(-0.3, 1, shape)
-    return np.where(t[:, None, None] / periods % 1 < rng.uniform(0.3, 0.7, shape), 1.0, -1.0)
-
-
 def continuing(last: Array, v: Array, t: Array, rates: Array) -> Array:
     """Runs v that take over from the values `last`, with no jump that their rates forbid."""
     return last + (v - last) * -np.expm1(-np.outer(t, rates) / 2)[:, None]

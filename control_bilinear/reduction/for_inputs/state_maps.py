@@ -12,11 +12,10 @@ import scipy.linalg as la
 
 from ..._linalg.matrices import TINY, Array, biorthogonal, freeze
 from ...errors import UnstableSystemError
-from ...simulation.projected.compression import Projection
 from ...stepping.model import Model
-from ...system.mapped import System
-from ...system.nonlinear import Plant
-from .source import Source
+from ...stepping.runs import HeldRuns
+from .nonlinear_data import NonlinearData
+from .reference import Reference
 
 #: The given starts weigh this much more in the field than all other states together.
 _START_WEIGHT = 1e4
@@ -24,31 +23,35 @@ _START_WEIGHT = 1e4
 _FAINT = 1e-4
 
 
-def state_maps(
-    sys: Plant, source: Source, reference: Projection | None, model: Model
-) -> dict[str, Any]:
+def state_maps(known: Reference | NonlinearData, model: Model) -> dict[str, Any]:
     """The report's fields behind `project` and `reconstruct`."""
-    V, W, origin, lost = _regressions(source, model)
-    if reference is None or not isinstance(sys, System):  # the model may have more states
+    from_rest = known.scenario.from_rest
+    if isinstance(known, NonlinearData):  # the model may have more states than the plant
+        runs = known.plans[0].held, known.states, known.scenario.starts
+        V, W, origin, _ = _regressions(model, *runs, from_rest)
         maps = {"V": V, "W": W, "origin": origin, "model_starts": model.starts.T.copy()}
     else:  # W' V = I, and W sees nothing of what the field misses of a start
+        runs = known.probes.plan.held, known.probes.states, known.starts
+        V, W, origin, lost = _regressions(model, *runs, from_rest)
         if lost.shape[1] + model.order <= len(V):
             W -= lost @ (lost.T @ W)
-        W = reference.lift(biorthogonal(W, V, exactly=False), adjoint=True)
-        maps = {"V": reference.lift(V), "W": W, "origin": reference.lift(origin[:, None])[:, 0]}
-        if sys._bilinear.E is not None:
-            maps["projector"] = sys._bilinear._mass.times(W, adjoint=True).T.copy()
-    return {name: freeze(M) for name, M in maps.items() if name != "origin" or origin.any()}
+        seen, sys = known.projector(biorthogonal(W, V, exactly=False)), known.sys
+        origin = known.scenario.starts[0] + known.field(origin[:, None])[:, 0]
+        maps = {"V": known.field(V), "W": sys._mass.solve(seen, adjoint=True), "origin": origin}
+        if sys.E is not None:
+            maps["projector"] = seen.T.copy()
+    return {name: freeze(M) for name, M in maps.items() if name != "origin" or M.any()}
 
 
-def _regressions(source: Source, model: Model) -> tuple[Array, Array, Array, Array]:
+def _regressions(
+    model: Model, held: HeldRuns, states: Array, starts: Array, from_rest: bool
+) -> tuple[Array, Array, Array, Array]:
     """V, W and the origin; and a basis of what the field misses of the starts."""
     # From rest, the two zero states stand for each other, so the field has no constant part.
-    one = not source.scenario.from_rest
-    centre = one * source.origin
-    X = source.states.reshape(-1, source.starts.shape[1]) + (source.origin - centre)
-    starts = source.starts + (source.origin - centre)
-    Z = source.data.training.held.respond(model)[0].reshape(len(X), -1)
+    one = not from_rest
+    centre = one * states.mean((0, 1))
+    X, starts = states.reshape(-1, len(centre)) - centre, starts - centre
+    Z = held.respond(model)[0].reshape(len(X), -1)
     if not np.isfinite(Z).all():
         raise UnstableSystemError(
             f"the model of order {model.order} overflows in the range; "

@@ -1,45 +1,69 @@
-"""Between the fit's models and the caller's systems, which are in the plant's units."""
+"""Between models in scaled inputs and the caller's systems, which are in the plant's units."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._linalg.matrices import Array
+from ..._linalg.terms import state_matrix
+from ...equation.realization import Realization
 from ...fitting.scaling import InputScaling
 from ...stepping.model import Model, frozen
 from ...system.dynamics import Dynamics
 from ...system.mapped import System
 from ...system.matrices import Matrices
-from .reference import as_model
-from .source import Source
+from .scenario import Scenario
 
 
-def to_model(source: Source, guess: System) -> Model:
-    """The caller's model of the plant, in the form of the fit."""
-    sys, report, scenario = guess._bilinear, guess.reduction, source.scenario
-    starts = np.zeros((len(scenario.starts), sys.nstates))
+class Feedthrough(NamedTuple):
+    """The terms D u + offset of a plant's outputs, which its models take over."""
+
+    D: Array
+    offset: Array
+    #: Whether the runs start from zero and the plant has no drift, so that a model gets none.
+    is_homogeneous: bool = False
+
+    def gains(self, scaling: InputScaling) -> Array:
+        """The matrix that gives these terms from the inputs w."""
+        H = self.D @ scaling.to_u
+        H[:, -1] += self.offset
+        return H
+
+
+def as_model(dynamics: Dynamics, scaling: InputScaling, starts: Array) -> Model:
+    """A small system in the scaled inputs, with E folded in, and without its D and offset."""
+    small, owners = Realization.of(dynamics.drift_as_input()), list(dynamics.inputs)
+    A = state_matrix(small.A, small.N.stack, scaling.middle[owners])
+    N = np.tensordot(scaling.to_u[owners, : scaling.bilinear].T, small.N.stack, 1)
+    G = small.B @ np.vstack([scaling.to_u, np.eye(len(scaling.to_w))[-1]])
+    return Model(np.array([A, *N]), G, small.C, np.zeros((len(small.C), G.shape[1])), starts)
+
+
+def whole_model(sys: System, scaling: InputScaling, starts: Array) -> Model:
+    """`as_model` for a system, with its D and offset."""
+    H = Feedthrough(sys._bilinear.D, sys._bilinear.offset).gains(scaling)
+    return replace(as_model(Dynamics.of(sys._bilinear), scaling, starts), H=H)
+
+
+def guess_model(scenario: Scenario, guess: System) -> Model:
+    """`whole_model` for the caller's model of the plant, from the starts that its report gives."""
+    report, starts = guess.reduction, np.zeros((len(scenario.starts), guess.nstates))
     if report and np.shape(report.V)[:1] == scenario.starts.shape[1:]:
         starts = report.project(scenario.starts.T).T
-    units = np.where(source.is_still, np.inf, source.spread)
-    mix = np.linalg.pinv(source.unmix / units[:, None]) / units
-    model = as_model(Dynamics.of(sys), scenario.derived, starts)
-    H = (sys.D - source.D) @ scenario.derived.to_u
-    H[:, -1] += sys.offset - source.offset
-    model = replace(model, C=mix @ model.C, H=mix @ H)
-    return next(at_rest(source, model)) if source.is_homogeneous else model
+    return whole_model(guess, scenario.derived, starts)
 
 
-def in_plant_units(source: Source, model: Model) -> Matrices:
-    """A model with the plant's inputs, outputs and units."""
-    scaling = source.scenario.derived
-    unmixed = replace(model, C=source.unmix @ model.C, H=source.unmix @ model.H)
-    A, N, B, C, D, _, drift, offset = to_matrices(unmixed, scaling)
-    if source.is_homogeneous:  # what is left of the drift belongs to a fixed input, or is rounding
+def in_plant_units(model: Model, scaling: InputScaling, plant: Feedthrough) -> Matrices:
+    """A model in the plant's inputs. What it has of the plant's D and offset stays exact."""
+    own = replace(model, H=model.H - plant.gains(scaling))
+    A, N, B, C, D, _, drift, offset = to_matrices(own, scaling)
+    if plant.is_homogeneous:  # what is left of the drift belongs to a fixed input, or is rounding
         for k in scaling.supplies[:1]:
             B[:, k] += drift / scaling.middle[k]
         drift, offset = 0 * drift, 0 * offset
-    D, offset = source.D + D, source.offset + offset
-    return Matrices(A, N, B, C, D, None, drift, offset)
+    return Matrices(A, N, B, C, plant.D + D, None, drift, plant.offset + offset)
 
 
 def to_matrices(model: Model, scaling: InputScaling) -> Matrices:
@@ -50,13 +74,12 @@ def to_matrices(model: Model, scaling: InputScaling) -> Matrices:
     return Matrices(A, tuple(N), B, model.C, D, None, drift[:, 0], offset[:, 0])
 
 
-def at_rest(source: Source, model: Model) -> Iterator[Model]:
+def at_rest(scaling: InputScaling, model: Model) -> Iterator[Model]:
     """Models near this one that start at zero, and stay there while the plant's inputs are zero.
 
     The first keeps its start, and hands the constant terms to the inputs, which is exact in the
     middle of the range. The second starts from its own steady state under zero inputs.
     """
-    scaling = source.scenario.derived
     zero, middle = scaling.to_w[:, -1], scaling.to_u[:, -1]
     A = frozen(model.F, zero)
     sizes = np.where(scaling.to_u.any(1), np.linalg.norm(scaling.to_u, axis=1), 1)
