@@ -157,19 +157,19 @@ class _Plant:
         B = np.column_stack([plant.B, plant.drift + plant.B @ middle, steps])
         on_B = np.concatenate([half, [1], np.ones(steps.shape[1]) / math.sqrt(len(starts))])
         drive = Drive(half[owners], on_B, scenario.horizon, *_spectrum(scenario))
-        gains = distinct((self._levels - middle)[:, owners])
-        anchors, nearest = far_apart(_places(A, plant, gains), 2 + len(scenario.designs.columns))
-        rng, further = np.random.default_rng(0), _FURTHER_LEVELS * (len(owners) - 1)
-        further += 2 * scenario.has_designs
+        gains = (self._levels - middle)[:, owners]
+        anchors, others_ = distinct(gains[:2]), distinct(gains[2:])
+        import os
+        further = int(os.environ.get("FU", min(len(owners) - 1 + 2 * scenario.has_designs, 4)))
+        rng = np.random.default_rng(0)
         progress.step("factoring")
         centred = plant._replace(A=A, B=B, drift=None)
-        with open_levels(centred, gains[anchors], drive, self.fastest_rate, others) as space:
+        with open_levels(centred, anchors, drive, self.fastest_rate, others) as space:
             while True:
                 progress.step(f"compressing, with {len(space.basis)} vectors")
                 latest = reference(*self._projected(space), is_projected=True)
-                probes, chosen = latest.probes, rng.integers(len(gains), size=max(further, 0))
-                levels = [(gains[k], nearest[k]) for k in np.union1d(anchors, chosen)]
-                yield latest, space.sample_levels(levels, *probes.moment_and_weights())
+                levels = rng.permutation(others_)[:further]
+                yield latest, space.sample_levels(levels, *latest.probes.moment_and_weights())
                 if len(space.basis) >= most:
                     return
                 if not space.advance():
@@ -195,15 +195,3 @@ def _spectrum(scenario: Scenario) -> tuple[float, FrequencyBands | None]:
     if len(scenario.bands):
         return 1 / scenario.horizon, FrequencyBands(FrequencyBand(*band) for band in scenario.bands)
     return scenario.rates.max(initial=1 / scenario.horizon), None
-
-
-def _places(A: Array, plant: Dynamics, gains: Array) -> Array:
-    """Coordinates of the levels, in which near ones have similar factors.
-
-    A conductance counts by its logarithm, at the state where it matters most.
-    """
-    places = gains / (abs(gains).max(0) + 1e-300)
-    for k, Nk in enumerate(plant.N):
-        slopes = np.divide(Nk.diagonal(), A.diagonal(), where=A.diagonal() != 0, out=0 * A.diagonal())
-        places[:, k] += np.log(abs(1 + gains[:, k] * slopes[abs(slopes).argmax()]) + 1e-6)
-    return places

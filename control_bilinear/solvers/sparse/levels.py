@@ -1,15 +1,15 @@
 """A basis that serves a plant at every level of its inputs.
 
 `Enrichment` samples the error of the projection for one state matrix. Here the state matrix is
-A + Σ g_k N_k, and each round samples it at several rows of gains g. A few of those, the anchors,
-have factors. Each other level takes those of an anchor as its preconditioner.
+A + Σ g_k N_k, and each round samples it at several rows of gains g, each with factors of its own.
+Those of the anchors, which are sampled in every round, are kept.
 """
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,7 +25,6 @@ from .basis import Basis
 from .enrichment import Enrichment, Nodes, Source, quadrature
 from .inner_product import choose_inner_product
 from .pencil import Pencil, Solve
-from .sampler import Residuals
 
 #: The largest ratio of neighbouring real shifts. Complex ones join where an error calls for them.
 _SHIFT_RATIO = 50.0
@@ -51,15 +50,26 @@ class Drive(NamedTuple):
     bands: Interval
 
 
+class Level(NamedTuple):
+    """A row of gains, and the pencil there with the factors of its real shifts."""
+
+    gains: Array
+    pencil: Pencil
+
+
+#: Factors the plant at a row of gains, for the duration of a block.
+Factored: TypeAlias = Callable[[Array], contextlib.AbstractContextManager[Level]]
+
+
 class LevelEnrichment(Enrichment):
     """Grows a basis towards the states and the adjoint states at given levels."""
 
-    def __init__(self, basis: Basis, anchors: Array, pencils: list[Pencil], drive: Drive) -> None:
+    def __init__(self, basis: Basis, anchors: list[Level], factored: Factored, drive: Drive):
         super().__init__(basis)
-        self.basis, self._anchors, self._pencils, self._drive = basis, anchors, pencils, drive
+        self.basis, self._anchors, self._factored, self._drive = basis, anchors, factored, drive
         self._is_symmetric = basis.product.symmetric and all(map(is_symmetric, basis.pencil.N))
-        #: The gains of the level that is being sampled, and their excess over those of its anchor.
-        self._gains = self._offset = anchors[0]
+        #: The gains of the level that is being sampled.
+        self._gains = anchors[0].gains
         #: The second moment of the adjoint states in the last round, which the N_k' act on.
         self._adjoint_moment = np.zeros((0, 0))
 
@@ -72,22 +82,20 @@ class LevelEnrichment(Enrichment):
         A, N = model.A, model.N.stack
         return replace(model, A=(A + A.T) / 2, N=Couplings((N + N.mT) / 2))
 
-    def sample_levels(
-        self, levels: Sequence[tuple[Array, int]], moment: Array | None, on_C: Array
-    ) -> float:
+    def sample_levels(self, further: Array, moment: Array | None, on_C: Array) -> float:
         """The product of the relative errors in the states and in the adjoint states.
 
-        Each level is a row of gains and its anchor. `moment` is the mean of x x' over the states
+        The `further` rows of gains join the anchors. `moment` is the mean of x x' over the states
         that occur, and `on_C` are the outputs' weights. The samples are kept for `advance`.
         """
         model, drive, order = self.model, self._drive, len(self.basis)
         adjoint_moment = np.pad(self._adjoint_moment, (0, order - len(self._adjoint_moment)))
         sides = [Source(False, drive.on_B, moment), Source(True, on_C, adjoint_moment)]
-        budget = _SAMPLES_PER_LEVEL + int(_SAMPLES_PER_VECTOR * order / len(levels))
+        count = len(self._anchors) + len(further)
+        budget = _SAMPLES_PER_LEVEL + int(_SAMPLES_PER_VECTOR * order / count)
         errors: dict[tuple[complex, bool], float] = {}
         samples, is_adjoint, self._adjoint_moment = [], [], np.zeros((order, order))
-        for self._gains, anchor in levels:
-            self._pencil, self._offset = self._pencils[anchor], self._gains - self._anchors[anchor]
+        for self._gains, self._pencil in self._levels(further):
             T, U = schur_of(state_matrix(model.A, model.N.stack, self._gains))
             form = SchurForm.given(T.entries, replace(model, C=on_C[:, None] * model.C), U, U)
             form, rule = form.with_input_scale(drive.on_N, drive.on_B), self._rule(T.poles)
@@ -96,13 +104,19 @@ class LevelEnrichment(Enrichment):
                 errors[part.shift, part.adjoint] = errors.get((part.shift, part.adjoint), 0) + square
                 is_adjoint += [part.adjoint] * part.on_mass.shape[1]
             samples.append(self._samples)
-            self._adjoint_moment += self._adjoint_responses(form, rule[0].real[0]) / len(levels)
+            self._adjoint_moment += self._adjoint_responses(form, rule[0].real[0]) / count
         self._errors, self._samples = errors, np.hstack(samples)
         self._gram = self.basis.tall(self._samples).inner(self.basis.product.metric(self._samples))
-        squares = np.bincount(is_adjoint, self._gram.diagonal()) / len(levels)
+        squares = np.bincount(is_adjoint, self._gram.diagonal()) / count
         # The outputs' error goes with the product of the sides', so halving either gains as much.
         self._weights = 1 / np.sqrt(squares + TINY)[np.array(is_adjoint, int)]
         return float(np.sqrt(squares.prod()))
+
+    def _levels(self, further: Array) -> Iterator[Level]:
+        yield from self._anchors
+        for gains in further:
+            with self._factored(gains) as level:
+                yield level
 
     def advance(self) -> bool:
         """Add the leading directions of the samples; False if only rounding is left in them."""
@@ -124,18 +138,10 @@ class LevelEnrichment(Enrichment):
         responses = form.V @ np.linalg.solve(shift * np.eye(len(form.A)) - form.A.matrix.T, form.C.T)
         return responses @ responses.T / len(form.C)
 
-    def _mixed(
-        self, nodes: Nodes, members: Array, shift: complex, adjoint: bool, count: int
-    ) -> Residuals:
-        return super()._mixed(_with_gains(nodes, self._offset), members, shift, adjoint, count)
-
     def _sketch(self, side: Source, nodes: Nodes) -> Array:
-        return super()._sketch(side, _with_gains(nodes, self._gains))
-
-
-def _with_gains(nodes: Nodes, gains: Array) -> Nodes:
-    """The residuals of a state matrix that is larger by Σ g_k N_k."""
-    return nodes._replace(on_couplings=nodes.on_couplings + gains[:, None, None] * nodes.states)
+        """The basis holds the state matrix of the middle, so the level's gains join the residual."""
+        fed = nodes.on_couplings + self._gains[:, None, None] * nodes.states
+        return super()._sketch(side, nodes._replace(on_couplings=fed))
 
 
 @contextlib.contextmanager
@@ -150,21 +156,26 @@ def open_levels(
     low = _SLOWEST_SHIFT / drive.horizon
     steps = math.ceil(math.log(max(fastest / low, 1), _SHIFT_RATIO))
     ladder = (OFF_ROUND * np.geomspace(low, max(fastest, low), 1 + steps)).tolist()
+
+    @contextlib.contextmanager
+    def factored(gains: Array) -> Iterator[Level]:
+        with contextlib.closing(Pencil(plant._replace(A=state_matrix(A, N, gains)))) as pencil:
+            pencil.factor(ladder)
+            yield Level(gains, pencil)
+
     with contextlib.ExitStack() as stack:
-        centre, *pencils = (
-            stack.enter_context(contextlib.closing(Pencil(plant._replace(A=state_matrix(A, N, g)))))
-            for g in (0 * anchors[0], *anchors)
-        )
+        centre = stack.enter_context(contextlib.closing(Pencil(plant)))
         surveyed = plant._replace(B=plant.B * drive.on_B)
         on_N = drive.on_N / math.sqrt(low)
         product = choose_inner_product(centre, surveyed, on_N, lambda: centre.factor(ladder))
         basis, rng = Basis(plant, centre, product), np.random.default_rng(0)
         basis.include(included)
-        for pencil in pencils:
-            shifts = pencil.factor(ladder)
+        levels = [stack.enter_context(factored(gains)) for gains in anchors]
+        for _, pencil in levels:
+            shifts = pencil.shifts
             source = surveyed.B @ rng.standard_normal((surveyed.B.shape[1], 1))
             mode = rng.standard_normal((pencil.order, 1))
             for _ in range(_INVERSE_ITERATIONS):
                 mode = pencil.solve_here(shifts[0], plant.mass.times(mode / abs(mode).max()))
             basis.include(np.hstack([mode, *pencil.solve([Solve(s, source) for s in shifts])]))
-        yield LevelEnrichment(basis, anchors, pencils, drive)
+        yield LevelEnrichment(basis, levels, factored, drive)
