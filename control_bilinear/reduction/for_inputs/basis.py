@@ -44,11 +44,16 @@ _BASIS_ERROR = 0.1
 #: Its error is at most the first fraction of an output's variation, whatever is expected. Above the
 #: second, it is of no use.
 _ROUGHEST, _USELESS = 3e-3, 0.1
-#: If an earlier projection has three times the error e, the two differ by 2 e at least.
+#: A projection is compared with one that has fewer vectors by this factor, once the sampled error
+#: in its states is below the second number. Two poor ones may agree by chance.
+_CLEARLY_LARGER, _RESOLVED = 1.3, 0.03
+#: If the smaller one has three times the error e, the two differ by 2 e at least.
 _OWN_ERROR = 0.5
-#: The random runs whose first inputs are levels to sample; and how many of those levels join the
-#: anchors in each round, for each bilinear input but the first.
-_LEVEL_RUNS, _FURTHER_LEVELS = 64, 1
+#: The random runs whose first inputs are levels to sample.
+_LEVEL_RUNS = 64
+#: The most levels, or the designs, that a round samples beside the lowest and the highest corner.
+#: Each costs a factorization for each shift.
+_MOST_FURTHER_LEVELS, _DESIGNS_PER_ROUND = 3, 6
 
 
 def make_reference(
@@ -78,29 +83,29 @@ def make_reference(
 
 
 def _settled(rounds: Iterator[tuple[Reference, float]], expected: Expected) -> Reference:
-    """The first projection whose response hardly differs from that of a clearly worse one."""
-    needed, tried = _ROUGHEST, []
-
-    def outputs(latest: Reference, worse: Reference) -> Accuracy:
-        nonlocal needed
-        probes = latest.probes
-        if not (probes.is_finite and probes.spread.any()):  # the route refuses such a plant
-            return Accuracy(tried[-1][1], FINEST)
-        reached = _OWN_ERROR * float(probes.errors(worse.model, worse.probes.states).max())
-        if reached <= needed:  # the expected error may take the Gramians, so it is asked for late
-            needed = min(max(_BASIS_ERROR * expected(latest), FINEST), _ROUGHEST)
-        return Accuracy(reached, needed)
-
-    def remembered() -> Iterator[tuple[Reference, float]]:
-        for pair in rounds:
-            tried[:] = [pair]
-            yield pair
-
+    """The first projection whose response hardly differs from that of a clearly smaller one."""
+    earlier: list[Reference] = []
     with contextlib.closing(rounds):
-        verdict = settle(remembered(), Criterion(outputs))
-    reference = verdict.result or tried[-1][0]
-    reference.error, reference.settled = min(verdict.accuracy.reached, 1), verdict.settled
-    return reference
+        for latest, state_error in rounds:
+            probes, order = latest.probes, latest.model.order
+            smaller = [each for each in earlier if _CLEARLY_LARGER * each.model.order <= order]
+            earlier = [*earlier[max(len(smaller) - 1, 0) :], latest]
+            latest.error = state_error
+            if probes.is_finite and probes.spread.any():  # the route refuses any other plant
+                if state_error < _RESOLVED and smaller:
+                    worse = smaller[-1].probes
+                    change = _OWN_ERROR * probes.errors(worse.plant, worse.states).max()
+                    latest.error = min(change, 1) if state_error else 0
+                elif state_error:
+                    continue
+                # The expected error may take the Gramians, so it is asked for last.
+                if latest.error > _ROUGHEST or latest.error > _BASIS_ERROR * expected(latest) + FINEST:
+                    continue
+            elif state_error > FINEST:
+                continue
+            return latest
+    latest.settled = False
+    return latest
 
 
 class _Plant:
@@ -156,25 +161,35 @@ class _Plant:
         steps = A @ others - plant.mass.times(others) / scenario.horizon
         B = np.column_stack([plant.B, plant.drift + plant.B @ middle, steps])
         on_B = np.concatenate([half, [1], np.ones(steps.shape[1]) / math.sqrt(len(starts))])
-        drive = Drive(half[owners], on_B, scenario.horizon, *_spectrum(scenario))
-        gains = (self._levels - middle)[:, owners]
-        anchors, others_ = distinct(gains[:2]), distinct(gains[2:])
-        import os
-        further = int(os.environ.get("FU", min(len(owners) - 1 + 2 * scenario.has_designs, 4)))
-        rng = np.random.default_rng(0)
-        progress.step("factoring")
+        is_parameter = np.isin(owners, scenario.derived.moving[scenario.derived_rates == 0])
+        drive = Drive(half[owners] * ~is_parameter, on_B, scenario.horizon, *_spectrum(scenario))
+        anchors = distinct((self._levels[:2] - middle)[:, owners])
         centred = plant._replace(A=A, B=B, drift=None)
+        progress.step("factoring")
         with open_levels(centred, anchors, drive, self.fastest_rate, others) as space:
+            earlier: Reference | None = None
             while True:
                 progress.step(f"compressing, with {len(space.basis)} vectors")
                 latest = reference(*self._projected(space), is_projected=True)
-                levels = rng.permutation(others_)[:further]
-                yield latest, space.sample_levels(levels, *latest.probes.moment_and_weights())
+                further = (self._further_levels(latest, earlier) - middle)[:, owners]
+                sampled = space.sample_levels(further, *latest.probes.moment_and_weights())
+                yield (earlier := latest), sampled
                 if len(space.basis) >= most:
                     return
                 if not space.advance():
                     yield latest, 0
                     return
+
+    def _further_levels(self, latest: Reference, earlier: Reference | None) -> Array:
+        """The designs whose response has changed most in the last round, or else random inputs."""
+        scenario, order = self._scenario, latest.model.order
+        if not scenario.has_designs:
+            count = np.clip(len(self._dynamics.N) - 1, 0, _MOST_FURTHER_LEVELS)
+            return np.random.default_rng(order).permutation(self._levels[2:])[:count]
+        designs = latest.probes.plan.firsts[2:]
+        if earlier:
+            designs = latest.probes.worst_designs(earlier.model, earlier.probes.states)
+        return scenario.derived.unscaled(scenario.region.inputs(designs[:_DESIGNS_PER_ROUND]))
 
     def _projected(self, space: LevelEnrichment) -> tuple[Dynamics, Array, Lift, Lift]:
         """As `whole`, for the projection on the present basis."""

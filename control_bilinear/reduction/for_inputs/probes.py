@@ -57,9 +57,9 @@ class Probes:
         rows = both[self.plan.shares > 0]
         return np.nan_to_num([abs(rows @ row).max() for row in gains], nan=np.inf, posinf=np.inf)
 
-    def worst_designs(self, model: Model) -> Array:
+    def worst_designs(self, model: Model, states: Array | None = None) -> Array:
         """The first coordinates of a run of each group, from a model's worst group to its best."""
-        ranking = np.argsort(-self.errors(model).max((0, 2)), kind="stable")
+        ranking = np.argsort(-self.errors(model, states).max((0, 2)), kind="stable")
         return self.plan.firsts[[self.groups[k][0] for k in ranking]]
 
     def moment_and_weights(self) -> tuple[Array | None, Array]:
