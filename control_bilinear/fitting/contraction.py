@@ -17,8 +17,8 @@ from ..stability.certificate import symmetric
 from ..stepping.model import Model, frozen
 from .objective import SimulatedObjective, Softening
 
-#: The iterations for each bound, and the most bounds. The variable damper needs 10 to 20.
-_STEPS, _STAGES = 8, 40
+#: The iterations for each bound; and the most bounds, of which the variable damper needs 10 to 20.
+_STEPS, _MOST_STAGES = 8, 40
 #: A new bound keeps this share of the room under the last one.
 _KEPT = 0.3
 #: It keeps at most this share of its distance from the aim. If need be, all poles move left for it.
@@ -33,16 +33,25 @@ _STIFFEST = 200
 
 
 def contracted(
-    objective: SimulatedObjective, model: Model, vertices: Array, aim: float, most: float
+    objective: SimulatedObjective,
+    model: Model,
+    vertices: Array,
+    aim: float,
+    most: float,
+    iterations: float,
 ) -> Model | None:
-    """A model in which |x| falls at the rate `aim` at these inputs, unless J exceeds `most`."""
+    """A model in which |x| falls at the rate `aim` at these inputs.
+
+    There is none if J exceeds `most`, or the `iterations` do not suffice.
+    """
 
     def rate() -> float:
         return float(np.linalg.eigvalsh(symmetric(frozen(model.F, vertices))).max())
 
     weight, lighter = _WEIGHT / (len(vertices) * model.order), list(_LIGHTER)
     bound = aim + 2 * max(rate() - aim, 0)
-    for _ in range(_STAGES):
+    stages = int(min(iterations / _STEPS, _MOST_STAGES))
+    for _ in range(stages if stages > len(_LIGHTER) else 0):
         descent = Descent(model, math.inf).run(_Barrier(objective, vertices, bound, weight), _STEPS)
         model, is_costly = descent.model, most < descent.history[-1] < math.inf
         if bound == aim or is_costly:

@@ -1,7 +1,7 @@
 """From a fitted model to one that does not grow when its inputs switch.
 
 A certificate is tried first, as a search can miss a growing input. Where it is out of reach or
-costs too much accuracy, as for a plant that has none, each growing cycle is removed instead.
+costs too much accuracy, the poles of a model that is found to grow are moved left.
 """
 
 import contextlib
@@ -32,8 +32,9 @@ _CHEAP, _DEAR = 1.2, 2
 _ANCHOR = 0.7
 #: The most entries in the matrices of all vertices, at which the barrier costs about as much as J.
 _MOST_ENTRIES = 30_000
-#: A fit that is costlier than this, and not found to grow, goes without: it would take minutes.
-_MOST_EFFORT = 10
+#: The iterations that a certificate may take, in units of a small fit's (see `DataSet.effort`); and
+#: those for a model that is known to grow.
+_ITERATIONS, _ITERATIONS_IF_GROWING = 160, 1000
 #: The most times that all poles are moved left, each for one more growing cycle.
 _SHIFTS = 20
 #: Growth or decay by this share within a horizon is too slow to show in the runs.
@@ -55,17 +56,16 @@ def without_growth(
     verdict = judge_switching(model.F, region, model.G)
     if verdict.stable or (verdict.cycle and is_excused(verdict.cycle)):
         return result, verdict
-    if verdict.cycle is None and data.effort(model.order) > _MOST_EFFORT:
-        return result, verdict
     runs, certified = data.training, None
-    runs = replace(runs, targets=runs.targets + _ANCHOR * runs.misses(model))
+    if (result.iterations or 0) < ROUND:  # the anchor slows the way to a certificate
+        runs = replace(runs, targets=runs.targets + _ANCHOR * runs.misses(model))
     anchored = problem._replace(data=replace(data, training=runs))
-    spare = ((_DEAR if verdict.cycle else _CHEAP) ** 2 - 1) * Misfit(data, model).squared
-    # The anchor slows the way to a certificate, so it serves only a fit that stopped at once.
-    is_early = (result.iterations or 0) < ROUND
-    for attempt in [anchored] * is_early + [problem] if limit < 0 else []:
+    loss, work = (_DEAR, _ITERATIONS_IF_GROWING) if verdict.cycle else (_CHEAP, _ITERATIONS)
+    spare = (loss**2 - 1) * Misfit(data, model).squared
+    if limit < 0 and region.rates[: region.bilinear].any():
         with contextlib.suppress(*BREAKDOWNS):
-            certified = certified or _certified(attempt, model, region, limit, spare)
+            iterations = work / data.effort(model.order)
+            certified = _certified(anchored, model, region, limit, spare, iterations)
     if certified:
         model, verdict = certified, judge_switching(certified.F, region, certified.G)
     elif verdict.cycle:
@@ -77,7 +77,7 @@ def without_growth(
 
 
 def _certified(
-    problem: Problem, model: Model, region: Region, aim: float, spare: float
+    problem: Problem, model: Model, region: Region, aim: float, spare: float, iterations: float
 ) -> Model | None:
     """A model with one Lyapunov function for the whole range, if that adds at most `spare` to J."""
     parts = region.enclosure(-np.ones(region.bilinear), np.ones(region.bilinear))
@@ -88,7 +88,7 @@ def _certified(
     guess = min(guesses, key=lambda m: np.linalg.eigvalsh(symmetric(frozen(m.F, vertices))).max())
     objective = SimulatedObjective(problem.data, None, 0, problem.progress)
     most = Misfit(problem.data, model).squared + spare
-    if (found := contracted(objective, guess, vertices, aim, most)) is None:
+    if (found := contracted(objective, guess, vertices, aim, most, iterations)) is None:
         return None
     size, eye = problem.data.training.held.respond(found)[0].std(), np.eye(model.order)
     return found.projected(size * eye, eye / size)

@@ -21,15 +21,14 @@ from ..system.dynamics import Dynamics
 def held_outputs(
     plant: Dynamics, u: Array, lengths: Array, starts: Array, report: Callable[[], None]
 ) -> Array:
-    """C x after each step, as (steps, runs, p), for the inputs u (steps, runs, m).
+    """C x at the end of the runs, as (runs, p), for the inputs u (steps, runs, m).
 
     The `lengths` (steps, runs) are 0 until a run begins, and else the same in all runs. Factors are
     freed as soon as the length changes, so equal lengths should follow each other.
     """
     assert plant.C is not None
     plant = plant.drift_as_input()
-    C, B, X = sp.csr_array(plant.C), sp.csr_array(plant.B), starts.T.copy()
-    w, outputs = np.insert(u, u.shape[2], 1, axis=2), np.empty((*lengths.shape, C.shape[0]))
+    B, X, w = sp.csr_array(plant.B), starts.T.copy(), np.insert(u, u.shape[2], 1, axis=2)
     gains = u[:, :, list(plant.inputs)].reshape(lengths.size, -1)
     levels = np.unique(gains, axis=0, return_inverse=True)[1].reshape(lengths.shape)
     factors: dict[tuple[float, int], Factor] = {}
@@ -55,11 +54,10 @@ def held_outputs(
                     threads.submit(k, advance, (length, k), step, np.flatnonzero(active == k))
                     for k in np.unique(active[active >= 0]).tolist()
                 )
-                outputs[step] = (C @ X).T
                 # The new factors are made first, as they take their ordering from a living one.
                 stale = [key for key in factors if key[0] != length]
                 threads.gather(threads.submit(key[1], free, key) for key in stale)
         finally:
             for key in list(factors):
                 threads.submit(key[1], free, key)
-    return outputs
+    return np.asarray(plant.C @ X).T

@@ -6,6 +6,7 @@ take few levels, and the map can be nearly exact: a fit has no integration error
 
 from __future__ import annotations
 
+import collections
 import math
 
 import numpy as np
@@ -22,6 +23,8 @@ _BLOCK = 16
 _TABLE_BYTES = 1e8
 #: From this many entries on, copying a map to advance all runs in one call costs more than a call.
 _LARGE_MAP = 2000
+#: The runs that must share a large map, for one product with it to be faster than one for each.
+_RUNS_PER_MAP = 3
 
 
 def march(maps: Array, index: Array, starts: Array, w: Array) -> Array:
@@ -35,6 +38,9 @@ def march(maps: Array, index: Array, starts: Array, w: Array) -> Array:
     if maps[0].size < _LARGE_MAP:
         for levels, before, after in zip(index, Z[..., None], Z[1:, :, :r, None], strict=False):
             np.matmul(maps.take(levels, 0), before, out=after)
+    elif _share_maps(index):
+        for levels, before, after in zip(index, Z, Z[1:, :, :r], strict=False):
+            after[:] = row_products(before, maps.mT, levels)
     else:
         for run, levels in zip(Z.swapaxes(0, 1), index.T.tolist(), strict=True):
             for level, before, after in zip(levels, run, run[1:, :r], strict=False):
@@ -44,15 +50,37 @@ def march(maps: Array, index: Array, starts: Array, w: Array) -> Array:
 
 def march_back(maps: Array, index: Array, drive: Array) -> Array:
     """The derivatives of Σ drive · x in the state after each step, as (steps, runs, order)."""
-    flow, L = np.ascontiguousarray(maps[:, :, : maps.shape[1]]), drive[:, :, None].copy()
+    flow, L = maps[:, :, : maps.shape[1]], drive[:, :, None].copy()
     if flow[0].size < _LARGE_MAP:
+        flow = np.ascontiguousarray(flow)
         for levels, later, earlier in zip(index[::-1], L[::-1], L[-2::-1], strict=False):
             earlier += later @ flow.take(levels, 0)
+    elif _share_maps(index):
+        for levels, later, earlier in zip(index[::-1], L[::-1], L[-2::-1], strict=False):
+            earlier[:, 0] += row_products(later[:, 0], flow, levels)
     else:
         for run, levels in zip(L.swapaxes(0, 1), index[::-1].T.tolist(), strict=True):
             for level, later, earlier in zip(levels, run[::-1], run[-2::-1], strict=False):
-                earlier += later.dot(flow[level])
+                earlier += later @ flow[level]
     return L[:, :, 0]
+
+
+def row_products(rows: Array, maps: Array, levels: Array) -> Array:
+    """``rows[k] @ maps[levels[k]]`` for each k, without copying large maps."""
+    if maps[0].size < _LARGE_MAP:
+        return np.asarray((rows[:, None] @ maps[levels])[:, 0])
+    products, order = np.empty((len(rows), maps.shape[2])), np.argsort(levels, kind="stable")
+    rows, first = rows[order], 0
+    for level, count in sorted(collections.Counter(levels.tolist()).items()):
+        products[order[first : first + count]] = rows[first : first + count] @ maps[level]
+        first += count
+    return products
+
+
+def _share_maps(index: Array) -> bool:
+    """Whether in a typical step each map serves enough runs to pay for sorting them."""
+    maps_per_step = 1 + np.count_nonzero(np.diff(np.sort(index))) / len(index)
+    return bool(_RUNS_PER_MAP * maps_per_step <= index.shape[1])
 
 
 class HeldRuns:

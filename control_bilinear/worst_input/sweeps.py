@@ -17,7 +17,7 @@ import numpy as np
 from .._linalg.matrices import Array
 from ..stepping.model import Model
 from ..stepping.region import Region
-from ..stepping.runs import HeldRuns, march, march_back
+from ..stepping.runs import HeldRuns, march, march_back, row_products
 from .maps import MapCache
 from .slew import best_slewed
 
@@ -195,7 +195,7 @@ class Sweeper:
         X, L = (Z[1:] + Z[:-1]) / 2, (adjoints[1:, :, :-1] + adjoints[:-1, :, :-1]) / 2
         in_w = L @ model.G
         for k, F in enumerate(model.F[1:]):
-            in_w[:, :, k] += np.vecdot(L @ F, X)
+            in_w[:, :, k] += np.vecdot(np.tensordot(L, F, 1), X)
         in_w *= (self.lengths[:, None] * (np.arange(len(X))[:, None] >= runs.begin))[:, :, None]
         in_w[-1] += runs.sign[:, None] * model.H[runs.output]
         s, slopes = runs.s.swapaxes(0, 1), []
@@ -245,12 +245,12 @@ class Sweeper:
         rows[..., r] = np.vecdot(rows[..., r:], w)
         index *= (np.arange(len(index))[:, None] >= runs.begin)[:, :, None]
         z, taken = np.ones((len(runs), rows.shape[3], 1)), np.empty(index.shape[:2], int)
-        z[:, :r, 0], maps = model.starts[runs.start], self._table.maps
+        z[:, :r, 0], maps = model.starts[runs.start], self._table.maps.mT
         for j, row in enumerate(rows[..., : r + 1]):
             z[:, r] = 1
             best = taken[j] = (row @ z[:, : r + 1]).argmax(1)[:, 0]
             z[:, r:, 0] = w[j, each, best]
-            z[:, :r] = maps.take(index[j, each, best], 0) @ z
+            z[:, :r, 0] = row_products(z[:, :, 0], maps, index[j, each, best])
         runs.value = _overflowed(runs.sign * np.vecdot(self._outputs[runs.output], z[:, :, 0]))
         chosen = np.take_along_axis(choices, taken[:, :, None, None], 2)[:, :, 0].swapaxes(0, 1)
         jumping = np.append(self._switched, self._signed)

@@ -40,7 +40,7 @@ _SMALL_ORDER, _DENSE_ORDER = 200, 500
 #: The most vectors of a basis, at which a round takes seconds; and the bytes for each entry.
 _MOST_VECTORS, _BYTES_PER_ENTRY = 600, 64
 #: A basis grows until its error is this fraction of the expected error.
-_BASIS_ERROR = 0.1
+_BASIS_ERROR = 0.2
 #: Its error is at most the first fraction of an output's variation, whatever is expected. Above the
 #: second, it is of no use.
 _ROUGHEST, _USELESS = 3e-3, 0.1

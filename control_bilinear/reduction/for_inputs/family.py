@@ -21,6 +21,9 @@ from .source import emphasis
 _LEVELS, _LEVELS_PER_DESIGN = 9, 3
 #: The points inside the range that join its corners in the covariance of the inputs.
 _INNER_POINTS = 16
+#: The Galerkin projection takes the leading directions of the states in the probes. P has this
+#: weight beside them, and so ranks the directions that they leave out.
+_REACHABLE = 1e-4
 #: The error of a stand-in is at most this fraction of that of the model which it serves to judge.
 _STAND_IN_ERROR = 0.05
 #: The ratio of the orders that are tried as stand-ins. Models of near orders so share theirs.
@@ -53,15 +56,17 @@ class Family:
         begin = probes.states[first - 1] if first else probes.plant.starts[plan.held.starts]
         origin = begin.mean(0) * (not scenario.from_rest)
         self._plant, weights = probes.plant.about(origin), emphasis(probes.spread, peak_tol)
-        pairs = [
-            self._gramians(runs, probes.states[:, runs] - origin, begin - origin, weights / units)
-            for runs, units in zip(probes.groups, probes.units, strict=True)
-        ]
-        # Each group keeps its Hankel values, and gets a P and a Q of the same size.
-        ratios = [math.sqrt((np.trace(Q) + TINY) / (np.trace(P) + TINY)) for P, Q in pairs]
-        pairs = [(P * ratio, Q / ratio) for (P, Q), ratio in zip(pairs, ratios, strict=True)]
+        pairs, visited = [], np.zeros((self._plant.order,) * 2)
+        for runs, units in zip(probes.groups, probes.units, strict=True):
+            states = probes.states[:, runs] - origin
+            P, Q = self._gramians(runs, states, begin - origin, weights / units)
+            # Each design keeps its Hankel values, and gets a P and a Q of the same size.
+            ratio = math.sqrt((np.trace(Q) + TINY) / (np.trace(P) + TINY))
+            pairs.append((P * ratio, Q / ratio))
+            X = (np.sqrt(plan.shares[:, runs, None]) * states).reshape(-1, len(P))
+            visited += X.T @ X / ((X**2).sum() + TINY) + _REACHABLE * P / (np.trace(P) + TINY)
         self._balancing = balance(*np.mean(pairs, axis=0))
-        self._directions = _galerkin_basis(pairs, self._balancing.V)
+        self._directions = la.eigh(visited)[1][:, ::-1]
         self.rank = max(self._balancing.rank, 1)
         self.tails = 2 * np.append(np.cumsum(self._balancing.hsv[::-1])[::-1], 0)[: self.rank + 1]
         self._members: dict[int, list[tuple[Model, Array]]] = {}
@@ -149,31 +154,3 @@ class Family:
             if (own.max(1) <= allowed).all():
                 return model, float(own[: len(self.probes.scenario.spans)].max())
         return self._plant, 0.0
-
-
-def _galerkin_basis(pairs: list[tuple[Array, Array]], balanced: Array) -> Array:
-    """Orthonormal directions, each the leading one of the Gramian that is worst served so far."""
-    import os
-    mode = os.environ.get("GAL", "greedy")
-    if mode == "qr":
-        return la.qr(balanced)[0]
-    if mode == "P":
-        return la.eigh(sum(P / np.trace(P) for P, _ in pairs))[1][:, ::-1]
-    if mode == "PQ":
-        return la.eigh(sum(P + Q for P, Q in pairs))[1][:, ::-1]
-    if mode == "bal":
-        bs = [balance(*p) for p in pairs]
-        factors = [b.V / np.linalg.norm(b.V, axis=0) * np.sqrt(b.hsv[:b.rank]) for b in bs]
-        return la.eigh(sum(L @ L.T for L in factors))[1][:, ::-1]
-    if mode == "balPQ":
-        bs = [balance(*p) for p in pairs]
-        factors = [M / np.linalg.norm(M, axis=0) * np.sqrt(b.hsv[:b.rank]) for b in bs for M in b[1:]]
-        return la.eigh(sum(L @ L.T for L in factors))[1][:, ::-1]
-    factors = [gramian_factor(M) for pair in pairs for M in pair[: 1 + (mode == "greedy")]]
-    out = []
-    for _ in range(min(balanced.shape[1], 100)):
-        L = max(factors, key=np.linalg.norm)
-        u = la.svd(L, full_matrices=False)[0][:, 0]
-        out.append(u)
-        factors = [L - np.outer(u, u @ L) for L in factors]
-    return la.qr(np.transpose(out))[0]

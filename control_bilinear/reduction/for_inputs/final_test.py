@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments.signals import Signal
+from ..._arguments.signals import Samples, Signal
 from ..._linalg.matrices import Array
 from ..._runtime.pool import Mapper, serial
 from ..._runtime.progress import Progress
@@ -24,14 +24,14 @@ from .reference import Reference
 from .run_plan import count_runs, count_samples, count_steps
 from .scenario import Purpose, Scenario
 from .source import thin
-from .translate import in_plant_units, whole_model
+from .translate import Feedthrough, in_plant_units, whole_model
 
 #: The most runs, and half as many for a plant that is nonlinear or has more states than this.
 _RUNS, _LARGE = 48, 1000
 #: The fewest samples of each span, which lie between those of the training runs; and the most.
 _SAMPLES, _MOST_SAMPLES = 401, 10_001
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
-_RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-5
+_RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-4
 #: The error to expect of a model that reports none.
 _USUAL = 0.005
 #: The outputs are formed in blocks of this many, as a field has too many to hold.
@@ -142,11 +142,13 @@ class FinalTest:
 
     def _of_plant(self, batch: Batch, rom: System, rtol: float) -> tuple[Outputs, float]:
         """The plant's outputs, accurate enough to judge this model; and their simulated error."""
-        sys, scenario, reference, (signals, starts, _) = self._sys, self._scenario, self._reference, batch
+        sys, scenario, reference = self._sys, self._scenario, self._reference
+        signals, starts, _ = batch
         if reference is not None:
             model = whole_model(rom, scenario.derived, model_starts(scenario.starts, sys, rom))
             stand_in, error = reference.stand_in_for(model)
-            small = BilinearSS._of(in_plant_units(stand_in, scenario.derived, reference.feedthrough._replace(is_homogeneous=False)))
+            terms = Feedthrough(reference.sys.D, reference.sys.offset)
+            small = BilinearSS._of(in_plant_units(stand_in, scenario.derived, terms))
             outputs = self._respond(small, sys._signals(signals), stand_in.starts[starts], rtol)
             return outputs, math.hypot(error, reference.error)
         if (key := np.array([signal.samples for signal in signals]).tobytes()) not in self._responses:
@@ -169,6 +171,8 @@ class FinalTest:
         self, sys: BilinearSS, signals: Sequence[Signal], starts: Array, rtol: float
     ) -> Outputs:
         mix, C = thin(sys.C)
+        if self._scenario.is_range:  # formulas may then be linear between samples, which is faster
+            signals = [Samples(signal.times, signal.samples) for signal in signals]
         task = signals, starts, rtol, False, self._progress
         y = [run.outputs for run in integrate_all(Dynamics.of(sys)._replace(C=C), *task)]
         u = np.array([signal.samples for signal in signals])

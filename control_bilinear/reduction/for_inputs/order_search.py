@@ -41,7 +41,7 @@ class OrderSearch:
     ) -> None:
         self._method, self._peaks_of, self._request = method, peaks_of, request
         self._guide, self._first, self._lowest = guide[: HIGHEST_ORDER + 1], first, 1
-        self._goal = max(_ERROR_SAFETY * request.error_tol - uncertainty, EPS)
+        self._goal = math.sqrt(max((_ERROR_SAFETY * request.error_tol) ** 2 - uncertainty**2, EPS**2))
         self._peak_goal, self._is_hopeless = _PEAK_SAFETY, False
         #: The error of each order's draft, and its largest peak error over the tolerance.
         self._seen: dict[int, tuple[float, float]] = {}

@@ -13,9 +13,10 @@ from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
 from ...system.dynamics import Dynamics
 from ...system.mapped import System
-from ...worst_input.search import Worst, worst_inputs
+from ...worst_input.search import Run, Worst, worst_inputs
 from .pair import fingerprint, model_starts
 from .reference import Reference
+from .run_plan import replay_runs
 from .settled import SteadyErrors
 from .translate import whole_model
 
@@ -75,12 +76,12 @@ class PeakSearch:
         if (abs(true - seen) > _MISJUDGED * true + _TIGHTEST * abs(exact).max((0, 1))).mean() > _STRAYS:
             worst = self._search(plant, model)
             exact, ours = (_outputs(each, worst.held) for each in (plant, model))
-        if self._reference.is_projected:
-            exact += self._projection_errors(worst.held)
         counts = worst.held.lengths.cumsum(0) >= scenario.counts_from
         counts[-1], counts[worst.held.lengths == 0] = True, False
         misses = np.nan_to_num(abs(exact - ours), nan=np.inf, posinf=np.inf)
         table = np.where(counts[:, :, None], misses, 0).max(0)
+        if self._reference.is_projected:
+            table += abs(self._projection_errors(worst.runs))
         sizes = abs(exact - self._sys._bilinear.offset).max(0) + TINY
         rtols = (_RTOL_SHARE * table.max(0) / sizes).min(1).clip(_TIGHTEST, _LOOSEST)
         runs = []
@@ -89,14 +90,16 @@ class PeakSearch:
             runs.append(WorstRun(run.times, signal.samples.T, scenario.starts[run.start]))
         return Peaks(runs, table, np.nan_to_num(rtols, nan=_LOOSEST).tolist())
 
-    def _projection_errors(self, held: HeldRuns) -> Array:
-        """The plant's outputs less the reference's, when both take the same coarse steps."""
-        scenario, plant = self._scenario, self._sys._bilinear
+    def _projection_errors(self, runs: list[Run]) -> Array:
+        """The plant's outputs less the reference's (runs, p), at the end of coarse forms of runs.
+
+        Both take the same steps, so that the error of the steps cancels.
+        """
+        scenario, reference, plant = self._scenario, self._reference, self._sys._bilinear
+        held = replay_runs(scenario, runs, reference.fastest_rate)
         u, starts = scenario.derived.unscaled(held.w[:, :, :-1]), scenario.starts[held.starts]
         exact = held_outputs(Dynamics.of(plant), u, held.lengths, starts, self._report)
-        coarse = held.some(np.arange(len(starts)))
-        coarse.halvings = 0
-        return exact + u @ plant.D.T + plant.offset - _outputs(self._reference.model, coarse)
+        return exact + u[-1] @ plant.D.T + plant.offset - _outputs(reference.model, held)[-1]
 
     def steady_errors(self, rom: System) -> Array | None:
         """The largest errors (p,) in a steady state; None if the plant never settles."""

@@ -24,8 +24,8 @@ from .result import warn_of_model, warn_of_plant
 from .scenario import Scenario
 from .source import refuse_stillness, tightest
 
-#: A peak error is about this multiple of the root mean square; 5 to 15 on diffusive plants.
-_CREST_FACTOR = 10
+#: A peak error is up to this multiple of the root mean square, on diffusive plants.
+_CREST_FACTOR = 15
 #: The simulated error of a truncation is usually the first multiple of that of a small fit, and
 #: seldom more than the second.
 _USUAL_FIT_GAIN, _HIGH_FIT_GAIN = 2, 10

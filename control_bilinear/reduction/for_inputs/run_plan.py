@@ -10,6 +10,7 @@ from ..._linalg.matrices import TINY, Array, is_symmetric
 from ...stability.points import corners, far_apart
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
+from ...worst_input.search import Run
 from .scenario import MOST_ANGLE, Purpose, Scenario
 
 #: The fewest and the most steps of a run; between them, the fastest signal decides.
@@ -22,9 +23,9 @@ _MOST_TAIL_SCALES, _STEPS_PER_SCALE, _TAIL_RATIO = 12, 3, 4.0
 #: The corners of the bilinear inputs that it jumps among, as each costs a map on every scale.
 _TAIL_CORNERS = 8
 #: Its weight in the squared error, beside that of a span.
-import os
-
-_TAIL_SHARE = float(os.environ.get("TAIL", 0.03))
+_TAIL_SHARE = float(__import__("os").environ.get("TAIL", 0.03))
+#: A run that is repeated on a large plant has this number of steps on each time scale of a tail.
+_REPLAY_STEPS_PER_SCALE = 6
 #: The lengths of the first step of a pair, in turn from run to run, in even steps.
 _FIRST_OF_PAIR = (1, 1 / 4, 1 / 20)
 #: The angle per step of the plant's resonances, which are only sampled.
@@ -100,6 +101,30 @@ def probe_runs(scenario: Scenario, fastest_rate: float) -> Plan:
     return _plan(scenario, Purpose.VALIDATION, v, lengths, fastest_rate)
 
 
+def replay_runs(scenario: Scenario, runs: list[Run], fastest_rate: float) -> HeldRuns:
+    """Runs like these, with few enough levels and lengths of steps to factor a plant for each.
+
+    All end together, and the steps shrink towards that end.
+    """
+    longest = scenario.horizon / _REPLAY_STEPS_PER_SCALE / _TAIL_RATIO * (_TAIL_RATIO - 1)
+    scales = np.clip(math.log(longest * fastest_rate + TINY, _TAIL_RATIO), 1, _MOST_TAIL_SCALES)
+    steps = np.repeat(longest / _TAIL_RATIO ** np.arange(math.ceil(scales)), _REPLAY_STEPS_PER_SCALE)
+    left = np.cumsum(steps[::-1])[::-1] - steps / 2  # from the middle of each step to the end
+    times = np.array([run.times[-1] for run in runs]) - np.append(left[:-1], 0)[:, None]
+    s = np.stack([run.s[np.searchsorted(run.times, times[:, k])] for k, run in enumerate(runs)], 1)
+    free = _free_inputs(scenario)[0]
+    rows = s[:, :, free].reshape(times.size, len(free))
+    s[:, :, free] = _palette(rows, 1 + len(free)).reshape(*times.shape, -1)
+    held = _held(scenario, s, np.array([run.start for run in runs]), steps[:, None] * (times >= 0))
+    held.halvings = 0
+    return held
+
+
+def _held(scenario: Scenario, s: Array, starts: Array, lengths: Array) -> HeldRuns:
+    w = np.insert(scenario.region.inputs(s), len(scenario.derived.moving), 1, axis=2)
+    return HeldRuns(w, starts, lengths, scenario.derived.bilinear)
+
+
 def _free_inputs(scenario: Scenario) -> tuple[Array, bool]:
     """The bilinear coordinates that are no parameters, and whether any of them cannot jump."""
     free = np.setdiff1d(np.arange(scenario.scaling.bilinear), scenario.designs.columns)
@@ -152,8 +177,7 @@ def _plan(scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_ra
         v, lengths = np.vstack([v, tail]), np.vstack([lengths, np.outer(ends, np.ones(runs))])
         shares = np.vstack([shares, np.tile(share, (len(ends), 1))])
         spans = np.append(spans, np.full(len(ends), len(scenario.spans)))
-    w = np.insert(scenario.region.inputs(v), len(scenario.derived.moving), 1, axis=2)
-    held = HeldRuns(w, scenario.start_of(purpose, runs), lengths, scenario.derived.bilinear)
+    held = _held(scenario, v, scenario.start_of(purpose, runs), lengths)
     return Plan(held, groups, spans, shares / shares.sum(), v[0])
 
 
