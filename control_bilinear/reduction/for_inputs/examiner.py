@@ -8,6 +8,7 @@ from ..._linalg.matrices import Array, freeze
 from ...stability.points import distinct
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant, Plant
+from ...worst_input.search import Run
 from ..request import Request
 from .final_test import FinalTest, fresh_runs, recorded_runs
 from .methods import Reduced
@@ -48,6 +49,11 @@ class Examiner:
             if (seen > _STAIRCASE * self._request.peak_tol).any():
                 return seen
         return self._search.estimate(finish(self._sys, self._known, reduced, self._request))
+
+    def worst_runs(self, reduced: Reduced) -> list[Run]:
+        """The inputs that give a bilinear plant's model its peak errors."""
+        assert isinstance(self._search, PeakSearch)
+        return self._search.worst(finish(self._sys, self._known, reduced, self._request)).runs
 
     def checked(self, reduced: Reduced, evidence: Probes | Source, attempt: int) -> System:
         """The model with the figures that the tolerances concern. Each attempt has new runs."""

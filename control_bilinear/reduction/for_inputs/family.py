@@ -65,7 +65,8 @@ class Family:
             pairs.append((P * ratio, Q / ratio))
             X = (np.sqrt(plan.shares[:, runs, None]) * states).reshape(-1, len(P))
             visited += X.T @ X / ((X**2).sum() + TINY) + _REACHABLE * P / (np.trace(P) + TINY)
-        self._balancing = balance(*np.mean(pairs, axis=0))
+        P, Q = np.mean(pairs, axis=0)
+        self._balancing, self._weighted = balance(P, Q), balance(visited, Q)
         self._directions = la.eigh(visited)[1][:, ::-1]
         self.rank = max(self._balancing.rank, 1)
         self.tails = 2 * np.append(np.cumsum(self._balancing.hsv[::-1])[::-1], 0)[: self.rank + 1]
@@ -115,6 +116,21 @@ class Family:
             self._members[order] = sorted(judged, key=lambda pair: pair[1].max())
         return self._members[order]
 
+    def guesses(self, order: int) -> list[tuple[Model, Array]]:
+        """The `members`, and one that balances Q with the states in the probes, and not with P.
+
+        That one has a worse peak error, but often half the simulated error. So a fit starts there.
+        """
+        V, W = (M[:, :order] for M in self._weighted[1:])
+        if V.shape[1] < order:
+            return self.members(order)
+        model = self._plant.projected(V, biorthogonal(W, V))
+        return [(model, self.probes.errors(model)), *self.members(order)]
+
+    def least_errors(self, order: int) -> Array:
+        """The errors of the best of the `guesses`."""
+        return min((errors for _, errors in self.guesses(min(order, self.rank))), key=np.max)
+
     def error(self, order: int) -> float:
         """The simulated error of the better projection, in its worst group and time scale."""
         return float(self.members(min(order, self.rank))[0][1].max())
@@ -152,5 +168,5 @@ class Family:
         while (size := round(_STAND_IN_RATIO ** (rung := rung + 1))) <= self.rank:
             model, own = self.members(size)[0]
             if (own.max(1) <= allowed).all():
-                return model, float(own[: len(self.probes.scenario.spans)].max())
+                return model, self.probes.simulated(own)
         return self._plant, 0.0

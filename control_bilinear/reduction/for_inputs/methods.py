@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,12 +11,15 @@ from ..._runtime.pool import Mapper, serial
 from ...equation.spec import NormSpec
 from ...fitting.fit import Fit, FitResult, Problem, begin_fit
 from ...fitting.growth import extensions
+from ...fitting.objective import ROUND
 from ...fitting.switching import UNSEEN, without_growth
 from ...stability.switching import Verdict, judge_switching
 from ...stepping.model import Model
+from ...worst_input.search import Run
 from ..request import Request
 from .family import Family
 from .nonlinear_rest import AtRest
+from .plant_data import PlantData
 from .plant_poles import PlantPoles
 from .probes import Probes
 from .source import Source
@@ -29,6 +32,11 @@ _HIGHEST_NONLINEAR_ORDER = 24
 _SEARCH_ITERATIONS = 250
 #: The further work for the model that it ends with, in the same unit.
 _FINAL_FIT_ITERATIONS = 200
+#: The most work that a fit spends on its worst inputs, in the same unit.
+_TOUGHENING_ITERATIONS = 250
+#: A truncation may be worse than that of a lower order. So a search lets it stand for the best one
+#: with up to this number of states fewer.
+_LOOK_BACK = 3
 
 
 class Reduced(NamedTuple):
@@ -91,6 +99,8 @@ class Members(Method):
         self.family, self.rank, self._is_homogeneous = family, family.rank, is_homogeneous
 
     def draft(self, order: int, goal: float) -> Reduced:
+        if goal:
+            order = min(range(max(order - _LOOK_BACK, 1), order + 1), key=self.family.error)
         return self._first_stable(self._drafts(order))
 
     def final(self, order: int, mapper: Mapper = serial) -> Reduced:
@@ -117,8 +127,7 @@ class Members(Method):
         else:
             judged = self.family.members(order)
         for model, errors in judged:
-            error = float(errors[: len(probes.scenario.spans)].max())  # the test has no tail
-            yield self._drafted(FitResult(model, error, None, "", None))
+            yield self._drafted(FitResult(model, probes.simulated(errors), None, "", None))
 
 
 class Fits(Method):
@@ -148,9 +157,27 @@ class Fits(Method):
         return Reduced(FitResult(self._source.unmixed(fit.model), fit.error, None, "", None))
 
     def final(self, order: int, mapper: Mapper = serial) -> Reduced:
-        order, plant, problem = min(order, self.rank), self._plant, self._problem
-        most = _FINAL_FIT_ITERATIONS / problem.data.effort(order) if order in self._fits else math.inf
-        result = self._fit(order, mapper).run(problem, most=most).result(problem)
+        order, problem = min(order, self.rank), self._problem
+        is_begun = order in self._fits
+        most = _FINAL_FIT_ITERATIONS / problem.data.effort(order) if is_begun else math.inf
+        fit = self._fit(order, mapper).run(problem, most=most)
+        return self._stabilized(problem, fit.result(problem))
+
+    def toughened(self, fit: Reduced, worst: Callable[[Reduced], list[Run]]) -> Iterator[Reduced]:
+        """Further fits, each of which has also learnt from the worst runs of all before it."""
+        source, problem = self._source, self._problem
+        assert isinstance(source, PlantData)
+        for _ in range(int(_TOUGHENING_ITERATIONS / ROUND / problem.data.effort(fit.model.order))):
+            model = source.mixed(fit.model)
+            problem = problem._replace(data=source.with_runs(problem.data, worst(fit), model))
+            found = Fit(problem, model).judged(problem).step(problem, ROUND).result(problem)
+            error = source.data.validation.error(found.model)
+            fit = self._stabilized(problem, fit.result._replace(model=found.model, error=error))
+            yield fit
+
+    def _stabilized(self, problem: Problem, result: FitResult) -> Reduced:
+        """A fit as a model of the plant's outputs, which does not grow where the plant does not."""
+        plant, order = self._plant, result.model.order
         is_unstable = plant.abscissa(plant.weakest) * problem.data.horizon > UNSEEN
         if self._request.keep_stable and not is_unstable:
             self._request.progress.step(f"order {order}: stability under switching")
@@ -175,7 +202,7 @@ class Fits(Method):
         source, given = self._source, self._request.guess
         models = [] if isinstance(given, str) else [guess_model(source.scenario, given)]
         if self._family:
-            models += [model for model, _ in self._family.members(order)]
+            models += [model for model, _ in self._family.guesses(order)]
         if models:
             return [source.mixed(model) for model in models]
         smaller = self._fit(order - 2, mapper).run(self._problem).model if order > 2 else None

@@ -36,7 +36,7 @@ class NonlinearData(Source):
         self, plant: NonlinearPlant, scenario: Scenario, progress: Progress, mapper: Mapper
     ) -> None:
         self.plant, self.at_rest = plant, AtRest(plant, scenario, progress)
-        plans = fit_runs(scenario, self.at_rest.linear, in_pairs=True)
+        plans = fit_runs(scenario, self.at_rest.linear, None)
         super().__init__(scenario, plans, Feedthrough(np.zeros(plant.shape), np.zeros(plant.noutputs)))
         traces = [self._traces(plan.held) for plan in plans]
         self.integrator = Integrator(plant).tuned(traces[0], _TOL)

@@ -63,14 +63,14 @@ class PeakSearch:
 
     def estimate(self, rom: System) -> Array:
         """The peak errors (p,) against a stand-in."""
-        return np.asarray(self._worst(rom).errors.max(0))
+        return np.asarray(self.worst(rom).errors.max(0))
 
     @np.errstate(all="ignore")
     @one_blas_thread()
     def measure(self, rom: System) -> Peaks:
         """The worst runs, and their errors on the plant itself."""
         scenario, plant, model = self._scenario, self._reference.model, self._model_of(rom)
-        worst = self._worst(rom)
+        worst = self.worst(rom)
         exact, ours = (_outputs(each, worst.held) for each in (plant, model))
         seen, true = worst.errors.max(0), abs(exact - ours)[-1].max(0)
         if (abs(true - seen) > _MISJUDGED * true + _TIGHTEST * abs(exact).max((0, 1))).mean() > _STRAYS:
@@ -124,7 +124,8 @@ class PeakSearch:
 
     @np.errstate(all="ignore")
     @one_blas_thread()
-    def _worst(self, rom: System) -> Worst:
+    def worst(self, rom: System) -> Worst:
+        """The worst runs against a stand-in."""
         if (key := fingerprint(rom)) not in self._found:
             model = self._model_of(rom)
             self._found[key] = self._search(self._reference.stand_in_for(model)[0], model)

@@ -1,16 +1,22 @@
 """A bilinear plant as a source of runs."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..._linalg.matrices import Array
-from ...fitting.data import Rest
+from ...fitting.data import DataSet, Rest, Runs
 from ...stepping.model import Model
-from .run_plan import fit_runs
+from ...stepping.runs import HeldRuns
+from ...worst_input.search import Run
+from .run_plan import fit_runs, on_steps
 from .scenario import Scenario
 from .source import Source
 from .translate import Feedthrough
+
+#: A model's error in runs that are added for its peaks, as a multiple of that in the earlier ones.
+_WORST_RUN_WEIGHT = 2
 
 
 class PlantData(Source):
@@ -26,9 +32,14 @@ class PlantData(Source):
     """
 
     def __init__(
-        self, plant: Model, scenario: Scenario, feedthrough: Feedthrough, tol: Array | None = None
+        self,
+        plant: Model,
+        scenario: Scenario,
+        feedthrough: Feedthrough,
+        tol: Array | None,
+        tail_weight: float,
     ) -> None:
-        super().__init__(scenario, fit_runs(scenario, plant), feedthrough)
+        super().__init__(scenario, fit_runs(scenario, plant, tail_weight), feedthrough)
         scaling, X = scenario.derived, [plan.held.respond(plant)[0] for plan in self.plans]
         mean = X[0].mean((0, 1))
         origin = plant.starts[0] if feedthrough.is_homogeneous else mean
@@ -39,3 +50,24 @@ class PlantData(Source):
         rest = Rest(scaling.to_w[:, -1], C @ plant.starts[0]) if scenario.from_rest else None
         span = scaling.to_u if feedthrough.is_homogeneous else None
         self.data = replace(self.data, rest=rest, input_span=span)
+
+    def with_runs(self, data: DataSet, runs: list[Run], model: Model) -> DataSet:
+        """A data set that also trains on these runs, most where this model of the targets errs."""
+        old = data.training
+        held = on_steps(self.scenario, runs, old.held.lengths[:, 0])
+        new = Runs(held, held.respond(self.plant)[0] @ self.plant.C.T, np.ones(1), old.mix, held.w)
+        misses = new.misses(model)
+        weights = abs(misses @ old.mix.T).max(2, keepdims=True)
+        weights *= _WORST_RUN_WEIGHT * old.error(model) / math.sqrt(new.squares(weights * misses).max())
+        w, lengths, targets, weights = (
+            np.concatenate([ours, np.broadcast_to(added, (*held.index.shape, *ours.shape[2:]))], 1)
+            for ours, added in [
+                (old.held.w, held.w),
+                (old.held.lengths, held.lengths),
+                (old.targets, new.targets),
+                (old.weights, weights),
+            ]
+        )
+        held = HeldRuns(w, np.append(old.held.starts, held.starts), lengths, held.bilinear)
+        both = Runs(held, targets, weights, old.mix, w)
+        return replace(data, training=both, validation=both)

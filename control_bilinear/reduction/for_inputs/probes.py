@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import TINY, Array
 from ...stepping.model import Model
 from .run_plan import Plan
 from .scenario import Scenario
@@ -51,6 +51,10 @@ class Probes:
                 errors[span, group] = mean_squares(gains, rows[:, runs], shares[:, runs])
         return np.nan_to_num(np.sqrt(errors) / self.units, nan=np.inf, posinf=np.inf)
 
+    def simulated(self, errors: Array) -> float:
+        """The largest of these errors outside the tail, which the final test does not have."""
+        return float(errors[: len(self.scenario.spans)].max())
+
     def peaks(self, model: Model) -> Array:
         """A model's largest miss of each output."""
         gains, both = self._difference(model, None)
@@ -65,7 +69,7 @@ class Probes:
     def moment_and_weights(self) -> tuple[Array | None, Array]:
         """The mean of x x', and the factors that make the outputs' variations alike."""
         if not self.is_finite:
-            return None, 1 / (np.linalg.norm(self.plant.C, axis=1) + 1e-300)
+            return None, 1 / (np.linalg.norm(self.plant.C, axis=1) + TINY)
         X = self.states.reshape(-1, self.plant.order)
         return X.T @ X / len(X), 1 / np.where(self.spread > 0, self.spread, np.inf)
 

@@ -1,10 +1,12 @@
 """Reduction for given inputs, from the plant to the checked models."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
 
+from ..._linalg.matrices import TINY
 from ..._runtime.threads import one_blas_thread
 from ...optimize.orders import guided_order
 from ...system.mapped import System
@@ -13,6 +15,7 @@ from ..request import Request
 from .basis import make_reference
 from .centred import Iterations
 from .examiner import Examiner
+from .family import Family
 from .idle import without_idle_inputs
 from .methods import Fits, Members, Method, Reduced
 from .nonlinear_data import NonlinearData
@@ -21,14 +24,17 @@ from .plant_data import PlantData
 from .plant_poles import refuse_growth
 from .reference import Reference
 from .result import warn_of_model, warn_of_plant
+from .run_plan import TAIL_WEIGHT
 from .scenario import Scenario
 from .source import refuse_stillness, tightest
 
 #: A peak error is up to this multiple of the root mean square, on diffusive plants.
 _CREST_FACTOR = 15
-#: The simulated error of a truncation is usually the first multiple of that of a small fit, and
-#: seldom more than the second.
-_USUAL_FIT_GAIN, _HIGH_FIT_GAIN = 2, 10
+#: The simulated error of a projection is seldom more than this multiple of that of a fit.
+_HIGH_FIT_GAIN = 5
+#: The tail of the training runs weighs so little that a projection's error in it is at most this
+#: fraction of its simulated error.
+_TAIL_ERROR = 0.5
 #: Where the inputs may step, a fit's peak error is at most this multiple of the truncation's.
 _PEAK_LOSS = 1.5
 #: For `peak_tol` alone, a fit is tried up to this number of entries in [A B]. A larger one would
@@ -69,7 +75,7 @@ def _reference(sys: System, scenario: Scenario, request: Request) -> Reference:
     def expected(reference: Reference) -> float:
         if request.orders:
             gain = _HIGH_FIT_GAIN if request.method == "optimal" else 1
-            return reference.family.error(max(request.orders)) / gain
+            return reference.probes.simulated(reference.family.least_errors(max(request.orders))) / gain
         if request.peak_tol is None:
             return request.error_tol
         peak = tightest(reference.probes.spread, request.peak_tol)
@@ -110,7 +116,7 @@ class _NonlinearSteps:
 class _BilinearSteps:
     """The steps after the Gramians, for the method that was asked for."""
 
-    def __init__(self, sys: System, reference: Reference, family, request: Request) -> None:
+    def __init__(self, sys: System, reference: Reference, family: Family, request: Request) -> None:
         self._reference, self._family, self._request = reference, family, request
         is_homogeneous = reference.feedthrough.is_homogeneous
         self._members = Members(family, reference.poles, is_homogeneous, request)
@@ -120,35 +126,39 @@ class _BilinearSteps:
         self._polishes = self._is_fit and not request.orders and math.isinf(request.error_tol)
         self._first = max(request.orders) if request.orders else self._likely_order()
         self._method: Method = self._members
-        if request.method not in ("truncate", "matchdc") and not self._polishes:
-            self._method = self._on_runs(self._first)
+        if self._is_fit and not self._polishes:
+            self._method = Fits(self._runs(self._first), reference.poles, family, request)
+        elif request.method in ("irka", "pseudo"):
+            self._method = Iterations(self._runs(self._first), reference.poles, request)
         self.evidence, self.rank = self._method.evidence, self._method.rank
 
     def _likely_order(self) -> int:
+        """The order that the Hankel values suggest for `peak_tol`, or the probes for `error_tol`."""
         family, request = self._family, self._request
         tails, order = family.tails[: HIGHEST_ORDER + 1], 1
         if request.peak_tol is not None:
             order = int((tails > tightest(family.probes.spread, request.peak_tol)).sum())
-        if math.isfinite(request.error_tol):
-            goal = request.error_tol * (_USUAL_FIT_GAIN if self._is_fit else 1)
+        if math.isfinite(goal := request.error_tol):
 
             def excess(order: int) -> float:
-                return self._members.draft(order, goal).result.error / goal
+                errors = family.least_errors(order) if self._is_fit else family.members(order)[0][1]
+                return family.probes.simulated(errors) / goal
 
             first = int((tails > _CREST_FACTOR * goal).sum())
             order = max(order, guided_order(excess, tails, 1, first)[0])
         return min(max(order, 1), len(tails) - 1)
 
-    def _on_runs(self, order: int) -> Method:
-        """The fit or the paper's iteration, with runs that suit models of about this order."""
-        reference, family, request = self._reference, self._family, self._request
-        errors = family.members(min(order, family.rank))[0][1] / _HIGH_FIT_GAIN
-        stand_in = family.stand_in(errors, max(order, _LEAST_STAND_IN_ORDER))[0]
-        request.progress.step("simulating the runs to train on")
-        source = PlantData(stand_in, reference.scenario, reference.feedthrough, _emphasis(request))
-        if self._is_fit:
-            return Fits(source, reference.poles, family, request)
-        return Iterations(source, reference.poles, request)
+    def _runs(self, order: int) -> PlantData:
+        """The runs of a stand-in, for models of about this order to train on."""
+        reference, family = self._reference, self._family
+        errors = family.least_errors(order)
+        stand_in = family.stand_in(errors / _HIGH_FIT_GAIN, max(order, _LEAST_STAND_IN_ORDER))[0]
+        # Errors in the tail that no model of this order can avoid must not drown the others.
+        ratio = family.probes.simulated(errors) / (errors.max() + TINY)
+        weight = np.fmin((_TAIL_ERROR * ratio) ** 2, TAIL_WEIGHT)
+        self._request.progress.step("simulating the runs to train on")
+        tol = _emphasis(self._request)
+        return PlantData(stand_in, reference.scenario, reference.feedthrough, tol, weight)
 
     def order_search(self) -> OrderSearch:
         """A search that the Hankel values guide."""
@@ -172,21 +182,26 @@ class _BilinearSteps:
         is_needed = request.keep_stable and member.has_own_growth
         if not is_needed and order * sum(member.model.G.shape) > _MOST_POLISHED_ENTRIES:
             return member
-        fit = self._on_runs(order).final(order, request.mapper)
+        fits = Fits(self._runs(order), self._reference.poles, self._family, request)
+        fit = fits.final(order, request.mapper)
         return fit if is_needed or (self._peaks(fit) <= request.peak_tol).all() else member
 
     def _guarded(self, fit: Reduced) -> Reduced:
-        """The fit, unless the truncation is more accurate or has a much lower peak error."""
-        import os
-        scenario, order = self._reference.scenario, fit.model.order
-        draft = self._members.draft(order, 0)
-        is_better = self._method.error_of(draft.model) < fit.result.error
-        if scenario.is_range and np.isinf(scenario.rates).any() and not is_better:
-            ratio = (self._peaks(fit) / self._family.probes.units.max(0)).max() / (self._peaks(draft) / self._family.probes.units.max(0)).max()
-            if os.environ.get("DBG"): print("   peak ratio", round(ratio,2), (self._peaks(fit)/self._peaks(draft)).round(2)[:8], "err", fit.result.error, self._method.error_of(draft.model), fit.result.iterations)
-        if not is_better:
-            return fit
-        member = self._members.final(order)
+        """The fit, unless the truncation is more accurate or keeps a much lower peak error."""
+        fits, units = self._method, self._family.probes.units.max(0)
+        assert isinstance(fits, Fits)
+        draft = self._members.draft(fit.model.order, 0)
+        error = fits.error_of(draft.model)
+        for each in itertools.chain([fit], fits.toughened(fit, self.examiner.worst_runs)):
+            if each.result.error > error:
+                break
+            if not self._reference.scenario.may_step:
+                return each
+            peak, allowed = ((self._peaks(m) / units).max() for m in (each, draft))
+            if __import__("os").environ.get("DBG"): print("   ratio", peak/allowed)
+            if peak <= _PEAK_LOSS * allowed:
+                return each
+        member = self._members.final(fit.model.order)
         return fit if member.has_own_growth else member
 
 

@@ -23,7 +23,7 @@ _MOST_TAIL_SCALES, _STEPS_PER_SCALE, _TAIL_RATIO = 12, 3, 4.0
 #: The corners of the bilinear inputs that it jumps among, as each costs a map on every scale.
 _TAIL_CORNERS = 8
 #: Its weight in the squared error, beside that of a span.
-_TAIL_SHARE = float(__import__("os").environ.get("TAIL", 0.03))
+TAIL_WEIGHT = 0.03
 #: A run that is repeated on a large plant has this number of steps on each time scale of a tail.
 _REPLAY_STEPS_PER_SCALE = 6
 #: The lengths of the first step of a pair, in turn from run to run, in even steps.
@@ -61,14 +61,15 @@ class Plan(NamedTuple):
     firsts: Array
 
 
-def fit_runs(scenario: Scenario, plant: Model, in_pairs: bool = False) -> list[Plan]:
+def fit_runs(scenario: Scenario, plant: Model, tail_weight: float | None) -> list[Plan]:
     """The runs to train on; and half as many for validation, or as many to try more designs.
 
     Even steps hide how fast a mode is that dies out within one. So the runs end in a tail of ever
-    shorter steps. A fit that has no projection to begin with takes its steps `in_pairs` instead:
-    the two have one level, and the first is short. A step of no length then shows the outputs at
-    the start.
+    shorter steps, which has this weight beside a span. Without a weight, they take their steps in
+    pairs instead: the two have one level, and the first is short. A step of no length then shows
+    the outputs at the start.
     """
+    in_pairs = tail_weight is None
     resonance = _fastest_resonance(plant, scenario.horizon * scenario.spans[0])
     steps = count_steps(scenario, resonance * (1 + in_pairs))
     steps += steps % 2 * in_pairs
@@ -85,7 +86,7 @@ def fit_runs(scenario: Scenario, plant: Model, in_pairs: bool = False) -> list[P
             v[:, some, free] = coarsened(v[:, some, free], levels, is_smooth)
         if in_pairs:
             v, lengths = np.vstack([v[:1], v]), np.vstack([0 * lengths[:1], lengths])
-        plans.append(_plan(scenario, purpose, v, lengths, fastest))
+        plans.append(_plan(scenario, purpose, v, lengths, fastest, tail_weight or 0))
     return plans
 
 
@@ -96,28 +97,42 @@ def probe_runs(scenario: Scenario, fastest_rate: float) -> Plan:
     v, lengths = _steps(scenario, Purpose.VALIDATION, runs, count_steps(scenario), False)
     free, is_smooth = _free_inputs(scenario)
     levels = _PROBE_LEVELS_PER_DESIGN if scenario.has_designs else _PROBE_LEVELS * (1 + is_smooth)
-    rows = v[:, :, free].reshape(lengths.size, len(free))
-    v[:, :, free] = _palette(rows, levels * len(free) or 1).reshape(*lengths.shape, -1)
-    return _plan(scenario, Purpose.VALIDATION, v, lengths, fastest_rate)
+    v[:, :, free] = _palette(v[:, :, free], levels * len(free) or 1)
+    return _plan(scenario, Purpose.VALIDATION, v, lengths, fastest_rate, TAIL_WEIGHT)
 
 
 def replay_runs(scenario: Scenario, runs: list[Run], fastest_rate: float) -> HeldRuns:
     """Runs like these, with few enough levels and lengths of steps to factor a plant for each.
 
-    All end together, and the steps shrink towards that end.
+    The steps shrink towards the end.
     """
-    longest = scenario.horizon / _REPLAY_STEPS_PER_SCALE / _TAIL_RATIO * (_TAIL_RATIO - 1)
-    scales = np.clip(math.log(longest * fastest_rate + TINY, _TAIL_RATIO), 1, _MOST_TAIL_SCALES)
-    steps = np.repeat(longest / _TAIL_RATIO ** np.arange(math.ceil(scales)), _REPLAY_STEPS_PER_SCALE)
-    left = np.cumsum(steps[::-1])[::-1] - steps / 2  # from the middle of each step to the end
-    times = np.array([run.times[-1] for run in runs]) - np.append(left[:-1], 0)[:, None]
-    s = np.stack([run.s[np.searchsorted(run.times, times[:, k])] for k, run in enumerate(runs)], 1)
+    longest = scenario.horizon * (1 - 1 / _TAIL_RATIO) / _REPLAY_STEPS_PER_SCALE
+    scales = np.append(longest, _tail_scales(longest, fastest_rate))
+    s, lengths = _resampled(runs, np.repeat(scales, _REPLAY_STEPS_PER_SCALE))
     free = _free_inputs(scenario)[0]
-    rows = s[:, :, free].reshape(times.size, len(free))
-    s[:, :, free] = _palette(rows, 1 + len(free)).reshape(*times.shape, -1)
-    held = _held(scenario, s, np.array([run.start for run in runs]), steps[:, None] * (times >= 0))
+    s[:, :, free] = _palette(s[:, :, free], 1 + len(free))
+    held = _held(scenario, s, np.array([run.start for run in runs]), lengths)
     held.halvings = 0
     return held
+
+
+def on_steps(scenario: Scenario, runs: list[Run], steps: Array) -> HeldRuns:
+    """The runs, held over steps of these lengths. All end with the last step."""
+    s, lengths = _resampled(runs, steps)
+    return _held(scenario, s, np.array([run.start for run in runs]), lengths)
+
+
+def _resampled(runs: list[Run], steps: Array) -> tuple[Array, Array]:
+    """Coordinates (steps, runs, count) in the steps' middles; and lengths, 0 before a run."""
+    left = np.append((np.cumsum(steps[::-1])[::-1] - steps / 2)[:-1], 0)
+    s = [run.s[np.searchsorted(run.times, run.times[-1] - left)] for run in runs]
+    return np.stack(s, 1), steps[:, None] * (left[:, None] <= [run.times[-1] for run in runs])
+
+
+def _tail_scales(longest: float, fastest_rate: float) -> Array:
+    """Ever shorter steps, from below the longest down to the time constant of this rate."""
+    count = math.ceil(math.log(max(longest * fastest_rate, 1), _TAIL_RATIO))
+    return np.asarray(longest / _TAIL_RATIO ** np.arange(1, min(count, _MOST_TAIL_SCALES) + 1))
 
 
 def _held(scenario: Scenario, s: Array, starts: Array, lengths: Array) -> HeldRuns:
@@ -156,7 +171,7 @@ def _steps(
     return v, lengths * scenario.horizon / cells
 
 
-def _plan(scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_rate: float) -> Plan:
+def _plan(scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_rate: float, weight: float) -> Plan:
     """The plan for these steps, and for a tail that reaches this rate if the inputs may jump."""
     steps, runs = lengths.shape
     spans, groups = np.arange(steps) * len(scenario.spans) // steps, scenario.groups(purpose, runs)
@@ -165,15 +180,14 @@ def _plan(scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_ra
     shares = counts * np.where(lengths > 0, lengths, lengths[1:].max(0))
     cells = groups * len(scenario.spans) + spans[:, None]
     shares = shares / np.where(counts, np.bincount(cells.ravel(), shares.ravel())[cells], 1)
-    jumping, longest = np.isinf(scenario.rates), lengths[: steps // len(scenario.spans)].max()
-    if scenario.is_range and jumping.any() and longest * fastest_rate > 1:
-        scales = min(math.ceil(math.log(longest * fastest_rate, _TAIL_RATIO)), _MOST_TAIL_SCALES)
-        ends = np.repeat(longest / _TAIL_RATIO ** np.arange(1, scales + 1), _STEPS_PER_SCALE)
+    scales = _tail_scales(lengths[: steps // len(scenario.spans)].max(), fastest_rate)
+    if scenario.may_step and len(scales):
+        jumping, ends = np.isinf(scenario.rates), np.repeat(scales, _STEPS_PER_SCALE)
         rng, tail = np.random.default_rng(purpose), np.tile(v[-1], (len(ends), 1, 1))
         tail[:, :, jumping] = rng.choice([-1, 1], (len(ends), runs, jumping.sum()))
         free = np.flatnonzero(jumping[: scenario.scaling.bilinear])
         tail[:, :, free] = rng.choice(corners(len(free), _TAIL_CORNERS)[bool(len(free)) :], tail.shape[:2])
-        share = _TAIL_SHARE / len(ends) / np.bincount(groups)[groups]
+        share = weight / len(ends) / np.bincount(groups)[groups]
         v, lengths = np.vstack([v, tail]), np.vstack([lengths, np.outer(ends, np.ones(runs))])
         shares = np.vstack([shares, np.tile(share, (len(ends), 1))])
         spans = np.append(spans, np.full(len(ends), len(scenario.spans)))
@@ -249,6 +263,8 @@ def coarsened(v: Array, most: int, is_smooth: bool) -> Array:
     return np.stack([_palette(run, most // v.shape[1]) for run in v.swapaxes(0, 1)], axis=1)
 
 
-def _palette(rows: Array, count: int) -> Array:
+def _palette(v: Array, count: int) -> Array:
+    """The rows of v, each moved to the nearest of `count` of them that lie far apart."""
+    rows = v.reshape(math.prod(v.shape[:-1]), v.shape[-1])
     chosen, nearest = far_apart(rows, count)
-    return rows[chosen][nearest]
+    return rows[chosen][nearest].reshape(v.shape)

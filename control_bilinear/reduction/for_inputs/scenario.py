@@ -120,6 +120,11 @@ class Scenario:
         return not (self.recordings.count or len(self.bands))
 
     @property
+    def may_step(self) -> bool:
+        """Whether some input may jump from any value in its range to any other."""
+        return self.is_range and bool(np.isinf(self.rates).any())
+
+    @property
     def has_designs(self) -> bool:
         """Whether some inputs are parameters."""
         return bool(len(self.designs.columns))

@@ -102,6 +102,7 @@ class Source:
             used = np.exp(np.log(ratios[:, self.spread > 0]).mean(1, keepdims=True))
         factors = np.repeat(ratios / used, spans[-1] + 1, axis=0)
         factors /= math.sqrt(np.bincount(cells.ravel(), shares.ravel()).max())
+        factors[np.arange(len(factors)) % (spans[-1] + 1) == len(self.scenario.spans)] = 0  # a tail
         return Runs(held, targets, weights * used[groups], mix, held.w, None, cells, factors)
 
 
