@@ -9,6 +9,8 @@ from .._linalg.matrices import Array
 _PATIENCE = 10
 #: It multiplies the order by at most this factor, as one poor model may mislead the guide.
 _MOST_GROWTH = 2
+#: It tries no lower order once one passes with more than this excess, as there is little to gain.
+_CLOSE_ENOUGH = 0.9
 
 
 def smallest_order(
@@ -58,6 +60,8 @@ def guided_order(
         order = min(max(order, failing + 1), passing - 1)
         excess = excesses[order] = excess_at(order)
         failing, passing = (failing, order) if excess <= 1 else (order, passing)
+        if _CLOSE_ENOUGH < excess <= 1:
+            break
         if passing == len(guide):
             least, best = min((value, k) for k, value in excesses.items())
             if least < math.inf and sum(k > best for k in excesses) >= _PATIENCE:

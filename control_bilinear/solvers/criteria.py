@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 #: The least ratio of the two state errors: similar compressions agree without having converged.
 #: `worse` must also have an error below 1, or one useless vector may be all that separates them.
-_CLEARLY_WORSE = 3
+CLEARLY_WORSE = 3
 #: No result is accepted at a relative state error above this: two poor ones may agree by chance.
 _ROUGH = 0.03
 #: The limit on further rounds for the `desired` measure, which may never be met.
@@ -87,7 +87,7 @@ def settle(
     kept: list[tuple[T, float]] = []
     spare = _EXTRA_ROUNDS
     for result, error in rounds:
-        earlier = [k for k, (_, before) in enumerate(kept) if _CLEARLY_WORSE * error <= before < 1]
+        earlier = [k for k, (_, before) in enumerate(kept) if CLEARLY_WORSE * error <= before < 1]
         kept = [*kept[max(earlier, default=0) :], (result, error)]
         if error and not (earlier and error < _ROUGH):
             continue

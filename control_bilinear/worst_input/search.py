@@ -23,8 +23,9 @@ _GUESSES = 1, -1, None, 0, None, 0, None, None
 _SHARES = 1, 1, 1, 1 / 6, 1 / 40, 1, 1, 1 / 3
 #: The runs to begin with, shared among the outputs and the two signs; each pair gets two or more.
 _RUNS = 48
-#: The outputs that are searched for. Further ones take the worst of the runs of the others.
-_MOST_OUTPUTS = 320
+#: The outputs that get guesses of their own; the others go on from the worst of those runs. Beyond
+#: the second number, they only take that run's error.
+_GUESSED_OUTPUTS, _MOST_OUTPUTS = 12, 320
 #: The sweeps of all guesses, of the best three for each output, and of its best.
 _SWEEPS = (3, 5, 12)
 #: Inputs of limited rate move by shorter steps, and get so many times as many.
@@ -86,16 +87,18 @@ def worst_inputs(
     poles = np.hstack([poles_at(each.F, region.inputs(points)) for each in (plant, model)])
     lengths = step_lengths(poles.ravel(), region.rates, window[1], window[0])
     sweeper = Sweeper(difference(plant, model), region, lengths, window[0], report)
-    outputs = np.unique(np.linspace(0, len(plant.C) - 1, _MOST_OUTPUTS).round().astype(int))
+    outputs = _spread(len(plant.C), _GUESSED_OUTPUTS)
     runs = _guesses(sweeper, outputs)
     _improve(sweeper, runs, _SWEEPS[0], fine=False, any_length=False)
     runs = _best(runs, max(min(3, len(runs) // len(outputs) // 2), 1))
     _improve(sweeper, runs, _SWEEPS[1], fine=False)
-    runs = _shared(sweeper, runs)
+    runs = _shared(sweeper, runs, _spread(len(plant.C), _MOST_OUTPUTS))
     if len(sweeper.parameters):
         _tune(sweeper, runs)
     _improve(sweeper, runs, _SWEEPS[2], fine=True)
     worst = _result(sweeper, runs, window)
+    if len(runs) > _GUESSED_OUTPUTS:
+        runs = runs[np.array(_cover(abs(sweeper.final_errors(runs))))]
     # A bilinear input that switches faster than the steps can push the error on and on.
     can_gain = region.rates[: region.bilinear].any()
     while can_gain and len(sweeper.lengths) * math.sqrt(len(runs)) <= _MOST_TO_HALVE:
@@ -195,9 +198,14 @@ def _best(runs: Runs, count: int) -> Runs:
     return runs[order[np.arange(len(runs)) - np.searchsorted(outputs, outputs) < count]]
 
 
-def _shared(sweeper: Sweeper, runs: Runs) -> Runs:
-    """One run for each output, which may have been another's."""
-    outputs, errors = np.unique(runs.output), sweeper.final_errors(runs)
+def _spread(count: int, most: int) -> Array:
+    """Up to `most` of the indices below `count`, evenly spaced."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def _shared(sweeper: Sweeper, runs: Runs, outputs: Array) -> Runs:
+    """One run for each of these outputs, which may have been another's."""
+    errors = sweeper.final_errors(runs)
     best = abs(errors[:, outputs]).argmax(0)
     value = errors[best, outputs]
     return replace(runs[best], output=outputs, sign=np.copysign(1, value), value=abs(value))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._linalg.matrices import TINY, Array
+from ..._linalg.matrices import Array
 from ...stepping.model import Model
-from .run_plan import Plan
+from .run_plan import TAIL_WEIGHT, Plan
 from .scenario import Scenario
 from .source import mean_squares, variations
 
@@ -55,23 +55,20 @@ class Probes:
         """The largest of these errors outside the tail, which the final test does not have."""
         return float(errors[: len(self.scenario.spans)].max())
 
+    def weighted(self, errors: Array) -> float:
+        """The largest of these errors, of which the tail's count by its weight."""
+        return max(self.simulated(errors), TAIL_WEIGHT**0.5 * float(errors.max()))
+
     def peaks(self, model: Model) -> Array:
         """A model's largest miss of each output."""
         gains, both = self._difference(model, None)
         rows = both[self.plan.shares > 0]
         return np.nan_to_num([abs(rows @ row).max() for row in gains], nan=np.inf, posinf=np.inf)
 
-    def worst_designs(self, model: Model, states: Array | None = None) -> Array:
+    def worst_designs(self, model: Model) -> Array:
         """The first coordinates of a run of each group, from a model's worst group to its best."""
-        ranking = np.argsort(-self.errors(model, states).max((0, 2)), kind="stable")
+        ranking = np.argsort(-self.errors(model).max((0, 2)), kind="stable")
         return self.plan.firsts[[self.groups[k][0] for k in ranking]]
-
-    def moment_and_weights(self) -> tuple[Array | None, Array]:
-        """The mean of x x', and the factors that make the outputs' variations alike."""
-        if not self.is_finite:
-            return None, 1 / (np.linalg.norm(self.plant.C, axis=1) + TINY)
-        X = self.states.reshape(-1, self.plant.order)
-        return X.T @ X / len(X), 1 / np.where(self.spread > 0, self.spread, np.inf)
 
     def _difference(self, model: Model, states: Array | None) -> tuple[Array, Array]:
         """Two factors of the misses: the gains (outputs, columns), and (steps, runs, columns)."""

@@ -34,9 +34,9 @@ _RESONANCE_ANGLE = 1.5
 _RESONANCE_SHARE = 0.01
 #: The training runs for one input, those for each further input or parameter, and the most.
 _RUNS, _MORE_RUNS, _MOST_RUNS = 64, 16, 128
-#: The probes: two runs of each kind, and more designs for each parameter.
-_PROBE_RUNS, _PER_PARAMETER = 16, 8
-#: Their levels for each bilinear input, which all runs share; and those within one design.
+#: The runs that steer a basis; the probes, two of each kind; and more designs for each parameter.
+_BASIS_RUNS, _PROBE_RUNS, _PER_PARAMETER = 32, 16, 8
+#: The probes' levels for each bilinear input, which all runs share; and those within one design.
 _PROBE_LEVELS, _PROBE_LEVELS_PER_DESIGN = 6, 3
 #: The levels of the bilinear inputs, per run; more where steps in them would be foreign.
 _LEVELS, _SMOOTH_LEVELS = 12, 24
@@ -99,6 +99,13 @@ def probe_runs(scenario: Scenario, fastest_rate: float) -> Plan:
     levels = _PROBE_LEVELS_PER_DESIGN if scenario.has_designs else _PROBE_LEVELS * (1 + is_smooth)
     v[:, :, free] = _palette(v[:, :, free], levels * len(free) or 1)
     return _plan(scenario, Purpose.VALIDATION, v, lengths, fastest_rate, TAIL_WEIGHT)
+
+
+def basis_runs(scenario: Scenario, fastest_rate: float) -> HeldRuns:
+    """The runs that steer the basis of a large plant. Each start has one at least."""
+    runs = max(_BASIS_RUNS + _PER_PARAMETER * len(scenario.designs.columns), len(scenario.starts))
+    v, lengths = _steps(scenario, Purpose.TRAINING, runs, count_steps(scenario), False)
+    return _plan(scenario, Purpose.TRAINING, v, lengths, fastest_rate, TAIL_WEIGHT).held
 
 
 def replay_runs(scenario: Scenario, runs: list[Run], fastest_rate: float) -> HeldRuns:

@@ -16,7 +16,7 @@ from ..integrator import integrate_all
 from ..trajectory import Trajectory
 from .rounds import Aim, Rounds, include_growing_modes
 from .runs import OWN_SHARE, Round, Snapshots
-from .schedule import Schedule
+from .schedule import Schedule, held_steps
 from .subspace import Subspace, open_subspace
 
 #: Below this order the rounds and two runs of the projection cost as much as stepping the plant.
@@ -65,9 +65,8 @@ def integrate_projected(
         return None
     pieces = np.ceil(_FEWEST_STEPS * lengths / lengths.sum() - 1e-9).astype(int)
     fewest = _FUNCTION_STEPS if has_function else 1
-    schedule = Schedule(
-        signals, dynamics.inputs, _LEVELS * (1 + len(dynamics.N)), np.maximum(pieces, fewest)
-    )
+    steps = held_steps(signals, np.maximum(pieces, fewest))
+    schedule = Schedule(*steps, dynamics.inputs, _LEVELS * (1 + len(dynamics.N)))
     rtol /= _CAUTION if _stiffness_varies(dynamics, signals) else 1
     with open_subspace(dynamics, schedule, starts, progress, all_states=keep) as space:
         include_growing_modes(space, progress)

@@ -91,8 +91,6 @@ class Rounds:
         #: The error at which the outputs will have settled, roughly.
         self._needed = aim.tol
         self._two_sided, self._first_adjoint_error = False, 0.0
-        #: Whether the latest runs blew up.
-        self.blown = False
 
     def __call__(self, simulate: Simulate | None = None) -> Iterator[tuple[Round, float]]:
         """Go on from the present basis. `simulate` takes the place of the schedule's cheap runs."""
@@ -101,7 +99,7 @@ class Rounds:
             self._progress.step(f"compressing, with {len(basis)} vectors")
             latest, noisy = self._round(basis.model, simulate)
             rank = min(latest.error, rank / _NOISY_GAIN) if noisy else latest.error
-            spare, self.blown = spare - noisy, math.isinf(latest.error)
+            spare -= noisy
             yield latest, rank
             if not (self._is_on_course(latest) and self._enrichment.advance()):
                 return
@@ -111,7 +109,7 @@ class Rounds:
     def _round(self, model: Realization, simulate: Simulate | None) -> tuple[Round, bool]:
         """Run the projection and sample its error; also whether that may be rounding alone."""
         space, schedule = self._space, self._space.schedule
-        starts, adjoints = space.starts(model.order), None
+        starts = space.starts(model.order)
         if self._two_sided or not simulate:
             seen = model if self._two_sided else replace(model, C=model.C[:0])
             maps = Propagators(schedule, seen, schedule.doublings(model))
@@ -126,16 +124,15 @@ class Rounds:
             adjoints, noise = maps.adjoints(output_spreads(model.C, sides[0].states))
             runs = Snapshots(True, schedule.times, adjoints, schedule.gains, noise).before_blowup()
             sides.append(runs.divided(sizes(runs.states)))
-            adjoints = runs.states
         errors = self._enrichment.sample(model, sides)
         if not abs(states).max() < BLOWN:
-            return Round(model, states, adjoints, math.inf), False
+            return Round(model, states, math.inf), False
         noisy = (errors < [NOISE * sizes(side.states).max() for side in sides]).any()
         if self._two_sided:  # the adjoint error is relative to its first value
             self._first_adjoint_error = self._first_adjoint_error or min(errors[1], 1)
             errors[1] /= self._first_adjoint_error or 1
         error = float(errors.prod()) if model.order < space.basis.pencil.order else 0.0
-        return Round(model, states, adjoints, error), bool(noisy)
+        return Round(model, states, error), bool(noisy)
 
     def _attend_to_outputs(self, latest: Round) -> None:
         """Bring in the adjoint states, if an output is small beside the states or lags them."""

@@ -55,7 +55,6 @@ class Round(NamedTuple):
     model: Realization
     #: These include the initial states.
     states: Array
-    adjoints: Array | None
     error: float
 
     def moves(self, worse: Round) -> Array:
@@ -87,18 +86,6 @@ def output_norms(C: Array, states: Array) -> Array:
 def variations(C: Array, states: Array) -> Array:
     """Each output's root mean square about its mean."""
     return output_norms(C, states - states.mean((0, 1)))
-
-
-def grouped_variations(C: Array, states: Array, groups: list[slice]) -> Array:
-    """The `variations` (groups, outputs) in each group of traces, with a floor from all traces."""
-    return np.maximum(
-        [variations(C, states[g]) for g in groups], LEAST_SHARE * variations(C, states)
-    )
-
-
-def largest_share(C: Array, errors: Array, groups: list[slice], scales: Array) -> float:
-    """The largest ratio of an output's error in a group to its scale there."""
-    return float(np.max([output_norms(C, errors[group]) for group in groups] / scales))
 
 
 def output_spreads(C: Array, states: Array) -> Array:

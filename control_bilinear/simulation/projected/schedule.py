@@ -34,29 +34,26 @@ _FEWEST_DOUBLINGS, _MOST_DOUBLINGS = 2, 14
 _GONE = 10.0
 
 
+def held_steps(signals: Sequence[Signal], pieces: Array) -> tuple[Array, Array]:
+    """The means (traces, steps, m) of signals over equal `pieces` of each interval; the lengths."""
+    intervals = np.diff(signals[0].times)
+    index = np.repeat(np.arange(len(intervals)), pieces)
+    place, counts = np.arange(len(index)) - np.searchsorted(index, index), pieces[index]
+    jitter = np.random.default_rng(0).random((len(index), _LOOKS))  # in step with no period
+    fractions = (place[:, None] + (np.arange(_LOOKS) + jitter) / _LOOKS) / counts[:, None]
+    held = np.array([signal.within(index, fractions).mean(1) for signal in signals])
+    return held, np.tile(intervals[index] / counts, (len(signals), 1))
+
+
 class Schedule:
     """The steps of all traces. `inputs` (traces, steps, m + 1) ends with a 1, for the drift."""
 
-    def __init__(
-        self,
-        signals: Sequence[Signal],
-        bilinear: Sequence[int],
-        levels: int,
-        pieces: Array | int = 1,
-    ) -> None:
-        """Each interval of the signals' grid is cut into so many equal `pieces`."""
-        intervals = np.diff(signals[0].times)
-        index = np.repeat(np.arange(len(intervals)), pieces)
-        place = np.arange(len(index)) - np.searchsorted(index, index)
-        counts = np.bincount(index)[index]
-        steps = intervals[index] / counts
-        self.times = np.concatenate([[0], np.cumsum(steps)])
-        jitter = np.random.default_rng(0).random((len(index), _LOOKS))  # in step with no period
-        fractions = (place[:, None] + (np.arange(_LOOKS) + jitter) / _LOOKS) / counts[:, None]
-        held = np.array([signal.within(index, fractions).mean(1) for signal in signals])
+    def __init__(self, held: Array, lengths: Array, bilinear: Sequence[int], levels: int) -> None:
+        """For the inputs (traces, steps, m), in steps of these lengths (traces, steps)."""
+        self.times, steps = np.append(0, lengths.mean(0).cumsum()), held.shape[1]
         self.inputs = np.concatenate([held, np.ones((*held.shape[:2], 1))], axis=2)
-        gains = held[:, :, list(bilinear)].reshape(len(held) * len(index), -1)
-        lengths, spans = np.tile(steps, len(held)), np.ptp(gains, axis=0)
+        gains = held[:, :, list(bilinear)].reshape(lengths.size, -1)
+        lengths, spans = lengths.ravel(), np.ptp(gains, axis=0)
         places = gains / np.where(spans > 0, spans, 1)
         is_parameter = (spans > 0) & ~np.ptp(held[:, :, list(bilinear)], axis=1).any(0)
         for k in np.flatnonzero(is_parameter):  # so far apart that no design takes another's level
@@ -65,7 +62,7 @@ class Schedule:
         self.groups = [slice(None)]
         if is_parameter.any():
             self.groups = [slice(k, k + 1) for k in range(len(held))]
-            designs = len(np.unique(gains[:: len(index), is_parameter], axis=0))
+            designs = len(np.unique(gains[:: steps, is_parameter], axis=0))
             levels = max(levels, designs * _DESIGN_LEVELS * (1 + (spans[~is_parameter] > 0).sum()))
         places = np.column_stack([places, np.log(lengths) / math.log(_LENGTH_SPAN)])
         chosen, nearest = far_apart(places, levels)
@@ -73,14 +70,14 @@ class Schedule:
         # B takes the moved inputs too, as its terms may cancel large ones of N.
         self.inputs[:, :, list(bilinear)] = gains[chosen][self.levels]
         #: The mean of the inputs that act through N; for a parameter, the middle of its decades.
-        self.centre = np.where(is_parameter, np.median(gains[:: len(index)], axis=0), gains.mean(0))
+        self.centre = np.where(is_parameter, np.median(gains[:: steps], axis=0), gains.mean(0))
         #: Each level's deviations from the centre, and its step length.
         self.level_gains, self.level_lengths = gains[chosen] - self.centre, lengths[chosen]
         self.gains = self.level_gains[self.levels]
         #: Traces with similar parameters, and the deviation of their middle from the centre.
         self.clusters = [
-            (some, is_parameter * (np.median(gains[some * len(index)], axis=0) - self.centre))
-            for some in _clusters(gains[:: len(index), is_parameter])
+            (some, is_parameter * (np.median(gains[some * steps], axis=0) - self.centre))
+            for some in _clusters(gains[:: steps, is_parameter])
         ]
 
     def doublings(self, model: Realization) -> int:

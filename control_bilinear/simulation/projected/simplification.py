@@ -13,8 +13,8 @@ from ..scales import reached_states
 _WIDEST_ROWS = 20
 
 
-def simplified(plant: Dynamics, starts: Array) -> tuple[Dynamics, Array, list[Matrix]]:
-    """The plant, its starts, and the maps of its states and its equations to the original ones.
+def simplified(plant: Dynamics, starts: Array) -> tuple[Dynamics, Array, Matrix]:
+    """The plant, its starts, and the map of its states to the original ones.
 
     States that stay at zero are left out. They would show the projection's rounding, and the rows
     of fixed nodes would hide the symmetry that keeps it stable.
@@ -27,8 +27,7 @@ def simplified(plant: Dynamics, starts: Array) -> tuple[Dynamics, Array, list[Ma
     rows = _symmetrizing_rows(plant)
     if (rows != 1).any():
         plant = plant.scaled(rows, np.ones(len(rows)))
-    back = sp.eye_array(len(kept), format="csc")[:, kept]
-    return plant, starts, [back, back * rows]
+    return plant, starts, sp.eye_array(len(kept), format="csc")[:, kept]
 
 
 def _restricted(plant: Dynamics, states: Array) -> Dynamics:

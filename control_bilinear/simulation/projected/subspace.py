@@ -60,16 +60,14 @@ class Subspace:
         basis: Basis,
         schedule: Schedule,
         starts: Array,
-        back: list[Matrix],
+        back: Matrix,
         clusters: list[Cluster],
     ) -> None:
-        """`back` maps the states and the equations of `plant` to those of the original."""
+        """`back` maps the states of `plant` to those of the original."""
         self._plant, self.basis, self.schedule, self._back = plant, basis, schedule, back
         self._pencil = pencil = basis.pencil
         self.clusters = clusters
         basis.include(_unit(_distinct(starts)))
-        #: The number of leading vectors that span the starts.
-        self.pinned = len(basis)
         self._starts = basis.V.inner(basis.product.metric(starts.T)).T
         sources = _unit(_sources(basis.B, pencil, schedule, starts))
         basis.include(np.hstack(pencil.solve([Solve(s, sources) for s in pencil.shifts])))
@@ -95,7 +93,7 @@ class Subspace:
         start = noise[:, 0] / np.sqrt(np.linalg.norm(product.metric(noise), axis=1))
         silent = self._plant._replace(B=np.zeros_like(self.basis.B), C=None)
         starts = np.broadcast_to(start, (len(self._starts), n))
-        basis, back = Basis(silent, self._pencil, product), [sp.eye_array(n)] * 2
+        basis, back = Basis(silent, self._pencil, product), sp.eye_array(n)
         return Subspace(self._plant, basis, self.schedule, starts, back, self.clusters)
 
     @cached_property
@@ -118,7 +116,7 @@ class Subspace:
 
     def starts(self, order: int) -> Array:
         """The starts (traces, order) in the first vectors of the basis."""
-        return np.pad(self._starts, ((0, 0), (0, order - self.pinned)))
+        return np.pad(self._starts, ((0, 0), (0, order - self._starts.shape[1])))
 
     def dynamics(self, model: Realization) -> Dynamics:
         """A projection with the plant's own inputs and drift."""
@@ -129,10 +127,9 @@ class Subspace:
             A=A, N=tuple(N), B=model.B[:, :-1].copy(), C=model.C, mass=Mass(None), drift=drift
         )
 
-    def lift(self, Z: Array, adjoint: bool = False) -> Array:
-        """From coordinates (k, ...) in the first k vectors of V, or of W, to the plant's."""
-        padded = np.pad(Z, ((0, len(self.basis) - len(Z)), (0, 0)))
-        return self._back[adjoint] @ (self.basis.W if adjoint else self.basis.V).times(padded)
+    def lift(self, Z: Array) -> Array:
+        """From coordinates (k, ...) in the first k vectors of the basis to the plant's."""
+        return self._back @ self.basis.V.times(np.pad(Z, ((0, len(self.basis) - len(Z)), (0, 0))))
 
     @cached_property
     def _sensors(self) -> Local:

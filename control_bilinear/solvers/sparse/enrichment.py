@@ -50,7 +50,7 @@ class Source(NamedTuple):
     gramian: Array | None
 
 
-class Nodes(NamedTuple):
+class _Nodes(NamedTuple):
     """A column per quadrature node: the projected state, and its source's coefficients."""
 
     points: Array
@@ -63,11 +63,6 @@ class Nodes(NamedTuple):
     def on_mass(self) -> Array:
         """The coefficients of E V in the residual."""
         return self.on_basis - self.states * self.points
-
-
-def quadrature(interval: Interval, damping: float, poles: Array) -> tuple[Array, Array]:
-    """The nodes at which the error is sampled, and their weights."""
-    return laplace_nodes(interval, damping, poles, _OFFSETS, _CELLS)
 
 
 class Enrichment(Sampler):
@@ -83,8 +78,19 @@ class Enrichment(Sampler):
         self, form: SchurForm, on_N: Array, sides: list[Source], interval: Interval, damping: float
     ) -> list[float]:
         """Estimate each side's relative error in the states, and keep the samples for `grow`."""
-        budget, rule = self._budget(sides), quadrature(interval, damping, form.A.poles)
-        parts = self._residuals(form, on_N, sides, interval, rule, budget)
+        poles = form.A.poles
+        points, weights = laplace_nodes(interval, damping, poles, _OFFSETS, _CELLS)
+        budget = self._budget(sides)
+        repeats = math.ceil(2 * budget / len(points))
+        points, weights = np.tile(points, repeats), np.tile(weights, repeats)
+        nodes = [self._respond(form, on_N, side, interval, points, weights) for side in sides]
+        shifts, cells = self._assign(nodes, sides, poles)
+        counts = self._allocate(budget, shifts, sides)
+        parts = [
+            self._mixed(part, cells == cell, shift, side.adjoint, counts[shift, side.adjoint])
+            for side, part in zip(sides, nodes, strict=True)
+            for cell, shift in enumerate(shifts)
+        ]
         squares = zip(parts, self.squared_errors(parts), strict=True)
         self._errors = {(part.shift, part.adjoint): square for part, square in squares}
         errors = [
@@ -93,27 +99,6 @@ class Enrichment(Sampler):
         ]
         self._rounds.append((budget, math.prod(errors)))
         return errors
-
-    def _residuals(
-        self,
-        form: SchurForm,
-        on_N: Array,
-        sides: list[Source],
-        interval: Interval,
-        rule: tuple[Array, Array],
-        budget: int,
-    ) -> list[Residuals]:
-        """About `budget` samples of the residuals at the rule's nodes, by side and by shift."""
-        repeats = math.ceil(2 * budget / len(rule[0]))
-        points, weights = (np.tile(part, repeats) for part in rule)
-        nodes = [self._respond(form, on_N, side, interval, points, weights) for side in sides]
-        shifts, cells = self._assign(nodes, sides, form.A.poles)
-        counts = self._allocate(budget, shifts, sides)
-        return [
-            self._mixed(part, cells == cell, shift, side.adjoint, counts[shift, side.adjoint])
-            for side, part in zip(sides, nodes, strict=True)
-            for cell, shift in enumerate(shifts)
-        ]
 
     def _budget(self, sides: list[Source]) -> int:
         """The samples needed to divide the error by `_GAIN`, at the recent convergence rate."""
@@ -136,7 +121,7 @@ class Enrichment(Sampler):
         interval: Interval,
         points: Array,
         weights: Array,
-    ) -> Nodes:
+    ) -> _Nodes:
         """The projection's response to a random source at each node, with a total size of 1."""
         root = np.sqrt(weights)
         ports, back = (form.C.T, form.W) if side.adjoint else (form.B, form.V)
@@ -150,7 +135,7 @@ class Enrichment(Sampler):
             source += N.times(fed.view(float)).sum(0).view(complex)
         states = _times(back, _resolvents(form.A, points, source, side.adjoint))
         scale = 1 / (np.linalg.norm(states) or 1)
-        nodes = Nodes(
+        nodes = _Nodes(
             points,
             states * scale,
             np.zeros_like(states),
@@ -166,10 +151,10 @@ class Enrichment(Sampler):
         states = _times(back, _resolvents(form.A, points, source, side.adjoint))
         scale = 1 / (np.linalg.norm(states) or 1)
         late = points, states * scale, _times(back, source) * scale, 0 * nodes[3], 0 * nodes[4]
-        return Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
+        return _Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(nodes, late, strict=True)))
 
     def _mixed(
-        self, nodes: Nodes, members: Array, shift: complex, adjoint: bool, count: int
+        self, nodes: _Nodes, members: Array, shift: complex, adjoint: bool, count: int
     ) -> Residuals:
         """Random sums of the residuals at the nodes that a shift serves."""
         mix = self._noise(len(members), count) * members[:, None] / math.sqrt(count)
@@ -178,7 +163,7 @@ class Enrichment(Sampler):
         return Residuals(shift, adjoint, *(_real(part @ mix, bool(shift.imag)) for part in parts))
 
     def _assign(
-        self, nodes: list[Nodes], sides: list[Source], poles: Array
+        self, nodes: list[_Nodes], sides: list[Source], poles: Array
     ) -> tuple[list[complex], Array]:
         """The shifts in use and each node's index. New shifts go to the worst unserved nodes."""
         points = nodes[0].points
@@ -209,7 +194,7 @@ class Enrichment(Sampler):
         used, cells = np.unique(np.argmin([misfits[s] for s in held], axis=0), return_inverse=True)
         return [held[k] for k in used], cells
 
-    def _sketch(self, side: Source, nodes: Nodes) -> Array:
+    def _sketch(self, side: Source, nodes: _Nodes) -> Array:
         """The size of each node's residual, up to a factor, from a few random functionals."""
         basis, pencil, adjoint = self._basis, self._pencil, side.adjoint
         probes = self._rng.standard_normal((pencil.order, _PROBES))
