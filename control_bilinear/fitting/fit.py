@@ -181,6 +181,8 @@ def begin_fit(problem: Problem, guesses: Sequence[Model], mapper: Mapper = seria
         raise ConvergenceError(
             f"no stable guess of order {guesses[0].order} has a finite error; try another order"
         )
+    if most == 1:
+        return fits[0]
     iterations = min(_TRIAL_ITER, problem.max_iter or _TRIAL_ITER)
     trial = functools.partial(Fit.step, problem=problem, iterations=iterations)
     return min(mapper(trial, fits), key=lambda fit: fit.error)

@@ -38,7 +38,9 @@ class Examiner:
             self._search = PeakSearch(sys, known)
         else:
             self._search = NonlinearSearch(known.plant, known.scenario, request.progress, known)
-        self._test = FinalTest(sys, self._scenario, self.reference, request.progress, request.mapper)
+        self._test = FinalTest(
+            sys, self._scenario, self.reference, request.progress, request.mapper
+        )
 
     def likely_peaks(self, reduced: Reduced, evidence: Probes | Source) -> Array:
         """The peak errors that serve to choose the order."""

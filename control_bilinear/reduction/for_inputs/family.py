@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg as la
@@ -25,11 +26,14 @@ _INNER_POINTS = 16
 #: weight beside them, and so ranks the directions that they leave out.
 _REACHABLE = 1e-4
 #: The error of a stand-in is at most this fraction of that of the model which it serves to judge.
-_STAND_IN_ERROR = 0.05
+_STAND_IN_ERROR = 0.07
 #: The ratio of the orders that are tried as stand-ins. Models of near orders so share theirs.
 _STAND_IN_RATIO = 1.3
 #: No model resolves less than this fraction of an output's variation.
 FINEST = 1e-8
+
+#: A model, and its `Probes.errors`.
+Judged: TypeAlias = tuple[Model, Array]
 
 
 class Family:
@@ -70,9 +74,12 @@ class Family:
         self._directions = la.eigh(visited)[1][:, ::-1]
         self.rank = max(self._balancing.rank, 1)
         self.tails = 2 * np.append(np.cumsum(self._balancing.hsv[::-1])[::-1], 0)[: self.rank + 1]
-        self._members: dict[int, list[tuple[Model, Array]]] = {}
+        self._members: dict[int, list[Judged]] = {}
+        self._guesses: dict[int, list[Judged]] = {}
 
-    def _gramians(self, runs: Array, states: Array, begin: Array, on_C: Array) -> tuple[Array, Array]:
+    def _gramians(
+        self, runs: Array, states: Array, begin: Array, on_C: Array
+    ) -> tuple[Array, Array]:
         """P and Q for the design of these runs, in which the plant had these states."""
         plant, scenario = self._plant, self.probes.scenario
         region, fixed = scenario.region, scenario.designs.columns
@@ -108,24 +115,26 @@ class Family:
         seen = Excitation(C.T @ C, bands=bands)
         return frozen_levels.gramian(sources), frozen_levels.gramian([seen], adjoint=True)
 
-    def members(self, order: int) -> list[tuple[Model, Array]]:
+    def members(self, order: int) -> list[Judged]:
         """The two projections of this order with their `Probes.errors`, the better one first."""
         if order not in self._members:
-            models = [self._plant.projected(V, W) for V, W in self._bases(order)]
-            judged = [(model, self.probes.errors(model)) for model in models]
+            judged = [self._judged(V, W) for V, W in self._bases(order)]
             self._members[order] = sorted(judged, key=lambda pair: pair[1].max())
         return self._members[order]
 
-    def guesses(self, order: int) -> list[tuple[Model, Array]]:
+    def guesses(self, order: int) -> list[Judged]:
         """The `members`, and one that balances Q with the states in the probes, and not with P.
 
         That one has a worse peak error, but often half the simulated error. So a fit starts there.
         """
-        V, W = (M[:, :order] for M in self._weighted[1:])
-        if V.shape[1] < order:
-            return self.members(order)
-        model = self._plant.projected(V, biorthogonal(W, V))
-        return [(model, self.probes.errors(model)), *self.members(order)]
+        if order not in self._guesses and order <= self._weighted.rank:
+            V, W = (M[:, :order] for M in self._weighted[1:])
+            self._guesses[order] = [self._judged(V, biorthogonal(W, V))]
+        return self.members(order) + self._guesses.get(order, [])
+
+    def _judged(self, V: Array, W: Array) -> Judged:
+        model = self._plant.projected(V, W)
+        return model, self.probes.errors(model)
 
     def least_errors(self, order: int) -> Array:
         """The errors of the best of the `guesses`."""
@@ -161,12 +170,12 @@ class Family:
     def stand_in(self, errors: Array, order: int) -> tuple[Model, float]:
         """A small model that takes the reference's place beside one with these errors and order.
 
-        Its own simulated error comes with it.
+        Its own simulated error comes with it. Without the errors of a tail, it need not serve one.
         """
         allowed = np.maximum(_STAND_IN_ERROR * errors.max(1).clip(max=1), FINEST)
         rung = math.ceil(math.log(order + 2, _STAND_IN_RATIO))
         while (size := round(_STAND_IN_RATIO ** (rung := rung + 1))) <= self.rank:
-            model, own = self.members(size)[0]
-            if (own.max(1) <= allowed).all():
-                return model, self.probes.simulated(own)
+            for model, own in self.guesses(size):
+                if (own[: len(allowed)].max(1) <= allowed).all():
+                    return model, self.probes.simulated(own)
         return self._plant, 0.0

@@ -31,7 +31,7 @@ _RUNS, _LARGE = 48, 1000
 #: The fewest samples of each span, which lie between those of the training runs; and the most.
 _SAMPLES, _MOST_SAMPLES = 401, 10_001
 #: The integrator's tolerance, as a share of the error to expect, and its limits.
-_RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-4
+_RTOL_SHARE, _TIGHTEST, _LOOSEST = 0.03, 1e-10, 3e-4
 #: The error to expect of a model that reports none.
 _USUAL = 0.005
 #: The outputs are formed in blocks of this many, as a field has too many to hold.
@@ -60,9 +60,14 @@ class Figures(NamedTuple):
 Outputs = tuple[Array, Array]
 
 
-def fresh_runs(sys: Plant, scenario: Scenario, attempt: int, suspects: Array | None = None) -> Batch:
+def fresh_runs(
+    sys: Plant, scenario: Scenario, attempt: int, suspects: Array | None = None
+) -> Batch:
     """Runs that have played no part in anything; other ones for each attempt."""
-    is_costly, steps = sys.nstates > _LARGE or isinstance(sys, NonlinearPlant), count_steps(scenario)
+    is_costly, steps = (
+        sys.nstates > _LARGE or isinstance(sys, NonlinearPlant),
+        count_steps(scenario),
+    )
     runs = min(count_runs(scenario, steps), _RUNS // (1 + is_costly))
     wanted = max(scenario.fastest * scenario.horizon, count_samples(scenario), _SAMPLES, steps)
     purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MOST_SAMPLES)))
@@ -146,17 +151,22 @@ class FinalTest:
         signals, starts, _ = batch
         if reference is not None:
             model = whole_model(rom, scenario.derived, model_starts(scenario.starts, sys, rom))
-            stand_in, error = reference.stand_in_for(model)
+            stand_in, error = reference.stand_in_for(model, False)
             terms = Feedthrough(reference.sys.D, reference.sys.offset)
             small = BilinearSS._of(in_plant_units(stand_in, scenario.derived, terms))
             outputs = self._respond(small, sys._signals(signals), stand_in.starts[starts], rtol)
             return outputs, math.hypot(error, reference.error)
-        if (key := np.array([signal.samples for signal in signals]).tobytes()) not in self._responses:
+        if (
+            key := np.array([signal.samples for signal in signals]).tobytes()
+        ) not in self._responses:
             traces = list(zip(signals, scenario.starts[starts], strict=True))
             integrator = Integrator(sys).tuned(traces, rtol / 10)
             runs = integrator.run_all(traces, self._progress, self._mapper)
             counts = signals[0].times >= scenario.counts_from
-            self._responses[key] = np.eye(sys.noutputs), np.transpose([r.outputs[counts] for r in runs])
+            self._responses[key] = (
+                np.eye(sys.noutputs),
+                np.transpose([r.outputs[counts] for r in runs]),
+            )
         return self._responses[key], 0.0
 
     def _of_model(self, batch: Batch, rom: System, rtol: float) -> Outputs | None:

@@ -110,7 +110,9 @@ class Members(Method):
         """The most accurate one if all are unstable, or if that is allowed."""
         unstable = []
         for each in candidates:
-            if not (self._request.keep_stable and (each.has_own_growth or each.unstable_at is not None)):
+            if not (
+                self._request.keep_stable and (each.has_own_growth or each.unstable_at is not None)
+            ):
                 return each
             unstable.append(each)
         return min(unstable, key=lambda each: each.unstable_at is not None)
@@ -140,7 +142,9 @@ class Fits(Method):
         self._source, self._family = source, family
         self.rank = family.rank if family else max(request.orders, default=_HIGHEST_NONLINEAR_ORDER)
         limits = plant.limits if request.keep_stable else None
-        self._problem = Problem(source.data, limits, request.tol, request.max_iter, request.progress)
+        self._problem = Problem(
+            source.data, limits, request.tol, request.max_iter, request.progress
+        )
         self._fits: dict[int, Fit] = {}
 
     def draft(self, order: int, goal: float) -> Reduced:
@@ -150,7 +154,9 @@ class Fits(Method):
         else:
             spent = sum(len(fit.history) * effort(k) for k, fit in fits.items())
             has_answer = any(fit.error <= goal for fit in fits.values())
-            left = (_SEARCH_ITERATIONS - spent) / effort(order) if has_answer else math.inf
+            left = math.inf if self._family is None else _SEARCH_ITERATIONS / effort(order)
+            if has_answer:
+                left = (_SEARCH_ITERATIONS - spent) / effort(order)
             if left <= 0 and order not in fits:
                 raise OutOfWork
             fit = self._fit(order).run(self._problem, goal, left)

@@ -37,7 +37,9 @@ class NonlinearData(Source):
     ) -> None:
         self.plant, self.at_rest = plant, AtRest(plant, scenario, progress)
         plans = fit_runs(scenario, self.at_rest.linear, None)
-        super().__init__(scenario, plans, Feedthrough(np.zeros(plant.shape), np.zeros(plant.noutputs)))
+        super().__init__(
+            scenario, plans, Feedthrough(np.zeros(plant.shape), np.zeros(plant.noutputs))
+        )
         traces = [self._traces(plan.held) for plan in plans]
         self.integrator = Integrator(plant).tuned(traces[0], _TOL)
         runs = [self.integrator.run_all(some, progress, mapper) for some in traces]

@@ -76,9 +76,16 @@ class NonlinearSearch:
 
     def _stand_ins(self, rom: System) -> list[Model]:
         source = self._source
-        problem, models, orders = Problem(source.data, source.at_rest.limits), [], np.array(_FROM_NOTHING)
+        problem, models, orders = (
+            Problem(source.data, source.at_rest.limits),
+            [],
+            np.array(_FROM_NOTHING),
+        )
         if _is_fitted(rom):
-            models, orders = [source.mixed(guess_model(self._scenario, rom))], rom.nstates + np.array(_MORE)
+            models, orders = (
+                [source.mixed(guess_model(self._scenario, rom))],
+                rom.nstates + np.array(_MORE),
+            )
         for order in orders:
             self._progress.step(f"order {order}: a stand-in for the plant")
             try:

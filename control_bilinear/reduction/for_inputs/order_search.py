@@ -41,7 +41,9 @@ class OrderSearch:
     ) -> None:
         self._method, self._peaks_of, self._request = method, peaks_of, request
         self._guide, self._first, self._lowest = guide[: HIGHEST_ORDER + 1], first, 1
-        self._goal = math.sqrt(max((_ERROR_SAFETY * request.error_tol) ** 2 - uncertainty**2, EPS**2))
+        self._goal = math.sqrt(
+            max((_ERROR_SAFETY * request.error_tol) ** 2 - uncertainty**2, EPS**2)
+        )
         self._peak_goal, self._is_hopeless = _PEAK_SAFETY, False
         #: The error of each order's draft, and its largest peak error over the tolerance.
         self._seen: dict[int, tuple[float, float]] = {}
@@ -87,7 +89,9 @@ class OrderSearch:
         except (*BREAKDOWNS, OutOfWork):
             return math.inf
         self._seen[order] = error, peak
-        return float(max(0 if math.isinf(self._goal) else error / self._goal, peak / self._peak_goal))
+        return float(
+            max(0 if math.isinf(self._goal) else error / self._goal, peak / self._peak_goal)
+        )
 
     def _out_of_reach(self) -> ConvergenceError:
         request, scenario = self._request, self._method.evidence.scenario
@@ -100,7 +104,9 @@ class OrderSearch:
             found = f"peak error found is {rom.reduction.peak_errors[k]:.3g}"
             if scenario.is_range and scenario.rates.any():
                 has_steps = np.isinf(scenario.rates).any()
-                remedies.append("give the inputs a bandwidth" if has_steps else "lower the bandwidth")
+                remedies.append(
+                    "give the inputs a bandwidth" if has_steps else "lower the bandwidth"
+                )
         elif rom.reduction.worst_design:
             found += f", in the design {rom.reduction.worst_design}"
         found = f"the best {found}, at order {rom.nstates}"

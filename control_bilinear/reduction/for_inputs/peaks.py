@@ -73,7 +73,9 @@ class PeakSearch:
         worst = self.worst(rom)
         exact, ours = (_outputs(each, worst.held) for each in (plant, model))
         seen, true = worst.errors.max(0), abs(exact - ours)[-1].max(0)
-        if (abs(true - seen) > _MISJUDGED * true + _TIGHTEST * abs(exact).max((0, 1))).mean() > _STRAYS:
+        if (
+            abs(true - seen) > _MISJUDGED * true + _TIGHTEST * abs(exact).max((0, 1))
+        ).mean() > _STRAYS:
             worst = self._search(plant, model)
             exact, ours = (_outputs(each, worst.held) for each in (plant, model))
         counts = worst.held.lengths.cumsum(0) >= scenario.counts_from
@@ -128,7 +130,7 @@ class PeakSearch:
         """The worst runs against a stand-in."""
         if (key := fingerprint(rom)) not in self._found:
             model = self._model_of(rom)
-            self._found[key] = self._search(self._reference.stand_in_for(model)[0], model)
+            self._found[key] = self._search(self._reference.stand_in_for(model, True)[0], model)
         return self._found[key]
 
     def _search(self, plant: Model, model: Model) -> Worst:

@@ -78,7 +78,9 @@ class Reference:
     def probes(self) -> Probes:
         """Its response to a few runs."""
         levels = abs(self.sys.C @ self.scenario.starts[0])
-        return Probes(self.scenario, probe_runs(self.scenario, self.fastest_rate), self.model, levels)
+        return Probes(
+            self.scenario, probe_runs(self.scenario, self.fastest_rate), self.model, levels
+        )
 
     @cached_property
     def family(self) -> Family:
@@ -86,11 +88,12 @@ class Reference:
         self.progress.step("solving for the Gramians")
         return Family(self.probes, self.peak_tol)
 
-    def stand_in_for(self, model: Model) -> tuple[Model, float]:
+    def stand_in_for(self, model: Model, for_peaks: bool) -> tuple[Model, float]:
         """A model that is small, and yet accurate enough to judge this one; and its own error."""
-        if self.model.order <= _LEAST_SAVING + model.order or not self.probes.is_finite or not self.probes.spread.any():
+        probes, spans = self.probes, None if for_peaks else len(self.scenario.spans)
+        if self.model.order <= _LEAST_SAVING + model.order or not probes.spread.any():
             return self.model, 0.0
-        return self.family.stand_in(self.probes.errors(model), model.order)
+        return self.family.stand_in(probes.errors(model)[:spans], model.order)
 
     @cached_property
     def poles(self) -> PlantPoles:

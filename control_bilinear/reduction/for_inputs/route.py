@@ -59,7 +59,9 @@ def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[
         orders = [search.propose()] if search else request.orders  # 3. Order
         models = steps.models(orders)  # 4. Fit
         attempt = len(search.failures) if search else 0
-        roms = [steps.examiner.checked(each, steps.evidence, attempt) for each in models]  # 5. Check
+        roms = [
+            steps.examiner.checked(each, steps.evidence, attempt) for each in models
+        ]  # 5. Check
         if not search or search.confirms(roms[0]):
             break
     warn_of_plant(sys, steps.evidence.spread, steps.examiner.reference, max(orders), steps.rank)
@@ -75,7 +77,10 @@ def _reference(sys: System, scenario: Scenario, request: Request) -> Reference:
     def expected(reference: Reference) -> float:
         if request.orders:
             gain = _HIGH_FIT_GAIN if request.method == "optimal" else 1
-            return reference.probes.simulated(reference.family.least_errors(max(request.orders))) / gain
+            return (
+                reference.probes.simulated(reference.family.least_errors(max(request.orders)))
+                / gain
+            )
         if request.peak_tol is None:
             return request.error_tol
         peak = tightest(reference.probes.spread, request.peak_tol)
@@ -152,7 +157,7 @@ class _BilinearSteps:
         """The runs of a stand-in, for models of about this order to train on."""
         reference, family = self._reference, self._family
         errors = family.least_errors(order)
-        stand_in = family.stand_in(errors / _HIGH_FIT_GAIN, max(order, _LEAST_STAND_IN_ORDER))[0]
+        stand_in = family.stand_in(errors, max(order, _LEAST_STAND_IN_ORDER))[0]
         # Errors in the tail that no model of this order can avoid must not drown the others.
         ratio = family.probes.simulated(errors) / (errors.max() + TINY)
         weight = np.fmin((_TAIL_ERROR * ratio) ** 2, TAIL_WEIGHT)
@@ -164,7 +169,9 @@ class _BilinearSteps:
         """A search that the Hankel values guide."""
         guide = self._family.tails[: self.rank + 1]
         uncertainty = self._reference.error
-        return OrderSearch(self._method, self._peaks, guide, self._first, uncertainty, self._request)
+        return OrderSearch(
+            self._method, self._peaks, guide, self._first, uncertainty, self._request
+        )
 
     def _peaks(self, reduced: Reduced) -> np.ndarray:
         return self.examiner.likely_peaks(reduced, self.evidence)
@@ -188,18 +195,20 @@ class _BilinearSteps:
 
     def _guarded(self, fit: Reduced) -> Reduced:
         """The fit, unless the truncation is more accurate or keeps a much lower peak error."""
-        fits, units = self._method, self._family.probes.units.max(0)
+        fits, probes = self._method, self._family.probes
         assert isinstance(fits, Fits)
         draft = self._members.draft(fit.model.order, 0)
-        error = fits.error_of(draft.model)
+        error, units = fits.error_of(draft.model), probes.units.max(0)
         for each in itertools.chain([fit], fits.toughened(fit, self.examiner.worst_runs)):
             if each.result.error > error:
                 break
             if not self._reference.scenario.may_step:
                 return each
-            peak, allowed = ((self._peaks(m) / units).max() for m in (each, draft))
-            if __import__("os").environ.get("DBG"): print("   ratio", peak/allowed)
-            if peak <= _PEAK_LOSS * allowed:
+            # The probes give a lower bound of the truncation's peak, which often saves its search.
+            least = (self._peaks(each) / units).max() / _PEAK_LOSS
+            if (probes.peaks(draft.model) / units).max() >= least or (
+                self._peaks(draft) / units
+            ).max() >= least:
                 return each
         member = self._members.final(fit.model.order)
         return fit if member.has_own_growth else member

@@ -34,8 +34,8 @@ _RESONANCE_ANGLE = 1.5
 _RESONANCE_SHARE = 0.01
 #: The training runs for one input, those for each further input or parameter, and the most.
 _RUNS, _MORE_RUNS, _MOST_RUNS = 64, 16, 128
-#: The runs that steer a basis; the probes, two of each kind; and more designs for each parameter.
-_BASIS_RUNS, _PROBE_RUNS, _PER_PARAMETER = 32, 16, 8
+#: The runs that steer a basis; the probes, two of each kind; and more for each further input.
+_BASIS_RUNS, _PROBE_RUNS, _PER_INPUT = 32, 16, 8
 #: The probes' levels for each bilinear input, which all runs share; and those within one design.
 _PROBE_LEVELS, _PROBE_LEVELS_PER_DESIGN = 6, 3
 #: The levels of the bilinear inputs, per run; more where steps in them would be foreign.
@@ -92,7 +92,7 @@ def fit_runs(scenario: Scenario, plant: Model, tail_weight: float | None) -> lis
 
 def probe_runs(scenario: Scenario, fastest_rate: float) -> Plan:
     """Fewer runs with fewer levels, for a large model whose poles reach up to this rate."""
-    runs = _PROBE_RUNS + _PER_PARAMETER * len(scenario.designs.columns)
+    runs = _PROBE_RUNS + _PER_INPUT * (len(scenario.rates) - 1)
     runs = max(min(runs, _MOST_RUNS // 2), len(scenario.starts))
     v, lengths = _steps(scenario, Purpose.VALIDATION, runs, count_steps(scenario), False)
     free, is_smooth = _free_inputs(scenario)
@@ -103,7 +103,7 @@ def probe_runs(scenario: Scenario, fastest_rate: float) -> Plan:
 
 def basis_runs(scenario: Scenario, fastest_rate: float) -> HeldRuns:
     """The runs that steer the basis of a large plant. Each start has one at least."""
-    runs = max(_BASIS_RUNS + _PER_PARAMETER * len(scenario.designs.columns), len(scenario.starts))
+    runs = max(_BASIS_RUNS + _PER_INPUT * len(scenario.designs.columns), len(scenario.starts))
     v, lengths = _steps(scenario, Purpose.TRAINING, runs, count_steps(scenario), False)
     return _plan(scenario, Purpose.TRAINING, v, lengths, fastest_rate, TAIL_WEIGHT).held
 
@@ -178,7 +178,9 @@ def _steps(
     return v, lengths * scenario.horizon / cells
 
 
-def _plan(scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_rate: float, weight: float) -> Plan:
+def _plan(
+    scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_rate: float, weight: float
+) -> Plan:
     """The plan for these steps, and for a tail that reaches this rate if the inputs may jump."""
     steps, runs = lengths.shape
     spans, groups = np.arange(steps) * len(scenario.spans) // steps, scenario.groups(purpose, runs)
@@ -193,7 +195,9 @@ def _plan(scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_ra
         rng, tail = np.random.default_rng(purpose), np.tile(v[-1], (len(ends), 1, 1))
         tail[:, :, jumping] = rng.choice([-1, 1], (len(ends), runs, jumping.sum()))
         free = np.flatnonzero(jumping[: scenario.scaling.bilinear])
-        tail[:, :, free] = rng.choice(corners(len(free), _TAIL_CORNERS)[bool(len(free)) :], tail.shape[:2])
+        tail[:, :, free] = rng.choice(
+            corners(len(free), _TAIL_CORNERS)[bool(len(free)) :], tail.shape[:2]
+        )
         share = weight / len(ends) / np.bincount(groups)[groups]
         v, lengths = np.vstack([v, tail]), np.vstack([lengths, np.outer(ends, np.ones(runs))])
         shares = np.vstack([shares, np.tile(share, (len(ends), 1))])

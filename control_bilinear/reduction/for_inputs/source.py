@@ -50,7 +50,9 @@ class Source:
         terms = np.column_stack([C, self.gains[:, :-1], level])
         self.gains[:, -1] += level
         both = [np.concatenate([x, plan.held.w], 2) for x, plan in zip(X, self.plans, strict=True)]
-        sizes = [variations(terms, z, plan.shares) for z, plan in zip(both, self.plans, strict=True)]
+        sizes = [
+            variations(terms, z, plan.shares) for z, plan in zip(both, self.plans, strict=True)
+        ]
         self.spread = sizes[0]
         refuse_stillness(self.spread, self.scenario)
         self._emphasis = emphasis(self.spread, tol)
@@ -97,7 +99,9 @@ class Source:
             return Runs(held, targets, weights, mix, held.w)
         parts = (np.flatnonzero(groups == k) for k in range(groups.max() + 1))
         own = np.array([variations(terms, both[:, k], shares[:, k]) for k in parts])
-        used = ratios = 1 / (own / np.where(sizes > 0, sizes, 1)).clip(self.scenario.least_variation)
+        used = ratios = 1 / (own / np.where(sizes > 0, sizes, 1)).clip(
+            self.scenario.least_variation
+        )
         if len(own) == 1 or len(sizes) > min(_OWN_WEIGHTS, both.shape[2] - held.w.shape[2]):
             used = np.exp(np.log(ratios[:, self.spread > 0]).mean(1, keepdims=True))
         factors = np.repeat(ratios / used, spans[-1] + 1, axis=0)

@@ -62,7 +62,7 @@ class Schedule:
         self.groups = [slice(None)]
         if is_parameter.any():
             self.groups = [slice(k, k + 1) for k in range(len(held))]
-            designs = len(np.unique(gains[:: steps, is_parameter], axis=0))
+            designs = len(np.unique(gains[::steps, is_parameter], axis=0))
             levels = max(levels, designs * _DESIGN_LEVELS * (1 + (spans[~is_parameter] > 0).sum()))
         places = np.column_stack([places, np.log(lengths) / math.log(_LENGTH_SPAN)])
         chosen, nearest = far_apart(places, levels)
@@ -70,14 +70,14 @@ class Schedule:
         # B takes the moved inputs too, as its terms may cancel large ones of N.
         self.inputs[:, :, list(bilinear)] = gains[chosen][self.levels]
         #: The mean of the inputs that act through N; for a parameter, the middle of its decades.
-        self.centre = np.where(is_parameter, np.median(gains[:: steps], axis=0), gains.mean(0))
+        self.centre = np.where(is_parameter, np.median(gains[::steps], axis=0), gains.mean(0))
         #: Each level's deviations from the centre, and its step length.
         self.level_gains, self.level_lengths = gains[chosen] - self.centre, lengths[chosen]
         self.gains = self.level_gains[self.levels]
         #: Traces with similar parameters, and the deviation of their middle from the centre.
         self.clusters = [
             (some, is_parameter * (np.median(gains[some * steps], axis=0) - self.centre))
-            for some in _clusters(gains[:: steps, is_parameter])
+            for some in _clusters(gains[::steps, is_parameter])
         ]
 
     def doublings(self, model: Realization) -> int:
