@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from cases import simulated_error
 from fitting import percent
-from measure import best_time, figure, header, isolated, row
+from large_plants import lu_seconds
+from measure import best_time, figure, header, row
 from scipy.sparse.linalg import splu
 
 import control_bilinear as cb
@@ -57,36 +58,23 @@ STUDIES = {
 }
 
 
-def studies(names=STUDIES):
-    header("Plant", "Asked", "Order", "Reported", "Measure", "Worst design", "Seconds")
-    for name in names:
+def main(*names):
+    header("Plant", "Asked", "Order", "Reported", "Measure", "Worst design", "LUs")
+    for name in names or STUDIES:
         make, aim, measure = STUDIES[name]
         if study := make():
             reduce = partial(cb.bilinear_reduce, study.plant, **study.options, **aim)
             seconds, rom = best_time(reduce)
             errors = percent(rom.reduction.simulated_error), percent(measure(study, rom))
-            row(name, aim, rom.nstates, errors[0], measure.__name__, errors[1], figure(seconds))
-
-
-def _battery(aim):
-    study = design_plants.battery()
-    return best_time(partial(cb.bilinear_reduce, study.plant, **study.options, **aim))
-
-
-def battery():
-    header("Asked", "Order", "Reported", "Peak error, K", "LUs", "GB")
-    A = sp.csc_array(design_plants.battery().plant.A, copy=True)
-    for aim in ({"orders": 30}, {"error_tol": 0.001}, {"peak_tol": 0.1}):
-        (seconds, rom), peak = isolated(_battery, aim)
-        report, lu = rom.reduction, best_time(partial(splu, A), 3)[0]
-        figures = report.peak_errors.max(), seconds / lu, peak
-        row(aim, rom.nstates, percent(report.simulated_error), *map(figure, figures))
-
-
-def main(*parts):
-    for part in (studies, battery):
-        if not parts or part.__name__ in parts:
-            part()
+            row(
+                name,
+                aim,
+                rom.nstates,
+                errors[0],
+                measure.__name__,
+                errors[1],
+                figure(seconds / lu_seconds()),
+            )
 
 
 if __name__ == "__main__":

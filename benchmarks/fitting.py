@@ -7,6 +7,7 @@ from functools import partial
 import cases
 import numpy as np
 import scipy.sparse as sp
+from large_plants import lu_seconds
 from measure import best_time, figure, header, isolated, row
 from scipy.sparse.linalg import splu
 
@@ -144,8 +145,7 @@ def large():
     results = [("`heat(100)`", heat, rom, seconds, peak, "truncation", plain)]
     for name, case in cases.public_cases().items():
         (seconds, rom), peak = isolated(_meet_one_percent, name)
-        plain = best_time(partial(splu, sp.csc_array(case.plant.A, copy=True)), 3)[0]
-        results.append((name, case, rom, seconds, peak, "`splu(A)`", plain))
+        results.append((name, case, rom, seconds, peak, "the battery's LU", lu_seconds()))
     for name, case, rom, seconds, peak, baseline, plain in results:
         t, u = case.test_signals(runs=6, samples=301)
         error = error_of(

@@ -1,7 +1,4 @@
-"""Simulating and compressing large plants, and the cost of a projection that is given up."""
-
-import os
-from pathlib import Path
+"""Simulating large plants, and the cost of a projection that is given up."""
 
 import numpy as np
 import plants
@@ -13,7 +10,6 @@ from scipy.sparse.linalg import splu
 import control_bilinear as cb
 from control_bilinear._arguments.signals import Samples
 from control_bilinear.simulation.integrator import integrate_all
-from control_bilinear.simulation.projected.compression import compress
 from control_bilinear.simulation.projected.integration import integrate_projected
 from control_bilinear.system.dynamics import Dynamics
 
@@ -76,20 +72,6 @@ def against_stepping(label, sys, stop):
     row(label, sys.nstates, f"{seconds:.2g}", f"{seconds / stepping:.2g}", outcome)
 
 
-def compression(label, sys, low, high, stop, tol):
-    rng, times = np.random.default_rng(0), np.linspace(0, stop, 401)
-    levels = low + np.subtract(high, low) * rng.beta(0.5, 0.5, (12, len(times), sys.ninputs))
-    dwells = np.geomspace(4, 400, len(levels)).astype(int)
-    signals = [
-        Samples(times, run[np.arange(len(times)) // dwell])
-        for run, dwell in zip(levels, dwells, strict=True)
-    ]
-    starts = np.zeros((len(signals), sys.nstates))
-    seconds, small = best_time(lambda: compress(Dynamics.of(sys), signals, starts, tol))
-    order = len(small.dynamics.A) if small.settled else "did not settle"
-    row(label, sys.nstates, f"{tol:g}", order, f"{seconds:.2g}")
-
-
 def main():
     header("Simulating 201 samples", "States", "Seconds", "Time / SuperLU's")
     against_a_factorization("heat", cb.models.heat(200))
@@ -103,14 +85,6 @@ def main():
     against_stepping("convection", plants.convection(100), 0.5)
     against_stepping("sharp front", plants.convection(100, 1000, central=True), 0.003)
     against_stepping("wave", plants.spring_chain(5000, 1e-4, 1e-4), 1000)
-
-    header("Compressing over a range", "States", "Tolerance", "Order", "Seconds")
-    compression("heat", cb.models.heat(100), -30, 0, 0.4, 1e-4)
-    if folder := os.environ.get("CONTROL_BILINEAR_DATA"):
-        thermal = cb.load(Path(folder, "thermal_4257.mat"))
-        compression("thermal", thermal, [0, -0.9, -0.9, -0.9], [1, 9, 9, 9], 2, 3e-4)
-        compression("anemometer", cb.load(Path(folder, "anemometer_29008.mat")), 0, 1, 0.05, 3e-4)
-        compression("rail, N times 1000", plants.rail(5177, 1000), 0, 1, 3000, 1e-3)
 
 
 if __name__ == "__main__":

@@ -71,4 +71,6 @@ def power_module(refinement=1.0, whole_tops=False):
     )
     film = "4000 * flow**0.6"
     formulas = ["current_1**2", "current_2**2", film, f"{film} * coolant"]
-    return cb.map_inputs(core, formulas, ["current_1", "current_2", "flow", "coolant"], name="module")
+    return cb.map_inputs(
+        core, formulas, ["current_1", "current_2", "flow", "coolant"], name="module"
+    )

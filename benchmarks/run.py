@@ -9,6 +9,7 @@ PARTS = [
     "worst",
     "peak_tol",
     "designs",
+    "large_plants",
     "nonlinear",
     "dense",
     "sparse",

@@ -12,6 +12,7 @@ from measure import figure, header, row
 
 import control_bilinear as cb
 from control_bilinear._runtime.progress import SILENT
+from control_bilinear.reduction.for_inputs.basis import make_reference
 from control_bilinear.reduction.for_inputs.peaks import PeakSearch
 from control_bilinear.reduction.for_inputs.scenario import read_scenario
 
@@ -205,7 +206,9 @@ def _figures(case, rom):
     """The processor times of the search alone and of all figures, and those figures."""
     report = rom.reduction
     scenario = read_scenario(case.plant, case.inputs, None, report.interval, report.initial_states)
-    search = PeakSearch(case.plant, scenario, SILENT, "auto", None)
+    with np.errstate(all="ignore"):
+        whole = make_reference(case.plant, scenario, lambda _: 0, None, "dense", SILENT)
+    search = PeakSearch(case.plant, whole)
     searching = timed(search.estimate, rom)[0]
     measuring, figures = timed(lambda: (search.measure(rom).errors, search.steady_errors(rom)))
     return searching, searching + measuring, figures

@@ -89,8 +89,9 @@ def bilinear_reduce(
             the linear part.
 
         ``'bt'`` and ``'homora'`` take no interval. A ``tl`` name needs a window and an ``fl``
-        name a band, which for these names may be a bare pair. With `inputs`, all but
-        ``'optimal'`` work about the middle of the range, with an input scale that they choose.
+        name a band, which for these names may be a bare pair. With `inputs`, ``'truncate'`` and
+        ``'matchdc'`` balance the Gramians of the whole range, and ``'pseudo'`` and ``'irka'`` work
+        about its middle, with an input scale that they choose.
     interval : TimeWindow, FrequencyBand or FrequencyBands, optional
         Where the model should be accurate; by default the whole range. With `inputs`, runs last
         until a window's end and errors count from its start, or the inputs vary within a band.
@@ -137,7 +138,7 @@ def bilinear_reduce(
         alone.
     solver : {'auto', 'dense', 'sparse'}, optional
         ``'auto'`` compresses a sparse model of more than 500 states, and with `inputs` any model
-        of more than 60.
+        of more than 200.
     progress : bool, optional
         Whether to show a progress bar; by default for long work in a terminal or notebook.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -150,7 +151,7 @@ def bilinear_reduce(
     BilinearSS or list of BilinearSS
         A model in the plant's units, with its signal names and E = I, or one for each of a
         sequence of orders. Its ``reduction`` attribute is a `ReductionReport`. D is the plant's,
-        except after ``'matchdc'``, or where with `inputs` that is the best start of ``'optimal'``.
+        except after ``'matchdc'``.
 
     Raises
     ------

@@ -60,7 +60,7 @@ class Worst(NamedTuple):
 
     runs: list[Run]
     errors: Array
-    #: The same runs with held inputs. All end together, and a step before a run begins has no length.
+    #: The same runs with held inputs. All end together; a step before a run begins has no length.
     held: HeldRuns
 
 

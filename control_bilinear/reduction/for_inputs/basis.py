@@ -7,7 +7,7 @@ reach every time scale of the inputs.
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -39,6 +39,8 @@ from .source import refuse_stillness
 
 #: The simulated error that the model to be made or judged is expected to have.
 Expected: TypeAlias = Callable[[Reference], float]
+#: Ever better projections, each with its error in the states.
+Projections: TypeAlias = Generator[tuple[Reference, float], None, None]
 
 #: A plant of up to the first number of states is taken as it is, and one of up to the second if its
 #: basis does not settle within half of them.
@@ -81,9 +83,9 @@ def make_reference(
     return reference(*plant.whole())
 
 
-def _settled(rounds: Iterator[tuple[Reference, float]], expected: Expected) -> Reference:
+def _settled(rounds: Projections, expected: Expected) -> Reference:
     """The first projection whose probes hardly differ from those of a clearly worse one."""
-    needed, tried = _ROUGHEST, []
+    needed, tried = _ROUGHEST, list[Reference]()
 
     def outputs(latest: Reference, worse: Reference) -> Accuracy:
         nonlocal needed
@@ -148,8 +150,8 @@ class _Plant:
 
     def projections(
         self, reference: Callable[..., Reference], most: int, progress: Progress
-    ) -> Iterator[tuple[Reference, float]]:
-        """Ever better projections, each with its error in the states, up to `most` vectors."""
+    ) -> Projections:
+        """The projections on up to `most` vectors."""
         scenario, plant = self._scenario, self._dynamics
         held = basis_runs(scenario, self.fastest_rate)
         u, lengths = scenario.derived.unscaled(held.w[:, :, :-1]).swapaxes(0, 1), held.lengths.T

@@ -35,6 +35,7 @@ class Examiner:
         self.reference = known if isinstance(known, Reference) else None
         self._search: PeakSearch | NonlinearSearch
         if isinstance(known, Reference):
+            assert isinstance(sys, System)
             self._search = PeakSearch(sys, known)
         else:
             self._search = NonlinearSearch(known.plant, known.scenario, request.progress, known)
@@ -46,7 +47,7 @@ class Examiner:
         """The peak errors that serve to choose the order."""
         if not self._scenario.is_range:
             return evidence.peaks(reduced.model)
-        if isinstance(self._sys, NonlinearPlant):
+        if isinstance(self._sys, NonlinearPlant) and self._request.peak_tol is not None:
             seen = evidence.peaks(reduced.model)
             if (seen > _STAIRCASE * self._request.peak_tol).any():
                 return seen

@@ -150,6 +150,7 @@ class FinalTest:
         sys, scenario, reference = self._sys, self._scenario, self._reference
         signals, starts, _ = batch
         if reference is not None:
+            assert isinstance(sys, System)
             model = whole_model(rom, scenario.derived, model_starts(scenario.starts, sys, rom))
             stand_in, error = reference.stand_in_for(model, False)
             terms = Feedthrough(reference.sys.D, reference.sys.offset)

@@ -75,17 +75,11 @@ class NonlinearSearch:
         return np.where(self._source.spread > 0, self._source.spread, np.inf)
 
     def _stand_ins(self, rom: System) -> list[Model]:
-        source = self._source
-        problem, models, orders = (
-            Problem(source.data, source.at_rest.limits),
-            [],
-            np.array(_FROM_NOTHING),
-        )
+        source, models, orders = self._source, [], np.array(_FROM_NOTHING)
+        problem = Problem(source.data, source.at_rest.limits)
         if _is_fitted(rom):
-            models, orders = (
-                [source.mixed(guess_model(self._scenario, rom))],
-                rom.nstates + np.array(_MORE),
-            )
+            models = [source.mixed(guess_model(self._scenario, rom))]
+            orders = rom.nstates + np.array(_MORE)
         for order in orders:
             self._progress.step(f"order {order}: a stand-in for the plant")
             try:

@@ -138,7 +138,7 @@ class _BilinearSteps:
         self.evidence, self.rank = self._method.evidence, self._method.rank
 
     def _likely_order(self) -> int:
-        """The order that the Hankel values suggest for `peak_tol`, or the probes for `error_tol`."""
+        """The order that the Hankel values suggest for `peak_tol`, and the probes for the other."""
         family, request = self._family, self._request
         tails, order = family.tails[: HIGHEST_ORDER + 1], 1
         if request.peak_tol is not None:

@@ -44,7 +44,6 @@ def test_growth_ends_without_a_certificate_too(damper, monkeypatch):
     _, plain, region, *_ = arguments = damper[1]
     assert judge_switching(plain.model.F, region).stable is False
     monkeypatch.setattr(switching, "_MOST_ENTRIES", 0)
-    monkeypatch.setattr(switching, "_DESCENTS", 3)
     result, verdict = switching.without_growth(*arguments)
     assert verdict.stable is not False
     assert result.error < 2.5 * plain.error

@@ -13,7 +13,7 @@ from plants import random_plant
 import control_bilinear as cb
 from control_bilinear._runtime.progress import Progress
 from control_bilinear.fitting import objective
-from control_bilinear.reduction.for_inputs import centred, final_test
+from control_bilinear.reduction.for_inputs import final_test
 
 METHODS = ["truncate", "matchdc", "irka", "pseudo", "optimal"]
 PLATE = Case(cb.models.heat(5), cb.InputRange(-30, 0), 0.4, 3)
@@ -74,13 +74,14 @@ def test_the_damper_stays_stable(unsearched, order):
 
 
 @pytest.mark.slow
-def test_the_other_methods_warn_of_an_unstable_range(brief, unsearched, monkeypatch):
-    monkeypatch.setattr(centred, "_BANDWIDTHS", [100])  # with a choice they find a stable model
+def test_truncations_of_the_damper_do_not_grow(brief, unsearched):
     case = CASES["variable damper"]()
-    with pytest.warns(cb.BilinearWarning, match=r"unstable at u = \["):
+    with warnings.catch_warnings(action="ignore", category=cb.BilinearWarning):
         roms = case.reduce([5, 6, 8, 10], "truncate")
-    assert [rom.reduction.stable_in_range for rom in roms] == [case.abscissa(r) < 0 for r in roms]
-    assert case.abscissa(case.reduce(method="truncate", error_tol=0.05)) < 0
+    for rom in roms:
+        assert rom.reduction.stable_in_range
+        assert rom.reduction.stable_switching is not False
+        assert case.abscissa(rom) < 0
 
 
 @pytest.mark.slow
@@ -97,7 +98,7 @@ def test_all_methods(brief, kind):
     for method, rom, true in zip(METHODS, roms, errors, strict=True):
         report = rom.reduction
         assert true < 2 * report.simulated_error
-        assert (report.input_scale is None) == (method == "optimal")
+        assert (report.input_scale is None) == (method not in ("irka", "pseudo"))
         assert_close(report.W.T @ plant.E @ report.V, np.eye(7), 1e-8)
         if kind == "starts":
             assert_close(report.reconstruct(report.project(case.start)), case.start, 1e-3)
@@ -354,7 +355,7 @@ def test_a_fit_that_breaks_down_says_so(brief, monkeypatch):
         PLATE.reduce()
 
 
-@pytest.mark.parametrize("stage", ["initial guesses", "descent"])
+@pytest.mark.parametrize("stage", ["Gramians", "descent"])
 def test_progress_is_shown_and_ctrl_c_stops_it(brief, monkeypatch, stage):
     def interrupt(self, name):
         if stage in name:

@@ -7,7 +7,7 @@ from oracles import changed
 
 import control_bilinear as cb
 from control_bilinear.reduction import reduce
-from control_bilinear.reduction.for_inputs import examiner, order_search, route
+from control_bilinear.reduction.for_inputs import order_search
 
 HEAT = cb.models.heat(5)
 PLANT = changed(HEAT, C=[HEAT.C[0], 1000 * np.eye(25)[12]], D=None)
@@ -27,19 +27,6 @@ def test_it_is_met_with_a_low_order(brief, method):
     assert (everyday_peaks(PLATE, rom) <= rom.reduction.peak_errors).all()
     assert (rom.reduction.peak_errors <= tol).all()
     assert (PLATE.reduce(rom.nstates - 2, method).reduction.peak_errors > tol).any()
-
-
-def test_a_plain_model_replaces_that_of_an_unlucky_search(brief, monkeypatch):
-    lucky, likely = PLATE.reduce(method="truncate", peak_tol=2), examiner.Examiner.likely_peaks
-
-    def unlucky(self, reduced):
-        is_low = reduced.result.model.order < lucky.nstates + 3
-        return np.maximum(likely(self, reduced), 3 * is_low)
-
-    monkeypatch.setattr(examiner.Examiner, "likely_peaks", unlucky)
-    rom = PLATE.reduce(method="truncate", peak_tol=2)
-    assert rom.nstates < lucky.nstates + 3
-    assert (rom.reduction.peak_errors <= 2).all()
 
 
 def test_a_dict_may_leave_outputs_out_and_both_tolerances_are_met(brief):
@@ -71,7 +58,7 @@ def test_recordings(brief):
 
 
 def test_out_of_reach(brief, monkeypatch):
-    monkeypatch.setattr(order_search, "_HIGHEST", 3)
+    monkeypatch.setattr(order_search, "HIGHEST_ORDER", 3)
     message = r"peak_tol=1e-06 for centre cannot .* found is \d.*at order \d.* a bandwidth"
     with pytest.raises(cb.ConvergenceError, match=message):
         PLATE.reduce(method="truncate", peak_tol=1e-6)
@@ -98,9 +85,7 @@ def test_refusals_come_before_any_work(monkeypatch, keywords, kind, message):
 
 
 @pytest.mark.slow
-def test_a_compression_that_hides_the_peak_is_made_anew(brief, monkeypatch):
-    monkeypatch.setattr(route, "_LIMIT", np.inf)  # so that nothing else refines it
-    monkeypatch.setattr(route, "first_tolerance", lambda scenario: route.ROUGH)
-    case = Case(cb.models.heat(9), cb.InputRange(-30, 0), 0.4)
+def test_a_tight_tolerance_on_a_projected_plant(brief):
+    case = Case(cb.models.heat(16), cb.InputRange(-30, 0), 0.4)
     rom = case.reduce(method="truncate", peak_tol=1e-5)
     assert everyday_peaks(case, rom) <= rom.reduction.peak_errors <= 1e-5

@@ -1,4 +1,4 @@
-"""Peak and steady errors are those of the plant itself, whatever its compression lacks."""
+"""Peak and steady errors are those of the plant itself, whatever its projection lacks."""
 
 from dataclasses import replace
 
@@ -11,8 +11,8 @@ from worst import separate_search, steady_grid
 
 import control_bilinear as cb
 from control_bilinear._runtime.progress import SILENT
+from control_bilinear.reduction.for_inputs.basis import make_reference
 from control_bilinear.reduction.for_inputs.peaks import PeakSearch
-from control_bilinear.reduction.for_inputs.run_plan import compression_runs
 from control_bilinear.reduction.for_inputs.scenario import read_scenario
 
 REPORT = cb.bilinear_reduce(cb.models.heat(2), 1, "truncate").reduction
@@ -20,7 +20,10 @@ REPORT = cb.bilinear_reduce(cb.models.heat(2), 1, "truncate").reduction
 
 def search(plant, inputs, stop=1, starts=None):
     scenario = read_scenario(plant, inputs, None, cb.TimeWindow(0, stop), starts)
-    return PeakSearch(plant, scenario, SILENT, "auto", None)
+    with np.errstate(all="ignore"):
+        return PeakSearch(
+            plant, make_reference(plant, scenario, lambda _: 0.01, None, "auto", SILENT)
+        )
 
 
 def zero_for(plant):
@@ -39,21 +42,18 @@ def test_against_the_separate_search():
     assert ours.steady_errors(rom) == pytest.approx(steady_grid(plant, rom, inputs, starts), 0.01)
 
 
-def test_a_poor_compression_is_made_anew():
-    """The search on this one sees no error at all, as it is the model."""
-    plant, inputs = cb.models.heat(9), cb.InputRange(-30, 0)
-    good = search(plant, inputs, 0.4)
-    poor = good._reference_for(*compression_runs(good._scenario), 0.05)
-    small = poor.dynamics
+def test_what_the_projection_lacks_is_measured_on_the_plant():
+    """The search sees no error at all, as the model is the projection."""
+    plant, inputs, window = cb.models.heat(16), cb.InputRange(-30, 0), cb.TimeWindow(0, 0.4)
+    ours = search(plant, inputs, 0.4)
+    small = ours._reference.dynamics
     rom = cb.BilinearSS(small.A, small.N, small.B, small.C)
-    misled = PeakSearch(plant, good._scenario, SILENT, "auto", poor)
-    expected = good.measure(rom).errors
-    assert misled.estimate(rom) < 1e-6 * expected
-    assert misled.measure(rom).errors == pytest.approx(expected, rel=0.05)
+    true = separate_search(plant, rom, inputs, window)
+    assert ours.estimate(rom) < 1e-3 * true < ours.measure(rom).errors < true
 
 
 @pytest.mark.slow
-def test_a_field_is_measured_on_a_compression_for_its_runs():
+def test_each_output_of_a_field_has_its_worst_run():
     heat = cb.models.heat(9)
     plant = cb.BilinearSS(heat.A, heat.N, heat.B, np.eye(81))
     rom = cb.bilinear_reduce(plant, 5, "truncate")

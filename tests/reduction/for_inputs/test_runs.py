@@ -11,11 +11,11 @@ from control_bilinear.fitting.objective import SimulatedObjective
 from control_bilinear.fitting.penalty import PolePenalty
 from control_bilinear.fitting.scaling import InputScaling
 from control_bilinear.reduction.for_inputs import shapes
+from control_bilinear.reduction.for_inputs.basis import make_reference
 from control_bilinear.reduction.for_inputs.plant_data import PlantData
-from control_bilinear.reduction.for_inputs.reference import PlantPoles, as_model
+from control_bilinear.reduction.for_inputs.plant_poles import PlantPoles
 from control_bilinear.reduction.for_inputs.scenario import Purpose, read_scenario
-from control_bilinear.reduction.for_inputs.snapshots import Snapshots
-from control_bilinear.simulation.projected.compression import Projection
+from control_bilinear.reduction.for_inputs.translate import as_model
 from control_bilinear.stability.points import corners
 from control_bilinear.stability.poles import PoleLimits
 from control_bilinear.stepping.model import frozen
@@ -41,11 +41,11 @@ def test_a_plant_in_scaled_inputs():
 def test_the_gradient_against_central_differences(brief, drift, stiffness):
     plant, window = small_plant(drift=drift), cb.TimeWindow(1, 5)
     scenario = read_scenario(plant, cb.InputRange(-0.5, [1, 2, 0.5]), None, window, None)
-    whole = Projection(Dynamics.of(plant), scenario.starts, None, 0, True, False)
-    source = PlantData(plant, scenario, whole)
-    model = Snapshots(source).balanced(3)
+    whole = make_reference(plant, scenario, None, None, "dense", SILENT)
+    source = PlantData(whole.model, scenario, whole.feedthrough, None, 0.03)
+    model = source.mixed(whole.family.members(3)[0][0])
     model.F[0] += stiffness * 0.6 * np.eye(3)
-    penalty = PolePenalty(source.limits, model.F, corners(2))
+    penalty = PolePenalty(whole.poles.limits, model.F, corners(2))
     assert len(penalty.excesses(model.F)[0]) >= stiffness
     chart = SimulatedObjective(source.data, penalty, stiffness, SILENT).chart(model, 0)
     position, direction = (

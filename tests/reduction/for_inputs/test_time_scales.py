@@ -135,15 +135,14 @@ def test_designs_are_spread_over_the_decades(low, high, sign):
     assert np.histogram(np.log10(conductances), 4, (-3.001, 1.001))[0].min() >= 10
 
 
-def test_a_tolerance_that_only_the_average_meets_warns(brief, monkeypatch):
+def test_a_tolerance_that_the_worst_design_misses_is_out_of_reach(brief, monkeypatch):
     figures = final_test.FinalTest.figures
     monkeypatch.setattr(
         final_test.FinalTest, "figures", lambda *args: figures(*args)._replace(error=0.5)
     )
     limits = cb.InputRange([1, 0], [3, 1], bandwidth=[0, None])
-    with pytest.warns(cb.BilinearWarning, match="only on average.*'mu'.*has 0.5"):
-        rom = cb.bilinear_reduce(rod(8), method="truncate", inputs=limits, error_tol=0.05)
-    assert rom.reduction.simulated_error == 0.5
+    with pytest.raises(cb.ConvergenceError, match="found is 0.5, in the design.*'mu'"):
+        cb.bilinear_reduce(rod(8), method="truncate", inputs=limits, error_tol=0.05)
 
 
 @pytest.mark.slow

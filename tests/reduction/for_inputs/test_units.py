@@ -6,7 +6,7 @@ import scipy.signal
 import units
 
 import control_bilinear as cb
-from control_bilinear.reduction.for_inputs.reference import thin
+from control_bilinear.reduction.for_inputs.source import thin
 
 pytestmark = pytest.mark.filterwarnings("ignore::control_bilinear.ConvergenceWarning")
 

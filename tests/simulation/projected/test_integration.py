@@ -111,7 +111,7 @@ def test_growing_modes_are_sought_unless_both_ends_of_the_range_dissipate(low, h
     A = sp.block_array([[HEAT.A, column], [column.T, -2 * sp.eye_array(2)]])
     N = sp.block_diag([-abs(HEAT.N[0]) / 100, np.diag([1.0, -1.0])])
     sys = cb.BilinearSS(A, N, [*HEAT.B[:, 0], 0, 0], [*HEAT.C[0], 0, 0])
-    schedule = Schedule([Samples(TIMES, np.linspace([low], [high], 41))], [0], 8)
+    schedule = Schedule(np.linspace([low], [high], 40)[None], np.diff(TIMES)[None], [0], 8)
     with open_subspace(Dynamics.of(sys), schedule, np.zeros((1, 402)), SILENT) as space:
         assert space.is_dissipative() == (high - low == 2)
 
