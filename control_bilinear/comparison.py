@@ -19,7 +19,7 @@ from .identification.states import read_run, response_of, start_of, warm_up
 from .input_range import InputRange, limits_of
 from .intervals import TimeWindow
 from .plotting.responses import plot_comparison
-from .reduction.cautions import check_inputs, check_origin, check_start
+from .reduction.cautions import check_inputs, check_origin, check_start, holds_for_all_time
 from .reduction.for_inputs.pair import model_starts
 from .reduction.report import describe_models
 from .simulation.arguments import aliased, read_starts
@@ -362,7 +362,7 @@ def _check_horizons(
             return np.inf
 
     for report, label in zip((model.reduction for model in models), labels, strict=True):
-        if not (report and report.inputs and report.horizon):
+        if not (report and report.inputs and report.horizon) or holds_for_all_time(report):
             continue
         never = report.peak_errors is not None and report.steady_errors is None
         outlasts = duration > (1 + _SAME_TIME) * report.horizon

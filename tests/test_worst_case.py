@@ -36,7 +36,7 @@ def test_the_peak_is_attained_inside_the_range(rom):
 
 def test_it_gives_the_peaks_of_the_report(rom):
     peaks = [cb.worst_case(PLANT, rom, k).peak_errors[k] for k in range(2)]
-    assert peaks == pytest.approx(rom.reduction.peak_errors, rel=1e-9)
+    assert peaks == pytest.approx(rom.reduction.peak_errors, rel=0.002)  # for ramps, not jumps
 
 
 TIMES = np.linspace(0, 0.4, 41)

@@ -1,5 +1,6 @@
 """Export of a model's zero-order-hold step as a pair of C files."""
 
+import textwrap
 import zlib
 from string import Template
 from typing import Any
@@ -16,6 +17,7 @@ from .c_single import single_fields
 from .c_text import HEADER, PROTOTYPE, SOURCE, declarations, quoted
 from .facts import starts_of
 from .stem import checked_stem
+from .validity import validity, warn_of_window
 
 
 def export_c(
@@ -67,7 +69,8 @@ def export_c(
     -----
     BilinearWarning
         If NAME is that of a system header, or is reserved by C, C++ or Windows; or if the period
-        is so short that a ``float`` state drifts, or stops short of its steady value.
+        is so short that a ``float`` state drifts, or stops short of its steady value; or if the
+        model was made for a window, and its steady error is more than twice its peak error.
 
     Examples
     --------
@@ -88,6 +91,7 @@ def export_c(
     else:
         raise ValueError(f"precision must be 'double' or 'single', not {precision!r}")
     header, source = c_files(sys, name, fields, jacobians)
+    warn_of_window(sys)
     # The source is renamed first: should the process then die, it rejects any older header.
     write_files(
         {
@@ -115,5 +119,7 @@ def c_files(sys: System, name: str, own: dict[str, Any], jacobians: bool) -> lis
         for i, label in enumerate(labels)
         if label != f"x[{i}]"
     )
+    lines = textwrap.wrap(validity(sys), 96)
+    fields["validity"] = "".join(f" * {line}\n" for line in lines) + " *\n" * bool(lines)
     fields["export_id"] = f"0x{zlib.crc32(ascii(fields).encode()):08x}UL"
     return [Template(text).substitute(fields).encode("ascii") for text in (HEADER, SOURCE)]

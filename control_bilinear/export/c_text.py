@@ -52,7 +52,7 @@ HEADER = """\
  *
 $signals
  *
-$facts */
+$validity$facts */
 #ifndef ${NAME}_H_INCLUDED
 #define ${NAME}_H_INCLUDED
 

@@ -12,6 +12,7 @@ from ..system.hold import Hold
 from .facts import explicit
 from .fixed_step import GAMMA
 from .trial import Trial
+from .validity import warn_of_window
 
 #: With a mass matrix, the function then has a million operations for each bilinear input.
 _MOST_STATES = 1000
@@ -42,6 +43,11 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
     ImportError
         Without CasADi: ``pip install "control-bilinear[casadi]"``.
 
+    Warns
+    -----
+    BilinearWarning
+        If the model was made for a window, and its steady error is more than twice its peak error.
+
     Examples
     --------
     >>> rate = cb.to_casadi(cb.BilinearSS(-1, 2, 1, 1))  # doctest: +SKIP
@@ -55,6 +61,7 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
             'to_casadi needs CasADi: pip install "control-bilinear[casadi]"', name="casadi"
         ) from error
     sys = as_system(sys)
+    warn_of_window(sys)
     core, n = sys._bilinear, sys.nstates
     x, u = ca.SX.sym("x", n), ca.SX.sym("u", sys.ninputs)
     v = u if sys._input_map is None else _formulas(ca, sys, u)

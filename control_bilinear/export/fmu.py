@@ -27,6 +27,7 @@ from .c_double import MOST_STATES, double_fields
 from .c_text import braced
 from .facts import range_of, starts_of
 from .fmu_wrapper import WRAPPER
+from .validity import validity, warn_of_window
 
 #: FMI's name for each platform, and the suffix of its libraries.
 _PLATFORMS = {"win32": ("win", "dll"), "darwin": ("darwin", "dylib")}
@@ -52,7 +53,8 @@ def export_fmu(sys: Any, path: Any) -> None:
     Warns
     -----
     BilinearWarning
-        If no binary could be built, so that the FMU has only its sources.
+        If no binary could be built, so that the FMU has only its sources; or if the model was made
+        for a window, and its steady error is more than twice its peak error.
 
     Examples
     --------
@@ -65,6 +67,7 @@ def export_fmu(sys: Any, path: Any) -> None:
     stem = stem if stem[:1].isalpha() else f"fmu{stem}"
     name, hold = f"{stem}_model", Hold.of(sys._bilinear, 1, "export_fmu", MOST_STATES)
     header, source = c_files(sys, name, double_fields(sys, hold, False), False)
+    warn_of_window(sys)
     limits = range_of(sys)
     inputs = np.zeros(sys.ninputs) if limits is None else np.clip(0, *limits)
     guid = str(uuid.uuid5(uuid.NAMESPACE_OID, f"{source!r} {inputs.tolist()}"))
@@ -87,6 +90,8 @@ def _description(sys: System, stem: str, guid: str, inputs: Array) -> bytes:
         if _NO_TEXT.search(label):
             raise ValueError(f"an FMU cannot hold the name {label!r}; change it with update_names")
     root = ET.Element("fmiModelDescription", fmiVersion="2.0", modelName=sys.name, guid=guid)
+    if text := validity(sys):
+        root.set("description", text)
     root.set("generationTool", "control_bilinear")
     unit = ET.SubElement(root, "CoSimulation", modelIdentifier=stem)
     unit.set("canHandleVariableCommunicationStepSize", "true")

@@ -19,6 +19,7 @@ from ..reduction.cautions import warn_unconverged
 from ..reduction.for_inputs.translate import to_matrices
 from ..reduction.report import ReductionReport
 from ..stability.poles import PoleLimits
+from ..stepping.region import Region
 from ..system.bilinear import BilinearSS
 from .logs import examine, read_log
 from .study import Study, Tested
@@ -190,7 +191,7 @@ def _report(tested: Tested, seen: InputRange, hold: bool, labels: list[str]) -> 
         at_margin=result.at_margin,
         inputs=seen,
         simulated_error=max(tested.error, _LIKELY * tested.uncertainty),
-        stable_in_range=PoleLimits(len(F) - 1, 1).unstable_point(F) is None,
+        stable_in_range=PoleLimits(Region.of_steps(len(F) - 1), 1).unstable_point(F) is None,
         peak_errors=freeze(tested.peaks),
         stable_switching=tested.stable_switching,
         output_labels=tuple(labels),

@@ -179,7 +179,11 @@ class Study:
         return math.sqrt(np.max(means / variances)), sizes[:, known].max((0, 1))
 
     def _problem(self, data: DataSet) -> Problem:
-        limits = PoleLimits(data.training.held.bilinear, data.horizon) if self._stable else None
+        limits = (
+            PoleLimits(Region.of_steps(data.training.held.bilinear), data.horizon)
+            if self._stable
+            else None
+        )
         return Problem(data, limits, progress=self._bar)
 
     def _descend(self, data: DataSet, guesses: list[Model]) -> FitResult:

@@ -1,11 +1,14 @@
 """Warnings for a reduced model that falls short, or is run in a way that it was not made for."""
 
+import math
+
 import numpy as np
 
 from .._arguments.signals import Signal
 from .._linalg.matrices import TINY, Array
 from ..errors import ConvergenceWarning, warn
 from ..input_range import limits_of
+from ..intervals import TimeWindow
 from ..system.mapped import System
 from ..system.nonlinear import Plant
 from .report import ReductionReport
@@ -91,3 +94,14 @@ def check_origin(sys: Plant, model: System, label: str) -> None:
 def warn_unconverged(subject: str, shortfall: str, figure: str) -> None:
     """Warn that a method did not converge. `figure` continues the word 'Its'."""
     warn(f"{subject} did not converge {shortfall}. Its {figure}.", ConvergenceWarning)
+
+
+def holds_for_all_time(report: ReductionReport) -> bool:
+    """Whether the peak errors of a model for given inputs hold beyond its horizon too."""
+    interval, peaks, steady = report.interval, report.peak_errors, report.steady_errors
+    is_endless = interval is None or (
+        isinstance(interval, TimeWindow) and math.isinf(interval.stop)
+    )
+    if peaks is None or steady is None or report.from_recordings or not is_endless:
+        return False
+    return bool((peaks >= steady).all())  # a stored model may have been searched within its horizon

@@ -36,6 +36,13 @@ def settling_time(dynamics: Dynamics, inputs: Array, starts: Array) -> float:
     return _longest(list(_transients(dynamics, inputs, starts)))
 
 
+def time_to_settle(dynamics: Dynamics, u: Array, starts: Array) -> float:
+    """The same under one input: 0 if no output moves, and infinite if one never settles."""
+    transients = _transients(dynamics, np.tile(u, (len(starts), 1)), starts)
+    moving = [transient for transient in transients if transient.outputs.size]
+    return max((_settled(each.times, each.outputs) or math.inf for each in moving), default=0)
+
+
 def choose_times(runs: Sequence[ConstantInputCase], timepts: Any, timepts_num: Any) -> Array:
     """The grid for `timepts`, which may be a final time or None. It serves all of the runs."""
     samples = None if timepts_num is None else count(timepts_num, "timepts_num", 2)

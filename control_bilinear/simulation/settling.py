@@ -10,7 +10,7 @@ from .._linalg.matrices import EPS, Array
 from ..errors import BilinearError, UnstableSystemError
 from ..system.dynamics import Dynamics
 from ..system.nonlinear import NonlinearPlant, Plant, PlantFault
-from .horizon import settling_time, time_to_rest
+from .horizon import settling_time, time_to_rest, time_to_settle
 from .nonlinear import ONE_AT_A_TIME, Integrator, jacobian
 
 #: So many samples of each decade of time are taken, over these decades.
@@ -41,6 +41,13 @@ def plant_settling_time(sys: Plant, inputs: Array, starts: Array) -> float:
         return settling_time(Dynamics.of(sys._bilinear), sys._values(inputs), starts)
     runs = zip(inputs, starts, strict=True)
     return max(settling(Integrator(sys), *run).time for run in runs) or 1.0
+
+
+def plant_time_to_settle(sys: Plant, u: Array, starts: Array) -> float:
+    """`time_to_settle` for a plant of any kind. A nonlinear one raises if it does not settle."""
+    if isinstance(sys, NonlinearPlant):
+        return max(settling(Integrator(sys), u, start).time for start in starts)
+    return time_to_settle(Dynamics.of(sys._bilinear), sys._values(u), starts)
 
 
 def settling(integrator: Integrator, u: Array, x0: Array) -> Settling:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from ..stepping.model import poles_at
+from ..stepping.region import Region
 from .points import corners, distinct, scattered
 
 #: Poles stay left of this share of the slower of the plant's decay rate and 1 / horizon. A fit
@@ -31,27 +32,24 @@ _MOST_POINTS, _MOST_ENTRIES = 16_000, 4_000_000
 _REACHES = (2, 0.4, 0.05)
 
 
-def sample_points(inputs: int) -> Array:
-    """The middle of the range, its corners, and a few points inside it."""
-    return np.vstack([corners(inputs), scattered(inputs, _INSIDE * min(inputs, 3))])
+def sample_points(region: Region) -> Array:
+    """The middle of the range, its corners, a few points inside it, and its landmarks."""
+    ends, inside = corners(region.bilinear), _INSIDE * min(region.bilinear, 3)
+    return np.vstack([ends, scattered(region.bilinear, inside), region.at_landmarks(ends[:3])])
 
 
 class PoleLimits:
     """The real part that a model's poles must stay below, at each point of the range.
 
     `abscissa` gives the largest real part of the true poles at a point, if they are known. A model
-    need not be much more stable than that. `inputs_at` gives the model's inputs at rows of points.
+    need not be much more stable than that.
     """
 
     def __init__(
-        self,
-        inputs: int,
-        horizon: float,
-        abscissa: Callable[[Array], float] | None = None,
-        inputs_at: Callable[[Array], Array] = np.asarray,
+        self, region: Region, horizon: float, abscissa: Callable[[Array], float] | None = None
     ) -> None:
-        self._points, self._horizon, self._abscissa = sample_points(inputs), horizon, abscissa
-        self.inputs_at = inputs_at
+        self._points, self._horizon, self._abscissa = sample_points(region), horizon, abscissa
+        self.inputs_at = region.inputs_at
         #: The middle of the range, and its lowest and highest corner.
         self.landmarks = self._points[:3]
         decay = -self._true(self._points[0])

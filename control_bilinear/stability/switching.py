@@ -37,7 +37,7 @@ def judge_switching(
 
     `suspect` is a constant input, and `known` are cycles, to try among the others.
     """
-    points = sample_points(region.bilinear)
+    points = sample_points(region)
     points = points if suspect is None else np.vstack([points, suspect])
     even = balanced(F)[0]
     with np.errstate(all="ignore"):

@@ -27,8 +27,13 @@ _SLEW_ANGLE, _SLEW_MEMORY = 0.25, 12
 _MOST_STEPS = 3000
 
 
-def step_lengths(poles: Array, rates: Array, horizon: float, counts_from: float) -> Array:
-    """Steps, nearly all the horizon over a power of two, of which the last span `counts_from`."""
+def step_lengths(
+    poles: Array, rates: Array, horizon: float, counts_from: float
+) -> tuple[Array, bool]:
+    """Steps, nearly all the horizon over a power of two, of which the last span `counts_from`.
+
+    With them comes whether they follow every resonance for as long as that remembers an input.
+    """
     limited = rates[(rates > 0) & np.isfinite(rates)]
     ringing = poles[poles.imag > abs(poles.real)]
     memories = _MEMORY / np.maximum(-ringing.real, _MEMORY / horizon)
@@ -43,7 +48,7 @@ def step_lengths(poles: Array, rates: Array, horizon: float, counts_from: float)
     ends = np.append(ends[ends < 1], 1)
     if abs(ends - counts_from / horizon).min() > _SHORTEST / 2:
         ends = np.union1d(ends, counts_from / horizon)
-    return horizon * np.diff(ends)[::-1]
+    return horizon * np.diff(ends)[::-1], angle == _ANGLE
 
 
 def _backwards(wanted: Array, memories: Array, last: float) -> list[float]:

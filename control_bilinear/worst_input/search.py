@@ -15,6 +15,8 @@ from ..stepping.region import Region
 from ..stepping.runs import HeldRuns
 from .climb import climb, spread
 from .grid import step_lengths
+from .integral import Linearized, linearized_worst
+from .runs import Run, ramped
 from .slew import slewed
 from .sweeps import Runs, Sweeper
 
@@ -41,18 +43,11 @@ _NEARLY = 0.97
 _CORNERS = 4
 #: Random guesses jump at this share of the steps.
 _JUMPS = 0.1
-#: Beside its jumps, a signal keeps up to about so many samples, which show the response.
-_SHOWN = 300
-#: A jump becomes a ramp over twice this share of the shorter step beside it.
-_RAMP = 2.0**-7
-
-
-class Run(NamedTuple):
-    """An input, as coordinates (times, count) that are linear between the times; and its start."""
-
-    times: Array
-    s: Array
-    start: int
+#: For all time, runs last for this number of the slowest time constant; and at most this number of
+#: horizons, as rounding gives a conserved quantity a time constant too.
+_TIME_CONSTANTS, _MOST_HORIZONS = 10, 1e4
+#: A search has lost a resonance if the linearization errs more than this multiple of what it found.
+_LOST = 1.2
 
 
 class Worst(NamedTuple):
@@ -61,7 +56,10 @@ class Worst(NamedTuple):
     runs: list[Run]
     errors: Array
     #: The same runs with held inputs. All end together; a step before a run begins has no length.
-    held: HeldRuns
+    #: Runs that come from an integral have too many steps for that.
+    held: HeldRuns | None
+    #: Whether some of the errors are only those of a linearization.
+    is_estimate: bool = False
 
 
 def difference(plant: Model, model: Model) -> Model:
@@ -78,21 +76,58 @@ def worst_inputs(
     region: Region,
     window: tuple[float, float],
     report: Callable[[], None] = lambda: None,
+    for_all_time: bool = False,
 ) -> Worst:
-    """Search runs that end within the `window`. `report` is called many times a second."""
-    points = np.zeros((1, len(region.rates)))
-    if region.bilinear:
-        points = corners(region.bilinear, _CORNERS)
-        points = np.pad(points, [(0, 0), (0, len(region.rates) - region.bilinear)])
-    poles = np.hstack([poles_at(each.F, region.inputs(points)) for each in (plant, model)])
-    lengths = step_lengths(poles.ravel(), region.rates, window[1], window[0])
-    sweeper = Sweeper(difference(plant, model), region, lengths, window[0], report)
-    outputs = _spread(len(plant.C), _GUESSED_OUTPUTS)
+    """Search runs that end within the `window`, or for all time from its start on.
+
+    `report` is called many times a second.
+    """
+    points = corners(region.bilinear, _CORNERS**2 if for_all_time else _CORNERS)
+    points = np.vstack([points, region.at_landmarks(points[:3])])
+    points = np.pad(points, [(0, 0), (0, len(region.rates) - region.bilinear)])
+    poles = np.hstack([poles_at(each.F, region.inputs(points)) for each in (plant, model)]).ravel()
+    if for_all_time:
+        decays = -poles.real[-poles.real * window[1] * _MOST_HORIZONS > _TIME_CONSTANTS]
+        longest = window[0] + _TIME_CONSTANTS / decays.min(initial=math.inf)
+        window = window[0], max(window[1], longest)
+    errors, is_few = difference(plant, model), len(plant.C) <= _MOST_OUTPUTS
+    is_linear = is_few and region.is_plain and not region.bilinear
+    if is_linear and np.isin(region.rates, [0, np.inf]).all():
+        found = linearized_worst(errors, region, points[0], region.rates >= 0, window)
+        return Worst(found.runs, np.diag(found.errors), None, not found.is_exact)
+    lengths, is_complete = step_lengths(poles, region.rates, window[1], window[0])
+    worst = _swept(Sweeper(errors, region, lengths, window[0], report), window)
+    if is_complete or not is_few:
+        return worst
+    # The bilinear inputs rest at each point in turn, and then all inputs swing about the middle.
+    moving, is_forcing = region.rates > 0, np.arange(len(region.rates)) >= region.bilinear
+    tasks = [(point, is_forcing) for point in points[: 1 + _CORNERS] if is_forcing.any()]
+    for point, active in [*tasks, *[(points[0], moving)] * bool((moving & ~is_forcing).any())]:
+        report()
+        worst = _joined(worst, linearized_worst(errors, region, point, active, window))
+    return worst
+
+
+def _joined(worst: Worst, found: Linearized) -> Worst:
+    """The worst runs, and those of a linearization that beat them."""
+    margin = 1 + _WORTH_HALVING if found.is_exact else _LOST
+    better = np.flatnonzero(found.errors > margin * worst.errors.max(0))
+    if not len(better):
+        return worst
+    errors = np.vstack([worst.errors, np.diag(found.errors)[better]])
+    runs = worst.runs + [found.runs[k] for k in better]
+    return Worst(runs, errors, None, worst.is_estimate or not found.is_exact)
+
+
+def _swept(sweeper: Sweeper, window: tuple[float, float]) -> Worst:
+    """The worst runs that sweeps find from several guesses."""
+    region, count = sweeper.region, len(sweeper.model.C)
+    outputs = _spread(count, _GUESSED_OUTPUTS)
     runs = _guesses(sweeper, outputs)
     _improve(sweeper, runs, _SWEEPS[0], fine=False, any_length=False)
     runs = _best(runs, max(min(3, len(runs) // len(outputs) // 2), 1))
     _improve(sweeper, runs, _SWEEPS[1], fine=False)
-    runs = _shared(sweeper, runs, _spread(len(plant.C), _MOST_OUTPUTS))
+    runs = _shared(sweeper, runs, _spread(count, _MOST_OUTPUTS))
     if len(sweeper.parameters):
         _tune(sweeper, runs)
     _improve(sweeper, runs, _SWEEPS[2], fine=True)
@@ -150,6 +185,16 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
         others = corners(len(fixed), 2 * count)
         values = np.where((kind < 3)[:, None], where[runs.output], others[-kind % len(others)])
         runs.s[:, :, fixed] = values[:, None]
+    if len(points := sweeper.region.at_landmarks(corners(shape[1], _CORNERS**2))):
+        trials = kinds[np.zeros(len(points), int)]
+        trials.s[:] = points[:, None]
+        errors = sweeper.largest_errors(trials)
+        last = np.flatnonzero(kind == count - 1)  # these begin at their output's worst landmark
+        runs[last] = replace(
+            trials[errors.argmax(0)[runs.output[last]]],
+            output=runs.output[last],
+            sign=runs.sign[last],
+        )
     return runs
 
 
@@ -218,18 +263,3 @@ def _cover(errors: Array) -> list[int]:
         chosen.append(int(serves.sum(1).argmax()))
         serves = serves[:, ~serves[chosen[-1]]]
     return chosen
-
-
-def ramped(s: Array, h: Array, limited: Array, window: tuple[float, float]) -> tuple[Array, Array]:
-    """The signal for held steps: with ramps for jumps, and limited inputs through their middles."""
-    edges = np.append(0, np.cumsum(h))
-    edges[-1] = np.clip(edges[-1], *window)  # against rounding
-    middles, ramps = edges[:-1] + h / 2, _RAMP * np.minimum(h[1:], h[:-1])
-    jumps = np.delete(np.diff(s, axis=0), limited, axis=1).any(1)
-    before, after = (edges[1:-1] - ramps)[jumps], (edges[1:-1] + ramps)[jumps]
-    samples = middles if len(limited) else edges[1:-1][~jumps][:: len(h) // _SHOWN + 1]
-    times = np.unique(np.concatenate([edges[[0, -1]], before, after, samples]))
-    values = s[np.searchsorted(edges[1:-1], times)]
-    for column in limited:
-        values[:, column] = np.interp(times, middles, s[:, column])
-    return times, values

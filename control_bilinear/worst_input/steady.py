@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from .._linalg.matrices import EPS, Array
-from ..stability.points import distinct
+from ..stability.points import corners, distinct
 from ..stepping.model import Model, frozen
 from ..stepping.region import Region
 from .climb import climb, on_edges, spread
@@ -81,6 +81,7 @@ class SteadySearch:
             points = np.vstack([points, on_edges(count, _EDGES // count)])
             tops = [climb(self.at, points[k::groups], 2, rough=True)[1] for k in range(groups)]
             points = distinct(np.vstack(tops))
+        points = np.vstack([points, self._region.at_landmarks(corners(count, _POINTS))])
         return climb(self.at, points, ladders=2)
 
     def at(self, points: Array) -> Array:

@@ -82,6 +82,8 @@ class Sweeper:
         self.limited = np.flatnonzero((rates > 0) & np.isfinite(rates))
         self._rounded = self.limited[self.limited < region.bilinear]
         self.parameters, self._outputs = np.flatnonzero(rates == 0), np.hstack([model.C, model.H])
+        marks = np.where(np.isinf(rates), region.landmarks, np.nan)
+        self._landmarks = marks[~np.isnan(marks).all(1)]
         self._take_steps(lengths)
 
     def _take_steps(self, lengths: Array) -> None:
@@ -155,7 +157,8 @@ class Sweeper:
         if levels := _LEVELS.get(len(self._switched)):
             values = np.linspace(-1, 1, levels[fine])
             lattice = np.array(list(itertools.product(values, repeat=len(self._switched))))
-        for part in self._parts(len(runs), 4 if lattice is None else len(lattice)):
+        choices = (4 if lattice is None else len(lattice)) + len(self._landmarks)
+        for part in self._parts(len(runs), choices):
             some = runs[part]
             adjoints = self._adjoints(some)
             self._begin(some, adjoints, any_length)
@@ -231,7 +234,8 @@ class Sweeper:
             return s[:, :, None]
         choices = np.repeat(s[:, :, None], options.shape[2], axis=2)
         choices[..., switched] = options
-        return choices
+        marked = np.where(np.isnan(self._landmarks), s[:, :, None], self._landmarks)
+        return np.concatenate([choices, marked], axis=2)
 
     def _sweep(self, runs: Runs, adjoints: Array, lattice: Array | None) -> None:
         """Choose the inputs that jump. One that is not bilinear follows the sign of its gain."""

@@ -12,6 +12,7 @@ from control_bilinear.fitting.objective import SimulatedObjective
 from control_bilinear.fitting.records import Record, data_set, padded_runs
 from control_bilinear.stability.poles import PoleLimits
 from control_bilinear.stepping.model import poles_at
+from control_bilinear.stepping.region import Region
 
 A = np.array([[-0.5, 1.5, 0], [-1, -0.6, 0.3], [0.2, 0, -2]])
 N = np.array([[[0.2, 0, 0.3], [0, -0.3, 0], [0.4, 0.2, -0.5]], [[0, 0.2, 0], [0, 0, 0], [0, 0, 1]]])
@@ -46,7 +47,7 @@ def fitted(problem):
 
 
 def test_a_model_from_inputs_and_outputs_alone():
-    problem = Problem(DATA, PoleLimits(2, DATA.horizon))
+    problem = Problem(DATA, PoleLimits(Region.of_steps(2), DATA.horizon))
     result = fitted(problem)
     fresh = padded_runs([record(5, 300), record(6, 150)], 2, exact=True)
     assert max(result.error, fresh.error(result.model)) < 2e-3
@@ -72,7 +73,10 @@ def test_limits_hold_against_the_data():
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41)] * 2), 2).reshape(-1, 2)
     free, held = (
         fitted(problem)
-        for problem in (Problem(data, None, 0.2), Problem(data, PoleLimits(2, data.horizon), 0.2))
+        for problem in (
+            Problem(data, None, 0.2),
+            Problem(data, PoleLimits(Region.of_steps(2), data.horizon), 0.2),
+        )
     )
     assert poles_at(held.model.F, grid).real.max() < 0 < poles_at(free.model.F, grid).real.max()
     assert (held.at_margin, free.at_margin) == (True, False)

@@ -259,7 +259,8 @@ def test_a_file_of_another_kind_is_not_called_damaged(tmp_path, name, content):
 
 
 def test_the_public_benchmarks(data):
-    paths = sorted(data.glob("*.mat"))
+    names = {path: {name for name, *_ in scipy.io.whosmat(path)} for path in data.glob("*.mat")}
+    paths = sorted(path for path in names if names[path] & {"A", "A0"})  # the others are logs
     assert paths
     for path in paths:
         stored, sys = scipy.io.loadmat(path), cb.load(path)

@@ -6,7 +6,6 @@ import scipy.linalg as la
 from scipy.integrate import solve_ivp
 from switching_search import fastest_growth
 
-from control_bilinear.stability.cycles import exponents
 from control_bilinear.stability.switching import judge_switching
 from control_bilinear.stepping.region import Region
 
@@ -85,12 +84,3 @@ def test_many_inputs_in_skewed_states():
     F, T = 0.005 * rng.standard_normal((21, 6, 6)), rng.standard_normal((6, 6))
     F[0] -= np.diag(np.arange(1, 7))
     assert judge(T @ F @ la.inv(T)).stable is True
-
-
-def test_the_gradient_of_an_exponent():
-    rng = np.random.default_rng(1)
-    F, change = rng.standard_normal((2, 3, 4, 4))
-    v, steps = rng.uniform(-1, 1, (5, 2)), rng.uniform(0.1, 0.5, 5)
-    rates, gradients = exponents(F, v, steps, -np.inf)
-    slope = (held_rate(F + 1e-6 * change, v, steps) - held_rate(F - 1e-6 * change, v, steps)) / 2e-6
-    assert (gradients[rates.argmax()] * change).sum() == pytest.approx(slope, rel=1e-5)

@@ -32,6 +32,7 @@ from ...solvers.units import well_scaled
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from .family import FINEST
+from .plant_poles import refuse_growth
 from .reference import Lift, Reference
 from .run_plan import basis_runs
 from .scenario import Scenario
@@ -74,6 +75,8 @@ def make_reference(
         if projection.settled or (n > _DENSE_ORDER and projection.error < _USELESS):
             return projection
         if n > _DENSE_ORDER:
+            if projection.poles.abscissa(projection.poles.weakest) > 0:  # so has the plant itself
+                refuse_growth(projection.poles, projection.probes)
             raise ConvergenceError(
                 f"the plant did not compress: {projection.model.order} vectors leave an error of "
                 f"about {projection.error:.2g}. Give the inputs a bandwidth, shorten the window, "

@@ -8,7 +8,7 @@ from ..._linalg.matrices import Array, freeze
 from ...stability.points import distinct
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant, Plant
-from ...worst_input.search import Run
+from ...worst_input.runs import Run
 from ..request import Request
 from .final_test import FinalTest, fresh_runs, recorded_runs
 from .methods import Reduced
@@ -86,13 +86,18 @@ class Examiner:
     def complete(self, rom: System) -> None:
         """Add the other figures to the report of a checked model."""
         self.add_peaks(rom)
-        self.add_steady_errors(rom)
+        if not self._scenario.for_all_time:
+            self.add_steady_errors(rom)
 
     def add_peaks(self, rom: System) -> None:
         """Put the peak errors in the report, if they are not there yet."""
         if rom.reduction.peak_errors is None:
-            peaks = freeze(self._search.measure(rom).errors)
-            rom.reduction = replace(rom.reduction, peak_errors=peaks)
+            peaks = self._search.measure(rom).errors
+            if self._scenario.for_all_time:
+                self.add_steady_errors(rom)
+                if rom.reduction.steady_errors is not None:
+                    peaks = np.maximum(peaks, rom.reduction.steady_errors)
+            rom.reduction = replace(rom.reduction, peak_errors=freeze(peaks))
 
     def add_steady_errors(self, rom: System) -> None:
         """Put the steady errors in the report."""

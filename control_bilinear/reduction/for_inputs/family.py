@@ -27,8 +27,8 @@ _INNER_POINTS = 16
 _REACHABLE = 1e-4
 #: The error of a stand-in is at most this fraction of that of the model which it serves to judge.
 _STAND_IN_ERROR = 0.07
-#: The ratio of the orders that are tried as stand-ins. Models of near orders so share theirs.
-_STAND_IN_RATIO = 1.3
+#: Stand-ins have orders that are powers of this ratio, so that models of near orders share theirs.
+_STAND_IN_RATIO, _MOST_RUNGS = 1.3, 30
 #: No model resolves less than this fraction of an output's variation.
 FINEST = 1e-8
 
@@ -90,9 +90,12 @@ class Family:
             return region.inputs(s)
 
         most = _LEVELS_PER_DESIGN if len(fixed) else _LEVELS
-        levels = distinct(inputs_at(corners(region.bilinear, _LEVELS - 1)[:most]))
-        count = len(region.rates)
-        v = inputs_at(np.vstack([corners(count), scattered(count, _INNER_POINTS)]))
+        points, count = corners(region.bilinear, _LEVELS - 1), len(region.rates)
+        points = np.vstack([points[:most], region.at_landmarks(points[:1])[:most]])
+        levels, ends = distinct(inputs_at(points)), corners(count)
+        v = inputs_at(
+            np.vstack([ends, scattered(count, _INNER_POINTS), region.at_landmarks(ends[:3])])
+        )
         z = np.insert(states.reshape(-1, plant.order), plant.order, 1, axis=1)
         moment = gramian_factor(z.T @ z / len(z))
         # What each input adds to x', for a factor of the second moment of (x, 1).
@@ -173,9 +176,9 @@ class Family:
         Its own simulated error comes with it. Without the errors of a tail, it need not serve one.
         """
         allowed = np.maximum(_STAND_IN_ERROR * errors.max(1).clip(max=1), FINEST)
-        rung = math.ceil(math.log(order + 2, _STAND_IN_RATIO))
-        while (size := round(_STAND_IN_RATIO ** (rung := rung + 1))) <= self.rank:
+        rungs = range(math.ceil(math.log(order + 2, _STAND_IN_RATIO)) + 1, _MOST_RUNGS)
+        for size in sorted({min(round(_STAND_IN_RATIO**rung), self.rank) for rung in rungs}):
             for model, own in self.guesses(size):
                 if (own[: len(allowed)].max(1) <= allowed).all():
                     return model, self.probes.simulated(own)
-        return self._plant, 0.0
+        return self.probes.plant, 0.0

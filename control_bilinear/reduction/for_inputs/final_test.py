@@ -71,7 +71,8 @@ def fresh_runs(
     runs = min(count_runs(scenario, steps), _RUNS // (1 + is_costly))
     wanted = max(scenario.fastest * scenario.horizon, count_samples(scenario), _SAMPLES, steps)
     purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MOST_SAMPLES)))
-    v, starts = scenario.draw(purpose, runs, t, suspects), scenario.start_of(purpose, runs)
+    v = scenario.with_landmarks(scenario.draw(purpose, runs, t, suspects))
+    starts = scenario.start_of(purpose, runs)
     return Batch(scenario.signals(v), starts, scenario.cells(purpose, len(v), runs))
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -12,7 +13,7 @@ from ...formulas.input_map import InputMap
 from ...stability.points import corners, distinct, scattered
 from ...stepping.region import Region
 
-#: The points that show how far each formula moves. A peak between them only affects the scaling.
+#: The points that show how far each formula moves.
 _PROBES = 512
 #: A curved part of an enclosure has about so many vertices, each of which a certificate checks.
 _VERTICES = 64
@@ -27,6 +28,13 @@ class FormulaRegion(Region):
     derived: InputScaling
     #: The limits of the new inputs, which rounding must not cross: a root may end there.
     limits: tuple[Array, Array]
+    #: The `find_landmarks` of the formulas, in the new inputs.
+    marks: Array
+    is_plain: ClassVar[bool] = False
+
+    @property
+    def landmarks(self) -> Array:
+        return self.scaling.scaled(self.marks)
 
     def inputs(self, s: Array) -> Array:
         """The inputs v of a `Model`, for rows of coordinates."""
@@ -70,11 +78,12 @@ class FormulaRegion(Region):
 
 
 def derived_scaling(
-    formulas: InputMap, low: Array, high: Array, bilinear: list[int]
+    formulas: InputMap, low: Array, high: Array, bilinear: list[int], marks: Array
 ) -> InputScaling:
     """The scaling of the formulas' values, about those in the middle of the range."""
     s = np.vstack([corners(len(low)), scattered(len(low), _PROBES)])
-    values = formulas.values(np.clip((low + high) / 2 + s * (high - low) / 2, low, high))
+    u = np.clip((low + high) / 2 + s * (high - low) / 2, low, high)
+    values = formulas.values(np.vstack([u, np.where(np.isnan(marks), high, marks)]))
     half, bounds = abs(values - values[0]).max(0), np.subtract(*formulas.bounds(low, high))
     half = np.where(half > 0, half, np.nan_to_num(abs(bounds), posinf=1, nan=1))
     ordered = InputScaling.of(-half, half, bilinear)

@@ -15,7 +15,7 @@ from ...fitting.objective import ROUND
 from ...fitting.switching import UNSEEN, without_growth
 from ...stability.switching import Verdict, judge_switching
 from ...stepping.model import Model
-from ...worst_input.search import Run
+from ...worst_input.runs import Run
 from ..request import Request
 from .family import Family
 from .nonlinear_rest import AtRest

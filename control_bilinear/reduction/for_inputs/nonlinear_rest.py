@@ -53,7 +53,7 @@ class AtRest:
         self._ends: dict[tuple[bytes, int], Settling | None] = {}
         self._abscissas, linear = zip(*map(self._examined, signals), strict=True)
         self.linear, self.weakest = linear[0], self._points[np.argmax(self._abscissas)]
-        self.limits = PoleLimits(scenario.region.bilinear, scenario.horizon, self.abscissa)
+        self.limits = PoleLimits(scenario.region, scenario.horizon, self.abscissa)
 
     def grows_under(self, cycle: Cycle) -> bool:
         """Whether the plant is known to grow under this input: never, as it is not searched."""
@@ -63,13 +63,13 @@ class AtRest:
         """The largest real part of the plant's poles, at the nearest point that was tried."""
         return float(self._abscissas[((self._points - point) ** 2).sum(1).argmin()])
 
-    def steady_errors(self, model: Model) -> Array | None:
-        """A model's largest error in each output; None if the plant never settles."""
+    def steady_errors(self, model: Model, suspects: Array) -> Array | None:
+        """A model's largest errors, at the `suspects` too; None if the plant never settles."""
         if not any(self._ends.values()) and self._outputs(self._points[:1]) is None:
             return None
         region = self._scenario.region
         search = SteadySearch(self._outputs, lambda _: True, model.balanced(), region)
-        return climb(search.at, spread(region.bilinear, _CORNERS), ladders=0)[0]
+        return climb(search.at, np.vstack([spread(region.bilinear, _CORNERS), suspects]), 0)[0]
 
     def _outputs(self, v: Array) -> Array | None:
         u, unknown = self._inputs(v)[0], np.full(self._plant.noutputs, np.nan)

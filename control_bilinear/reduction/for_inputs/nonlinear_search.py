@@ -1,4 +1,4 @@
-"""A model's largest errors against a nonlinear plant: searched for on larger models of it."""
+"""A model's largest errors against a nonlinear plant: sought on it, and on larger models."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,12 +13,16 @@ from ..._runtime.threads import one_blas_thread
 from ...errors import BREAKDOWNS, UnstableSystemError
 from ...fitting.fit import Problem, begin_fit
 from ...fitting.growth import grown
+from ...formulas.landmarks import find_landmarks
 from ...simulation.responses import RTOL, forced_response
+from ...stability.points import distinct
 from ...stepping.model import Model
 from ...system.bilinear import BilinearSS
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant
-from ...worst_input.search import Run, ramped, worst_inputs
+from ...worst_input import trials
+from ...worst_input.runs import Run, ramped
+from ...worst_input.search import worst_inputs
 from .formula_region import derived_scaling
 from .nonlinear_data import NonlinearData
 from .pair import fingerprint, model_starts, with_common_formulas
@@ -30,6 +34,10 @@ from .translate import guess_model, in_plant_units, whole_model
 _MORE, _FROM_NOTHING = (2, 4), (2, 4, 6, 8)
 #: The iterations for each. It need only be better than the model where that is worst.
 _ITERATIONS = 50
+#: The samples of a run under a constant input: this number evenly spaced, and as many by ratios.
+_CONSTANT_SAMPLES = 20
+#: The outputs whose worst constant input is refined, and the halvings of the spacing for each.
+_REFINED_OUTPUTS, _REFINEMENTS = 2, 5
 
 
 class NonlinearSearch:
@@ -44,6 +52,7 @@ class NonlinearSearch:
     ) -> None:
         self._plant, self._scenario, self._progress, self._given = plant, scenario, progress, source
         self._found: dict[bytes, Peaks] = {}
+        self._responses: dict[bytes, Array] = {}
 
     @cached_property
     def _source(self) -> NonlinearData:
@@ -59,7 +68,8 @@ class NonlinearSearch:
         """The worst runs, and their errors on the plant itself."""
         if (key := fingerprint(rom)) not in self._found:
             found = [run for model in self._stand_ins(rom) for run in self._search(model, rom)]
-            pairs = [self._measured(rom, run) for run in found]
+            pairs = [self._measured(rom, run) for run in [*found, *self._constants(rom)]]
+            pairs += [self._measured(rom, run) for run in self._pulses]
             worse = self._worse_in_fit(rom, np.max([errors for _, errors in pairs], 0))
             runs, table = zip(*pairs, *(self._measured(rom, run) for run in worse), strict=True)
             self._found[key] = Peaks(list(runs), np.array(table), [RTOL] * len(runs))
@@ -68,11 +78,40 @@ class NonlinearSearch:
     def steady_errors(self, rom: System) -> Array | None:
         """The largest errors (p,) in a steady state; None if the plant never settles."""
         starts = model_starts(self._scenario.starts, self._plant, rom)
-        return self._source.at_rest.steady_errors(whole_model(rom, self._scenario.derived, starts))
+        suspects = np.array([run.s[0] for run in self._constants(rom)])
+        model = whole_model(rom, self._scenario.derived, starts)
+        return self._source.at_rest.steady_errors(model, suspects)
 
     def variations(self) -> Array:
         """How much each output moves; infinite if it does not."""
         return np.where(self._source.spread > 0, self._source.spread, np.inf)
+
+    @cached_property
+    def _pulses(self) -> list[Run]:
+        signals = trials.moving(self._scenario.rates, self._scenario.horizon)
+        return [Run(*pair, k % len(self._scenario.starts)) for k, pair in enumerate(signals)]
+
+    def _constants(self, rom: System) -> list[Run]:
+        """The constant inputs under which some outputs err most, from a scan and its refinement."""
+        scenario = self._scenario
+        times = scenario.horizon * np.append(0, np.geomspace(1e-4, 1, _CONSTANT_SAMPLES))
+        times = np.union1d(times, np.linspace(scenario.counts_from, times[-1], _CONSTANT_SAMPLES))
+
+        def run_at(point: Array) -> Run:
+            return Run(times, np.tile(point, (len(times), 1)), 0)
+
+        def errors_at(points: Array) -> Array:
+            return np.array([self._measured(rom, run_at(point))[1] for point in points])
+
+        (points, spacing), found = trials.constants(len(scenario.rates)), []
+        errors = errors_at(points)
+        for output in np.argsort(-errors.max(0) / self.variations())[:_REFINED_OUTPUTS]:
+            point, axes = points[errors[:, output].argmax()], np.eye(points.shape[1])
+            for step in spacing / 2.0 ** np.arange(1, 1 + _REFINEMENTS):
+                near = np.vstack([point, point + step * axes, point - step * axes]).clip(-1, 1)
+                point = near[errors_at(near)[:, output].argmax()]
+            found.append(point)
+        return [run_at(point) for point in distinct(np.vstack([*found, points[errors.argmax(0)]]))]
 
     def _stand_ins(self, rom: System) -> list[Model]:
         source, models, orders = self._source, [], np.array(_FROM_NOTHING)
@@ -97,12 +136,14 @@ class NonlinearSearch:
         plant, model = with_common_formulas(BilinearSS._of(matrices), rom)
         if formulas := plant._input_map:
             bilinear = [*plant._bilinear._bilinear_inputs, *model._bilinear._bilinear_inputs]
-            derived = derived_scaling(formulas, *scenario.limits, bilinear)
-            scenario = replace(scenario, formulas=formulas, derived=derived)
+            marks = find_landmarks(formulas, *scenario.limits)
+            derived = derived_scaling(formulas, *scenario.limits, bilinear, marks)
+            scenario = replace(scenario, formulas=formulas, derived=derived, marks=marks)
         larger = whole_model(plant, scenario.derived, stand_in.starts)
         pair = larger, whole_model(model, scenario.derived, starts)
         window = scenario.counts_from, scenario.horizon
-        return worst_inputs(*pair, scenario.search_region, window, self._report).runs
+        region = scenario.search_region
+        return worst_inputs(*pair, region, window, self._report, scenario.for_all_time).runs
 
     def _worse_in_fit(self, rom: System, peaks: Array) -> Iterator[Run]:
         """The runs of the fit that exceed these peaks, as where stand-ins share a model's fault."""
@@ -124,7 +165,10 @@ class NonlinearSearch:
     def _measured(self, rom: System, run: Run) -> tuple[WorstRun, Array]:
         scenario, start = self._scenario, self._scenario.starts[run.start]
         (signal,) = scenario.signals(run.s[:, None], run.times)
-        exact = self._source.integrator.run((signal, start), self._progress).outputs.T
+        if (key := run.times.tobytes() + run.s.tobytes() + start.tobytes()) not in self._responses:
+            integrator = self._source.integrator
+            self._responses[key] = integrator.run((signal, start), self._progress).outputs.T
+        exact = self._responses[key]
         worst, own = (
             WorstRun(run.times, signal.samples.T, start),
             model_starts(start[None], self._plant, rom),

@@ -1,5 +1,6 @@
 """A model's largest errors: searched for on a small stand-in, and measured on the plant."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,15 @@ from ..._linalg.matrices import TINY, Array
 from ..._runtime.cancel import checkpoint
 from ..._runtime.lazy import cached_property
 from ..._runtime.threads import one_blas_thread
+from ...errors import ConvergenceWarning, warn
 from ...simulation.held import held_outputs
+from ...simulation.responses import RTOL
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
 from ...system.dynamics import Dynamics
 from ...system.mapped import System
-from ...worst_input.search import Run, Worst, worst_inputs
+from ...worst_input.runs import Run
+from ...worst_input.search import Worst, worst_inputs
 from .pair import fingerprint, model_starts
 from .reference import Reference
 from .run_plan import replay_runs
@@ -26,6 +30,13 @@ _RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-4
 _MISJUDGED = 0.15
 #: In a field of outputs, this fraction of them may be misjudged, as some always are.
 _STRAYS = 0.05
+#: The most runs that are repeated on a large plant.
+_MOST_REPLAYS = 24
+_ESTIMATED = (
+    "the error has a resonance that rings for more turns than the search for the worst input can "
+    "follow, so the peak error is an estimate from a linearization. Shorten the window, or give "
+    "the inputs a bandwidth below that resonance."
+)
 
 
 class WorstRun(NamedTuple):
@@ -70,22 +81,23 @@ class PeakSearch:
     def measure(self, rom: System) -> Peaks:
         """The worst runs, and their errors on the plant itself."""
         scenario, plant, model = self._scenario, self._reference.model, self._model_of(rom)
-        worst = self.worst(rom)
-        exact, ours = (_outputs(each, worst.held) for each in (plant, model))
-        seen, true = worst.errors.max(0), abs(exact - ours)[-1].max(0)
-        if (
-            abs(true - seen) > _MISJUDGED * true + _TIGHTEST * abs(exact).max((0, 1))
-        ).mean() > _STRAYS:
+        worst, respond = self.worst(rom), functools.cache(functools.partial(_outputs, plant))
+        is_exact = self._reference.stand_in_for(model, True)[0] is plant
+        if not is_exact and (worst.held is None or _misjudged(worst, respond(worst.held), model)):
             worst = self._search(plant, model)
-            exact, ours = (_outputs(each, worst.held) for each in (plant, model))
-        counts = worst.held.lengths.cumsum(0) >= scenario.counts_from
-        counts[-1], counts[worst.held.lengths == 0] = True, False
-        misses = np.nan_to_num(abs(exact - ours), nan=np.inf, posinf=np.inf)
-        table = np.where(counts[:, :, None], misses, 0).max(0)
+        if worst.is_estimate:
+            warn(_ESTIMATED, ConvergenceWarning)
+        table, rtols = worst.errors, np.full(len(worst.runs), RTOL)
+        if (held := worst.held) is not None:
+            exact, counts = respond(held), held.lengths.cumsum(0) >= scenario.counts_from
+            counts[-1], counts[held.lengths == 0] = True, False
+            misses = np.nan_to_num(abs(exact - _outputs(model, held)), nan=np.inf, posinf=np.inf)
+            table = np.where(counts[:, :, None], misses, 0).max(0)
+            sizes = abs(exact - self._sys._bilinear.offset).max(0) + TINY
+            rtols = (_RTOL_SHARE * table.max(0) / sizes).min(1).clip(_TIGHTEST, _LOOSEST)
         if self._reference.is_projected:
-            table += abs(self._projection_errors(worst.runs))
-        sizes = abs(exact - self._sys._bilinear.offset).max(0) + TINY
-        rtols = (_RTOL_SHARE * table.max(0) / sizes).min(1).clip(_TIGHTEST, _LOOSEST)
+            some = worst.runs[:: -(-len(worst.runs) // _MOST_REPLAYS)]
+            table = table + abs(self._projection_errors(some)).max(0)
         runs = []
         for run in worst.runs:
             (signal,) = scenario.signals(run.s[:, None], run.times)
@@ -136,7 +148,16 @@ class PeakSearch:
     def _search(self, plant: Model, model: Model) -> Worst:
         scenario = self._scenario
         window = scenario.counts_from, scenario.horizon
-        return worst_inputs(plant, model, scenario.search_region, window, self._report)
+        region = scenario.search_region
+        return worst_inputs(plant, model, region, window, self._report, scenario.for_all_time)
+
+
+def _misjudged(worst: Worst, exact: Array, model: Model) -> bool:
+    """Whether the reference's outputs do not confirm the errors that a stand-in has shown."""
+    assert worst.held is not None
+    seen, true = worst.errors.max(0), abs(exact - _outputs(model, worst.held))[-1].max(0)
+    is_off = abs(true - seen) > _MISJUDGED * true + _TIGHTEST * abs(exact).max((0, 1))
+    return bool(is_off.mean() > _STRAYS)
 
 
 def _outputs(model: Model, held: HeldRuns) -> Array:

@@ -9,7 +9,7 @@ from ..._linalg.matrices import Array
 from ...fitting.data import DataSet, Rest, Runs
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
-from ...worst_input.search import Run
+from ...worst_input.runs import Run
 from .run_plan import fit_runs, on_steps
 from .scenario import Scenario
 from .source import Source

@@ -34,15 +34,15 @@ class PlantPoles:
         self._F, self._region, self._highest = F, scenario.region, math.inf
         self._known: dict[bytes, float] = {}
         #: The sampled point at which the plant is least stable.
-        self.weakest = max(sample_points(self._region.bilinear), key=self.abscissa)
+        self.weakest = max(sample_points(self._region), key=self.abscissa)
         u = scenario.derived.unscaled(self._region.inputs_at(self.weakest))
         if original is not None and (
             self.abscissa(self.weakest) < 0 or _is_stable_at(original, u, scenario.horizon)
         ):
             self._highest = -1 / scenario.horizon
-        self._horizon, inputs_at = scenario.horizon, self._region.inputs_at
+        self._horizon = scenario.horizon
         #: The limits on a model's poles.
-        self.limits = PoleLimits(self._region.bilinear, self._horizon, self.abscissa, inputs_at)
+        self.limits = PoleLimits(self._region, self._horizon, self.abscissa)
 
     def grows_under(self, cycle: Cycle) -> bool:
         """Whether the plant is known to grow under this input, or under one that it leads to."""

@@ -10,7 +10,7 @@ from ..._linalg.matrices import TINY, Array, is_symmetric
 from ...stability.points import corners, far_apart
 from ...stepping.model import Model
 from ...stepping.runs import HeldRuns
-from ...worst_input.search import Run
+from ...worst_input.runs import Run
 from .scenario import MOST_ANGLE, Purpose, Scenario
 
 #: The fewest and the most steps of a run; between them, the fastest signal decides.
@@ -182,8 +182,9 @@ def _plan(
     scenario: Scenario, purpose: int, v: Array, lengths: Array, fastest_rate: float, weight: float
 ) -> Plan:
     """The plan for these steps, and for a tail that reaches this rate if the inputs may jump."""
-    steps, runs = lengths.shape
-    spans, groups = np.arange(steps) * len(scenario.spans) // steps, scenario.groups(purpose, runs)
+    v, (steps, runs) = scenario.with_landmarks(v), lengths.shape
+    spans = np.arange(steps) * len(scenario.spans) // steps
+    groups = np.unique(scenario.groups(purpose, runs), return_inverse=True)[1]  # none is empty
     counts = lengths.cumsum(0) - lengths / 1e6 >= scenario.counts_from
     counts[-2:] = True
     shares = counts * np.where(lengths > 0, lengths, lengths[1:].max(0))

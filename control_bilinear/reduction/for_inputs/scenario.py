@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
@@ -15,9 +16,9 @@ from ..._arguments.signals import Samples, Signal, read_times
 from ..._linalg.matrices import Array
 from ...fitting.scaling import InputScaling
 from ...formulas.input_map import InputMap
+from ...formulas.landmarks import find_landmarks
 from ...input_range import InputRange, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
-from ...simulation.settling import plant_settling_time
 from ...stepping.region import Region
 from ...system.mapped import System
 from ...system.nonlinear import Plant
@@ -25,14 +26,15 @@ from . import shapes
 from .designs import Designs, find_designs
 from .formula_region import FormulaRegion, derived_scaling
 from .recordings import Recordings, check_window, read_recordings
+from .settling_times import settling_times
 
 #: With a band, a run holds at least so many turns of its lowest edge above 0, or of its top.
 _TURNS = 2
-#: So many of the starts are tried for how long the plant takes to settle.
-_SETTLING_STARTS = 6
 #: A fit needs many designs, and gives each one run. A test gives each so many, for a fair figure.
 _TESTS_PER_DESIGN = 3
-#: A span shows a design well if it lasts up to so many times as long as that takes to settle.
+#: One run in this number dwells on a landmark of the formulas.
+_RUNS_PER_LANDMARK_RUN = 3
+#: A span shows a level well if it lasts up to so many times as long as that takes to settle.
 _SETTLINGS = 5
 #: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
 MOST_ANGLE = 600
@@ -67,6 +69,8 @@ class Scenario:
     #: formulas, that is `scaling`, and v is s.
     formulas: InputMap | None
     derived: InputScaling
+    #: Rows of the caller's inputs, at which the formulas take values that a grid would miss.
+    marks: Array
     #: How fast each coordinate changes, in rad/s.
     rates: Array
     #: Runs last from 0 to `horizon`, and errors count from `counts_from` up to the window's `stop`.
@@ -94,7 +98,9 @@ class Scenario:
         box = self.rates, self.scaling.bilinear
         if self.formulas is None:
             return Region(*box)
-        return FormulaRegion(*box, self.formulas, self.scaling, self.derived, self.limits)
+        return FormulaRegion(
+            *box, self.formulas, self.scaling, self.derived, self.limits, self.marks
+        )
 
     @property
     def search_region(self) -> Region:
@@ -118,6 +124,11 @@ class Scenario:
     def is_range(self) -> bool:
         """Whether all inputs within the limits may occur, and not just recordings or waves."""
         return not (self.recordings.count or len(self.bands))
+
+    @property
+    def for_all_time(self) -> bool:
+        """Whether the peak errors must hold beyond the horizon too."""
+        return self.is_range and math.isinf(self.stop)
 
     @property
     def may_step(self) -> bool:
@@ -195,6 +206,19 @@ class Scenario:
             v = np.concatenate([v, shapes.continuing(v[-1], burst, t[t > 0], rates)])
         return v
 
+    def with_landmarks(self, v: Array) -> Array:
+        """Runs (times, runs, count) of which some dwell on the region's landmarks.
+
+        An input that cannot jump stays on one. Another does so for the upper half of its values.
+        """
+        marks, v = self.region.landmarks, v.copy()
+        runs = range(_RUNS_PER_LANDMARK_RUN - 1, v.shape[1], _RUNS_PER_LANDMARK_RUN)
+        for run, mark in zip(runs if self.is_range else (), itertools.cycle(marks), strict=False):
+            own = np.flatnonzero(~np.isnan(mark))
+            is_there = (v[:, run, own[0]] >= 0) | np.isfinite(self.rates[own]).any()
+            v[np.ix_(is_there, [run], own)] = mark[own]
+        return v
+
     def groups(self, purpose: int, runs: int) -> Array:
         """Each run's group, which is judged by its own variation: a design, or the recordings."""
         if self.recordings.count:
@@ -250,12 +274,14 @@ def read_scenario(
     formulas, bilinear = sys._input_map, [*own, *also_bilinear]
     if formulas is None:
         scaling = derived = InputScaling.of(low, high, bilinear)
+        marks = np.zeros((0, sys.ninputs))
     else:
         formulas.check_finite(low, high)
         scaling = InputScaling.of(
             low, high, np.flatnonzero(formulas.uses[bilinear].any(0)).tolist()
         )
-        derived = derived_scaling(formulas, low, high, bilinear)
+        marks = find_landmarks(formulas, low, high)
+        derived = derived_scaling(formulas, low, high, bilinear, marks)
     recordings = replace(recorded, samples=scaling.scaled(recorded.samples))
     rates = recordings.rates() if recordings.count else rates[scaling.moving]
     states = np.zeros((1, sys.nstates)) if starts is None else starts.T
@@ -264,7 +290,12 @@ def read_scenario(
     resolved = MOST_ANGLE / fastest if fastest else math.inf
 
     designs = find_designs(sys, scaling, np.flatnonzero((rates == 0) & (not recordings.count)))
-    settling = functools.cache(lambda: _settling_times(sys, inputs, scaling, designs, states))
+    for_all_time = math.isinf(stop) and not (recordings.count or len(bands))
+    settling = functools.cache(
+        lambda: settling_times(sys, scaling, (low, high), marks, states, for_all_time)
+    )
+    if for_all_time:
+        settling()  # which refuses a plant that does not settle
     if math.isfinite(stop):
         horizon = stop
     elif not len(times):
@@ -284,6 +315,7 @@ def read_scenario(
         scaling=scaling,
         formulas=formulas,
         derived=derived,
+        marks=marks,
         rates=rates,
         counts_from=start,
         stop=stop,
@@ -296,24 +328,9 @@ def read_scenario(
         designs=designs,
     )
     top = rates[rates < math.inf].max(initial=0)
-    if scenario.until_settled and scenario.has_designs and np.isinf(rates).any():
-        top = max(top, _SHAPE_ANGLE / (_SETTLINGS * min(settling())))  # for the quickest design
+    if scenario.until_settled and scenario.may_step:
+        top = max(top, _SHAPE_ANGLE / (_SETTLINGS * min(settling())))  # for the quickest level
     return scenario.reaching(scenario.is_range * horizon * top)
-
-
-def _settling_times(
-    sys: Plant, inputs: InputRange, scaling: InputScaling, designs: Designs, starts: Array
-) -> list[float]:
-    """How long the plant takes to settle; with parameters, at their lowest and their highest."""
-    times = []
-    for end in (-1, 1)[: 1 + bool(len(designs.columns))]:
-        # A third of the way too, as inputs that cancel in the middle would show nothing.
-        v = np.outer([-1, -1 / 3, 1], np.ones(len(scaling.moving)))
-        v[:, designs.columns] = end
-        u = np.unique(scaling.unscaled(v), axis=0).clip(inputs.low, inputs.high)
-        some = np.arange(max(len(u), min(len(starts), _SETTLING_STARTS)))
-        times.append(plant_settling_time(sys, u[some % len(u)], starts[some % len(starts)]))
-    return times
 
 
 def _edges(bands: Array) -> Array:

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from ..._linalg.factor import Factor
 from ..._linalg.matrices import TINY, Array
-from ...stability.points import corners, distinct
+from ...stability.points import corners, distinct, scattered
 from ...stepping.model import Model
 from ...system.dynamics import Dynamics
 from ...worst_input.steady import SteadySearch, settles, steady_outputs
@@ -50,11 +50,15 @@ class SteadyErrors:
     def of(self, model: Model) -> Array | None:
         """The largest error of each output; None if the plant never settles."""
         region, model = self._scenario.search_region, model.balanced()
+        # An integrator rests where its drive happens to vanish, but that is no steady state.
+        if self._exact(region.inputs(scattered(len(region.rates), 1))) is None:
+            return None
         exact = SteadySearch(self._exact, self._does_settle, model, region)
         if self._sys.nstates <= _DENSE:
             errors = exact.worst()[0]
         else:
-            errors = exact.at(corners(region.bilinear, _CORNERS)).max(0)
+            points = corners(region.bilinear, _CORNERS)
+            errors = exact.at(np.vstack([points, region.at_landmarks(points[:1])])).max(0)
             for _ in range(_ROUNDS * (len(self._moves) > 1)):
                 search = SteadySearch(self._interpolation(), self._does_settle, model, region)
                 foreseen, points = search.worst()

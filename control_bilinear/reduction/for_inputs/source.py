@@ -93,6 +93,7 @@ class Source:
     def _runs(self, terms: Array, plan: Plan, both: Array, targets: Array, sizes: Array) -> Runs:
         """The runs as the fit takes them, with each group weighed by its own variation."""
         held, groups, spans, shares, _ = plan
+        spans = np.minimum(spans, len(self.scenario.spans) - 1)  # a tail belongs to the last
         mix = self.unmix * (self._emphasis / np.where(sizes > 0, sizes, np.inf))[:, None]
         cells, weights = groups * (spans[-1] + 1) + spans[:, None], np.sqrt(shares)[:, :, None]
         if not cells.any():
@@ -106,7 +107,6 @@ class Source:
             used = np.exp(np.log(ratios[:, self.spread > 0]).mean(1, keepdims=True))
         factors = np.repeat(ratios / used, spans[-1] + 1, axis=0)
         factors /= math.sqrt(np.bincount(cells.ravel(), shares.ravel()).max())
-        factors[np.arange(len(factors)) % (spans[-1] + 1) == len(self.scenario.spans)] = 0  # a tail
         return Runs(held, targets, weights * used[groups], mix, held.w, None, cells, factors)
 
 

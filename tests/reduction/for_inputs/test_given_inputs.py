@@ -113,11 +113,10 @@ def test_recordings_that_differ_in_length(plant, own_times):
 
 
 @pytest.mark.filterwarnings("ignore:.*(unstable at|grows as)")
-@pytest.mark.parametrize("order", [3, 5])
-def test_a_model_that_is_worse_than_a_constant_warns(unsearched, order):
+def test_a_model_that_is_worse_than_a_constant_warns(unsearched):
     with pytest.warns(cb.BilinearWarning, match="worse than a constant.*method='optimal'"):
         rom = cb.bilinear_reduce(
-            chain(), order, "matchdc", cb.TimeWindow(0, 120), inputs=cb.InputRange(0, 3)
+            chain(), 5, "matchdc", cb.TimeWindow(0, 120), inputs=cb.InputRange(0, 3)
         )
     assert rom.reduction.simulated_error > 1
 

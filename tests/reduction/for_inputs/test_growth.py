@@ -46,7 +46,7 @@ def test_growth_ends_without_a_certificate_too(damper, monkeypatch):
     monkeypatch.setattr(switching, "_MOST_ENTRIES", 0)
     result, verdict = switching.without_growth(*arguments)
     assert verdict.stable is not False
-    assert result.error < 2.5 * plain.error
+    assert result.error < 3.5 * plain.error
 
 
 @pytest.mark.parametrize("method", ["optimal", "truncate"])

@@ -7,7 +7,7 @@ from oracles import changed
 
 import control_bilinear as cb
 from control_bilinear.reduction import reduce
-from control_bilinear.reduction.for_inputs import order_search
+from control_bilinear.reduction.for_inputs import order_search, peaks
 
 HEAT = cb.models.heat(5)
 PLANT = changed(HEAT, C=[HEAT.C[0], 1000 * np.eye(25)[12]], D=None)
@@ -27,6 +27,15 @@ def test_it_is_met_with_a_low_order(brief, method):
     assert (everyday_peaks(PLATE, rom) <= rom.reduction.peak_errors).all()
     assert (rom.reduction.peak_errors <= tol).all()
     assert (PLATE.reduce(rom.nstates - 2, method).reduction.peak_errors > tol).any()
+
+
+def test_a_peak_just_above_the_tolerance_is_not_accepted(brief, monkeypatch):
+    """The stand-in understates every peak here, so that only the check can tell."""
+    peak = PLATE.reduce(4, "truncate").reduction.peak_errors
+    estimate = peaks.PeakSearch.estimate
+    monkeypatch.setattr(peaks.PeakSearch, "estimate", lambda *args: estimate(*args) / 1.4)
+    for tol in peak / [[1.1], [1.3], [1.7], [2.2]]:
+        assert (PLATE.reduce(method="truncate", peak_tol=tol).reduction.peak_errors <= tol).all()
 
 
 def test_a_dict_may_leave_outputs_out_and_both_tolerances_are_met(brief):

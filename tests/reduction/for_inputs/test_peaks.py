@@ -48,6 +48,8 @@ def test_what_the_projection_lacks_is_measured_on_the_plant():
     ours = search(plant, inputs, 0.4)
     small = ours._reference.dynamics
     rom = cb.BilinearSS(small.A, small.N, small.B, small.C)
+    maps = np.zeros((plant.nstates, rom.nstates))  # for the start, which is zero
+    rom.reduction = replace(REPORT, V=maps, W=maps, projector=maps.T)
     true = separate_search(plant, rom, inputs, window)
     assert ours.estimate(rom) < 1e-3 * true < ours.measure(rom).errors < true
 

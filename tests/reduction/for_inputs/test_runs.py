@@ -19,6 +19,7 @@ from control_bilinear.reduction.for_inputs.translate import as_model
 from control_bilinear.stability.points import corners
 from control_bilinear.stability.poles import PoleLimits
 from control_bilinear.stepping.model import frozen
+from control_bilinear.stepping.region import Region
 from control_bilinear.system.dynamics import Dynamics
 
 
@@ -64,7 +65,9 @@ def test_only_the_plants_own_instability_excuses_a_model():
     scenario = read_scenario(stable, cb.InputRange(-1, 1), None, cb.TimeWindow(0, 1), None)
 
     def unstable_point(original, model):
-        return PoleLimits(1, 1, PlantPoles(F, scenario, original).abscissa).unstable_point(model)
+        return PoleLimits(
+            Region.of_steps(1), 1, PlantPoles(F, scenario, original).abscissa
+        ).unstable_point(model)
 
     assert unstable_point(unstable, F) is None
     assert unstable_point(unstable, F + 0.1) is not None
