@@ -8,6 +8,7 @@ PARTS = [
     "switching",
     "worst",
     "peak_tol",
+    "hidden_peaks",
     "designs",
     "large_plants",
     "nonlinear",

@@ -24,7 +24,7 @@ def _dense(M):
     return M.toarray() if sp.issparse(M) else np.asarray(M)
 
 
-class _Frozen:
+class Frozen:
     """A system at constant inputs: x' = A(u) x + B (u, 1), y = C x + D (u, 1)."""
 
     def __init__(self, sys):
@@ -41,7 +41,7 @@ class _Problem:
     """A plant and its model with their starts (n, k), and the inputs by their kinds."""
 
     def __init__(self, plant, rom, inputs, starts):
-        self.pair, m = (_Frozen(plant._bilinear), _Frozen(rom._bilinear)), plant.ninputs
+        self.pair, m = (Frozen(plant._bilinear), Frozen(rom._bilinear)), plant.ninputs
         self.values = plant._values  # of the formulas, if there are any
         starts = np.zeros(plant.nstates) if starts is None else starts
         starts = np.reshape(starts, (plant.nstates, -1))

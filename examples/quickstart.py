@@ -18,7 +18,7 @@ parser.add_argument(
     help="the bounds of all inputs, or repeated, of each; without it a file gets the H2 norm",
 )
 parser.add_argument("--order", type=int, help="by default the least for 1%%; 20 for the H2 norm")
-parser.add_argument("--stop", type=float, default=100, help="the length of a run in s; 100")
+parser.add_argument("--stop", type=float, help="the end of a window in s; for the H2 norm, 100")
 args = parser.parse_args()
 
 if args.path:
@@ -43,18 +43,20 @@ else:
     )
     bounds = args.range or [(0, 10), (0, 300)]  # in W and W/(m² K)
 
-window, t = cb.TimeWindow(0, args.stop), np.linspace(0, args.stop, 201)
-waves = np.sin(np.outer(10 + 3 * np.arange(plant.ninputs), t / args.stop))
+stop = args.stop or 100
+window, t = cb.TimeWindow(0, stop), np.linspace(0, stop, 201)
+waves = np.sin(np.outer(10 + 3 * np.arange(plant.ninputs), t / stop))
 if bounds:
     low, high = np.transpose(bounds)
     inputs = cb.InputRange(low.squeeze(), high.squeeze())
-    rom = cb.bilinear_reduce(plant, args.order, inputs=inputs, interval=window)
+    # With no interval, the errors in the report hold for all time. A window suits a batch.
+    rom = cb.bilinear_reduce(plant, args.order, inputs=inputs, interval=args.stop and window)
     u = (low + (high - low) * (1 + waves.T) / 2).T
 else:
     # With no range, the aim is the paper's: the H2 error on a window, or on a cb.FrequencyBand.
     # It describes small inputs, so these have the size that the norm was weighted for.
     rom = cb.bilinear_reduce(plant, args.order or min(20, plant.nstates), interval=window)
-    u = waves * (rom.reduction.input_scale or 1) / np.sqrt(2 * args.stop)
+    u = waves * (rom.reduction.input_scale or 1) / np.sqrt(2 * stop)
 print(repr(plant), rom.reduction, sep="\n\n", end="\n\n")
 
 result = cb.compare(plant, rom, t, u)

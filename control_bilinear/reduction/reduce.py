@@ -95,7 +95,8 @@ def bilinear_reduce(
     interval : TimeWindow, FrequencyBand or FrequencyBands, optional
         Where the model should be accurate; by default the whole range. With `inputs`, runs last
         until a window's end and errors count from its start, or the inputs vary within a band.
-        With no window and no `timepts`, runs last until the plant has settled.
+        With no window and no `timepts`, runs last until the plant has settled. With a range and
+        no interval, the peak errors hold for all time.
     inputs : InputRange, array_like or callable, optional
         The inputs that the model must serve: their range, or signals as for `forced_response`,
         one trace or many. The model then serves these and others like them.
@@ -157,7 +158,7 @@ def bilinear_reduce(
     ------
     UnstableSystemError
         If the plant is unstable and the interval is no finite window, or it blows up under
-        `inputs`.
+        `inputs`, or with no interval it does not settle at some input in their range.
     DivergentSeriesError
         If the series diverges at the given `input_scale`.
     ConvergenceError

@@ -93,6 +93,7 @@ def worst_inputs(
     errors, is_few = difference(plant, model), len(plant.C) <= _MOST_OUTPUTS
     is_linear = is_few and region.is_plain and not region.bilinear
     if is_linear and np.isin(region.rates, [0, np.inf]).all():
+        report()
         found = linearized_worst(errors, region, points[0], region.rates >= 0, window)
         return Worst(found.runs, np.diag(found.errors), None, not found.is_exact)
     lengths, is_complete = step_lengths(poles, region.rates, window[1], window[0])

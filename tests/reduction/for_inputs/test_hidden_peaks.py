@@ -3,6 +3,7 @@
 import zipfile
 
 import control as ct
+import hidden_peaks
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -27,7 +28,10 @@ def test_a_dip_in_a_table(brief, bandwidth):
     A, nodes = rod(10, 0.1)
     core = cb.BilinearSS(A, [None, -np.diag(nodes[-1])], np.outer(nodes[0], [1, 0]), nodes[-1] / 10)
     table = "interp(w, [0, 0.62, 0.64, 0.66, 1], [1, 1.6, 0.05, 1.64, 2])"
-    plant, limits = cb.map_inputs(core, ["q", table], ["q", "w"]), cb.InputRange(0, 1, bandwidth)
+    plant, limits = (
+        cb.map_inputs(core, ["q", table], ["q", "w"]),
+        cb.InputRange(0, 1, bandwidth=bandwidth),
+    )
     rom = cb.bilinear_reduce(plant, inputs=limits, interval=cb.TimeWindow(0, 100), peak_tol=0.05)
     assert under_constant(plant, rom, [1, 0.64], 100) <= 1.01 * rom.reduction.peak_errors <= 0.0505
 
@@ -38,7 +42,10 @@ def test_a_narrow_peak_in_a_formula(brief, bandwidth):
     N, B = [None, -np.diag(nodes[-1])], np.outer(nodes[0], [1, 0])
     core = cb.BilinearSS(A - 0.1 * np.eye(10), N, B, nodes[0] / 10)
     heat = "0.002 / ((1 - (w / 0.64)**2)**2 + (0.02 * w / 0.64)**2)"
-    plant, limits = cb.map_inputs(core, [heat, "0.1 * w"], ["w"]), cb.InputRange(0, 1, bandwidth)
+    plant, limits = (
+        cb.map_inputs(core, [heat, "0.1 * w"], ["w"]),
+        cb.InputRange(0, 1, bandwidth=bandwidth),
+    )
     rom = cb.bilinear_reduce(plant, 2, inputs=limits, interval=cb.TimeWindow(0, 20))
     assert under_constant(plant, rom, 0.64, 20) <= 1.01 * rom.reduction.peak_errors
 
@@ -188,3 +195,9 @@ def test_casadi_warns_of_a_window_too(slow_and_fast):
 def test_a_model_for_all_time_exports_in_silence(slow_and_fast, tmp_path):
     cb.export_c(slow_and_fast[1], tmp_path / "rom.c", 0.1)
     assert "peak error, for all time" in (tmp_path / "rom.h").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(100, 108))
+def test_seeded_plants_have_no_higher_peak(brief, seed):
+    assert hidden_peaks.trial(seed)[1] < 1.3

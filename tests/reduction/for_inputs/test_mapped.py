@@ -75,7 +75,8 @@ def test_a_peak_inside_the_range_leaves_no_certificate(brief):
 
     with pytest.warns(cb.BilinearWarning, match="grows"):
         assert verdict("1 - u**2") is False
-    assert verdict("exp(-1e6 * (u - 0.3217)**2)") is not True
+    with pytest.warns(cb.BilinearWarning, match="grows.*at u = 0.3217"):
+        assert verdict("exp(-1e6 * (u - 0.3217)**2)") is False
     assert verdict("0.85 * (1 - u**2)") is True
 
 
