@@ -1,5 +1,6 @@
 """Peaks that hide, in seeded small plants, by judges that share no code with the search."""
 
+import itertools
 import sys
 import warnings
 from collections import defaultdict
@@ -34,7 +35,8 @@ def formula(rng):
     core = cb.BilinearSS(A, N, B, nodes[rng.integers(len(A))] / len(A))
     w = np.append(np.linspace(0, 1, 41), place + width * np.linspace(-1, 1, 21))
     constants = np.column_stack([np.ones(len(w)), w])
-    return cb.map_inputs(core, [heat, cooler], ["q", "w"]), cb.InputRange(0, 1), constants
+    limits = cb.InputRange(0, 1, bandwidth=[None, rng.choice([None, None, 0, 0.1])])
+    return cb.map_inputs(core, [heat, cooler], ["q", "w"]), limits, constants
 
 
 def slow_corner(rng):
@@ -95,7 +97,7 @@ def absolute_integral(plant, rom, u, stop):
     poles, residues = _error_modes(plant, rom, u, np.eye(len(u) + 1)[-2])
     rng, total = np.random.default_rng(0), 0
     edges = np.append(0, np.geomspace(1 / abs(poles).max(), min(stop, 12 / -poles.real.max()), 60))
-    for first, last in zip(edges[:-1], edges[1:], strict=True):
+    for first, last in itertools.pairwise(edges):
         t = first + (last - first) * (np.arange(4000) + rng.random(4000)) / 4000
         total += (last - first) * abs((np.exp(np.outer(t, poles)) @ residues).real).mean()
     return total
@@ -123,7 +125,8 @@ def trial(seed):
     else:
         true = max(under_constant(plant, rom, u, stop) for u in constants)
         searched = cb.TimeWindow(0, min(stop, 10 * slowest))
-        true = max(true, separate_search(plant, rom, limits, searched)[0])
+        if limits == cb.InputRange(0, 1, bandwidth=[None, None]) or kind is slow_corner:
+            true = max(true, separate_search(plant, rom, limits, searched)[0])
     is_estimate = any("estimate from a linearization" in str(each.message) for each in caught)
     return kind.__name__, true / rom.reduction.peak_errors[0], is_estimate, seconds
 

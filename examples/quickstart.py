@@ -17,12 +17,13 @@ parser.add_argument(
     metavar=("LOW", "HIGH"),
     help="the bounds of all inputs, or repeated, of each; without it a file gets the H2 norm",
 )
-parser.add_argument("--order", type=int, help="by default the least for 1%%; 20 for the H2 norm")
+parser.add_argument("--order", type=int, help="else the least for --peak or 1%%; 20 for H2")
+parser.add_argument("--peak", type=float, help="the largest error to accept; 1 K for the plate")
 parser.add_argument("--stop", type=float, help="the end of a window in s; for the H2 norm, 100")
 args = parser.parse_args()
 
 if args.path:
-    plant, bounds = cb.load(args.path), args.range
+    plant, bounds, peak = cb.load(args.path), args.range, args.peak
 else:
     # Your own matrices go here: E x' = A x + sum_k u_k N_k x + B u, y = C x + offset.
     # These are a square of aluminium, 100 x 100 x 1 mm, in 50 x 50 cells and in air at 20 °C.
@@ -42,21 +43,23 @@ else:
         outputs=["heater", "corner"],
     )
     bounds = args.range or [(0, 10), (0, 300)]  # in W and W/(m² K)
+    peak = args.peak or (None if args.order else 1)
 
-stop = args.stop or 100
-window, t = cb.TimeWindow(0, stop), np.linspace(0, stop, 201)
-waves = np.sin(np.outer(10 + 3 * np.arange(plant.ninputs), t / stop))
+phases = np.linspace(0, 1, 201)
+waves = np.sin(np.outer(10 + 3 * np.arange(plant.ninputs), phases))
 if bounds:
     low, high = np.transpose(bounds)
     inputs = cb.InputRange(low.squeeze(), high.squeeze())
     # With no interval, the errors in the report hold for all time. A window suits a batch.
-    rom = cb.bilinear_reduce(plant, args.order, inputs=inputs, interval=args.stop and window)
-    u = (low + (high - low) * (1 + waves.T) / 2).T
+    window = cb.TimeWindow(0, args.stop) if args.stop else None
+    rom = cb.bilinear_reduce(plant, args.order, inputs=inputs, interval=window, peak_tol=peak)
+    t, u = rom.reduction.horizon * phases, (low + (high - low) * (1 + waves.T) / 2).T
 else:
     # With no range, the aim is the paper's: the H2 error on a window, or on a cb.FrequencyBand.
     # It describes small inputs, so these have the size that the norm was weighted for.
+    window = cb.TimeWindow(0, args.stop or 100)
     rom = cb.bilinear_reduce(plant, args.order or min(20, plant.nstates), interval=window)
-    u = waves * (rom.reduction.input_scale or 1) / np.sqrt(2 * stop)
+    t, u = window.stop * phases, waves * (rom.reduction.input_scale or 1) / np.sqrt(2 * window.stop)
 print(repr(plant), rom.reduction, sep="\n\n", end="\n\n")
 
 result = cb.compare(plant, rom, t, u)

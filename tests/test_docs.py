@@ -70,6 +70,7 @@ def test_a_range_a_run_and_a_tolerance_are_enough(tmp_path):
 def test_quickstart(run):
     text = run("quickstart.py")
     assert figure("2500 ->", text) <= 6
+    assert max(figure("peak error in heater", text), figure("peak error in corner", text)) <= 1
     assert figure("simulated error", text) < 0.01
     assert figure("simulated error is", text) < 0.01
     assert Path("quickstart.png").exists()

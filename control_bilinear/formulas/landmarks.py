@@ -96,7 +96,7 @@ class _Values:
 
     def landmarks(self) -> Array:
         """The extremes that the grid lacks, and then the values furthest from all so far."""
-        known, found = self._features(self._at(self._grid)), []
+        known, found = self._features(self._at(self._grid)), list[Array]()
         features = self._features(self._values)
 
         def novelty(features: Array) -> Array:

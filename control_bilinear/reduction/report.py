@@ -105,7 +105,8 @@ class ReductionReport:
     peak_errors : (p,) ndarray or None
         The largest ``|y - yr|`` of each output, in its own units, that a search found over the
         inputs that `inputs` allows, from each start. It is attained, and is not a bound. With
-        recordings or a band, it is the largest in those signals and runs like them.
+        no `interval` it holds for all time. With recordings or a band, it is the largest in those
+        signals and runs like them.
     steady_errors : (p,) ndarray or None
         The same for the steady states at constant inputs; ``None`` if the plant has none.
     stable_switching : bool or None

@@ -191,10 +191,9 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
         trials.s[:] = points[:, None]
         errors = sweeper.largest_errors(trials)
         last = np.flatnonzero(kind == count - 1)  # these begin at their output's worst landmark
-        runs[last] = replace(
-            trials[errors.argmax(0)[runs.output[last]]],
-            output=runs.output[last],
-            sign=runs.sign[last],
+        best = trials[errors.argmax(0)[runs.output[last]]]
+        runs[last] = sweeper.at_best_lengths(
+            replace(best, output=runs.output[last], sign=runs.sign[last])
         )
     return runs
 

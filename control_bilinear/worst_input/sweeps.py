@@ -115,7 +115,9 @@ class Sweeper:
     def _held(self, runs: Runs) -> Array:
         """The coordinates that are stepped, as (steps, runs, count)."""
         s, cells = runs.s.swapaxes(0, 1).copy(), self._cells[:, None]
-        s[:, :, self._rounded] = np.round(s[:, :, self._rounded] / cells) * cells
+        exact = s[:, :, self._rounded]
+        is_landmark = np.isin(exact, self.region.landmarks)
+        s[:, :, self._rounded] = np.where(is_landmark, exact, np.round(exact / cells) * cells)
         return s
 
     def _w(self, s: Array) -> Array:
@@ -168,6 +170,11 @@ class Sweeper:
                 adjoints = self._adjoints(some) if len(self.limited) else adjoints
                 self._sweep(some, adjoints, lattice)
             runs[part] = some
+
+    def at_best_lengths(self, runs: Runs) -> Runs:
+        """The runs, each begun at the step that gives it the largest error."""
+        self._begin(runs, self._adjoints(runs), True)
+        return runs
 
     def _adjoints(self, runs: Runs) -> Array:
         """The signed error is ``adjoints[j] @ (x, 1)``, for the state x before step j."""

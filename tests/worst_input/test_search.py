@@ -154,4 +154,4 @@ def test_it_stops_when_the_report_raises():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        peaks(random_linear(1, 1), [np.inf], (0, 1), report=report)
+        peaks(random_linear(1, 1), [5], (0, 1), report=report)

@@ -26,7 +26,8 @@ from .scenario import Purpose, Scenario
 from .source import thin
 from .translate import Feedthrough, in_plant_units, whole_model
 
-#: The most runs, and half as many for a plant that is nonlinear or has more states than this.
+#: The most runs, and half as many with several spans, or for a plant that is nonlinear or has more
+#: states than this.
 _RUNS, _LARGE = 48, 1000
 #: The fewest samples of each span, which lie between those of the training runs; and the most.
 _SAMPLES, _MOST_SAMPLES = 401, 10_001
@@ -64,10 +65,9 @@ def fresh_runs(
     sys: Plant, scenario: Scenario, attempt: int, suspects: Array | None = None
 ) -> Batch:
     """Runs that have played no part in anything; other ones for each attempt."""
-    is_costly, steps = (
-        sys.nstates > _LARGE or isinstance(sys, NonlinearPlant),
-        count_steps(scenario),
-    )
+    steps = count_steps(scenario)
+    is_costly = sys.nstates > _LARGE or isinstance(sys, NonlinearPlant)
+    is_costly |= len(scenario.spans) > 1 and not scenario.has_designs
     runs = min(count_runs(scenario, steps), _RUNS // (1 + is_costly))
     wanted = max(scenario.fastest * scenario.horizon, count_samples(scenario), _SAMPLES, steps)
     purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MOST_SAMPLES)))

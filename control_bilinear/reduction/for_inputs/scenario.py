@@ -215,8 +215,8 @@ class Scenario:
         runs = range(_RUNS_PER_LANDMARK_RUN - 1, v.shape[1], _RUNS_PER_LANDMARK_RUN)
         for run, mark in zip(runs if self.is_range else (), itertools.cycle(marks), strict=False):
             own = np.flatnonzero(~np.isnan(mark))
-            is_there = (v[:, run, own[0]] >= 0) | np.isfinite(self.rates[own]).any()
-            v[np.ix_(is_there, [run], own)] = mark[own]
+            is_there = (v[:, run, own[:1]] >= 0) | np.isfinite(self.rates[own])
+            v[:, run, own] = np.where(is_there, mark[own], v[:, run, own])
         return v
 
     def groups(self, purpose: int, runs: int) -> Array:

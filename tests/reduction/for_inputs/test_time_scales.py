@@ -3,7 +3,6 @@
 import design_plants
 import numpy as np
 import pytest
-from cases import simulated_error
 from mapped_plants import buck
 from oracles import assert_close
 
@@ -105,11 +104,14 @@ def rod(n=30):
 
 
 def step_errors(plant, rom, values):
+    """Each design's, over its own variation or a hundredth of that over all designs."""
     t = np.linspace(0, rom.reduction.horizon, 201)
-    return [
-        simulated_error(*(cb.forced_response(s, t, [mu, 1], rtol=1e-6).y for s in (plant, rom)))
-        for mu in values
-    ]
+    exact, ours = (
+        np.array([cb.forced_response(s, t, [mu, 1], rtol=1e-6).y for mu in values])
+        for s in (plant, rom)
+    )
+    scales = np.maximum(exact.std(2), exact.std((0, 2)) / 100)
+    return (np.sqrt(((exact - ours) ** 2).mean(2)) / scales).max(1)
 
 
 @pytest.mark.slow
