@@ -13,10 +13,14 @@ from scipy.sparse.linalg import splu
 import control_bilinear as cb
 
 
+def _lu_seconds():
+    return best_time(partial(splu, sp.csc_array(design_plants.battery().plant.A, copy=True)), 3)[0]
+
+
 @cache
 def lu_seconds():
-    """The time of one `splu(A)` of the battery."""
-    return best_time(partial(splu, sp.csc_array(design_plants.battery().plant.A, copy=True)), 5)[0]
+    """The time of one `splu(A)` of the battery, in a fresh process. A used heap can halve it."""
+    return isolated(_lu_seconds)[0]
 
 
 def _module(*arguments, **options):
@@ -45,6 +49,7 @@ def _reduce(name):
 
 
 def main(*names):
+    print(f"\nAn LU takes {lu_seconds():.2f} s.")
     header("Work", "States", "Order", "Peak, K", "Simulated on the plant", "Seconds", "LUs", "GB")
     for name in names or WORK:
         (seconds, rom), memory = isolated(_reduce, name)

@@ -140,8 +140,11 @@ def _swept(sweeper: Sweeper, window: tuple[float, float]) -> Worst:
     while can_gain and len(sweeper.lengths) * math.sqrt(len(runs)) <= _MOST_TO_HALVE:
         runs = sweeper.halve(runs[np.tile(np.arange(len(runs)), 2)])
         # A sweep only moves jumps, so each run gets a twin that jumps at every step.
-        chatter = (-1.0) ** np.arange(len(sweeper.lengths))[:, None]
-        runs.s[len(runs) // 2 :, :, np.isinf(region.rates)] = chatter
+        twins = runs[np.arange(len(runs) // 2, len(runs))]
+        twins.s[:, :, np.isinf(region.rates)] = (-1.0) ** np.arange(len(sweeper.lengths))[:, None]
+        twins.begin[:] = 0
+        drifts = sweeper.final_errors(twins)[np.arange(len(twins)), twins.output]
+        runs[np.arange(len(twins), len(runs))] = replace(twins, sign=np.copysign(1, drifts))
         runs.value[:] = -np.inf
         _improve(sweeper, runs, _SWEEPS[0], fine=False)
         runs = _best(runs, 1)

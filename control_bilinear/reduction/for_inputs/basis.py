@@ -20,7 +20,7 @@ from ..._linalg.matrices import Array, dense, is_symmetric
 from ..._runtime.memory import require_memory
 from ..._runtime.progress import Progress
 from ...errors import ConvergenceError
-from ...simulation.projected.rounds import Aim, Rounds, include_growing_modes
+from ...simulation.projected.rounds import FEW_OUTPUTS, Aim, Rounds, include_growing_modes
 from ...simulation.projected.runs import OWN_SHARE
 from ...simulation.projected.schedule import Schedule
 from ...simulation.projected.simplification import simplified
@@ -56,6 +56,9 @@ _BASIS_ERROR = 0.2
 _ROUGHEST, _USELESS = 3e-3, 0.1
 #: The levels of the inputs in its runs, for A and for each N_k. Each costs a step matrix.
 _LEVELS = 10
+#: The largest ratio of neighbouring shifts. The responses to the inputs at these, and the adjoint
+#: ones, begin the basis. They hold the fast modes, which have too little energy to show in the runs.
+_SHIFT_RATIO = 20.0
 
 
 def make_reference(
@@ -161,8 +164,12 @@ class _Plant:
         levels = _LEVELS * (1 + len(plant.N)) + 2 * len(np.unique(np.frexp(lengths)[1]))
         schedule = Schedule(u, lengths, plant.inputs, levels)
         back = self._from_field if plant.E is None else self._from_field @ sp.csr_array(plant.E).T
-        with open_subspace(plant, schedule, self._starts[held.starts], progress) as space:
+        with open_subspace(
+            plant, schedule, self._starts[held.starts], progress, spacing=_SHIFT_RATIO
+        ) as space:
             include_growing_modes(space, progress)
+            if len(plant.C) <= FEW_OUTPUTS:
+                space.seed_adjoints()
             aim, basis = Aim(_ROUGHEST, schedule.groups, most, _PATIENCE), space.basis
             for latest, error in Rounds(space, aim, progress)():
                 starts = basis.V.inner(basis.product.metric(self._starts.T)).T

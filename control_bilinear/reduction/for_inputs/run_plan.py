@@ -36,6 +36,8 @@ _RESONANCE_SHARE = 0.01
 _RUNS, _MORE_RUNS, _MOST_RUNS = 64, 16, 128
 #: The runs that steer a basis; the probes, two of each kind; and more for each further input.
 _BASIS_RUNS, _PROBE_RUNS, _PER_INPUT = 32, 16, 8
+#: In one of this number of a basis's runs, the bilinear inputs jump at every step.
+_RUNS_PER_FAST_RUN = 8
 #: The probes' levels for each bilinear input, which all runs share; and those within one design.
 _PROBE_LEVELS, _PROBE_LEVELS_PER_DESIGN = 6, 3
 #: The levels of the bilinear inputs, per run; more where steps in them would be foreign.
@@ -105,6 +107,9 @@ def basis_runs(scenario: Scenario, fastest_rate: float) -> HeldRuns:
     """The runs that steer the basis of a large plant. Each start has one at least."""
     runs = max(_BASIS_RUNS + _PER_INPUT * len(scenario.designs.columns), len(scenario.starts))
     v, lengths = _steps(scenario, Purpose.TRAINING, runs, count_steps(scenario), False)
+    if scenario.may_step:  # the worst input often switches fast throughout
+        switching = np.flatnonzero(np.isinf(scenario.rates[: scenario.scaling.bilinear]))
+        v[:, 1::_RUNS_PER_FAST_RUN, switching] = (-1.0) ** np.arange(len(v))[:, None, None]
     return _plan(scenario, Purpose.TRAINING, v, lengths, fastest_rate, TAIL_WEIGHT).held
 
 

@@ -26,8 +26,9 @@ from .run_plan import TAIL_WEIGHT
 from .scenario import Scenario
 from .source import refuse_stillness, tightest
 
-#: A peak error is up to this multiple of the root mean square, on diffusive plants.
-_CREST_FACTOR = 15
+#: A peak error is up to this multiple of the root mean square, on diffusive plants. That of a basis
+#: is up to the second, as it lacks just what random runs seldom reach.
+_CREST_FACTOR, _BASIS_CREST_FACTOR = 15, 50
 #: The simulated error of a projection is seldom more than this multiple of that of a fit.
 _HIGH_FIT_GAIN = 5
 #: The tail of the training runs weighs so little that a projection's error in it is at most this
@@ -52,7 +53,7 @@ def reference_for(sys: System, scenario: Scenario, request: Request) -> Referenc
         if request.peak_tol is None:
             return request.error_tol
         peak = tightest(reference.probes.spread, request.peak_tol)
-        return min(request.error_tol, peak / _CREST_FACTOR)
+        return min(request.error_tol, peak / _BASIS_CREST_FACTOR)
 
     settings = _emphasis(request), request.solver, request.progress
     reference = make_reference(sys._bilinear, scenario, expected, *settings)

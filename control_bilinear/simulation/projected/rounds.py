@@ -33,7 +33,7 @@ _SMALL_OUTPUT = 3e-3
 #: What is left then is the error at point sensors, which falls slowly on its own.
 _NEAR = 10
 #: The adjoint states of more outputs than this take more vectors than they save.
-_FEW_OUTPUTS = 12
+FEW_OUTPUTS = 12
 #: The outputs' sizes can be trusted once the relative error in the states is below this.
 _RESOLVED = 0.01
 #: The most rounds whose error may be rounding alone; a larger basis cannot lower that.
@@ -137,7 +137,7 @@ class Rounds:
     def _attend_to_outputs(self, latest: Round) -> None:
         """Bring in the adjoint states, if an output is small beside the states or lags them."""
         space, aim = self._space, self._aim
-        if not (0 < len(latest.model.C) <= _FEW_OUTPUTS and latest.error < _RESOLVED):
+        if not (0 < len(latest.model.C) <= FEW_OUTPUTS and latest.error < _RESOLVED):
             return
         seen = space.sensitivities > 0
         values = output_norms(latest.model.C[seen], aim.measured(latest.states))

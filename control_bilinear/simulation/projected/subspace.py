@@ -164,7 +164,12 @@ class Subspace:
 
 @contextlib.contextmanager
 def open_subspace(
-    plant: Dynamics, schedule: Schedule, starts: Array, progress: Progress, all_states: bool = False
+    plant: Dynamics,
+    schedule: Schedule,
+    starts: Array,
+    progress: Progress,
+    all_states: bool = False,
+    spacing: float = _SPACING,
 ) -> Iterator[Subspace]:
     """Factor the plant for the block's duration. `all_states` tells that each state is wanted."""
     plant, starts, back = simplified(plant, starts)
@@ -172,7 +177,7 @@ def open_subspace(
     A = state_matrix(sp.csr_array(plant.A), N, schedule.centre)
     centred = plant.drift_as_input()._replace(A=A)
     low, high = _SLOWEST / schedule.times[-1], _FASTEST / schedule.level_lengths.min()
-    ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, _SPACING))))
+    ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, spacing))))
     with one_blas_thread(), np.errstate(all="ignore"), contextlib.ExitStack() as stack:
 
         def pencil_at(gains: Array) -> Pencil:
