@@ -32,8 +32,8 @@ _CHEAP, _DEAR = 1.2, 2
 _ANCHOR = 0.7
 #: The most entries in the matrices of all vertices, at which the barrier costs about as much as J.
 _MOST_ENTRIES = 30_000
-#: The iterations that a certificate may take, in units of a small fit's (see `DataSet.effort`); and
-#: those for a model that is known to grow.
+#: The iterations that a small fit's certificate may take, and those if it is known to grow. A
+#: larger fit gets fewer by the square of its `DataSet.effort`, as it seldom reaches one.
 _ITERATIONS, _ITERATIONS_IF_GROWING = 160, 1000
 #: The most times that all poles are moved left, each for one more growing cycle.
 _SHIFTS = 20
@@ -64,7 +64,7 @@ def without_growth(
     spare = (loss**2 - 1) * Misfit(data, model).squared
     if limit < 0 and region.rates[: region.bilinear].any():
         with contextlib.suppress(*BREAKDOWNS):
-            iterations = work / data.effort(model.order)
+            iterations = work / data.effort(model.order) ** 2
             certified = _certified(anchored, model, region, limit, spare, iterations)
     if certified:
         model, verdict = certified, judge_switching(certified.F, region, certified.G)

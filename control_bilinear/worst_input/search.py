@@ -136,8 +136,9 @@ def _swept(sweeper: Sweeper, window: tuple[float, float]) -> Worst:
     if len(runs) > _GUESSED_OUTPUTS:
         runs = runs[np.array(_cover(abs(sweeper.final_errors(runs))))]
     # A bilinear input that switches faster than the steps can push the error on and on.
-    can_gain = region.rates[: region.bilinear].any()
-    while can_gain and len(sweeper.lengths) * math.sqrt(len(runs)) <= _MOST_TO_HALVE:
+    # That may show only at the second halving.
+    patience = 2 if region.rates[: region.bilinear].any() else 0
+    while patience and len(sweeper.lengths) * math.sqrt(len(runs)) <= _MOST_TO_HALVE:
         runs = sweeper.halve(runs[np.tile(np.arange(len(runs)), 2)])
         # A sweep only moves jumps, so each run gets a twin that jumps at every step.
         twins = runs[np.arange(len(runs) // 2, len(runs))]
@@ -149,9 +150,10 @@ def _swept(sweeper: Sweeper, window: tuple[float, float]) -> Worst:
         _improve(sweeper, runs, _SWEEPS[0], fine=False)
         runs = _best(runs, 1)
         finer = _result(sweeper, runs, window)
-        if not (finer.errors.max(0) > (1 + _WORTH_HALVING) * worst.errors.max(0)).any():
-            break
-        worst = finer
+        if (finer.errors.max(0) > (1 + _WORTH_HALVING) * worst.errors.max(0)).any():
+            worst, patience = finer, 1
+        else:
+            patience -= 1
     return worst
 
 

@@ -57,7 +57,7 @@ _ROUGHEST, _USELESS = 3e-3, 0.1
 #: The levels of the inputs in its runs, for A and for each N_k. Each costs a step matrix.
 _LEVELS = 10
 #: The largest ratio of neighbouring shifts. The responses to the inputs at these, and the adjoint
-#: ones, begin the basis. They hold the fast modes, which have too little energy to show in the runs.
+#: ones, begin the basis. They hold fast modes that have too little energy to show in the runs.
 _SHIFT_RATIO = 20.0
 
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ _SEARCH_ITERATIONS = 250
 #: The further work for the model that it ends with, in the same unit.
 _FINAL_FIT_ITERATIONS = 200
 #: The most work that a fit spends on its worst inputs, in the same unit.
-_TOUGHENING_ITERATIONS = 250
+_TOUGHENING_ITERATIONS = 200
 #: A truncation may be worse than that of a lower order. So a search lets it stand for the best one
 #: with up to this number of states fewer.
 _LOOK_BACK = 3
@@ -169,17 +169,24 @@ class Fits(Method):
         fit = self._fit(order, mapper).run(problem, most=most)
         return self._stabilized(problem, fit.result(problem))
 
-    def toughened(self, fit: Reduced, worst: Callable[[Reduced], list[Run]]) -> Iterator[Reduced]:
-        """Further fits, each of which has also learnt from the worst runs of all before it."""
-        source, problem = self._source, self._problem
+    def toughened(
+        self,
+        fit: Reduced,
+        worst: Callable[[Reduced], list[Run]],
+        is_enough: Callable[[Reduced], bool],
+    ) -> Reduced:
+        """The fit after rounds in which it also learns from its worst runs, until it is enough."""
+        source, problem, model = self._source, self._problem, self._source.mixed(fit.model)
         assert isinstance(source, PlantData)
-        for _ in range(int(_TOUGHENING_ITERATIONS / ROUND / problem.data.effort(fit.model.order))):
-            model = source.mixed(fit.model)
+        for _ in range(
+            math.ceil(_TOUGHENING_ITERATIONS / ROUND / problem.data.effort(model.order))
+        ):
             problem = problem._replace(data=source.with_runs(problem.data, worst(fit), model))
-            found = Fit(problem, model).judged(problem).step(problem, ROUND).result(problem)
-            error = source.data.validation.error(found.model)
-            fit = self._stabilized(problem, fit.result._replace(model=found.model, error=error))
-            yield fit
+            model = Fit(problem, model).judged(problem).step(problem, ROUND).result(problem).model
+            result = fit.result._replace(model=model, error=source.data.validation.error(model))
+            if is_enough(fit := Reduced(result._replace(model=source.unmixed(model)))):
+                break
+        return self._stabilized(problem, result)
 
     def _stabilized(self, problem: Problem, result: FitResult) -> Reduced:
         """A fit as a model of the plant's outputs, which does not grow where the plant does not."""

@@ -45,8 +45,8 @@ class OrderSearch:
             max((_ERROR_SAFETY * request.error_tol) ** 2 - uncertainty**2, EPS**2)
         )
         self._peak_goal, self._is_hopeless = _PEAK_SAFETY, False
-        #: The error of each order's draft, and its largest peak error over the tolerance.
-        self._seen: dict[int, tuple[float, float]] = {}
+        #: The largest peak error of each order's draft, over its tolerance.
+        self._peaks: dict[int, float] = {}
         #: The models that failed their checks, each with its errors over their tolerances.
         self.failures: list[tuple[float, float, System]] = []
 
@@ -58,8 +58,11 @@ class OrderSearch:
         self._first, self._is_hopeless = order, excess > 1
         return order
 
-    def confirms(self, rom: System) -> bool:
-        """Whether the checked model of the last proposal will do. If not, the aims are lowered."""
+    def confirms(self, rom: System, seen_error: float) -> bool:
+        """Whether the checked model of the last proposal will do. If not, the aims are lowered.
+
+        `seen_error` is its error on the runs that chose it.
+        """
         request, report = self._request, rom.reduction
         error = 0 if math.isinf(request.error_tol) else report.simulated_error / request.error_tol
         peak = 0 if request.peak_tol is None else (report.peak_errors / request.peak_tol).max()
@@ -69,17 +72,20 @@ class OrderSearch:
             return True
         else:
             self.failures.append((error, peak, rom))
-            seen_error, seen_peak = self._seen[self._first]
             if error > 1:
-                self._goal = _ERROR_SAFETY * seen_error * max(1 / error, _LEAST_FACTOR)
+                self._goal = min(
+                    self._goal, _ERROR_SAFETY * seen_error * max(1 / error, _LEAST_FACTOR)
+                )
             if peak > 1:
-                self._peak_goal = _PEAK_SAFETY * seen_peak * max(1 / peak, _LEAST_FACTOR)
+                self._peak_goal = (
+                    _PEAK_SAFETY * self._peaks[self._first] * max(1 / peak, _LEAST_FACTOR)
+                )
         self._lowest = self._first + 1
         return False
 
     def _excess(self, order: int) -> float:
         """An order's errors over their goals, whichever is worse; infinite if it has no model."""
-        tol, self._seen[order] = self._request.peak_tol, (math.inf, math.inf)
+        tol, self._peaks[order] = self._request.peak_tol, math.inf
         try:
             draft = self._method.draft(order, self._goal)
             if self._request.keep_stable and draft.unstable_at is not None:
@@ -88,7 +94,7 @@ class OrderSearch:
             peak = 0 if tol is None or error > self._goal else (self._peaks_of(draft) / tol).max()
         except (*BREAKDOWNS, OutOfWork):
             return math.inf
-        self._seen[order] = error, peak
+        self._peaks[order] = peak
         return float(
             max(0 if math.isinf(self._goal) else error / self._goal, peak / self._peak_goal)
         )

@@ -27,7 +27,7 @@ def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[
         orders = [search.propose()] if search else request.orders  # 3. Order
         models = steps.models(orders)  # 4. Fit
         roms = [examiner.checked(each, steps.evidence, attempt) for each in models]  # 5. Check
-        if not search or search.confirms(roms[0]):
+        if not search or search.confirms(roms[0], models[0].result.error):
             break
     warn_of_plant(sys, steps.evidence.spread, examiner.reference, max(orders), steps.rank)
     for rom, reduced in zip(roms, models, strict=True):

@@ -1,7 +1,6 @@
 """What each step of the route does, for a bilinear plant and for a nonlinear one."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
@@ -164,20 +163,23 @@ class BilinearSteps:
         fits, probes = self._method, self._family.probes
         assert isinstance(fits, Fits)
         draft = self._members.draft(fit.model.order, 0)
-        error, units, before = fits.error_of(draft.model), probes.units.max(0), math.inf
-        if fit.result.error <= error and not self._reference.scenario.may_step:
+        error, units = fits.error_of(draft.model), probes.units.max(0)
+
+        def has_low_peak(model: Reduced) -> bool:
+            if not self._reference.scenario.may_step:
+                return True
+            # The probes bound the truncation's peak from below, which often saves its search.
+            peak = (self._peaks(model) / units).max() / _PEAK_LOSS
+            bound = (probes.peaks(draft.model) / units).max()
+            return bool(peak <= bound or peak <= (self._peaks(draft) / units).max())
+
+        def is_decided(model: Reduced) -> bool:
+            return model.result.error > error or has_low_peak(model)
+
+        if not is_decided(fit):
+            fit = fits.toughened(fit, self.examiner.worst_runs, is_decided)
+        if fit.result.error <= error and has_low_peak(fit):
             return fit
-
-        def allows(peak: float) -> bool:
-            """The probes bound the truncation's peak from below, which often saves its search."""
-            bound = _PEAK_LOSS * (probes.peaks(draft.model) / units).max()
-            return bool(peak <= bound or peak <= _PEAK_LOSS * (self._peaks(draft) / units).max())
-
-        for each in itertools.chain([fit], fits.toughened(fit, self.examiner.worst_runs)):
-            if each.result.error > error or (peak := (self._peaks(each) / units).max()) >= before:
-                break
-            if allows(before := peak):
-                return each
         member = self._members.final(fit.model.order)
         return fit if member.has_own_growth else member
 
