@@ -169,6 +169,12 @@ class Fits(Method):
         fit = self._fit(order, mapper).run(problem, most=most)
         return self._stabilized(problem, fit.result(problem))
 
+    def before_descent(self, order: int) -> Reduced:
+        """The best of the projections that a fit begins at."""
+        problem = self._problem
+        guess = min(self._guesses(order, serial), key=problem.data.validation.error)
+        return self._stabilized(problem, Fit(problem, guess).judged(problem).result(problem))
+
     def toughened(
         self,
         fit: Reduced,

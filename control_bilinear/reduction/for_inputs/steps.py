@@ -35,6 +35,8 @@ _HIGH_FIT_GAIN = 5
 _TAIL_ERROR = 0.5
 #: Where the inputs may step, a fit's peak error is at most this multiple of the truncation's.
 _PEAK_LOSS = 1.5
+#: A descent that breaks that limit is undone, if it lowered the error by less than this factor.
+_SMALL_GAIN = 1.5
 #: For `peak_tol` alone, a fit is tried up to this number of entries in [A B]. A larger one would
 #: cost several times the rest of the call.
 _MOST_POLISHED_ENTRIES = 100
@@ -177,7 +179,11 @@ class BilinearSteps:
             return model.result.error > error or has_low_peak(model)
 
         if not is_decided(fit):
-            fit = fits.toughened(fit, self.examiner.worst_runs, is_decided)
+            first = fits.before_descent(fit.model.order)
+            if first.result.error <= _SMALL_GAIN * fit.result.error and has_low_peak(first):
+                fit = first
+            else:
+                fit = fits.toughened(fit, self.examiner.worst_runs, is_decided)
         if fit.result.error <= error and has_low_peak(fit):
             return fit
         member = self._members.final(fit.model.order)
