@@ -38,7 +38,10 @@ def settling_time(dynamics: Dynamics, inputs: Array, starts: Array) -> float:
 
 def time_to_settle(dynamics: Dynamics, u: Array, starts: Array) -> float:
     """The same under one input: 0 if no output moves, and infinite if one never settles."""
-    transients = _transients(dynamics, np.tile(u, (len(starts), 1)), starts)
+    transients = list(_transients(dynamics, np.tile(u, (len(starts), 1)), starts))
+    if not len(transients[0].poles):  # there are only integrators, which nothing may drive
+        loads = dynamics.B @ u + (0 if dynamics.drift is None else dynamics.drift)
+        return math.inf if (dynamics.state_matrix(u) @ starts.T + loads[:, None]).any() else 0
     moving = [transient for transient in transients if transient.outputs.size]
     return max((_settled(each.times, each.outputs) or math.inf for each in moving), default=0)
 

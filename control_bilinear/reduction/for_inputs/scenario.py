@@ -34,7 +34,7 @@ _TURNS = 2
 _TESTS_PER_DESIGN = 3
 #: One run in this number dwells on a landmark of the formulas.
 _RUNS_PER_LANDMARK_RUN = 3
-#: A span shows a level well if it lasts up to so many times as long as that takes to settle.
+#: A span shows a level well if it lasts up to this number of its settling times.
 _SETTLINGS = 5
 #: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
 MOST_ANGLE = 600

@@ -1,11 +1,13 @@
 """What each step of the route does, for a bilinear plant and for a nonlinear one."""
 
+import contextlib
 import functools
 import math
 
 import numpy as np
 
 from ..._linalg.matrices import TINY
+from ...errors import BREAKDOWNS
 from ...optimize.orders import guided_order
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant
@@ -179,11 +181,12 @@ class BilinearSteps:
             return model.result.error > error or has_low_peak(model)
 
         if not is_decided(fit):
-            first = fits.before_descent(fit.model.order)
-            if first.result.error <= _SMALL_GAIN * fit.result.error and has_low_peak(first):
-                fit = first
-            else:
-                fit = fits.toughened(fit, self.examiner.worst_runs, is_decided)
+            with contextlib.suppress(*BREAKDOWNS):
+                first = fits.before_descent(fit.model.order)
+                if first.result.error <= _SMALL_GAIN * fit.result.error and has_low_peak(first):
+                    fit = first
+                else:
+                    fit = fits.toughened(fit, self.examiner.worst_runs, is_decided)
         if fit.result.error <= error and has_low_peak(fit):
             return fit
         member = self._members.final(fit.model.order)

@@ -132,6 +132,11 @@ def test_a_corner_that_never_settles_needs_a_window():
         cb.bilinear_reduce(cooled_at_both_ends(1), 3, inputs=UNIT)
 
 
+def test_a_bare_integrator_needs_a_window():
+    with pytest.raises(cb.UnstableSystemError, match="never settles"):
+        cb.bilinear_reduce(cb.BilinearSS(0, None, 1, 1), 1, inputs=UNIT)
+
+
 def test_an_integrator_has_no_steady_error(brief):
     plant = cb.BilinearSS([[-1, 0], [1, 0]], np.diag([-0.5, 0]), [1, 0], [0, 1])
     rom = cb.bilinear_reduce(plant, 2, interval=cb.TimeWindow(0, 5), inputs=cb.InputRange(-1, 1))
