@@ -1,6 +1,7 @@
 """Exported C, compiled for this machine or for an emulated Cortex-M4F."""
 
 import ctypes
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -25,14 +26,18 @@ void run(REAL *x, const REAL *u, REAL *y, int steps)
 class Compiled:
     """A model that is exported into a folder, compiled and loaded."""
 
-    def __init__(self, model, folder, Ts, **keywords):
+    def __init__(self, model, folder, Ts, flags=(), **keywords):
         cb.export_c(model, Path(folder, "model.c"), Ts, **keywords)
         self.model, self.header = model, Path(folder, "model.h").read_text()
         real = "float" if keywords.get("precision") == "single" else "double"
         self.dtype = np.dtype(real[0])
         Path(folder, "run.c").write_text(RUN.replace("REAL", real))
-        command = ["cc", *STRICT, "-shared", "-fPIC", "model.c", "run.c", "-o", "model.so", "-lm"]
+        command = ["cc", *STRICT, *flags, "-fPIC", "-c", "model.c", "run.c"]
         subprocess.run(command, cwd=folder, check=True)
+        # Linked apart, as a library from -ffast-math would change the rounding of this process.
+        link = ["cc", "-shared", "model.o", "run.o", "-o", "model.so", "-lm"]
+        subprocess.run(link, cwd=folder, check=True)
+        self.size = int(re.search(r"_NSTATES (\d+)", self.header)[1])
         self.library = ctypes.CDLL(str(Path(folder, "model.so")))
 
     def _call(self, name, *arguments):
@@ -42,24 +47,31 @@ class Compiled:
     def _copies(self, *arrays):
         return [np.array(array, self.dtype, order="C", ndmin=1) for array in arrays]
 
+    def _padded(self, x):
+        return np.pad(np.ravel(x), (0, self.size - np.size(x)))
+
     def reset(self):
-        self._call("model_reset", x := np.full(self.model.nstates, np.nan, self.dtype))
+        self._call("model_reset", x := np.full(self.size, np.nan, self.dtype))
         return x
 
     def step(self, x, u):
         """The next state, and in single precision the status."""
-        x, u = self._copies(x, u)
+        x, u = self._copies(self._padded(x), u)
         return x, self._call("model_step", x, u)
 
     def run(self, x, inputs, outputs=True):
         """The outputs before each step for rows of inputs, or else the last state."""
-        x, inputs, y = self._copies(x, inputs, np.zeros((len(inputs), self.model.noutputs)))
+        x, inputs, y = self._copies(
+            self._padded(x), inputs, np.zeros((len(inputs), self.model.noutputs))
+        )
         self._call("run", x, inputs, y if outputs else None, len(inputs))
-        return y if outputs else x
+        return y if outputs else x[: self.model.nstates]
 
     def jacobians(self, x, u, both=True):
-        n, m = self.model.nstates, self.model.ninputs
-        x, u, A, B = self._copies(x, u, np.full((n, n), np.nan), np.full((n, m), np.nan))
+        n, m = self.size, self.model.ninputs
+        x, u, A, B = self._copies(
+            self._padded(x), u, np.full((n, n), np.nan), np.full((n, m), np.nan)
+        )
         self._call("model_jacobians", x, u, A, B if both else None)
         return A, B
 

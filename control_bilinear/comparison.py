@@ -10,7 +10,8 @@ import control as ct
 import numpy as np
 
 from ._arguments.scalars import fraction
-from ._arguments.signals import Samples, read_inputs, read_times
+from ._arguments.signals import Samples, read_inputs
+from ._arguments.times import read_times
 from ._linalg.matrices import Array
 from ._runtime.table import html_table
 from .errors import UnstableSystemError, warn
@@ -246,10 +247,10 @@ def compare(
     if timepts is None or inputs is None:
         raise TypeError("compare needs timepts and inputs, as forced_response takes them")
     models, times = as_models_of(sys, roms, as_system), read_times(timepts)
-    signals, ensemble = read_inputs(inputs, times, sys.ninputs)
+    signals, ensemble = read_inputs(inputs, times, sys)
     if ensemble:
         raise ValueError("inputs is an ensemble; compare takes one trace at a time")
-    x0, labels = read_starts(initial_state, sys.nstates, 1)[0], describe_models(models)
+    x0, labels = read_starts(initial_state, sys, 1)[0], describe_models(models)
     starts, counts = [], _within(times, interval)
     for model, label in zip(models, labels, strict=True):
         check_origin(sys, model, label)
@@ -310,7 +311,7 @@ def _against_run(
             if given is None:
                 start = start_of(model, first, hold)
             else:
-                start = read_starts(given, model.nstates, 1)[0]
+                start = read_starts(given, model, 1)[0]
             responses[k] = response(y := response_of(model, record, hold, start), model.name)
             errors[k] = _peak(np.nan_to_num(y - record.outputs)[counts].T)
         except UnstableSystemError as blown:

@@ -1,12 +1,17 @@
 """Exceptions and warnings."""
 
+import contextlib
 import inspect
 import os
+import re
+import sys
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SHAPES = re.compile("dimension|square|shape|empty")
 
 
 class BilinearError(RuntimeError):
@@ -68,5 +73,23 @@ def warn(message: str, category: type[Warning] = BilinearWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-#: What a trial model may end in by being singular or by overflowing. Anything else is a bug.
-BREAKDOWNS = (BilinearError, np.linalg.LinAlgError)
+def breakdowns() -> tuple[type[Exception], ...]:
+    """For ``except breakdowns():``, what a trial model ends in by being singular or overflowing.
+
+    NumPy also raises its `LinAlgError` for shapes that do not fit, which is a bug. That is left to
+    reach the caller, and so is a lack of memory.
+    """
+    error = sys.exception()
+    is_misuse = isinstance(error, np.linalg.LinAlgError) and _SHAPES.search(str(error))
+    if is_misuse or isinstance(error, MemoryError):
+        return ()
+    return BilinearError, np.linalg.LinAlgError
+
+
+@contextlib.contextmanager
+def unless_it_breaks_down() -> Iterator[None]:
+    """Skip the rest of a block if its trial model breaks down."""
+    try:
+        yield
+    except breakdowns():
+        return

@@ -1,23 +1,34 @@
 """The inputs that a reduced model must serve."""
 
 import math
-from collections.abc import Callable, Mapping, Set
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence, Set
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ._arguments.labelled import positions, read_columns
 from ._arguments.scalars import finite_number, real_number
 from ._linalg.matrices import Array
 
 Limit: TypeAlias = float | tuple[float, ...]
 
 
+class _Naming(NamedTuple):
+    """The labels that came with the limits, which wait for a system to be matched with."""
+
+    names: tuple[str, ...]
+    is_ordered: bool
+    #: Whether another argument is a plain list.
+    has_list: bool
+
+
 @dataclass(frozen=True, init=False)
 class InputRange:
     """All inputs that stay between two limits.
 
-    Each argument is one number for all inputs, or one for each.
+    Each argument is one number for all inputs, or one for each. A dict or a pandas Series, such as
+    ``table.min()``, goes by the inputs' names.
 
     Parameters
     ----------
@@ -33,13 +44,18 @@ class InputRange:
     [0.2, 0.8]
     >>> print(cb.InputRange([0, 500, 1], [40, 5000, 1], bandwidth=[10, 0, 0]))
     [0, 40] up to 10 rad/s, [500, 5000] constant, 1
+    >>> print(cb.InputRange(0, {"fan": 1, "heat": 40}))
+    fan [0, 1], heat [0, 40]
     """
 
     low: Limit
     high: Limit
     bandwidth: Limit | None
+    _naming: _Naming | None = field(default=None, repr=False)
 
     def __init__(self, low: Any, high: Any, *, bandwidth: Any = None) -> None:
+        naming, (low, high, bandwidth) = _named(low=low, high=high, bandwidth=bandwidth)
+        object.__setattr__(self, "_naming", naming)
         object.__setattr__(self, "low", _read(low, "low", finite_number))
         object.__setattr__(self, "high", _read(high, "high", finite_number))
         rates = None if bandwidth is None else _read(bandwidth, "bandwidth", _rate)
@@ -50,7 +66,7 @@ class InputRange:
                 "give each as one number, or as one for each input"
             )
         lows, highs, _ = limits_of(self, max(self._lengths(), default=1))
-        for k in np.flatnonzero(lows > highs):
+        for k in () if naming and naming.has_list else np.flatnonzero(lows > highs):
             raise ValueError(
                 f"InputRange needs low <= high, but input {k} has low = {lows[k]:g} and "
                 f"high = {highs[k]:g}; swap them"
@@ -64,7 +80,27 @@ class InputRange:
         for low, high, rate in zip(*limits_of(self, max(self._lengths(), default=1)), strict=True):
             speed = "" if math.isinf(rate) else f" up to {rate:g} rad/s" if rate else " constant"
             parts.append(f"{low:g}" if low == high else f"[{low:g}, {high:g}]{speed}")
-        return ", ".join(parts)
+        names = [f"{name} " for name in self._naming.names] if self._naming else [""] * len(parts)
+        return ", ".join(map(str.__add__, names, parts))
+
+
+def in_order_of(inputs: InputRange, labels: Sequence[str]) -> InputRange:
+    """The range without its names, in the order of a system's inputs."""
+    if inputs._naming is None:
+        return inputs
+    names, is_ordered, has_list = inputs._naming
+    is_single = is_ordered and len(names) == len(labels) == 1
+    places = None if is_single else positions(names, labels, "the InputRange", is_ordered)
+    if has_list and places not in (None, list(range(len(names)))):
+        raise ValueError(
+            f"the InputRange has limits by name, in the order {list(names)}, and others as a list, "
+            f"which may be in that order or in the system's, {list(labels)}. Give all by name."
+        )
+    low, high, rates = (
+        [limit[k] for k in places] if places and isinstance(limit, tuple) else limit
+        for limit in (inputs.low, inputs.high, inputs.bandwidth)
+    )
+    return InputRange(low, high, bandwidth=rates)
 
 
 def limits_of(inputs: InputRange, ninputs: int) -> tuple[Array, Array, Array]:
@@ -77,12 +113,29 @@ def limits_of(inputs: InputRange, ninputs: int) -> tuple[Array, Array, Array]:
     return np.full(ninputs, inputs.low), np.full(ninputs, inputs.high), np.full(ninputs, rates)
 
 
+def _named(**limits: Any) -> tuple[_Naming | None, list[Any]]:
+    """The names of the first argument that has any, and all arguments in their order."""
+    tables = {key: c for key, value in limits.items() if (c := read_columns(value)) and c.names}
+    if not tables:
+        return None, list(limits.values())
+    _, names, is_ordered = next(iter(tables.values()))
+    assert names is not None
+    has_list = any(np.iterable(limits[key]) for key in limits.keys() - tables.keys())
+    for key, (values, own, _) in tables.items():
+        assert own is not None
+        if key == "bandwidth":  # an input that it leaves out may step
+            missing = [name for name in names if name not in own]
+            values, own = values + [None] * len(missing), own + missing
+        if sorted(own) != sorted(names):
+            raise ValueError(f"InputRange {key} has the names {own}, where {names} are expected")
+        limits[key] = [values[k] for k in positions(own, names, f"InputRange {key}") or ()]
+    return _Naming(tuple(names), is_ordered, has_list), list(limits.values())
+
+
 def _read(value: Any, name: str, number: Callable[[Any, str], float]) -> Limit:
     name = f"InputRange {name}"
-    if isinstance(value, Mapping | Set):
-        raise TypeError(
-            f"{name} is a {type(value).__name__}; give one number, or a list in the inputs' order"
-        )
+    if isinstance(value, Set):
+        raise TypeError(f"{name} is a set; give one number, or a list in the inputs' order")
     if isinstance(value, str) or not np.iterable(value):
         return number(value, name)
     if not (entries := tuple(number(entry, name) for entry in value)):

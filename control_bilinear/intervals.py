@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from ._arguments.scalars import real_number
+from ._arguments.times import seconds
 
 
-def _store_limits(interval: Any, lower: str, upper: str) -> None:
+def _store_limits(interval: Any, lower: str, upper: str, read: Any = real_number) -> None:
     kind = type(interval).__name__
-    first, last = (real_number(getattr(interval, n), f"{kind} {n}") for n in (lower, upper))
+    first, last = (read(getattr(interval, n), f"{kind} {n}") for n in (lower, upper))
     if not 0 <= first < last:
         raise ValueError(
             f"{kind} needs 0 <= {lower} < {upper}, but {lower} = {first:g} and {upper} = {last:g}"
@@ -30,7 +31,7 @@ class TimeWindow:
 
     Parameters
     ----------
-    start, stop : float
+    start, stop : float or timedelta
         The limits, with ``0 <= start < stop``. `stop` may be infinite.
 
     Examples
@@ -43,7 +44,7 @@ class TimeWindow:
     stop: float
 
     def __post_init__(self) -> None:
-        _store_limits(self, "start", "stop")
+        _store_limits(self, "start", "stop", seconds)
 
     def __str__(self) -> str:
         return f"[{self.start:g}, {self.stop:g}] s"

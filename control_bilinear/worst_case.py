@@ -6,12 +6,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ._arguments.arrays import read_states
 from ._arguments.scalars import count
 from ._runtime.progress import Progress
 from ._runtime.threads import one_blas_thread
 from .comparison import Comparison, compare
-from .input_range import InputRange
+from .input_range import InputRange, in_order_of
 from .intervals import Interval, TimeWindow, check_interval
 from .plotting.responses import plot_worst_case
 from .reduction.for_inputs.basis import make_reference
@@ -22,6 +21,7 @@ from .reduction.for_inputs.peaks import PeakSearch
 from .reduction.for_inputs.reference import Reference
 from .reduction.for_inputs.scenario import Scenario, read_scenario
 from .reduction.for_inputs.translate import whole_model
+from .simulation.arguments import read_initial_states
 from .system.convert import as_model_of, as_system
 from .system.mapped import System
 from .system.nonlinear import Plant, as_plant
@@ -149,8 +149,9 @@ def _read_scenario(
     if starts is None and report is not None and np.any(report.initial_states):
         starts = report.initial_states
     if starts is not None:
-        starts = starts.states if isinstance(starts, ct.OperatingPoint) else starts
-        starts = read_states(starts, "initial_states", sys.nstates).reshape(sys.nstates, -1)
+        starts = read_initial_states(starts, sys)
+    if isinstance(inputs, InputRange):
+        inputs = in_order_of(inputs, sys.input_labels)
     is_same = report and isinstance(inputs, InputRange) and inputs == report.inputs
     if report and is_same and interval == report.interval and timepts is None:
         timepts = [0, report.horizon]  # which its own timepts may have set

@@ -6,6 +6,7 @@ import zlib
 
 import h5py
 import numpy as np
+import pytest
 import scipy.io
 import scipy.sparse as sp
 
@@ -96,3 +97,7 @@ def text_folder(folder, sys, suffix, render):
 
 def table(M, delimiter=",", number=repr):
     return "".join(delimiter.join(map(number, row)) + "\n" for row in M.tolist())
+
+
+def refused(match):
+    return pytest.raises(ValueError, match=match)

@@ -8,6 +8,9 @@ import scipy.sparse as sp
 from .._linalg.matrices import Array, Matrix
 from .._runtime.memory import require_memory
 
+#: Some of these would convert to a number in silence.
+_NO_NUMBERS = type(None), str, np.timedelta64, np.datetime64
+
 
 def real_array(value: Any, name: str, finite: bool = True) -> Array:
     """Return a float64 copy of `value`, dense and C-ordered, of any shape."""
@@ -18,7 +21,7 @@ def real_array(value: Any, name: str, finite: bool = True) -> Array:
         raise ValueError(f"{name} has masked entries; fill them in")
     try:
         array = np.asarray(value)
-        if array.dtype == object and not any(v is None or isinstance(v, str) for v in array.flat):
+        if array.dtype == object and not any(isinstance(v, _NO_NUMBERS) for v in array.flat):
             array = np.array([complex(v) for v in array.flat]).reshape(array.shape)
             array = array if array.imag.any() else array.real
     except ValueError as error:
@@ -75,3 +78,20 @@ def read_states(value: Any, name: str, size: int) -> Array:
     if states.ndim > 2 or len(states) != size or not states.size:
         raise ValueError(f"{name} has shape {states.shape}; expected ({size},) or ({size}, k)")
     return states
+
+
+def refuse_ragged(value: Any, name: str) -> None:
+    """Name the cause, if a list holds runs of different lengths."""
+
+    def lengths(part: Any) -> set[int]:
+        if not isinstance(part, list | tuple):
+            return set(getattr(part, "shape", ())[-1:])
+        nested = [each for each in (*part[:1], *part[-1:]) if np.iterable(each)]
+        return set().union(*map(lengths, part)) if nested else {len(part)}
+
+    if len(found := lengths(value)) > 1:
+        raise ValueError(
+            f"the runs in {name} differ in length, with {min(found)} to {max(found)} samples. Give "
+            "all on one vector of times: cut them to the shortest, or hold the last value of the "
+            "shorter ones, as np.pad(u, (0, missing), 'edge') does."
+        )

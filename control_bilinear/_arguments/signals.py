@@ -1,11 +1,12 @@
-"""Time grids and input signals, as the caller gives them."""
+"""Input signals, as the caller gives them."""
 
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Set
 from typing import Any
 
 import control as ct
@@ -13,40 +14,11 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from .._runtime.lazy import cached_property
-from .arrays import real_array
+from .arrays import real_array, refuse_ragged
+from .labelled import check_same_rows, ordered, read_columns, samples_of
 
 #: The calls of an input function between the grid's times, where a coarse grid may miss its peaks.
 _PEAK_PROBES = 1024
-
-
-def read_times(timepts: Any) -> Array:
-    """A strictly increasing grid of two points or more."""
-    _refuse_ragged(timepts, "timepts")
-    times = real_array(timepts, "timepts")
-    if times.size < 2 or times.size != max(times.shape):
-        raise ValueError(f"timepts has shape {times.shape}; expected a vector of two or more times")
-    times = times.ravel()
-    if not (rising := np.diff(times) > 0).all():
-        k = int(np.argmin(rising))
-        raise ValueError(f"timepts must increase, but {times[k]:g} is followed by {times[k + 1]:g}")
-    return times
-
-
-def _refuse_ragged(value: Any, name: str) -> None:
-    """Name the cause, if a list holds runs of different lengths."""
-
-    def lengths(part: Any) -> set[int]:
-        if not isinstance(part, list | tuple):
-            return set(getattr(part, "shape", ())[-1:])
-        nested = [each for each in (*part[:1], *part[-1:]) if np.iterable(each)]
-        return set().union(*map(lengths, part)) if nested else {len(part)}
-
-    if len(found := lengths(value)) > 1:
-        raise ValueError(
-            f"the runs in {name} differ in length, with {min(found)} to {max(found)} samples. Give "
-            "all on one vector of times: cut them to the shortest, or hold the last value of the "
-            "shorter ones, as np.pad(u, (0, missing), 'edge') does."
-        )
 
 
 class Signal(ABC):
@@ -137,20 +109,38 @@ def _append_ones(values: Array, count: int) -> Array:
     return np.concatenate([values, np.ones((*values.shape[:-1], count))], axis=-1)
 
 
+def by_name(function: Callable[[float], Any], labels: list[str]) -> Callable[[float], Any]:
+    """A function of time that may return a dict or a table's row, as one that returns a list."""
+    return functools.partial(_ordered_result, function, labels)
+
+
+def _ordered_result(function: Callable[[float], Any], labels: list[str], t: float) -> Any:
+    result = function(t)
+    is_plain = isinstance(result, float) or (type(result) is np.ndarray and result.dtype == float)
+    return result if is_plain else ordered(result, labels, "the result of the function `inputs`")
+
+
 def read_inputs(
-    inputs: Any, times: Array, ninputs: int, transpose: bool = False
+    inputs: Any, times: Array, sys: Any, transpose: bool = False
 ) -> tuple[list[Signal], bool]:
-    """One signal for each trace, and whether it is an ensemble. `transpose` has time first."""
+    """One signal for each trace of the inputs of `sys`, and whether it is an ensemble.
+
+    With `transpose`, time is the first axis of an array. A table always has a column per input.
+    """
+    ninputs, labels = sys.ninputs, sys.input_labels
     if isinstance(inputs, ct.InputOutputSystem):
         raise TypeError("inputs must be samples or a function of time, not a system")
     if callable(inputs):
-        return [Function(times, inputs, ninputs)], False
-    if isinstance(inputs, Mapping | Set):
-        raise TypeError(
-            f"inputs is a {type(inputs).__name__}; give a row of samples for each input, in the "
-            "order of sys.input_labels"
-        )
-    _refuse_ragged(inputs, "inputs")
+        return [Function(times, by_name(inputs, labels), ninputs)], False
+    if isinstance(inputs, Set):
+        raise TypeError("inputs is a set; give a row of samples for each input, or a dict by name")
+    table = read_columns(inputs)
+    if table and (table.names or np.size(table.values[:1]) == len(times)):
+        check_same_rows(columns := ordered(inputs, labels, "inputs"), "inputs")
+        inputs, transpose = [samples_of(column, "inputs")[()] for column in columns], False
+    elif not table:
+        inputs = ordered(inputs, labels, "inputs")
+    refuse_ragged(inputs, "inputs")
     count = len(times)
     is_per_input = isinstance(inputs, list | tuple) and len(inputs) == ninputs
     has_constants = is_per_input and any(map(np.isscalar, inputs))  # perhaps beside samples

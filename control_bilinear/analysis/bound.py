@@ -8,7 +8,8 @@ import control as ct
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from .._arguments.signals import read_inputs, read_times
+from .._arguments.signals import read_inputs
+from .._arguments.times import read_times
 from .._linalg.matrices import TINY
 from ..equation.error import H2Error
 from ..equation.gramians import SAFE_RADIUS, Gramians
@@ -91,7 +92,7 @@ def output_error_bound(
     """
     sys = as_bilinear(sys)
     rom, times = as_model_of(sys, rom), read_times(timepts)
-    signals, _ = read_inputs(inputs, times, sys.ninputs)
+    signals, _ = read_inputs(inputs, times, sys)
     check_solver(solver)
     envelopes = [Envelope.of(signal) for signal in signals]
     direct = max(envelope.peak(sys.D - rom.D, sys.offset - rom.offset) for envelope in envelopes)

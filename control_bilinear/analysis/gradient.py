@@ -62,7 +62,7 @@ def h2_error_gradient(
     """
     sys = as_bilinear(sys)
     rom = as_model_of(sys, rom)
-    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys, interval, terms, input_scale)
     check_solver(solver)
     dynamics, scales = Dynamics.of(sys, rom), spec.scales(sys.ninputs)
     form = checked_form(about_rest(Dynamics.of(rom, sys), "rom"), spec)

@@ -78,7 +78,7 @@ def gram(
     """
     sys = as_bilinear(sys)
     type = choice(type, "type", ("c", "o", "cf", "of"))
-    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys, interval, terms, input_scale)
     if not type.endswith("f"):
         require_memory(
             16 * sys.nstates**2,
@@ -136,7 +136,7 @@ def hankel_singular_values(
     array([0.579083, 0.091722])
     """
     sys = as_bilinear(sys)
-    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys, interval, terms, input_scale)
     with response_analysis(Dynamics.of(sys), spec, solver) as (prepared, _):
         plant = prepared.solve(spec, Criterion(hankel_settles)).plant
         return checked_hankel_values(prepared.dynamics, plant)
@@ -178,7 +178,7 @@ def series_radius(
     1.5301
     """
     sys = as_bilinear(sys)
-    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys, interval, terms, input_scale)
     loops = response_analysis(Dynamics.of(sys), spec, solver, lambda each: (loops_of(each), None))
     with loops as (prepared, _):
         return prepared.radius(spec)

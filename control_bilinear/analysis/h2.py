@@ -76,7 +76,7 @@ def h2_norm(
     1.54407
     """
     sys = as_bilinear(sys)
-    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys, interval, terms, input_scale)
     check_solver(solver)
     D, bands = sys.D * spec.scales(sys.ninputs), finite_bands(interval)
 

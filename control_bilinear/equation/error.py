@@ -6,7 +6,7 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array
 from .._runtime.lazy import cached_property
-from ..errors import BREAKDOWNS
+from ..errors import breakdowns
 from ..intervals import is_finite_window
 from .balancing import Balancing, balance_all
 from .gramians import Gramians
@@ -69,7 +69,7 @@ class H2Error:
             J, rounding = self.difference, self.own.noise
             if rounding > _ORDINARY * self.plant.noise:  # only then are two more solves worth it
                 rounding += self.own.rounding.likely
-        except BREAKDOWNS:
+        except breakdowns():
             return math.inf
         if J >= 0 or _NEGATIVE * self.plant.squared_norm + _NOISE_MARGIN * self.noise > -J:
             return guarded(J, self.plant, rounding)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments.arrays import real_vector
+from .._arguments.labelled import ordered
 from .._arguments.scalars import count
 from .._linalg.matrices import Array
 from ..intervals import Interval, check_interval
@@ -26,7 +27,7 @@ class NormSpec:
     input_scale: float | Array | None = None
 
     @classmethod
-    def read(cls, ninputs: int, interval: Any, terms: Any, input_scale: Any) -> NormSpec:
+    def read(cls, sys: Any, interval: Any, terms: Any, input_scale: Any) -> NormSpec:
         """Check the caller's arguments."""
         interval = check_interval(interval)
         if terms is not None and (terms := count(terms, "terms")) > _MOST_TERMS:
@@ -34,7 +35,8 @@ class NormSpec:
         if input_scale is not None:
             if isinstance(input_scale, bool):
                 raise TypeError("input_scale must be a number, or one number per input")
-            scales = real_vector(input_scale, "input_scale", ninputs)
+            input_scale = ordered(input_scale, sys.input_labels, "input_scale")
+            scales = real_vector(input_scale, "input_scale", sys.ninputs)
             if not (scales > 0).all():
                 raise ValueError(f"input_scale must be positive, not {input_scale}")
             input_scale = scales if np.ndim(input_scale) else float(scales[0])

@@ -48,12 +48,14 @@ def export_c(
     path : str or Path
         ``NAME.c``, ``NAME.h`` or ``NAME``, where NAME is a C identifier. A failed write leaves
         the old files, and files from two different exports do not compile together.
-    Ts : float
+    Ts : float or timedelta
         The sampling period.
     precision : {'double', 'single'}
         ``'single'`` uses ``float`` throughout, in a step with a fixed amount of work, whose
         measured error is in the header. The functions clamp the inputs to their range. The step
         returns 0; or 1 after clamping; or 2, with x unchanged, for an input that is not finite.
+        Where rounding would make a state drift or stop, x also holds the states' remainders, so
+        give it ``NAME_NSTATES`` entries.
     inputs : InputRange, optional
         The range for single precision; by default that of ``sys.reduction``.
     jacobians : bool
@@ -62,14 +64,13 @@ def export_c(
     Raises
     ------
     ValueError
-        If no step in single precision keeps each output within 1e-4 of its span, but for the
-        drift that rounding gives a state near zero, which warns.
+        If no step in single precision keeps each output within 1e-4 of its span, and within 1e-3
+        of it at rest.
 
     Warns
     -----
     BilinearWarning
-        If NAME is that of a system header, or is reserved by C, C++ or Windows; or if the period
-        is so short that a ``float`` state drifts, or stops short of its steady value; or if the
+        If NAME is that of a system header, or is reserved by C, C++ or Windows; or if the
         model was made for a window, and its steady error is more than twice its peak error.
 
     Examples
@@ -112,7 +113,12 @@ def c_files(sys: System, name: str, own: dict[str, Any], jacobians: bool) -> lis
         fields[key] = Template(fields[key]).substitute(fields)
     signals = {"u": sys.input_labels, "y": sys.output_labels, "x": sys.state_labels}
     signals["v"] = [f"{label} = {text}" for label, text in sys._formula_texts().items()]
-    fields |= {"n": sys.nstates, "m": sys.ninputs, "p": sys.noutputs, "title": quoted(sys.name)}
+    fields |= {
+        "n": own.get("n", sys.nstates),
+        "m": sys.ninputs,
+        "p": sys.noutputs,
+        "title": quoted(sys.name),
+    }
     fields["signals"] = "\n".join(
         f" *     {symbol}[{i}]  {quoted(label)}"
         for symbol, labels in signals.items()

@@ -9,7 +9,7 @@ from ..stepping.exponential import REACH, TAYLOR
 from ..system.hold import Hold
 from ..system.mapped import System
 
-#: A step keeps five matrices on the stack; at this size they near the 1 MB that Windows grants.
+#: A step, or its Jacobians, keeps five matrices on the stack; here they near the 1 MB of Windows.
 MOST_STATES = 150
 #: This bounds the work of a step, and serves norms of A Ts up to 4e18.
 _MOST_HALVINGS = 64
@@ -25,7 +25,7 @@ def double_fields(sys: System, hold: Hold, jacobians: bool) -> dict[str, Any]:
         "f": "",
         "status": "void",
         "period": repr(hold.period),
-        "facts": _FACTS + " * The Jacobians take 1.4 times that stack.\n" * jacobians,
+        "facts": _FACTS,
         "functions": _FUNCTIONS + _JACOBIANS * jacobians,
         "stack": 8 * (5 * n * width + 2 * n),
         "products": len(TAYLOR) + 1,
@@ -79,7 +79,8 @@ _FUNCTIONS = """\
 
 /* The top of a square matrix that acts on (z, 1). Its last row is zero. Rows are padded with
  * zeros, so that a product can keep four sums in registers. */
-typedef double ${_}matrix[${_}NX][${_}WIDTH];
+typedef double ${_}row[${_}WIDTH];
+typedef ${_}row ${_}matrix[${_}NX];
 
 static void ${_}multiply(${_}matrix product, ${_}matrix left, ${_}matrix right)
 {
@@ -100,11 +101,20 @@ static void ${_}multiply(${_}matrix product, ${_}matrix left, ${_}matrix right)
     }
 }
 
+static int ${_}all_finite(const double *u, int size)
+{
+    while (size > 0 && ${_}finite(u + size - 1))
+        size--;
+    return !size;
+}
+
 /* Set rate so that dz/dt = rate (z, 1). Return the halvings that the periods need, or -1. */
 static int ${_}generator(${_}matrix rate, const double *u, double periods)
 {
     double norm = 0.0;
-    int halvings = 0;
+    int halvings = 0, is_finite = ${_}all_finite(u, ${NAME}_NINPUTS);$mapping
+    if (!is_finite || !${_}all_finite(u, ${_}NU))
+        return -1;
     for (int i = 0; i < ${_}NX; i++) {
         double row = 0.0;
         for (int j = 0; j < ${_}NX; j++) {
@@ -114,7 +124,7 @@ static int ${_}generator(${_}matrix rate, const double *u, double periods)
             row += fabs(rate[i][j]);
         }
         rate[i][${_}NX] = ${_}dot(${_}B[i], u, ${_}NU) + ${_}DRIFT[i];
-        if (!isfinite(row + rate[i][${_}NX]))
+        if (!${_}finite(&row) || !${_}finite(&rate[i][${_}NX]))
             return -1;
         if (row > norm)
             norm = row;
@@ -125,10 +135,12 @@ static int ${_}generator(${_}matrix rate, const double *u, double periods)
     return halvings;
 }
 
-/* flow = exp(periods rate) - I: a Taylor polynomial over a fraction of that time, then doubled. */
-static void ${_}exponential(${_}matrix flow, ${_}matrix rate, double periods, int halvings)
+/* flow = exp(periods rate) - I: a Taylor polynomial over a fraction of that time, then doubled.
+ * work holds rate, flow and three more matrices, which must be zero. */
+static void ${_}exponential(${_}matrix *work, double periods, int halvings)
 {
-    ${_}matrix square, cube, product = {{0.0}};
+    ${_}row *rate = work[0], *flow = work[1], *square = work[2], *cube = work[3];
+    ${_}row *product = work[4];
     const double fraction = ldexp(periods, -halvings);
     for (int i = 0; i < ${_}NX; i++)
         for (int j = 0; j < ${_}WIDTH; j++)
@@ -165,16 +177,16 @@ static void ${_}add(double *sum, int stride, ${_}matrix flow, const double *x, d
 }
 
 static void ${_}advance(double *x, const double *u, double periods)
-{$mapping
-    ${_}matrix rate = {{0.0}}, flow;
-    const int halvings = ${_}generator(rate, u, periods);
+{
+    ${_}matrix work[5] = {{{0.0}}};
+    const int halvings = ${_}generator(work[0], u, periods);
     if (halvings < 0) {
         for (int i = 0; i < ${_}NX; i++)
-            x[i] = (double)NAN;
+            ${_}set_nan(x + i);
         return;
     }
-    ${_}exponential(flow, rate, periods, halvings);
-    ${_}add(x, 1, flow, x, 1.0);
+    ${_}exponential(work, periods, halvings);
+    ${_}add(x, 1, work[1], x, 1.0);
 }
 
 void ${name}_step(double *x, const double *u)
@@ -185,40 +197,41 @@ void ${name}_step(double *x, const double *u)
 void ${name}_output(const double *x, const double *u, double *y)
 {$mapping
     for (int i = 0; i < ${_}NY; i++)
-        y[i] = ${_}dot(${_}C[i], x, ${_}NX)
-            + ${_}dot(${_}D[i], u, ${_}NU) + ${_}OFFSET[i];
+        ${_}feed(y + i, ${_}dot(${_}C[i], x, ${_}NX) + ${_}OFFSET[i], ${_}D[i], u, ${_}NU);
 }
 """
 
 _JACOBIANS = """
 /* One stage of the exponential and of its derivative. pair[0] becomes
  * scale (left[0] pair[0] + share left[0]), and pair[1] follows by the product rule. */
-static void ${_}stage(${_}matrix *pair, ${_}matrix *left, double share, double scale)
+static void ${_}stage(${_}matrix *pair, ${_}matrix *left, ${_}matrix spare, double share,
+    double scale)
 {
-    ${_}matrix first, second;
     for (int part = 1; part >= 0; part--) {
-        ${_}multiply(first, left[0], pair[part]);
-        if (part)
-            ${_}multiply(second, left[1], pair[0]);
+        ${_}multiply(spare, left[0], pair[part]);
+        for (int i = 0; part && i < ${_}NX; i++)
+            for (int k = 0; k < ${_}NX; k++)
+                for (int j = 0; j < ${_}WIDTH; j++)
+                    spare[i][j] += left[1][i][k] * pair[0][k][j];
         for (int i = 0; i < ${_}NX; i++)
             for (int j = 0; j < ${_}WIDTH; j++)
-                pair[part][i][j] = scale
-                    * (first[i][j] + (part ? second[i][j] : 0.0) + share * left[part][i][j]);
+                pair[part][i][j] = scale * (spare[i][j] + share * left[part][i][j]);
     }
 }
 
 void ${name}_jacobians(const double *x, const double *given, double *a, double *b)
 {
-    const double *u = given;$mapping
-    ${_}matrix rate[2] = {{{0.0}}}, flow[2] = {{{0.0}}};
-    const int halvings = ${_}generator(rate[0], u, 1.0);
-    const double zero = halvings < 0 ? (double)NAN : 0.0;
-    ${_}exponential(flow[0], rate[0], 1.0, halvings); /* which leaves the fraction in rate */
+    ${_}matrix work[5] = {{{0.0}}}, *rate = work, *flow = work + 2;
+    const int halvings = ${_}generator(work[0], given, 1.0);
+    double zero = 0.0;
+    if (halvings < 0)
+        ${_}set_nan(&zero);
+    ${_}exponential(work, 1.0, halvings); /* which leaves the fraction in rate[0] */
     for (int j = 0; j < ${_}NX; j++) {
         double unit[${_}NX];
         for (int i = 0; i < ${_}NX; i++)
             a[i * ${_}NX + j] = unit[i] = zero + (i == j);
-        ${_}add(a + j, ${_}NX, flow[0], unit, 0.0);
+        ${_}add(a + j, ${_}NX, work[1], unit, 0.0);
     }
     for (int k = 0; b && k < ${NAME}_NINPUTS; k++) {
         double dv[${_}NU];
@@ -235,9 +248,9 @@ void ${name}_jacobians(const double *x, const double *given, double *a, double *
             rate[1][i][${_}NX] = ${_}dot(${_}B[i], dv, ${_}NU);
         }
         for (int power = 3 * ${_}GROUPS; power > 0; power--)
-            ${_}stage(flow, rate, 1.0, 1.0 / power);
+            ${_}stage(flow, rate, work[4], 1.0, 1.0 / power);
         for (int doubling = 0; doubling < halvings; doubling++)
-            ${_}stage(flow, flow, 2.0, 1.0);
+            ${_}stage(flow, flow, work[4], 2.0, 1.0);
         ${_}add(b + k, ${NAME}_NINPUTS, flow[1], x, 1.0);
     }
 }

@@ -29,7 +29,7 @@ _OPERATIONS = {
     "abs": ("fabs$f({0})", "({0} > 0) - ({0} < 0)"),
     **{
         name: (
-            f"{{0}} {wins} {{1}} || isnan({{0}}) ? {{0}} : {{1}}",
+            f"${{{{_}}}}either({{0}} {wins} {{1}}, {{0}}, {{1}})",
             f"{{0}} == {{1}} ? 0.5$f : {{0}} {wins} {{1}}",
             f"{{0}} == {{1}} ? 0.5$f : {{1}} {wins} {{0}}",
         )
@@ -39,10 +39,26 @@ _OPERATIONS = {
 }
 
 _HELPERS = {
+    "is_nan(": """\
+static int ${_}is_nan($real x)
+{
+    return !${_}finite(&x) && ${_}bits_of(&x) << (sizeof x == 4 ? 41 : 12) != 0;
+}
+
+""",
+    "either(": """\
+static $real ${_}either(int first, $real a, $real b)
+{
+    return ${_}is_nan(a) || (first && !${_}is_nan(b)) ? a : b;
+}
+
+""",
     "interp(": """\
 static $real ${_}interp($real x, const $real *xs, const $real *ys, int last)
 {
     int i = 0;
+    if (${_}is_nan(x))
+        return x;
     if (x <= xs[0] || x >= xs[last])
         return ys[x <= xs[0] ? 0 : last];
     while (x >= xs[i + 1])
@@ -80,9 +96,7 @@ _VALUES = """\
 static void ${_}formulas($real *v, const $real *u)
 {
     %s
-    for (int i = 0; i < ${NAME}_NINPUTS; i++)
-        if (!isfinite(u[i]))
-            v[0] = ($real)NAN;
+    (void)u;
 }
 
 """
@@ -108,7 +122,8 @@ def formula_fields(
     else:
         source = _VALUES % _statements(formulas, fields["real"], False)
         source += _SLOPES % _statements(formulas, fields["real"], True) if slopes else ""
-        source = "".join(text for call, text in _HELPERS.items() if call in source) + source
+        for call, text in reversed(_HELPERS.items()):
+            source = text * (call in source) + source
         values = "\n    $real v[${_}NU];\n    ${_}formulas(v, u);\n    u = v;"
         direction = "$real unused[${_}NU];\n        ${_}formula_slopes(unused, dv, given, k);"
         note = " * So does one at which a formula v is not finite.\n"

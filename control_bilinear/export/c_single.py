@@ -4,30 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.matrices import TINY
-from ..errors import warn
 from ..system.mapped import System
 from .fixed_step import GAMMA, WEIGHTS
 from .trial import Trial
 
 #: The header allows so many times the error that was measured, for runs unlike those tried.
 _MARGIN = 3
-#: A state that typically rests further off than this share of an output's span draws a warning.
-_NOTABLE_REST = 1e-3
 
 
 def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[str, Any]:
     """What `c.c_files` fills the frame with."""
     trial = Trial(sys, Ts, inputs, np.float32, jacobians, "export_c in single precision")
-    frame, step, rests = trial.frame, trial.step, trial.rest_errors()
-    spans = trial.spans + TINY
-    share = (np.median(rests, 0) / spans).max() if len(rests) else 0
-    if share > _NOTABLE_REST or trial.drifts:
-        warn(
-            "a float loses digits of the changes that one period makes: an output may drift, or "
-            f"come to rest, {max(share, *trial.errors / spans):.2%} of its span from the exact "
-            "one. Lengthen Ts, correct the state with a filter, or use precision='double'."
-        )
+    frame, step, rests = trial.frame, trial.step, trial.rests
     errors = _MARGIN * trial.errors
     rows = np.transpose([errors, errors + rests.max(0, initial=0), trial.spans])
     n, width, terms = step.table.shape
@@ -47,6 +35,7 @@ def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[st
         sizes |= {"SUBSTEPS": step.substeps, "STAGES": len(WEIGHTS)}
         tables["float WEIGHTS[STAGES]"] = WEIGHTS
     functions, slopes = _RATIONAL if step.substeps else _SERIES
+    addition = _CARRIED_SUM if trial.carries else _SUM
     lengths = (np.size(table) * (2 if "short" in head else 4) for head, table in tables.items())
     solves = f"one inverse and {step.substeps * len(WEIGHTS)} stages"
     return {
@@ -54,8 +43,9 @@ def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[st
         "f": "f",
         "status": "int",
         "period": repr(trial.hold.period),
-        "facts": _FACTS,
-        "functions": _BEFORE + functions + _AFTER + (slopes + _JACOBIANS) * jacobians,
+        "facts": _FACTS + _REMAINDERS * trial.carries,
+        "n": n * (1 + trial.carries),
+        "functions": _BEFORE + functions + addition + _AFTER + (slopes + _JACOBIANS) * jacobians,
         "ranges": "\n".join(
             f" *     u[{k}]  from {low:.7g} to {high:.7g}"
             for k, (low, high) in enumerate(trial.limits.T)
@@ -90,6 +80,33 @@ $ranges
 $errors
 """
 
+_REMAINDERS = """\
+ *
+ * A float would lose too much of a period's change. So the second half of x holds what rounding
+ * has left of the sums in the first, which is the model's state. Begin it at zero. In the
+ * Jacobians, its rows and columns are zero.
+"""
+
+_SUM = """
+static void ${_}add(float *x, const float *change)
+{
+    for (int i = 0; i < ${_}NX; i++)
+        x[i] += change[i];
+}
+"""
+
+_CARRIED_SUM = """
+/* Kahan's sum. volatile keeps -ffast-math from simplifying the remainder to zero. */
+static void ${_}add(float *x, const float *change)
+{
+    for (int i = 0; i < ${_}NX; i++) {
+        volatile float wanted = change[i] + x[${_}NX + i], sum = x[i] + wanted, made = sum - x[i];
+        x[${_}NX + i] = wanted - made;
+        x[i] = sum;
+    }
+}
+"""
+
 _BEFORE = """\
 /* The tables act on w: the states less ORIGIN, the inputs that enter linearly, a 1, and then the
  * bilinear inputs. An input is scaled to [-1, 1], and its place is SLOT. */
@@ -101,13 +118,18 @@ static int ${_}read(float *w, float *clamped, const float *x, const float *u)
     int status = 0;
     for (int k = 0; k < ${_}NI; k++) {
         const float low = ${_}LIMITS[0][k], high = ${_}LIMITS[1][k];
-        clamped[k] = u[k] < low ? low : u[k] > high ? high : u[k];
-        status |= !isfinite(u[k]) ? 2 : clamped[k] != u[k];
+        if (${_}finite(u + k)) {
+            clamped[k] = u[k] < low ? low : u[k] > high ? high : u[k];
+            status |= clamped[k] != u[k];
+        } else {
+            ${_}set_nan(clamped + k);
+            status = 2;
+        }
     }
     u = clamped;$mapping
     for (int k = 0; k < ${_}NU; k++) {
         w[${_}SLOT[k]] = (u[k] - ${_}MIDDLE[k]) * ${_}GAIN[k];
-        status |= !isfinite(u[k]) ? 2 : 0;
+        status |= ${_}finite(u + k) ? 0 : 2;
     }
     for (int i = 0; i < ${_}NX; i++)
         w[i] = x[i] - ${_}ORIGIN[i];
@@ -149,8 +171,7 @@ int ${name}_step(float *x, const float *u)
         return status;
     ${_}prepare(&model, w);
     ${_}apply(change, &model, w);
-    for (int i = 0; i < ${_}NX; i++)
-        x[i] += change[i];
+    ${_}add(x, change);
     return status;
 }
 
@@ -158,8 +179,11 @@ void ${name}_output(const float *x, const float *u, float *y)
 {
     float w[${_}SIZE], clamped[${_}NI];
     ${_}read(w, clamped, x, u);
-    for (int i = 0; i < ${_}NY; i++)
-        y[i] = ${_}dot(${_}SENSORS[i], w, ${_}SIZE) + ${_}OFFSET[i];
+    for (int i = 0; i < ${_}NY; i++) {
+        ${_}feed(y + i, ${_}dot(${_}SENSORS[i], w, ${_}NX), ${_}SENSORS[i] + ${_}NX, w + ${_}NX,
+            ${_}SIZE - ${_}NX);
+        y[i] += ${_}OFFSET[i];
+    }
 }
 """
 
@@ -289,13 +313,17 @@ void ${name}_jacobians(const float *x, const float *u, float *a, float *b)
     ${_}model model;
     ${_}read(w, given, x, u);
     ${_}prepare(&model, w);
+    for (int i = 0; i < ${NAME}_NSTATES * ${NAME}_NSTATES; i++)
+        a[i] = 0.0f;
+    for (int i = ${_}NX * ${_}NI; b && i < ${NAME}_NSTATES * ${_}NI; i++)
+        b[i] = 0.0f;
     for (int j = 0; j < ${_}NX; j++) {
         dw[j] = 1.0f;
         ${_}apply(column, &model, dw);
         dw[j] = 0.0f;
         column[j] += 1.0f;
         for (int i = 0; i < ${_}NX; i++)
-            a[i * ${_}NX + j] = column[i];
+            a[i * ${NAME}_NSTATES + j] = column[i];
     }
     for (int k = 0; b && k < ${_}NI; k++) {
         float dv[${_}NU], slopes[${_}TERMS] = {0.0f};

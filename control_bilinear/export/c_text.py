@@ -102,6 +102,33 @@ SOURCE = """\
 
 $tables
 
+/* Numbers are told from infinity and NaN by their bits, as -ffast-math removes isfinite. */
+typedef union {
+    $real number;
+    unsigned word;
+    unsigned long more;
+    unsigned long long most;
+} ${_}bits;
+
+static unsigned long long ${_}bits_of(const $real *x)
+{
+    volatile ${_}bits bits;
+    bits.number = *x;
+    return sizeof *x == sizeof bits.word ? bits.word : sizeof *x == 4 ? bits.more : bits.most;
+}
+
+static int ${_}finite(const $real *x)
+{
+    return (~${_}bits_of(x) & (sizeof *x == 4 ? 0xffULL << 23 : 0x7ffULL << 52)) != 0;
+}
+
+static void ${_}set_nan($real *x)
+{
+    volatile ${_}bits bits;
+    bits.most = ~0ULL;
+    *x = bits.number;
+}
+
 static $real ${_}dot(const $real *a, const $real *b, int size)
 {
     $real sum = a[0] * b[0];
@@ -110,10 +137,24 @@ static $real ${_}dot(const $real *a, const $real *b, int size)
     return sum;
 }
 
+/* Set y to sum + a . b, where an entry of b that is not finite counts only if a uses it. */
+static void ${_}feed($real *y, $real sum, const $real *a, const $real *b, int size)
+{
+    for (int i = 0; i < size; i++) {
+        if (${_}finite(b + i))
+            sum += a[i] * b[i];
+        else if (a[i] != 0) {
+            ${_}set_nan(y);
+            return;
+        }
+    }
+    *y = sum;
+}
+
 ${formulas}void ${name}_reset($real *x)
 {
-    for (int i = 0; i < ${_}NX; i++)
-        x[i] = ${_}START[i];
+    for (int i = 0; i < ${NAME}_NSTATES; i++)
+        x[i] = i < ${_}NX ? ${_}START[i] : 0;
 }
 
 $functions"""

@@ -27,7 +27,7 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
     ----------
     sys : BilinearSS, MappedSS or StateSpace
         A continuous-time model with at most 1000 states, or 64 with `Ts`.
-    Ts : float, optional
+    Ts : float or timedelta, optional
         The sampling period, for a step with held inputs. It follows ``sys.sample(Ts)`` to 1e-4 of
         each output's span, but only inside the range, so constrain u to that.
     inputs : InputRange, optional

@@ -32,7 +32,10 @@ class ExactRuns:
 
         flow = self.changes[..., :n]
         push = self.changes[..., n:-1] @ self.v[..., None] + self.changes[..., -1:]
-        decay = 1 - abs(1 + np.linalg.eigvals(flow)).max(1)
+        poles = np.linalg.eigvals(flow)
+        decay = 1 - abs(1 + poles).max(1)
+        #: Whether a state can sum ever smaller changes.
+        self.integrates = bool((abs(poles) <= _NO_DECAY).any())
         #: The levels that have a steady state, and those states.
         self.settles = settles = decay > _NO_DECAY
         self.steady = np.linalg.solve(flow[settles], -push[settles])[..., 0]
@@ -75,11 +78,21 @@ def exact_changes(hold: Hold, v: Array) -> Array:
     return changes
 
 
-def march(flow: Array, push: Array, index: Array, starts: Array, origin: Array) -> Array:
-    """The states (steps + 1, runs, n) of x += flow (x - origin) + push, in the type of `flow`."""
+def march(
+    flow: Array, push: Array, index: Array, starts: Array, origin: Array, rest: Array | None = None
+) -> Array:
+    """The states (steps + 1, runs, n) of x += flow (x - origin) + push, in the type of `flow`.
+
+    With `rest` (runs, n, 1), the sums are Kahan's, and it holds their remainders.
+    """
     x, origin = np.empty((len(index) + 1, *starts.shape, 1), flow.dtype), origin[:, None]
     x[0], x[1:] = starts[..., None], push[index]
     for levels, before, after in zip(index, x, x[1:], strict=False):
         after += flow.take(levels, 0) @ (before - origin)
-        after += before
+        if rest is None:
+            after += before
+        else:
+            rest += after
+            np.add(before, rest, out=after)
+            rest -= after - before
     return x[..., 0]

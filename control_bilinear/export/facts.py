@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import Array, dense
-from ..input_range import InputRange, limits_of
+from ..input_range import InputRange, in_order_of, limits_of
 from ..system.bilinear import BilinearSS
 from ..system.mapped import System
 
@@ -24,7 +24,7 @@ def range_of(sys: System, inputs: Any = None) -> Array | None:
         return None
     if not isinstance(inputs, InputRange):
         raise TypeError(f"inputs must be an InputRange(low, high), not {type(inputs).__name__}")
-    return np.array(limits_of(inputs, sys.ninputs)[:2])
+    return np.array(limits_of(in_order_of(inputs, sys.input_labels), sys.ninputs)[:2])
 
 
 def explicit(sys: BilinearSS) -> tuple[Array, dict[int, Array]]:

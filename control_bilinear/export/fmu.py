@@ -1,23 +1,16 @@
 """Export of a model as an FMI 2.0 co-simulation unit, around the exact step in C."""
 
 import io
-import os
 import re
-import shlex
-import subprocess
-import sys as python
-import tempfile
 import uuid
 import xml.etree.ElementTree as ET
 import zipfile
-from pathlib import Path
 from string import Template
 from typing import Any
 
 import numpy as np
 
 from .._linalg.matrices import Array
-from ..errors import warn
 from ..io.atomic import as_path, write_files
 from ..system.convert import as_system
 from ..system.hold import Hold
@@ -26,11 +19,11 @@ from .c import c_files
 from .c_double import MOST_STATES, double_fields
 from .c_text import braced
 from .facts import range_of, starts_of
-from .fmu_wrapper import WRAPPER
+from .fmu_binary import binaries
+from .fmu_wrapper import WRAPPER, other_functions
 from .validity import validity, warn_of_window
 
-#: FMI's name for each platform, and the suffix of its libraries.
-_PLATFORMS = {"win32": ("win", "dll"), "darwin": ("darwin", "dylib")}
+_LOG_CATEGORY = "logStatusError"
 #: XML cannot hold these, and FMI allows no tabs or line breaks in a name.
 _NO_TEXT = re.compile("[\0-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -40,7 +33,8 @@ def export_fmu(sys: Any, path: Any) -> None:
 
     It is exact for held inputs at any communication step, and begins at the first start that the
     model was made for, or at zero. It holds the C sources, and a binary for this platform from the
-    compiler ``cc``, or the one that the environment variable ``CC`` names.
+    compiler ``cc``, or the one that the environment variable ``CC`` names. A master can save its
+    state and roll back to it.
 
     Parameters
     ----------
@@ -71,12 +65,13 @@ def export_fmu(sys: Any, path: Any) -> None:
     limits = range_of(sys)
     inputs = np.zeros(sys.ninputs) if limits is None else np.clip(0, *limits)
     guid = str(uuid.uuid5(uuid.NAMESPACE_OID, f"{source!r} {inputs.tolist()}"))
+    fields = {"name": name, "NAME": name.upper(), "stem": stem, "guid": guid}
     wrapper = Template(WRAPPER).substitute(
-        name=name, NAME=name.upper(), guid=guid, inputs=braced(inputs, "double")
+        fields, inputs=braced(inputs, "double"), category=_LOG_CATEGORY, others=other_functions()
     )
     sources = {f"{name}.h": header, f"{name}.c": source, f"{stem}.c": wrapper.encode()}
     files = {"modelDescription.xml": _description(sys, stem, guid, inputs)}
-    files |= {f"sources/{file}": text for file, text in sources.items()} | _binary(stem, sources)
+    files |= {f"sources/{file}": text for file, text in sources.items()} | binaries(stem, sources)
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         for file, content in files.items():  # with no date, so that a model gives one file
             archive.writestr(zipfile.ZipInfo(file), content, zipfile.ZIP_DEFLATED)
@@ -96,7 +91,9 @@ def _description(sys: System, stem: str, guid: str, inputs: Array) -> bytes:
     unit = ET.SubElement(root, "CoSimulation", modelIdentifier=stem)
     unit.set("canHandleVariableCommunicationStepSize", "true")
     unit.set("canNotUseMemoryManagementFunctions", "true")
+    unit.set("canGetAndSetFMUstate", "true")
     ET.SubElement(ET.SubElement(unit, "SourceFiles"), "File", name=f"{stem}.c")
+    ET.SubElement(ET.SubElement(root, "LogCategories"), "Category", name=_LOG_CATEGORY)
 
     m, n, variables = sys.ninputs, sys.nstates, ET.SubElement(root, "ModelVariables")
     starts, taken = [*inputs.tolist(), *starts_of(sys)[0].tolist()], set()
@@ -117,29 +114,11 @@ def _description(sys: System, stem: str, guid: str, inputs: Array) -> bytes:
     direct = direct if sys._input_map is None else direct @ sys._input_map.uses
     structure = ET.SubElement(root, "ModelStructure")
     outputs, initial = (ET.SubElement(structure, tag) for tag in ("Outputs", "InitialUnknowns"))
-    for index, row in enumerate(direct, m + 1):
-        places = " ".join(map(str, np.flatnonzero(row) + 1))
-        ET.SubElement(outputs, "Unknown", index=str(index), dependencies=places)
-        ET.SubElement(initial, "Unknown", index=str(index))
+    for index, (row, sensor) in enumerate(zip(direct, sys._bilinear.C, strict=True), m + 1):
+        # At the start, the states are among the known values too.
+        passed, seen = np.flatnonzero(row) + 1, np.flatnonzero(sensor) + m + sys.noutputs + 1
+        for group, places in ((outputs, passed), (initial, [*passed, *seen])):
+            listed = " ".join(map(str, places))
+            ET.SubElement(group, "Unknown", index=str(index), dependencies=listed)
     ET.indent(root)
     return ET.tostring(root, "UTF-8", xml_declaration=True)
-
-
-def _binary(stem: str, sources: dict[str, bytes]) -> dict[str, bytes]:
-    system, suffix = _PLATFORMS.get(python.platform, ("linux", "so"))
-    library, bits = f"{stem}.{suffix}", 64 if python.maxsize > 2**32 else 32
-    options = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-o", library]
-    command = [*shlex.split(os.environ.get("CC", "cc")), *options, f"{stem}.c", "-lm"]
-    with tempfile.TemporaryDirectory() as folder:
-        for file, text in sources.items():
-            Path(folder, file).write_bytes(text)
-        try:
-            subprocess.run(command, cwd=folder, check=True, capture_output=True, errors="replace")
-        except (OSError, subprocess.CalledProcessError) as error:
-            warn(
-                "the FMU has its sources but no binary, as the C compiler failed: "
-                f"{getattr(error, 'stderr', '')[-300:] or error}. Name one in the environment "
-                "variable CC, or let the importing tool build the sources."
-            )
-            return {}
-        return {f"binaries/{system}{bits}/{library}": Path(folder, library).read_bytes()}

@@ -1,123 +1,223 @@
-"""The FMI 2.0 functions around the exact step. They spell out the standard's types, which are
-plain C ones, so that they compile without its headers."""
+"""The FMI 2.0 functions around the exact step, and the declarations that they are built with."""
 
 WRAPPER = """\
 /* FMI 2.0 co-simulation of the model in $name.c. Written by control_bilinear. */
 #include <stdlib.h>
 #include <string.h>
 
+/* The importer supplies the header, which gives each function this prefix in a static link. */
+#ifndef FMI2_FUNCTION_PREFIX
+#define FMI2_FUNCTION_PREFIX ${stem}_
+#endif
+#include "fmi2Functions.h"
+
 #include "$name.c"
 
-#ifndef FMI2_FUNCTION_PREFIX
-#define FMI2_FUNCTION_PREFIX
-#endif
-#define PASTE(a, b) a##b
-#define NAMED(a, b) PASTE(a, b)
-#ifdef _WIN32
-#define FMI(type, function) __declspec(dllexport) type NAMED(FMI2_FUNCTION_PREFIX, function)
-#else
-#define FMI(type, function) \\
-    __attribute__((visibility("default"))) type NAMED(FMI2_FUNCTION_PREFIX, function)
-#endif
-
-enum { FMI_OK, FMI_WARNING, FMI_DISCARD, FMI_ERROR, CO_SIMULATION = 1 };
 /* A value reference counts through the inputs, the states and the outputs. */
 enum { STATES = ${NAME}_NINPUTS, OUTPUTS = STATES + ${NAME}_NSTATES };
 enum { ALL = OUTPUTS + ${NAME}_NOUTPUTS };
 
-/* fmi2CallbackFunctions */
 typedef struct {
-    void (*logger)(void *, const char *, int, const char *, const char *, ...);
-    void (*unused[3])(void);
-    void *environment;
-} callbacks;
+    double values[ALL];
+    fmi2CallbackLogger logger;
+    fmi2ComponentEnvironment environment;
+    const char *name;
+} instance;
 
-typedef struct { double values[ALL]; callbacks host; char *name; } instance;
-
-static int fail(instance *c, const char *message)
+static fmi2Status fail(fmi2Component c, const char *message)
 {
-    if (c->host.logger)
-        c->host.logger(c->host.environment, c->name, FMI_ERROR, "logStatusError", message);
-    return FMI_ERROR;
+    const instance *m = (const instance *)c;
+    if (m && m->logger)
+        m->logger(m->environment, m->name, fmi2Error, "$category", message);
+    return fmi2Error;
 }
 
-FMI(int, fmi2Reset)(instance *c)
+const char *fmi2GetTypesPlatform(void) { return "default"; }
+const char *fmi2GetVersion(void) { return "2.0"; }
+
+fmi2Status fmi2Reset(fmi2Component c)
 {
     static const double inputs[] = $inputs;
-    memcpy(c->values, inputs, sizeof inputs);
-    ${name}_reset(c->values + STATES);
-    return FMI_OK;
+    memcpy(((instance *)c)->values, inputs, sizeof inputs);
+    ${name}_reset(((instance *)c)->values + STATES);
+    return fmi2OK;
 }
 
-FMI(void *, fmi2Instantiate)(const char *name, int type, const char *guid, const char *resources,
-    const callbacks *host, int visible, int logging)
+fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid,
+    fmi2String resources, const fmi2CallbackFunctions *host, fmi2Boolean visible,
+    fmi2Boolean logging)
 {
-    instance *c;
+    instance draft = {{0.0}, NULL, NULL, NULL}, *m = NULL;
     (void)resources, (void)visible, (void)logging;
-    if (!name || !guid || !host || type != CO_SIMULATION || strcmp(guid, "$guid"))
+    if (!host)
         return NULL;
-    if (!(c = calloc(1, sizeof *c + strlen(name) + 1)))
-        return NULL;
-    c->host = *host;
-    c->name = strcpy((char *)(c + 1), name);
-    NAMED(FMI2_FUNCTION_PREFIX, fmi2Reset)(c);
-    return c;
+    draft.logger = host->logger;
+    draft.environment = host->componentEnvironment;
+    draft.name = name ? name : "";
+    if (!*draft.name)
+        fail(&draft, "the instance needs a name");
+    else if (type != fmi2CoSimulation)
+        fail(&draft, "this FMU is for co-simulation only");
+    else if (!guid || strcmp(guid, "$guid"))
+        fail(&draft, "the GUID is not that of this binary, which belongs to another export");
+    else if (!(m = (instance *)malloc(sizeof *m + strlen(name) + 1)))
+        fail(&draft, "there is no memory for the instance");
+    else {
+        *m = draft;
+        m->name = strcpy((char *)(m + 1), name);
+        fmi2Reset(m);
+    }
+    return m;
 }
 
-FMI(void, fmi2FreeInstance)(instance *c) { free(c); }
+void fmi2FreeInstance(fmi2Component c) { free(c); }
 
-FMI(int, fmi2GetReal)(instance *c, const unsigned *references, size_t count, double *values)
+/* Only errors are logged, and those always. */
+fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
+    const fmi2String categories[])
 {
-    ${name}_output(c->values + STATES, c->values, c->values + OUTPUTS);
+    (void)on;
+    for (size_t i = 0; i < count; i++)
+        if (!categories[i] || strcmp(categories[i], "$category"))
+            return fail(c, "the only log category is $category");
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference references[], size_t count,
+    fmi2Real values[])
+{
+    double *own = ((instance *)c)->values;
+    ${name}_output(own + STATES, own, own + OUTPUTS);
     for (size_t i = 0; i < count; i++) {
         if (references[i] >= ALL)
             return fail(c, "there is no such variable");
-        values[i] = c->values[references[i]];
+        values[i] = own[references[i]];
+        if (references[i] >= OUTPUTS && !${name}_impl_finite(values + i))
+            return fail(c, "an output is not finite at the present inputs; set those first");
     }
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, fmi2SetReal)(instance *c, const unsigned *references, size_t count, const double *values)
+fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference references[], size_t count,
+    const fmi2Real values[])
 {
     for (size_t i = 0; i < count; i++) {
         if (references[i] >= OUTPUTS)
             return fail(c, "only inputs and states can be set");
-        c->values[references[i]] = values[i];
+        ((instance *)c)->values[references[i]] = values[i];
     }
-    return FMI_OK;
+    return fmi2OK;
 }
 
-FMI(int, fmi2DoStep)(instance *c, double time, double step, int final)
+fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean is_final)
 {
-    double x[${NAME}_NSTATES];
-    (void)time, (void)final;
-    if (!(step >= 0.0))
-        return fail(c, "the communication step must not be negative");
-    memcpy(x, c->values + STATES, sizeof x);
-    ${name}_impl_advance(x, c->values, step / ${NAME}_TS);
+    double x[${NAME}_NSTATES], *own = ((instance *)c)->values;
+    (void)time, (void)is_final;
+    if (!${name}_impl_finite(&step) || step < 0.0)
+        return fail(c, "the communication step must be finite, and not negative");
+    memcpy(x, own + STATES, sizeof x);
+    ${name}_impl_advance(x, own, step / ${NAME}_TS);
     for (int i = 0; i < ${NAME}_NSTATES; i++)
-        if (!isfinite(x[i]))
+        if (!${name}_impl_finite(x + i))
             return fail(c, "an input, a formula or the next state is not finite");
-    memcpy(c->values + STATES, x, sizeof x);
-    return FMI_OK;
+    memcpy(own + STATES, x, sizeof x);
+    return fmi2OK;
 }
 
-FMI(const char *, fmi2GetTypesPlatform)(void) { return "default"; }
-FMI(const char *, fmi2GetVersion)(void) { return "2.0"; }
+/* A saved state is a copy of the values. One that is passed in again is overwritten. */
+fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state)
+{
+    if (!state || !(*state || (*state = malloc(ALL * sizeof(double)))))
+        return fail(c, "there is no place for the state");
+    memcpy(*state, ((instance *)c)->values, ALL * sizeof(double));
+    return fmi2OK;
+}
+
+fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state)
+{
+    if (!state)
+        return fail(c, "the state is a null pointer");
+    memcpy(((instance *)c)->values, state, ALL * sizeof(double));
+    return fmi2OK;
+}
+
+fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state)
+{
+    (void)c;
+    if (state) {
+        free(*state);
+        *state = NULL;
+    }
+    return fmi2OK;
+}
 
 /* The other functions have nothing to do, or concern what this model does not have. */
-#define IDLE(function) FMI(int, function)(instance *c, ...) { (void)c; return FMI_OK; }
-#define ABSENT(function) FMI(int, function)(instance *c, ...) { return fail(c, "no " #function); }
-#define EMPTY(function) FMI(int, function)(instance *c, const unsigned *references, size_t count, \\
-    ...) { (void)references; return count ? fail(c, "all variables are real") : FMI_OK; }
+$others"""
 
-IDLE(fmi2SetDebugLogging) IDLE(fmi2SetupExperiment) IDLE(fmi2Terminate)
-IDLE(fmi2EnterInitializationMode) IDLE(fmi2ExitInitializationMode)
-EMPTY(fmi2GetInteger) EMPTY(fmi2GetBoolean) EMPTY(fmi2GetString)
-EMPTY(fmi2SetInteger) EMPTY(fmi2SetBoolean) EMPTY(fmi2SetString)
-ABSENT(fmi2GetFMUstate) ABSENT(fmi2SetFMUstate) ABSENT(fmi2FreeFMUstate) ABSENT(fmi2CancelStep)
-ABSENT(fmi2SerializedFMUstateSize) ABSENT(fmi2SerializeFMUstate) ABSENT(fmi2DeSerializeFMUstate)
-ABSENT(fmi2GetDirectionalDerivative) ABSENT(fmi2SetRealInputDerivatives)
-ABSENT(fmi2GetRealOutputDerivatives) ABSENT(fmi2GetStatus) ABSENT(fmi2GetRealStatus)
-ABSENT(fmi2GetIntegerStatus) ABSENT(fmi2GetBooleanStatus) ABSENT(fmi2GetStringStatus)
+_VARIABLES = "const fmi2ValueReference *references, size_t count"
+_TYPES = ("Integer", "Boolean", "String")
+#: By the result that they return, the functions with their parameters after the instance.
+_OTHERS = {
+    "fmi2OK": {
+        "SetupExperiment": "fmi2Boolean has_tolerance, fmi2Real tolerance, fmi2Real start, "
+        "fmi2Boolean has_stop, fmi2Real stop",
+        **dict.fromkeys(["EnterInitializationMode", "ExitInitializationMode", "Terminate"], ""),
+    },
+    'count ? fail(c, "all variables are real") : fmi2OK': {
+        **{f"Get{kind}": f"{_VARIABLES}, fmi2{kind} *values" for kind in _TYPES},
+        **{f"Set{kind}": f"{_VARIABLES}, const fmi2{kind} *values" for kind in _TYPES},
+    },
+    "fmi2Discard": {  # the answer for a status that is not available
+        f"Get{kind}Status": f"const fmi2StatusKind kind, fmi2{kind or 'Status'} *value"
+        for kind in ("", "Real", *_TYPES)
+    },
+    'fail(c, "this FMU has no fmi2{}")': {
+        "CancelStep": "",
+        "SerializedFMUstateSize": "fmi2FMUstate state, size_t *size",
+        "SerializeFMUstate": "fmi2FMUstate state, fmi2Byte *bytes, size_t size",
+        "DeSerializeFMUstate": "const fmi2Byte *bytes, size_t size, fmi2FMUstate *state",
+        "GetDirectionalDerivative": f"{_VARIABLES}, const fmi2ValueReference *knowns, "
+        "size_t known, const fmi2Real *seed, fmi2Real *slopes",
+        "SetRealInputDerivatives": f"{_VARIABLES}, const fmi2Integer *orders, "
+        "const fmi2Real *values",
+        "GetRealOutputDerivatives": f"{_VARIABLES}, const fmi2Integer *orders, fmi2Real *values",
+    },
+}
+
+
+def other_functions() -> str:
+    """Their definitions, each with the standard's own signature."""
+    texts = []
+    for result, functions in _OTHERS.items():
+        for name, given in functions.items():
+            parameters = ", ".join(filter(None, ["fmi2Component c", given]))
+            used = ", ".join(f"(void){p.split()[-1].lstrip('*')}" for p in parameters.split(", "))
+            body = f"    {used};\n    return {result.format(name)};"
+            texts.append(f"fmi2Status fmi2{name}({parameters})\n{{\n{body}\n}}\n")
+    return "\n".join(texts)
+
+
+#: What stands for fmi2Functions.h when the binary is built. A shared library has no prefix.
+DECLARATIONS = """\
+#include <stddef.h>
+typedef void *fmi2Component, *fmi2ComponentEnvironment, *fmi2FMUstate;
+typedef unsigned fmi2ValueReference;
+typedef double fmi2Real;
+typedef int fmi2Integer, fmi2Boolean;
+typedef char fmi2Byte;
+typedef const char *fmi2String;
+typedef enum { fmi2OK, fmi2Warning, fmi2Discard, fmi2Error } fmi2Status;
+typedef enum { fmi2ModelExchange, fmi2CoSimulation } fmi2Type;
+typedef enum { fmi2DoStepStatus } fmi2StatusKind;
+typedef void (*fmi2CallbackLogger)(void *, fmi2String, fmi2Status, fmi2String, fmi2String, ...);
+typedef struct {
+    fmi2CallbackLogger logger;
+    void (*unused[3])(void);
+    fmi2ComponentEnvironment componentEnvironment;
+} fmi2CallbackFunctions;
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED __attribute__((visibility("default")))
+#endif
 """

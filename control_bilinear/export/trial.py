@@ -11,7 +11,7 @@ from ..formulas.parse import quoted
 from ..formulas.tree import VALUES
 from ..system.hold import Hold
 from ..system.mapped import System
-from .exact_runs import FROM_STEADY, STEPS, ExactRuns, draw, exact_changes, march
+from .exact_runs import FROM_STEADY, ExactRuns, draw, exact_changes, march
 from .facts import explicit, range_of
 from .fixed_step import MOST_TERMS, Frame, Step, rationals, tables
 
@@ -21,8 +21,8 @@ _MOST_STATES = 64
 _STRETCH = 250
 #: No error may exceed this share of an output's span.
 _LIMIT = 1e-4
-#: But rounding alone may take a centred state so far: half of its last digit in each step.
-_MOST_DRIFT = 2**-24 * STEPS
+#: Nor may an output come to rest further off than this share of it.
+_REST_LIMIT = 1e-3
 #: The search ends at this share of the span in each run, which leaves room for gentler runs.
 _AIM = 2e-5
 #: The limit for the Jacobians: a fifth of 1%, as they are tried at only some points.
@@ -40,10 +40,12 @@ _CENTRE = (
 class Trial:
     """The `step` that follows the exact one in the type `real`; with `slopes`, its Jacobians too.
 
-    `errors` has the largest of each output, and `drifts` whether rounding took one past the limit.
+    `errors` has the largest of each output, `rests` those in steady states, and `carries` says
+    whether the sums must be Kahan's.
     """
 
     step: Step
+    carries = False
 
     @np.errstate(all="ignore")  # a model may grow, and a poor step may overflow
     def __init__(self, sys: System, Ts: Any, inputs: Any, real: type, slopes: bool, caller: str):
@@ -85,21 +87,25 @@ class Trial:
         own, last_digit = np.ptp(runs.y, axis=0), np.spacing(real(abs(runs.y).max((0, 1))))
         typical = np.clip(np.median(own, 0), self.spans / 20, self.spans)
         aim = _AIM * np.maximum(own, typical) + last_digit
-        bar = allowed = _LIMIT * np.maximum(own, self.spans) + last_digit
-        rounding = self._errors(real(self.frame.recast(runs.changes, runs.v)), np.inf)
+        bar = _LIMIT * np.maximum(own, self.spans) + last_digit
+        exact = real(self.frame.recast(runs.changes, runs.v))
+        rounding = self._errors(exact, np.inf)
+        is_centred = (abs(C) @ abs(self.frame.origin) <= 2 * parts).all()
+        # States that are far from zero are better centred, which costs nothing in a step.
+        is_lossy = (1.5 * rounding > bar).any() or not self._rests_near(exact)
+        if real is np.float32 and (runs.integrates or (is_centred and is_lossy)):
+            self.carries = True
+            rounding = self._errors(exact, np.inf)
         aim *= max(2 * (rounding / aim).max(), 1)  # no step does better than the exact one
-        if is_centred := (abs(C) @ abs(self.frame.origin) <= 2 * parts).all():
-            # An integrator rounds the same way in each step, and nothing would mend that.
-            bar = np.clip(1.5 * rounding.max(0), bar, bar * _MOST_DRIFT / _LIMIT)
         any_is_near = False
         for step in steps if (rounding <= 2 * bar).all() else ():
             if best <= 1 or (best < np.inf and step.cost > 3 * self.step.cost):
                 return
-            errors = self._errors(step.changes(self._w), bar)
-            any_is_near |= (is_near := bool((errors <= bar).all()))
+            errors = self._errors(changes := step.changes(self._w), bar)
+            any_is_near |= (is_near := bool((errors <= bar).all()) and self._rests_near(changes))
             if is_near and self._has_slopes(step):
                 self.step, self.errors, best = step, errors.max(0), (errors / aim).max()
-                self.drifts = bool((errors > allowed).any())
+                self.rests = self._rest_errors(changes)
                 bar = np.minimum(bar, aim * max(best / 1.5, 1))  # more work must pay
         if best == np.inf and any_is_near:
             raise ValueError(
@@ -107,16 +113,17 @@ class Trial:
                 "within 1%. Shorten Ts, narrow the range, or export it to C in double precision."
             )
         if best == np.inf:
-            self._refuse(rounding, bar, is_centred)
+            self._refuse(exact, rounding, bar, is_centred)
 
     def _errors(self, changes: Array, bar: Any) -> Array:
         """The errors (runs, p) in the arithmetic of `changes`, until one passes the bar."""
         n, w, origin, runs = self._sys.nstates, self._w, self.frame.origin, self.runs
         flow, push = changes[..., :n].copy(), changes[..., n:] @ w[:, n : self.frame.width, None]
         x, errors = runs.x[:1], np.zeros(runs.y.shape[1:])
+        rest = np.zeros((*x.shape[1:], 1), flow.dtype) if self.carries else None
         for first in range(0, len(runs.y), _STRETCH):
             index = runs.index[first : first + _STRETCH]
-            x = march(flow, push, index, x[-1], origin)
+            x = march(flow, push, index, x[-1], origin, rest)
             y = (x[:-1] - origin) @ self.sensors[:, :n].T + (w @ self.sensors.T)[index]
             errors = np.maximum(
                 errors, abs(y + self.offset - runs.y[first : first + _STRETCH]).max(0)
@@ -147,7 +154,7 @@ class Trial:
         is_near = abs(wrong[..., :n]).max() <= _SLOPE_LIMIT * abs(exact[..., :n]).max()
         return is_near and (miss <= allowed).all()
 
-    def _refuse(self, rounding: Array, bar: Array, is_centred: bool) -> None:
+    def _refuse(self, exact: Array, rounding: Array, bar: Array, is_centred: bool) -> None:
         what, remedy = "rounding alone", _RESCALE if is_centred else _CENTRE
         if (rounding <= bar / 2).all():
             v, what, remedy = self._v.astype(float), "rounding of the inputs", _RECENTRE_INPUTS
@@ -157,21 +164,31 @@ class Trial:
         if not rounding[run, k] <= bar[run, k] / 2:
             moves = f"by {rounding[run, k]:.2g}, in a span of {self.spans[k]:.2g}"
             cause = f"{what} moves output {k} {moves}. {remedy}"
+        elif not self._rests_near(exact):
+            cause = f"rounding stops a state short of its steady value. {_CENTRE}"
         other = ", or use precision='double'" * (self._real is np.float32)
         raise ValueError(
             f"no step with a fixed amount of work keeps {self._sys.name} within {_LIMIT:.0e} of "
             f"its outputs' spans: {cause}{other}."
         )
 
-    def rest_errors(self) -> Array:
-        """(levels, p): how far from a steady output the changes fall below half a last digit."""
+    def _rests_near(self, changes: Array) -> bool:
+        """Whether each steady output is within the limit, of its span or of its own distance."""
+        distances = abs((self.runs.steady - self.frame.origin) @ self._sys._bilinear.C.T)
+        allowed = _REST_LIMIT * np.maximum(distances, self.spans) + TINY
+        return bool((self._rest_errors(changes) <= allowed).all())
+
+    def _rest_errors(self, changes: Array) -> Array:
+        """(levels, p): how far from a steady output the changes fall below what a sum can hold."""
         n, runs, frame = self._sys.nstates, self.runs, self.frame
         w = self._w[runs.settles, : frame.width].astype(float)
         w[:, :n] = runs.steady - frame.origin
-        change = self.step.changes(self._w)[runs.settles] @ w[..., None]
+        change = changes[runs.settles] @ w[..., None]
         gain = self._sys._bilinear.C @ np.linalg.inv(runs.changes[runs.settles, :, :n])
-        lost = np.spacing(self._real(abs(runs.steady)))[..., None] / 2
-        return (abs(gain @ change) + abs(gain) @ lost)[..., 0]
+        sums = runs.steady[..., None]
+        if self.carries:  # then only the terms of the change itself are rounded
+            sums = abs(changes[runs.settles]) @ abs(w[..., None])
+        return (abs(gain @ change) + abs(gain) @ (np.spacing(self._real(abs(sums))) / 2))[..., 0]
 
 
 def _values(sys: System, u: Array) -> Array:

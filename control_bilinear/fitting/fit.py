@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ import numpy as np
 from .._linalg.matrices import Array
 from .._runtime.pool import Mapper, serial
 from .._runtime.progress import SILENT, Progress
-from ..errors import BREAKDOWNS, ConvergenceError
+from ..errors import ConvergenceError, breakdowns, unless_it_breaks_down
 from ..optimize.descent import Descent
 from ..stability.poles import PoleLimits
 from ..stepping.model import Model
@@ -124,7 +123,7 @@ class Fit:
         try:
             descent.run(objective, len(self.history) - 1 + iterations)
             self.judged(problem)
-        except BREAKDOWNS:
+        except breakdowns():
             descent.finished = True
             self._shortfall = (
                 "as its states degenerated, and gave its best iterate. Lower the order"
@@ -169,13 +168,13 @@ def begin_fit(problem: Problem, guesses: Sequence[Model], mapper: Mapper = seria
     made: list[Fit] = []
     fits: list[Fit] = []
     for guess in guesses:
-        with contextlib.suppress(*BREAKDOWNS):  # a guess may overflow, or be beyond repair
+        with unless_it_breaks_down():  # a guess may overflow, or be beyond repair
             made.append(Fit(problem, guess))
     most = math.ceil(_TRIALS / problem.data.effort(guesses[0].order))
     for fit in sorted(made, key=lambda fit: fit.history[0]):
         if fits and (len(fits) == most or fit.history[0] > _BEHIND**2 * fits[0].history[0]):
             break
-        with contextlib.suppress(*BREAKDOWNS):
+        with unless_it_breaks_down():
             fits.append(fit.judged(problem))
     if not fits:
         raise ConvergenceError(

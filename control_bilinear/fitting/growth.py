@@ -4,13 +4,12 @@ The new states are fed by the old ones and do not act back. So the model stays a
 was, and least squares for C makes it no worse.
 """
 
-import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import BREAKDOWNS, ConvergenceError
+from ..errors import ConvergenceError, unless_it_breaks_down
 from ..stepping.model import Model
 from .data import DataSet
 from .misfit import Misfit
@@ -41,7 +40,7 @@ def extensions(data: DataSet, model: Model | None, order: int) -> list[Model]:
         model = normalized(data, model) if model.order else model
         tried, added = [], min(order - model.order, 2)
         for _ in range(_CANDIDATES):
-            with contextlib.suppress(*BREAKDOWNS):
+            with unless_it_breaks_down():
                 misfit = Misfit(data, _extended(data, model, added, rng))
                 tried.append((misfit.squared, misfit.model))
         if not tried:

@@ -5,7 +5,6 @@ The descent moves F, G and any unknown starts. For each of them, least squares g
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -14,7 +13,7 @@ import scipy.linalg as la
 
 from .._linalg.matrices import TINY, Array
 from .._runtime.progress import Progress
-from ..errors import BREAKDOWNS
+from ..errors import unless_it_breaks_down
 from ..optimize.descent import Evaluation
 from ..stepping.model import Model
 from .data import DataSet
@@ -102,7 +101,7 @@ class _Chart:
     def _unit(self, centre: Misfit, step: Array) -> float:
         """The length of a step in this direction that changes the response by its error."""
         for _ in range(_SHORTENINGS):
-            with contextlib.suppress(*BREAKDOWNS):
+            with unless_it_breaks_down():
                 distance = centre.distance(Misfit(self._data, self._model_at(step)))
                 if distance <= centre.squared:
                     return float(la.norm(step)) * math.sqrt(centre.squared / (distance + TINY))

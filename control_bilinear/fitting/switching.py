@@ -4,7 +4,6 @@ A certificate is tried first, as a search can miss a growing input. Where it is 
 costs too much accuracy, the poles of a model that is found to grow are moved left.
 """
 
-import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import BREAKDOWNS, ConvergenceError
+from ..errors import ConvergenceError, unless_it_breaks_down
 from ..stability.certificate import Polytope, candidates, symmetric
 from ..stability.cycles import Cycle
 from ..stability.switching import Verdict, judge_switching
@@ -63,7 +62,7 @@ def without_growth(
     loss, work = (_DEAR, _ITERATIONS_IF_GROWING) if verdict.cycle else (_CHEAP, _ITERATIONS)
     spare = (loss**2 - 1) * Misfit(data, model).squared
     if limit < 0 and region.rates[: region.bilinear].any():
-        with contextlib.suppress(*BREAKDOWNS):
+        with unless_it_breaks_down():
             iterations = work / data.effort(model.order) ** 2
             certified = _certified(anchored, model, region, limit, spare, iterations)
     if certified:

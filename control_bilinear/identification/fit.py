@@ -12,7 +12,7 @@ from .._linalg.matrices import freeze
 from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from .._runtime.threads import one_blas_thread
-from ..errors import BREAKDOWNS, ConvergenceError, warn
+from ..errors import ConvergenceError, breakdowns, warn
 from ..input_range import InputRange
 from ..optimize.orders import smallest_order
 from ..reduction.cautions import warn_unconverged
@@ -164,7 +164,7 @@ def _search(study: Study, error_tol: float | None) -> int:
             chance = min(_CHANCE / math.sqrt(study.independent(fit.model)), _MOST_CHANCE)
             prices.append(1 + _GAIN + chance)
             return 0 if study.expected(order) <= goal else fit.error * math.prod(prices)
-        except BREAKDOWNS:
+        except breakdowns():
             return math.inf
 
     last = max(k for k in range(1, _HIGHEST + 1) if study.needed(k) <= study.values)

@@ -6,8 +6,9 @@ import control as ct
 import numpy as np
 
 from .._arguments.arrays import real_array
+from .._arguments.labelled import Columns, check_same_rows, positions, read_columns, samples_of
 from .._arguments.names import check_labels
-from .._arguments.signals import read_times
+from .._arguments.times import read_times
 from .._linalg.matrices import Array
 from ..errors import warn
 from ..fitting.output_error import is_still
@@ -49,11 +50,11 @@ def read_log(data: Any, inputs: Names = None, outputs: Names = None) -> Log:
     records: list[Record] = []
     for k, run in enumerate(runs):
         where = f" of run {k}" * (len(runs) > 1)
-        for timepts, (u, u_names), (y, y_names) in _traces(run, where):
-            times = _seconds(timepts, where)
-            u = _columns(u, len(times), f"inputs{where}", u_names, inputs)
-            y = _columns(y, len(times), f"outputs{where}", y_names, outputs)
-            inputs, outputs = inputs or u_names, outputs or y_names
+        for timepts, given_u, given_y in _traces(run, where):
+            times = read_times(timepts, f"timepts{where}")
+            check_same_rows([*given_u.values, *given_y.values], f"the signals{where}")
+            u, inputs = _samples(given_u, len(times), f"inputs{where}", inputs)
+            y, outputs = _samples(given_y, len(times), f"outputs{where}", outputs)
             for j, column in np.argwhere(np.isnan(u))[:1]:
                 raise ValueError(
                     f"the input {inputs[column] if inputs else column}{where} is NaN at sample "
@@ -105,48 +106,35 @@ def examine(log: Log) -> tuple[InputRange, InputScaling]:
     return InputRange(low, high), InputScaling.of(low, ends, used)
 
 
-def _traces(run: Any, where: str) -> list[tuple[Any, tuple[Any, Names], tuple[Any, Names]]]:
-    """The times of each trace, and its inputs and outputs as rows with their names."""
+def _traces(run: Any, where: str) -> list[tuple[Any, Columns, Columns]]:
+    """The times of each trace, with its inputs and outputs."""
     if not isinstance(run, ct.TimeResponseData):
-        return [(run[0], _rows(run[1], "inputs"), _rows(run[2], "outputs"))]
+        return [(run[0], _signals(run[1], f"inputs{where}"), _signals(run[2], f"outputs{where}"))]
     if run.u is None or not run.ninputs:
         raise ValueError(f"the response{where} has no inputs; give (timepts, inputs, outputs)")
     u, y = (np.reshape(a, (len(a), -1, len(run.t))).swapaxes(0, 1) for a in (run.u, run.y))
-    names = run.input_labels, run.output_labels
-    return [(run.t, (uk, names[0]), (yk, names[1])) for uk, yk in zip(u, y, strict=True)]
+    return [
+        (run.t, Columns(list(uk), run.input_labels), Columns(list(yk), run.output_labels))
+        for uk, yk in zip(u, y, strict=True)
+    ]
 
 
-def _rows(signals: Any, name: str) -> tuple[Any, Names]:
-    """A pandas table or column as rows, with the names that are text."""
-    if not hasattr(signals, "iloc"):
-        return signals, None
-    names = list(signals.columns) if signals.ndim == 2 else [signals.name]
-    try:
-        rows = signals.to_numpy(dtype=float, na_value=np.nan).T
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"the columns {names} of {name} must hold numbers: {error}") from None
-    if not all(isinstance(label, str) for label in names):
-        return rows, None
-    names = [label.replace(".", "_") for label in names]  # python-control allows no dot
-    check_labels(names, name, len(names))
-    return rows, names
+def _signals(given: Any, name: str) -> Columns:
+    """The columns of a table, or the rows of an array."""
+    is_one_column = hasattr(given, "iloc") and given.ndim == 1
+    columns = read_columns([given] if is_one_column else given)
+    return columns or Columns(list(np.atleast_2d(samples_of(given, name))), None)
 
 
-def _seconds(timepts: Any, where: str) -> Array:
-    """Dates and durations count in seconds from the first."""
-    if getattr(getattr(timepts, "dtype", None), "kind", "") in ("m", "M") and len(timepts):
-        timepts = (timepts - timepts.min()) / np.timedelta64(1, "s")
-    try:
-        return read_times(timepts)
-    except ValueError as error:
-        raise ValueError(str(error).replace("timepts", f"timepts{where}", 1)) from None
-
-
-def _columns(rows: Any, count: int, name: str, names: Names, expected: Names) -> Array:
-    """(count, signals), with NaN where a sample is missing."""
-    values = np.ma.filled(rows.astype(float), np.nan) if np.ma.isMaskedArray(rows) else rows
-    values = np.atleast_2d(real_array(values, name, finite=False))
-    if values.ndim > 2 or values.shape[1] != count or not values.size:
+def _samples(given: Columns, count: int, name: str, expected: Names) -> tuple[Array, Names]:
+    """(count, signals) in the expected order, with NaN for a missing sample; and the names."""
+    columns, names, is_ordered = given
+    if expected and (places := positions(names, expected, name, is_ordered)):
+        columns = [columns[k] for k in places]
+    elif names:
+        check_labels(names, name, len(names))
+    values = real_array([samples_of(column, name) for column in columns], name, finite=False)
+    if values.ndim != 2 or values.shape[1] != count:
         remedy = ", so it seems transposed" * (len(values) == count)
         raise ValueError(
             f"{name} has the shape {values.shape}, for {count} times{remedy}. An array has a row "
@@ -154,11 +142,4 @@ def _columns(rows: Any, count: int, name: str, names: Names, expected: Names) ->
         )
     if np.isinf(values).any():
         raise ValueError(f"{name} contains infinity; mark a missing output with NaN")
-    if names and expected and set(names) == set(expected):
-        values = values[[names.index(label) for label in expected]]
-    elif names and expected and not any(label.endswith("]") for label in (*names, *expected)):
-        raise ValueError(  # python-control's default names, such as u[0], say nothing
-            f"{name} has the names {names}, where {expected} are expected. Give the same signals, "
-            "under the same names or as plain arrays."
-        )
-    return values.T
+    return values.T, expected or names

@@ -1,22 +1,27 @@
 """From a listing to a model: all matrices are chosen by their shapes, and only then read."""
 
+import contextlib
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._arguments.alignment import aligned
 from .._runtime.memory import require_memory
 from ..system.bilinear import BilinearSS
-from ..system.descriptor import descriptor
-from ..system.matrices import read_matrices
-from ..system.second_order import second_order
-from ..system.triangles import warn_of_first_order_triangles
+from ..system.descriptor import without_algebraic_states
+from ..system.matrices import AXES, read_matrices
+from ..system.second_order import AXES as MECHANICAL
+from ..system.second_order import first_order_form, mechanical_system
+from ..system.triangles import halves_in_first_order
 from .choose import Chooser, Slot
 from .couplings import is_n_by_n, pick_couplings, pick_parameters, spare, square
+from .names import is_one_of
 from .record import KEY
 from .scopes import find_model, is_square
-from .unused import mention_unused
+from .unused import doubt_unused
 from .variables import Refusal, Variable
 
 #: Each input gets its own N_k, so a tiny file that declares millions would stall the load.
@@ -37,7 +42,22 @@ def assemble(
     else:
         is_second_order = scope.is_second_order
     sys = _second_order(chooser, names) if is_second_order else _first_order(chooser, names)
+    if chooser.doubts:
+        _settle(chooser, file, "K" if is_second_order else "A")
     return sys, chooser.warnings
+
+
+def _settle(chooser: Chooser, file: Variable, letter: str) -> None:
+    """Refuse a model in doubt, unless the caller names its A or K, and so takes it as it is."""
+    given, doubts, usual = chooser.overrides.get(letter), chooser.doubts, None
+    with contextlib.suppress(Refusal):  # among several models, a name only picks one
+        usual = getattr(find_model(file, {}).states(letter), "name", None)
+    is_usual = isinstance(given, str) and chooser.scope.named(given).name == usual
+    if given is None or (any(doubts.values()) and not is_usual):
+        remedy = f" To take the file as it is, pass {letter}={usual!r}." * (given is None)
+        raise Refusal(" Also, ".join(doubts) + remedy)
+    is_plain = is_usual and is_one_of(rf"(.*\.)?{letter}", str(usual))
+    chooser.warnings += [text for text, keyword in doubts.items() if keyword or not is_plain]
 
 
 def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
@@ -50,22 +70,24 @@ def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     chosen = {"A": A, "N": N, "B": B, "C": C, "D": chooser.pick(_feedthrough(p, m))}
     chosen |= {"E": chooser.pick(square("E", chooser.order))}
     chosen |= _constants(chooser, chooser.order, p)
-    mention_unused(chooser, chosen)
+    doubt_unused(chooser, chosen)
     _require_room(chooser, A, m + len(terms), p)
-    own = read_matrices(**_read(chosen))
+    values = _read(chosen) | {"terms": [term.labelled() for term in terms]}
+    values, named = aligned(values, AXES | {"terms": "kxx"}, names)
+    more, own = values.pop("terms"), read_matrices(**values | {"D": _as_vector(values["D"])})
     if terms:
         wider = {k: np.pad(getattr(own, k), ((0, 0), (0, len(terms)))) for k in "BD"}
-        own = own._replace(**wider, N=(*own.N, *(term.value() for term in terms)))
-        labels = [f"u[{k}]" for k in range(m)] + [term.name.rpartition(".")[2] for term in terms]
-        names = {"inputs": labels, **names}
-    if not chooser.scope.has(KEY):
-        warn_of_first_order_triangles(own)
+        own = read_matrices(*own._replace(**wider, N=(*own.N, *more)))
+        labels = named.get("inputs") or [f"u[{k}]" for k in range(m)]
+        named["inputs"] = names.get("inputs") or labels + [t.name.rpartition(".")[2] for t in terms]
+    if not chooser.scope.has(KEY) and (cause := halves_in_first_order(own)):
+        chooser.doubt(f"{cause}.")
     try:
-        return BilinearSS(**own._asdict(), **names)
+        return BilinearSS._of(own, **named)
     except ValueError:
         if own.E is None:
             raise
-    sys = descriptor(**own._asdict(), **names)  # any fault but a singular E is raised again
+    sys = without_algebraic_states(own, **named)  # any fault but a singular E is raised again
     chooser.warnings.append(
         f"E is singular, so the algebraic variables are eliminated, as by descriptor: "
         f"{sys.nstates} of the {chooser.order} states remain."
@@ -87,12 +109,16 @@ def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     m, p = m or 1, rows or p or 1
     chosen["D"], D = _damping(chooser, _feedthrough(p, m))
     extras = {"D": D, **_constants(chooser, 2 * n, p)}
-    mention_unused(chooser, chosen)
+    doubt_unused(chooser, chosen)
     _require_room(chooser, K, m, p)
-    sys = second_order(**_read(chosen), **names)
-    if more := {key: value for key, value in _read(extras).items() if value is not None}:
-        sys = BilinearSS._of(sys._matrices._replace(**more), name=sys.name, **sys._labels())
-    return sys
+    values = _read(chosen) | {f"own {key}": value for key, value in _read(extras).items()}
+    values, named = aligned(values, MECHANICAL | {"own D": "yu", "own offset": "y"}, names)
+    more = {key: v for key in extras if (v := values.pop(f"own {key}")) is not None}
+    matrices, cause = first_order_form(**values)
+    if cause:
+        chooser.doubt(f"{cause}.")
+    more |= {"D": _as_vector(more["D"])} if "D" in more else {}
+    return mechanical_system(matrices._replace(**more), **named)
 
 
 def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Variable | None]:
@@ -107,16 +133,16 @@ def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Vari
         return E, chooser.pick(feedthrough)
     D = chooser.pick(square("D", n))
     if E and "D" not in overrides:
-        advice = f"D is taken as the damping; if {E.name} is, pass D={E.name!r}."
-        chooser.warnings.append(f"the file's variable {E.name} is ignored. {advice}")
+        advice = f"Say which is the damping, by D='D' or D={E.name!r}."
+        chooser.doubt(f"the variable {E.name} would be ignored. {advice}", "D")
     if D and (plain := spare(chooser, "d").get("D")) and feedthrough.fits(plain):
-        chooser.ignore(plain, f"If it is the feedthrough, pass E={D.name!r}, D={plain.name!r}.")
+        chooser.leave(plain, f"If it is the feedthrough, pass E={D.name!r}, D={plain.name!r}.", "E")
     if not D and "D" not in overrides:
         for variable in chooser.scope.matching("d").values():
-            chooser.ignore(variable, f"The model has no damping, which must be {(n, n)}.")
+            chooser.leave(variable, f"The model has no damping, which must be {(n, n)}.", "D")
         for name in squares("c"):
             advice = f"If that is {name}, pass D={name!r}, and the outputs as C=."
-            chooser.warnings.append(f"the model has no damping. {advice}")
+            chooser.doubt(f"the model has no damping. {advice}", "D")
     return D, None
 
 
@@ -151,7 +177,8 @@ def _signals(
     if is_oriented(found) or n == 1:
         return found, math.prod(found.shape) // n
     # A vector has no orientation in NumPy, and gets an arbitrary one in a file.
-    return Variable(found.kind, (n,), lambda: np.transpose(found.value())), 1
+    labels = [(1 - k, own) for k, own in found.labels]
+    return replace(found, shape=(n,), read=lambda: np.transpose(found.value()), labels=labels), 1
 
 
 def _feedthrough(p: int, m: int) -> Slot:
@@ -171,7 +198,7 @@ def _constants(chooser: Chooser, n: int, p: int) -> Chosen:
 
 
 def _constant(chooser: Chooser, keyword: str, size: int, is_unambiguous: bool) -> Variable | None:
-    """The drift or offset. Workspaces reuse these names, so a wrong size or a scalar only warns."""
+    """The drift or offset. Workspaces reuse these names, so one number alone is in doubt."""
     slot = Slot(keyword, lambda variable: variable.length in (1, size), f"{size} numbers")
     if keyword in chooser.overrides or chooser.scope.has(KEY):
         return chooser.pick(slot)
@@ -180,10 +207,10 @@ def _constant(chooser: Chooser, keyword: str, size: int, is_unambiguous: bool) -
         if variable.length == size and is_unambiguous and not taken:
             taken = chooser.take(variable, keyword)
         elif variable.length == size:
-            advice = f"If it is the model's constant term, pass {keyword}={variable.name!r}."
-            chooser.ignore(variable, advice)
+            advice = f"If it is the model's constant term, pass {keyword}={variable.name!r}"
+            chooser.leave(variable, f"{advice}, else {keyword}=None.", keyword)
         elif variable.may_be_matrix and not variable.is_scalar:
-            chooser.ignore(variable, f"It is not {slot.expected}.")
+            chooser.leave(variable, f"It is not {slot.expected}; pass {keyword}=None.", keyword)
     return taken
 
 
@@ -200,8 +227,10 @@ def _require_room(chooser: Chooser, A: Variable, m: int, p: int) -> None:
     require_memory(16.0 * entries, what, "Store A as a sparse matrix, or keep fewer signals.")
 
 
+def _as_vector(D: Any) -> Any:
+    """A row or a column of feedthroughs may lie either way."""
+    return D.squeeze() if isinstance(D, np.ndarray) else D
+
+
 def _read(chosen: Chosen) -> dict[str, Any]:
-    values = {key: variable and variable.value() for key, variable in chosen.items()}
-    if "K" not in values and isinstance(D := values["D"], np.ndarray) and 1 in D.shape:
-        values["D"] = D.ravel() if D.size > 1 else D.reshape(())
-    return values
+    return {key: variable and variable.labelled() for key, variable in chosen.items()}

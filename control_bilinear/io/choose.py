@@ -9,9 +9,6 @@ import scipy.sparse as sp
 from .scopes import Scope
 from .variables import Refusal, Variable
 
-#: What the rows and the columns stand for, if not both for the states (x): inputs or outputs.
-_AXES = {"B": "xu", "C": "yx", "Cv": "yx", "D": "yu", "offset": "yy"}
-
 
 class Slot(NamedTuple):
     """A matrix of the model, such as B, and the test of whether a variable can be it."""
@@ -25,18 +22,23 @@ class Slot(NamedTuple):
 
 
 class Chooser:
-    """Fills slots from one scope, and collects the warnings that the caller is to get."""
+    """Fills slots from one scope, and collects the warnings and the doubts."""
 
     def __init__(self, scope: Scope, overrides: Mapping[str, Any]) -> None:
         self.scope, self.overrides = scope, overrides
+        #: What the caller should know of a model that is the file's.
         self.warnings: list[str] = []
+        #: Why the model may be another than the file's, with the keyword that would settle it.
+        self.doubts: dict[str, str] = {}
         #: The names of the variables that have been taken or dealt with.
         self.seen: set[str] = set()
         self.order, self.hint = 0, ""  # both from A or K
         #: Whether the required matrices have lower-case names: True, False or both.
         self._cases: set[bool] = set()
-        #: For x, u and y, the lists of labels that have been met, and where.
-        self._labels: dict[str, dict[tuple[str, ...], str]] = {"x": {}, "u": {}, "y": {}}
+
+    @property
+    def is_lower_case(self) -> bool:
+        return True in self._cases
 
     def pick(self, slot: Slot) -> Variable | None:
         """What the caller gives for a slot, or else the one variable of its name that fits."""
@@ -60,9 +62,10 @@ class Chooser:
                 self.pass_over(name, variable, slot)
         for name, variable in fitting.items():
             if not self._case_matches(name, slot) and (variable.is_scalar or name == "d"):
-                self.warnings.append(
-                    f"the file's variable {variable.name} is taken as {slot.keyword}, although the "
-                    f"model's other names differ in case. If it is not, pass {slot.keyword}=None."
+                self.doubt(
+                    f"{variable.name} fits as {slot.keyword}, but the model's other names differ "
+                    f"in case. Pass {slot.keyword}={variable.name!r} or {slot.keyword}=None.",
+                    slot.keyword,
                 )
             return self.take(variable, slot.keyword)
         return None
@@ -80,23 +83,25 @@ class Chooser:
         self.seen.add(variable.name)
         if variable.note:
             self.warnings.append(f"{variable.name}: {variable.note.strip()}")
-        axes = "xx" if keyword == "D" and self.scope.is_second_order else _AXES.get(keyword, "xx")
-        for axis, labels in variable.labels:
-            is_turned = "x" in axes and variable.shape[axes.index("x")] != self.order  # a vector
-            known = self._labels[axes[axis - is_turned]]
-            own = {a: k for k, a in enumerate(dict.fromkeys(a.casefold() for a in labels if a))}
-            place = f"the {('row', 'column')[axis]} labels of {variable.name}"
-            for other, where in known.items():
-                if (ranks := [own[a] for a in other if a in own]) != sorted(ranks):
-                    advice = "Tables are read by position; reorder them so that they agree."
-                    self.warnings.append(f"{place} are in another order than {where}. {advice}")
-                    break
-            known.setdefault(tuple(own), place)
+        if variable.is_doubtful:
+            remedy = f"If it is a dense matrix, pass {keyword or 'N'}={variable.name!r}"
+            self.doubt(f"{variable.name} is ambiguous. {remedy}{variable.hint}.", keyword)
         return variable
 
-    def ignore(self, variable: Variable, advice: str) -> None:
-        """Warn once of a variable that is not used."""
+    def doubt(self, message: str, keyword: str = "") -> None:
+        """Note a reason to refuse the file, unless the caller has given this keyword."""
+        if keyword not in self.overrides:
+            self.doubts[message] = keyword
+
+    def leave(self, variable: Variable, advice: str, keyword: str = "") -> None:
+        """Doubt the model, once, for an unused variable that may be part of it."""
         if variable.name not in self.seen:
+            self.seen.add(variable.name)
+            self.doubt(f"the variable {variable.name} would be ignored. {advice}", keyword)
+
+    def ignore(self, variable: Variable, advice: str, keyword: str = "") -> None:
+        """Warn once of an unused variable that is something else than its name suggests."""
+        if variable.name not in self.seen and keyword not in self.overrides:
             self.seen.add(variable.name)
             self.warnings.append(f"the file's variable {variable.name} is ignored. {advice}")
 
@@ -104,21 +109,22 @@ class Chooser:
         """Deal with a variable that has a matrix's name but does not fit.
 
         Workspaces hold scalars, logged signals and texts under such names. What may be the matrix
-        itself, with a wrong shape, is an error; or a warning if its letter case differs.
+        itself, in another shape or form, is refused.
         """
         in_folder = self.scope.holder.kind == "folder"
-        is_log = (variable.length or 0) > self.order
+        is_own = in_folder or self._case_matches(name, slot)
+        length, n = variable.length or 0, self.order
+        is_log = length > n and length != n * n  # else it may be a flattened matrix
         advice = f"It is {_describe(variable)}, where {slot.keyword} must be {slot.expected}"
-        advice += f"{variable.hint}."
+        advice += f"{variable.hint}. If it is not the model's, pass {slot.keyword}=None."
         if variable.is_scalar or variable.kind == "text":
             if in_folder and not name.islower():
-                self.ignore(variable, advice)
-        elif variable.may_be_matrix and not is_log:
-            if in_folder or self._case_matches(name, slot):
-                refuse(variable, slot)
-            if not variable.length:
-                self.ignore(variable, advice)
-        elif in_folder or self._case_matches(name, slot):
+                self.leave(variable, advice, slot.keyword)
+        elif is_own and variable.may_be_matrix and length <= n:
+            refuse(variable, slot)
+        elif is_own and not is_log:
+            self.leave(variable, advice, slot.keyword)
+        elif is_own or (variable.may_be_matrix and not length):
             self.ignore(variable, advice)
 
     def _case_matches(self, name: str, slot: Slot) -> bool:

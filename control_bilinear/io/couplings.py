@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._arguments.alignment import Labelled
 from .choose import Chooser, Slot, refuse
 from .names import NUMBERED, TERM, ZERO, is_one_of
 from .variables import Refusal, Variable
@@ -38,7 +39,7 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
                 f"it has {', '.join(names)}, but B has {count} columns. "
                 "List one name for each input, with None for a zero matrix, as in N=['N1', None]"
             )
-        return _as_cell([None if v.is_empty else chooser.take(v) for v in numbered.values()])
+        return _as_cell([None if v.is_empty else chooser.take(v, "N") for v in numbered.values()])
     if found is None:
         return None
     if found.kind != "cell":
@@ -66,8 +67,10 @@ def pick_parameters(chooser: Chooser, m: int | None) -> list[Variable]:
 
 def spare(chooser: Chooser, pattern: str) -> dict[str, Variable]:
     """The unused variables with such a name, whatever the model's number."""
-    found = dataclasses.replace(chooser.scope, number="").matching(pattern)
-    return {name: v for name, v in found.items() if v.name not in chooser.seen}
+    found = (
+        (name, chooser.scope.member(k)) for name, k in chooser.scope.spellings(pattern).items()
+    )
+    return {name: v for name, v in found if name and not (v.is_empty or v.name in chooser.seen)}
 
 
 def square(letter: str, n: int, required: bool = False) -> Slot:
@@ -87,7 +90,7 @@ def _n_is_order(chooser: Chooser) -> bool:
 
 
 def _as_cell(items: list[Variable | None]) -> Variable:
-    return Variable("cell", (len(items),), lambda: [item and item.value() for item in items])
+    return Variable("cell", (len(items),), lambda: [item and item.labelled() for item in items])
 
 
 def _fits(variable: Variable, n: int, m: int | None) -> bool:
@@ -121,19 +124,23 @@ def _split(chooser: Chooser, found: Variable, m: int | None) -> Variable:
     m = m or max(math.prod(shape) // n**2, 1)
     if shape == (n, n, n) and n > 1 and found.name:
         page = "N(:, :, k)" if found.pages_last else "N[k]"
-        chooser.warnings.append(
-            f"{found.name} has shape {shape}, which does not show the axis of the inputs. {page} "
-            "is taken as the matrix of input k; to be sure, store N1, N2, ... or pass N=."
+        chooser.doubt(
+            f"{found.name} has shape {shape}, which does not show the inputs' axis. If {page} "
+            f"is the matrix of input k, pass N={found.name!r}; else store N1, N2, ...",
+            "N",
         )
 
     def read() -> Any:
-        N = found.value()
+        N = found.value() if m > 1 or len(shape) > 2 else found.labelled()
         if shape == (n, n, m) and (n != m or found.pages_last):
             return np.moveaxis(N, 2, 0)
         if m > 1 and shape in ((n, n * m), (n * m, n)):
             N = sp.csc_array(N) if sp.issparse(N) else N
-            cuts = (slice(k * n, (k + 1) * n) for k in range(m))
-            return [N[:, cut] if shape[0] == n else N[cut] for cut in cuts]
+            return [block(N, slice(k * n, (k + 1) * n)) for k in range(m)]
         return N
+
+    def block(N: Any, cut: slice) -> Labelled:
+        labels = [(axis, own[cut] if len(own) == n * m else own) for axis, own in found.labels]
+        return Labelled(N[:, cut] if shape[0] == n else N[cut], labels, found.name)
 
     return Variable("cell", (m,), read)

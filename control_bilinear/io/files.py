@@ -39,7 +39,8 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> System:
     3-D array, the variables ``N1``, ``N2``, ..., or the (n, n) blocks side by side; without it the
     model is linear. M, D and K in place of A go to `second_order`, and a singular E to
     `descriptor`. COMSOL's MA, MB and Mc are A, B and E. With A0, A1, ... in place of A, each term
-    after A0 gets an input of its own, after those of B. Nothing is ever unpickled.
+    after A0 gets an input of its own, after those of B. Tables with labels are matched by
+    those. Nothing is ever unpickled.
 
     Parameters
     ----------
@@ -61,13 +62,14 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> System:
     FileNotFoundError
         If there is no such file.
     ValueError
-        If the file is damaged, ambiguous or too large, or a matrix is missing.
+        If the file is damaged, ambiguous or too large, or a matrix is missing; or if the model
+        might be another than the file's, as beside a sample time or an unused term. ``A="A"``
+        takes such a file as it is.
 
     Warns
     -----
     BilinearWarning
-        If a variable that could change the model's meaning, such as a sample time, is not used;
-        or if tables' labels disagree, or a matrix looks like half of a symmetric one.
+        If E is singular, or a variable with a matrix's name is something else, such as a log.
 
     Examples
     --------

@@ -14,10 +14,10 @@ from .archive import npy, only_matrix, open_npz
 from .decimals import Csv, as_triplets, folder_marks, has_numbered_header, is_numbered
 from .market import matrix_market
 from .names import COMSOL, FIRST_ORDER, KNOWN, SECOND_ORDER, is_one_of
-from .tables import decoded, order_note
+from .tables import decoded
 from .variables import Listing, Refusal, Variable, fault, reading
 
-#: The suffixes, by preference: text, NumPy's, Harwell-Boeing's, and others that only get a warning.
+#: The suffixes, by preference: text, NumPy's, Harwell-Boeing's, and others, which are not read.
 _FORMS = "csv|tsv|txt|dat|mtx|mm|", "np[yz]", "[rcp][suzr]a|[hr]b", "xlsx?|ods|mat|h5|bin|json|pkl"
 _SUFFIX = re.compile(rf"(?:\.(?!$|\.)({'|'.join(_FORMS)}))?(\.gz)?$", re.IGNORECASE)
 #: A file such as A.csv, rail_N2.mtx, beam.E or B25.mtx holds a matrix of a model.
@@ -59,7 +59,7 @@ def _name(path: Path) -> str:
 
 @contextlib.contextmanager
 def open_folder(path: Path, given: dict[str, Any]) -> Iterator[Variable]:
-    """List a folder. A file that is not named like a matrix is read only if `given` names it."""
+    """List a folder. A large file that is not named like a matrix is read if `given` names it."""
     with contextlib.ExitStack() as stack:
         folder = _Folder(files_of(path), given, stack)
         yield Variable("folder", members=folder.variables, aliases=folder.aliases)
@@ -82,13 +82,17 @@ class _Folder:
         has_A = any(_has_role(f"a|{COMSOL['A']}", p) for p in paths if _form(p) < 3)
         self._square = f"a|{COMSOL['A']}" if has_A else "k"
         self._model = FIRST_ORDER if has_A else f"{FIRST_ORDER}|{SECOND_ORDER}"
+        # A file of another name may be a stray term, but not if it dwarfs A, as a log does.
+        sizes = [p.stat().st_size for p in paths if _has_role(self._square, p)]
+        self._most_bytes = 10 * max([10**5, *sizes])
         self.variables = Listing(self._files, self._variable)
 
     def _variable(self, name: str) -> Variable:
         path, *twins = self._files[name]
         if twins and _form(path) < 3:
             return fault(Refusal(f"two files hold it; keep one, or name {twins[0].name!r}"))
-        if not (path in self._wanted or _has_role(KNOWN, path) or _suffix(path) == "mtx"):
+        is_small = path.stat().st_size <= self._most_bytes or _suffix(path) == "mtx"
+        if not (path in self._wanted or _has_role(KNOWN, path) or is_small):
             return Variable("other")
         found = _with_file_name(path, lambda: self._open(path))
         if isinstance(found, Csv):
@@ -108,12 +112,13 @@ class _Folder:
 
     def _from_csv(self, csv: Csv, path: Path) -> Variable:
         table = csv.table(self._marks)
-        values, note = table.values, "".join(order_note(names) for _, names in table.labels)
+        values = table.values
         if is_numbered(values) and self._has_numbered_headers():
             values = values[1:]
         hint, is_likely = as_triplets(csv, table, path.name)
-        note += f"it is read as a dense matrix{hint}." * is_likely
-        return Variable("dense", values.shape, lambda: values, {}, note, hint, table.labels)
+        return Variable(
+            "dense", values.shape, lambda: values, {}, "", hint, is_likely, table.labels
+        )
 
     @functools.cached_property
     def _model_files(self) -> dict[Path, Variable | Csv]:

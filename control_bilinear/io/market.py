@@ -68,7 +68,7 @@ def matrix_market(content: Callable[[int], bytes], expected: bool) -> Variable |
         if raw.startswith(found[0].encode()):
             body = raw[len(found[0].encode()) :]
         else:
-            body = decoded(raw)[found.end() :].encode()
+            body = _HEADER.sub("", decoded(raw), count=1).encode()
         return _array(header, body) if layout == "array" else _coordinates(header, body)
 
     return Variable("dense" if layout == "array" else "sparse", header.sizes[:2], read)
@@ -124,7 +124,7 @@ def _count_fields(lines: bytes, has_values: bool) -> int | None:
 
 def _numbers(body: bytes, width: int, *counts: int) -> Array:
     """The entries, `width` numbers each, also with comments, decimal commas or Fortran's forms."""
-    text = re.sub(r"%[^\r\n]*", "", decoded(b"\n\n" + body)).replace(",", ".")
+    text = re.sub(r"%[^\r\n]*", "", decoded(body)).replace(",", ".")
     numbers = np.array(FORTRAN.sub("e", text).split(), dtype=float)
     if len(numbers) / width not in counts:
         raise EOFError(f"it declares {counts[0]} entries and has {len(numbers) / width:g}")

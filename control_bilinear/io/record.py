@@ -31,6 +31,7 @@ _FACTORS = ("cf", "of")
 _FIELDS = [field.name for field in dataclasses.fields(ReductionReport)]
 _SMALL = [name for name in _FIELDS if name not in (*_VECTORS, *_MATRICES, "gramian_factors")]
 #: The fields that a reader of version 1 would lose. It has no use for `projector`.
+_LIMITS = ("low", "high", "bandwidth")
 _SINCE_2 = ("inputs", "horizon", "simulated_error", "stable_in_range", "origin")
 #: Those that a reader of version 2 would lose: all after `projector`, its last one.
 _SINCE_3 = _FIELDS[_FIELDS.index("projector") + 1 :]
@@ -83,7 +84,7 @@ def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
         if isinstance(value, float | Optimality) and np.isnan(value).any():  # JSON has no NaN
             fields[name], arrays[name] = None, np.array(value)
     fields["interval"] = _interval_to_json(report.interval)
-    fields["inputs"] = report.inputs and dataclasses.asdict(report.inputs)
+    fields["inputs"] = report.inputs and {k: getattr(report.inputs, k) for k in _LIMITS}
     return fields, arrays
 
 

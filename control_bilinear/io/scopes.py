@@ -64,6 +64,13 @@ class Scope:
         found = {name: self.member(k) for name, k in self._keys.items() if is_one_of(pattern, name)}
         return {name: v for name, v in found.items() if empty or not v.is_empty}
 
+    def spellings(self, pattern: str) -> dict[str, str]:
+        """Members' keys by such a name, after any stem; a folder lists rail_N_a as rail_N.a."""
+        stem = re.escape(self.stem[:-1]) + "[-._ ]" * bool(self.stem)
+        keys = () if self.holder.kind == "cell" else self.holder.members
+        found = (re.fullmatch(f"{stem}((?i:{pattern}))", key) for key in keys)
+        return {match[1]: match[0] for match in found if match}
+
     def member(self, key: str) -> Variable:
         return dataclasses.replace(self.holder.members[key], name=self.path + key)
 

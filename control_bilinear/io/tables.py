@@ -29,7 +29,7 @@ _WORD = re.compile(
 )
 #: The most cells per character after padding short lines, which would else take quadratic memory.
 _MOST_PADDING = 100
-_NUMBERED = re.compile(r"(\D*)(\d{1,9})\D*")
+_LAST_COMMENT = re.compile(r"(?:\s*[#%]([^\r\n]*))+")
 
 
 class Table(NamedTuple):
@@ -45,17 +45,10 @@ class Table(NamedTuple):
 
 
 def decoded(raw: bytes) -> str:
-    """The text of a file in UTF-8, UTF-16 or a Western code page."""
-    if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    """The text of a file: by its byte-order mark, else as UTF-8, else in the Western code page."""
+    from bs4.dammit import UnicodeDammit
+
+    text = UnicodeDammit(raw, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup or ""
     return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_DASHES)
 
 
@@ -103,6 +96,11 @@ def _read_tolerantly(text: str, mark: str) -> Table:
     while len(columns) > 1 and _is_heading(last := [cells[columns[-1]] for _, cells in rows], mark):
         labels.append((0, last))
         del columns[-1]
+    labels = [(k, _above(own, columns, width) if k else own) for k, own in labels]
+    if comment := _LAST_COMMENT.match(text):  # where numpy.savetxt writes a header
+        cells = re.split(r"\s*[,;\t]\s*", comment[1].strip())
+        # Words between spaces may be a sentence, so a blank keeps them from counting as names.
+        labels.append((1, cells if len(cells) > 1 else [*cells[0].split(), ""]))
     values, grouped, marked = np.empty((len(rows), len(columns))), False, False
     for row, (line, cells) in zip(values, rows, strict=True):
         for k, cell in enumerate(cells[column] for column in columns):
@@ -117,15 +115,11 @@ def _read_tolerantly(text: str, mark: str) -> Table:
     return Table(values, grouped and not marked, labels=labels)
 
 
-def order_note(labels: list[str]) -> str:
-    """A note if labels such as x3, x2, x1 do not count upwards."""
-    last: dict[str, int] = {}
-    for stem, number in (found.groups() for found in map(_NUMBERED.fullmatch, labels) if found):
-        if int(number) < last.get(stem, 0):
-            listed = ", ".join(labels[:8]) + ", ..." * (len(labels) > 8)
-            return f"its labels {listed} are out of order, but it is read by position. "
-        last[stem] = int(number)
-    return ""
+def _above(cells: list[str], columns: list[int], width: int) -> list[str]:
+    """A heading's cells for the columns of numbers. R writes none above the rows' labels."""
+    own = [cells[k] for k in columns if k < len(cells) and cells[k]]
+    is_whole = len(own) == len(columns) and not any(cells[width:])
+    return own if is_whole else [cell for cell in cells if cell]
 
 
 def _is_heading(cells: list[str], mark: str) -> bool:
@@ -150,6 +144,6 @@ def _cells(text: str, mark: str) -> list[tuple[int, list[str]]]:
 
 
 def _delimiter(line: str, mark: str) -> str:
-    bare = re.sub(r'"[^"]*"', "", line) if '"' in line else line
+    bare = re.sub(r'"[^"]*"', "0", line) if '"' in line else line
     comma = "," in bare and (mark == "." or bare != line)
     return next((d for d in ";\t|" if d in bare.strip()), "," if comma else " ")

@@ -1,4 +1,4 @@
-"""Warnings for unused variables that could change the model's meaning, such as a sample time."""
+"""Unused variables that could change the model's meaning, such as a sample time."""
 
 import contextlib
 import math
@@ -6,54 +6,71 @@ import re
 
 from .choose import Chooser
 from .couplings import is_n_by_n, spare
-from .names import COMSOL, HIGHER_TERMS, NUMBERED, SAMPLE_TIME, ZERO, is_one_of
+from .names import COMSOL, HIGHER_TERMS, SAMPLE_TIME, ZERO, is_one_of
+from .scopes import Scope
 from .variables import Refusal, Variable
 
+_TERM = "If it is part of the model, pass it, or a sum, by keyword."
 
-def mention_unused(chooser: Chooser, chosen: dict[str, Variable | None]) -> None:
-    """Add a warning for each such variable, in the model's scope or around it."""
+
+def doubt_unused(chooser: Chooser, chosen: dict[str, Variable | None]) -> None:
+    """Note each such variable, in the model's scope or around it."""
     n, own = chooser.order, chooser.scope
     has_mass = bool(chosen.get("E") or "M" in chosen or "E" in chooser.overrides)
-    remedy = "name it N_damping or N_stiffness" if own.is_second_order else "pass its name as N="
-    _mention_sample_time(chooser)
+    _doubt_sample_time(chooser)
     for scope in (s for s in own.outwards() if s is own or not s.states("a")):
-        masses = scope.matching("m|mass" if scope is own else "m|mass|e")
-        for name, variable in masses.items():
-            if not has_mass and is_n_by_n(variable, n) and (n > 1 or name == "M"):
-                chooser.ignore(variable, f"If it is the mass matrix, pass E={variable.name!r}.")
-        if n == 1:  # with one state, every scalar would match the tests below
-            continue
-        for variable in scope.matching(HIGHER_TERMS).values():
-            if variable.is_numeric and _is_higher_term(variable.shape, n):
-                advice = "It looks like a quadratic or cubic term, which a bilinear model lacks."
-                chooser.ignore(variable, advice)
-        if "N" not in chooser.overrides:
-            for variable in scope.matching(f"n|{NUMBERED}").values():
-                first = variable.members["1"] if variable.kind == "cell" else variable
-                if first.is_numeric and n in first.shape and not math.prod(first.shape) % n**2:
-                    chooser.ignore(variable, f"If it is a bilinear term, {remedy}.")
-    _mention_terms(chooser, has_mass)
+        for name, v in scope.matching("m|mass" if scope is own else "m|mass|e").items():
+            if not has_mass and is_n_by_n(v, n) and (n > 1 or name == "M"):
+                chooser.leave(v, f"If it is the mass matrix, pass E={v.name!r}, else E=None.", "E")
+        for v in scope.matching(HIGHER_TERMS).values():
+            if n > 1 and v.is_numeric and _is_higher_term(v.shape, n):
+                chooser.leave(v, "It looks like a quadratic or cubic term, which is not bilinear.")
+        _doubt_couplings(chooser, scope, n > 1 or not chosen.get("N"))
+    _doubt_terms(chooser, has_mass)
     used = {COMSOL[k]: v.name if v else "I" for k, v in chosen.items() if k in COMSOL}
     forms = {is_one_of(rf"(.*\.)?{pattern}", name) for pattern, name in used.items() if name}
     if len(forms) > 1 and own.has(COMSOL["A"]):
-        chooser.warnings.append("COMSOL's MA, MB and Mc are A, B and E, but not all are used.")
+        chooser.doubt("COMSOL's MA, MB and Mc are A, B and E, but not all are used.")
 
 
-def _mention_terms(chooser: Chooser, has_mass: bool) -> None:
-    """Warn of matrices named like the model's own: A1 beside A, B1 beside A0, or Er beside Ar."""
-    n, is_sum = chooser.order, is_one_of(ZERO, chooser.scope.number)
-    letters = "demk" if chooser.scope.is_second_order else "aen"
-    found = spare(chooser, rf"[{letters}]_?\d+" + r"|(?-i:A\w+|[B-E]_?\d+)" * is_sum)
+def _doubt_couplings(chooser: Chooser, scope: Scope, may_lack_one: bool) -> None:
+    """Note the matrices, stacks and cells with such names as N_fan, Nu, N1 (1) or fan_N."""
+    n, members = chooser.order, scope.holder.members
+    remedy = "If it is a bilinear term, pass N= with a name or None for each input, else N=None."
+    if chooser.scope.is_second_order:
+        remedy = "If it varies a damper or a spring, name it N_damping or N_stiffness."
+    for name, key in scope.spellings("n.*|.+[-._ ](?-i:N)_?\\d*").items():
+        twins = (re.sub(r"[Nn](?=_?\d*$)", letter, key) for letter in "AaKk")
+        if any(twin != key and twin in members for twin in twins) and name.upper() != "N":
+            continue  # it belongs to another model
+        first = (v := scope.member(key)).members.get("1", v) if may_lack_one else Variable("text")
+        fits = first.is_numeric and n in first.shape and not math.prod(first.shape) % n**2
+        is_plain = is_one_of(r"(?-i:N)[-_ \d].*", name) and first.kind in ("other", "fault")
+        if (is_plain or fits) and (n > 1 or not name.islower()) and not v.is_empty:
+            is_word = name[:2].isalpha() and name.islower() != chooser.is_lower_case
+            (chooser.ignore if is_word and name.islower() else chooser.leave)(v, remedy, "N")
+
+
+def _doubt_terms(chooser: Chooser, has_mass: bool) -> None:
+    """Note matrices named like the model's own: A1 or A_fan beside A, or B1 beside A0."""
+    n, scope = chooser.order, chooser.scope
+    is_sum, letters = is_one_of(ZERO, scope.number), "demk" if scope.is_second_order else "ae"
     models = set() if is_sum else {name[1:] for name in spare(chooser, r"b_?\d+")}
-    found = {name: v for name, v in found.items() if name[1:] not in models}
     A = A.rpartition(".")[2] if isinstance(A := chooser.overrides.get("A"), str) else "A"
-    twins = re.escape(A).replace("A", "(?-i:[BCE])") + "|[em].+" * (not has_mass)
-    found |= spare(chooser, twins) if A != "A" else {}
-    for name, v in found.items():
-        is_declined = name[0] in "aAnN" and chooser.overrides.get("N", ...) is None
-        if not (v.is_scalar or is_declined) and (is_sum or name[0] in "BC" or is_n_by_n(v, n)):
-            more = f" For one more input, end the list N with {v.name!r}." * (name[0] in "aA")
-            chooser.ignore(v, f"If it is part of the model, pass it, or a sum, by keyword.{more}")
+    twins = re.escape(A).replace("A", "(?-i:[BCE])") * (A != "A")
+    numbered = r"(?-i:A\w+|[B-E]_?\d+)" * is_sum
+    own = spare(chooser, f"{twins}|{numbered}")
+    for name, v in (own | spare(chooser, f"[{letters}bcdm].+")).items():
+        letter, is_word = name[0].lower(), name[:2].isalpha() and name[0].islower()
+        is_declined = letter == "a" and chooser.overrides.get("N", ...) is None
+        fits = is_n_by_n(v, n) or (name in own and (is_sum or letter in "bc"))
+        is_comsol = is_one_of("|".join(COMSOL.values()), name)
+        is_known = is_comsol or (name[1:] in models and name not in own)
+        if fits and not (v.is_scalar or is_declined or is_known):
+            is_term = letter in letters + "m" * (not has_mass) and is_word <= chooser.is_lower_case
+            more = f" For one more input, end the list N with {v.name!r}." * (letter == "a")
+            keyword = "E" * (letter in "em" and not has_mass)
+            (chooser.leave if is_term or name in own else chooser.ignore)(v, _TERM + more, keyword)
 
 
 def _is_higher_term(shape: tuple[int, ...], n: int) -> bool:
@@ -62,17 +79,16 @@ def _is_higher_term(shape: tuple[int, ...], n: int) -> bool:
     return len(shape) > 1 and shape[0] == n and math.prod(shape[1:]) in widths
 
 
-def _mention_sample_time(chooser: Chooser) -> None:
-    """Warn of the innermost sample time. An ss object keeps it in `lti`; -1 means unspecified."""
+def _doubt_sample_time(chooser: Chooser) -> None:
+    """Note the innermost sample time. An ss object keeps it in `lti`; -1 means unspecified."""
     scopes = list(chooser.scope.outwards())
     if "lti" in chooser.scope.holder.members:
         scopes.insert(0, chooser.scope.inner("lti"))
     for scope in scopes:
         times = [v for v in scope.matching(SAMPLE_TIME).values() if v.is_scalar]
-        for variable in times:
+        for v in times:
             with contextlib.suppress(Refusal):
-                if (period := variable.value().sum().real) > 0 or period == -1:
-                    advice = "The model is read as continuous-time; discrete time is not supported."
-                    chooser.ignore(variable, advice)
+                if (period := v.value().sum().real) > 0 or period == -1:
+                    chooser.leave(v, "As a sample time, it would mean a discrete-time model.")
         if times:
             return

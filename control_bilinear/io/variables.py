@@ -11,6 +11,7 @@ from typing import Any, Literal, NoReturn
 
 import numpy as np
 
+from .._arguments.alignment import Labelled
 from .._runtime.memory import require_memory
 
 
@@ -46,8 +47,9 @@ class Variable:
     members: Mapping[str, Variable] = field(default_factory=dict)
     #: For numbers, a warning about how they are read. For anything else, a remedy.
     note: str = ""
-    #: What else a table may be, to be said if its shape does not fit.
+    #: What else a table may be, to be said if its shape does not fit; and whether that is likely.
     hint: str = ""
+    is_doubtful: bool = False
     #: A table's lists of labels, each with its axis.
     labels: Sequence[tuple[int, list[str]]] = ()
     #: Whether a stack of matrices has them along its last axis, as in MATLAB.
@@ -101,6 +103,10 @@ class Variable:
         except Refusal as error:
             named = f"{self.name} cannot be read: " if self.name else ""
             raise Refusal(f"{named}{error}") from error
+
+    def labelled(self) -> Any:
+        """Read it, with any labels."""
+        return Labelled(self.value(), self.labels, self.name) if self.labels else self.value()
 
 
 def fault(error: Exception, note: str = "") -> Variable:

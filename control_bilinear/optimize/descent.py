@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from .._linalg.matrices import Array
 from .._runtime.progress import Progress
-from ..errors import BREAKDOWNS
+from ..errors import breakdowns
 
 #: The barrier's weight falls from the first value to the second. On the central path, each active
 #: constraint costs about that fraction of J.
@@ -68,7 +68,7 @@ class Chart(Protocol):
     origin: Evaluation
 
     def evaluate(self, position: Array) -> Evaluation:
-        """The objective at these coordinates. A long step may raise one of `BREAKDOWNS`."""
+        """The objective at these coordinates. A long step may raise one of `breakdowns`."""
 
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
         """Whether the point is stationary, to within `slack` times the tolerance."""
@@ -195,7 +195,7 @@ class _Stage:
             return last.value, self._unit * last.slope
         try:
             at = self._chart.evaluate(position)
-        except BREAKDOWNS:
+        except breakdowns():
             at = Evaluation(None, math.inf)
         self._infeasible += at.clearance <= 0
         if at.slope is None or not (math.isfinite(at.value) and np.isfinite(at.slope).all()):

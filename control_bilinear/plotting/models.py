@@ -64,7 +64,7 @@ def hsv_plot(
     'log'
     """
     sys, given = as_bilinear(sys), check_axes(ax, (1, 1))
-    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys, interval, terms, input_scale)
     with response_analysis(Dynamics.of(sys), spec, solver) as (prepared, _):
         plant = solve_with_autoscale(prepared, spec, Criterion(hankel_settles)).plant
         hsv = checked_hankel_values(prepared.dynamics, plant)

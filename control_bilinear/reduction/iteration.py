@@ -11,7 +11,7 @@ from ..equation.balancing import balance_all
 from ..equation.error import Candidate
 from ..equation.gramians import Gramians
 from ..equation.realization import Realization
-from ..errors import BREAKDOWNS
+from ..errors import breakdowns
 from ..intervals import describe
 from ..optimize.descent import ROUNDING_SLACK
 from .task import Outcome, Task
@@ -62,7 +62,7 @@ def run_iteration(task: Task, guess: Outcome) -> tuple[Outcome, Outcome]:
             V, W = _cross_bases(current)
             following = project(plant, V, W)
             previous, current = current, Candidate(plant, following.model)
-        except BREAKDOWNS:
+        except breakdowns():
             remedy = "The next step was singular or overflowed: use method='optimal'"
             break
         outcome = following

@@ -8,13 +8,13 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._arguments.arrays import read_states
 from .._arguments.names import check_name
 from .._arguments.scalars import choice, count, flag, fraction, real_number
 from .._linalg.matrices import Array
 from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from ..equation.spec import NormSpec
+from ..simulation.arguments import read_initial_states
 from ..solvers import check_solver
 from ..system.convert import as_model_of, as_system
 from ..system.mapped import MappedSS, System, have_same_formulas
@@ -68,7 +68,9 @@ def bilinear_reduce(
     ----------
     sys : BilinearSS, MappedSS, StateSpace or NonlinearIOSystem
         The plant. It must be stable, unless the interval is a finite window; poles on the axis
-        that nothing excites or sees do not count. A `MappedSS` needs `inputs`, and gives a
+        that nothing excites or sees do not count. Without `inputs`, a linear plant keeps its
+        integrators and unstable poles, as in `control.balred`: they count in the order, and the
+        errors are those of the stable part. A `MappedSS` needs `inputs`, and gives a
         `MappedSS` with the same formulas. Any other continuous, time-invariant system needs
         `inputs` and ``'optimal'``. It is simulated with its default `params`, and its model may
         have more states than it has, up to 50.
@@ -157,7 +159,7 @@ def bilinear_reduce(
     Raises
     ------
     UnstableSystemError
-        If the plant is unstable and the interval is no finite window, or it blows up under
+        If a bilinear plant is unstable and the interval is no finite window, or it blows up under
         `inputs`, or with no interval it does not settle at some input in their range.
     DivergentSeriesError
         If the series diverges at the given `input_scale`.
@@ -193,7 +195,7 @@ def bilinear_reduce(
     alias, (method, interval) = method, read_method(method, interval)
     if isinstance(sys, NonlinearPlant):
         _check_nonlinear(sys, method, inputs, initial_guess)
-    spec = NormSpec.read(sys.ninputs, interval, terms, input_scale)
+    spec = NormSpec.read(sys, interval, terms, input_scale)
     guess = _read_guess(sys, initial_guess, method)
     aim = "peak_tol" if peak_tol is not None else error_tol is not None and "error_tol"
     if orders is not None and aim:
@@ -203,7 +205,7 @@ def bilinear_reduce(
     if orders is None and not aim and not isinstance(guess, str):
         orders = guess.nstates
     if isinstance(orders, np.ndarray):
-        orders = orders.tolist()
+        orders = orders[()]
     wanted = _read_orders(sys, orders, guess)
     default = _H2_TOL if inputs is None else _SIMULATED_TOL if peak_tol is None else math.inf
     error_tol = default if error_tol is None else fraction(error_tol, "error_tol")
@@ -221,12 +223,7 @@ def bilinear_reduce(
     check_name(name)
     check_solver(solver)
 
-    starts = None
-    if initial_states is not None:
-        if isinstance(initial_states, ct.OperatingPoint):
-            initial_states = initial_states.states
-        starts = read_states(initial_states, "initial_states", sys.nstates).reshape(sys.nstates, -1)
-
+    starts = None if initial_states is None else read_initial_states(initial_states, sys)
     with Progress(None if progress is None else flag(progress, "progress"), "reducing") as bar:
         request = Request(
             method=method,

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import control as ct
 import numpy as np
 
-from .._arguments.arrays import real_array, real_vector
+from .._arguments.arrays import read_states, real_array, real_vector
+from .._arguments.labelled import ordered, read_columns
 from .._linalg.matrices import Array
 from ..system.convert import as_system
+from ..system.derived import state_values
 from ..system.mapped import System
 
 #: Each alias, with the argument that it stands for and that argument's default.
@@ -60,18 +61,25 @@ def selected(sys: System, outputs: Any, inputs: Any) -> System:
 
 def read_amplitudes(amplitude: Any, whole: System, part: System) -> Array:
     """The height of the step in each input of the part, given for those or for the whole's."""
-    heights = real_array(amplitude, "amplitude")
+    if (columns := read_columns(amplitude)) and len(columns.values) != whole.ninputs:
+        whole = part
+    heights = real_array(ordered(amplitude, whole.input_labels, "amplitude"), "amplitude")
     if heights.size != whole.ninputs:
         return real_vector(heights, "amplitude", part.ninputs)
     heights = real_vector(heights, "amplitude", whole.ninputs)
     return heights[[whole.input_index[label] for label in part.input_labels]]
 
 
-def read_starts(initial_state: Any, n: int, traces: int) -> Array:
+def read_starts(initial_state: Any, sys: Any, traces: int) -> Array:
     """The state (traces, n) that each trace starts from."""
-    if isinstance(initial_state, ct.OperatingPoint):
-        initial_state = initial_state.states
-    starts = real_array(initial_state, "initial_state")
+    starts = real_array(state_values(initial_state, sys, "initial_state"), "initial_state")
+    n = sys.nstates
     if starts.shape == (n, traces):
         return starts.T
     return np.broadcast_to(real_vector(starts, "initial_state", n), (traces, n))
+
+
+def read_initial_states(states: Any, sys: Any) -> Array:
+    """The argument `initial_states`, as columns."""
+    states = state_values(states, sys, "initial_states")
+    return read_states(states, "initial_states", sys.nstates).reshape(sys.nstates, -1)

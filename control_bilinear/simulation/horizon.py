@@ -1,14 +1,13 @@
 """How long a response takes to settle, and a time grid that shows it, for callers who give none."""
 
 import math
-import numbers
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._arguments.scalars import count, finite_number
-from .._arguments.signals import read_times
+from .._arguments.times import read_times, seconds
 from .._linalg.matrices import EPS, Array
 from .._runtime.threads import one_blas_thread
 from ..solvers.fixed_nodes import slowed_in_range
@@ -49,9 +48,9 @@ def time_to_settle(dynamics: Dynamics, u: Array, starts: Array) -> float:
 def choose_times(runs: Sequence[ConstantInputCase], timepts: Any, timepts_num: Any) -> Array:
     """The grid for `timepts`, which may be a final time or None. It serves all of the runs."""
     samples = None if timepts_num is None else count(timepts_num, "timepts_num", 2)
-    if timepts is not None and not isinstance(timepts, numbers.Number):
+    if np.iterable(timepts):
         return read_times(timepts)
-    stop = None if timepts is None else finite_number(timepts, "timepts")
+    stop = None if timepts is None else finite_number(seconds(timepts, "timepts"), "timepts")
     if stop is not None and stop <= 0:
         raise ValueError(f"timepts, as a final time, must be positive, not {timepts}")
     if stop and samples:

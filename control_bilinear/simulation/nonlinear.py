@@ -6,10 +6,12 @@ import bisect
 import functools
 import itertools
 import math
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import FrameType
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
@@ -103,6 +105,8 @@ class Integrator:
         is_held = isinstance(signal, Held) or (isinstance(signal, Samples) and (u == u[0]).all())
         inputs = (lambda t: u[-1]) if is_held else _moving(signal, first, last)
 
+        _refuse_nested_lsoda(self.plant, start, x0, inputs(0))
+
         def rate(x: Array, t: float) -> Array:
             nonlocal latest
             latest = t, x.copy()
@@ -132,6 +136,28 @@ class Integrator:
         raise ConvergenceError(
             f"{self.plant.name} cannot be integrated {where}: its steps become too short. Smooth "
             "any jump in its equations, as in tanh(v / 0.001) for sign(v), or shorten the run."
+        )
+
+
+def _refuse_nested_lsoda(plant: NonlinearPlant, t: float, x: Array, u: Array) -> None:
+    """Watch one call of the plant. LSODA inside LSODA would deadlock, or overwrite its state."""
+    called: set[str] = set()
+
+    def watch(frame: FrameType, event: str, _: object) -> None:
+        if frame.f_globals.get("__name__", "").startswith("scipy.integrate"):
+            called.add(frame.f_code.co_qualname.partition(".")[0].lower())
+
+    with ONE_AT_A_TIME:
+        before = sys.gettrace()
+        sys.settrace(watch)
+        try:
+            plant.rate(t, x, u)
+        finally:
+            sys.settrace(before)
+    if called & {"odeint", "lsoda"}:
+        raise ValueError(
+            f"the update function of {plant.name} calls odeint or LSODA, which also integrates "
+            "the plant, and cannot be nested. Use solve_ivp with another method there."
         )
 
 

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import control as ct
 import numpy as np
 
-from .._arguments.signals import read_inputs, read_times
+from .._arguments.signals import read_inputs
+from .._arguments.times import read_times
 from ..system.mapped import System
 from .arguments import aliased, is_list, read_amplitudes, read_starts, read_systems, selected
 from .data import Response
@@ -95,9 +96,9 @@ def forced_response(
         raise TypeError("forced_response needs timepts, the times of the samples")
     experiments, times = [], read_times(timepts)
     for one in read_systems(sys):
-        signals, ensemble = read_inputs(inputs, times, one.ninputs, options.transpose)
+        signals, ensemble = read_inputs(inputs, times, one, options.transpose)
         labels = [f"trace {k}" for k in range(len(signals))] if ensemble else None
-        starts = read_starts(initial_state, one.nstates, len(signals))
+        starts = read_starts(initial_state, one, len(signals))
         experiments.append(Experiment("forced", one, signals, starts, labels))
     return respond(experiments, options, is_list(sys))
 
@@ -167,7 +168,7 @@ def step_response(
     for whole in read_systems(sys):
         one = selected(whole, output_indices, input_indices)
         heights = read_amplitudes(amplitude, whole, one)
-        cases.append((one, np.diag(heights), read_starts(initial_state, one.nstates, one.ninputs)))
+        cases.append((one, np.diag(heights), read_starts(initial_state, one, one.ninputs)))
     return respond(constant_inputs("step", cases, timepts, timepts_num), options, is_list(sys))
 
 
@@ -224,5 +225,5 @@ def initial_response(
     options, cases = Options.read(rtol, return_states, squeeze, transpose, progress), []
     for whole in read_systems(sys):
         one = selected(whole, output_indices, None if output_indices is None else 0)
-        cases.append((one, np.zeros((1, one.ninputs)), read_starts(initial_state, one.nstates, 1)))
+        cases.append((one, np.zeros((1, one.ninputs)), read_starts(initial_state, one, 1)))
     return respond(constant_inputs("initial", cases, timepts, timepts_num), options, is_list(sys))

@@ -17,7 +17,7 @@ from ..equation.quadrature import damping_of
 from ..equation.realization import Couplings, Realization
 from ..equation.schur import SchurForm
 from ..equation.spec import NormSpec
-from ..errors import BREAKDOWNS, ConvergenceWarning, warn
+from ..errors import ConvergenceWarning, unless_it_breaks_down, warn
 from ..system.dynamics import Dynamics
 from .base import Solution, Solver
 from .criteria import Criterion
@@ -70,7 +70,7 @@ class DenseSolver(Solver):
     def _rescaled(self, modal: Gramians) -> Gramians:
         """The Gramians in scaled Schur coordinates, if their norm is not lost; else `modal`."""
         plant = self._scaled(self._general_form(modal.spec), modal.spec)
-        with contextlib.suppress(*BREAKDOWNS):
+        with unless_it_breaks_down():
             if plant.equation.converges() and not plant.is_lost:
                 return plant
         return modal

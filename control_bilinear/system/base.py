@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import control as ct
 
 from .._arguments.arrays import real_vector
+from .._arguments.labelled import ordered
 from .._arguments.signals import Signal
 from .._linalg.matrices import Array, dense
 from .._runtime.memory import require_memory
@@ -77,8 +78,8 @@ class SystemBase(Linearizable):
 
         Parameters
         ----------
-        u0 : (m,) array_like
-            The constant input.
+        u0 : (m,) array_like or dict
+            The constant input. A dict, or a row of a table, goes by the inputs' names.
         x0 : (n,) array_like, optional
             Where a conserved quantity leaves many steady states, the one is returned in which it
             has the same value as in `x0`. A stable plant ends there if it starts at `x0`.
@@ -96,7 +97,7 @@ class SystemBase(Linearizable):
         >>> tanks.operating_point(2, x0=[4, 0]).states
         array([1., 3.])
         """
-        u = real_vector(u0, "u0", self.ninputs)
+        u = real_vector(ordered(u0, self.input_labels, "u0"), "u0", self.ninputs)
         matrices, v = self._bilinear._matrices, self._values(u)
         try:
             if x0 is None:
@@ -127,7 +128,7 @@ class SystemBase(Linearizable):
 
         Parameters
         ----------
-        Ts : float
+        Ts : float or timedelta
             The sampling period.
         method, alpha, prewarp_frequency
             As in python-control, but only the zero-order hold, ``'zoh'``, is offered.

@@ -8,17 +8,20 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._arguments.alignment import aligned
 from .._arguments.arrays import real_array
 from .._arguments.names import check_labels, check_name
 from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, freeze, is_zero
+from ..errors import warn
 from . import algebra, steady
 from .base import SystemBase
 from .derived import read_point
 from .guards import refuse_linear_tools
 from .indexing import read_index
-from .matrices import Labels, Matrices, read_matrices, read_statespace
+from .matrices import AXES, Labels, Matrices, read_matrices, read_statespace
 from .provenance import SHIFTED, Provenance
+from .triangles import halves_in_first_order
 
 
 class BilinearSS(SystemBase):
@@ -31,6 +34,7 @@ class BilinearSS(SystemBase):
     Sums, differences, gains on either side and linear filters on the output give a
     `BilinearSS`; other interconnections give python-control's `InterconnectedSystem`.
     ``sys[outputs, inputs]`` picks signals by number or name; the inputs left out are zero.
+    Tables with labels are matched by those, which become the names.
 
     Parameters
     ----------
@@ -57,6 +61,11 @@ class BilinearSS(SystemBase):
         The signal names.
     dt : 0 or None, optional
         Accepted as in python-control. The system is continuous-time; see `sample`.
+
+    Warns
+    -----
+    BilinearWarning
+        If a matrix looks like one triangle of a symmetric one. It is used as it is given.
 
     Attributes
     ----------
@@ -94,7 +103,21 @@ class BilinearSS(SystemBase):
                 f"dt is {dt!r}, but a BilinearSS is continuous-time. Leave dt out, and call "
                 "sample(Ts) for a discrete-time system."
             )
-        self._matrices = matrices = read_matrices(A, N, B, C, D, E, drift, offset)
+        given = dict(A=A, N=N, B=B, C=C, D=D, E=E, drift=drift, offset=offset)
+        given, names = aligned(given, AXES, dict(inputs=inputs, outputs=outputs, states=states))
+        self._build(read_matrices(**given), name, **names)
+        if cause := halves_in_first_order(self._matrices):
+            warn(f"{cause}. It is taken as the whole.")
+
+    def _build(
+        self,
+        matrices: Matrices,
+        name: str | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        states: Labels = None,
+    ) -> None:
+        self._matrices = matrices
         super().__init__(
             name=check_name(name),
             inputs=check_labels(inputs, "inputs", len(matrices.N)),
@@ -112,7 +135,10 @@ class BilinearSS(SystemBase):
 
     @staticmethod
     def _of(matrices: Matrices, **names: Any) -> BilinearSS:
-        return BilinearSS(**matrices._asdict(), **names)
+        """A system from matrices that the package made, which get no warning meant for a user's."""
+        sys = BilinearSS.__new__(BilinearSS)
+        sys._build(read_matrices(*matrices), **names)
+        return sys
 
     def _finish(self) -> None:
         A, N, B, C, D, E, drift, offset = self._matrices

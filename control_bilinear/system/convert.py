@@ -66,6 +66,11 @@ def as_bilinear(sys: Any, name: str = "sys") -> BilinearSS:
             f"{name} is a MappedSS, and Gramians and norms are not defined through its formulas. "
             "Pass its .bilinear, whose inputs are the formulas' values."
         )
+    if isinstance(sys, ct.InputOutputSystem) and sys.isdtime(strict=True):
+        raise TypeError(
+            f"{name} must be a BilinearSS or a StateSpace, and is discrete-time (dt = {sys.dt}); "
+            "pass the continuous model. To simulate a sampled one, use ct.input_output_response."
+        )
     raise TypeError(
         f"{name} must be a BilinearSS or a StateSpace, not {type(sys).__name__}. Convert a "
         "transfer function with control.ss, and a nonlinear system with bilinear_reduce or "

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from .._arguments.arrays import real_vector
+from .._arguments.labelled import ordered, text_labels
 from .._linalg.matrices import Array
 
 
@@ -15,7 +17,20 @@ def read_point(
     """The state and the input; `x0` may be an `OperatingPoint`, and `u0` None."""
     if isinstance(x0, ct.OperatingPoint):
         x0, u0 = x0.states, x0.inputs if u0 is None else u0
-    return read(x0, "x0", sys.nstates), read(0 if u0 is None else u0, "u0", sys.ninputs)
+    u0 = ordered(0 if u0 is None else u0, sys.input_labels, "u0")
+    return read(state_values(x0, sys, "x0"), "x0", sys.nstates), read(u0, "u0", sys.ninputs)
+
+
+def state_values(states: Any, sys: Any, name: str) -> Any:
+    """States with labels in the order of those of `sys`, and an `OperatingPoint` as its state."""
+    if isinstance(states, ct.OperatingPoint):
+        return states.states
+    if getattr(states, "ndim", 0) == 2 and hasattr(states, "iloc"):  # a column for each start
+        if text_labels(states.index) is None:
+            return states.to_numpy()
+        states = states.set_axis(range(states.shape[1]), axis=1)
+    is_plain = isinstance(states, int | float) or type(states) is np.ndarray
+    return states if is_plain else ordered(states, sys.state_labels, name)
 
 
 def signal_names(sys: ct.InputOutputSystem) -> dict[str, Any]:

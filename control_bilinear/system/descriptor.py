@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._arguments.alignment import aligned
 from .._arguments.names import check_labels
 from .._linalg.matrices import Array, Matrix, is_symmetric
 from .._linalg.nullspace import NullSpaces, null_spaces
 from .._linalg.rounded import Rounded
+from ..errors import warn
 from .bilinear import BilinearSS
-from .matrices import Labels, Matrices, read_matrices
+from .matrices import AXES, Labels, Matrices, read_matrices
+from .triangles import halves_in_first_order
 
 #: For legibility, a message lists at most so many equations, and a state's name so many terms.
 _LISTED, _TERMS = 8, 3
@@ -72,17 +75,27 @@ def descriptor(
     >>> sys.state_labels, sys.C
     (['v1', 'v3'], array([[0.5, 0.5]]))
     """
-    given = read_matrices(A, N, B, C, D, E, drift, offset)
+    given = dict(A=A, N=N, B=B, C=C, D=D, E=E, drift=drift, offset=offset)
+    given, names = aligned(given, AXES, dict(inputs=inputs, outputs=outputs, states=states))
+    matrices = read_matrices(**given)
+    sys = without_algebraic_states(matrices, name=name, **names)
+    if cause := halves_in_first_order(matrices):
+        warn(f"{cause}. It is taken as the whole.")
+    return sys
+
+
+def without_algebraic_states(given: Matrices, states: Labels = None, **others: Any) -> BilinearSS:
+    """`descriptor`, for matrices that are read already."""
     names = check_labels(states, "states", len(given.B))
     labels = [f"x[{i}]" for i in range(names)] if isinstance(names, int) else names
     rng = np.random.default_rng(0)
-    split = null_spaces(Rounded.of(sp.eye_array(len(labels)) if E is None else given.E, rng))
+    split = null_spaces(Rounded.of(sp.eye_array(len(labels)) if given.E is None else given.E, rng))
     if not len(split.rows):
         raise ValueError("E is zero, so the model has no differential equation and no state")
     if len(split.rows) < len(labels):
         given = _eliminate(given, split, rng)
     remaining = _remaining_names(labels, split)
-    return BilinearSS._of(given, name=name, inputs=inputs, outputs=outputs, states=remaining)
+    return BilinearSS._of(given, states=remaining, **others)
 
 
 def _eliminate(given: Matrices, split: NullSpaces, rng: np.random.Generator) -> Matrices:
@@ -95,7 +108,7 @@ def _eliminate(given: Matrices, split: NullSpaces, rng: np.random.Generator) -> 
     A, C = joined(given.A, given.drift), joined(given.C, given.offset)
     N = [joined(Nk, b) for Nk, b in zip(given.N, given.B.T, strict=True)]
     eye = Rounded.identity(n + 1)
-    kept, algebraic = eye[:, np.append(columns, n)], eye[:, :n] @ right
+    kept, algebraic = eye[:, np.concatenate([columns, [n]])], eye[:, :n] @ right
     constraint = left @ A @ algebraic
     if (free := null_spaces(constraint).left).value.shape[0]:
         raise ValueError(

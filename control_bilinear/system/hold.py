@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._arguments.scalars import finite_number
+from .._arguments.times import seconds
 from .._linalg.matrices import Array, dense
 from .._linalg.terms import state_matrix
 from ..stepping.exponential import expm1
@@ -37,7 +38,7 @@ class Hold(NamedTuple):
     @classmethod
     def of(cls, sys: ct.InputOutputSystem, Ts: Any, caller: str, most_states: int) -> Hold:
         """Check the period and the size of a `BilinearSS`, and choose the coordinates."""
-        if (period := finite_number(Ts, "Ts")) <= 0:
+        if (period := finite_number(seconds(Ts, "Ts"), "Ts")) <= 0:
             raise ValueError(f"Ts is the sampling period and must be positive, not {period:g}")
         if sys.nstates > most_states:
             raise ValueError(

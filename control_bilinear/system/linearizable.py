@@ -6,10 +6,11 @@ import control as ct
 import numpy as np
 
 from .._arguments.arrays import real_array, real_vector
+from .._arguments.labelled import ordered
 from .._linalg.matrices import Array
 from ..errors import warn
 from ..formulas.input_map import InputMap
-from .derived import inherited_names, read_point
+from .derived import inherited_names, read_point, state_values
 
 
 class Linearizable(ct.NonlinearIOSystem):
@@ -25,6 +26,17 @@ class Linearizable(ct.NonlinearIOSystem):
     def _fed_through(self, u: Array, D: Array) -> Array:
         """Only the values that D needs, as python-control opens a loop with inputs of zero."""
         return u if self._input_map is None else self._input_map.values(u, D.any(0))
+
+    def dynamics(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
+        """As in python-control, where a dict or a row of a table goes by its names."""
+        return super().dynamics(t, *self._in_order(x, u), params)
+
+    def output(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
+        """As in python-control, where a dict or a row of a table goes by its names."""
+        return super().output(t, *self._in_order(x, u), params)
+
+    def _in_order(self, x: Any, u: Any) -> tuple[Any, Any]:
+        return state_values(x, self, "x"), ordered(u, self.input_labels, "u")
 
     def _jacobians(self, x: Array, v: Array) -> tuple[Array, ...]:
         """The matrices A, B, C and D of the linearization in x and v."""

@@ -11,6 +11,8 @@ from .._linalg.matrices import Array, Matrix
 from .._linalg.terms import input_matrix, state_matrix
 
 Labels = int | str | Sequence[str] | None
+#: What the axes of each matrix stand for: the states x, the inputs u or the outputs y.
+AXES = dict(A="xx", E="xx", N="uxx", B="xu", C="yx", D="yu", drift="x", offset="y")
 
 
 class Matrices(NamedTuple):

@@ -12,6 +12,7 @@ from ..errors import UnstableSystemError
 from .convert import as_system
 from .mapped import System
 from .provenance import Provenance
+from .sampled import SampledSystem
 
 
 class NonlinearPlant:
@@ -30,6 +31,7 @@ class NonlinearPlant:
         self.system, self.name, self._provenance = system, system.name, Provenance(system.name)
         self.nstates, self.ninputs, self.noutputs = system.nstates, system.ninputs, system.noutputs
         self.input_labels, self.output_labels = system.input_labels, system.output_labels
+        self.state_labels = system.state_labels
         self.shape = self.noutputs, self.ninputs
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -87,9 +89,10 @@ def as_plant(sys: Any) -> Plant:
     """Like `as_system`, where any continuous `NonlinearIOSystem` will do too."""
     if not isinstance(sys, ct.NonlinearIOSystem):
         return as_system(sys)
-    if not sys.isctime():
+    if not (sys.isctime() or isinstance(sys, SampledSystem)):
         raise ValueError(
             f"sys is discrete-time (dt = {sys.dt}); only continuous time works. Simulate it with "
             "control.input_output_response, and give its responses to bilinear_fit."
         )
-    return as_system(sys) if isinstance(sys, System | ct.StateSpace) else NonlinearPlant(sys)
+    is_ours = isinstance(sys, System | SampledSystem | ct.StateSpace)
+    return as_system(sys) if is_ours else NonlinearPlant(sys)

@@ -5,13 +5,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._arguments.alignment import aligned
 from .._arguments.arrays import check_shape, real_matrix
 from .._arguments.names import check_labels
 from .._linalg.factor import Factor
 from .._linalg.matrices import Matrix
+from ..errors import warn
 from .bilinear import BilinearSS
-from .matrices import Labels, read_input_matrix, read_output_matrix, split_couplings
-from .triangles import warn_of_triangles
+from .matrices import (
+    Labels,
+    Matrices,
+    read_input_matrix,
+    read_matrices,
+    read_output_matrix,
+    split_couplings,
+)
+from .triangles import halves
+
+#: What the axes of each matrix stand for, as in `matrices.AXES`.
+AXES = dict(K="xx", M="xx", D="xx", N_damping="uxx", N_stiffness="uxx", B="xu", C="yx", Cv="yx")
 
 
 def second_order(
@@ -69,6 +81,24 @@ def second_order(
     >>> sys.state_labels, sys.operating_point([3, 100]).outputs
     (['z', "z'"], array([2.]))
     """
+    given = dict(M=M, D=D, K=K, B=B, C=C, Cv=Cv, N_damping=N_damping, N_stiffness=N_stiffness)
+    given, names = aligned(given, AXES, dict(inputs=inputs, outputs=outputs, states=states))
+    matrices, cause = first_order_form(**given)
+    sys = mechanical_system(matrices, name=name, **names)
+    if cause:
+        warn(f"{cause}. It is taken as the whole.")
+    return sys
+
+
+def mechanical_system(matrices: Matrices, states: Any = None, **others: Any) -> BilinearSS:
+    """The system of a `first_order_form`, where the positions' names give the velocities'."""
+    return BilinearSS._of(matrices, states=_state_names(states, len(matrices.B) // 2), **others)
+
+
+def first_order_form(
+    M: Any, D: Any, K: Any, B: Any, C: Any, Cv: Any, N_damping: Any, N_stiffness: Any
+) -> tuple[Matrices, str]:
+    """The matrices in positions and velocities, and a message if some look like halves."""
     sparse = any(map(sp.issparse, (M, D, K)))
     M = real_matrix(M, "M")
     n = M.shape[0]
@@ -103,18 +133,15 @@ def second_order(
         ) from None
     terms = {f"N_stiffness[{k}]": Nk for k, Nk in enumerate(springs)}
     terms |= {f"N_damping[{k}]": Nk for k, Nk in enumerate(dampers)}
-    warn_of_triangles({"M": M, "K": K, "D": D, **terms})
-    return BilinearSS(
+    matrices = read_matrices(
         first_order([zero, eye], [-K, -D]),
         [first_order([zero, zero], [-s, -d]) for s, d in zip(springs, dampers, strict=True)],
         np.vstack([np.zeros_like(B), B]),
         _sensors(C, Cv, n),
-        E=first_order([eye, None], [None, sp.csc_array(M)]),
-        name=name,
-        inputs=inputs,
-        outputs=outputs,
-        states=_state_names(states, n),
+        None,
+        first_order([eye, None], [None, sp.csc_array(M)]),
     )
+    return matrices, halves({"M": M, "K": K, "D": D, **terms})
 
 
 def _sensors(C: Any, Cv: Any, n: int) -> Matrix:

@@ -7,15 +7,14 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from .._linalg.matrices import Matrix
-from ..errors import warn
 from .matrices import Matrices
 
 #: The relative error of entries that went through a text file with four digits.
 _PRINTED = 1e-3
 
 
-def warn_of_triangles(matrices: Mapping[str, Matrix], first_order: bool = False) -> None:
-    """Warn if triangular matrices look like halves. The first two are the mass and the stiffness.
+def halves(matrices: Mapping[str, Matrix], first_order: bool = False) -> str:
+    """A message if triangular matrices look like halves. The first two are mass and stiffness.
 
     A half mirrors to a semidefinite matrix, in a model that is otherwise symmetric. In first order,
     cascades do so too, and more is needed: a mass that couples the states, or a diffusion's sums.
@@ -24,25 +23,26 @@ def warn_of_triangles(matrices: Mapping[str, Matrix], first_order: bool = False)
     (mass, M), (stiffness, K), *_ = matrices.items()
     whole = (X for name, X in ((mass, M), (stiffness, K)) if name not in triangles)
     if not triangles or any(abs(X - X.T).max() > _PRINTED * abs(X).max() for X in whole):
-        return
+        return ""
     for name, triangle in triangles.items():
         X = sp.coo_array(triangle / abs(triangle).max())
-        is_telling = not first_order or name == mass or (name == stiffness and all(_sides(M)))
+        is_beside_mass = name == stiffness and all(_sides(M)) and X.shape[0] > 2
+        is_telling = not first_order or name == mass or is_beside_mass
         if _may_be_semidefinite(X) and (is_telling or _is_diffusion(X)):
-            warn(
+            return (
                 f"only one triangle of {' and of '.join(triangles)} is filled, which looks like "
-                "half of a symmetric matrix, but is taken as the whole. If it is a half, pass "
+                "half of a symmetric matrix. If it is a half, pass "
                 "X + X.T - scipy.sparse.diags_array(X.diagonal()) for each such X, or declare its "
-                "Matrix Market file symmetric."
+                "Matrix Market file symmetric"
             )
-            return
+    return ""
 
 
-def warn_of_first_order_triangles(matrices: Matrices) -> None:
+def halves_in_first_order(matrices: Matrices) -> str:
     """The same for E, A and the N_k."""
     E = sp.eye_array(matrices.A.shape[0], format="csc") if matrices.E is None else matrices.E
     terms = {f"N[{k}]": Nk for k, Nk in enumerate(matrices.N)}
-    warn_of_triangles({"E": E, "A": matrices.A, **terms}, first_order=True)
+    return halves({"E": E, "A": matrices.A, **terms}, first_order=True)
 
 
 def _sides(X: Matrix) -> tuple[bool, bool]:

@@ -199,3 +199,16 @@ def test_an_old_file_that_cannot_be_put_back_is_kept(tmp_path, monkeypatch):
     (kept,) = tmp_path.glob(".*.tmp")
     assert kept.read_bytes() == before
     assert kept.name in failure.value.__notes__[0]
+
+
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_the_largest_jacobians_fit_in_a_megabyte_of_stack(level, tmp_path):
+    n = 150
+    sys = cb.BilinearSS(-np.eye(n), np.eye(n, k=1), np.ones(n), np.ones(n))
+    cb.export_c(sys, tmp_path / "big.c", 0.01, jacobians=True)
+    (tmp_path / "main.c").write_text(
+        '#include "big.c"\nstatic double x[150], u[1], a[150 * 150], b[150];\n'
+        "int main(void) { big_step(x, u); big_jacobians(x, u, a, b); return !(b[0] > 0); }\n"
+    )
+    subprocess.run(["cc", level, "main.c", "-o", "main", "-lm"], cwd=tmp_path, check=True)
+    subprocess.run(["sh", "-c", "ulimit -s 1024 && ./main"], cwd=tmp_path, check=True)

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.skipif(
     not (shutil.which("cc") and shutil.which("c++")), reason="no C and C++ compilers"
 )
 R = cb.InputRange
+any_flags = pytest.mark.parametrize("flags", [[], ["-Ofast"]])
 #: A body in kelvin with a time constant of 50 to 100 s, a heater, and a fan.
 BODY = cb.BilinearSS(-0.01, [None, -0.01], [[0.5, 2.93]], 1, drift=2.93)
 AFFINE = changed(random_plant(5, 3, mass=True), D=np.ones((2, 3)), drift=1, offset=[300, 4])
@@ -82,9 +83,10 @@ def test_the_emulation_is_the_compiled_code(name, tmp_path, monkeypatch):
     assert errors == pytest.approx(trial.errors, rel=0.25)
 
 
-def test_the_status_and_the_clamp(short_trial, tmp_path):
+@any_flags
+def test_the_status_and_the_clamp(short_trial, tmp_path, flags):
     sys = cb.map_inputs(cb.BilinearSS(-1, -1, 1, 1, 1), ["sqrt(0.8 - u) + u"], ["u"])
-    code = single(sys, tmp_path, 0.1, R(0.2, 0.8), jacobians=True)
+    code = single(sys, tmp_path, 0.1, R(0.2, 0.8), jacobians=True, flags=flags)
     for inside, outside in [(0.2, -5), (0.8, 0.81)]:
         (x, status), (clamped, flag) = code.step(3, inside), code.step(3, outside)
         assert (status, flag, x) == (0, 1, clamped)
@@ -112,18 +114,41 @@ def test_a_refusal_says_when_only_the_jacobians_fail(short_trial, tmp_path, monk
         single(BODY, tmp_path, 2, R(0, 1), jacobians=True)
 
 
-def test_a_state_that_stops_short_is_announced(tmp_path):
-    with pytest.warns(cb.BilinearWarning, match="come to rest"):
-        code = single(cb.BilinearSS(-1, None, 1, 1), tmp_path, 1e-5, R(0, 1))
-    miss = 1 - code.run(0, np.ones(2_000_000), outputs=False)
-    assert figures(code.header)[0] < miss <= figures(code.header)[1] < 3 * miss
+@any_flags
+def test_a_slow_state_does_not_stop_short(tmp_path, flags):
+    code = single(cb.BilinearSS(-1, None, 1, 1), tmp_path, 1e-5, R(0, 1), flags=flags)
+    assert abs(1 - code.run(0, np.ones(2_000_000), outputs=False)) <= figures(code.header)[1] < 1e-5
 
 
-def test_the_drift_of_an_integrator_is_announced(tmp_path):
-    with pytest.warns(cb.BilinearWarning, match="may drift"):
-        code = single(cb.BilinearSS(0, None, 1, 1), tmp_path, 0.1, R(-1, 1))
-    for u in (1, 0.7, -0.3):
-        assert abs(code.run(0, np.full(20_000, u), False) - 2000 * u) <= figures(code.header)[0]
+@any_flags
+@pytest.mark.parametrize(("hours", "trickle"), [(1, -0.01), (1 / 60, -1e-4)])
+def test_an_integrator_does_not_freeze(tmp_path, hours, trickle, flags):
+    sys = cb.BilinearSS(0, None, 1 / (3600 * hours), 1)
+    code = single(sys, tmp_path, 0.01, R(-1, 1), jacobians=True, flags=flags)
+    u = np.repeat([1, trickle], [round(288_000 * hours), 3_600_000])
+    assert code.run(code.reset(), u, False) == pytest.approx(0.8 + 10 * trickle / hours, abs=1e-5)
+    A, B = code.jacobians(0.5, 1)
+    assert [*A.flat, *B.flat] == pytest.approx([1, 0, 0, 0, 0.01 * sys.B.item(), 0], 1e-6)
+
+
+def test_a_tiny_period_in_kelvin_reaches_the_steady_state(tmp_path):
+    code = single(BODY, tmp_path, 1e-3, R(0, 1))
+    assert code.run(293, np.tile([1, 0], (2_000_000, 1)), False) == pytest.approx(343, abs=1e-3)
+
+
+@any_flags
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_an_output_needs_only_the_inputs_that_it_passes(precision, flags, short_trial, tmp_path):
+    core = cb.BilinearSS(-1, [-1, None, None], [[0, 1, 0]], [1, 1], [[0, 0, 0], [0, 0, 2]])
+    sys = cb.map_inputs(core, ["1 / R", "V / R", "max(w, 0)"], ["R", "V", "w"])
+    limits = {"inputs": R([1, 0, 0], 2)} if precision == "single" else {}
+    code = Compiled(sys, tmp_path, 0.1, flags, precision=precision, **limits)
+    for u in ([0, 0, 1], [np.nan, 1, 1]):
+        assert code.run(3, [u])[0] == pytest.approx([3, 5])
+    assert code.run(3, [[1, 1, np.nan]])[0] == pytest.approx([3, np.nan], nan_ok=True)
+    for u in ([1, np.nan, 0], [1, 1, np.inf], [1, 1, np.nan]):
+        x, status = code.step(3, u)
+        assert (x, status) == (3, 2) if precision == "single" else np.isnan(x)
 
 
 def test_an_unstable_model_is_tried_while_it_is_of_a_fair_size(tmp_path):

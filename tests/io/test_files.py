@@ -92,12 +92,12 @@ def test_ambiguous_files(tmp_path, extra, message):
     ("extra", "message"),
     [
         ({"M": 2 * np.eye(2)}, "mass matrix"),
-        ({"Ts": 0.1}, "discrete time"),
+        ({"Ts": 0.1}, "discrete-time"),
         ({"N": np.ones((2, 2, 2))}, "axis"),
     ],
 )
-def test_doubtful_files_warn(tmp_path, extra, message):
-    with pytest.warns(cb.BilinearWarning, match=message):
+def test_doubtful_files_are_refused(tmp_path, extra, message):
+    with pytest.raises(ValueError, match=message):
         cb.load(
             write(tmp_path / "m.mat", {"A": -np.eye(2), "B": np.eye(2), "C": np.eye(2)} | extra)
         )

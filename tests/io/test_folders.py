@@ -85,9 +85,9 @@ def test_files_of_save_npz(tmp_path, layout):
         ("E", "2.5"),
     ],
 )
-def test_files_that_are_not_used_warn(load, name, text):
-    with pytest.warns(cb.BilinearWarning, match=f"variable {name} is ignored"):
-        assert_same_system(load(**{name: text}), pair())
+def test_files_that_would_not_be_used_are_refused(load, name, text):
+    with pytest.raises(ValueError, match=f"variable {name} would be ignored"):
+        load(**{name: text})
 
 
 def test_other_files_are_left_alone(load):
@@ -183,6 +183,6 @@ def test_a_last_column_of_failures_is_no_remark(load, cell):
 
 
 @pytest.mark.parametrize("text", ["x2,x1\n-1,0\n0,-2\n", "x2,-1,0\nx1,0,-2\n"])
-def test_labels_out_of_order_warn(load, text):
-    with pytest.warns(cb.BilinearWarning, match="A: its labels x2, x1 are out of order"):
-        assert_same_system(load(A=text), pair())
+def test_labels_out_of_order_beside_files_without_any_are_refused(load, text):
+    with pytest.raises(ValueError, match="of A do not count upwards"):
+        load(A=text)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from file_forms import cell, matlab_object, write, write_version_73
+from file_forms import cell, matlab_object, refused, write, write_version_73
 from oracles import assert_close, assert_same_system, changed
 from plants import random_plant
 
@@ -63,9 +63,10 @@ def test_what_cannot_be_a_matrix_is_passed_over(load, suffix, strays):
     assert_same_system(load(ABC | strays, suffix), LINEAR)
 
 
-def test_a_lower_case_d_that_fits_warns(load):
-    with pytest.warns(cb.BilinearWarning, match="variable d is taken as D"):
-        assert load(SISO | {"d": 0.05}).D == 0.05
+def test_a_lower_case_d_that_fits_is_refused(load):
+    with refused("d fits as D.*D='d' or D=None"):
+        load(SISO | {"d": 0.05})
+    assert load(SISO | {"d": 0.05}, D="d").D == 0.05
     assert load(SISO | {"d": 0.05, "D": 2}).D == 2
     assert load({"A": PLANT.A, "b": SISO["B"], "c": SISO["C"], "d": 0.05}).D == 0.05
     assert not load({"A": -1, "B": 1, "C": 1, "n": 1}).N[0].any()
@@ -85,30 +86,44 @@ def test_a_matrix_of_the_wrong_shape_is_an_error(load, name):
         ("H", np.ones((3, 9))),
         ("Q", sp.eye_array(3, 9)),
         ("M", np.eye(3)),
-        ("e", np.eye(4)),
-        ("E", np.ones(500)),
+        ("N", np.ones(9)),
         ("N", {"nodes": 3}),
         ("drift", np.ones(4)),
     ],
 )
-def test_what_could_change_the_meaning_warns(load, name, value):
-    for variables in (ABC | {name: value}, {"sys": ABC | {name: value}}):
-        with pytest.warns(cb.BilinearWarning, match=rf"variable (sys\.)?{name} is ignored") as got:
-            assert_same_system(load(variables), LINEAR)
-        assert len(got) == 1
+def test_what_could_change_the_meaning_is_refused(load, name, value):
+    keyword = {"M": "E", "N": "N", "drift": "drift"}.get(name)
+    for variables, A in ((ABC | {name: value}, "A"), ({"sys": ABC | {name: value}}, "sys.A")):
+        with refused(rf"variable (sys\.)?{name} would be ignored.*A='{A}'"):
+            load(variables)
+        assert_same_system(load(variables, **{keyword: None} if keyword else {"A": A}), LINEAR)
+
+
+@pytest.mark.parametrize(("name", "value"), [("e", np.eye(4)), ("E", np.ones(500))])
+def test_something_else_under_a_matrixs_name_warns(load, name, value):
+    with pytest.warns(cb.BilinearWarning, match=f"variable {name} is ignored"):
+        assert_same_system(load(ABC | {name: value}), LINEAR)
+
+
+def test_a_name_that_only_picks_a_model_settles_no_doubt(load):
+    models = {"first": ABC, "second": ABC | {"Ts": 0.1}, "third": ABC | {"M": np.eye(3)}}
+    with pytest.warns(cb.BilinearWarning, match="discrete-time"):
+        load(models, A="second.A")
+    with refused("mass matrix"):
+        load(models, A="third.A")
 
 
 def test_doubts_around_a_struct_and_in_a_saved_model(load, tmp_path):
     for name, value in {"dt": 0.1, "N": cell(*PLANT.N), "E": np.eye(3)}.items():
-        with pytest.warns(cb.BilinearWarning, match=f"variable {name} is ignored"):
+        with refused(f"variable {name} would be ignored"):
             load({"sys": ABC, name: value})
     assert_same_system(load({"sys": ABC | {"Ts": 0}, "dt": 0.1}), LINEAR)
     cb.save(PLANT, tmp_path / "saved.npz")
-    with pytest.warns(cb.BilinearWarning, match="dt is ignored.*discrete"):
+    with refused("dt would be ignored.*discrete"):
         load(dict(np.load(tmp_path / "saved.npz")) | {"dt": 0.1}, ".npz")
     with h5py.File(path := write(tmp_path / "m.h5", ABC), "a") as file:
         file.attrs["dt"] = 0.1
-    with pytest.warns(cb.BilinearWarning, match="dt is ignored"):
+    with refused("dt would be ignored"):
         cb.load(path)
 
 
@@ -127,8 +142,8 @@ def test_constant_terms(load, suffix):
     np.testing.assert_equal((sys.drift, sys.offset), ([1, 2, 3], [273.15] * 2))
     with pytest.raises(ValueError, match="f has shape.*expected 3 numbers"):
         load(ABC | {"f": [1, 2]}, suffix, drift="f")
-    with pytest.warns(cb.BilinearWarning, match="pass offset='offset'"):
-        assert load(SISO | {"offset": 3}, suffix).offset == 0
+    with refused("pass offset='offset'"):
+        load(SISO | {"offset": 3}, suffix)
     assert_same_system(load(MODEL, suffix, B=None), changed(PLANT, B=np.zeros((3, 2))))
 
 
@@ -145,9 +160,9 @@ def test_second_order(load, names):
 
 def test_second_order_by_other_names(load):
     stored = {"M": np.eye(3), "K": PLANT.A, "C": PLANT.N[0], "B": PLANT.B, "out": PLANT.C}
-    with pytest.warns(cb.BilinearWarning, match="no damping.*D='C'"):
+    with refused("no damping.*D='C'"):
         load(stored)
-    with pytest.warns(cb.BilinearWarning, match="D is ignored.*no damping"):
+    with refused("D would be ignored.*no damping"):
         load(stored | {"C": PLANT.C, "D": 0.02})
     sys = load(stored | {"N_damping": cell(*PLANT.N)}, D="C", C="out")
     expected = cb.second_order(np.eye(3), PLANT.N[0], PLANT.A, PLANT.B, PLANT.C, N_damping=PLANT.N)

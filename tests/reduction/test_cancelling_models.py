@@ -33,12 +33,12 @@ def cancelling(seed, size):
 
 def realization(sys):
     """As the reduction reads a caller's guess, and so with the same rounding."""
-    spec = NormSpec.read(PLANT.ninputs, WINDOW, None, None)
+    spec = NormSpec.read(PLANT, WINDOW, None, None)
     return small_form(Dynamics.of(sys), spec).model.unfactored()
 
 
 def candidate(model, interval=WINDOW):
-    spec = NormSpec.read(PLANT.ninputs, interval, None, None)
+    spec = NormSpec.read(PLANT, interval, None, None)
     return Candidate(Gramians(SchurForm.of(realization(PLANT)), spec), realization(model))
 
 

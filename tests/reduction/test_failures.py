@@ -6,6 +6,7 @@ import numpy as np
 import oracles
 import pytest
 import scipy.linalg as la
+import scipy.sparse as sp
 from oracles import changed
 from plants import random_plant
 
@@ -108,3 +109,17 @@ def test_a_tolerance_that_no_order_reaches(monkeypatch):
     monkeypatch.setitem(methods.METHODS, "irka", lambda task, order: truncate(task, min(order, 2)))
     with pytest.raises(cb.ConvergenceError, match=r"cannot be reached: the best relative error"):
         cb.bilinear_reduce(random_plant(8), method="irka", error_tol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("fault", "error"),
+    [
+        (lambda: np.linalg.lstsq(np.ones((2, 2)), np.ones(3)), np.linalg.LinAlgError),
+        (lambda: np.linalg.inv(np.ones((2, 3))), np.linalg.LinAlgError),
+        (lambda: cb.BilinearSS(-1, 0, 1, sp.csr_array((10**13, 1))), MemoryError),
+    ],
+)
+def test_a_bug_in_a_trial_model_reaches_the_caller(fault, error, monkeypatch):
+    monkeypatch.setattr("control_bilinear.reduction.iteration.project", lambda *_: fault())
+    with pytest.raises(error):
+        cb.bilinear_reduce(cb.models.heat(4), 2, "irka")

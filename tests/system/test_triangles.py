@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from file_forms import write
+from file_forms import refused, write
 from oracles import assert_close
 
 import control_bilinear as cb
@@ -24,7 +24,7 @@ def test_a_bar_and_the_remedy(half, tmp_path):
     mass, stiffness = (eval(remedy, {"X": half(X), "scipy": scipy}) for X in (M, K))
     whole = cb.second_order(mass, None, stiffness, TIP, TIP)
     assert_close(whole.operating_point(1).outputs, [3 / 200], 1e-12)
-    with pytest.warns(cb.BilinearWarning, match="triangle of M and of K"):
+    with refused("triangle of M and of K"):
         cb.load(write(tmp_path / "m.mat", {"M": half(M), "K": half(K), "B": TIP, "C": TIP}))
 
 
@@ -45,7 +45,7 @@ def test_matrix_market_files_marked_general(tmp_path, names):
     for name, X in zip(names + "BC", (mass, stiffness, [[1], [0]], [[0, 1]]), strict=True):
         listed = sp.tril(X) if name in names else sp.coo_array(X)
         scipy.io.mmwrite(tmp_path / f"{name}.mtx", listed, symmetry="general")
-    with pytest.warns(cb.BilinearWarning, match="half of a symmetric matrix.*Matrix Market"):
+    with refused("half of a symmetric matrix.*Matrix Market"):
         cb.load(tmp_path)
     for path in (tmp_path / f"{name}.mtx" for name in names):
         path.write_text(path.read_text().replace("general", "symmetric"))
@@ -56,8 +56,24 @@ def test_matrix_market_files_marked_general(tmp_path, names):
 def test_half_of_a_diffusion_with_no_mass(tmp_path):
     line = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(6, 6))
     stored = {"A": sp.tril(sp.kronsum(line, line)), "B": np.ones(36), "C": np.ones(36)}
-    with pytest.warns(cb.BilinearWarning, match="triangle of A"):
-        cb.load(write(tmp_path / "m.mat", stored))
+    with refused("triangle of A"):
+        cb.load(path := write(tmp_path / "m.mat", stored))
+    assert (stored["A"] != cb.load(path, A="A").A).nnz == 0
+
+
+@halves
+def test_the_constructors_warn(half):
+    A, E = (
+        sp.diags_array(d, offsets=[-1, 0, 1], shape=(20, 20)) for d in ([1.0, -2, 1], [1.0, 4, 1])
+    )
+    A, E, B = half(A.toarray()), half(E.toarray()) / 6, np.eye(20)[0]
+    for build in (
+        lambda: cb.BilinearSS(A, None, B, B, E=E),
+        lambda: cb.descriptor(E, A, None, B, B),
+    ):
+        with pytest.warns(cb.BilinearWarning, match="triangle of E and of A") as got:
+            (-build()).shifted(1)[0, 0]
+        assert [warning.filename for warning in got] == [__file__]
 
 
 @pytest.mark.parametrize("gain", [0.5, 1, 3])

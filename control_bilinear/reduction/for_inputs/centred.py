@@ -1,6 +1,5 @@
 """The paper's methods about the middle of the range, with an input scale of our choice."""
 
-import contextlib
 import math
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ from ..._linalg.mass import Mass
 from ...equation.gramians import Gramians
 from ...equation.realization import Couplings, Realization
 from ...equation.spec import NormSpec
-from ...errors import BREAKDOWNS, ConvergenceError
+from ...errors import ConvergenceError, unless_it_breaks_down
 from ...fitting.fit import FitResult
 from ...intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow
 from ...solvers.criteria import Criterion
@@ -97,7 +96,7 @@ class Iterations(Method):
         ranked, request = [], replace(self._request, method="truncate", guess="truncate")
         for k, centred in enumerate(self._problems):
             if order <= centred.plant.balancing.rank:
-                with contextlib.suppress(*BREAKDOWNS):
+                with unless_it_breaks_down():
                     model = centred.reduce(order, request)[0]
                     point = self._plant.limits.unstable_point(model.F, thorough=False)
                     is_unstable = request.keep_stable and point is not None
@@ -131,7 +130,7 @@ def _problems(source: PlantData, poles: PlantPoles) -> list[Centred]:
         specs.append(NormSpec(interval, _TERMS, scales))
     solver, problems = DenseSolver(dynamics, specs[0]), []
     for spec in specs:
-        with contextlib.suppress(*BREAKDOWNS):
+        with unless_it_breaks_down():
             gramians = solver.solve(spec, Criterion()).plant
             if gramians.balancing.rank and gramians.norm:
                 problems.append(Centred(source, about, gramians))

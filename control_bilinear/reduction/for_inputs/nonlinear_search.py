@@ -10,7 +10,7 @@ from ..._runtime.lazy import cached_property
 from ..._runtime.pool import serial
 from ..._runtime.progress import Progress
 from ..._runtime.threads import one_blas_thread
-from ...errors import BREAKDOWNS, UnstableSystemError
+from ...errors import UnstableSystemError, breakdowns
 from ...fitting.fit import Problem, begin_fit
 from ...fitting.growth import grown
 from ...formulas.landmarks import find_landmarks
@@ -124,7 +124,7 @@ class NonlinearSearch:
             try:
                 guess = grown(source.data, models[-1] if models else None, order)
                 models.append(begin_fit(problem, [guess]).run(problem, most=_ITERATIONS + 1).model)
-            except BREAKDOWNS:  # the runs have nothing for further states to follow
+            except breakdowns():  # the runs have nothing for further states to follow
                 if not models:
                     raise
         return models[-len(_MORE) :]

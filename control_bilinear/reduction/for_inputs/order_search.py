@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._linalg.matrices import EPS, Array
-from ...errors import BREAKDOWNS, ConvergenceError
+from ...errors import ConvergenceError, breakdowns
 from ...optimize.orders import guided_order
 from ...system.mapped import System
 from ..request import Request
@@ -92,7 +92,9 @@ class OrderSearch:
                 return math.inf
             error = draft.result.error
             peak = 0 if tol is None or error > self._goal else (self._peaks_of(draft) / tol).max()
-        except (*BREAKDOWNS, OutOfWork):
+        except OutOfWork:
+            return math.inf
+        except breakdowns():
             return math.inf
         self._peaks[order] = peak
         return float(

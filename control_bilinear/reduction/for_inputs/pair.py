@@ -9,6 +9,7 @@ from ..._linalg.matrices import Array
 from ...formulas.input_map import InputMap
 from ...system.bilinear import BilinearSS
 from ...system.mapped import MappedSS, System, have_same_formulas
+from ...system.matrices import Matrices
 from ...system.nonlinear import Plant
 from ..report import describe_models
 
@@ -54,8 +55,7 @@ def with_common_formulas(sys: System, model: System) -> tuple[System, System]:
         A, N, B, C, D, E, drift, offset = each._bilinear._matrices
         B, D = (np.pad(M, [(0, 0), (before, after)]) for M in (B, D))
         N = [None] * before + [*N] + [None] * after
-        widened.append(
-            MappedSS(BilinearSS(A, N, B, C, D, E=E, drift=drift, offset=offset), formulas)
-        )
+        core = BilinearSS._of(Matrices(A, tuple(N), B, C, D, E, drift, offset))
+        widened.append(MappedSS(core, formulas))
         widened[-1].reduction = each.reduction or each._bilinear.reduction
     return widened[0], widened[1]

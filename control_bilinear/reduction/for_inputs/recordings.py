@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments.signals import Function, read_inputs, scattered_times
+from ..._arguments.signals import Function, by_name, read_inputs, scattered_times
 from ..._linalg.matrices import TINY, Array
 from ...errors import warn
 from ...input_range import InputRange
@@ -65,13 +65,13 @@ class Recordings:
         return v
 
 
-def read_recordings(inputs: Any, times: Array, ninputs: int) -> tuple[Recordings, InputRange]:
+def read_recordings(inputs: Any, times: Array, sys: Any) -> tuple[Recordings, InputRange]:
     """The signals in the plant's units, and their range."""
-    signals = read_inputs(inputs, times, ninputs)[0]
+    signals = read_inputs(inputs, times, sys)[0]
     seen = np.vstack([signal.extremes for signal in signals])
     samples = np.array([signal.samples for signal in signals])
     if isinstance(signals[0], Function):
-        times, readings, extremes = _resolved(inputs, times, ninputs)
+        times, readings, extremes = _resolved(by_name(inputs, sys.input_labels), times, sys.ninputs)
         samples, seen = readings[None], np.vstack([seen, extremes])
     return Recordings(times - times[0], samples), InputRange(seen.min(0), seen.max(0))
 

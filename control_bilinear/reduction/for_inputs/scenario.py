@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments.signals import Samples, Signal, read_times
+from ..._arguments.signals import Samples, Signal
+from ..._arguments.times import read_times
 from ..._linalg.matrices import Array
 from ...fitting.scaling import InputScaling
 from ...formulas.input_map import InputMap
 from ...formulas.landmarks import find_landmarks
-from ...input_range import InputRange, limits_of
+from ...input_range import InputRange, in_order_of, limits_of
 from ...intervals import Interval, TimeWindow, bands_of
 from ...stepping.region import Region
 from ...system.mapped import System
@@ -267,8 +268,9 @@ def read_scenario(
                 "inputs needs timepts, the times of its samples; for limits alone, write "
                 "inputs=InputRange(low, high)"
             )
-        recorded, inputs = read_recordings(inputs, times, sys.ninputs)
+        recorded, inputs = read_recordings(inputs, times, sys)
         check_window(times, start, stop)
+    inputs = in_order_of(inputs, sys.input_labels)
     low, high, rates = limits_of(inputs, sys.ninputs)
     own = sys._bilinear._bilinear_inputs if isinstance(sys, System) else range(sys.ninputs)
     formulas, bilinear = sys._input_map, [*own, *also_bilinear]

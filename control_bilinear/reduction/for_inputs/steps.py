@@ -1,13 +1,12 @@
 """What each step of the route does, for a bilinear plant and for a nonlinear one."""
 
-import contextlib
 import functools
 import math
 
 import numpy as np
 
 from ..._linalg.matrices import TINY
-from ...errors import BREAKDOWNS
+from ...errors import unless_it_breaks_down
 from ...optimize.orders import guided_order
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant
@@ -181,7 +180,7 @@ class BilinearSteps:
             return model.result.error > error or has_low_peak(model)
 
         if not is_decided(fit):
-            with contextlib.suppress(*BREAKDOWNS):
+            with unless_it_breaks_down():
                 first = fits.before_descent(fit.model.order)
                 if first.result.error <= _SMALL_GAIN * fit.result.error and has_low_peak(first):
                     fit = first

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from ...equation.error import Candidate
 from ...equation.gramians import Gramians
 from ...equation.realization import Realization
 from ...equation.spec import NormSpec
-from ...errors import ConvergenceError, warn
+from ...errors import ConvergenceError, UnstableSystemError, warn
 from ...intervals import describe
 from ...solvers import prepare
 from ...solvers.autoscale import solve_with_autoscale
@@ -30,6 +30,7 @@ from .accuracy import reduction_criterion, suffices
 from .bases import Bases, start_sensors
 from .deviations import Deviations
 from .result import Reduced, finish
+from .unstable import Split
 
 #: A model that cannot reproduce its starts is made again with outputs that observe them. These are
 #: the weights tried; the least that works comes first, as they cost accuracy in the true outputs.
@@ -38,6 +39,49 @@ _START_WEIGHTS = (1, 10, 100)
 
 def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
     """One model for each order, or the smallest that meets the tolerance."""
+    try:
+        roms, rank = _stable_models(sys, request)
+    except UnstableSystemError as refusal:
+        if sys._bilinear_inputs or refusal.pole is None:
+            raise
+        roms, rank = _split_models(Split.of(sys, refusal, _checker(request)), request)
+    if max(request.orders, default=0) > (rank := max(rank, *(rom.nstates for rom in roms))):
+        warn(
+            f"order {max(request.orders)} is above the plant's numerical rank on "
+            f"{describe(request.spec.interval)}; returning the minimal model, of order {rank}"
+        )
+    return roms
+
+
+def _checker(request: Request) -> Callable[[BilinearSS], None]:
+    def check(sys: BilinearSS) -> None:
+        with prepare(Dynamics.of(sys), request.spec, request.solver, request.progress):
+            pass
+
+    return check
+
+
+def _split_models(split: Split, request: Request) -> tuple[list[BilinearSS], int]:
+    """Models of a linear plant that keep its integrators and unstable poles, and its rank."""
+    kept = f"{split.plant.name} has {split.order} integrators or unstable poles, which are kept"
+    if min(request.orders, default=split.order) < split.order:
+        raise ValueError(f"{kept}, so the order must be at least that. Or use a finite TimeWindow.")
+    if not isinstance(request.guess, str):
+        raise ValueError(f"{kept}, so no model can be its initial_guess; leave that out")
+    orders = [order - split.order for order in request.orders]
+    starts = None if request.starts is None else split.stable_states(request.starts)
+    own = replace(request, orders=[max(order, 1) for order in orders], starts=starts)
+    try:
+        models, rank = _stable_models(split.stable_part(), own)
+    except _NoResponse:
+        return [split.alone(request) for _ in orders or [0]], split.order
+    sizes = orders or [models[0].nstates]
+    roms = [split.joined(m, min(r, m.nstates), request) for m, r in zip(models, sizes, strict=True)]
+    return roms, rank + split.order
+
+
+def _stable_models(sys: BilinearSS, request: Request) -> tuple[list[BilinearSS], int]:
+    """The models of a plant that has Gramians, and its numerical rank."""
     dynamics = Dynamics.of(sys)._replace(steady=request.method == "matchdc")
     starts = np.zeros((sys.nstates, 1)) if request.starts is None else request.starts
     pose = functools.partial(_prepared, request)
@@ -48,13 +92,7 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
         if not all(reduced.bases.fits_starts for reduced in results):
             with contextlib.suppress(ConvergenceError):  # a lost start then gets its warning
                 _reproduce_starts(results, request, sys.C, stack)
-        roms = [finish(sys, request, reduced) for reduced in results]
-    if max(request.orders, default=0) > (rank := max(rank, *(rom.nstates for rom in roms))):
-        warn(
-            f"order {max(request.orders)} is above the plant's numerical rank on "
-            f"{describe(request.spec.interval)}; returning the minimal model, of order {rank}"
-        )
-    return roms
+        return [finish(sys, request, reduced) for reduced in results], rank
 
 
 def _reproduce_starts(
@@ -160,8 +198,12 @@ def _nonzero_solution(prepared: Solver, spec: NormSpec, criterion: Criterion[Gra
     return solution
 
 
+class _NoResponse(ValueError):
+    """There is nothing to reduce."""
+
+
 def _no_response(spec: NormSpec) -> ValueError:
-    return ValueError(
+    return _NoResponse(
         f"sys has no response on {describe(spec.interval)} that rounding leaves visible, so there "
         "is nothing to reduce; check B, C and the interval. If the inputs act only through N, give "
         "the state that runs start from as initial_states."

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._runtime.pool import Mapper, serial
 from ...equation.error import Candidate
-from ...errors import BREAKDOWNS
+from ...errors import breakdowns
 from ...optimize.descent import BARRIER_COST, Descent
 from ..iteration import dominant_poles, initial_guess
 from ..pseudo import pseudo_optimal, refit, repaired
@@ -90,7 +90,7 @@ def _make_guess(task: Task, order: int, recipe: _Recipe) -> _Guess | None:
         model = repaired(task, given, task.limit or 0)
         if model is not given or not is_first:
             model = Candidate(task.plant, refit(replace(task, max_iter=1), model).model)
-    except BREAKDOWNS:
+    except breakdowns():
         if is_first:
             raise
         return None

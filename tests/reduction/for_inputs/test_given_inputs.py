@@ -68,9 +68,12 @@ def test_a_function_is_read_between_the_times(brief):
 
 def test_a_function_that_is_too_fast_warns():
     with pytest.warns(cb.BilinearWarning, match="too fast.*timepts"):
-        read_recordings(lambda t: np.sin(1e6 * t), T, 1)
-    assert len(read_recordings(lambda t: 1.0 * (t > 0.1234), T, 1)[0].times) > 8000
-    assert_close(read_recordings(lambda t: 3 * t, T, 1)[0].times, T, 1e-15)
+        read_recordings(lambda t: np.sin(1e6 * t), T, cb.BilinearSS(-1, 0, 1, 1))
+    assert (
+        len(read_recordings(lambda t: 1.0 * (t > 0.1234), T, cb.BilinearSS(-1, 0, 1, 1))[0].times)
+        > 8000
+    )
+    assert_close(read_recordings(lambda t: 3 * t, T, cb.BilinearSS(-1, 0, 1, 1))[0].times, T, 1e-15)
 
 
 @pytest.mark.parametrize("method", ["truncate", "matchdc", "irka", "pseudo"])

@@ -1,0 +1,64 @@
+"""An FMU's shared library for this platform: the command that builds it, and its folders."""
+
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from ..errors import warn
+from .fmu_wrapper import DECLARATIONS
+
+#: For each system, its name in FMI's two kinds of folder name, and the suffix of its libraries.
+_SYSTEMS = {"win32": ("win", "windows", "dll"), "darwin": ("darwin", "darwin", "dylib")}
+_X86 = re.compile("x86(_64)?|amd64|i[3-6]86")
+_DEFINITION = re.compile(rb"^(?:const char \*|void |fmi2\w+ )fmi2\w+\([^)]*\)", re.MULTILINE)
+
+
+def binaries(stem: str, sources: dict[str, bytes]) -> dict[str, bytes]:
+    """The library by its paths in the FMU; nothing, with a warning, if it cannot be built."""
+    short, long, suffix = _SYSTEMS.get(sys.platform, ("linux", "linux", "so"))
+    library = f"{stem}.{suffix}"
+    # On Windows, clang refuses -fPIC, and the C library has the mathematics.
+    own = [] if sys.platform == "win32" else ["-fPIC", "-fvisibility=hidden", "-lm"]
+    command = [*_compiler(), "-std=c99", "-O2", "-shared", "-o", library, f"{stem}.c", *own]
+    exports = b"".join(b"EXPORTED %b;\n" % f for f in _DEFINITION.findall(sources[f"{stem}.c"]))
+    with tempfile.TemporaryDirectory() as folder:
+        for file, text in (sources | {"fmi2Functions.h": DECLARATIONS.encode() + exports}).items():
+            Path(folder, file).write_bytes(text)
+        try:
+            subprocess.run(command, cwd=folder, check=True, capture_output=True, errors="replace")
+            content = Path(folder, library).read_bytes()
+        except (OSError, subprocess.CalledProcessError) as error:
+            warn(
+                "the FMU has its sources but no binary, as the C compiler failed: "
+                f"{getattr(error, 'stderr', '')[-300:] or error}. Name one in the environment "
+                "variable CC, or let the importing tool build the sources."
+            )
+            return {}
+    return {f"binaries/{name}/{library}": content for name in _folders(short, long)}
+
+
+def _compiler() -> list[str]:
+    """CC, as a path with any spaces or as a command with options; or else the usual one."""
+    given = os.environ.get("CC", "").strip()
+    words = shlex.shlex(given, posix=True)
+    words.whitespace_split, words.commenters, words.escape = True, "", ""  # \ is part of a path
+    program, *options = [given] if shutil.which(given) else list(words) or [_usual_compiler()]
+    return [os.path.abspath(program) if os.path.isfile(program) else program, *options]
+
+
+def _usual_compiler() -> str:
+    return next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")
+
+
+def _folders(short: str, long: str) -> list[str]:
+    """Names such as linux64 mean x86, but FMPy seeks an FMI 2 library there on any processor."""
+    machine, bits = platform.machine().lower(), 64 if sys.maxsize > 2**32 else 32
+    if machine.startswith(("arm", "aarch")):
+        machine = f"aarch{bits}"
+    return [f"{machine}-{long}"] * (not _X86.fullmatch(machine)) + [f"{short}{bits}"]
