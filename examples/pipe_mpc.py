@@ -1,6 +1,6 @@
 """An MPC in CasADi's Opti, on a few states, holds the outlet of a heated pipe at its target.
 
-It needs CasADi: pip install "control-bilinear[casadi]".
+It needs CasADi: pip install casadi.
 """
 
 import casadi as ca

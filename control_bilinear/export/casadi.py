@@ -41,7 +41,7 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
     Raises
     ------
     ImportError
-        Without CasADi: ``pip install "control-bilinear[casadi]"``.
+        Without CasADi: ``pip install casadi``.
 
     Warns
     -----
@@ -57,9 +57,7 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
     try:
         import casadi as ca
     except ImportError as error:
-        raise ImportError(
-            'to_casadi needs CasADi: pip install "control-bilinear[casadi]"', name="casadi"
-        ) from error
+        raise ImportError("to_casadi needs CasADi: pip install casadi", name="casadi") from error
     sys = as_system(sys)
     warn_of_window(sys)
     core, n = sys._bilinear, sys.nstates

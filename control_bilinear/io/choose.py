@@ -93,17 +93,14 @@ class Chooser:
         if keyword not in self.overrides:
             self.doubts[message] = keyword
 
-    def leave(self, variable: Variable, advice: str, keyword: str = "") -> None:
-        """Doubt the model, once, for an unused variable that may be part of it."""
-        if variable.name not in self.seen:
-            self.seen.add(variable.name)
-            self.doubt(f"the variable {variable.name} would be ignored. {advice}", keyword)
-
-    def ignore(self, variable: Variable, advice: str, keyword: str = "") -> None:
-        """Warn once of an unused variable that is something else than its name suggests."""
+    def leave(self, variable: Variable, advice: str, keyword: str = "", sure: bool = False) -> None:
+        """Doubt the model for an unused variable, once. If `sure` that it is no part, only warn."""
         if variable.name not in self.seen and keyword not in self.overrides:
             self.seen.add(variable.name)
-            self.warnings.append(f"the file's variable {variable.name} is ignored. {advice}")
+            if sure:
+                self.warnings.append(f"the file's variable {variable.name} is ignored. {advice}")
+            else:
+                self.doubt(f"the variable {variable.name} would be ignored. {advice}", keyword)
 
     def pass_over(self, name: str, variable: Variable, slot: Slot) -> None:
         """Deal with a variable that has a matrix's name but does not fit.
@@ -122,10 +119,8 @@ class Chooser:
                 self.leave(variable, advice, slot.keyword)
         elif is_own and variable.may_be_matrix and length <= n:
             refuse(variable, slot)
-        elif is_own and not is_log:
-            self.leave(variable, advice, slot.keyword)
         elif is_own or (variable.may_be_matrix and not length):
-            self.ignore(variable, advice)
+            self.leave(variable, advice, slot.keyword, sure=is_log or not is_own)
 
     def _case_matches(self, name: str, slot: Slot) -> bool:
         """Whether a name is a word, or a letter in the case of the model's other letters."""

@@ -153,17 +153,11 @@ def _with_file_name(path: Path, step: Callable[[], Any]) -> Any:
 
 
 def _content(path: Path, size: int) -> bytes:
-    """The first so many bytes of a file, or all for -1, unpacked if it is gzipped."""
-    remedy = "Use a .mat or .npz file."
-    if path.suffix.lower() != ".gz":
-        require_memory(_BYTES_PER_BYTE * path.stat().st_size * (size < 0), path.name, remedy)
-        with path.open("rb") as file:
-            return file.read(size)
-    with gzip.open(path) as packed:
-        if size >= 0:
-            return packed.read(size)
-        content = bytearray()
-        while part := packed.read(2**24):
+    """The first `size` bytes of a file, or all for -1, unpacked if it is gzipped."""
+    with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+        content = bytearray(file.read(max(size, 0)))
+        while size < 0 and (part := file.read(2**24)):
             content += part
-            require_memory(_BYTES_PER_BYTE * len(content), path.name, remedy)
-        return bytes(content)
+            known = max(len(content), path.stat().st_size)
+            require_memory(_BYTES_PER_BYTE * known, path.name, "Use a .mat or .npz file.")
+    return bytes(content)

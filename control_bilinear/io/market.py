@@ -1,12 +1,11 @@
-"""Matrix Market files: by SciPy if the text is well formed, which SciPy itself does not check."""
+"""Matrix Market files, by NumPy's strict parser: SciPy's `mmread` misreads 1.5D+03 in silence."""
 
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 from .._linalg.matrices import Array, Matrix
@@ -16,8 +15,6 @@ from .variables import COMPLEX, Refusal, Variable, fault
 
 #: The header is first sought in so many bytes, so that listing a folder reads no whole file.
 _HEAD = 2**14
-#: The bytes that are checked at a time, so that they stay in the processor's cache.
-_CHUNK = 2**16
 _HEADER = re.compile(
     r"\s*+(\S++[ \t]++\S++[ \t]++(?:array|coordinate)[^\r\n]*+)(?:\s*%[^\r\n]*+)*+\s*(\d[^\r\n]*)",
     re.IGNORECASE,
@@ -82,53 +79,19 @@ def other_format(head: str, is_mtx: bool) -> str:
     return _IS_ABAQUS if is_mtx and _ABAQUS.match(head) else ""
 
 
-def _read_clean(header: _Header, body: bytes, lines: int, width: int) -> Any:
-    """SciPy's reading of the entries as they are listed, or None if it might be wrong."""
-    body = body.replace(b"\r\n", b"\n") if b"\r" in body else body
-    body = body if body.endswith(b"\n") else body + b"\n"
-    counts = [_count_fields(piece, header.field != "pattern") for piece in _chunks(body)]
-    if not lines or None in counts or sum(filter(None, counts)) != lines * width:
-        return None
-    field = "pattern" if header.field == "pattern" else "real"
-    sizes = " ".join(map(str, header.sizes))
-    banner = f"%%MatrixMarket matrix {header.layout} {field} general\n{sizes}"
-    try:
-        return scipy.io.mmread(io.BytesIO(banner.encode() + body), spmatrix=False)
-    except (ValueError, OverflowError):
-        return None
-
-
-def _chunks(body: bytes) -> Iterator[bytes]:
-    start = 0
-    while start < len(body):
-        stop = body.find(b"\n", start + _CHUNK) + 1 or len(body)
-        yield body[start:stop]
-        start = stop
-
-
-def _count_fields(lines: bytes, has_values: bool) -> int | None:
-    """The number of fields; None unless all are integers but a line's last, which may be real.
-
-    SciPy parses the longest numeric prefix of a field, and silently drops the rest of a line.
-    """
-    form = rb"[ \t]*+" + rb"-?+\.?+(?:[eE][-+]?+)?+" * has_values
-    if not re.fullmatch(rb"(?:%b\n)*+" % form, lines.translate(None, b"0123456789")):
-        return None
-    text = np.frombuffer(lines, np.uint8)
-    last, following = text[:-1], text[1:]
-    ends, is_digit = (following <= ord(" ")) & (last > ord(" ")), last - np.uint8(ord("0")) < 10
-    is_cut = ends & ~is_digit & (last != ord("."))
-    is_joined = is_digit & ((following == ord("-")) | (following == ord("+")))
-    return None if (is_cut | is_joined).any() else int(np.count_nonzero(ends))
-
-
 def _numbers(body: bytes, width: int, *counts: int) -> Array:
     """The entries, `width` numbers each, also with comments, decimal commas or Fortran's forms."""
-    text = re.sub(r"%[^\r\n]*", "", decoded(body)).replace(",", ".")
-    numbers = np.array(FORTRAN.sub("e", text).split(), dtype=float)
-    if len(numbers) / width not in counts:
-        raise EOFError(f"it declares {counts[0]} entries and has {len(numbers) / width:g}")
-    if width > 1 and {len(line.split()) for line in text.splitlines()} - {0, width}:
+    try:
+        lines = io.BytesIO(body)
+        numbers = np.loadtxt(lines, comments=None, ndmin=2) if body.strip() else np.eye(0)
+        widths = {numbers.shape[1]}
+    except ValueError:
+        text = re.sub(r"%[^\r\n]*", "", decoded(body)).replace(",", ".")
+        numbers = np.array(FORTRAN.sub("e", text).split(), dtype=float)
+        widths = {len(line.split()) for line in text.splitlines()}
+    if numbers.size / width not in counts:
+        raise EOFError(f"it declares {counts[0]} entries and has {numbers.size / width:g}")
+    if width > 1 and widths - {0, width}:
         raise ValueError(f"not every line has {width} numbers")
     return numbers.reshape(-1, width)
 
@@ -136,10 +99,7 @@ def _numbers(body: bytes, width: int, *counts: int) -> Array:
 def _array(header: _Header, body: bytes) -> Matrix:
     rows, columns = header.sizes
     if not header.mirror:
-        values = _read_clean(header, body, rows * columns, 1)
-        if values is None:
-            values = _numbers(body, 1, rows * columns).reshape(header.sizes, order="F")
-        return values
+        return _numbers(body, 1, rows * columns).reshape(header.sizes, order="F")
     values = _numbers(body, 1, rows * (rows + header.mirror) // 2, rows * rows).ravel()
     if len(values) == rows * rows:
         whole = sp.coo_array(values.reshape(header.sizes).T)
@@ -151,11 +111,8 @@ def _array(header: _Header, body: bytes) -> Matrix:
 
 def _coordinates(header: _Header, body: bytes) -> Matrix:
     width, count = 2 if header.field == "pattern" else 3, header.sizes[2]
-    listed = _read_clean(header, body, count, width)
-    if listed is None:
-        rows, columns, *values = _numbers(body, width, count).T
-        data = values[0] if values else np.ones(count)
-        listed = from_entries(rows, columns, data, header.sizes[:2])
+    rows, columns, *values = _numbers(body, width, count).T
+    listed = from_entries(rows, columns, values[0] if values else np.ones(count), header.sizes[:2])
     return _mirrored(listed, header.mirror) if header.mirror else listed
 
 

@@ -1,6 +1,7 @@
 """The forms that go by the suffix .mat, told apart by their first bytes."""
 
 import contextlib
+import functools
 import mmap
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,10 +11,9 @@ import numpy as np
 import scipy.io
 
 from .hdf5 import is_hdf5, open_hdf5
-from .mat4 import list_mat4
 from .mat5 import list_mat5
 from .octave import list_octave_text
-from .variables import Refusal, Variable, reading
+from .variables import COMPLEX, Listing, Refusal, Variable, reading
 
 
 @contextlib.contextmanager
@@ -38,6 +38,27 @@ def open_mat(path: Path) -> Iterator[Variable]:
         with reading():
             members = lister(data)
         yield Variable("struct", members=members)
+
+
+def list_mat4(data: Any) -> Listing:
+    """Version 4, which Modelica tools write. In a mapped file, a false size allocates nothing."""
+    try:
+        found = {name: (shape, form) for name, shape, form in scipy.io.whosmat(data)}
+    except (ValueError, TypeError, KeyError) as error:  # the format has no signature
+        raise Refusal(f"it is no MAT or HDF5 file, or a damaged one ({error})") from error
+
+    def read(name: str) -> Any:
+        value = scipy.io.loadmat(data, variable_names=[name], spmatrix=False)[name]
+        if np.iscomplexobj(value):
+            raise Refusal(COMPLEX)
+        return "".join(value) if found[name][1] == "char" else value
+
+    def variable(name: str) -> Variable:
+        shape, form = found[name]
+        kind: Any = {"char": "text", "sparse": "sparse"}.get(form, "dense")
+        return Variable(kind, tuple(map(int, shape)), functools.partial(read, name))
+
+    return Listing(found, variable)
 
 
 def write_mat(file: BinaryIO, variables: dict[str, Any]) -> None:

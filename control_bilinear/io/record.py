@@ -30,8 +30,8 @@ _MATRICES = ("V", "W", "projector", "initial_states", "model_starts")
 _FACTORS = ("cf", "of")
 _FIELDS = [field.name for field in dataclasses.fields(ReductionReport)]
 _SMALL = [name for name in _FIELDS if name not in (*_VECTORS, *_MATRICES, "gramian_factors")]
-#: The fields that a reader of version 1 would lose. It has no use for `projector`.
 _LIMITS = ("low", "high", "bandwidth")
+#: The fields that a reader of version 1 would lose. It has no use for `projector`.
 _SINCE_2 = ("inputs", "horizon", "simulated_error", "stable_in_range", "origin")
 #: Those that a reader of version 2 would lose: all after `projector`, its last one.
 _SINCE_3 = _FIELDS[_FIELDS.index("projector") + 1 :]

@@ -47,8 +47,8 @@ def _doubt_couplings(chooser: Chooser, scope: Scope, may_lack_one: bool) -> None
         fits = first.is_numeric and n in first.shape and not math.prod(first.shape) % n**2
         is_plain = is_one_of(r"(?-i:N)[-_ \d].*", name) and first.kind in ("other", "fault")
         if (is_plain or fits) and (n > 1 or not name.islower()) and not v.is_empty:
-            is_word = name[:2].isalpha() and name.islower() != chooser.is_lower_case
-            (chooser.ignore if is_word and name.islower() else chooser.leave)(v, remedy, "N")
+            is_word = name[:2].isalpha() and name.islower() and not chooser.is_lower_case
+            chooser.leave(v, remedy, "N", sure=is_word)
 
 
 def _doubt_terms(chooser: Chooser, has_mass: bool) -> None:
@@ -70,7 +70,7 @@ def _doubt_terms(chooser: Chooser, has_mass: bool) -> None:
             is_term = letter in letters + "m" * (not has_mass) and is_word <= chooser.is_lower_case
             more = f" For one more input, end the list N with {v.name!r}." * (letter == "a")
             keyword = "E" * (letter in "em" and not has_mass)
-            (chooser.leave if is_term or name in own else chooser.ignore)(v, _TERM + more, keyword)
+            chooser.leave(v, _TERM + more, keyword, sure=not (is_term or name in own))
 
 
 def _is_higher_term(shape: tuple[int, ...], n: int) -> bool:

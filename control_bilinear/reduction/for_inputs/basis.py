@@ -168,7 +168,7 @@ class _Plant:
             plant, schedule, self._starts[held.starts], progress, spacing=_SHIFT_RATIO
         ) as space:
             include_growing_modes(space, progress)
-            if len(plant.C) <= FEW_OUTPUTS:
+            if plant.C is not None and len(plant.C) <= FEW_OUTPUTS:
                 space.seed_adjoints()
             aim, basis = Aim(_ROUGHEST, schedule.groups, most, _PATIENCE), space.basis
             for latest, error in Rounds(space, aim, progress)():
