@@ -182,14 +182,17 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
         begin.append(abs(sweeper.durations - duration).argmin())
     zeros, ones = np.zeros(len(s), int), np.ones(len(s))
     kinds = Runs(np.array(s), np.array(begin), zeros, zeros, ones, -np.inf * ones, ones)
-    output, sign, kind = np.indices((len(outputs), 2, count)).reshape(3, -1)
-    runs = replace(kinds[kind], output=outputs[output], sign=1.0 - 2 * sign)
+    # Each corner of the parameters has a worst input of its own, so it gets a run of full length.
+    others = corners(len(fixed), 2 * count)
+    more = min(len(others), count) if 0 < len(fixed) < shape[1] else 0
+    output, sign, kind = np.indices((len(outputs), 2, count + more)).reshape(3, -1)
+    runs = replace(kinds[kind * (kind < count)], output=outputs[output], sign=1.0 - 2 * sign)
     if len(fixed):
         starts = np.arange(max(3, min(len(sweeper.model.starts), len(_GUESSES))))
         trials = replace(kinds[starts], start=starts % len(sweeper.model.starts))
         where = _worst_parameters(sweeper, trials, spread(len(fixed), _CORNERS))
-        others = corners(len(fixed), 2 * count)
-        values = np.where((kind < 3)[:, None], where[runs.output], others[-kind % len(others)])
+        is_tuned = kind < min(count, 3)
+        values = np.where(is_tuned[:, None], where[runs.output], others[-kind % len(others)])
         runs.s[:, :, fixed] = values[:, None]
     if len(points := sweeper.region.at_landmarks(corners(shape[1], _CORNERS**2))):
         trials = kinds[np.zeros(len(points), int)]
