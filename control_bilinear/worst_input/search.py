@@ -28,8 +28,9 @@ _RUNS = 48
 #: The outputs that get guesses of their own; the others go on from the worst of those runs. Beyond
 #: the second number, they only take that run's error.
 _GUESSED_OUTPUTS, _MOST_OUTPUTS = 12, 320
-#: The sweeps of all guesses, of the best three for each output, and of its best.
-_SWEEPS = (3, 5, 12)
+#: The sweeps of all guesses, of the best three for each output, and of its best; and those after a
+#: change of the steps or the parameters.
+_SWEEPS, _SWEEPS_AFTER_CHANGE = (2, 5, 12), 3
 #: Inputs of limited rate move by shorter steps, and get so many times as many.
 _SLEWS = 2
 #: A run that gains less than this share in a sweep has converged.
@@ -41,8 +42,8 @@ _WORTH_HALVING, _MOST_TO_HALVE = 0.04, 2000
 _NEARLY = 0.97
 #: The corners at which the poles are found, and those that parameters begin at.
 _CORNERS = 4
-#: Random guesses jump at this share of the steps.
-_JUMPS = 0.1
+#: Random guesses jump at this share of the steps; and slow ones up to this number of times.
+_JUMPS, _MOST_SLOW_JUMPS = 0.1, 4
 #: For all time, runs last for this number of the slowest time constant; and at most this number of
 #: horizons, as rounding gives a conserved quantity a time constant too.
 _TIME_CONSTANTS, _MOST_HORIZONS = 10, 1e4
@@ -147,7 +148,7 @@ def _swept(sweeper: Sweeper, window: tuple[float, float]) -> Worst:
         drifts = sweeper.final_errors(twins)[np.arange(len(twins)), twins.output]
         runs[np.arange(len(twins), len(runs))] = replace(twins, sign=np.copysign(1, drifts))
         runs.value[:] = -np.inf
-        _improve(sweeper, runs, _SWEEPS[0], fine=False)
+        _improve(sweeper, runs, _SWEEPS_AFTER_CHANGE, fine=False)
         runs = _best(runs, 1)
         finer = _result(sweeper, runs, window)
         if (finer.errors.max(0) > (1 + _WORTH_HALVING) * worst.errors.max(0)).any():
@@ -182,11 +183,14 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
         begin.append(abs(sweeper.durations - duration).argmin())
     zeros, ones = np.zeros(len(s), int), np.ones(len(s))
     kinds = Runs(np.array(s), np.array(begin), zeros, zeros, ones, -np.inf * ones, ones)
-    # Each corner of the parameters has a worst input of its own, so it gets a run of full length.
-    others = corners(len(fixed), 2 * count)
-    more = min(len(others), count) if 0 < len(fixed) < shape[1] else 0
+    # Further runs of full length serve slow switching, and the corners of the parameters.
+    others, rates = corners(len(fixed), 2 * count), sweeper.region.rates
+    switched = np.flatnonzero(np.isinf(rates[: sweeper.region.bilinear]))
+    more = count if len(switched) or 0 < len(fixed) < len(rates) else 0
     output, sign, kind = np.indices((len(outputs), 2, count + more)).reshape(3, -1)
     runs = replace(kinds[kind * (kind < count)], output=outputs[output], sign=1.0 - 2 * sign)
+    for k in np.flatnonzero(kind >= count):
+        runs.s[k][:, switched] = _slow_switching(rng, sweeper.durations, len(switched))
     if len(fixed):
         starts = np.arange(max(3, min(len(sweeper.model.starts), len(_GUESSES))))
         trials = replace(kinds[starts], start=starts % len(sweeper.model.starts))
@@ -204,6 +208,16 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
             replace(best, output=runs.output[last], sign=runs.sign[last])
         )
     return runs
+
+
+def _slow_switching(rng: np.random.Generator, durations: Array, inputs: int) -> Array:
+    """Values (steps, inputs) with a few jumps, which are likelier towards the end.
+
+    A sweep only moves the jumps of a bilinear input, so each such pattern has its own optimum.
+    """
+    jumps = rng.random((rng.integers(1, _MOST_SLOW_JUMPS + 1), inputs)) ** rng.choice([2, 4])
+    passed = (durations[:, None, None] < jumps * durations[0]).sum(1)
+    return (-1.0) ** (passed + rng.integers(2, size=inputs))
 
 
 def _worst_parameters(sweeper: Sweeper, trials: Runs, points: Array) -> Array:
@@ -224,7 +238,7 @@ def _tune(sweeper: Sweeper, runs: Runs) -> None:
     where = _worst_parameters(sweeper, runs[some], distinct(runs.s[:, 0, fixed]))
     tuned.s[:, :, fixed] = where[runs.output, None]
     tuned.sign = np.copysign(1, sweeper.final_errors(tuned)[each, runs.output])
-    _improve(sweeper, tuned, _SWEEPS[0], fine=False)
+    _improve(sweeper, tuned, _SWEEPS_AFTER_CHANGE, fine=False)
     gains = tuned.value > runs.value
     runs[gains] = tuned[gains]
 

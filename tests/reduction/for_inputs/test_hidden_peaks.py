@@ -7,6 +7,7 @@ import hidden_peaks
 import numpy as np
 import pytest
 import scipy.linalg as la
+from mapped_plants import PIPE_VOLTS_LIMITS, pipe_with_volts
 
 import control_bilinear as cb
 
@@ -206,3 +207,12 @@ def test_a_model_for_all_time_exports_in_silence(slow_and_fast, tmp_path):
 @pytest.mark.parametrize("seed", range(100, 108))
 def test_seeded_plants_have_no_higher_peak(brief, seed):
     assert hidden_peaks.trial(seed)[1] < 1.3
+
+
+@pytest.mark.slow
+def test_a_pipe_whose_flow_switches_only_a_few_times():
+    """Under constant or fast-switching flows, the peaks of this model are a quarter lower."""
+    plant, window = pipe_with_volts(), cb.TimeWindow(0, 300)
+    options = {"inputs": PIPE_VOLTS_LIMITS, "initial_states": 293}
+    rom = cb.bilinear_reduce(plant, 15, "truncate", window, **options)
+    assert (rom.reduction.peak_errors > [0.44, 0.36]).all()
