@@ -24,6 +24,7 @@ PARTS = [
     "structured",
     "units",
     "measurements",
+    "logs",
 ]
 
 if __name__ == "__main__":

@@ -288,7 +288,7 @@ def _against_run(
 ) -> Comparison:
     """`compare`, with measurements in the place of the plant."""
     models = as_models_of(None, roms, as_system)
-    record = read_run(as_models_of(models[0], models, as_system)[0], run)
+    record, hold = read_run(as_models_of(models[0], models, as_system)[0], run, hold)
     times, first, counts = record.times, warm_up(record), _within(record.times, interval)
     if given is None:
         counts = counts & (times > first.times[-1])

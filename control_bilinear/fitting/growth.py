@@ -46,10 +46,11 @@ def extensions(data: DataSet, model: Model | None, order: int) -> list[Model]:
         if not tried:
             raise ConvergenceError(f"every model of order {model.order + added} overflows")
         models = [model for _, model in sorted(tried, key=lambda pair: pair[0])[:_KEPT]]
-    return [_with_starts(data, model) for model in models] if data.free_starts else models
+    return [with_starts(data, model) for model in models] if data.free_starts else models
 
 
-def _with_starts(data: DataSet, model: Model) -> Model:
+def with_starts(data: DataSet, model: Model) -> Model:
+    """The model with the starts and the output equation that fit the training runs."""
     runs, by_start = data.training, data.training.held.by_start
     for _ in range(_START_ROUNDS):
         each = runs.estimate_starts(model, runs.weights)

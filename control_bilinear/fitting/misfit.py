@@ -44,8 +44,8 @@ class Misfit:
     def gradient(self) -> tuple[Array, Array, Array]:
         """The gradients of J in F, G and each start. Those in C and H are zero."""
         held, L = self._runs.held, self.adjoints
-        on_starts = L[0, :, None] @ self._table.maps[held.index[0], :, : self.model.order]
-        return *held.gradient(self._table, self.Z, L), held.by_start(on_starts[:, 0])
+        on_starts = held.by_start(held.on_starts(self._table, L))
+        return *held.gradient(self._table, self.Z, L), on_starts
 
     def distance(self, other: Misfit) -> float:
         """The J that the difference between two responses would have as an error."""

@@ -74,7 +74,8 @@ def _steps(record: Record, hold: bool, to_v: Callable[[Array], Array]) -> tuple[
     times, u, y = record
     lengths, usual = np.diff(times, prepend=times[0]), np.median(np.diff(times))
     lengths[1:][abs(lengths[1:] - usual) <= _ROUNDING * np.spacing(abs(times).max())] = usual
-    early: Array = np.arange(len(times)) < max(WARM_UP * len(times), min(_FEW, len(times) / 3))
+    measured = np.cumsum(~np.isnan(y).all(1))
+    early: Array = measured - 1 < max(WARM_UP * measured[-1], min(_FEW, measured[-1] / 3))
     before, v = np.vstack([u[:1], u[:-1]]), to_v(u)
     if hold:
         held = to_v(before)

@@ -12,34 +12,30 @@ from .._linalg.matrices import freeze
 from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from .._runtime.threads import one_blas_thread
-from ..errors import ConvergenceError, breakdowns, warn
+from ..errors import ConvergenceError, breakdowns, unless_it_breaks_down
 from ..input_range import InputRange
 from ..optimize.orders import smallest_order
-from ..reduction.cautions import warn_unconverged
 from ..reduction.for_inputs.translate import to_matrices
 from ..reduction.report import ReductionReport
-from ..stability.poles import PoleLimits
-from ..stepping.region import Region
 from ..system.bilinear import BilinearSS
+from .cautions import EXACT, warn_of_dead_time, warn_of_model
+from .diagnosis import Loop, dead_times, find_loop
 from .logs import examine, read_log
-from .study import Study, Tested
+from .pieces import Pieces, Tested
+from .predictor_study import PredictorStudy
+from .regression import Signals
+from .screening import Screened, screened
+from .study import Study
 
-#: The search for an order ends at the first, and after so many more states that gain too little.
-_HIGHEST, _PATIENCE = 20, 3
-#: A state must lower the validation error by this share, plus the second over the root of the
-#: number of independent samples, which is the gain that chance alone may show. Where samples are
-#: so few that the third applies, a prior keeps further states harmless.
-_GAIN, _CHANCE, _MOST_CHANCE = 0.02, 0.7, 0.12
-#: No sensor resolves an error below this, so no further state is sought for it.
-_EXACT = 1e-4
+#: The search for an order ends here.
+_HIGHEST = 20
 #: The search aims at this share of `error_tol`, since the test samples are others.
 _AIM = 0.9
-#: An error above this explains less than half of an output's variance.
-_POOR = 0.7
-#: An error that rises by more than this factor shows that the data call for growth.
-_DEAR = 2
-#: The error under other inputs was about this share of `Tested.uncertainty` on simulated rigs.
-_LIKELY = 0.5
+#: An ARX pole whose rate times a run's length is below this may be an integrator's.
+_SLOW = 1
+#: A dead time is real if, without it, a model of this order has at most this fraction of the error
+#: that one more state gives with it.
+_DELAY_ORDER, _DELAY_GAIN = 2, 0.6
 
 
 def bilinear_fit(
@@ -47,7 +43,7 @@ def bilinear_fit(
     orders: int | Sequence[int] | None = None,
     *,
     error_tol: float | None = None,
-    hold: bool = True,
+    hold: bool | None = None,
     keep_stable: bool = True,
     progress: bool | None = None,
     executor: Any = None,
@@ -60,6 +56,10 @@ def bilinear_fit(
     where the model is simulated through each whole run, from a start that is estimated too. Pieces
     of the runs are held out, to choose the model and others to test it. The tested model is then
     refined on all samples. The same call gives the same result.
+
+    A log from feedback, or of a plant that integrates or is unstable, is recognized, and fitted by
+    the error of a one-step prediction. Outliers, filler values and a sensor at its limit count as
+    missing, and a long gap splits a run.
 
     Parameters
     ----------
@@ -75,9 +75,10 @@ def bilinear_fit(
         the outputs is a part of that error.
     hold : bool, optional
         Whether the inputs are held between samples, as for ``model.sample(Ts)``, or else linear,
-        as for `forced_response`.
+        as for `forced_response`. By default they are held, but in this package's own responses.
     keep_stable : bool, optional
-        Whether the model must be stable over the range of the inputs in the data.
+        Whether the model must be stable over the range of the inputs in the data. One pole may
+        still lie at zero.
     progress, executor : optional
         As for `bilinear_reduce`.
     name : str, optional
@@ -92,22 +93,25 @@ def bilinear_fit(
     Raises
     ------
     ValueError
-        If the samples are too few for the order, or an output or all inputs never move.
+        If the samples are too few for the order, or an output or all inputs never move; or if the
+        log comes from feedback without set-point changes, and so shows only the controller.
+    UnstableSystemError
+        If the plant is unstable, and `keep_stable` is True.
     ConvergenceError
         If no order reaches `error_tol`.
 
     Warns
     -----
     BilinearWarning
-        If an input never moves, moves with others or takes only two levels; if the data hold too
-        few transients to determine the model; or if it explains little of the test samples, or
-        misses `error_tol` in them.
+        If an input never moves, moves with others, takes only two levels or has a dead time; if the
+        data hold too few transients, levels or set-point changes to determine the model; or if it
+        explains little of the test samples, or misses `error_tol` in them.
 
     Examples
     --------
     >>> t = np.linspace(0, 60, 301)
     >>> run = cb.forced_response(cb.BilinearSS(-1, -0.5, 1, 1), t, np.sin(t) * np.cos(0.3 * t))
-    >>> model = cb.bilinear_fit(run, hold=False)
+    >>> model = cb.bilinear_fit(run)
     >>> model.A.round(3), model.N[0].round(3)
     (array([[-1.]]), array([[-0.5]]))
     """
@@ -118,57 +122,87 @@ def bilinear_fit(
     if not (wanted := [count(order, "orders") for order in given]) and several:
         raise ValueError("orders is empty; give at least one order, or None to choose it")
     error_tol = None if error_tol is None else fraction(error_tol, "error_tol")
-    hold, keep_stable = flag(hold, "hold"), flag(keep_stable, "keep_stable")
+    hold = log.hold if hold is None else flag(hold, "hold")
+    hold, keep_stable = hold is not False, flag(keep_stable, "keep_stable")
     check_name(name)
     with (
         Progress(None if progress is None else flag(progress, "progress"), "fitting") as bar,
         np.errstate(all="ignore"),
         one_blas_thread(),
     ):
-        mapper, (seen, scaling) = make_mapper(executor, bar), examine(log)
-        records = [run._replace(inputs=scaling.scaled(run.inputs)) for run in log.records]
-        study = Study(records, hold, keep_stable, bar, mapper)
-        _check_counts(study, max(wanted, default=1))
-        models = []
+        mapper, clean = make_mapper(executor, bar), screened(log.records)
+        seen, scaling = examine(log._replace(records=clean.records))
+        records = [run._replace(inputs=scaling.scaled(run.inputs)) for run in clean.records]
+        _check_counts(pieces := Pieces(records, hold), max(wanted, default=1))
+        signals = Signals(pieces.records)
+        names = [log.inputs[k] if log.inputs else str(k) for k in scaling.moving]
+        loop = find_loop(signals)
+        _refuse_closed_loop(loop, names)
+        study: Study | PredictorStudy = Study(pieces, signals, keep_stable, bar, mapper)
+        delays = _dead_times(study, signals)
+        if loop.inputs or (1 - signals.slowest_pole) * (signals.age.max() + 1) < _SLOW:
+            predictors = PredictorStudy(pieces, signals, keep_stable, loop.has_feedthrough, bar)
+            if loop.inputs or not predictors.settles(max(wanted or [_search(predictors, None)])):
+                study = predictors
+        for name_of_input, k, delay in zip(names, scaling.moving, delays, strict=True):
+            if delay:
+                warn_of_dead_time(name_of_input, k, delay, signals.step)
+        cause, models = "dead time" if any(delays) else "feedback" * bool(loop.inputs), []
         for order in wanted or [_search(study, error_tol)]:
             tested = study.tested(order)
             matrices = to_matrices(tested.result.model, scaling)
             model = BilinearSS._of(matrices, name=name, inputs=log.inputs, outputs=log.outputs)
-            model.reduction = _report(tested, seen, hold, model.output_labels)
-            _warn_of_model(tested, error_tol)
+            model.reduction = _report(tested, clean, seen, hold, model.output_labels)
+            warn_of_model(tested, error_tol, signals.v, cause)
             models.append(model)
     return models if several else models[0]
 
 
-def _check_counts(study: Study, order: int) -> None:
-    if study.values < study.needed(order):
+def _check_counts(pieces: Pieces, order: int) -> None:
+    if pieces.values < pieces.needed(order):
         raise ValueError(
-            f"too few samples for order {order}: the outputs have {study.values} measured values, "
-            f"and it needs {study.needed(order)}. Give more data{', or lower it' * (order > 1)}."
+            f"too few samples for order {order}: the outputs have {pieces.values} measured values, "
+            f"and it needs {pieces.needed(order)}. Give more data{', or lower it' * (order > 1)}."
         )
-    for k in np.flatnonzero(np.min(study.counts, axis=0) == 0):
+    for k in np.flatnonzero(np.min(pieces.counts, axis=0) == 0):
         raise ValueError(
             f"the output {k} has too few samples, or all in one stretch, so that none can be held "
             "out. Give more data, or drop that output."
         )
 
 
-def _search(study: Study, error_tol: float | None) -> int:
+def _refuse_closed_loop(loop: Loop, names: list[str]) -> None:
+    for k in loop.unexcited:
+        raise ValueError(
+            f"the input {names[k]} follows from the outputs, by feedback, and has too few moves of "
+            "its own. Such a log cannot tell the plant from its controller. Record one with "
+            "set-point changes that are large beside the disturbances, or in open loop."
+        )
+
+
+def _dead_times(study: Study, signals: Signals) -> list[int]:
+    """Those that least squares suggests, if small linear fits confirm them."""
+    if any(delays := dead_times(signals)):
+        with unless_it_breaks_down():
+            shifted = study.with_delays(delays).fit(_DELAY_ORDER, 0).error
+            if shifted < _DELAY_GAIN * study.fit(_DELAY_ORDER + 1, 0).error:
+                return delays
+    return [0] * len(delays)
+
+
+def _search(study: Study | PredictorStudy, error_tol: float | None) -> int:
     """The smallest order that meets the tolerance, or else beyond which little is gained."""
-    goal, m = _EXACT if error_tol is None else _AIM * error_tol, study.inputs
-    prices: list[float] = []
+    goal, pieces = EXACT if error_tol is None else _AIM * error_tol, study.pieces
 
     def priced(order: int) -> float:
         try:
-            fit = study.fit(order, m)
-            chance = min(_CHANCE / math.sqrt(study.independent(fit.model)), _MOST_CHANCE)
-            prices.append(1 + _GAIN + chance)
-            return 0 if study.expected(order) <= goal else fit.error * math.prod(prices)
+            score = study.score(order)
+            return 0 if study.expected(order) <= goal else score
         except breakdowns():
             return math.inf
 
-    last = max(k for k in range(1, _HIGHEST + 1) if study.needed(k) <= study.values)
-    order = smallest_order(priced, 0, 1, last, _PATIENCE)[0]
+    last = max(k for k in range(1, _HIGHEST + 1) if pieces.needed(k) <= pieces.values)
+    order = smallest_order(priced, 0, 1, last, study.patience)[0]
     if error_tol is not None and (error := study.expected(order)) > error_tol:
         raise ConvergenceError(
             f"error_tol={error_tol:g} is out of reach: order {order} has {error:.3g} in held-out "
@@ -178,7 +212,9 @@ def _search(study: Study, error_tol: float | None) -> int:
     return order
 
 
-def _report(tested: Tested, seen: InputRange, hold: bool, labels: list[str]) -> ReductionReport:
+def _report(
+    tested: Tested, clean: Screened, seen: InputRange, hold: bool, labels: list[str]
+) -> ReductionReport:
     result, F = tested.result, tested.result.model.F
     unused: dict[str, Any] = dict.fromkeys(("interval", "terms", "input_scale", "error", "hsv"))
     unused |= dict.fromkeys(("relative_error", "optimality", "V", "W", "gramian_factors"))
@@ -190,40 +226,16 @@ def _report(tested: Tested, seen: InputRange, hold: bool, labels: list[str]) -> 
         stable=bool(np.linalg.eigvals(F[0]).real.max() < 0),
         at_margin=result.at_margin,
         inputs=seen,
-        simulated_error=max(tested.error, _LIKELY * tested.uncertainty),
-        stable_in_range=PoleLimits(Region.of_steps(len(F) - 1), 1).unstable_point(F) is None,
+        simulated_error=tested.error,
+        stable_in_range=tested.stable_in_range,
         peak_errors=freeze(tested.peaks),
         stable_switching=tested.stable_switching,
         output_labels=tuple(labels),
         from_recordings=True,
         linear_error=tested.linear_error,
         hold=hold,
+        ignored_samples=tuple(map(freeze, clean.ignored)),
+        gaps=tuple(map(freeze, clean.gaps)),
+        spread=tested.spread,
         **unused,
     )
-
-
-def _warn_of_model(tested: Tested, error_tol: float | None) -> None:
-    subject = f"the fit of order {tested.result.model.order}"
-    figure = f"simulated error is {tested.error:.3g}"
-    if not tested.result.converged:
-        warn_unconverged(subject, tested.result.shortfall, figure)
-    if tested.price > _DEAR and tested.error > _EXACT:
-        warn(
-            f"{subject} grew under inputs that switch within the range, and preventing that cost "
-            f"accuracy: its {figure}. keep_stable=False accepts the growth."
-        )
-    if tested.uncertainty > max(tested.error, _EXACT) and tested.error <= _POOR:
-        warn(
-            f"the data hold too few transients to determine {subject}: its error is "
-            f"{tested.error:.3g} in held-out samples, but models that fit them as well differ by "
-            f"{tested.uncertainty:.2g} under other inputs in the range. The true error may be "
-            "several times simulated_error. Add runs with more steps, of all sizes and also in "
-            f"quick succession{', or lower the order' * (tested.result.model.order > 1)}."
-        )
-    if error_tol is not None and tested.error > error_tol:
-        warn(f"{subject} met error_tol in the samples that chose it, but in others its {figure}")
-    elif tested.error > _POOR:
-        warn(
-            f"{subject} explains little: its {figure} of an output's variation. Check that the "
-            "data hold all inputs that matter, and no outliers; or try another order."
-        )

@@ -15,6 +15,7 @@ from ..fitting.output_error import is_still
 from ..fitting.records import Record
 from ..fitting.scaling import InputScaling
 from ..input_range import InputRange
+from ..simulation.data import Response
 
 Names: TypeAlias = list[str] | None
 
@@ -29,6 +30,8 @@ class Log(NamedTuple):
     records: list[Record]
     inputs: Names
     outputs: Names
+    #: False if all runs are this package's own responses, whose inputs are linear between samples.
+    hold: bool | None = None
 
 
 def is_run(data: Any) -> bool:
@@ -65,7 +68,8 @@ def read_log(data: Any, inputs: Names = None, outputs: Names = None) -> Log:
         raise ValueError(
             f"the runs differ in their numbers of inputs and outputs: {sorted(shapes)}"
         )
-    return Log(records, inputs, outputs)
+    is_ours = all(isinstance(run, Response) for run in runs)
+    return Log(records, inputs, outputs, False if is_ours else None)
 
 
 def examine(log: Log) -> tuple[InputRange, InputScaling]:

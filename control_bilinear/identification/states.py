@@ -43,8 +43,8 @@ def estimate_state(sys: System | ct.StateSpace, data: Any, *, hold: bool | None 
     data : tuple or control.TimeResponseData
         One run, as for `bilinear_fit`.
     hold : bool, optional
-        Whether the inputs are held between samples, or else linear. By default as in the fit that
-        made `sys`, and else True.
+        Whether the inputs are held between samples, or else linear. By default they are linear in
+        this package's own responses; otherwise as in the fit that made `sys`, and else held.
 
     Returns
     -------
@@ -55,16 +55,17 @@ def estimate_state(sys: System | ct.StateSpace, data: Any, *, hold: bool | None 
     --------
     >>> tank, t = cb.BilinearSS(-1, -0.5, 1, 1), np.linspace(0, 2, 21)
     >>> run = cb.forced_response(tank, t, np.sin(t), 3)
-    >>> cb.estimate_state(tank, run, hold=False).round(4)
+    >>> cb.estimate_state(tank, run).round(4)
     array([3.])
     """
     sys = as_system(sys)
-    return start_of(sys, read_run(sys, data), hold)
+    return start_of(sys, *read_run(sys, data, hold))
 
 
-def read_run(sys: System, data: Any) -> Record:
-    """One run of this system's signals."""
-    record, *others = read_log(data, sys.input_labels, sys.output_labels).records
+def read_run(sys: System, data: Any, hold: bool | None) -> tuple[Record, bool | None]:
+    """One run of this system's signals, and `hold` or what the run says of it."""
+    log = read_log(data, sys.input_labels, sys.output_labels)
+    record, *others = log.records
     if others:
         raise ValueError(f"the data hold {1 + len(others)} runs or traces; give one at a time")
     m, p = record.inputs.shape[1], record.outputs.shape[1]
@@ -73,7 +74,7 @@ def read_run(sys: System, data: Any) -> Record:
             f"the run has {m} inputs and {p} outputs, but {sys.name} has {sys.ninputs} and "
             f"{sys.noutputs}"
         )
-    return record
+    return record, log.hold if hold is None else hold
 
 
 def start_of(sys: System, record: Record, hold: bool | None) -> Array:

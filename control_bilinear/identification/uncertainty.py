@@ -6,6 +6,7 @@ covariance of the model's coefficients is carried to its outputs in another run,
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -43,20 +44,30 @@ def uncertainty(model: Model, runs: Runs, other: Runs, horizon: float) -> float:
     data, each coefficient would have a variance of 1. A model that overflows gets no figure, but 0.
     """
     scales = runs.mix.diagonal() * np.sqrt(runs.weights.sum((0, 1)))
-    misses, rows = scales * replace(runs, warm_up=None).misses(model), []
+    misses, r = scales * replace(runs, warm_up=None).misses(model), model.order
     model = replace(model, C=scales[:, None] * model.C, H=scales[:, None] * model.H)
-    for k, slopes in enumerate(_slopes(model, runs, horizon)[0]):
+    # Each output has coefficients of its own, which are eliminated by a QR factor of its slopes.
+    factors, shared = [], None
+    for k, (slopes, own, _) in enumerate(_slopes(model, runs, horizon)):
         miss = misses[:, :, k].T[scored(runs)[:, :, k].T]
         information = len(miss) / correlation_length(miss) / (np.mean(miss**2) + FLOOR**2)
-        rows.append(math.sqrt(information / len(slopes)) * slopes)
-    root = np.linalg.inv(np.linalg.qr(np.vstack([*rows, np.eye(rows[0].shape[1])]), mode="r"))
-    elsewhere, variations = _slopes(replace(model, starts=0 * model.starts), other, horizon)
-    spreads = [np.linalg.norm(slopes @ root) / math.sqrt(len(slopes)) for slopes in elsewhere]
-    return float(np.nan_to_num(spreads / (variations + TINY), posinf=0).max())
+        rows = math.sqrt(information / len(slopes)) * np.hstack([own, slopes])
+        R = np.linalg.qr(np.vstack([np.eye(own.shape[1], rows.shape[1]), rows]), "r")
+        factors.append(R[: own.shape[1]].copy())
+        shared = np.eye(slopes.shape[1]) if shared is None else shared
+        shared = np.linalg.qr(np.vstack([shared, R[own.shape[1] :, own.shape[1] :]]), "r")
+    assert shared is not None
+    root, spreads = np.linalg.inv(shared), []
+    elsewhere = _slopes(replace(model, starts=np.zeros((1, r))), other, horizon)
+    for R, (slopes, own, variation) in zip(factors, elsewhere, strict=True):
+        own = own @ np.linalg.inv(R[:, : len(R)])
+        both = np.hstack([own, (slopes - own @ R[:, len(R) :]) @ root])
+        spreads.append(np.linalg.norm(both) / math.sqrt(len(both)) / (variation + TINY))
+    return float(np.nan_to_num(spreads, posinf=0).max())
 
 
-def _slopes(model: Model, runs: Runs, horizon: float) -> tuple[list[Array], Array]:
-    """For each output, its derivatives (samples, coefficients); and its standard deviation.
+def _slopes(model: Model, runs: Runs, horizon: float) -> Iterator[tuple[Array, Array, float]]:
+    """For each output, its slopes in the states' coefficients and in its own; and its deviation.
 
     A coefficient adds a state, an input or their product to a state's steady value, or a state or
     an input to an output. All are thus of a size near 1, whatever the units and the time scales.
@@ -65,20 +76,19 @@ def _slopes(model: Model, runs: Runs, horizon: float) -> tuple[list[Array], Arra
     assert isinstance(held, LongRuns)
     table = held.table(model)
     X = held.forward(model, table)[:, :, :r]
-    kept = [rng.permutation(np.flatnonzero(scored(runs)[:, :, k]))[:_SAMPLES] for k in range(p)]
-    middle, w = (X[1:] + X[:-1]).T / 2, held.w.T
-    columns: list[list[Array]] = [[] for _ in kept]
+    counts = scored(runs).reshape(-1, p)
+    # Each output has its samples, which are the same ones as far as they are measured together.
+    order = rng.permutation(len(counts))
+    kept = np.unique(np.concatenate([order[own[order]][:_SAMPLES] for own in counts.T]))
+    middle, w, steps, changes = (X[1:] + X[:-1]).T / 2, held.w.T, held.step_maps(table), []
     for i, unit in enumerate(np.eye(r)):
         # What a step makes of a shift in the steady value of this state, even if it integrates.
-        push = table.steps[..., i] - unit * (1 + held.lengths.T[:, :, None] / horizon)
+        push = steps[..., i] - unit * (1 + held.lengths.T[:, :, None] / horizon)
         for term in itertools.chain(w, (factor * state for factor in w for state in middle)):
-            change = table.solve(push * term[:, :, None], False).reshape(-1, r)
-            for column, rows, gains in zip(columns, kept, model.C, strict=True):
-                column.append(change[rows] @ gains)
-    seen = np.dstack([X[1:], runs.feed]).reshape(held.index.size, -1)
-    slopes = [
-        np.column_stack([*column, np.kron(unit, seen[rows])])
-        for column, rows, unit in zip(columns, kept, np.eye(p), strict=True)
-    ]
-    y = seen @ np.hstack([model.C, model.H]).T
-    return slopes, np.array([y[rows, k].std() for k, rows in enumerate(kept)])
+            changes.append(table.solve(push * term[:, :, None], False).reshape(-1, r)[kept])
+    seen, of_states = (
+        np.dstack([X[1:], runs.feed]).reshape(len(counts), -1)[kept],
+        np.array(changes),
+    )
+    for rows, gains in zip(counts[kept].T, np.hstack([model.C, model.H]), strict=True):
+        yield (of_states @ gains[:r]).T[rows], seen[rows], float((seen[rows] @ gains).std())

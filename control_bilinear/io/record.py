@@ -5,7 +5,6 @@ fields. The report's arrays are the variables ``reduction_hsv``, ``reduction_V``
 gets the lowest version that holds its model, so that as many releases as possible read it.
 """
 
-import dataclasses
 import json
 import re
 from collections.abc import Mapping
@@ -23,18 +22,23 @@ from ..system.provenance import Provenance
 from .mapping import describe_mapping
 from .variables import Variable, reading
 
-VERSION = 3
+VERSION = 4
 KEY = "control_bilinear"
+#: The report's fields, by the version that brought them. Version 1 has no use for `projector`.
+_FIELDS = {
+    1: "method interval terms input_scale error relative_error converged iterations history stable "
+    "at_margin optimality hsv V W gramian_factors projector",
+    2: "inputs horizon simulated_error stable_in_range origin",
+    3: "peak_errors steady_errors stable_switching initial_states output_labels from_recordings "
+    "worst_design linear_error hold model_starts from_carleman",
+    4: "ignored_samples gaps spread",
+}
+_SINCE = {name: version for version, names in _FIELDS.items() for name in names.split()}
+#: Those that are variables of the file, with the two `gramian_factors`. The rest is in the record.
 _VECTORS = ("history", "hsv", "origin", "peak_errors", "steady_errors")
-_MATRICES = ("V", "W", "projector", "initial_states", "model_starts")
-_FACTORS = ("cf", "of")
-_FIELDS = [field.name for field in dataclasses.fields(ReductionReport)]
-_SMALL = [name for name in _FIELDS if name not in (*_VECTORS, *_MATRICES, "gramian_factors")]
-_LIMITS = ("low", "high", "bandwidth")
-#: The fields that a reader of version 1 would lose. It has no use for `projector`.
-_SINCE_2 = ("inputs", "horizon", "simulated_error", "stable_in_range", "origin")
-#: Those that a reader of version 2 would lose: all after `projector`, its last one.
-_SINCE_3 = _FIELDS[_FIELDS.index("projector") + 1 :]
+_MATRICES, _FACTORS = ("V", "W", "projector", "initial_states", "model_starts"), ("cf", "of")
+_SMALL = [name for name in _SINCE if name not in (*_VECTORS, *_MATRICES, "gramian_factors")]
+_LIMITS, _INDICES = ("low", "high", "bandwidth"), ("ignored_samples", "gaps")
 #: The fields that a reader of version 1 cannot do without.
 _NEEDED_BY_1 = ("error", "relative_error", "hsv")
 
@@ -54,25 +58,24 @@ def to_variables(whole: System) -> dict[str, Any]:
         arrays |= {f"reduction_{name}": array for name, array in stored.items()}
     arrays = {name: array for name, array in arrays.items() if array is not None}
     record = {
-        "format_version": _version(sys),
+        "format_version": max(_version(sys, report), 3 * isinstance(whole, MappedSS)),
         "names": names,
         "arrays": list(arrays),
         "reduction": fields,
         "provenance": sys._provenance._asdict(),
     }
     if isinstance(whole, MappedSS):
-        record |= {"format_version": 3, "mapping": describe_mapping(whole)}
+        record["mapping"] = describe_mapping(whole)
     return {KEY: _standard_json(record), **arrays}
 
 
-def _version(sys: BilinearSS) -> int:
-    lowest = 2 if sys.drift.any() or sys.offset.any() else 1
-    if (report := sys.reduction) is None:
-        return lowest
-    held = {name for name in _FIELDS if getattr(report, name) is not None}
-    if held.intersection(_SINCE_3) or "V" not in held:
-        return 3
-    return 2 if held.intersection(_SINCE_2) or not held.issuperset(_NEEDED_BY_1) else lowest
+def _version(sys: BilinearSS, report: ReductionReport | None) -> int:
+    versions = [2 if sys.drift.any() or sys.offset.any() else 1]
+    if report is not None:
+        versions += [since for name, since in _SINCE.items() if getattr(report, name) is not None]
+        versions += [2] * any(getattr(report, name) is None for name in _NEEDED_BY_1)
+        versions += [3] * (report.V is None)
+    return max(versions)
 
 
 def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -130,6 +133,8 @@ def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> Reduct
     for name in fields:
         if (with_nan := array(name)) is not None:
             fields[name] = with_nan.squeeze().tolist()
+    for name in filter(fields.get, _INDICES):
+        fields[name] = tuple(freeze(np.array(run, int)) for run in fields[name])
     scale, optimality, inputs = fields["input_scale"], fields["optimality"], fields.get("inputs")
     fields |= {name: array(name, flat=name in _VECTORS) for name in (*_VECTORS, *_MATRICES)}
     fields |= {

@@ -19,8 +19,10 @@ _NO_MASS = 1e-4
 _REACH = 0.3
 #: The table has a row for so many outputs, which leaves it on one screen.
 _MOST_OUTPUTS = 12
+#: The samples that it lists by their indices.
+_MOST_PLACES = 6
 #: Errors within this factor of each other are alike, given the scatter of held-out data.
-_AS_WELL = 1.1
+AS_WELL = 1.1
 _CARLEMAN = (
     "a Carleman approximation: all figures are against that, not the nonlinear plant. For those, "
     "give the nlsys itself to bilinear_reduce, with inputs"
@@ -129,6 +131,14 @@ class ReductionReport:
         exactly, and is a regression elsewhere; ``W.T @ E @ V`` is then not the identity.
     from_carleman : bool or None
         True if the plant came from `carleman`, so that all figures are against that approximation.
+    ignored_samples : tuple of ndarray, or None
+        For ``'fit'``, the indices in each run of the samples that were left out: outliers, filler
+        values, and those at a sensor's limit.
+    gaps : tuple of ndarray, or None
+        For ``'fit'``, the indices in each run of the samples that follow a long gap, at which the
+        run was split.
+    spread : float or None
+        For ``'fit'``, how far models that fit the data equally well differ, as a simulated error.
 
     Examples
     --------
@@ -170,6 +180,9 @@ class ReductionReport:
     hold: bool | None = None
     model_starts: Array | None = None
     from_carleman: bool | None = None
+    ignored_samples: tuple[Array, ...] | None = None
+    gaps: tuple[Array, ...] | None = None
+    spread: float | None = None
 
     def project(self, x: Any) -> Array:
         """Return the model's state for a state of the plant, ``W.T @ E @ (x - origin)``.
@@ -263,7 +276,7 @@ class ReductionReport:
             stage += ", which could not improve on its initial guess"
         runs = "in unseen samples" if self.method == "fit" else "on average over test runs"
         linear = figure(self.linear_error, 3, " for a linear model of this order")
-        if linear and (self.linear_error or 0) <= _AS_WELL * (self.simulated_error or 0):
+        if linear and (self.linear_error or 0) <= AS_WELL * (self.simulated_error or 0):
             linear += ", which does as well"
         rows = {
             "method": self.method,
@@ -279,6 +292,9 @@ class ReductionReport:
                 self.simulated_error, 3, f" of the output's variation, {runs}"
             ),
             "linear error": linear,
+            "spread": figure(self.spread, 3, " between models that fit the data alike"),
+            "ignored samples": _listed(self.ignored_samples, "as outliers, or at a sensor's limit"),
+            "gaps": _listed(self.gaps, "at which a run was split"),
             "hold": self.hold,
             "worst design": self.worst_design
             and ", ".join(f"{name} = {value:.4g}" for name, value in self.worst_design.items()),
@@ -301,6 +317,19 @@ class ReductionReport:
 
     def _repr_html_(self) -> str:
         return html_table(self._rows())
+
+
+def _listed(indices: tuple[Array, ...] | None, meaning: str) -> str | None:
+    """How many samples there are, and the first few with their runs; None for none."""
+    if not indices or not (count := sum(map(len, indices))):
+        return None
+    runs = [f" of run {k}" * (len(indices) > 1) for k in range(len(indices))]
+    places = [
+        f"{j}{run}" for run, own in zip(runs, indices, strict=True) for j in own[:_MOST_PLACES]
+    ]
+    return (
+        f"{count}, {meaning}: {', '.join(places[:_MOST_PLACES])}{', ...' * (count > _MOST_PLACES)}"
+    )
 
 
 def _bent(states: Array, known: Array, exact: Array) -> Array:

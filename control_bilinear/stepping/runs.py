@@ -137,6 +137,10 @@ class HeldRuns:
                 L[:, runs] = part.backward(table, drive[:, runs] @ model.C)
         return X, L
 
+    def on_starts(self, table: StepTable, L: Array) -> Array:
+        """The derivatives in each run's start, from the adjoints after each step."""
+        return (L[0, :, None] @ table.maps[self.index[0], :, : L.shape[2]])[:, 0]
+
     def on_rates(self, model: Model, L: Array) -> Array:
         """The adjoints of a push on x' during each step, in units of the longest step.
 

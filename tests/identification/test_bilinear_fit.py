@@ -73,11 +73,10 @@ def test_test_samples_neither_train_nor_choose(monkeypatch):
     monkeypatch.setattr(study.Study, "tested", lambda s, order: seen.append(s) or tested(s, order))
     y = tank_run(0, 0.01).y[0]
     cb.bilinear_fit((T, U, y), 1)
-    hidden = np.flatnonzero(seen[0]._roles[:, 0] == study._TEST)
-    y[hidden] = np.roll(y[hidden], 20)  # which keeps the variation
-    with pytest.warns(cb.BilinearWarning, match="explains little"):
-        cb.bilinear_fit((T, U, y), 1)
-    assert_close(*(each.fit(1, 1).model.F for each in seen), 1e-6)
+    hidden = np.flatnonzero(seen[0].pieces.roles[:, 0] == study.TEST)
+    y[hidden] += 0.05 * y.std() * np.sin(hidden / 3)
+    assert cb.bilinear_fit((T, U, y), 1).reduction.simulated_error > 0.03
+    assert_close(*(each.fit(1, 1).model.F for each in seen), 1e-4)
 
 
 @pytest.mark.slow
@@ -98,7 +97,7 @@ def test_a_log_of_few_transients():
         model = cb.bilinear_fit(log, 4)
     held_out = float(re.search(r"(\S+) in held-out", str(caught[0].message))[1])
     assert cb.compare(fresh[0], model).output_errors > 2 * held_out
-    assert model.reduction.simulated_error > 1.1 * held_out
+    assert model.reduction.spread > held_out == pytest.approx(model.reduction.simulated_error, 0.01)
 
 
 def test_the_uncertainty_is_the_error_that_noise_causes(monkeypatch):

@@ -1,0 +1,210 @@
+"""The error of a one-step prediction, as an objective of the descent.
+
+Each measurement corrects the state, x += K (y - ŷ), before the next step. That predictor is stable
+even where the plant is not, and what it misses is independent of the inputs, even under feedback.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrices import TINY, Array
+from .._runtime.lazy import cached_property
+from .._runtime.progress import Progress
+from ..optimize.descent import Evaluation
+from ..stepping.long_runs import LongRuns, band_rows, solve_chain
+from ..stepping.model import Model
+from .data import Runs
+from .misfit import FLOOR
+
+#: The curvature that is added to a diagonal of ones. It shortens the steps along combinations of
+#: coefficients that change nothing, as the choice of the states does.
+_DAMPING = 1e-8
+#: The step of a finite difference, as a fraction of the largest entry of its array.
+_NUDGE = 1e-7
+#: An error in the start must fall to this fraction, over the last three quarters of a run.
+_FORGOTTEN = 0.01
+#: A gain in twice the log of the likelihood that is not worth a step.
+_NO_GAIN = 0.05
+#: An error that is exact but for the steps' own.
+_EXACT = 10 * FLOOR
+
+
+class Predictor(NamedTuple):
+    """The arrays of a `Model`, and the gain K."""
+
+    F: Array
+    G: Array
+    C: Array
+    H: Array
+    starts: Array
+    K: Array
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.G)
+
+    @property
+    def model(self) -> Model:
+        """The model without the gain."""
+        return Model(*self[:-1])
+
+    @property
+    def vector(self) -> Array:
+        """All entries in a row."""
+        return np.concatenate([part.ravel() for part in self])
+
+    def like(self, vector: Array) -> Predictor:
+        """The predictor of these shapes that has this `vector`."""
+        parts = np.split(vector, np.cumsum([part.size for part in self])[:-1])
+        return Predictor(*(new.reshape(old.shape) for new, old in zip(parts, self, strict=True)))
+
+
+class Prediction:
+    """A predictor along some runs. All arrays here have the runs first, and then the steps.
+
+    Attributes
+    ----------
+    states
+        The predicted state at each sample.
+    misses
+        y - ŷ, wherever y was measured. Only those that are `heard` correct the state.
+    squared
+        J, the geometric mean of the outputs' mean squares over the weighted samples. Its least
+        value is the likeliest model, whatever the level of each output's noise.
+    """
+
+    def __init__(self, runs: Runs, own: Predictor, heard: Array) -> None:
+        assert isinstance(runs.held, LongRuns)
+        self._runs, self._own, self._held, n = runs, own, runs.held, own.order
+        self._heard, self._weights = heard.swapaxes(0, 1), runs.weights.swapaxes(0, 1)
+        self._table = runs.held.table(own.model, adjoint=True)
+        steps, w = runs.held.step_maps(self._table), runs.held.w.swapaxes(0, 1)
+        self._flows = steps[..., :n]
+        updates = np.eye(n) - np.tensordot(self._heard, own.K.T[:, :, None] * own.C[:, None], 1)
+        rows = band_rows(updates @ self._flows)
+        self._rows = np.vstack([rows, 0 * rows[:1]])
+        targets = (runs.targets - runs.feed @ own.H.T).swapaxes(0, 1)
+        pushes = _times(steps[..., n:], w)
+        pushes[:, 0] += own.starts  # the first step has no length
+        right = _times(updates, pushes) + (self._heard * targets) @ own.K.T
+        earlier = np.roll(solve_chain(self._rows, right).swapaxes(0, 1), 1, axis=1)
+        earlier[:, 0] = 0
+        self.states = _times(self._flows, earlier) + pushes
+        earlier[:, 0] = own.starts
+        #: (x, w) before each step.
+        self._Z = np.concatenate([earlier, w], axis=2)
+        self.misses = targets - self.states @ own.C.T
+        self._counts = self._weights.sum((0, 1))
+        self._variances = (self._weights * self.misses**2).sum((0, 1)) / self._counts + FLOOR**2
+        self.squared = float(np.exp(np.log(self._variances).mean()))
+
+    @cached_property
+    def shares(self) -> Array:
+        """The factor on each squared miss in log J."""
+        return self._weights / (self._counts * self._variances * len(self._counts))
+
+    def forgets(self) -> bool:
+        """Whether an error in the start dies out, in the longest run.
+
+        If not, a fitted start could stand in for the plant's steady gain, or hide a growing error.
+        """
+        errors, longest = np.zeros(self.states.shape), (self._held.lengths > 0).sum(0).argmax()
+        errors[:, 0] = abs(self.states).mean((0, 1))
+        sizes = abs(solve_chain(self._rows, errors)[:, longest] @ self._own.C.T).max(1)
+        return bool(sizes[-1] <= _FORGOTTEN * sizes[len(sizes) // 4 :].max() + TINY)
+
+    def gradient(self) -> Array:
+        """That of log J in the predictor's `vector`."""
+        own, held, direct = self._own, self._held, 2 * self.shares * self.misses
+        drive = np.roll(_times(self._flows.mT, -direct @ own.C), -1, axis=1)
+        drive[:, -1] = 0
+        on_corrected = solve_chain(self._rows, drive, True).swapaxes(0, 1)
+        on_misses = direct + self._heard * (on_corrected @ own.K)
+        L = on_corrected - on_misses @ own.C
+        Z = np.concatenate([self._Z, self._Z[:, -1:]], axis=1).swapaxes(0, 1)
+        on_F, on_G = held.gradient(self._table, Z, L.swapaxes(0, 1))
+        on_C, on_H, on_K = (
+            np.tensordot(left, right, ([0, 1], [0, 1]))
+            for left, right in [
+                (-on_misses, self.states),
+                (-on_misses, self._runs.feed.swapaxes(0, 1)),
+                (on_corrected, self._heard * self.misses),
+            ]
+        )
+        return Predictor(on_F, on_G, on_C, on_H, L[:, 0], on_K).vector
+
+
+def _times(maps: Array, vectors: Array) -> Array:
+    return np.einsum("kjab,kjb->kja", maps, vectors)
+
+
+@dataclass
+class PredictionObjective:
+    """J over the weighted samples of `runs`, in the entries that are `free`, up to a `ceiling`."""
+
+    runs: Runs
+    heard: Array
+    free: Predictor
+    ceiling: Predictor
+    progress: Progress
+    restart: int = 16
+
+    def chart(self, predictor: Predictor, weight: float) -> PredictionChart:
+        """Coordinates around a predictor."""
+        return PredictionChart(self, predictor)
+
+
+class PredictionChart:
+    """Coordinates in which the Gauss-Newton Hessian of log J is 2 I."""
+
+    def __init__(self, objective: PredictionObjective, centre: Predictor) -> None:
+        self._objective, self._centre, self._free = objective, centre, objective.free.vector > 0
+        runs, heard = objective.runs, objective.heard
+        prediction = Prediction(runs, centre, heard)
+        self._free &= (centre.vector < objective.ceiling.vector) | (prediction.gradient() > 0)
+        roots = np.sqrt(prediction.shares)
+        slopes = self.slopes(lambda own: roots * Prediction(runs, own, heard).misses)
+        curvature = slopes @ slopes.T
+        if not np.isfinite(curvature).all():
+            raise np.linalg.LinAlgError("the prediction overflows")
+        sizes = np.sqrt(curvature.diagonal() + _DAMPING * np.median(curvature.diagonal()) + TINY)
+        values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
+        self.axes = vectors / np.sqrt(abs(values) + _DAMPING) / sizes[:, None]
+        self.origin = self._at(centre, prediction)
+
+    def slopes(self, function: Callable[[Predictor], Array]) -> Array:
+        """The derivatives (free entries, values) of a function, by finite differences."""
+        centre, values = self._centre, function(self._centre).ravel()
+        sizes = Predictor(*(np.full(part.shape, abs(part).max() or 1) for part in centre)).vector
+        rows = np.empty((self._free.sum(), len(values)))
+        for row, k in zip(rows, np.flatnonzero(self._free), strict=True):
+            vector = centre.vector
+            vector[k] += _NUDGE * sizes[k]
+            row[:] = (function(centre.like(vector)).ravel() - values) / (_NUDGE * sizes[k])
+        return rows
+
+    def evaluate(self, position: Array) -> Evaluation:
+        vector, objective = self._centre.vector, self._objective
+        vector[self._free] += self.axes @ position
+        own = self._centre.like(np.minimum(vector, objective.ceiling.vector))
+        return self._at(own, Prediction(objective.runs, own, objective.heard))
+
+    def _at(self, own: Predictor, prediction: Prediction) -> Evaluation:
+        if not (math.isfinite(squared := prediction.squared) and prediction.forgets()):
+            raise np.linalg.LinAlgError("the predictor is unstable")
+        gradient = prediction.gradient()
+        gradient[(own.vector >= self._objective.ceiling.vector) & (gradient < 0)] = 0
+        slope = gradient[self._free] @ self.axes
+        return Evaluation(own, math.inf, squared, math.log(squared), slope)
+
+    def is_stationary(self, point: Evaluation, slack: float) -> bool:
+        assert point.slope is not None
+        gain = point.slope @ point.slope / 4 * self._objective.runs.weights.sum()
+        return bool(point.squared <= slack * _EXACT**2 or gain <= slack * _NO_GAIN)

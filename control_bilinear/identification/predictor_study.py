@@ -1,0 +1,314 @@
+"""The fits of a log by the prediction error: under feedback, or of a plant that does not settle.
+
+Beside the plant's states, a predictor has a few for slow loads. No input drives those, and they are
+left out of the result, so that the plant's own states need not explain a coloured disturbance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as la
+
+from .._linalg.matrices import TINY, Array
+from .._runtime.progress import Progress
+from ..errors import ConvergenceError, UnstableSystemError, unless_it_breaks_down
+from ..fitting.fit import FitResult
+from ..fitting.penalty import repaired
+from ..fitting.prediction import Prediction, PredictionObjective, Predictor
+from ..fitting.records import padded_runs, scoring
+from ..optimize.descent import Descent
+from ..stability.poles import PoleLimits
+from ..stability.switching import judge_switching
+from ..stepping.model import Model
+from ..stepping.region import Region
+from .pieces import CHOOSE, TEST, Pieces, Tested
+from .regression import Signals
+
+#: The most states for loads, and the number of samples that they first remember.
+_MOST_LOADS, _LOAD_MEMORY = 3, 20
+#: The iterations that each guess gets, and those of the best.
+_TRIAL_ITERATIONS, _ITERATIONS = 16, 120
+#: A coefficient must lower log J by log(samples) / samples, as in Schwarz's criterion, and by this.
+_LEAST_GAIN = 0.004
+#: Limits on a pole's rate times a run's length. An integrator is tried in place of a pole below the
+#: first. A load decays faster than the second, and a plant that grows faster is unstable.
+_NEAR_ZERO, _SLOW = 20, 5
+#: An integrator may raise the error of the prediction by this factor, if it runs free no worse.
+_INTEGRATOR_COST = 1.05
+#: A plant is unstable if making it stable raises the error of the prediction by this factor.
+_DEAR = 1.5
+
+
+class _Fit(NamedTuple):
+    """A predictor whose first `order` states are the plant's, and its J after each iteration."""
+
+    predictor: Predictor
+    order: int
+    history: list[float]
+    #: Whether the first state is an integrator, on which no rate depends.
+    integrates: bool = False
+
+    @property
+    def decaying(self) -> Array:
+        """The plant's F without the integrator."""
+        own = slice(int(self.integrates), self.order)
+        return self.predictor.F[:, own, own]
+
+
+class PredictorStudy:
+    """Records with inputs in [-1, 1], and the predictors that were fitted to them so far."""
+
+    #: The number of further states that a search tries, after they have stopped gaining.
+    patience = 2
+
+    def __init__(
+        self, pieces: Pieces, signals: Signals, keep_stable: bool, feedthrough: bool, bar: Progress
+    ) -> None:
+        self.pieces, self._signals, self._bar = pieces, signals, bar
+        self._stable, self._feedthrough, self._inputs = keep_stable, feedthrough, pieces.inputs
+        records = []
+        for run in pieces.records:
+            y = run.outputs - signals.centre
+            y = np.where(np.isnan(y) @ (signals.mix != 0), np.nan, np.nan_to_num(y) @ signals.mix)
+            records.append(run._replace(outputs=y))
+        self._all = {q: padded_runs(records, q, pieces.hold) for q in (0, self._inputs)}
+        self._training = {q: scoring(runs, pieces.roles != TEST) for q, runs in self._all.items()}
+        self._heard, self._values = self._all[0].weights, float(self._training[0].weights.sum())
+        self._fits: dict[tuple[int, str], _Fit] = {}
+
+    def score(self, order: int) -> float:
+        """The error of the prediction, raised by the price of the model's coefficients."""
+        return self._priced(self._best(order))
+
+    def expected(self, order: int) -> float:
+        """The error that the report is likely to give."""
+        return self._errors(self._best(order), CHOOSE)[0]
+
+    def settles(self, order: int) -> bool:
+        """Whether the plant seems to be stable in the middle of the range, with no integrator."""
+        fit = self._linear(order)
+        return not fit.integrates and self._growth(fit) * self.pieces.horizon < _SLOW
+
+    def tested(self, order: int) -> Tested:
+        """Test the chosen model, and refit it to all samples."""
+        chosen, linear = self._best(order), self._linear(order)
+        final = self._descend(chosen, _ITERATIONS, on_all=True)
+        if self._stable and not self._is_stable(final):
+            chosen, final = (
+                linear,
+                self._stabilized(self._descend(linear, _ITERATIONS, on_all=True)),
+            )
+        (error, peaks), own, signals = self._errors(chosen, TEST), final.predictor, self._signals
+        F, units = own.F[:, :order, :order], np.linalg.pinv(signals.mix).T
+        H = units @ own.H
+        H[:, -1] += signals.centre
+        F = np.pad(F, ((0, 1 + self._inputs - len(F)), (0, 0), (0, 0)))
+        model = Model(F, own.G[:order], units @ own.C[:, :order], H, own.starts[:, :order])
+        model = _standardized(model, self._states(final))
+        history = np.sqrt(chosen.history)
+        result = FitResult(model, error, True, "", len(history) - 1, history, False)
+        verdict = (
+            judge_switching(final.decaying, self._region(final)) if final.decaying.size else None
+        )
+        switching = None if final.integrates or verdict is None else verdict.stable
+        linear_error = self._errors(linear, TEST)[0]
+        figures = switching, 1, self._spread(final), self._is_stable(final)
+        return Tested(result, error, peaks, linear_error, *figures)
+
+    def _best(self, order: int) -> _Fit:
+        linear = self._linear(order)
+        if (order, "bilinear") not in self._fits:
+            F = np.pad(linear.predictor.F, ((0, self._inputs), (0, 0), (0, 0)))
+            guess = linear._replace(predictor=linear.predictor._replace(F=F))
+            self._fits[order, "bilinear"] = self._best_of([guess])
+        return min(linear, self._fits[order, "bilinear"], key=self._priced)
+
+    def _linear(self, order: int) -> _Fit:
+        """The linear fit, with an exact integrator if that does as well as a slow pole."""
+        if (order, "linear") not in self._fits:
+            fit = self._free(order)
+            if abs(np.linalg.eigvals(fit.decaying[0])).min() * self.pieces.horizon < _NEAR_ZERO:
+                with unless_it_breaks_down():
+                    guess = _with_integrator(fit)
+                    other = self._best_of([guess, self._with_new_gain(guess)])
+                    errors = [self._errors(each, CHOOSE)[0] for each in (other, fit)]
+                    cost = _INTEGRATOR_COST if errors[0] <= errors[1] else 1
+                    fit = other if self._priced(other) <= cost * self._priced(fit) else fit
+            self._fits[order, "linear"] = fit
+        return self._fits[order, "linear"]
+
+    def _free(self, order: int) -> _Fit:
+        """The free linear fit: from least squares, or from the fit with one state less."""
+        if (order, "free") not in self._fits:
+            guesses = []
+            with unless_it_breaks_down():
+                guesses.append(self._guess(self._least_squares(order)))
+            if order > 1:
+                smaller = self._free(order - 1)
+                guesses += [_with_lag(smaller, rate / self._signals.step) for rate in (0.05, 0.7)]
+            self._fits[order, "free"] = self._best_of(guesses)
+        return self._fits[order, "free"]
+
+    def _least_squares(self, order: int) -> Model:
+        return self._signals.state_space(order, 0, self.pieces.is_test, self._feedthrough)
+
+    def _guess(self, model: Model) -> _Fit:
+        """A model from least squares, with states for the loads."""
+        (p, r), step = model.C.shape, self._signals.step
+        loads = min(p, _MOST_LOADS)
+        rate = max(1 / (_LOAD_MEMORY * step), _NEAR_ZERO / self.pieces.horizon)
+        F = la.block_diag(model.F[0], -rate * np.diag(2.0 ** np.arange(loads)))
+        C = np.hstack([model.C, np.eye(p, loads)])
+        firsts = self._signals.y[self._signals.age == 0] - model.H[:, -1]
+        starts = np.pad(np.linalg.lstsq(model.C, firsts.T)[0].T, ((0, 0), (0, loads)))
+        G = np.pad(model.G, ((0, loads), (0, 0)))
+        return self._with_new_gain(_Fit(Predictor(F[None], G, C, model.H, starts, C.T), r, []))
+
+    def _with_new_gain(self, fit: _Fit) -> _Fit:
+        """With the gain of a Kalman filter, whose predictor is stable whatever the plant's poles."""
+        own, (p, n) = fit.predictor, fit.predictor.C.shape
+        noise = np.diag(np.where(np.arange(n) < fit.order, 1, 0.1)) / np.square(own.C).sum()
+        flow = la.expm(self._signals.step * own.F[0])
+        P = la.solve_discrete_are(flow.T, own.C.T, noise, np.eye(p))
+        K = np.linalg.solve(own.C @ P @ own.C.T + np.eye(p), own.C @ P).T
+        return fit._replace(predictor=own._replace(K=K))
+
+    def _best_of(self, guesses: list[_Fit]) -> _Fit:
+        fits = []
+        for guess in guesses:
+            with unless_it_breaks_down():
+                fits.append(self._descend(guess, _TRIAL_ITERATIONS if guesses[1:] else 1))
+        if not fits:
+            raise ConvergenceError("no predictor of this order has a finite error; try another")
+        return self._descend(min(fits, key=lambda fit: fit.history[-1]), _ITERATIONS)
+
+    def _objective(self, fit: _Fit, on_all: bool, moves_poles: bool = True) -> PredictionObjective:
+        own, r = fit.predictor, fit.order
+        free = own.like(np.ones(len(own.vector)))
+        free.F[:, r:], free.F[1:, :, r:], free.G[r:] = 0, 0, 0
+        free.F[0, r:, r:] = np.eye(own.order - r)
+        free.F[:, :, 0] *= not fit.integrates
+        free.F[:, :r, :r] *= moves_poles
+        free.H[:, :-1] = self._feedthrough
+        runs = (self._all if on_all else self._training)[len(own.F) - 1]
+        ceiling, loads = own.like(np.full(len(own.vector), np.inf)), np.arange(r, own.order)
+        ceiling.F[0, loads, loads] = -_SLOW / self.pieces.horizon
+        return PredictionObjective(runs, self._heard, free, ceiling, self._bar)
+
+    def _descend(
+        self, fit: _Fit, iterations: int, on_all: bool = False, moves_poles: bool = True
+    ) -> _Fit:
+        objective = self._objective(fit, on_all, moves_poles)
+        prediction = Prediction(objective.runs, fit.predictor, self._heard)
+        if not (math.isfinite(prediction.squared) and prediction.forgets()):
+            raise np.linalg.LinAlgError("the predictor is unstable")
+        descent = Descent(fit.predictor, prediction.squared)
+        with unless_it_breaks_down():
+            descent.run(objective, iterations)
+        return fit._replace(predictor=descent.model, history=fit.history[:-1] + descent.history)
+
+    def _priced(self, fit: _Fit) -> float:
+        r, (p, _), m = fit.order, fit.predictor.C.shape, self._inputs
+        count = r * (m + 2 * p + 1 + (len(fit.predictor.F) - 1) * r) - fit.integrates
+        price = max(math.log(self._values) / self._values, _LEAST_GAIN)
+        return math.sqrt(fit.history[-1] * math.exp(count * price))
+
+    def _growth(self, fit: _Fit) -> float:
+        """The largest real part of the plant's poles, in the middle of the range."""
+        return float(np.linalg.eigvals(fit.predictor.F[0, : fit.order, : fit.order]).real.max())
+
+    def _region(self, fit: _Fit) -> Region:
+        return Region.of_steps(len(fit.predictor.F) - 1)
+
+    def _is_stable(self, fit: _Fit) -> bool:
+        """Whether nothing but an integrator's state can grow, under any input that was found."""
+        F, region = fit.decaying, self._region(fit)
+        if not F.size:
+            return True
+        limits = PoleLimits(region, self.pieces.horizon)
+        return limits.unstable_point(F) is None and judge_switching(F, region).stable is not False
+
+    def _stabilized(self, fit: _Fit) -> _Fit:
+        """A linear fit with its poles moved left, unless the data call for them where they are."""
+        if self._is_stable(fit):
+            return fit
+        own, part = fit.predictor, slice(int(fit.integrates), fit.order)
+        F, limits = own.F.copy(), PoleLimits(self._region(fit), self.pieces.horizon)
+        bare = Model(fit.decaying, own.G[part], own.C[:, part], own.H, own.starts[:, part])
+        F[:, part, part] = repaired(limits, bare).F
+        with unless_it_breaks_down():
+            moved = self._with_new_gain(fit._replace(predictor=own._replace(F=F)))
+            stable = self._descend(moved, _ITERATIONS, on_all=True, moves_poles=False)
+            if stable.history[-1] < _DEAR**2 * fit.history[-1]:
+                return stable
+        pole = complex(max(np.linalg.eigvals(fit.decaying[0]), key=lambda pole: pole.real))
+        raise UnstableSystemError(
+            f"the data show an unstable plant, with a pole at real part {pole.real:.3g}, and no "
+            "stable model predicts them. Pass keep_stable=False.",
+            pole,
+        )
+
+    def _coasting(self, fit: _Fit, role: int) -> Array:
+        """The samples of a role in which the model runs free. An unstable one gets few in a row."""
+        pieces, held = self.pieces, self._all[0].held
+        is_free, times = pieces.roles == role, held.lengths.cumsum(0)
+        since = times - np.maximum.accumulate(np.where(is_free, 0, times), axis=0)
+        return is_free & (self._growth(fit) * (since - self._signals.step) <= 1)
+
+    def _free_misses(self, own: Predictor, coasting: Array) -> Array:
+        """The misses (steps, runs, outputs) in the outputs' units, where the model runs free."""
+        runs, heard = self._all[len(own.F) - 1], self._heard * ~coasting[:, :, None]
+        misses = Prediction(runs, own, heard).misses.swapaxes(0, 1) * (self._heard - heard)
+        return np.nan_to_num(misses @ np.linalg.pinv(self._signals.mix), nan=np.inf)
+
+    def _errors(self, fit: _Fit, role: int) -> tuple[float, Array]:
+        """The worst simulated error in a role's pieces, from the predictor's state; and peaks."""
+        coasting, pieces = self._coasting(fit, role), self.pieces
+        misses = self._free_misses(fit.predictor, coasting)
+        parts = [coasting & (pieces.numbers == k) for k in np.unique(pieces.numbers[coasting])]
+        return pieces.worst(misses[None], parts), abs(misses).max((0, 1))
+
+    def _spread(self, fit: _Fit) -> float:
+        """How far the free runs of models differ that the likelihood does not tell apart."""
+        coasting, chart = (
+            self._coasting(fit, TEST),
+            self._objective(fit, True).chart(fit.predictor, 0),
+        )
+        slopes = chart.axes.T @ chart.slopes(lambda own: self._free_misses(own, coasting)[coasting])
+        typical = np.zeros(self.pieces.runs.weights.shape)
+        typical[coasting] = np.linalg.norm(slopes, axis=0).reshape(coasting.sum(), -1)
+        return self.pieces.worst(typical[None] / math.sqrt(self._values), [coasting])
+
+    def _states(self, fit: _Fit) -> Array:
+        """The plant's states along the runs."""
+        runs = self._all[len(fit.predictor.F) - 1]
+        states = Prediction(runs, fit.predictor, self._heard).states
+        return states[runs.held.lengths.T > 0][:, : fit.order]
+
+
+def _standardized(model: Model, states: Array) -> Model:
+    """The model in states of zero mean and unit variance. An integrator keeps its exact zeros."""
+    sizes = np.diag(states.std(0) + TINY)
+    return model.about(states.mean(0)).projected(sizes, np.linalg.inv(sizes))
+
+
+def _with_lag(fit: _Fit, rate: float) -> _Fit:
+    """One more state, which follows the inputs and the other states, and is not yet seen."""
+    own, r = fit.predictor, fit.order
+    F = np.insert(np.insert(own.F, r, 0, axis=1), r, 0, axis=2)
+    F[0, r, :r], F[0, r, r] = rate * own.C[0, :r], -rate
+    G = np.insert(own.G, r, rate * (np.arange(own.G.shape[1]) < own.G.shape[1] - 1), axis=0)
+    C, starts = (np.insert(M, r, 0, axis=1) for M in (own.C, own.starts))
+    return _Fit(Predictor(F, G, C, own.H, starts, np.insert(own.K, r, 0, axis=0)), r + 1, [])
+
+
+def _with_integrator(fit: _Fit) -> _Fit:
+    """The linear fit with its slowest mode as its first state, and that mode's pole at zero."""
+    own, r = fit.predictor, fit.order
+    poles, vectors = np.linalg.eig(own.F[0, :r, :r])
+    mode = vectors[:, [abs(poles).argmin()]].real
+    V = la.block_diag(la.qr(mode)[0], np.eye(own.order - r))
+    model = own.model.projected(V, V)
+    model.F[:, :, 0] = 0
+    return _Fit(Predictor(model.F, model.G, model.C, own.H, model.starts, V.T @ own.K), r, [], True)
