@@ -113,13 +113,15 @@ def clean(first=1000, count=100):
 
 
 def two_levels():
-    """Converters under a duty that takes two levels, in short logs; the errors are on others."""
+    """Converters under a duty that takes two levels, in short logs with coloured noise."""
     for seed in range(6):
         rng, plant, runs = np.random.default_rng(seed), cb.models.boost(1 + seed % 3), []
-        for noise in (0.01 * (1 + seed % 2), 0):
+        for noise in (0.1 * (1 + seed % 2), 0):
             u = 0.3 + 0.3 * levels(rng, 600, 3, 40).round()
             y = by_sample(plant, 2e-4, plant.operating_point(0.45).states, u[:, None])[0][:, 0]
-            runs.append((2e-4 * np.arange(600), u, y + noise * y.std() * rng.normal(size=600)))
+            runs.append(
+                (2e-4 * np.arange(600), u, y + y.std() * coloured(rng, 600, 0.9, 0.44 * noise))
+            )
         with warnings.catch_warnings(action="ignore"):
             model = cb.bilinear_fit(runs[0])
         errors = cb.compare(runs[1], model).output_errors[0], model.reduction.linear_error
