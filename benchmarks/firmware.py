@@ -21,6 +21,10 @@ void run(REAL *x, const REAL *u, REAL *y, int steps)
     }
 }
 """
+#: The cross-compiler's runtime has no powf.
+POWER = """#include <math.h>
+float powf(float x, float y) { return x == 0 ? y == 0 : expf(y * logf(x)); }
+"""
 
 
 class Compiled:
@@ -92,8 +96,8 @@ def slope_error(jacobians, exact):
     return np.max([norm(A - exact.A) / change, norm(B - exact.B) / norm(exact.B)])
 
 
-def on_cortex_m4(folder, x, u):
-    """The instructions of `model_step`, its bytes of flash and stack, and the next x."""
+def on_cortex_m4(folder, x, u, function="model_step"):
+    """The instructions of the function, its bytes of flash and stack, and the next x."""
     import unicorn
     import ziglang
     from elftools.elf.elffile import ELFFile
@@ -103,7 +107,15 @@ def on_cortex_m4(folder, x, u):
     command = [sys.executable, "-m", "ziglang", "cc", "-target", "thumb-freestanding-eabihf"]
     command += ["-mcpu=cortex_m4+vfp4d16sp", "-O2", "-fhosted", "-fbuiltin", "-fno-math-errno"]
     command += [f"-isystem{headers / part}" for part in ("arm-linux-musl", "generic-musl")]
-    command += ["-ffunction-sections", "-Wl,-e,model_step", "model.c", "-o", "model.elf"]
+    command += [
+        "-ffunction-sections",
+        f"-Wl,-e,{function}",
+        "model.c",
+        "power.c",
+        "-o",
+        "model.elf",
+    ]
+    Path(folder, "power.c").write_text(POWER)
     subprocess.run(command, cwd=folder, check=True)
 
     chip = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
@@ -119,7 +131,8 @@ def on_cortex_m4(folder, x, u):
         entry, flash = elf["e_entry"], sum(part["sh_size"] for part in loaded)
     chip.mem_write(ram, x.tobytes() + u.tobytes())
     deepest = top = ram + size
-    for register, value in {"R0": ram, "R1": ram + x.nbytes, "SP": top, "LR": end | 1}.items():
+    pointers = {"R0": ram, "R1": ram + x.nbytes, "R2": ram + x.nbytes + u.nbytes}
+    for register, value in (pointers | {"SP": top, "LR": end | 1}).items():
         chip.reg_write(getattr(arm, f"UC_ARM_REG_{register}"), value)
 
     def on_block(chip, address, length, _):
@@ -132,7 +145,7 @@ def on_cortex_m4(folder, x, u):
 
     def on_write(chip, access, address, *_):
         nonlocal deepest
-        deepest = min(deepest, address) if address >= ram + x.nbytes else deepest
+        deepest = min(deepest, address) if address >= ram + size // 2 else deepest
 
     chip.hook_add(unicorn.UC_HOOK_BLOCK, on_block)
     chip.hook_add(unicorn.UC_HOOK_MEM_WRITE, on_write)

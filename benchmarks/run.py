@@ -19,6 +19,7 @@ PARTS = [
     "large_simulation",
     "integrators",
     "export",
+    "virtual_sensor",
     "formula_texts",
     "files",
     "structured",

@@ -22,6 +22,7 @@ from .identification.states import estimate_state
 from .input_range import InputRange
 from .intervals import FrequencyBand, FrequencyBands, TimeWindow
 from .io.files import load, save
+from .kalman.design import kalman_filter
 from .plotting import convergence_plot, error_sigma_plot, hsv_plot
 from .reduction.reduce import bilinear_reduce
 from .reduction.report import ReductionReport
@@ -72,6 +73,7 @@ __all__ = [
     "hankel_singular_values",
     "hsv_plot",
     "initial_response",
+    "kalman_filter",
     "load",
     "map_inputs",
     "models",

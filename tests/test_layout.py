@@ -35,6 +35,7 @@ LAYERS = [
     "analysis",
     "reduction",
     "identification",
+    "kalman",
     "plotting",
     "comparison",
     "worst_case",

@@ -16,7 +16,7 @@ _MOST_HALVINGS = 64
 
 
 def double_fields(sys: System, hold: Hold, jacobians: bool) -> dict[str, Any]:
-    """What `c.c_files` fills the frame with."""
+    """What `c_model.model_text` fills the frame with."""
     n, core, symbol = sys.nstates, sys._bilinear, "u" if sys._input_map is None else "v"
     terms = [f"{_norm(Nk)} |{symbol}[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
     width, linear = 4 * (n // 4 + 1), not len(hold.N)  # C has no empty arrays

@@ -4,19 +4,31 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.matrices import Array
 from ..system.mapped import System
 from .fixed_step import GAMMA, WEIGHTS
 from .trial import Trial
 
 #: The header allows so many times the error that was measured, for runs unlike those tried.
-_MARGIN = 3
+MARGIN = 3
 
 
 def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[str, Any]:
-    """What `c.c_files` fills the frame with."""
+    """What `c_model.model_text` fills the frame with."""
     trial = Trial(sys, Ts, inputs, np.float32, jacobians, "export_c in single precision")
+    return fields_of_trial(sys, trial, jacobians)
+
+
+def ranges_text(limits: Array) -> str:
+    """The lines of a header that give the inputs' range."""
+    lines = (f" *     u[{k}]  from {a:.7g} to {b:.7g}" for k, (a, b) in enumerate(limits.T))
+    return "\n".join(lines)
+
+
+def fields_of_trial(sys: System, trial: Trial, jacobians: bool) -> dict[str, Any]:
+    """The same, for the step that a trial has chosen."""
     frame, step, rests = trial.frame, trial.step, trial.rests
-    errors = _MARGIN * trial.errors
+    errors = MARGIN * trial.errors
     rows = np.transpose([errors, errors + rests.max(0, initial=0), trial.spans])
     n, width, terms = step.table.shape
     sizes = {"WIDTH": width, "SIZE": trial.sensors.shape[1], "TERMS": terms}
@@ -46,16 +58,13 @@ def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[st
         "facts": _FACTS + _REMAINDERS * trial.carries,
         "n": n * (1 + trial.carries),
         "functions": _BEFORE + functions + addition + _AFTER + (slopes + _JACOBIANS) * jacobians,
-        "ranges": "\n".join(
-            f" *     u[{k}]  from {low:.7g} to {high:.7g}"
-            for k, (low, high) in enumerate(trial.limits.T)
-        ),
+        "ranges": ranges_text(trial.limits),
         "errors": "\n".join(
             " *     y[{}]  error {:.2g}, at rest {:.2g}, span {:.3g}".format(k, *row)
             for k, row in enumerate(rows)
         ),
         "steps": len(trial.runs.x),
-        "margin": _MARGIN,
+        "margin": MARGIN,
         "scheme": solves if step.substeps else f"a series of {terms} terms",
         "work": step.cost,
         "bytes": sum(lengths) + 4 * n,
@@ -187,8 +196,9 @@ void ${name}_output(const float *x, const float *u, float *y)
 }
 """
 
-#: Each scheme has a `model` at the given inputs, its change of x, and for the Jacobians the
-#: `tangent`: the derivative of that change, where d moves by dd and w by dw.
+#: Each scheme has a `model` at the given inputs, and its change of x. For the Jacobians it has a
+#: `column` of that change's slopes in x, and its `tangent` where the terms and w move by dt and dw.
+#: The tangents of all inputs share a `point`.
 _SERIES = (
     """\
 /* The change of the state over a period is d w. */
@@ -207,12 +217,33 @@ static void ${_}apply(float *change, const ${_}model *model, const float *w)
 }
 """,
     """
-static void ${_}tangent(float *slope, const ${_}model *model, const float *w,
-    const float *dd, const float *dw)
+static void ${_}column(float *slope, const ${_}model *model, int j)
 {
     for (int i = 0; i < ${_}NX; i++)
-        slope[i] = ${_}dot(dd + i * ${_}WIDTH, w, ${_}WIDTH)
-            + ${_}dot(model->d + i * ${_}WIDTH, dw, ${_}WIDTH);
+        slope[i] = model->d[i * ${_}WIDTH + j];
+}
+
+/* What each term adds to the change, at w. */
+typedef struct { float shares[${_}NX][${_}TERMS]; } ${_}point;
+
+static void ${_}locate(${_}point *point, const float *w)
+{
+    for (int i = 0; i < ${_}NX; i++) {
+        for (int t = 0; t < ${_}TERMS; t++) {
+            float sum = 0.0f;
+            for (int j = 0; j < ${_}WIDTH; j++)
+                sum += ${_}TABLE[i][j][t] * w[j];
+            point->shares[i][t] = sum;
+        }
+    }
+}
+
+static void ${_}tangent(float *slope, const ${_}model *model, const ${_}point *point,
+    const float *dt, const float *dw)
+{
+    for (int i = 0; i < ${_}NX; i++)
+        slope[i] = ${_}dot(point->shares[i], dt, ${_}TERMS)
+            + ${_}dot(model->d + i * ${_}WIDTH + ${_}NX, dw + ${_}NX, ${_}WIDTH - ${_}NX);
 }
 """,
 )
@@ -284,10 +315,27 @@ static void ${_}apply(float *change, const ${_}model *model, const float *w)
 }
 """,
     """
-static void ${_}tangent(float *slope, const ${_}model *model, const float *w,
-    const float *dd, const float *dw)
+static void ${_}column(float *slope, const ${_}model *model, int j)
 {
+    float unit[${_}WIDTH] = {0.0f};
+    unit[j] = 1.0f;
+    ${_}apply(slope, model, unit);
+}
+
+typedef struct { const float *w; } ${_}point;
+
+static void ${_}locate(${_}point *point, const float *w)
+{
+    point->w = w;
+}
+
+static void ${_}tangent(float *slope, const ${_}model *model, const ${_}point *point,
+    const float *dt, const float *dw)
+{
+    const float *w = point->w;
     float change[${_}NX];
+    ${_}matrix dd;
+    ${_}expand(dd, dt);
     for (int i = 0; i < ${_}NX; i++)
         change[i] = slope[i] = 0.0f;
     for (int substep = 0; substep < ${_}SUBSTEPS; substep++) {
@@ -311,6 +359,7 @@ void ${name}_jacobians(const float *x, const float *u, float *a, float *b)
 {
     float w[${_}SIZE], dw[${_}SIZE] = {0.0f}, given[${_}NI], column[${_}NX];
     ${_}model model;
+    ${_}point point;
     ${_}read(w, given, x, u);
     ${_}prepare(&model, w);
     for (int i = 0; i < ${NAME}_NSTATES * ${NAME}_NSTATES; i++)
@@ -318,16 +367,16 @@ void ${name}_jacobians(const float *x, const float *u, float *a, float *b)
     for (int i = ${_}NX * ${_}NI; b && i < ${NAME}_NSTATES * ${_}NI; i++)
         b[i] = 0.0f;
     for (int j = 0; j < ${_}NX; j++) {
-        dw[j] = 1.0f;
-        ${_}apply(column, &model, dw);
-        dw[j] = 0.0f;
+        ${_}column(column, &model, j);
         column[j] += 1.0f;
         for (int i = 0; i < ${_}NX; i++)
             a[i * ${NAME}_NSTATES + j] = column[i];
     }
-    for (int k = 0; b && k < ${_}NI; k++) {
+    if (!b)
+        return;
+    ${_}locate(&point, w);
+    for (int k = 0; k < ${_}NI; k++) {
         float dv[${_}NU], slopes[${_}TERMS] = {0.0f};
-        ${_}matrix dd;
         $direction
         for (int i = 0; i < ${_}NU; i++)
             dw[${_}SLOT[i]] = dv[i] * ${_}GAIN[i];
@@ -336,8 +385,7 @@ void ${name}_jacobians(const float *x, const float *u, float *a, float *b)
             const float slope = dw[rule[0]] * model.terms[rule[1]] + w[rule[0]] * slopes[rule[1]];
             slopes[t] = rule[2] < 0 ? slope : 2.0f * slope - slopes[rule[2]];
         }
-        ${_}expand(dd, slopes);
-        ${_}tangent(column, &model, w, dd, dw);
+        ${_}tangent(column, &model, &point, slopes, dw);
         for (int i = 0; i < ${_}NX; i++)
             b[i * ${_}NI + k] = column[i];
     }

@@ -6,7 +6,7 @@ private one starts with ``${_}``. Local names are in lower case, out of the way 
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,18 @@ def quoted(name: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(name))
 
 
+def signals_text(signals: Mapping[str, Sequence[str]]) -> str:
+    """The lines of a header that name the entries of each array, but for default states."""
+    return "\n".join(
+        f" *     {symbol}[{i}]  {quoted(label)}"
+        for symbol, labels in signals.items()
+        for i, label in enumerate(labels)
+        if label != f"x[{i}]"
+    )
+
+
 HEADER = """\
-/* The bilinear model $title, sampled every $period s. Written by control_bilinear.
+/* The $kind $title, sampled every $period s. Written by control_bilinear.
  *
  * The functions are reentrant, use no heap, and need only <math.h>.
  *
@@ -68,7 +78,7 @@ $validity$facts */
 extern "C" {
 #endif
 
-/* Set x to the first start that the model was made for, or else to zero. */
+/* Set x to $start. */
 void ${name}_reset($real *x);
 
 /* Advance the state x by one period, in place, with the inputs held at u. */
@@ -91,7 +101,7 @@ void ${name}_jacobians(const $real *x, const $real *u, $real *a, $real *b);
 """
 
 SOURCE = """\
-/* The bilinear model $title; see $name.h. Written by control_bilinear. */
+/* The $kind $title; see $name.h. Written by control_bilinear. */
 #include "$name.h"
 
 #if !defined(${NAME}_EXPORT_ID) || ${NAME}_EXPORT_ID != $export_id
@@ -100,6 +110,9 @@ SOURCE = """\
 
 #include <math.h>
 
+$body"""
+
+BODY = """\
 $tables
 
 /* Numbers are told from infinity and NaN by their bits, as -ffast-math removes isfinite. */

@@ -8,8 +8,8 @@ from .._linalg.matrices import Array
 from ..formulas.tree import VALUES
 from ..input_range import InputRange
 from ..system.convert import as_system
+from ..system.facts import explicit
 from ..system.hold import Hold
-from .facts import explicit
 from .fixed_step import GAMMA
 from .trial import Trial
 from .validity import warn_of_window

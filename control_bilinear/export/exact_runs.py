@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._linalg.matrices import Array
+from ..system.facts import starts_of
 from ..system.hold import Hold
 from ..system.mapped import System
-from .facts import starts_of
 
 #: The runs, their steps, and the values that their inputs take.
 _RUNS, STEPS, _LEVELS = 16, 20_000, 256

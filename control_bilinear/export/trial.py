@@ -9,10 +9,10 @@ import numpy as np
 from .._linalg.matrices import TINY, Array
 from ..formulas.parse import quoted
 from ..formulas.tree import VALUES
+from ..system.facts import explicit, range_of
 from ..system.hold import Hold
 from ..system.mapped import System
 from .exact_runs import FROM_STEADY, ExactRuns, draw, exact_changes, march
-from .facts import explicit, range_of
 from .fixed_step import MOST_TERMS, Frame, Step, rationals, tables
 
 #: At this size a trial takes some seconds, and a table can fill a megabyte.
@@ -68,7 +68,7 @@ class Trial:
         nodes = nodes + rng.uniform(-1, 1, nodes.shape) * nudges.max(0)
         self.frame = frame = Frame.around(self.runs.x, nodes, hold.inputs, real)
         self.sensors, self.offset = frame.sensors(core.C, core.D, core.offset)
-        self._v = _values(sys, real(self.runs.u))
+        self._v = float_values(sys, real(self.runs.u))
         self._w = frame.vectors(self._v)
         self._pairs = self._near_pairs(nudges) if slopes else None
 
@@ -191,7 +191,7 @@ class Trial:
         return (abs(gain @ change) + abs(gain) @ (np.spacing(self._real(abs(sums))) / 2))[..., 0]
 
 
-def _values(sys: System, u: Array) -> Array:
+def float_values(sys: System, u: Array) -> Array:
     """The bilinear inputs, computed in the precision of u."""
     if sys._input_map is None:
         return u

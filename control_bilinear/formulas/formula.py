@@ -50,11 +50,11 @@ class Formula:
         return values
 
     @np.errstate(all="ignore")
-    def gradient(self, u: Array) -> Array:
-        """The derivatives at one point, which must be finite."""
+    def gradient(self, u: Array, wanted: Any = slice(None)) -> Array:
+        """The derivatives in the `wanted` inputs at one point, which must be finite."""
         self.values(u)
         inputs = [Dual(x, unit, unit > 0) for x, unit in zip(u, np.eye(len(u)), strict=True)]
-        gradient = self.tree.evaluate(SLOPES, inputs).gradient + np.zeros(len(u))
+        gradient = (self.tree.evaluate(SLOPES, inputs).gradient + np.zeros(len(u)))[wanted]
         if not np.isfinite(gradient).all():
             self._refuse("has no finite derivative at", u)
         return gradient

@@ -42,9 +42,11 @@ class InputMap:
                 values[..., k] = formula.values(u)
         return values
 
-    def jacobian(self, u: Array) -> Array:
-        """The derivatives (k, m) at one input."""
-        return np.array([formula.gradient(np.asarray(u, float)) for formula in self.formulas])
+    def jacobian(self, u: Array, wanted: Any = slice(None)) -> Array:
+        """The derivatives (k, m) at one input, or their columns for the `wanted` inputs."""
+        return np.array(
+            [formula.gradient(np.asarray(u, float), wanted) for formula in self.formulas]
+        )
 
     def affine(self, varying: Any = True) -> Array:
         """(k,): whether each formula is affine in the `varying` inputs, a mask, by its form."""

@@ -1,6 +1,5 @@
 """The front door for measurements."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,30 +11,13 @@ from .._linalg.matrices import freeze
 from .._runtime.pool import make_mapper
 from .._runtime.progress import Progress
 from .._runtime.threads import one_blas_thread
-from ..errors import ConvergenceError, breakdowns, unless_it_breaks_down
-from ..input_range import InputRange
-from ..optimize.orders import smallest_order
 from ..reduction.for_inputs.translate import to_matrices
 from ..reduction.report import ReductionReport
 from ..system.bilinear import BilinearSS
-from .cautions import EXACT, warn_of_dead_time, warn_of_model
-from .diagnosis import Loop, dead_times, find_loop
-from .logs import examine, read_log
-from .pieces import Pieces, Tested
-from .predictor_study import PredictorStudy
-from .regression import Signals
-from .screening import Screened, screened
-from .study import Study
-
-#: The search for an order ends here.
-_HIGHEST = 20
-#: The search aims at this share of `error_tol`, since the test samples are others.
-_AIM = 0.9
-#: An ARX pole whose rate times a run's length is below this may be an integrator's.
-_SLOW = 1
-#: A dead time is real if, without it, a model of this order has at most this fraction of the error
-#: that one more state gives with it.
-_DELAY_ORDER, _DELAY_GAIN = 2, 0.6
+from .cautions import warn_of_model
+from .logs import read_log
+from .pieces import Tested
+from .plan import Plan, Settings, chosen_order
 
 
 def bilinear_fit(
@@ -130,91 +112,20 @@ def bilinear_fit(
         np.errstate(all="ignore"),
         one_blas_thread(),
     ):
-        mapper, clean = make_mapper(executor, bar), screened(log.records)
-        seen, scaling = examine(log._replace(records=clean.records))
-        records = [run._replace(inputs=scaling.scaled(run.inputs)) for run in clean.records]
-        _check_counts(pieces := Pieces(records, hold), max(wanted, default=1))
-        signals = Signals(pieces.records)
-        names = [log.inputs[k] if log.inputs else str(k) for k in scaling.moving]
-        loop = find_loop(signals)
-        _refuse_closed_loop(loop, names)
-        study: Study | PredictorStudy = Study(pieces, signals, keep_stable, bar, mapper)
-        delays = _dead_times(study, signals)
-        if loop.inputs or (1 - signals.slowest_pole) * (signals.age.max() + 1) < _SLOW:
-            predictors = PredictorStudy(pieces, signals, keep_stable, loop.has_feedthrough, bar)
-            if loop.inputs or not predictors.settles(max(wanted or [_search(predictors, None)])):
-                study = predictors
-        for name_of_input, k, delay in zip(names, scaling.moving, delays, strict=True):
-            if delay:
-                warn_of_dead_time(name_of_input, k, delay, signals.step)
-        cause, models = "dead time" if any(delays) else "feedback" * bool(loop.inputs), []
-        for order in wanted or [_search(study, error_tol)]:
+        settings = Settings(hold, keep_stable, bar, make_mapper(executor, bar))
+        plan, models = Plan(log, max(wanted, default=None), settings), []
+        study = plan.study
+        for order in wanted or [chosen_order(study, error_tol)]:
             tested = study.tested(order)
-            matrices = to_matrices(tested.result.model, scaling)
+            matrices = to_matrices(tested.result.model, plan.scaling)
             model = BilinearSS._of(matrices, name=name, inputs=log.inputs, outputs=log.outputs)
-            model.reduction = _report(tested, clean, seen, hold, model.output_labels)
-            warn_of_model(tested, error_tol, signals.v, cause)
+            model.reduction = _report(tested, plan, hold, model.output_labels)
+            warn_of_model(tested, error_tol, plan.signals.v, plan.cause)
             models.append(model)
     return models if several else models[0]
 
 
-def _check_counts(pieces: Pieces, order: int) -> None:
-    if pieces.values < pieces.needed(order):
-        raise ValueError(
-            f"too few samples for order {order}: the outputs have {pieces.values} measured values, "
-            f"and it needs {pieces.needed(order)}. Give more data{', or lower it' * (order > 1)}."
-        )
-    for k in np.flatnonzero(np.min(pieces.counts, axis=0) == 0):
-        raise ValueError(
-            f"the output {k} has too few samples, or all in one stretch, so that none can be held "
-            "out. Give more data, or drop that output."
-        )
-
-
-def _refuse_closed_loop(loop: Loop, names: list[str]) -> None:
-    for k in loop.unexcited:
-        raise ValueError(
-            f"the input {names[k]} follows from the outputs, by feedback, and has too few moves of "
-            "its own. Such a log cannot tell the plant from its controller. Record one with "
-            "set-point changes that are large beside the disturbances, or in open loop."
-        )
-
-
-def _dead_times(study: Study, signals: Signals) -> list[int]:
-    """Those that least squares suggests, if small linear fits confirm them."""
-    if any(delays := dead_times(signals)):
-        with unless_it_breaks_down():
-            shifted = study.with_delays(delays).fit(_DELAY_ORDER, 0).error
-            if shifted < _DELAY_GAIN * study.fit(_DELAY_ORDER + 1, 0).error:
-                return delays
-    return [0] * len(delays)
-
-
-def _search(study: Study | PredictorStudy, error_tol: float | None) -> int:
-    """The smallest order that meets the tolerance, or else beyond which little is gained."""
-    goal, pieces = EXACT if error_tol is None else _AIM * error_tol, study.pieces
-
-    def priced(order: int) -> float:
-        try:
-            score = study.score(order)
-            return 0 if study.expected(order) <= goal else score
-        except breakdowns():
-            return math.inf
-
-    last = max(k for k in range(1, _HIGHEST + 1) if pieces.needed(k) <= pieces.values)
-    order = smallest_order(priced, 0, 1, last, study.patience)[0]
-    if error_tol is not None and (error := study.expected(order)) > error_tol:
-        raise ConvergenceError(
-            f"error_tol={error_tol:g} is out of reach: order {order} has {error:.3g} in held-out "
-            "samples, noise included, and more states gain little or need more samples. Raise "
-            "error_tol, or leave it out."
-        )
-    return order
-
-
-def _report(
-    tested: Tested, clean: Screened, seen: InputRange, hold: bool, labels: list[str]
-) -> ReductionReport:
+def _report(tested: Tested, plan: Plan, hold: bool, labels: list[str]) -> ReductionReport:
     result, F = tested.result, tested.result.model.F
     unused: dict[str, Any] = dict.fromkeys(("interval", "terms", "input_scale", "error", "hsv"))
     unused |= dict.fromkeys(("relative_error", "optimality", "V", "W", "gramian_factors"))
@@ -225,7 +136,7 @@ def _report(
         history=None if result.history is None else freeze(result.history),
         stable=bool(np.linalg.eigvals(F[0]).real.max() < 0),
         at_margin=result.at_margin,
-        inputs=seen,
+        inputs=plan.seen,
         simulated_error=tested.error,
         stable_in_range=tested.stable_in_range,
         peak_errors=freeze(tested.peaks),
@@ -234,8 +145,8 @@ def _report(
         from_recordings=True,
         linear_error=tested.linear_error,
         hold=hold,
-        ignored_samples=tuple(map(freeze, clean.ignored)),
-        gaps=tuple(map(freeze, clean.gaps)),
+        ignored_samples=tuple(map(freeze, plan.clean.ignored)),
+        gaps=tuple(map(freeze, plan.clean.gaps)),
         spread=tested.spread,
         **unused,
     )

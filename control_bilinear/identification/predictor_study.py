@@ -166,7 +166,7 @@ class PredictorStudy:
         return self._with_new_gain(_Fit(Predictor(F[None], G, C, model.H, starts, C.T), r, []))
 
     def _with_new_gain(self, fit: _Fit) -> _Fit:
-        """With the gain of a Kalman filter, whose predictor is stable whatever the plant's poles."""
+        """With the gain of a Kalman filter, whose predictor is stable for any plant."""
         own, (p, n) = fit.predictor, fit.predictor.C.shape
         noise = np.diag(np.where(np.arange(n) < fit.order, 1, 0.1)) / np.square(own.C).sum()
         flow = la.expm(self._signals.step * own.F[0])

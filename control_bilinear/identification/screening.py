@@ -1,5 +1,7 @@
 """Samples that are not the plant's: outliers, filler values, a sensor's limit; and gaps in time."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +39,11 @@ class Screened(NamedTuple):
     gaps: tuple[Array, ...]
 
 
-def screened(records: list[Record]) -> Screened:
-    """The records with NaN for their bad samples, and cut at their gaps."""
+def screened(records: list[Record], limits: bool = True) -> Screened:
+    """The records with NaN for their bad samples, and cut at their gaps.
+
+    Without `limits`, an output that sticks at a limit is taken to be the plant's own.
+    """
     usual = np.quantile(np.concatenate([np.diff(run.times) for run in records]), _USUAL_STEPS)
     gaps = [np.flatnonzero(np.diff(run.times) > _GAP_RATIO * usual) + 1 for run in records]
     ends = np.cumsum([len(run.times) for run in records])
@@ -48,8 +53,9 @@ def screened(records: list[Record]) -> Screened:
     times, u, y = (np.concatenate(parts) for parts in zip(*records, strict=True))
     age = np.arange(len(y)) - firsts[np.searchsorted(firsts, np.arange(len(y)), "right") - 1]
     v, was_known = (u - u.mean(0)) / np.where(u.std(0) > 0, u.std(0), 1), ~np.isnan(y)
+    flat: Callable[..., Array] = functools.partial(_flat_samples, limits=limits)
     for output in y.T:
-        for find in (_flat_samples, _outliers, _flat_samples):  # an outlier may hide a limit
+        for find in (flat, _outliers, flat):  # an outlier may hide a limit
             if len(np.unique(output[~np.isnan(output)])) > _LEAST_FLAT:
                 output[find(output, v, age)] = np.nan
     pieces = zip(*(np.split(part, firsts[1:]) for part in (times, u, y)), strict=True)
@@ -62,12 +68,13 @@ def _resolution(y: Array) -> float:
     return float(np.diff(np.unique(y[~np.isnan(y)])).min())
 
 
-def _flat_samples(y: Array, v: Array, age: Array) -> Array:
+def _flat_samples(y: Array, v: Array, age: Array, limits: bool) -> Array:
     """The samples at the lowest or highest value, or at zero, if the output sticks there."""
     known = np.flatnonzero(~np.isnan(y))
     is_bad, values, resolution = np.zeros(len(y), bool), y[known], _resolution(y)
     repeats = np.diff(values, prepend=np.nan) == 0
-    for level in {values.min(), values.max(), 0.0}:
+    extremes = values.min(), values.max()
+    for level in {*extremes, 0.0}:
         is_flat = values == level
         first, last = np.flatnonzero(np.diff(is_flat, prepend=False, append=False)).reshape(-1, 2).T
         if not (is_long := last - first >= _LEAST_FLAT).any():
@@ -80,13 +87,13 @@ def _flat_samples(y: Array, v: Array, age: Array) -> Array:
             abs(others - level).min() > np.ptp(others) / 2 and repeats[~is_flat].mean() < 0.9
         )
         is_limit = is_abrupt and repeats[~is_flat].mean() < 0.5
-        if level in (values.min(), values.max()) and len(entered) and not is_limit:
+        if level in extremes and len(entered) and not is_limit:
             stretches = zip(first[is_long], last[is_long], strict=True)
             inner = np.concatenate([known[a : (a + b) // 2] for a, b in stretches if a > 0])
             following = others == others[abs(others - level).argmin()]
             piles_up = is_flat.sum() > _PILE_UP * following.sum() and not is_abrupt
             is_limit = piles_up and _input_moves(y, v, known[~is_flat], inner)
-        is_bad[known[is_flat]] = is_filler or is_limit
+        is_bad[known[is_flat]] = is_filler or (is_limit and (limits or level not in extremes))
     return is_bad
 
 

@@ -54,10 +54,8 @@ class Study:
     #: The number of further states that a search tries, after they have stopped gaining.
     patience = 3
 
-    def __init__(
-        self, pieces: Pieces, signals: Signals, keep_stable: bool, bar: Progress, mapper: Mapper
-    ) -> None:
-        self.pieces, self._signals, self._records = pieces, signals, pieces.records
+    def __init__(self, pieces: Pieces, keep_stable: bool, bar: Progress, mapper: Mapper) -> None:
+        self.pieces, self.signals, self._records = pieces, Signals(pieces.records), pieces.records
         self._hold, self._stable, self._bar, self._mapper = pieces.hold, keep_stable, bar, mapper
         self.inputs = m = pieces.inputs
         self._runs = {0: pieces.runs, m: padded_runs(self._records, m, pieces.hold)}
@@ -80,14 +78,10 @@ class Study:
         self._prices[order] = price * (1 + _GAIN + chance)
         return fit.error * self._prices[order]
 
-    def with_delays(self, delays: list[int]) -> "Study":
-        """The study of the same log with each input delayed by this number of samples."""
-        records = []
-        for run in self._records:
-            earlier = (np.arange(len(run.times))[:, None] - delays).clip(0)
-            records.append(run._replace(inputs=np.take_along_axis(run.inputs, earlier, 0)))
-        settings = self._stable, self._bar, self._mapper
-        return Study(Pieces(records, self._hold), Signals(records), *settings)
+    def overall_error(self, model: Model) -> float:
+        """A model's error in all samples but the test's."""
+        runs = scoring(self._runs[self.inputs], self.pieces.roles != TEST)
+        return runs.error(model)
 
     def independent(self, model: Model) -> float:
         """How many independent samples a model's misses are worth."""
@@ -129,7 +123,7 @@ class Study:
 
     def _least_squares(self, order: int, bilinear: int) -> Model:
         data = self._data[bilinear]
-        guess = self._signals.state_space(order, bilinear, self.pieces.is_test)
+        guess = self.signals.state_space(order, bilinear, self.pieces.is_test)
         p = data.training.targets.shape[2]
         guess = replace(guess, C=np.zeros((p, order)), H=np.zeros((p, self.inputs + 1)))
         return with_starts(data, Misfit(data, _for(data, guess)).model)

@@ -1,4 +1,4 @@
-"""What the exports need to know of a system: its start, its range, and its explicit matrices."""
+"""What exports and filters need to know of a system: its start, range and explicit matrices."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from .._linalg.matrices import Array, dense
 from ..input_range import InputRange, in_order_of, limits_of
-from ..system.bilinear import BilinearSS
-from ..system.mapped import System
+from .bilinear import BilinearSS
+from .mapped import System
 
 
 def starts_of(sys: System) -> Array:

@@ -1,0 +1,320 @@
+"""A Kalman filter in C. It follows `kalman.recursion`, and calls the model's own C functions."""
+
+import math
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from .._arguments.scalars import finite_number
+from .._arguments.times import seconds
+from ..kalman.system import KalmanFilter
+from ..system.facts import range_of
+from ..system.hold import Hold
+from . import filter_trial
+from .c_double import MOST_STATES, double_fields
+from .c_model import model_text
+from .c_single import MARGIN, fields_of_trial, ranges_text
+from .c_text import declarations, signals_text
+from .trial import Trial
+
+#: No estimate may differ from the exact filter's by more than this fraction of its span.
+_LIMIT = 1e-3
+
+
+def check_filter_options(sensor: KalmanFilter, Ts: Any, inputs: Any, jacobians: bool) -> None:
+    """A filter has its own period and range."""
+    if not math.isclose(period := finite_number(seconds(Ts, "Ts"), "Ts"), sensor.dt):
+        raise ValueError(
+            f"Ts is {period:g}, but {sensor.name} was made for the period {sensor.dt:g}. Pass "
+            "that, or call kalman_filter again."
+        )
+    given, own = (range_of(sensor._model, each) for each in (inputs, sensor._limits))
+    if inputs is not None and not np.array_equal(given, own):  # type: ignore[arg-type]
+        raise ValueError(
+            "a filter has its own range; leave out inputs, or give it to kalman_filter"
+        )
+    if jacobians:
+        raise ValueError("a filter has no Jacobians to export; leave out jacobians")
+
+
+def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, Any]:
+    """What fills the header and the source."""
+    sys, own = sensor._model, sensor._recursion
+    if precision == "single":
+        trial = Trial(sys, sensor.dt, sensor._limits, np.float32, True, "a single-precision filter")
+        fields, facts = fields_of_trial(sys, trial, True), _single_facts(sensor, trial)
+    else:
+        fields = double_fields(
+            sys, Hold.of(sys._bilinear, sensor.dt, "export_c", MOST_STATES), True
+        )
+        facts = _DOUBLE_FACTS
+    model = model_text(sys, f"{name}_impl_model", fields, True, own.start.z[: own.order])
+    real, size, uncertain = model["real"], len(own.start.z), len(own.uncertain)
+    sizes = {"NX": sys.nstates, "NZ": size, "NE": uncertain, "NS": len(own.sensors)}
+    sizes |= {"NI": sys.ninputs, "NU": sys._bilinear.ninputs, "NY": sys.noutputs}
+    sizes |= {"PLACES": max(uncertain, 1), "REMAINDERS": model["n"] - sys.nstates}
+    padding = (0, sizes["PLACES"] - uncertain)  # C has no empty arrays
+    tables = {
+        f"{real} FACTOR[{size * (size + 1) // 2}]": own.start.S[sensor._triangle],
+        "int SENSORS[NS]": own.sensors,
+        f"{real} NOISE[NS]": own.noise,
+        "int UNCERTAIN[PLACES]": np.pad(own.uncertain, padding),
+        f"{real} LIMITS[2][PLACES]": np.pad(own.limits, [(0, 0), padding]),
+        f"{real} DECAY[1]": own.decay[None],
+        f"{real} EXCITATION[NZ]": own.excitation,
+        f"{real} BIAS[NY]": own.model_error,
+        f"{real} C[NY][NX]": sys._bilinear.C,
+    }
+    if passes := bool(sys._bilinear.D.any() and uncertain):
+        tables[f"{real} D[NY][NU]"] = sys._bilinear.D
+    fields = {key: model[key] for key in ("real", "f", "status", "period", "direction")}
+    fields |= {"name": name, "NAME": name.upper(), "_": f"{name}_impl_", "m_": model["_"]}
+    fields |= {"model": model["name"], "MODEL": model["NAME"], "model_states": model["n"]}
+    own_texts = _SINGLE if precision == "single" else _DOUBLE
+    parts = [_PROTOTYPES, "$body", declarations(sizes, tables), _CORRECTION % (_PASSED * passes)]
+    text = Template("\n".join([*parts, _PREDICTION, _FUNCTIONS % own_texts]))
+    return fields | {
+        "body": text.substitute(fields, body=model["body"], model_inputs=sys.ninputs),
+        "n": sensor.nstates + sizes["REMAINDERS"],
+        "m": sensor.ninputs,
+        "p": sensor.noutputs,
+        "kind": "Kalman filter",
+        "start": "the filter's start, which is zero",
+        "signals": signals_text({"u": sensor.input_labels, "y": sensor.output_labels}),
+        "facts": facts,
+        "prototype": "",
+    }
+
+
+def _single_facts(sensor: KalmanFilter, trial: Trial) -> str:
+    p, errors = sensor._model.noutputs, filter_trial.filter_errors(sensor, trial)
+    errors[:p] += trial.errors  # which were found in far longer runs
+    for k in np.flatnonzero(~(errors[:p] <= _LIMIT * trial.spans)):
+        raise ValueError(
+            f"in single precision, the estimate of {sensor.output_labels[k]} would be off by "
+            f"{errors[k]:.2g}, in a span of {trial.spans[k]:.2g}. A float cannot resolve so small "
+            "a noise beside the uncertainty; raise the sensors' noise, or use precision='double'."
+        )
+    listed = "\n".join(
+        f" *     y[{k}]  error {MARGIN * error:.2g}" for k, error in enumerate(errors)
+    )
+    runs = f"{filter_trial.RUNS} runs of {filter_trial.STEPS} steps"
+    return _SINGLE_FACTS.format(ranges_text(trial.limits), MARGIN, runs, listed)
+
+
+_DOUBLE_FACTS = """\
+ * The outputs are the estimates after the readings in u. A reading that is NaN is skipped. Any
+ * other input that is not finite sets x to NaN.
+"""
+
+_SINGLE_FACTS = """\
+ * The outputs are the estimates after the readings in u. A reading that is NaN is skipped. Each
+ * call does the same work, and clamps the other inputs to their range:
+ *
+{}
+ *
+ * The step returns 0; or 1 if it clamped an input; or 2, with x unchanged, if one is not finite.
+ *
+ * "error" is {} times the largest difference from the exact filter that was found in
+ * {} over that range. It is no bound.
+ *
+{}
+"""
+
+_PROTOTYPES = """\
+/* The model, which is private to this file. */
+#define ${MODEL}_NSTATES $model_states
+#define ${MODEL}_NINPUTS $model_inputs
+static void ${model}_reset($real *x);
+static $status ${model}_step($real *x, const $real *u);
+static void ${model}_output(const $real *x, const $real *u, $real *y);
+static void ${model}_jacobians(const $real *x, const $real *u, $real *a, $real *b);
+"""
+
+_CORRECTION = """
+/* The filter. z is the model's state, and then the errors of the uncertain inputs. Its covariance
+ * is s s'. u are the inputs with those errors, y the outputs, and passed their slopes in them.
+ *
+ * The caller's x holds 0 before the first step and else 1, then z, then the lower triangle of s by
+ * rows, and then any remainders of the model's sums. */
+typedef struct {
+    $real z[${_}NZ], s[${_}NZ][${_}NZ], u[${_}NI], y[${_}NY], passed[${_}NY][${_}PLACES];
+} ${_}estimate;
+
+static $real ${_}clamp($real x, $real low, $real high)
+{
+    return x < low ? low : x > high ? high : x;
+}
+
+/* Keep each uncertain input with its error in its range, and find the outputs there. */
+static void ${_}observe(${_}estimate *e, const $real *stated)
+{
+    for (int k = 0; k < ${_}NI; k++)
+        e->u[k] = stated[k];
+    for (int j = 0; j < ${_}NE; j++) {
+        const $real low = ${_}LIMITS[0][j], high = ${_}LIMITS[1][j];
+        $real *u = e->u + ${_}UNCERTAIN[j], *error = e->z + ${_}NX + j;
+        *u = ${_}clamp(*u, low, high);
+        *error = ${_}clamp(*error, low - *u, high - *u);
+        *u = ${_}clamp(*u + *error, low, high);
+        for (int i = 0; i < ${_}NY; i++)
+            e->passed[i][j] = 0;%s
+    }
+    ${model}_output(e->z, e->u, e->y);
+}
+
+/* Set h to the slopes of output i in z, and seen to s' h. Return its variance. */
+static $real ${_}variance($real *h, $real *seen, const ${_}estimate *e, int i)
+{
+    for (int j = 0; j < ${_}NZ; j++) {
+        h[j] = j < ${_}NX ? ${_}C[i][j] : e->passed[i][j - ${_}NX];
+        seen[j] = 0;
+    }
+    for (int j = 0; j < ${_}NZ; j++)
+        for (int k = 0; k < ${_}NZ; k++)
+            seen[k] += h[j] * e->s[j][k];
+    return ${m_}dot(seen, seen, ${_}NZ);
+}
+
+/* The estimate after the readings, by Potter's update for one sensor after the other. */
+static void ${_}correct(${_}estimate *e, const $real *x, const $real *u)
+{
+    const int has_begun = x[0] != 0;
+    const $real *factor = has_begun ? x + 1 + ${_}NZ : ${_}FACTOR;
+    $real start[${MODEL}_NSTATES], h[${_}NZ], seen[${_}NZ], change[${_}NZ];
+    ${model}_reset(start);
+    for (int i = 0; i < ${_}NZ; i++) {
+        e->z[i] = has_begun ? x[1 + i] : i < ${_}NX ? start[i] : 0;
+        change[i] = 0;
+        for (int j = 0; j < ${_}NZ; j++)
+            e->s[i][j] = j <= i ? *factor++ : 0;
+    }
+    ${_}observe(e, u);
+    for (int k = 0; k < ${_}NS; k++) {
+        const int i = ${_}SENSORS[k], is_read = ${m_}finite(u + ${_}NI + k);
+        const $real total = ${_}variance(h, seen, e, i) + ${_}NOISE[k] * ${_}NOISE[k];
+        const $real weight = is_read ? 1 / total : 0;
+        const $real share = 1 / (1 + ${_}NOISE[k] / sqrt$f(total));
+        const $real *reading = is_read ? u + ${_}NI + k : e->y + i;
+        const $real surprise = *reading - e->y[i] - ${m_}dot(h, change, ${_}NZ);
+        for (int j = 0; j < ${_}NZ; j++) {
+            const $real gain = weight * ${m_}dot(e->s[j], seen, ${_}NZ);
+            change[j] += gain * surprise;
+            for (int c = 0; c < ${_}NZ; c++)
+                e->s[j][c] -= share * gain * seen[c];
+        }
+    }
+    for (int i = 0; i < ${_}NZ; i++)
+        e->z[i] += change[i];
+    ${_}observe(e, u);
+}
+"""
+
+_PASSED = """
+        {
+            const $real *given = e->u;
+            const int k = ${_}UNCERTAIN[j];
+            $real dv[${_}NU];
+            $direction
+            (void)given;
+            for (int i = 0; i < ${_}NY; i++)
+                e->passed[i][j] = ${m_}dot(${_}D[i], dv, ${_}NU);
+        }"""
+
+_PREDICTION = """\
+/* Write the next s to its place in x: the triangular factor of [slopes s, diag(EXCITATION)], by
+ * Householder's reflections. */
+static void ${_}spread($real *triangle, const ${_}estimate *e, const $real *a, const $real *b)
+{
+    $real moved[${_}NZ][${_}NZ], slopes[${_}NZ];
+    for (int i = 0; i < ${_}NX; i++) {
+        for (int j = 0; j < ${_}NX; j++)
+            slopes[j] = a[i * ${MODEL}_NSTATES + j];
+        for (int j = 0; j < ${_}NE; j++)
+            slopes[${_}NX + j] = b[i * ${_}NI + ${_}UNCERTAIN[j]];
+        for (int c = 0; c < ${_}NZ; c++) {
+            $real sum = 0;
+            for (int j = 0; j < ${_}NZ; j++)
+                sum += slopes[j] * e->s[j][c];
+            moved[i][c] = sum;
+        }
+    }
+    for (int i = ${_}NX; i < ${_}NZ; i++)
+        for (int c = 0; c < ${_}NZ; c++)
+            moved[i][c] = e->s[i][c] - ${_}DECAY[0] * e->s[i][c];
+    for (int j = 0; j < ${_}NZ; j++) {
+        const $real noise = ${_}EXCITATION[j];
+        const $real size = sqrt$f(${m_}dot(moved[j], moved[j], ${_}NZ) + noise * noise);
+        triangle[j * (j + 3) / 2] = size;
+        for (int i = j + 1; i < ${_}NZ; i++) {
+            const $real entry = ${m_}dot(moved[i], moved[j], ${_}NZ) / size;
+            const $real share = entry / (size + noise);
+            triangle[i * (i + 1) / 2 + j] = entry;
+            for (int c = 0; c < ${_}NZ; c++)
+                moved[i][c] -= share * moved[j][c];
+        }
+    }
+}
+
+/* Take the readings, and advance x by one period. */
+static void ${_}advance($real *x, const $real *u)
+{
+    ${_}estimate e;
+    $real next[${MODEL}_NSTATES], *remainders = x + ${NAME}_NSTATES - ${_}REMAINDERS;
+    $real a[${MODEL}_NSTATES * ${MODEL}_NSTATES], b[${MODEL}_NSTATES * ${_}NI];
+    ${_}correct(&e, x, u);
+    for (int i = 0; i < ${MODEL}_NSTATES; i++)
+        next[i] = i < ${_}NX ? e.z[i] : remainders[i - ${_}NX];
+    ${model}_jacobians(next, e.u, a, b);
+    ${model}_step(next, e.u);
+    ${_}spread(x + 1 + ${_}NZ, &e, a, b);
+    x[0] = 1;
+    for (int i = 0; i < ${_}NZ; i++)
+        x[1 + i] = i < ${_}NX ? next[i] : e.z[i] - ${_}DECAY[0] * e.z[i];
+    for (int i = 0; i < ${_}REMAINDERS; i++)
+        remainders[i] = next[${_}NX + i];
+}
+"""
+
+_FUNCTIONS = """\
+void ${name}_reset($real *x)
+{
+    for (int i = 0; i < ${NAME}_NSTATES; i++)
+        x[i] = 0;
+}
+
+%s
+void ${name}_output(const $real *x, const $real *u, $real *y)
+{
+    ${_}estimate e;
+    $real h[${_}NZ], seen[${_}NZ];
+    ${_}correct(&e, x, u);
+    for (int i = 0; i < ${_}NY; i++) {
+        y[i] = e.y[i];
+        y[${_}NY + i] = sqrt$f(${_}variance(h, seen, &e, i) + ${_}BIAS[i] * ${_}BIAS[i]);
+    }
+    for (int j = 0; j < ${_}NE; j++)
+        y[2 * ${_}NY + j] = e.u[${_}UNCERTAIN[j]] - u[${_}UNCERTAIN[j]];
+}
+"""
+
+_SINGLE = """\
+int ${name}_step(float *x, const float *u)
+{
+    float w[${m_}SIZE], clamped[${_}NI], none[${_}NX] = {0.0f};
+    const int status = ${m_}read(w, clamped, none, u);
+    if (status < 2)
+        ${_}advance(x, u);
+    return status;
+}
+"""
+
+_DOUBLE = """\
+void ${name}_step(double *x, const double *u)
+{
+    ${_}advance(x, u);
+    for (int i = 0; !${m_}all_finite(u, ${_}NI) && i < ${NAME}_NSTATES; i++)
+        ${m_}set_nan(x + i);
+}
+"""

@@ -1,0 +1,1 @@
+"""The Kalman filter of a model whose inputs are not known exactly."""
