@@ -30,7 +30,7 @@ _RUNS = 48
 _GUESSED_OUTPUTS, _MOST_OUTPUTS = 12, 320
 #: The sweeps of all guesses, of the best three for each output, and of its best; and those after a
 #: change of the steps or the parameters.
-_SWEEPS, _SWEEPS_AFTER_CHANGE = (2, 5, 12), 3
+_SWEEPS, _SWEEPS_AFTER_CHANGE = (4, 5, 12), 3
 #: Inputs of limited rate move by shorter steps, and get so many times as many.
 _SLEWS = 2
 #: A run that gains less than this share in a sweep has converged.
