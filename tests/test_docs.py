@@ -150,10 +150,11 @@ def test_pipe_mpc(run):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
-def test_kalman_in_c(run):
-    text = run("kalman_in_c.py")
-    assert figure("filter is within", text) < 0.01 * figure("spans", text)
-    assert figure("filter is within", text) < 0.1 * figure("model alone", text)
+def test_hot_spot(run):
+    text = run("hot_spot.py")
+    assert figure("filter is within", text) < min(1, 0.2 * figure("model alone", text))
+    assert figure("band holds", text) > 97
+    assert Path("hot_spot.png").exists()
 
 
 @pytest.mark.slow

@@ -125,3 +125,18 @@ def test_a_moved_class_is_found_before_the_package_is_imported():
     program = r"import pickle; print(pickle.loads(b'ccontrol_bilinear.norms.h2\nh2_norm\n.'))"
     run = subprocess.run([sys.executable, "-c", program], cwd=PACKAGE.parent, capture_output=True)
     assert b"function h2_norm" in run.stdout, run.stderr
+
+
+def test_pickles_of_the_third_release_load():
+    saved = pickle.loads((Path(__file__).parent / "saved/objects_v3.pickle").read_bytes())
+    assert all(item is getattr(cb, name) for name, item in saved["functions"].items())
+    rom, fit, x, u = saved["rom"], saved["fit"], [1, -1], [0.5, 1]
+    old, new = saved["sampled"], rom.sample(0.1)
+    assert_close(old.dynamics(0, x, u), new.dynamics(0, x, u), 1e-14)
+    assert_close(old.linearize(x, u).B, new.linearize(x, u).B, 1e-14)
+    steady = [each.operating_point(u).outputs[0] for each in (saved["mapped"], rom)]
+    assert abs(steady[0] - steady[1]) <= rom.reduction.steady_errors[0]
+    assert "peak error in T" in repr(rom.reduction)
+    assert cb.kalman_filter(rom, 0.1, {"T": 0.1}, {"flow": 0.2}).output_labels[-1] == "flow_error"
+    assert (fit.reduction.ignored_samples, fit.reduction.spread) == (None, None)
+    assert "simulated error" in repr(fit.reduction)

@@ -77,3 +77,8 @@ def snapped(pole: complex, largest: float) -> complex:
 def frobenius(X: Array) -> float:
     """The Frobenius norm of a real array, safe from the overflow and underflow of squares."""
     return float(dnrm2(X.ravel())) if X.size else 0.0
+
+
+def r_factor(M: Array) -> Array:
+    """The upper triangular R with R'R = M'M."""
+    return np.asarray(np.linalg.qr(M, mode="r"))

@@ -52,15 +52,17 @@ def filter_errors(sensor: KalmanFilter, trial: Trial) -> Array:
     """
     exact, rng, runs = sensor._recursion, np.random.default_rng(0), trial.runs
     fields = {field.name: getattr(exact, field.name) for field in dataclasses.fields(exact)}
-    floats = {k: np.float32(v) for k, v in fields.items() if k != "start" and v.dtype == float}
+    floats = {
+        k: v.astype(np.float32) for k, v in fields.items() if k != "start" and v.dtype == float
+    }
     start = Estimate(*(part.astype(np.float32) for part in exact.start))
     single, errors = dataclasses.replace(exact, start=start, **floats), []
     for run in np.arange(runs.y.shape[1])[FROM_STEADY][:RUNS]:
         u, y = runs.u[runs.index[:STEPS, run]], runs.y[:STEPS, run][:, exact.sensors]
         u[:, exact.uncertain] += exact.start.S.diagonal()[exact.order :] * rng.choice([-1, 1])
         given = (
-            np.float32(u.clip(*trial.limits)),
-            np.float32(y + exact.noise * rng.normal(size=y.shape)),
+            u.clip(*trial.limits).astype(np.float32),
+            (y + exact.noise * rng.normal(size=y.shape)).astype(np.float32),
         )
         ours = _filtered(single, _FixedStep(sensor, trial), *given)
         inside = given[0].astype(float).clip(*trial.limits)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrices import TINY, Array
+from .._linalg.matrices import TINY, Array, r_factor
 from .regression import Signals, past, regress, robust_deviation
 
 #: An input whose changes follow from its own past to this fraction of its range reacts to nothing.
@@ -146,7 +146,7 @@ def dead_times(signals: Signals) -> list[int]:
     for k in range(v.shape[1]):
         others = [past(y, rows, signals.lags), past(np.delete(v, k, 1), rows, longest, 0)]
         oldest_first = past(v[:, [k]], rows, longest, 0)[:, ::-1]
-        R = np.linalg.qr(np.column_stack([np.ones(len(rows)), *others, oldest_first, y[rows]]), "r")
+        R = r_factor(np.column_stack([np.ones(len(rows)), *others, oldest_first, y[rows]]))
         # Each row of R is what one more lag explains, and its last rows are what is left.
         squares = R[-y.shape[1] - longest - 1 :, -y.shape[1] :] ** 2
         left = squares[longest + 1 :].sum(0) + _EXACT * len(rows)

@@ -122,7 +122,7 @@ def _outliers(y: Array, v: Array, age: Array) -> Array:
         clean = (interpolated(np.where(is_bad, np.nan, y)) - smooth.mean())[:, None] / span
         X = [past(clean, rows, _LAGS), past(v, rows, _LAGS, 0), past(clean * v, rows, 1)]
         is_sound = (is_known & ~is_bad)[:, None]
-        sound = past(is_sound, rows, 1, 0).all(1)
+        sound = np.all(past(is_sound, rows, 1, 0), axis=1)
         residual = np.zeros(len(y))
         residual[rows] = span * regress(np.hstack(X), clean[rows, 0], sound)[1]
         noise = robust_deviation(residual[rows[sound]])

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.matrices import TINY, Array
+from .._linalg.matrices import TINY, Array, r_factor
 from ..fitting.data import Runs, correlation_length
 from ..fitting.misfit import FLOOR
 from ..fitting.records import Record, scored
@@ -52,10 +52,10 @@ def uncertainty(model: Model, runs: Runs, other: Runs, horizon: float) -> float:
         miss = misses[:, :, k].T[scored(runs)[:, :, k].T]
         information = len(miss) / correlation_length(miss) / (np.mean(miss**2) + FLOOR**2)
         rows = math.sqrt(information / len(slopes)) * np.hstack([own, slopes])
-        R = np.linalg.qr(np.vstack([np.eye(own.shape[1], rows.shape[1]), rows]), "r")
+        R = r_factor(np.vstack([np.eye(own.shape[1], rows.shape[1]), rows]))
         factors.append(R[: own.shape[1]].copy())
         shared = np.eye(slopes.shape[1]) if shared is None else shared
-        shared = np.linalg.qr(np.vstack([shared, R[own.shape[1] :, own.shape[1] :]]), "r")
+        shared = r_factor(np.vstack([shared, R[own.shape[1] :, own.shape[1] :]]))
     assert shared is not None
     root, spreads = np.linalg.inv(shared), []
     elsewhere = _slopes(replace(model, starts=np.zeros((1, r))), other, horizon)

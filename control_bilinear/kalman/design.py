@@ -12,7 +12,7 @@ import numpy as np
 from .._arguments.names import check_labels, check_name
 from .._arguments.scalars import finite_number
 from .._arguments.times import seconds
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, r_factor
 from ..input_range import InputRange
 from ..stability.points import corners, scattered
 from ..system.convert import as_system
@@ -114,7 +114,7 @@ def kalman_filter(
     steps = (drift_time or _DRIFT_TIME_CONSTANTS * slowest) / sampled.dt
     n, q = sys.nstates, len(uncertain)
     S = np.diag(np.append(np.zeros(n), errors))
-    S[:n, :n] = np.linalg.qr(np.vstack([departures, np.zeros((n, n))]), "r").T
+    S[:n, :n] = r_factor(np.vstack([departures, np.zeros((n, n))])).T
     excitation = np.maximum(_FLOOR * np.linalg.norm(S, axis=1), _LEAST_FLOOR)
     excitation[n:] += errors * math.sqrt(-math.expm1(-2 / steps))
     recursion = Recursion(

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, r_factor
 
 
 class Equations(Protocol):
@@ -74,7 +74,7 @@ class Recursion:
         (z, S), n = estimate, self.order
         x, slopes = model.step(z[:n], effective)
         moved = np.vstack([slopes @ S, S[n:] - self.decay * S[n:]])
-        R = np.linalg.qr(np.vstack([np.diag(self.excitation), moved.T]), "r")
+        R = r_factor(np.vstack([np.diag(self.excitation), moved.T]))
         return Estimate(
             np.append(x, z[n:] - self.decay * z[n:]), R.T * np.copysign(1, R.diagonal())
         )

@@ -28,11 +28,19 @@ class Linearizable(ct.NonlinearIOSystem):
         return u if self._input_map is None else self._input_map.values(u, D.any(0))
 
     def dynamics(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
-        """As in python-control, where a dict or a row of a table goes by its names."""
+        """As in python-control, but a dict or a row of a table goes by its names.
+
+        >>> cb.BilinearSS(-1, 1, 1, 1, inputs="valve").dynamics(0, [1], {"valve": 2})
+        array([3.])
+        """
         return super().dynamics(t, *self._in_order(x, u), params)
 
     def output(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
-        """As in python-control, where a dict or a row of a table goes by its names."""
+        """As in python-control, but a dict or a row of a table goes by its names.
+
+        >>> cb.BilinearSS(-1, 1, 1, 1, 0.5, inputs="valve").output(0, [1], {"valve": 2})
+        array([2.])
+        """
         return super().output(t, *self._in_order(x, u), params)
 
     def _in_order(self, x: Any, u: Any) -> tuple[Any, Any]:

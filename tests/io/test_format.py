@@ -38,6 +38,12 @@ NEWER_FIELDS = {
     "linear_error": 0.2,
     "hold": False,
 }
+#: And these are more than version 3 can hold.
+NEWEST_FIELDS = {
+    "ignored_samples": (np.array([3, 17]), np.array([], int)),
+    "gaps": (np.array([], int), np.array([40])),
+    "spread": 0.125,
+}
 PROJECTOR = np.array([[1.0, 0, 0], [0, 1, 0.5]])
 
 
@@ -81,6 +87,7 @@ def assert_whole(loaded, sys):
         *((2, {name: value}) for name, value in NEW_FIELDS.items()),
         (3, {"V": None, "W": None}),
         *((3, {name: value}) for name, value in NEWER_FIELDS.items()),
+        *((4, {name: value}) for name, value in NEWEST_FIELDS.items()),
     ],
 )
 def test_the_lowest_version_that_holds_the_model(tmp_path, suffix, version, changes):
@@ -105,6 +112,11 @@ def test_files_of_format_version_3(suffix):
     assert mapped.formulas == {"u[0]": "volts**2 / 12"}
     assert_same_system(mapped.bilinear, expected)
     assert_same_report(mapped.reduction, expected.reduction)
+
+
+@suffixes
+def test_files_of_format_version_4(suffix):
+    assert_whole(cb.load(SAVED / f"fitted_v4{suffix}"), model(**NEWEST_FIELDS))
 
 
 def test_an_older_record_with_infinity_and_nan(tmp_path):

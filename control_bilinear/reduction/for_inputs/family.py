@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import TINY, Array, biorthogonal
+from ..._linalg.matrices import TINY, Array, biorthogonal, r_factor
 from ...equation.balancing import balance, gramian_factor
 from ...equation.ranges import Excitation, FrozenLevels
 from ...errors import UnstableSystemError
@@ -105,7 +105,7 @@ class Family:
         rates, sources = scenario.derived_rates.clip(1 / scenario.horizon), []
         for rate in np.unique(rates):
             deviations = (v - v.mean(0))[:, rates == rate] / math.sqrt(len(v))
-            R = np.tensordot(np.linalg.qr(deviations, mode="r"), pushes[rates == rate], 1)
+            R = np.tensordot(r_factor(deviations), pushes[rates == rate], 1)
             own = tuple(band for band in bands if band.low < rate)
             sources.append(Excitation((R @ R.mT).sum(0), rate, own))
         # The start acts as a step: of the constant terms, and of its distance from the origin.

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ..._linalg.factor import Factor
-from ..._linalg.matrices import TINY, Array
+from ..._linalg.matrices import TINY, Array, r_factor
 from ...stability.points import corners, distinct, scattered
 from ...stepping.model import Model
 from ...system.dynamics import Dynamics
@@ -105,7 +105,7 @@ class SteadyErrors:
         Z, middle = np.hstack([V, starts.T]), self._scenario.derived.middle
         terms = np.hstack([*(M @ Z for M in (sys.A, *dynamics.N)), sys.B, sys.drift[:, None]])
         sizes = abs(dynamics.state_matrix(middle)) @ np.ones(sys.nstates)
-        R = np.linalg.qr(terms / np.where(sizes > 0, sizes, 1)[:, None], mode="r")
+        R = r_factor(terms / np.where(sizes > 0, sizes, 1)[:, None])
         F, G = np.hsplit(R, [-sys.ninputs - 1])
         F, CZ, r = F.reshape(len(R), -1, Z.shape[1]), sys.C @ Z, V.shape[1]
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from ..._linalg.matrices import Array
+from ..._linalg.matrices import Array, r_factor
 from ...fitting.data import DataSet, Runs
 from ...fitting.output_error import is_still
 from ...stepping.model import Model
@@ -135,7 +135,7 @@ def mean_squares(gains: Array, samples: Array, shares: Array) -> Array:
     """The weighted mean square of each ``gains[k] @ sample``, without forming thousands of them."""
     rows = np.sqrt(shares / shares.sum()).reshape(-1, 1) * samples.reshape(shares.size, -1)
     if len(gains) > rows.shape[1]:
-        rows = np.linalg.qr(rows, mode="r")
+        rows = r_factor(rows)
     return np.asarray(np.linalg.norm(rows @ gains.T, axis=0) ** 2)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.matrices import TINY, Array
+from ..._linalg.matrices import TINY, Array, r_factor
 from ...equation.realization import Realization
 
 #: An error of this share of the states' size may be rounding.
@@ -73,7 +73,7 @@ def sizes(states: Array) -> Array:
 def condensed(states: Array) -> Array:
     """A few rows R, with R' R the mean of z z' over the states z."""
     rows = states.reshape(-1, states.shape[-1])
-    return np.asarray(np.linalg.qr(rows, mode="r")) / math.sqrt(len(rows))
+    return r_factor(rows) / math.sqrt(len(rows))
 
 
 def output_norms(C: Array, states: Array) -> Array:
