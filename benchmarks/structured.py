@@ -42,6 +42,7 @@ def attempt(function, *args, **kwargs):
     """The result, or else "warned" or "refused"."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", DeprecationWarning)  # those between our libraries
         warnings.filterwarnings("ignore", ".*numerical rank")
         try:
             with compression_alone() if kwargs["solver"] == "sparse" else contextlib.nullcontext():

@@ -92,7 +92,7 @@ def kalman_filter(
     >>> sensor = cb.kalman_filter(lag, 0.1, {"T": 0.01}, {"heat": 0.5}, inputs=cb.InputRange(0, 2))
     >>> run = ct.input_output_response(sensor, np.arange(100) / 10, [1, 1.3])
     >>> sensor.output_labels, run.outputs[:, -1].round(2).tolist()
-    (['T', 'T_std', 'heat_error'], [1.3, 0.0, 0.3])
+    (['T', 'T_std', 'heat_error'], [1.3, 0.01, 0.3])
     """
     sys = as_system(sys)
     if sys.nstates > _MOST_STATES:

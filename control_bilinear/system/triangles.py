@@ -69,6 +69,7 @@ def _is_diffusion(X: Matrix) -> bool:
     diagonal = X.diagonal()
     sums = X.sum(axis=0) + X.sum(axis=1) - diagonal
     inner = np.count_nonzero(abs(sums) < _PRINTED * abs(diagonal))
-    # Equal lags in series, each with the gain 1/2, have such sums too; so may two rows by chance.
+    # Equal lags in series, each with the gain 1/2, have such sums too. So has a last lag with the
+    # gain 1, and two more rows may by chance.
     is_series = X.nnz < 2 * len(sums) and len(np.unique(X.data)) <= 2
-    return bool(inner > max(2, np.count_nonzero(diagonal) / 4) and not is_series)
+    return bool(inner > max(3, np.count_nonzero(diagonal) / 4) and not is_series)

@@ -87,5 +87,5 @@ def test_only_a_linear_step_needs_no_range(ca):
 
 def test_without_casadi_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(python.modules, "casadi", None)
-    with pytest.raises(ImportError, match=r"pip install .control-bilinear\[casadi\]"):
+    with pytest.raises(ImportError, match="pip install casadi"):
         cb.to_casadi(AFFINE)

@@ -276,7 +276,7 @@ def test_files_of_format_version_1(suffix):
 
 def test_a_newer_format_is_refused(tmp_path):
     path = write(
-        tmp_path / "m.npz", MATRICES | {"control_bilinear": json.dumps({"format_version": 4})}
+        tmp_path / "m.npz", MATRICES | {"control_bilinear": json.dumps({"format_version": 99})}
     )
-    with pytest.raises(ValueError, match="format version 4.*upgrade"):
+    with pytest.raises(ValueError, match="format version 99.*upgrade"):
         cb.load(path)

@@ -103,10 +103,12 @@ def test_the_last_bits_do_not_hide_a_pole_that_matters_a_little():
 
 
 @pytest.mark.parametrize("unit", [1e-14, 1e14])
-def test_an_integrator_in_odd_units_is_refused(unit):
+def test_an_integrator_in_odd_units_is_not_taken_for_idle(unit):
     plant = cb.BilinearSS(np.diag([-1, -2, 0]), None, [1, 1, unit], [1, 1, 1 / unit])
+    rom, s = cb.bilinear_reduce(plant, 3).linear_part(), 1j * np.array([1e-6, 1])
+    assert rom(s) == pytest.approx(1 / s + 1 / (s + 1) + 1 / (s + 2))
     with pytest.raises(cb.UnstableSystemError):
-        cb.bilinear_reduce(plant, 1)
+        cb.bilinear_reduce(changed(plant, N=[np.diag([0.1, 0, 0])]), 1)
 
 
 def test_the_remedy_works():

@@ -17,8 +17,9 @@ halves = pytest.mark.parametrize("half", [np.triu, np.tril, sp.triu, sp.tril])
 
 @halves
 def test_a_bar_and_the_remedy(half, tmp_path):
+    mass, stiffness = half(M), half(K)
     with pytest.warns(cb.BilinearWarning, match="triangle of M and of K") as got:
-        cb.second_order(half(M), None, half(K), TIP, TIP)
+        cb.second_order(mass, None, stiffness, TIP, TIP)
     assert got[0].filename == __file__
     remedy = str(got[0].message).partition("pass ")[2].partition(" for each")[0]
     mass, stiffness = (eval(remedy, {"X": half(X), "scipy": scipy}) for X in (M, K))

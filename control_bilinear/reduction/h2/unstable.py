@@ -127,9 +127,12 @@ class Split(NamedTuple):
 
 
 def _less(whole: Array, part: Array) -> Array:
-    """The difference, with zeros for the columns of which only rounding is left."""
-    rest = whole - part
-    return rest * (abs(rest).max(0) > _ROUNDING * abs(whole).max(0))
+    """The difference, with zeros for the columns of which only rounding is left.
+
+    Each entry is held against its own size, as the states' units may differ by any factor.
+    """
+    rest, sizes = whole - part, np.where(whole != 0, abs(whole), abs(whole).max(0))
+    return rest * (abs(rest) > _ROUNDING * sizes).any(0)
 
 
 def _schur_spaces(plant: BilinearSS) -> tuple[Array, Array]:

@@ -85,13 +85,13 @@ def test_constant_inputs_of_which_one_is_zero(brief, method):
     assert_same_system(rom, cb.bilinear_reduce(P, 1, method, inputs=limits, timepts=[0, 1]))
 
 
-def test_dicts_and_sets_are_named():
-    with pytest.raises(TypeError, match="low is a dict"):
-        cb.InputRange({0: -5, 1: -5}, {0: 5, 1: 5})
+def test_other_names_and_sets_are_refused():
+    with pytest.raises(ValueError, match=r"u\[0\]"):
+        cb.bilinear_reduce(P, 1, inputs=cb.InputRange({"a": -5, "b": -5}, {"a": 5, "b": 5}))
     with pytest.raises(TypeError, match="bandwidth is a set"):
         cb.InputRange([0, 0], 1, bandwidth={3, 1})
-    with pytest.raises(TypeError, match="inputs is a dict.*input_labels"):
-        cb.bilinear_reduce(P, 1, inputs={"u[0]": T, "u[1]": T}, timepts=T)
+    with pytest.raises(ValueError, match=r"u\[1\]"):
+        cb.bilinear_reduce(P, 1, inputs={"u[0]": T, "b": T}, timepts=T)
 
 
 def test_a_window_counts_from_the_first_sample(brief):

@@ -184,9 +184,8 @@ def test_exports_of_a_window_say_so(slow_and_fast, tmp_path):
         f"{errors[0]:.3g}" for errors in (rom.reduction.peak_errors, rom.reduction.steady_errors)
     ]
     for export, name in ((cb.export_c, ("rom.c", 0.1)), (cb.export_fmu, ("rom.fmu",))):
-        with pytest.warns(cb.BilinearWarning) as caught:
+        with pytest.warns(cb.BilinearWarning, match=r"runs of 1 s, in which y\[0\] errs by"):
             export(rom, tmp_path / name[0], *name[1:])
-        assert "runs of 1 s, in which y[0] errs by" in str(caught[0].message)
     description = zipfile.ZipFile(tmp_path / "rom.fmu").read("modelDescription.xml").decode()
     for text in ((tmp_path / "rom.h").read_text(), description):
         assert all(part in text for part in ["runs of 1 s", *figures])
