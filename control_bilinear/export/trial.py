@@ -19,9 +19,9 @@ from .fixed_step import MOST_TERMS, Frame, Step, rationals, tables
 _MOST_STATES = 64
 #: The steps between two looks at the error. Most poor candidates fail at the first.
 _STRETCH = 250
-#: No error may exceed this share of an output's span.
+#: The largest error of an output, as a fraction of its span.
 _LIMIT = 1e-4
-#: Nor may an output come to rest further off than this share of it.
+#: The largest error of an output at rest, as a fraction of its span.
 _REST_LIMIT = 1e-3
 #: The search ends at this share of the span in each run, which leaves room for gentler runs.
 _AIM = 2e-5

@@ -20,7 +20,7 @@ from .study import Study
 
 #: The search for an order ends here.
 _HIGHEST = 20
-#: The search aims at this share of `error_tol`, since the test samples are others.
+#: The search aims at this fraction of `error_tol`, since the test samples are others.
 _AIM = 0.9
 #: An ARX pole whose rate times a run's length is below this may be an integrator's.
 _SLOW = 1
