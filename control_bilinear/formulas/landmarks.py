@@ -45,8 +45,9 @@ class _Values:
         self._axes = np.eye(len(low), dtype=bool)[high > low]
         count = _GRID.get(len(self._axes), _COARSE_GRID)
         shares = itertools.product(np.linspace(0, 1, count), repeat=len(self._axes))
-        self._grid = np.array([*itertools.islice(shares, count**6)]) @ self._axes
-        self._grid = np.clip(low + self._grid * (high - low), low, high)
+        grid = np.array([*itertools.islice(shares, count**6)]) @ self._axes
+        self._is_corner, self._spacing = (grid % 1 == 0).all(1), (high - low) / (count - 1)
+        self._grid = np.clip(low + grid * (high - low), low, high)
         self._points, self._widths = self._cells()
         self._values = self._at(self._points)
         self._least, self._most = self._values.min(0), self._values.max(0)
@@ -56,7 +57,7 @@ class _Values:
 
     def _cells(self) -> tuple[Array, Array]:
         """The grid, and the centres and widths of the cells that the box is cut into."""
-        points, widths = [self._grid], [0 * self._grid]
+        points, widths = [self._grid], [np.broadcast_to(self._spacing, self._grid.shape)]
         lows, highs, values = self._low[None], self._high[None], self._at(self._grid)
         spans = np.full(1, np.inf)
         for _ in range(_ROUNDS):
@@ -95,12 +96,16 @@ class _Values:
         return np.hstack([values / (self._most - self._least + TINY), logs / decades])
 
     def landmarks(self) -> Array:
-        """The extremes that the grid lacks, and then the values furthest from all so far."""
+        """The extremes that the corners lack, and then the values furthest from all so far.
+
+        An inner point of the grid may lie on the flank of a dip, so its value counts as no extreme.
+        """
         known, found = self._features(self._at(self._grid)), list[Array]()
         features = self._features(self._values)
 
         def novelty(features: Array) -> Array:
-            beyond = np.maximum(features - known.max(0), known.min(0) - features).max(1)
+            ends = known[np.append(self._is_corner, np.ones(len(found), bool))]
+            beyond = np.maximum(features - ends.max(0), ends.min(0) - features).max(1)
             nearest = KDTree(known).query(features, p=np.inf)[0]
             return np.where(beyond > _BEYOND, 1 + beyond, nearest)
 

@@ -37,6 +37,17 @@ def test_a_dip_in_a_table(brief, bandwidth):
     assert under_constant(plant, rom, [1, 0.64], 100) <= 1.01 * rom.reduction.peak_errors <= 0.0505
 
 
+@pytest.mark.parametrize("tip", [0.2501, 0.6249, 0.8748])
+def test_a_dip_just_beside_a_round_value(brief, tip):
+    A, nodes = rod(10, 0.1)
+    core = cb.BilinearSS(A, [None, -np.diag(nodes[-1])], np.outer(nodes[0], [1, 0]), nodes[0] / 10)
+    table = f"interp(w, [0, {tip - 0.02}, {tip}, {tip + 0.02}, 1], [0.7, 0.8, 0.05, 1.6, 1.4])"
+    plant = cb.map_inputs(core, ["q", table], ["q", "w"])
+    rom = cb.bilinear_reduce(plant, 2, "truncate", inputs=cb.InputRange(0, 1, bandwidth=[None, 0]))
+    steady = [each.operating_point([1, tip]).outputs for each in (plant, rom)]
+    assert abs(steady[0] - steady[1]) <= 1.001 * rom.reduction.steady_errors
+
+
 @pytest.mark.parametrize("bandwidth", [None, 0.1])
 def test_a_narrow_peak_in_a_formula(brief, bandwidth):
     A, nodes = rod(10, 0.1)
