@@ -105,7 +105,7 @@ def test_a_norm_grows_with_its_interval(sys, kind, size):
 )
 def test_the_solvers_agree(seed, speed, interval):
     flow, rng = plants.convection(19, speed), np.random.default_rng(seed)
-    E = sp.diags_array([rng.uniform(0.5, 2, 361), 0.2], offsets=[0, 1], shape=(361, 361))
+    E = sp.diags_array([0.02, rng.uniform(0.5, 2, 361), 0.2], offsets=[-1, 0, 1], shape=(361, 361))
     sys = changed(flow, E=E if seed % 2 else None, C=rng.uniform(0, 1, (2, 361)))
     for function, tol in ((cb.h2_norm, 1e-6), (cb.hankel_singular_values, 1e-5)):
         ours, theirs = (

@@ -18,8 +18,9 @@ from .c_single import MARGIN, fields_of_trial, ranges_text
 from .c_text import declarations, signals_text
 from .trial import Trial
 
-#: No estimate may differ from the exact filter's by more than this fraction of its span.
-_LIMIT = 1e-3
+#: An estimate may differ from the exact filter's by the first fraction of its span, or by the
+#: second of its present standard deviation, which would add 5% to its error.
+_LIMIT, _LIMIT_IN_DEVIATIONS = 1e-3, 1 / 3
 
 
 def check_filter_options(sensor: KalmanFilter, Ts: Any, inputs: Any, jacobians: bool) -> None:
@@ -88,9 +89,12 @@ def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, 
 
 
 def _single_facts(sensor: KalmanFilter, trial: Trial) -> str:
-    p, errors = sensor._model.noutputs, filter_trial.filter_errors(sensor, trial)
-    errors[:p] += trial.errors  # which were found in far longer runs
-    for k in np.flatnonzero(~(errors[:p] <= _LIMIT * trial.spans)):
+    p, (ours, exact) = sensor._model.noutputs, filter_trial.filter_runs(sensor, trial)
+    misses = abs(ours - exact)
+    misses[:, :p] += trial.errors  # which were found in far longer runs
+    allowed = np.maximum(_LIMIT * trial.spans, _LIMIT_IN_DEVIATIONS * exact[:, p : 2 * p])
+    errors = misses.max(0)
+    for k in np.flatnonzero(~(misses[:, :p] <= allowed).all(0)):
         raise ValueError(
             f"in single precision, the estimate of {sensor.output_labels[k]} would be off by "
             f"{errors[k]:.2g}, in a span of {trial.spans[k]:.2g}. A float cannot resolve so small "

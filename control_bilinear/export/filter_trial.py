@@ -45,10 +45,11 @@ class _FixedStep:
         return trial.sensors @ w + trial.offset, slopes.astype(np.float32)
 
 
-def filter_errors(sensor: KalmanFilter, trial: Trial) -> Array:
-    """The largest difference in each of the filter's outputs, in runs with errors and noise.
+def filter_runs(sensor: KalmanFilter, trial: Trial) -> tuple[Array, Array]:
+    """The outputs (samples, outputs) of the emulated filter and of the exact one.
 
-    The plant is the model itself, in those of the trial's runs that begin at steady states.
+    The runs have errors in their inputs, and noise. The plant is the model itself, in those of the
+    trial's runs that begin at steady states.
     """
     exact, rng, runs = sensor._recursion, np.random.default_rng(0), trial.runs
     fields = {field.name: getattr(exact, field.name) for field in dataclasses.fields(exact)}
@@ -56,7 +57,7 @@ def filter_errors(sensor: KalmanFilter, trial: Trial) -> Array:
         k: v.astype(np.float32) for k, v in fields.items() if k != "start" and v.dtype == float
     }
     start = Estimate(*(part.astype(np.float32) for part in exact.start))
-    single, errors = dataclasses.replace(exact, start=start, **floats), []
+    single, ours, theirs = dataclasses.replace(exact, start=start, **floats), [], []
     for run in np.arange(runs.y.shape[1])[FROM_STEADY][:RUNS]:
         u, y = runs.u[runs.index[:STEPS, run]], runs.y[:STEPS, run][:, exact.sensors]
         u[:, exact.uncertain] += exact.start.S.diagonal()[exact.order :] * rng.choice([-1, 1])
@@ -64,10 +65,10 @@ def filter_errors(sensor: KalmanFilter, trial: Trial) -> Array:
             u.clip(*trial.limits).astype(np.float32),
             (y + exact.noise * rng.normal(size=y.shape)).astype(np.float32),
         )
-        ours = _filtered(single, _FixedStep(sensor, trial), *given)
+        ours.append(_filtered(single, _FixedStep(sensor, trial), *given))
         inside = given[0].astype(float).clip(*trial.limits)
-        errors.append(ours - _filtered(exact, sensor._equations, inside, given[1].astype(float)))
-    return abs(np.vstack(errors)).max(0)
+        theirs.append(_filtered(exact, sensor._equations, inside, given[1].astype(float)))
+    return np.vstack(ours), np.vstack(theirs)
 
 
 def _filtered(recursion: Recursion, model: Equations, inputs: Array, readings: Array) -> Array:

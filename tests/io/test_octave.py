@@ -113,7 +113,7 @@ def test_ranges_objects_and_struct_arrays(workspaces, form):
     assert_same_system(cb.load(workspaces / f"all{form}.mat"), WORKSPACE)
     from_object = changed(WORKSPACE, A=2 * WORKSPACE.A, D=4)
     assert_same_system(cb.load(workspaces / f"ss{form}.mat"), from_object)
-    with pytest.warns(cb.BilinearWarning, match="tsam is ignored"):
+    with pytest.raises(ValueError, match="tsam would be ignored"):
         cb.load(workspaces / f"sampled{form}.mat")
     for name in ("models.2.A", "many.11.A"):
         assert_same_system(cb.load(workspaces / f"models{form}.mat", A=name), WORKSPACE)

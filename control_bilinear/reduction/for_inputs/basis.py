@@ -46,6 +46,8 @@ Projections: TypeAlias = Generator[tuple[Reference, float], None, None]
 #: A plant of up to the first number of states is taken as it is, and one of up to the second if its
 #: basis does not settle within half of them.
 _SMALL_ORDER, _DENSE_ORDER = 200, 500
+#: An energy preserves stability, and is given up only if it costs this factor in rounding.
+_WORTH_THE_ENERGY = 300
 #: The most vectors of a basis, at which a round takes seconds. Up to the second number it grows on
 #: however slowly the error falls, as that of a structure falls all at once.
 _MOST_VECTORS, _PATIENCE = 600, 200
@@ -119,6 +121,13 @@ def _settled(rounds: Projections, expected: Expected) -> Reference:
     return reference
 
 
+def _sizes(plant: Dynamics, R: Array) -> Array:
+    """The norm of A, and that of B times that of C, in the states R x. Rounding grows with them."""
+    V = la.solve_triangular(R, np.eye(len(R)))
+    A, B = (R @ plant.mass.solve(M) for M in (plant.A @ V, np.c_[plant.B, plant.drift]))
+    return np.array([np.linalg.norm(A), np.linalg.norm(B) * np.linalg.norm(plant.C @ V)])
+
+
 class _Plant:
     """The plant about its first start, in good units, and without the states that never move."""
 
@@ -140,12 +149,18 @@ class _Plant:
             self.fastest_rate = max(pencil.lumped(A).sum(1).max() for A in frozen)
 
     def whole(self) -> tuple[Dynamics, Array, Lift, Lift]:
-        """The plant in the states R x, where R' R is its energy; their starts, and both maps."""
+        """The plant in the states R x, where R' R is its energy; their starts, and both maps.
+
+        A diagonal E can look like an energy while it only holds the units of the equations. R would
+        then undo the scaling of the states, and is left out.
+        """
         plant, eye = self._dynamics, np.eye(len(self._dynamics.B))
         with contextlib.closing(Pencil(plant)) as pencil:
             E, product = pencil.E, energy_product(pencil)
         is_energy = E is not None and is_symmetric(E) and is_definite(E)
         R = la.cholesky(product.metric(eye) if product else dense(E) if is_energy else eye)
+        if (_sizes(plant, R) > _WORTH_THE_ENERGY * _sizes(plant, eye)).any():
+            R, product = eye, None
         V, left = la.solve_triangular(R, eye), plant.mass.solve(R.T, adjoint=True).T
         A, *N = (left @ (M @ V) for M in (plant.A, *plant.N))
         if product and all(is_symmetric(M) for M in (plant.A, *plant.N)):

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::control_bilinear.ConvergenceWar
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in (4, 5))])
-def test_other_units_give_the_same_model(brief, seed):
+def test_other_units_give_the_same_model(seed):
     case = units.draw(seed)
     other, x_unit, y_unit = units.rescaled(case, seed)
     ours, theirs = case.reduce(), other.reduce()
@@ -25,6 +25,14 @@ def test_other_units_give_the_same_model(brief, seed):
     field = first.reconstruct(ours.operating_point(case.high).states)
     again = x_unit * second.reconstruct(theirs.operating_point(other.high).states)
     assert np.linalg.norm(again - field) < 0.05 * np.linalg.norm(field)
+
+
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")
+@pytest.mark.parametrize("seed", [4, 18])
+def test_a_diagonal_mass_in_odd_units_is_not_taken_for_an_energy(seed):
+    case = units.draw(seed)
+    roms = [each.reduce("truncate") for each in (case, units.rescaled(case, seed)[0])]
+    assert roms[1].reduction.simulated_error < units.LIMIT * roms[0].reduction.simulated_error
 
 
 @pytest.mark.slow
