@@ -162,6 +162,15 @@ def test_an_export_takes_the_filters_own_settings(period, options, message, tmp_
     assert not list(tmp_path.iterdir())
 
 
+def test_a_filter_that_a_float_cannot_run_is_refused(tmp_path):
+    A, N = [[-4, 4], [0.2, -0.25]], [None, np.diag([0, -0.2])]
+    model, limits = cb.BilinearSS(A, N, [[8, 0], [0, 0]], np.eye(2)), cb.InputRange(0, [20, 1])
+    sensor = cb.kalman_filter(model, 0.1, {"y[1]": 1e-7}, {"u[0]": 2, "u[1]": 0.3}, inputs=limits)
+    with pytest.raises(ValueError, match="would be off by.*precision='double'"):
+        cb.export_c(sensor, tmp_path / "f.c", 0.1, precision="single")
+    assert not list(tmp_path.iterdir())
+
+
 @needs_cc
 @pytest.mark.parametrize("errors", [{}, {"fan": 0.3, "volts": 0.1}])
 def test_double_precision_is_the_same_filter(errors, tmp_path):
