@@ -55,8 +55,11 @@ def firmware(name, rom, Ts, target, seed=7):
             exact, x = by_sample(rom, Ts, double.reset(), inputs)
             miss = abs(single.run(single.reset(), inputs) - exact).max(0) / np.ptp(exact, axis=0)
             linear = rom.sample(Ts).linearize(x, u := inputs[777])
-            slopes = (slope_error(code.jacobians(x, u), linear) for code in (single, double))
-            errors.append([miss.max(), *slopes])
+            pairs, n = (code.jacobians(x, u) for code in (single, double)), rom.nstates
+            errors.append(
+                [miss.max(), *(slope_error((A[:n, :n], B[:n]), linear) for A, B in pairs)]
+            )
+        x = np.pad(x, (0, single.size - n))  # with the remainders, if it carries them
         count, flash, stack, after = on_cortex_m4(folder, np.float32(x), np.float32(u))
     np.testing.assert_allclose(after, single.step(x, u)[0], atol=1e-6 * abs(x).max())
     step = re.search("A step is (.*):", single.header)[1]
