@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._linalg.matrices import Array
 from ..fitting.records import Record
@@ -103,13 +103,17 @@ def _input_moves(y: Array, v: Array, free: Array, flat: Array) -> bool:
     return bool(np.ptp(np.quantile(effect[flat], [0.1, 0.9])) > _MOVING_INPUT * np.ptp(effect))
 
 
+def _running_median(y: Array) -> Array:
+    """With mirrored ends. The `median_filter` of SciPy 1.15.0 can crash the interpreter."""
+    padded = np.pad(y, _MEDIAN_WINDOW // 2, "reflect")
+    return np.asarray(np.median(sliding_window_view(padded, _MEDIAN_WINDOW), axis=1))
+
+
 def _outliers(y: Array, v: Array, age: Array) -> Array:
     """The samples that jump away and back, where neither the past nor the inputs explain that."""
     is_known, filled = ~np.isnan(y), interpolated(y)
     pieces = np.split(filled, np.flatnonzero(age == 0)[1:])
-    smooth = np.concatenate(
-        [median_filter(piece, _MEDIAN_WINDOW, mode="mirror") for piece in pieces]
-    )
+    smooth = np.concatenate([_running_median(piece) for piece in pieces])
     departure, span = filled - smooth, np.ptp(smooth)
     least = max(_RESOLUTION_RATIO * _resolution(y), _LEAST_OUTLIER * span)
     is_suspect, is_bad = is_known & (abs(departure) > least), np.zeros(len(y), bool)
