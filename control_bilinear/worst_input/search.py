@@ -42,8 +42,10 @@ _WORTH_HALVING, _MOST_TO_HALVE = 0.04, 2000
 _NEARLY = 0.97
 #: The corners at which the poles are found, and those that parameters begin at.
 _CORNERS = 4
-#: Random guesses jump at this share of the steps; and slow ones up to this number of times.
-_JUMPS, _MOST_SLOW_JUMPS = 0.1, 4
+#: The probability that a random guess of an input jumps at a given step.
+_JUMP_PROBABILITY = 0.1
+#: The most jumps of an input in a slowly switching guess.
+_MOST_SLOW_JUMPS = 4
 #: For all time, runs last for this number of the slowest time constant; and at most this number of
 #: horizons, as rounding gives a conserved quantity a time constant too.
 _TIME_CONSTANTS, _MOST_HORIZONS = 10, 1e4
@@ -174,7 +176,8 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
     shape = len(sweeper.lengths), len(sweeper.region.rates)
     s, begin = [], []
     for level, share in zip(_GUESSES, _SHARES, strict=True):
-        jumps = np.cumsum(rng.random(shape) < _JUMPS, axis=0) + rng.integers(2, size=shape[1])
+        is_jump = rng.random(shape) < _JUMP_PROBABILITY
+        jumps = np.cumsum(is_jump, axis=0) + rng.integers(2, size=shape[1])
         guess = (-1.0) ** jumps if level is None else np.full(shape, float(level))
         guess[:, sweeper.limited] = slewed(guess[:, sweeper.limited], sweeper.moves)
         guess[:, fixed] = guess[0, fixed]

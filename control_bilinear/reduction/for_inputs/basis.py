@@ -26,7 +26,7 @@ from ...simulation.projected.schedule import Schedule
 from ...simulation.projected.simplification import simplified
 from ...simulation.projected.subspace import open_subspace
 from ...solvers.criteria import CLEARLY_WORSE, Accuracy, Criterion, settle
-from ...solvers.sparse.inner_product import energy_product
+from ...solvers.sparse.inner_product import WORTH_THE_ENERGY, energy_product
 from ...solvers.sparse.pencil import Pencil
 from ...solvers.units import well_scaled
 from ...system.bilinear import BilinearSS
@@ -46,8 +46,6 @@ Projections: TypeAlias = Generator[tuple[Reference, float], None, None]
 #: A plant of up to the first number of states is taken as it is, and one of up to the second if its
 #: basis does not settle within half of them.
 _SMALL_ORDER, _DENSE_ORDER = 200, 500
-#: An energy preserves stability, and is given up only if it costs this factor in rounding.
-_WORTH_THE_ENERGY = 300
 #: The most vectors of a basis, at which a round takes seconds. Up to the second number it grows on
 #: however slowly the error falls, as that of a structure falls all at once.
 _MOST_VECTORS, _PATIENCE = 600, 200
@@ -159,7 +157,7 @@ class _Plant:
             E, product = pencil.E, energy_product(pencil)
         is_energy = E is not None and is_symmetric(E) and is_definite(E)
         R = la.cholesky(product.metric(eye) if product else dense(E) if is_energy else eye)
-        if (_sizes(plant, R) > _WORTH_THE_ENERGY * _sizes(plant, eye)).any():
+        if (_sizes(plant, R) > WORTH_THE_ENERGY * _sizes(plant, eye)).any():
             R, product = eye, None
         V, left = la.solve_triangular(R, eye), plant.mass.solve(R.T, adjoint=True).T
         A, *N = (left @ (M @ V) for M in (plant.A, *plant.N))

@@ -21,7 +21,7 @@ from ..scaling import StateScaling, gramian_diagonals
 from .pencil import Pencil
 
 #: The least gain in rounding to scale; far more to give up an energy, which preserves stability.
-_WORTH_SCALING, _WORTH_THE_ENERGY = 4, 300
+_WORTH_SCALING, WORTH_THE_ENERGY = 4, 300
 
 
 def same(X: Array) -> Array:
@@ -95,7 +95,7 @@ def _scaled_product(
         base = 1 / np.sqrt(abs(pencil.mass.times(base)) + TINY) if energy.test is same else base
     p, q, N = survey(pencil, dynamics, on_N, shifts)
     A, N = (scale_rows_columns(pencil.lumped(M), 1 / base, base) for M in (pencil.A, N))
-    worthwhile = _WORTH_SCALING if energy is None else _WORTH_THE_ENERGY
+    worthwhile = _WORTH_SCALING if energy is None else WORTH_THE_ENERGY
     scales = StateScaling(A, [N]).best(p / base**2, q * base**2, worthwhile)
     if scales is None and energy is not None:
         return energy
