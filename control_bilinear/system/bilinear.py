@@ -13,7 +13,6 @@ from .._arguments.arrays import real_array
 from .._arguments.names import check_labels, check_name
 from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, freeze, is_zero
-from ..errors import warn
 from . import algebra, steady
 from .base import SystemBase
 from .derived import read_point
@@ -21,7 +20,7 @@ from .guards import refuse_linear_tools
 from .indexing import read_index
 from .matrices import AXES, Labels, Matrices, read_matrices, read_statespace
 from .provenance import SHIFTED, Provenance
-from .triangles import halves_in_first_order
+from .triangles import halves_in_first_order, warn_of_halves
 
 
 class BilinearSS(SystemBase):
@@ -106,8 +105,7 @@ class BilinearSS(SystemBase):
         given = dict(A=A, N=N, B=B, C=C, D=D, E=E, drift=drift, offset=offset)
         given, names = aligned(given, AXES, dict(inputs=inputs, outputs=outputs, states=states))
         self._build(read_matrices(**given), name, **names)
-        if cause := halves_in_first_order(self._matrices):
-            warn(f"{cause}. It is taken as the whole.")
+        warn_of_halves(halves_in_first_order(self._matrices))
 
     def _build(
         self,

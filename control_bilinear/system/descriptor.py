@@ -11,10 +11,9 @@ from .._arguments.names import check_labels
 from .._linalg.matrices import Array, Matrix, is_symmetric
 from .._linalg.nullspace import NullSpaces, null_spaces
 from .._linalg.rounded import Rounded
-from ..errors import warn
 from .bilinear import BilinearSS
 from .matrices import AXES, Labels, Matrices, read_matrices
-from .triangles import halves_in_first_order
+from .triangles import halves_in_first_order, warn_of_halves
 
 #: For legibility, a message lists at most so many equations, and a state's name so many terms.
 _LISTED, _TERMS = 8, 3
@@ -79,8 +78,7 @@ def descriptor(
     given, names = aligned(given, AXES, dict(inputs=inputs, outputs=outputs, states=states))
     matrices = read_matrices(**given)
     sys = without_algebraic_states(matrices, name=name, **names)
-    if cause := halves_in_first_order(matrices):
-        warn(f"{cause}. It is taken as the whole.")
+    warn_of_halves(halves_in_first_order(matrices))
     return sys
 
 

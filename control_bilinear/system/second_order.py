@@ -10,7 +10,6 @@ from .._arguments.arrays import check_shape, real_matrix
 from .._arguments.names import check_labels
 from .._linalg.factor import Factor
 from .._linalg.matrices import Matrix
-from ..errors import warn
 from .bilinear import BilinearSS
 from .matrices import (
     Labels,
@@ -20,7 +19,7 @@ from .matrices import (
     read_output_matrix,
     split_couplings,
 )
-from .triangles import halves
+from .triangles import halves, warn_of_halves
 
 #: What the axes of each matrix stand for, as in `matrices.AXES`.
 AXES = dict(K="xx", M="xx", D="xx", N_damping="uxx", N_stiffness="uxx", B="xu", C="yx", Cv="yx")
@@ -85,8 +84,7 @@ def second_order(
     given, names = aligned(given, AXES, dict(inputs=inputs, outputs=outputs, states=states))
     matrices, cause = first_order_form(**given)
     sys = mechanical_system(matrices, name=name, **names)
-    if cause:
-        warn(f"{cause}. It is taken as the whole.")
+    warn_of_halves(cause)
     return sys
 
 

@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from .._linalg.matrices import Matrix
+from ..errors import warn
 from .matrices import Matrices
 
 #: The relative error of entries that went through a text file with four digits.
@@ -43,6 +44,12 @@ def halves_in_first_order(matrices: Matrices) -> str:
     E = sp.eye_array(matrices.A.shape[0], format="csc") if matrices.E is None else matrices.E
     terms = {f"N[{k}]": Nk for k, Nk in enumerate(matrices.N)}
     return halves({"E": E, "A": matrices.A, **terms}, first_order=True)
+
+
+def warn_of_halves(cause: str) -> None:
+    """What a constructor says of a message from `halves`, if there is one."""
+    if cause:
+        warn(f"{cause}. It is taken as the whole.")
 
 
 def _sides(X: Matrix) -> tuple[bool, bool]:
