@@ -1,6 +1,6 @@
 """Model reduction of bilinear systems, for python-control."""
 
-from . import _moved, models
+from . import models
 from .analysis.bound import output_error_bound
 from .analysis.gradient import h2_error_gradient
 from .analysis.gramians import gram, hankel_singular_values, series_radius
@@ -36,9 +36,7 @@ from .system.mapped import MappedSS
 from .system.second_order import second_order
 from .worst_case import worst_case
 
-__version__ = "0.1.0"
-
-_moved.register()
+__version__ = "0.2.0"
 
 __all__ = [
     "BilinearError",

@@ -22,7 +22,7 @@ from .intervals import TimeWindow
 from .plotting.responses import plot_comparison
 from .reduction.cautions import check_inputs, check_origin, check_start, holds_for_all_time
 from .reduction.for_inputs.pair import model_starts
-from .reduction.report import describe_models
+from .reduction.printing import describe_models
 from .simulation.arguments import aliased, read_starts
 from .simulation.nonlinear import nonlinear_response
 from .simulation.responses import RTOL, forced_response

@@ -17,7 +17,7 @@ from ..fitting.misfit import FLOOR, Misfit
 from ..fitting.objective import ROUND, normalized
 from ..fitting.records import data_set, padded_runs, scoring
 from ..fitting.switching import without_growth
-from ..reduction.report import AS_WELL
+from ..reduction.printing import EQUAL_ERROR_RATIO
 from ..stability.poles import PoleLimits
 from ..stability.switching import Verdict, judge_switching
 from ..stepping.model import Model
@@ -138,7 +138,7 @@ class Study:
         exact = padded_runs(self._records, self.inputs, self._hold, exact=True)
         error, peaks = self._errors(exact, TEST, result.model, final.model)
         linear_error = self._errors(self._runs[0], TEST, linear.model)[0]
-        if final.model.F[1:].any() and linear_error <= AS_WELL * error:
+        if final.model.F[1:].any() and linear_error <= EQUAL_ERROR_RATIO * error:
             result, (final, verdict, price) = self._padded(linear), self._refit(linear.model)
             error, peaks = self._errors(exact, TEST, result.model, final.model)
         model = normalized(self._data[self.inputs], final.model)

@@ -14,7 +14,7 @@ from ..analysis.preparation import response_analysis
 from ..equation.spec import NormSpec
 from ..input_range import limits_of
 from ..intervals import Interval, bands_of, describe
-from ..reduction.report import describe_models
+from ..reduction.printing import describe_models
 from ..solvers.autoscale import solve_with_autoscale
 from ..solvers.criteria import Criterion, hankel_settles
 from ..system.bilinear import BilinearSS

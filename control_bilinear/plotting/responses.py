@@ -10,7 +10,7 @@ from .._arguments.names import plot_text
 from .._linalg.matrices import Array
 from ..fitting.output_error import output_errors
 from ..intervals import TimeWindow
-from ..reduction.report import describe_models
+from ..reduction.printing import describe_models
 from ..system.bilinear import BilinearSS
 from .canvas import Canvas, check_axes
 

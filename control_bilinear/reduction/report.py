@@ -1,6 +1,5 @@
-"""The evidence that comes with a reduced model."""
+"""`ReductionReport`: the errors of a reduced model, and the maps to and from its states."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,28 +9,14 @@ from .._arguments.arrays import read_states
 from .._linalg.matrices import EPS, Array
 from .._runtime.table import html_table
 from ..input_range import InputRange
-from ..intervals import Interval, describe
-from ..system.bilinear import BilinearSS
+from ..intervals import Interval
+from .printing import report_rows, report_text
 
-#: W' V is the identity to this tolerance unless the plant had a mass matrix.
-_NO_MASS = 1e-4
-#: The distance from a given start, in a model's states, at which half of its correction is left.
-_REACH = 0.3
-#: The table has a row for so many outputs, which leaves it on one screen.
-_MOST_OUTPUTS = 12
-#: The samples that it lists by their indices.
-_MOST_PLACES = 6
-#: Errors within this factor of each other are alike, given the scatter of held-out data.
-AS_WELL = 1.1
-_CARLEMAN = (
-    "a Carleman approximation: all figures are against that, not the nonlinear plant. For those, "
-    "give the nlsys itself to bilinear_reduce, with inputs"
-)
-_SWITCHING = {
-    True: "True, proved for any input in the range",
-    False: "False: it grows under an input in the range",
-    None: "unknown: neither a proof nor a growing input was found",
-}
+#: Largest entry of W' V - I for a plant with E = I. A larger one shows that the plant had an E.
+_BIORTHOGONALITY_TOL = 1e-4
+#: Distance from a given initial state at which `project` applies half of that state's correction.
+#: It is measured in the states of a fitted model, which vary by about 1.
+_CORRECTION_RADIUS = 0.3
 
 
 class Optimality(NamedTuple):
@@ -66,13 +51,13 @@ class ReductionReport:
         has no norm on the interval. Starts and a drift count as further inputs, which together
         weigh as much as the plant's own.
     converged : bool or None
-        Whether every stage converged, and the compression settled. A result that is only a start
-        has not converged.
+        Whether every stage converged, and the compression of a large plant settled. It is False
+        if the method could only return its initial guess.
     iterations : int or None
         The iterations of the last stage.
     history : (iterations + 1,) ndarray or None
-        The error of the start and after each iteration, which may rise; NaN where it is undefined.
-        For a fit it is a smooth maximum of the outputs' errors on the training runs.
+        The error of the initial guess and after each iteration, which may rise; NaN where it is
+        undefined. For a fit it is a smooth maximum of the outputs' errors on the training runs.
     stable : bool
         Whether all reduced poles have a negative real part: at u = 0, or with `inputs` in the
         middle of their range.
@@ -206,12 +191,13 @@ class ReductionReport:
         V, W = self._bases()
         states = self._from_origin(read_states(x, "x", len(V)))
         if self.model_starts is not None and self.initial_states is not None:
-            known = W.T @ self._from_origin(self.initial_states)
-            return _bent(W.T @ states, known, self.model_starts)
+            regressed = W.T @ self._from_origin(self.initial_states)
+            return _corrected_near_starts(W.T @ states, regressed, self.model_starts)
         if self.projector is not None:
             return self.projector @ states
-        # A report with inputs always has the projector that it needs.
-        if self.inputs is None and abs(W.T @ V - np.eye(V.shape[1])).max() > _NO_MASS:
+        # Files of format version 1 may lack the projector of a plant with an E. They never have
+        # `inputs`, with which W' V may differ from I for other reasons.
+        if self.inputs is None and abs(W.T @ V - np.eye(V.shape[1])).max() > _BIORTHOGONALITY_TOL:
             raise ValueError(
                 "this report was saved without the plant's mass matrix E, so it cannot project; "
                 "use report.W.T @ plant.E @ x, or reduce the plant again"
@@ -252,106 +238,20 @@ class ReductionReport:
             )
         return self.V, self.W
 
-    def _peak_rows(self) -> list[tuple[str, str]]:
-        """Each output's peak error, or the largest of many, and what those figures are."""
-        if (peaks := self.peak_errors) is None:
-            return []
-        rows, steady = [], self.steady_errors
-        for k in np.sort(np.argsort(-peaks, kind="stable")[:_MOST_OUTPUTS]):
-            name = self.output_labels[k] if self.output_labels else f"y[{k}]"
-            settled = "" if steady is None else f", and {steady[k]:.3g} in steady state"
-            rows.append((f"peak error in {name}", f"{peaks[k]:.3g}{settled}"))
-        some = f"; the largest {len(rows)} of {len(peaks)}" * (len(rows) < len(peaks))
-        kind = "the largest in the data" if self.method == "fit" else "the worst found"
-        return [*rows, ("", f"in the outputs' units; {kind}, not a bound{some}")]
-
-    def _rows(self) -> list[tuple[str, str]]:
-        """The table, without what does not apply."""
-
-        def figure(value: float | None, digits: int, meaning: str = "") -> str | None:
-            return None if value is None else f"{value:.{digits}g}{meaning}"
-
-        stage = ", in the last stage"
-        if self.iterations == 0 and self.converged:
-            stage += ", which could not improve on its initial guess"
-        runs = "in unseen samples" if self.method == "fit" else "on average over test runs"
-        linear = figure(self.linear_error, 3, " for a linear model of this order")
-        if linear and (self.linear_error or 0) <= AS_WELL * (self.simulated_error or 0):
-            linear += ", which does as well"
-        rows = {
-            "method": self.method,
-            "states": None if self.V is None else "{} -> {}".format(*self.V.shape),
-            "plant": self.from_carleman and _CARLEMAN,
-            "interval": None if self.method == "fit" else describe(self.interval),
-            "terms": self.terms,
-            "input scale": self.input_scale,
-            "inputs": self.inputs
-            and f"{self.inputs}{', as recorded' * bool(self.from_recordings)}",
-            "horizon": self.horizon and f"{self.horizon:.4g} s",
-            "simulated error": figure(
-                self.simulated_error, 3, f" of the output's variation, {runs}"
-            ),
-            "linear error": linear,
-            "spread": figure(self.spread, 3, " between models that fit the data alike"),
-            "ignored samples": _listed(self.ignored_samples, "as outliers, or at a sensor's limit"),
-            "gaps": _listed(self.gaps, "at which a run was split"),
-            "hold": self.hold,
-            "worst design": self.worst_design
-            and ", ".join(f"{name} = {value:.4g}" for name, value in self.worst_design.items()),
-            "H2 error": figure(self.error, 6),
-            "relative error": figure(self.relative_error, 3, " of the plant's H2 norm"),
-            "converged": self.converged,
-            "iterations": figure(self.iterations, 9, stage),
-            "stable": f"{self.stable}, at the margin" if self.at_margin else self.stable,
-            "stable in range": self.stable_in_range and "True, at each constant input tried",
-            "stable switching": self.output_labels and _SWITCHING[self.stable_switching],
-            "optimality": self.optimality
-            and "  ".join(f"{k} {v:.1e}" for k, v in self.optimality._asdict().items()),
-        }
-        return self._peak_rows() + [(k, str(v)) for k, v in rows.items() if v is not None]
-
     def __repr__(self) -> str:
-        rows = self._rows()
-        width = max(len(name) for name, _ in rows) + 2
-        return "\n".join(name.ljust(width) + value for name, value in rows)
+        return report_text(self)
 
     def _repr_html_(self) -> str:
-        return html_table(self._rows())
+        return html_table(report_rows(self))
 
 
-def _listed(indices: tuple[Array, ...] | None, meaning: str) -> str | None:
-    """How many samples there are, and the first few with their runs; None for none."""
-    if not indices or not (count := sum(map(len, indices))):
-        return None
-    runs = [f" of run {k}" * (len(indices) > 1) for k in range(len(indices))]
-    places = [
-        f"{j}{run}" for run, own in zip(runs, indices, strict=True) for j in own[:_MOST_PLACES]
-    ]
-    return (
-        f"{count}, {meaning}: {', '.join(places[:_MOST_PLACES])}{', ...' * (count > _MOST_PLACES)}"
-    )
+def _corrected_near_starts(states: Array, regressed: Array, exact: Array) -> Array:
+    """Correct a regression's model states, so that it is exact at the given initial states.
 
-
-def _bent(states: Array, known: Array, exact: Array) -> Array:
-    """The columns of `states`, moved so that those at the `known` ones become the `exact` ones.
-
-    The move fades with the distance. A fitted model's states vary by about 1.
+    The columns of `regressed` and `exact` are the model states of those initial states, by the
+    regression and by the fit. Each column of `states` gets the corrections ``exact - regressed``,
+    with weights that fall with the inverse square of its distance from `regressed`.
     """
-    squares = ((states.T[..., None, :] - known.T) ** 2).sum(-1)
-    weights = _REACH**2 / (squares + EPS**2)
-    return states + (exact - known) @ (weights / (1 + weights.sum(-1, keepdims=True))).T
-
-
-def describe_models(models: Sequence[BilinearSS]) -> list[str]:
-    """Distinct short labels: a name that the caller gave, or else how the model was made."""
-    intervals = {model.reduction.interval for model in models if model.reduction}
-    labels = []
-    for model in models:
-        report, label = model.reduction, model.name
-        if report is not None and label == model._provenance.made_name:
-            label = model._provenance.method or report.method
-            label += f" on {describe(report.interval)}" * (len(intervals) > 1)
-        labels.append(f"{label}, order {model.nstates}")
-    return [
-        f"{label} ({k + 1})" if labels.count(label) > 1 else label for k, label in enumerate(labels)
-    ]
+    squares = ((states.T[..., None, :] - regressed.T) ** 2).sum(-1)
+    weights = _CORRECTION_RADIUS**2 / (squares + EPS**2)
+    return states + (exact - regressed) @ (weights / (1 + weights.sum(-1, keepdims=True))).T

@@ -11,7 +11,7 @@ from ...system.bilinear import BilinearSS
 from ...system.mapped import MappedSS, System, have_same_formulas
 from ...system.matrices import Matrices
 from ...system.nonlinear import Plant
-from ..report import describe_models
+from ..printing import describe_models
 
 
 def model_starts(starts: Array, sys: Plant, model: System) -> Array:
