@@ -1,7 +1,8 @@
-"""Matrices whose rows and columns have labels, put into one order of states, inputs and outputs.
+"""Reordering labelled matrices, so that all have the same order of states, inputs and outputs.
 
-The first list of labels of each kind sets the order. An axis with the same labels is permuted to
-match, and one without is taken as it lies, unless the labels elsewhere put that in doubt.
+For each of these three kinds, the first list of labels sets the order. A later axis with the same
+labels is permuted to match. An axis without labels is assumed to be in that order already; if
+labels elsewhere make this assumption unsafe, the matrices are refused.
 """
 
 import re
@@ -13,14 +14,16 @@ import numpy as np
 from .labelled import name_key, signal_name, text_labels
 
 _KINDS = {"x": "states", "u": "inputs", "y": "outputs"}
+#: Matches a label with one number in it, such as x12; the groups are the prefix and the number.
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})\D*")
 _REMEDY = "Give all rows and columns the same labels, or put them in one order and drop the labels"
 
 
 class Labelled(NamedTuple):
-    """A table of numbers with its lists of labels, each for the rows (0) or the columns (1).
+    """A matrix with its labels, and the name by which error messages refer to it.
 
-    An axis may have several, such as names and units, and a list may be incomplete.
+    `labels` holds pairs (axis, list of labels), where the axis is 0 for rows and 1 for columns. An
+    axis may have several lists, such as names and units, and a list may be incomplete.
     """
 
     values: Any
@@ -31,10 +34,12 @@ class Labelled(NamedTuple):
 def aligned(
     matrices: Mapping[str, Any], axes: Mapping[str, str], names: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The matrices as plain arrays in one order, and `names` completed from their labels.
+    """Return the matrices without labels and in one common order, and the completed `names`.
 
-    `axes` says what the rows and columns of each matrix stand for, as "xu" for B, beginning with
-    the matrix that sets the states' order. "uxx" is a matrix for each input.
+    `axes` says for each matrix what its axes stand for: x for states, u for inputs and y for
+    outputs. So B has "xu", and "uxx" means a list with one matrix per input. The first matrix in
+    `axes` sets the order of the states. `names` holds the caller's `states`, `inputs` and
+    `outputs`; those that are missing are filled in from the labels.
     """
     order = _Order(names)
     plain = dict(matrices)
@@ -55,18 +60,26 @@ def aligned(
 
 
 class _Order:
+    """The order of the states ("x"), inputs ("u") and outputs ("y"), learnt matrix by matrix."""
+
     def __init__(self, names: Mapping[str, Any]) -> None:
-        #: By kind: the lists of labels met so far, in the model's order, and where each stands.
+        #: For each kind, every list of labels seen up to now, permuted into the model's order, and
+        #: where it was found, such as "the rows of B".
         self._known: dict[str, dict[tuple[str, ...], str]] = {kind: {} for kind in _KINDS}
+        #: The names taken from labels, under the keys "states", "inputs" and "outputs".
         self.names: dict[str, list[str]] = {}
-        #: By kind: an axis that is taken as it lies, and a reason why that may be wrong.
+        #: For each kind, an axis that has no usable labels, and is assumed to be in order.
         self.unlabelled: dict[str, str] = {}
+        #: For each kind, a reason why an axis without labels might be in another order.
         self.doubts: dict[str, str] = {}
         self._given = {kind: names.get(keyword) for kind, keyword in _KINDS.items()}
         self._is_first = True
 
     def arranged(self, value: Any, name: str, kinds: str) -> Any:
-        """One matrix, without its labels."""
+        """Return one matrix without its labels, with its axes permuted into the model's order.
+
+        `kinds` has a letter for each axis, such as "xu".
+        """
         (values, labels, name), is_first = _labelled(value, name), self._is_first
         self._is_first = False
         if not labels:
@@ -75,31 +88,36 @@ class _Order:
             return values
         if values.ndim == 1:
             kinds = "x" if "x" in kinds else max(kinds)
-        elif len(kinds) == 1:  # a vector in a table, as a row or a column
+        elif len(kinds) == 1:  # a vector, such as the drift, given as one row or column of a table
             along = int(len(values) == 1)
             values, labels = values.ravel(), [(0, own) for k, own in labels if k == along]
-        moved, blind = False, []
+        moved, unmatched = False, []
         for axis in reversed(range(values.ndim)):
             where = f"the {('rows', 'columns')[axis]} of {name}"
             lists = [own for k, own in labels if k == axis and not _is_count(own)]
             places = self._places(kinds[axis], lists, values.shape[axis], where)
             if places is None:
-                blind.append((kinds[axis], where))
+                unmatched.append((kinds[axis], where))
             elif places != sorted(places):
                 values, moved = values.take(places, axis), True
                 if is_first:
                     self.doubts[kinds[axis]] = f"{where} are in another order than the states"
-        for kind, where in blind:
+        for kind, where in unmatched:
             self.unlabelled.setdefault(kind, where)
             if moved and kinds == kind * 2:
                 self.doubts[kind] = f"the labels of {name} are in another order than the states"
         return values
 
     def _places(self, kind: str, lists: list[list[str]], size: int, where: str) -> list[int] | None:
-        """Where the model's signals are along an axis; None if its labels do not say."""
+        """The indices that put one axis into the model's order; None if its labels do not tell.
+
+        `lists` holds the axis's lists of labels, `size` is its length, and `where` describes it for
+        messages. The labels are recorded for later axes of the same `kind`.
+        """
         known, keyword = self._known[kind], _KINDS[kind]
         if not known and isinstance(given := self._given[kind], list | tuple):
             known[tuple(name_key(str(label)) for label in given)] = f"the argument {keyword}"
+        # Only a list with a distinct, non-empty label for every entry can define a permutation.
         whole = [own for own in lists if len(own) == len({*map(name_key, own)} - {""}) == size]
         keys = [{name_key(label): k for k, label in enumerate(own)} for own in whole]
         matches = (
@@ -123,7 +141,8 @@ class _Order:
             known.setdefault(tuple(map(name_key, own)), where)
             if _is_misnumbered(own):
                 self.doubts[kind] = f"the labels of {where} do not count upwards"
-        # A title or a unit may stand above one column too, and a name has no spaces or brackets.
+        # Take the signals' names from one complete list. Above a single column, a title or a unit
+        # is complete too, so prefer a list whose first label has no space or opening bracket.
         for own in sorted(whole, key=lambda own: bool(re.search(r"\s|^[(\[]", own[0])))[:1]:
             if not own[0].isdigit():
                 self.names.setdefault(keyword, [signal_name(own[k]) for k in places or range(size)])
@@ -140,7 +159,7 @@ def _labelled(value: Any, name: str) -> Labelled:
 
 
 def _is_array(values: Any) -> bool:
-    """Whether there are entries whose order could matter."""
+    """Whether `values` is a list or an array, rather than a scalar, whose order cannot be wrong."""
     return isinstance(values, list | tuple) or bool(getattr(values, "ndim", 0))
 
 
@@ -151,7 +170,7 @@ def _is_count(labels: list[str]) -> bool:
 
 
 def _is_misnumbered(labels: list[str]) -> bool:
-    """Whether they are such as x2, x1, x3: all numbers from 0 or 1 on, but not in order."""
+    """Whether the labels are numbered from 0 or 1 but are out of order, as in x2, x1, x3."""
     series: dict[str, list[int]] = {}
     for found in filter(None, map(_NUMBERED.fullmatch, labels)):
         series.setdefault(found[1], []).append(int(found[2]))
@@ -162,7 +181,11 @@ def _is_misnumbered(labels: list[str]) -> bool:
 
 
 def _disagree(own: Sequence[str], other: Sequence[str]) -> bool:
-    """Whether labels that are the same, or alike as 'hot' and 'dhot/dt', are in another order."""
+    """Whether two lists of labels seem to name the same signals in different orders.
+
+    Two labels are taken to name the same signal if they are equal, or if one contains the other, as
+    with 'hot' and 'dhot/dt'.
+    """
     places = {label: k for k, label in enumerate(dict.fromkeys(filter(None, own)))}
     shared = [places[label] for label in dict.fromkeys(other) if label in places]
     if shared != sorted(shared):
@@ -172,5 +195,6 @@ def _disagree(own: Sequence[str], other: Sequence[str]) -> bool:
     pairs = zip(own, other, strict=True)
     unlike = [(a, b) for a, b in pairs if a not in b and b not in a]
     alike = np.array([[a in b or b in a for _, b in unlike] for a, _ in unlike])
-    # A short label, such as T, is part of many by chance.
+    # A short label, such as T, is contained in many others by chance. So containment counts only if
+    # every label that differs from its counterpart resembles a label at another position.
     return any(a in other for a, _ in unlike) or bool(alike.size and alike.any(1).all())

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from .._linalg.matrices import Array, Matrix
 from .._runtime.memory import require_memory
 
-#: Some of these would convert to a number in silence.
-_NO_NUMBERS = type(None), str, np.timedelta64, np.datetime64
+#: Types that are refused in an object array. `complex` would silently convert some, such as '1'.
+_NON_NUMERIC_TYPES = type(None), str, np.timedelta64, np.datetime64
 
 
 def real_array(value: Any, name: str, finite: bool = True) -> Array:
@@ -21,7 +21,7 @@ def real_array(value: Any, name: str, finite: bool = True) -> Array:
         raise ValueError(f"{name} has masked entries; fill them in")
     try:
         array = np.asarray(value)
-        if array.dtype == object and not any(isinstance(v, _NO_NUMBERS) for v in array.flat):
+        if array.dtype == object and not any(isinstance(v, _NON_NUMERIC_TYPES) for v in array.flat):
             array = np.array([complex(v) for v in array.flat]).reshape(array.shape)
             array = array if array.imag.any() else array.real
     except ValueError as error:
@@ -55,7 +55,7 @@ def real_matrix(value: Any, name: str) -> Matrix:
 
 
 def real_vector(value: Any, name: str, size: int) -> Array:
-    """Return a vector of `size` entries; one number stands for all of them."""
+    """Return a float64 vector of shape (size,). A single number is repeated for every entry."""
     vector = real_array(value, name)
     if vector.ndim == 0:
         return np.full(size, float(vector))
@@ -65,14 +65,17 @@ def real_vector(value: Any, name: str, size: int) -> Array:
 
 
 def check_shape(matrix: Matrix, name: str, shape: tuple[int, ...]) -> Matrix:
-    """Return `matrix` if it has this shape."""
+    """Return `matrix` unchanged, or raise a ValueError if it does not have the given shape."""
     if matrix.shape != shape:
         raise ValueError(f"{name} has shape {matrix.shape}; expected {shape}")
     return matrix
 
 
 def read_states(value: Any, name: str, size: int) -> Array:
-    """Return one state (size,), or columns of states (size, k). One number fills a state."""
+    """Return one state of shape (size,), or k states as the columns of an array (size, k).
+
+    A single number gives one state with that value in every entry.
+    """
     states = real_array(value, name)
     states = states if states.ndim else np.full(size, states)
     if states.ndim > 2 or len(states) != size or not states.size:
@@ -81,7 +84,7 @@ def read_states(value: Any, name: str, size: int) -> Array:
 
 
 def refuse_ragged(value: Any, name: str) -> None:
-    """Name the cause, if a list holds runs of different lengths."""
+    """Raise a ValueError with advice if a nested list holds runs of different lengths."""
 
     def lengths(part: Any) -> set[int]:
         if not isinstance(part, list | tuple):

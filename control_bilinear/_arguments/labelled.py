@@ -1,6 +1,6 @@
-"""Signals that come with labels, as in a table, a row of one or a dict. They are matched by name.
+"""Matching signals by name, when they come in a table, a row of a table or a dict.
 
-pandas is never imported: its tables are known by what they offer.
+pandas is never imported: its objects are recognized by attributes such as `iloc`.
 """
 
 import re
@@ -12,38 +12,39 @@ import numpy as np
 from .._linalg.matrices import Array
 from .arrays import real_array
 
-#: python-control's default names, such as u[0], say nothing about a signal.
-_DEFAULT = re.compile(r"[uyxq]\[\d+\]'?")
+#: Matches default signal names, such as python-control's u[0], which do not identify a signal.
+_DEFAULT_NAME = re.compile(r"[uyxq]\[\d+\]'?")
 
 
 class Columns(NamedTuple):
-    """For each signal, its samples or its one value."""
+    """The signals of a labelled container, such as the columns of a table."""
 
+    #: For each signal, its samples or its single value.
     values: list[Any]
-    #: None if the labels are no text, such as pandas' 0, 1, 2.
+    #: The signals' names; None if the labels are not strings, like pandas' default 0, 1, 2.
     names: list[str] | None
-    #: Whether the order may be meant. That of a dict is not.
+    #: Whether the signals may be matched by position when the names do not help. False for a dict.
     is_ordered: bool = True
 
 
 def signal_name(label: str) -> str:
-    """A label as a name that python-control takes, which allows no dot."""
+    """Turn a label into a signal name for python-control, which does not allow dots."""
     return label.strip().replace(".", "_")
 
 
 def name_key(label: str) -> str:
-    """What two spellings of one name have in common."""
+    """The key by which labels are compared. It ignores case and outer spaces, and reads . as _."""
     return signal_name(label).casefold()
 
 
 def text_labels(labels: Any) -> list[str] | None:
-    """The labels as names, if all are text."""
+    """The labels as signal names, or None unless there are some and all are strings."""
     is_text = len(labels) and all(isinstance(label, str) for label in labels)
     return [signal_name(label) for label in labels] if is_text else None
 
 
 def read_columns(value: Any) -> Columns | None:
-    """The signals in a labelled container; None for a plain array, a number or a function."""
+    """Split a labelled container into its signals; None for a plain array, number or function."""
     if isinstance(value, Mapping):
         return Columns(list(value.values()), [signal_name(str(key)) for key in value], False)
     if hasattr(value, "iloc"):
@@ -60,7 +61,8 @@ def read_columns(value: Any) -> Columns | None:
         return Columns([value[field] for field in fields], text_labels(fields))
     if isinstance(value, list | tuple) and value and all(hasattr(v, "iloc") for v in value):
         names = text_labels([getattr(column, "name", None) for column in value])
-        # Columns that are computed from one, as in 2 * table.heat, keep its name.
+        # A Series that is computed from a column, such as 2 * table.heat, keeps the column's name.
+        # So repeated names are not an error, and the signals are then matched by position.
         return Columns(list(value), names if names and len({*names}) == len(names) else None)
     return None
 
@@ -68,9 +70,12 @@ def read_columns(value: Any) -> Columns | None:
 def positions(
     names: Sequence[str] | None, expected: Sequence[str], what: str, is_ordered: bool = True
 ) -> list[int] | None:
-    """Where each expected name is among `names`; None if the names leave it to the order.
+    """Return the index in `names` of each `expected` name, or None to match by position.
 
-    Letter case counts only where it tells two names apart, and further names are passed over.
+    Letter case matters only where it tells two names apart, and extra names are ignored. Matching
+    by position applies if `names` is None; or if `is_ordered`, the lengths agree, and every
+    mismatch involves a default name such as u[0]. Any other mismatch raises an error about the
+    argument `what`.
     """
     if names is None:
         return None
@@ -84,7 +89,9 @@ def positions(
     shared = {*keys} & {*wanted}
     if is_ordered and len(keys) == len(wanted):
         pairs = (pair for pair in zip(keys, wanted, strict=True) if pair[0] != pair[1])
-        if all(any(map(_DEFAULT.fullmatch, pair)) and shared.isdisjoint(pair) for pair in pairs):
+        if all(
+            any(map(_DEFAULT_NAME.fullmatch, pair)) and shared.isdisjoint(pair) for pair in pairs
+        ):
             return None
     raise ValueError(
         f"{what} has the names {list(names)!r:.200}, where {list(expected)!r:.200} are expected. "
@@ -93,18 +100,25 @@ def positions(
 
 
 def ordered(value: Any, labels: Sequence[str], what: str) -> Any:
-    """A labelled container as a list in the order of `labels`, and anything else as it is."""
+    """Return a labelled container's signals as a list in the order of `labels`.
+
+    Any other value is returned unchanged. `what` names the argument in error messages.
+    """
     if (columns := read_columns(value)) is None:
         _check_named_signal(value, labels, what)
         return value
     if len(columns.values) == len(labels) == 1 and columns.is_ordered:
-        return columns.values  # there is no order to get wrong
+        return columns.values  # a single signal cannot be out of order, so its name is ignored
     places = positions(columns.names, labels, what, columns.is_ordered)
     return columns.values if places is None else [columns.values[k] for k in places]
 
 
 def _check_named_signal(value: Any, labels: Sequence[str], what: str) -> None:
-    """The arrays of a python-control response keep their labels even if their rows are swapped."""
+    """Refuse an array from a python-control response whose labels are `labels` in another order.
+
+    Such an array keeps its labels even after its rows are swapped, so the labels cannot be trusted
+    to reorder it.
+    """
     names = getattr(value, "signal_labels", None) if isinstance(value, np.ndarray) else None
     if names and names != list(labels) and sorted(names) == sorted(labels):
         raise ValueError(
@@ -130,7 +144,7 @@ def samples_of(column: Any, what: str) -> Array:
 
 
 def check_same_rows(columns: Sequence[Any], what: str) -> None:
-    """Refuse pandas columns whose indices say that their rows do not belong together."""
+    """Refuse pandas columns of equal length whose indices differ, as their rows would not match."""
     first: dict[str, Any] = {}
     for index in (column.index for column in columns if hasattr(column, "iloc")):
         known = first.setdefault(index.dtype.kind, index)

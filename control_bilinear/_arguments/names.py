@@ -15,7 +15,7 @@ def check_name(name: Any) -> str | None:
 
 
 def check_labels(labels: Any, name: str, size: int) -> int | list[str]:
-    """Return `size` distinct signal names, or their number for python-control's defaults."""
+    """Return a list of `size` distinct signal names, or `size` itself to get default names."""
     if labels is None:
         return size
     if isinstance(labels, numbers.Integral):

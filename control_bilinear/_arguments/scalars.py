@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-#: Python and NumPy count these among the integers.
-_NO_NUMBERS = bool, np.timedelta64
+#: Types that are refused as numbers, although Python and NumPy class them as integers.
+_NON_NUMERIC_TYPES = bool, np.timedelta64
 
 
 def real_number(value: Any, name: str) -> float:
     """Return `value` as a float, which may be infinite but not NaN."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()] if value.dtype.kind in "mM" else value.item()
-    if isinstance(value, _NO_NUMBERS) or not isinstance(value, numbers.Real):
+    if isinstance(value, _NON_NUMERIC_TYPES) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     if math.isnan(value):
         raise ValueError(f"{name} is NaN; give a number")
@@ -41,7 +41,7 @@ def fraction(value: Any, name: str) -> float:
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
     """Return `value` as an int of at least `minimum`."""
-    if isinstance(value, _NO_NUMBERS) or not isinstance(value, numbers.Integral):
+    if isinstance(value, _NON_NUMERIC_TYPES) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__} {value!r:.40}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")
@@ -56,7 +56,7 @@ def flag(value: Any, name: str) -> bool:
 
 
 def choice(value: Any, name: str, options: Iterable[str]) -> str:
-    """Return the one of `options` that `value` spells, in any letter case."""
+    """Return `value` in lower case, after checking that it is one of `options`."""
     known = list(options)
     listed = ", ".join(map(repr, known))
     if not isinstance(value, str):

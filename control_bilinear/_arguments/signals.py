@@ -1,4 +1,4 @@
-"""Input signals, as the caller gives them."""
+"""Conversion of a simulation's `inputs`, samples or a function of time, to `Signal` objects."""
 
 from __future__ import annotations
 
@@ -17,27 +17,31 @@ from .._runtime.lazy import cached_property
 from .arrays import real_array, refuse_ragged
 from .labelled import check_same_rows, ordered, read_columns, samples_of
 
-#: The calls of an input function between the grid's times, where a coarse grid may miss its peaks.
-_PEAK_PROBES = 1024
+#: Number of extra times at which an input function is evaluated to estimate its range, since a
+#: coarse time grid may miss its peaks.
+_RANGE_SAMPLES = 1024
 
 
 class Signal(ABC):
-    """One input over a time grid; `samples` has the shape (times, inputs)."""
+    """The input u(t) of one run. `samples` holds u on the grid `times`, as (times, inputs)."""
 
     times: Array
     samples: Array
 
     @abstractmethod
     def within(self, index: Array, fractions: Array) -> Array:
-        """The values at fractions (steps, nodes) of the grid's intervals `index` (steps,)."""
+        """Evaluate u inside grid intervals, and return an array of shape (steps, nodes, inputs).
+
+        Entry [i, j] is u at ``t[k] + fractions[i, j] * (t[k + 1] - t[k])``, where ``k = index[i]``.
+        """
 
     @abstractmethod
     def with_one(self) -> Signal:
-        """The signal with one more input, which is held at 1."""
+        """Return a copy of the signal with one more input at the end, which is constant at 1."""
 
     @cached_property
     def extremes(self) -> Array:
-        """Values (count, inputs) of the signal from which its range is estimated."""
+        """Values of u, of shape (count, inputs), from which each input's range is estimated."""
         return self.samples
 
     def peaks(self) -> Array:
@@ -46,7 +50,7 @@ class Signal(ABC):
 
 
 class Samples(Signal):
-    """Samples that are joined by straight lines."""
+    """An input given by samples, and interpolated linearly between them."""
 
     def __init__(self, times: Array, samples: Array) -> None:
         self.times, self.samples = times, samples
@@ -60,9 +64,10 @@ class Samples(Signal):
 
 
 class Function(Signal):
-    """A function of time, which is called with one float at a time."""
+    """An input given by a function of time, which is called with one float at a time."""
 
-    #: Where it has peaks that a step could miss, in intervals of the grid and in rising order.
+    #: Sorted positions of narrow peaks of the input, at which the integrator ends a step so as not
+    #: to miss them. The position 2.5 is the middle of the grid interval from times[2] to times[3].
     marks = np.zeros(0)
 
     def __init__(self, times: Array, function: Callable[[float], Any], ninputs: int) -> None:
@@ -74,7 +79,9 @@ class Function(Signal):
         results = [self._function(t) for t in times.ravel().tolist()]
         try:
             values = real_array(results, "the result of the function `inputs`")
-        except ValueError:  # a mix of numbers and lists of one is fine; anything else fails again
+        # The function may return numbers at some times and lists of one number at others. Flatten
+        # each result and try again; any other fault is raised a second time.
+        except ValueError:
             values = real_array(list(map(np.ravel, results)), "the result of the function `inputs`")
         if values.size != times.size * self._ninputs:
             raise ValueError(
@@ -97,11 +104,15 @@ class Function(Signal):
 
     @cached_property
     def extremes(self) -> Array:
-        return np.vstack([self.samples, self._at(scattered_times(self.times, _PEAK_PROBES))])
+        return np.vstack([self.samples, self._at(scattered_times(self.times, _RANGE_SAMPLES))])
 
 
 def scattered_times(times: Array, count: int) -> Array:
-    """Times within the grid, from the golden-ratio sequence, which aliases with no period."""
+    """Return `count` times spread between the first and the last of `times`.
+
+    They follow the golden-ratio sequence, so they do not alias with a periodic input as an even
+    grid can.
+    """
     return times[0] + np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1 * (times[-1] - times[0])
 
 
@@ -110,7 +121,7 @@ def _append_ones(values: Array, count: int) -> Array:
 
 
 def by_name(function: Callable[[float], Any], labels: list[str]) -> Callable[[float], Any]:
-    """A function of time that may return a dict or a table's row, as one that returns a list."""
+    """Wrap an input function, so that a dict or table row that it returns follows `labels`."""
     return functools.partial(_ordered_result, function, labels)
 
 
@@ -123,9 +134,11 @@ def _ordered_result(function: Callable[[float], Any], labels: list[str], t: floa
 def read_inputs(
     inputs: Any, times: Array, sys: Any, transpose: bool = False
 ) -> tuple[list[Signal], bool]:
-    """One signal for each trace of the inputs of `sys`, and whether it is an ensemble.
+    """Convert the argument `inputs` for the system `sys` into one `Signal` per trace, or run.
 
-    With `transpose`, time is the first axis of an array. A table always has a column per input.
+    Also return whether `inputs` is an ensemble, an array of shape (inputs, traces, times). With
+    `transpose`, time is the first axis of an array instead of the last. A table always has one
+    column per input.
     """
     ninputs, labels = sys.ninputs, sys.input_labels
     if isinstance(inputs, ct.InputOutputSystem):
@@ -142,8 +155,9 @@ def read_inputs(
         inputs = ordered(inputs, labels, "inputs")
     refuse_ragged(inputs, "inputs")
     count = len(times)
+    # A list with one item per input may mix constants and rows of samples.
     is_per_input = isinstance(inputs, list | tuple) and len(inputs) == ninputs
-    has_constants = is_per_input and any(map(np.isscalar, inputs))  # perhaps beside samples
+    has_constants = is_per_input and any(map(np.isscalar, inputs))
     if has_constants:
         inputs = [np.full(count, row) if np.isscalar(row) else row for row in inputs]
     values = real_array(inputs, "inputs")

@@ -1,4 +1,4 @@
-"""Times as the caller gives them: numbers, durations or dates. All become seconds here."""
+"""Conversion of times to seconds, whether they are given as numbers, durations or dates."""
 
 import datetime
 from typing import Any
@@ -13,9 +13,9 @@ _SECOND = np.timedelta64(1, "s")
 
 
 def seconds(value: Any, name: str) -> float:
-    """A length of time, which may be infinite."""
+    """Return a number or a duration as a float in seconds, which may be infinite."""
     value = value[()] if isinstance(value, np.ndarray) else value
-    if isinstance(value, datetime.timedelta):  # pandas' Timedelta is one
+    if isinstance(value, datetime.timedelta):  # this includes pandas' Timedelta
         return value / datetime.timedelta(seconds=1)
     if isinstance(value, np.timedelta64):
         return real_number(float(_durations(value, name)), name)
@@ -25,7 +25,10 @@ def seconds(value: Any, name: str) -> float:
 
 
 def read_times(timepts: Any, name: str = "timepts") -> Array:
-    """A strictly increasing grid of two points or more. Dates count from the first."""
+    """Return a strictly increasing vector of two or more times, in seconds.
+
+    Dates become the seconds since the first date.
+    """
     refuse_ragged(timepts, name)
     times = real_array(_as_numbers(timepts, name), name)
     if times.size < 2 or times.size != max(times.shape):
@@ -42,7 +45,7 @@ def read_times(timepts: Any, name: str = "timepts") -> Array:
 
 
 def _as_numbers(timepts: Any, name: str) -> Any:
-    """Dates and durations in seconds, and anything else as it is."""
+    """Convert dates and durations to seconds, and return anything else unchanged."""
     given = np.asarray(timepts)
     first = given.flat[0] if given.size and given.ndim else None
     if isinstance(first, str | bytes):
@@ -66,7 +69,11 @@ def _as_numbers(timepts: Any, name: str) -> Any:
 
 
 def _instant(value: Any) -> Any:
-    """A period's start, or a date in UTC: Python subtracts dates of one zone by the wall clock."""
+    """Convert a pandas Period to its start, and a date with a time zone to UTC.
+
+    UTC is needed because Python subtracts two dates of one zone by their wall-clock times, which is
+    wrong across a daylight-saving change.
+    """
     value = getattr(value, "start_time", value)
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         return value.astimezone(datetime.UTC)

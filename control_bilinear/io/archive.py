@@ -1,4 +1,7 @@
-"""NumPy's .npz and .npy files, without pickles. A sparse matrix M is the arrays M.data, ..."""
+"""Reading NumPy's .npz and .npy files without unpickling anything, and writing .npz files.
+
+An archive stores a sparse matrix M as several arrays, its parts: M.data, M.indices and so on.
+"""
 
 import contextlib
 import functools
@@ -16,13 +19,13 @@ from .variables import Listing, Refusal, Variable, fault, reading
 
 _WRITTEN_PARTS = ("data", "indices", "indptr", "shape")
 _PARTS = (*_WRITTEN_PARTS, "format", "row", "col", "coords", "offsets")
-#: The part by which a sparse matrix is known, as in A.indptr or A_row.
-_INDEX = re.compile(r"(.+[._])(indptr|row|coords|offsets)")
+#: Matches the name of an index array, such as A.indptr or A_row, which reveals a sparse matrix.
+_INDEX_PART = re.compile(r"(.+[._])(indptr|row|coords|offsets)")
 
 
 @contextlib.contextmanager
 def open_npz(path: Path) -> Iterator[Variable]:
-    """List an archive."""
+    """Open an .npz archive, and yield a `Variable` whose members are its arrays, still unread."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise Refusal("it is no .npz archive")
@@ -34,7 +37,8 @@ def open_npz(path: Path) -> Iterator[Variable]:
 
 
 def _with_sparse(arrays: Mapping[str, Variable]) -> Listing:
-    found = [match for name in arrays if (match := _INDEX.fullmatch(name))]
+    """List `arrays`, with the parts A.data, A.indptr, ... of a sparse matrix merged into one A."""
+    found = [match for name in arrays if (match := _INDEX_PART.fullmatch(name))]
     stems = {m[1][:-1]: m[1] for m in found if m[1][:-1] not in arrays and f"{m[1]}data" in arrays}
     parts = {stem + part for stem in stems.values() for part in _PARTS}
     names = [*stems, *(name for name in arrays if name not in parts)]
@@ -42,12 +46,14 @@ def _with_sparse(arrays: Mapping[str, Variable]) -> Listing:
 
 
 def _sparse(arrays: Mapping[str, Variable], stem: str) -> Variable:
+    """The sparse matrix whose parts have names that begin with `stem`, such as 'A.' or 'A_'."""
     parts = {part: arrays[stem + part] for part in _PARTS if stem + part in arrays}
     if "shape" not in parts:
         raise Refusal(f"it is sparse, and {stem}shape is missing")
     named = parts.get("format") or arrays.get("format")
     if named and named.kind == "text":
         return from_parts(parts, named.value().lower())
+    # The format is not stored. `save` writes CSC with dotted names; otherwise it is unknown.
     as_written = "csc" if stem.endswith(".") else None
     return from_parts(parts, as_written if "indptr" in parts else "coo")
 
@@ -62,7 +68,7 @@ def only_matrix(archive: Variable) -> Variable:
 
 
 def npy(opener: Callable[[], IO[bytes]]) -> Variable:
-    """One array, from its header."""
+    """Describe one .npy array from its header alone. `opener` opens the file at its start."""
     npy = np.lib.format
     with opener() as file:
         first = npy.read_magic(file) == (1, 0)
@@ -71,7 +77,7 @@ def npy(opener: Callable[[], IO[bytes]]) -> Variable:
     def read() -> Any:
         with opener() as file:
             array = npy.read_array(file, allow_pickle=False)
-            file.read(1)  # an archive checks its sum at the end
+            file.read(1)  # reaching the end makes zipfile verify the checksum
         return "".join(array.astype(str).ravel()) if dtype.kind in "US" else array
 
     if dtype.hasobject:
@@ -83,7 +89,7 @@ def npy(opener: Callable[[], IO[bytes]]) -> Variable:
 
 
 def write_npz(file: BinaryIO, variables: dict[str, Any]) -> None:
-    """Write an archive; a list N becomes N1, N2, ..."""
+    """Write a compressed .npz archive. A list named N is stored as the arrays N1, N2, ..."""
     arrays: dict[str, Any] = {}
     for name, value in variables.items():
         for k, item in enumerate(value, 1) if isinstance(value, list) else [("", value)]:

@@ -1,4 +1,7 @@
-"""From a listing to a model: all matrices are chosen by their shapes, and only then read."""
+"""Building a system from a file's variables.
+
+All matrices are first chosen by their names and declared shapes, and only then read.
+"""
 
 import contextlib
 import math
@@ -24,16 +27,22 @@ from .scopes import find_model, is_square
 from .unused import doubt_unused
 from .variables import Refusal, Variable
 
+#: Limit on the inputs of a model that `save` did not write, unless it has more states than this.
 #: Each input gets its own N_k, so a tiny file that declares millions would stall the load.
-_MOST_INPUTS = 10_000
+_MAX_INPUTS = 10_000
 
+#: The variable chosen for each matrix, by keyword such as 'A'; None for a matrix that is absent.
 Chosen = dict[str, Variable | None]
 
 
 def assemble(
     file: Variable, overrides: Mapping[str, Any], names: Mapping[str, Any]
 ) -> tuple[BilinearSS, list[str]]:
-    """The model, and the warnings that go with it."""
+    """Return the system in `file`, and the texts of the warnings to issue with it.
+
+    `overrides` holds the matrix keywords given to `load`, such as ``E='M'``. `names` holds the
+    system's name and the names of its signals.
+    """
     chooser = Chooser(scope := find_model(file, overrides), overrides)
     if any(overrides.get(letter) is not None for letter in "MK"):
         is_second_order = True
@@ -48,9 +57,18 @@ def assemble(
 
 
 def _settle(chooser: Chooser, file: Variable, letter: str) -> None:
-    """Refuse a model in doubt, unless the caller names its A or K, and so takes it as it is."""
+    """Raise the chooser's doubts as one error, unless the caller has accepted the file as it is.
+
+    A doubt is a reason why the loaded model may differ from the one that the file means. The caller
+    accepts the file by passing the state matrix explicitly, as in ``A='A'``; `letter` is 'A', or
+    'K' for a second-order model. The doubts then become warnings, except that a plain ``A='A'``
+    silences those for which no other keyword exists. If the caller passes a matrix other than the
+    one that `load` would pick by itself, doubts that have their own keyword still raise.
+    """
     given, doubts, usual = chooser.overrides.get(letter), chooser.doubts, None
-    with contextlib.suppress(Refusal):  # among several models, a name only picks one
+    # `usual` is the name of the A or K that `load` picks without keywords. It stays None if the
+    # file holds several models, as naming A then only selects a model and accepts nothing.
+    with contextlib.suppress(Refusal):
         usual = getattr(find_model(file, {}).states(letter), "name", None)
     is_usual = isinstance(given, str) and chooser.scope.named(given).name == usual
     if given is None or (any(doubts.values()) and not is_usual):
@@ -61,6 +79,7 @@ def _settle(chooser: Chooser, file: Variable, letter: str) -> None:
 
 
 def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
+    """Choose and read A, N, B, C, D, E and the constant terms, and build the system."""
     A = _state_matrix(chooser, "A")
     B, m = _signals(chooser, "B", axis=1)
     C, p = _signals(chooser, "C", axis=0)
@@ -75,6 +94,7 @@ def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     values = _read(chosen) | {"terms": [term.labelled() for term in terms]}
     values, named = aligned(values, AXES | {"terms": "kxx"}, names)
     more, own = values.pop("terms"), read_matrices(**values | {"D": _as_vector(values["D"])})
+    # Each term A1, A2, ... is the N_k of a new input, with zero columns in B and D.
     if terms:
         wider = {k: np.pad(getattr(own, k), ((0, 0), (0, len(terms)))) for k in "BD"}
         own = read_matrices(*own._replace(**wider, N=(*own.N, *more)))
@@ -87,7 +107,8 @@ def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     except ValueError:
         if own.E is None:
             raise
-    sys = without_algebraic_states(own, **named)  # any fault but a singular E is raised again
+    # The cause may be a singular E. If it was any other fault, this call raises it again.
+    sys = without_algebraic_states(own, **named)
     chooser.warnings.append(
         f"E is singular, so the algebraic variables are eliminated, as by descriptor: "
         f"{sys.nstates} of the {chooser.order} states remain."
@@ -96,6 +117,7 @@ def _first_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
 
 
 def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
+    """Choose and read the matrices of M q'' + D q' + K q = B u, and build its first-order form."""
     if any(chooser.overrides.get(key) is not None for key in "AN"):
         raise TypeError("A and N belong to a first-order model, and M and K to a second-order one")
     K, n, scope = _state_matrix(chooser, "K"), chooser.order, chooser.scope
@@ -111,6 +133,7 @@ def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
     extras = {"D": D, **_constants(chooser, 2 * n, p)}
     doubt_unused(chooser, chosen)
     _require_room(chooser, K, m, p)
+    # The prefix "own" keeps the feedthrough D apart from the damping D.
     values = _read(chosen) | {f"own {key}": value for key, value in _read(extras).items()}
     values, named = aligned(values, MECHANICAL | {"own D": "yu", "own offset": "y"}, names)
     more = {key: v for key in extras if (v := values.pop(f"own {key}")) is not None}
@@ -122,7 +145,10 @@ def _second_order(chooser: Chooser, names: Mapping[str, Any]) -> BilinearSS:
 
 
 def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Variable | None]:
-    """The damping, named D or E in the file; and, if it is E, the feedthrough D."""
+    """Choose the damping and the feedthrough of a second-order model; either may be None.
+
+    A file may name the damping D or E. Only if the damping is E can D be the feedthrough.
+    """
     n, overrides = chooser.order, chooser.overrides
 
     def squares(letter: str) -> list[str]:
@@ -147,7 +173,7 @@ def _damping(chooser: Chooser, feedthrough: Slot) -> tuple[Variable | None, Vari
 
 
 def _state_matrix(chooser: Chooser, letter: str) -> Variable:
-    """A or K, whose size is the model's order."""
+    """Choose A or K, as `letter` says, and set `chooser.order` to its number of rows."""
     found = chooser.pick(Slot(letter, is_square, "a square matrix", required=True))
     if found is None:
         raise TypeError(f"{letter} must be a matrix or the name of one, not None")
@@ -158,7 +184,10 @@ def _state_matrix(chooser: Chooser, letter: str) -> Variable:
 def _signals(
     chooser: Chooser, keyword: str, axis: int, required: bool = True, pattern: str = ""
 ) -> tuple[Variable | None, int | None]:
-    """B or C, and the number of its signals, which run along `axis`."""
+    """Choose an input matrix (`axis` = 1) or an output matrix (`axis` = 0).
+
+    Return the variable and its number of inputs or outputs, or two Nones if there is none.
+    """
     n = chooser.order
 
     def is_oriented(variable: Variable) -> bool:
@@ -172,16 +201,19 @@ def _signals(
     found = chooser.pick(Slot(keyword, fits, expected, required, pattern))
     if found is None:
         return None, None
-    if not fits(found):  # the caller's own, which the constructor checks
+    if not fits(found):  # a matrix passed by the caller; the constructor will check its shape
         return found, found.shape[axis] if len(found.shape) == 2 else 1
     if is_oriented(found) or n == 1:
         return found, math.prod(found.shape) // n
-    # A vector has no orientation in NumPy, and gets an arbitrary one in a file.
+    # A 1-D NumPy array becomes a row or a column arbitrarily when it is saved. So a vector of n
+    # entries that lies the wrong way is transposed, and its labels with it.
     labels = [(1 - k, own) for k, own in found.labels]
     return replace(found, shape=(n,), read=lambda: np.transpose(found.value()), labels=labels), 1
 
 
 def _feedthrough(p: int, m: int) -> Slot:
+    """The slot for D, which accepts the shape (p, m), a scalar 0, or a vector if p or m is 1."""
+
     def fits(variable: Variable) -> bool:
         if min(p, m) == 1 and variable.length == p * m:
             return True
@@ -198,7 +230,11 @@ def _constants(chooser: Chooser, n: int, p: int) -> Chosen:
 
 
 def _constant(chooser: Chooser, keyword: str, size: int, is_unambiguous: bool) -> Variable | None:
-    """The drift or offset. Workspaces reuse these names, so one number alone is in doubt."""
+    """Choose the variable for the drift or the offset, a vector of `size` entries.
+
+    Workspaces often use these two names for other things. So, in a file that `save` did not write,
+    a variable of the right length is taken only if `is_unambiguous`, and otherwise raises a doubt.
+    """
     slot = Slot(keyword, lambda variable: variable.length in (1, size), f"{size} numbers")
     if keyword in chooser.overrides or chooser.scope.has(KEY):
         return chooser.pick(slot)
@@ -215,11 +251,14 @@ def _constant(chooser: Chooser, keyword: str, size: int, is_unambiguous: bool) -
 
 
 def _require_room(chooser: Chooser, A: Variable, m: int, p: int) -> None:
-    """Refuse a model that would not fit in memory: B, C and D are dense, and the N_k if A is."""
+    """Refuse a model with m inputs and p outputs that would not fit in memory.
+
+    B, C and D are always stored dense. E and the m matrices N_k are dense if A is dense.
+    """
     n = chooser.order
-    if m > max(n, _MOST_INPUTS) and not chooser.scope.has(KEY):
+    if m > max(n, _MAX_INPUTS) and not chooser.scope.has(KEY):
         raise Refusal(
-            f"B has {m} columns, for {n} states. A file may have {_MOST_INPUTS} inputs, or one for "
+            f"B has {m} columns, for {n} states. A file may have {_MAX_INPUTS} inputs, or one for "
             "each state; pass fewer columns as B="
         )
     entries = (n + p) * (n + m) - n * n + (m + 2) * (n if A.kind == "sparse" else n * n)
@@ -228,7 +267,7 @@ def _require_room(chooser: Chooser, A: Variable, m: int, p: int) -> None:
 
 
 def _as_vector(D: Any) -> Any:
-    """A row or a column of feedthroughs may lie either way."""
+    """Drop the axes of length 1 from D, so that a row or a column is accepted either way round."""
     return D.squeeze() if isinstance(D, np.ndarray) else D
 
 

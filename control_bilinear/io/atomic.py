@@ -17,9 +17,11 @@ def as_path(path: Any) -> Path:
 
 
 def write_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
-    """Write each file under a temporary name beside its path, and rename them once all are done.
+    """Write several files so that either all of them are replaced or none is.
 
-    The last is renamed first. If one rename fails, those before it are undone.
+    `writers` maps each path to a function that writes the content. Each file is first written as a
+    draft, under a temporary name in the folder of its path. When all drafts are complete, they are
+    renamed to their paths, in reverse order. If a rename fails, the earlier renames are undone.
     """
     targets = {path: _target(path) for path in writers}
     drafts = {path: _temporary(target) for path, target in targets.items()}
@@ -39,13 +41,13 @@ def write_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
                     os.replace(drafts[path], targets[path])
     finally:
         for draft in drafts.values():
-            with contextlib.suppress(OSError):  # it is gone, or was never made
+            with contextlib.suppress(OSError):  # the draft was renamed, or was never created
                 draft.unlink()
 
 
 @contextlib.contextmanager
 def _restoring(target: Path, draft: Path) -> Iterator[None]:
-    """After a failure, put `target` back as it was, if `draft` has taken its place."""
+    """Back up `target`, and restore it if the block fails after `draft` has replaced it."""
     old, existed = _temporary(target), target.exists()
     try:
         if existed:
@@ -71,7 +73,7 @@ def _temporary(target: Path) -> Path:
 
 
 def _target(path: Path) -> Path:
-    target = path.resolve()  # through a link, so that the link survives
+    target = path.resolve()  # write to the target of a symbolic link, so that the link survives
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
     if target.is_dir():
@@ -81,7 +83,7 @@ def _target(path: Path) -> Path:
 
 @contextlib.contextmanager
 def _naming(path: Path) -> Iterator[None]:
-    """Report a failure under the caller's path, and not the temporary one."""
+    """Re-raise an OSError with `path` as its file name, in place of the temporary file's name."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The one rule by which a variable becomes a matrix of the model: its name, and a fitting shape."""
+"""Choosing the variable of a file for each matrix of the model, by its name and its shape."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
@@ -11,37 +11,53 @@ from .variables import Refusal, Variable
 
 
 class Slot(NamedTuple):
-    """A matrix of the model, such as B, and the test of whether a variable can be it."""
+    """One matrix that the model needs, such as B, and the test that a variable must pass for it."""
 
+    #: The matrix's keyword in `load`, such as 'B'.
     keyword: str
     fits: Callable[[Variable], bool]
+    #: The required shape in words, for error messages, such as '5 rows'.
     expected: str
     required: bool = False
-    #: A regular expression for its names in a file, if not the keyword alone.
+    #: A regular expression for the names that the variable may have; empty means `keyword` alone.
     pattern: str = ""
 
 
 class Chooser:
-    """Fills slots from one scope, and collects the warnings and the doubts."""
+    """Picks a variable from `scope` for each `Slot`, and collects warnings and doubts.
+
+    A doubt is a reason why the loaded model may differ from the one that the file means, such as an
+    unused mass matrix. `load` refuses a file with doubts, unless the caller's keywords,
+    `overrides`, resolve them.
+    """
 
     def __init__(self, scope: Scope, overrides: Mapping[str, Any]) -> None:
         self.scope, self.overrides = scope, overrides
-        #: What the caller should know of a model that is the file's.
+        #: Texts of the warnings to issue. Unlike doubts, they do not stop the load.
         self.warnings: list[str] = []
-        #: Why the model may be another than the file's, with the keyword that would settle it.
+        #: The text of each doubt, and the keyword of `load` that resolves it, or '' if none does.
         self.doubts: dict[str, str] = {}
-        #: The names of the variables that have been taken or dealt with.
+        #: Names of the variables already used or reported, so that none is reported twice.
         self.seen: set[str] = set()
-        self.order, self.hint = 0, ""  # both from A or K
-        #: Whether the required matrices have lower-case names: True, False or both.
+        #: The number of rows of A or K, once that matrix is chosen.
+        self.order = 0
+        #: The `Variable.hint` of A or K. It is added to errors about the shapes of B and C.
+        self.hint = ""
+        #: The values of `name.islower()` for the required matrices chosen up to now, such as A, B
+        #: and C. The set has both values if the file mixes upper and lower case.
         self._cases: set[bool] = set()
 
     @property
     def is_lower_case(self) -> bool:
+        """Whether any required matrix has a lower-case name in the file."""
         return True in self._cases
 
     def pick(self, slot: Slot) -> Variable | None:
-        """What the caller gives for a slot, or else the one variable of its name that fits."""
+        """Choose the variable for a slot; None if an optional matrix is absent.
+
+        The caller's keyword comes first. Otherwise the choice is the variable whose name and shape
+        fit, and two such variables are an error.
+        """
         found = self.scope.matching(slot.pattern or slot.keyword)
         if slot.keyword in self.overrides:
             self.seen |= {variable.name for variable in found.values()}
@@ -71,7 +87,10 @@ class Chooser:
         return None
 
     def given(self, value: Any, slot: Slot) -> Variable | None:
-        """The caller's matrix, which the constructor checks, or the variable that is named."""
+        """Resolve the value of a keyword of `load`: a variable's name, a matrix, or None.
+
+        A named variable must fit the slot. A matrix is left for the system's constructor to check.
+        """
         if not isinstance(value, str):
             return None if value is None else _in_memory(value)
         if (variable := self.scope.named(value)).is_empty and not slot.required:
@@ -79,6 +98,7 @@ class Chooser:
         return self.take(variable, slot.keyword) if slot.fits(variable) else refuse(variable, slot)
 
     def take(self, variable: Variable, keyword: str = "") -> Variable:
+        """Accept a variable for the model: check its size, and record its warning or doubt."""
         variable.require_room()
         self.seen.add(variable.name)
         if variable.note:
@@ -89,12 +109,16 @@ class Chooser:
         return variable
 
     def doubt(self, message: str, keyword: str = "") -> None:
-        """Note a reason to refuse the file, unless the caller has given this keyword."""
+        """Record a reason to refuse the file, unless the caller resolved it with `keyword`."""
         if keyword not in self.overrides:
             self.doubts[message] = keyword
 
     def leave(self, variable: Variable, advice: str, keyword: str = "", sure: bool = False) -> None:
-        """Doubt the model for an unused variable, once. If `sure` that it is no part, only warn."""
+        """Report that a variable is left unused, once, and only if `keyword` was not passed.
+
+        The report is a doubt, or only a warning if we are `sure` that the variable is no part of
+        the model.
+        """
         if variable.name not in self.seen and keyword not in self.overrides:
             self.seen.add(variable.name)
             if sure:
@@ -103,15 +127,17 @@ class Chooser:
                 self.doubt(f"the variable {variable.name} would be ignored. {advice}", keyword)
 
     def pass_over(self, name: str, variable: Variable, slot: Slot) -> None:
-        """Deal with a variable that has a matrix's name but does not fit.
+        """Ignore, report or refuse a variable that has a matrix's name but does not fit its slot.
 
-        Workspaces hold scalars, logged signals and texts under such names. What may be the matrix
-        itself, in another shape or form, is refused.
+        Workspaces often hold scalars, logged signals and texts under such names, and those do not
+        stop the load. A variable that may be the matrix itself, in another shape or form, is
+        refused. The table under "Variables that do not fit" in docs/files.md lists the cases.
         """
         in_folder = self.scope.holder.kind == "folder"
         is_own = in_folder or self._case_matches(name, slot)
         length, n = variable.length or 0, self.order
-        is_log = length > n and length != n * n  # else it may be a flattened matrix
+        # A vector longer than the state is a logged signal, but n² entries may be a flat matrix.
+        is_log = length > n and length != n * n
         advice = f"It is {_describe(variable)}, where {slot.keyword} must be {slot.expected}"
         advice += f"{variable.hint}. If it is not the model's, pass {slot.keyword}=None."
         if variable.is_scalar or variable.kind == "text":
@@ -123,10 +149,14 @@ class Chooser:
             self.leave(variable, advice, slot.keyword, sure=is_log or not is_own)
 
     def _case_matches(self, name: str, slot: Slot) -> bool:
-        """Whether a name is a word, or a letter in the case of the model's other letters."""
+        """Whether `name` has the letter case of the required matrices, by default upper case.
+
+        Case does not count for a keyword of more than one letter, such as 'drift'.
+        """
         return len(slot.keyword) > 1 or name.islower() in (self._cases or {False})
 
     def _missing(self, found: dict[str, Variable], slot: Slot) -> NoReturn:
+        """Raise the error for a required matrix. `found` has its namesakes, none of which fits."""
         for _, variable in sorted(found.items()):
             if variable.may_be_matrix and not variable.is_scalar:
                 refuse(variable, slot)
@@ -138,10 +168,10 @@ class Chooser:
 
 
 def refuse(variable: Variable, slot: Slot) -> NoReturn:
-    """Say why a variable cannot fill its slot."""
+    """Raise an error that says why `variable` does not fit `slot`."""
     variable.require_room()
     if variable.kind == "fault":
-        variable.value()
+        variable.value()  # raises the error that made the variable unreadable
     found = f"has shape {variable.shape}" if variable.is_numeric else f"is {_describe(variable)}"
     remedy = f"If it is not the model's, pass {slot.keyword}={'...' if slot.required else None}"
     raise Refusal(f"{variable.name} {found}; expected {slot.expected}{variable.hint}. {remedy}")
@@ -155,8 +185,9 @@ def _describe(variable: Variable) -> str:
 
 
 def _in_memory(value: Any) -> Variable:
+    """Wrap a matrix that the caller passed to `load` as a `Variable`."""
     try:
         shape = tuple(np.shape(value))
-    except ValueError:  # ragged; the constructor says so by name
+    except ValueError:  # a ragged list; the system's constructor reports it with the matrix's name
         shape = ()
     return Variable("sparse" if sp.issparse(value) else "dense", shape, lambda: value)

@@ -1,4 +1,8 @@
-"""The forms in which files hold the N_k: a cell, a stack, blocks, or numbered variables."""
+"""Choosing the coupling matrices N_k among a file's variables.
+
+A file may hold them as a MATLAB cell, as a 3-D array, as (n, n) blocks of one 2-D matrix, or as the
+numbered variables N1, N2, ...
+"""
 
 import dataclasses
 import functools
@@ -15,7 +19,11 @@ from .variables import Refusal, Variable
 
 
 def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | None:
-    """The matrices for `m` inputs, or for any number if None, to be read as a list."""
+    """Choose the coupling matrices, and return one variable that reads them all; None if absent.
+
+    `keyword` is 'N', 'N_damping' or 'N_stiffness'. `m` is the number of inputs, or None if that is
+    not known.
+    """
     n = chooser.order
     one = square(keyword, n)
     if isinstance(given := chooser.overrides.get(keyword), list | tuple):
@@ -51,7 +59,12 @@ def pick_couplings(chooser: Chooser, keyword: str, m: int | None) -> Variable | 
 
 
 def pick_parameters(chooser: Chooser, m: int | None) -> list[Variable]:
-    """The terms of A0 + p1 A1 + ..., each for one more input: all, or those that end a list N."""
+    """Choose the terms A1, A2, ... of a parametric state matrix A0 + p1 A1 + p2 A2 + ...
+
+    Each term becomes the N_k of a new input p_k, after the `m` inputs of B. Without the keyword N,
+    all terms of the file are chosen. If the caller's list N ends in names of terms, only those are
+    chosen, and they are removed from that list in `chooser.overrides`.
+    """
     scope, given = chooser.scope, chooser.overrides.get("N")
     if "N" not in chooser.overrides and is_one_of(ZERO, scope.number) and scope.shares_B:
         terms = sorted(spare(chooser, r"a_?\d+").items(), key=lambda item: _number(item[0]))
@@ -66,7 +79,10 @@ def pick_parameters(chooser: Chooser, m: int | None) -> list[Variable]:
 
 
 def spare(chooser: Chooser, pattern: str) -> dict[str, Variable]:
-    """The unused variables with such a name, whatever the model's number."""
+    """The variables whose names match `pattern`, and which are not empty, used or reported.
+
+    Unlike `Scope.matching`, this keeps a name's number, so it also finds A2 beside the model of A1.
+    """
     found = (
         (name, chooser.scope.member(k)) for name, k in chooser.scope.spellings(pattern).items()
     )
@@ -74,17 +90,20 @@ def spare(chooser: Chooser, pattern: str) -> dict[str, Variable]:
 
 
 def square(letter: str, n: int, required: bool = False) -> Slot:
-    """A slot for a matrix with the shape of A."""
+    """A slot named `letter` for a matrix of shape (n, n)."""
     return Slot(letter, lambda variable: is_n_by_n(variable, n), f"{(n, n)}", required)
 
 
 def is_n_by_n(variable: Variable, n: int) -> bool:
-    """Whether it has the shape of A."""
+    """Whether the variable is a numeric matrix of shape (n, n), or one number if n is 1."""
     return variable.is_scalar if n == 1 else variable.is_numeric and variable.shape == (n, n)
 
 
 def _n_is_order(chooser: Chooser) -> bool:
-    """Whether the variable n is the number of states, which for one state would pass for N."""
+    """Whether the file has a scalar `n` that equals the number of states, and no lower-case `a`.
+
+    Such a variable must not be taken for N, although its shape fits in a model with one state.
+    """
     n = None if chooser.scope.has("(?-i:a)") else chooser.scope.matching("(?-i:n)").get("n")
     return bool(n and n.is_scalar and n.value() == chooser.order)
 
@@ -94,6 +113,7 @@ def _as_cell(items: list[Variable | None]) -> Variable:
 
 
 def _fits(variable: Variable, n: int, m: int | None) -> bool:
+    """Whether the variable can hold `m` matrices of shape (n, n), or any number if `m` is None."""
     if variable.kind == "cell":
         first = variable.members["1"]
         return first.may_be_matrix or first.is_empty
@@ -103,6 +123,7 @@ def _fits(variable: Variable, n: int, m: int | None) -> bool:
 
 
 def _numbered(chooser: Chooser, one: Slot) -> dict[str, Variable]:
+    """The variables N1, N2, ... that fit the slot `one` or are empty, sorted by their numbers."""
     found = {}
     for name, variable in chooser.scope.matching(NUMBERED, empty=True).items():
         if variable.is_empty or one.fits(variable):
@@ -119,7 +140,7 @@ def _number(name: str) -> int:
 
 
 def _split(chooser: Chooser, found: Variable, m: int | None) -> Variable:
-    """Cut a stack, or blocks side by side or one below the other, into its matrices."""
+    """Return a variable that reads a 3-D array, or a row or column of blocks, as m matrices."""
     n, shape = chooser.order, found.shape
     m = m or max(math.prod(shape) // n**2, 1)
     if shape == (n, n, n) and n > 1 and found.name:

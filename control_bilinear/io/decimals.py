@@ -1,4 +1,8 @@
-"""Tables that can be read in two ways: 1,5 as one number, 0,1,2 as a header, rows as triplets."""
+"""Resolving CSV tables that can be read in two ways.
+
+The text 1,5 may be two numbers, or one with a decimal comma. A first row 0,1,2 may be data or a
+header. A table of three columns may be a dense matrix, or a list of triplets (row, column, value).
+"""
 
 import functools
 import re
@@ -10,13 +14,18 @@ from .._linalg.matrices import Array
 from .tables import Table, read_table
 from .variables import Refusal
 
-#: What rules out decimal commas in a table of plain numbers: a point that cannot separate
-#: thousands, or two commas in one field.
-_NEEDS_POINTS = re.compile(r"\.(?:(?!\d{3}(?!\d))|(?<=\b0\.))|,[^\s,;|]*,")
+#: Matches text that rules out decimal commas in a table of plain numbers: a point that cannot be a
+#: thousands separator, or two commas in one field.
+_PROVES_DECIMAL_POINTS = re.compile(r"\.(?:(?!\d{3}(?!\d))|(?<=\b0\.))|,[^\s,;|]*,")
 
 
 class Csv:
-    """A table, parsed once with decimal points and once with decimal commas."""
+    """A CSV file, parsed once with decimal points and once with decimal commas.
+
+    `readings` holds the table for each decimal mark, '.' or ',', with which parsing succeeded, and
+    `errors` the failure for the other. `is_square` says that the file is A or K, and so must be
+    square.
+    """
 
     def __init__(self, text: str, is_square: bool) -> None:
         self.is_square = is_square
@@ -29,7 +38,7 @@ class Csv:
             except Refusal as error:
                 self.errors[mark] = error
                 continue
-            if mark == "." and table.clean and _NEEDS_POINTS.search(text):
+            if mark == "." and table.clean and _PROVES_DECIMAL_POINTS.search(text):
                 break
         if not self.readings:
             raise self.errors["," if self.has_semicolons and self.has_commas else "."]
@@ -42,16 +51,24 @@ class Csv:
             tables = ((m, table.values) for m, table in self.readings.items())
             marks = [m for m, values in tables if _is_square(values) or has_numbered_header(values)]
         if marks == [","] and self.readings[","].values.shape[1] == 1 and not self.is_square:
-            return None  # or else comma-separated, with a short line
+            # One column with decimal commas may also be a comma-separated table with a short line.
+            return None
         return marks[0] if len(marks) == 1 else None
 
     def mark_that_fits(self, orders: Collection[int]) -> str | None:
-        """The decimal mark, if only one gives the table a side as long as the model's order."""
+        """The decimal mark, if only one of the two gives a row or column count in `orders`.
+
+        `orders` holds the possible numbers of states.
+        """
         marks = [m for m, table in self.readings.items() if set(table.values.shape) & {*orders}]
         return marks[0] if len(marks) == 1 < len(self.readings) else None
 
     def table(self, marks: Callable[[], set[str]]) -> Table:
-        """The table under the right decimal mark. `marks` gives those that the folder suggests."""
+        """Return the table as read with the right decimal mark, or raise if the mark is unclear.
+
+        `marks` returns the marks that the folder's files suggest. It is called only if this file
+        alone does not decide.
+        """
         first, *other = self.readings.values()
         if self.mark:
             return self.readings[self.mark]
@@ -70,7 +87,11 @@ class Csv:
 
 
 def folder_marks(tables: Collection[Csv], orders: Collection[int]) -> set[str]:
-    """The decimal marks that the tables prove, or else that their separators or shapes suggest."""
+    """The decimal marks that a folder's tables point to.
+
+    Marks that a table proves come first. Without proof, semicolons suggest decimal commas, and
+    otherwise a mark is suggested if it alone gives a table a dimension in `orders`.
+    """
     if proved := {table.mark for table in tables if table.mark}:
         return proved
     if any(table.has_semicolons for table in tables):
@@ -79,12 +100,17 @@ def folder_marks(tables: Collection[Csv], orders: Collection[int]) -> set[str]:
 
 
 def as_triplets(csv: Csv, table: Table, name: str) -> tuple[str, bool]:
-    """How to read a table whose rows may be entries; and whether that is the likelier meaning."""
+    """Check whether the table's rows could be the triplets (row, column, value) of a matrix.
+
+    Return advice on loading it as triplets, or '' if it cannot be such a list; and whether triplets
+    are more likely than a dense matrix. `name` is the file's name.
+    """
     values, pairs = table.values, table.values[:, :2]
     is_named = any({"row", "col"} <= {a.lower()[:3] for a in names} for _, names in table.labels)
     if values.shape[1] != 3 or not (is_named or (pairs == abs(pairs.round())).all()):
         return "", False
     first, delimiter = min(pairs.min(), 1), ";" if csv.has_semicolons else "," * csv.has_commas
+    # The first row may give the sizes (rows, columns, entries), as in Matrix Market.
     has_sizes = values[0, 2] == len(values) - 1 and (pairs[0] >= pairs).all()
     skiprows = sum(axis for axis, _ in table.labels) + int(has_sizes)
     hint = (
@@ -94,7 +120,8 @@ def as_triplets(csv: Csv, table: Table, name: str) -> tuple[str, bool]:
     )
     distinct = np.unique(pairs, axis=0)
     is_inside = pairs.max() - first < len(values) == len(distinct) > 1
-    # Dense B, C and N are full of zeros, so their entries must count from 1, or be in order.
+    # Dense B, C and N often have many zeros, which would pass for indices. So they count as
+    # triplets only if no value is zero, and the indices either start at 1 or are sorted.
     is_likely = csv.is_square or (values[:, 2].all() and (first or np.array_equal(pairs, distinct)))
     return hint, is_named or bool(is_inside and is_likely and not np.array_equal(values, values.T))
 

@@ -1,4 +1,4 @@
-"""Load and save."""
+"""The public functions `load` and `save`."""
 
 import os
 from contextlib import AbstractContextManager
@@ -39,8 +39,8 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> System:
     3-D array, the variables ``N1``, ``N2``, ..., or the (n, n) blocks side by side; without it the
     model is linear. M, D and K in place of A go to `second_order`, and a singular E to
     `descriptor`. COMSOL's MA, MB and Mc are A, B and E. With A0, A1, ... in place of A, each term
-    after A0 gets an input of its own, after those of B. Tables with labels are matched by
-    those. Nothing is ever unpickled.
+    after A0 gets an input of its own, after those of B. Labelled rows and columns are matched
+    by their labels. Nothing is ever unpickled.
 
     Parameters
     ----------
@@ -62,9 +62,9 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> System:
     FileNotFoundError
         If there is no such file.
     ValueError
-        If the file is damaged, ambiguous or too large, or a matrix is missing; or if the model
-        might be another than the file's, as beside a sample time or an unused term. ``A="A"``
-        takes such a file as it is.
+        If the file is damaged, ambiguous or too large, or a matrix is missing; or if the file
+        may mean a different model, as when it also holds a sample time or an unused term.
+        ``A="A"`` takes such a file as it is.
 
     Warns
     -----
@@ -91,6 +91,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> System:
     try:
         with _open(path, given) as file:
             saved, report, provenance, mapping = from_variables(file.members, with_report=not given)
+            # For a MappedSS, the caller's names are for the mapped system, not its bilinear part.
             outer, overrides = (overrides, {}) if mapping else ({}, overrides)
             name = saved.pop("name", path.stem.replace(".", "_") or None)
             names = {"name": name, **({} if given else saved), **overrides}
@@ -99,7 +100,7 @@ def load(path: str | os.PathLike[str], **overrides: Any) -> System:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         kind = TooLargeError if isinstance(error, MemoryError) else kind
         raise kind(f"cannot load {path}: {error}") from error
-    if given:  # the names that still fit
+    if given:  # an override may change the sizes, so keep only the saved names that still fit
         fitting = {k: v for k, v in saved.items() if len(v) == getattr(sys, f"n{k}")}
         sys.update_names(**{k: v for k, v in fitting.items() if k not in overrides})
     sys.reduction, sys._provenance = report, provenance or sys._provenance

@@ -1,4 +1,7 @@
-"""HDF5 files: plain ones, MATLAB's version 7.3, and Octave's. Those two reverse the dimensions."""
+"""Reading HDF5 files: plain ones, MATLAB's version 7.3, and Octave's.
+
+MATLAB and Octave store arrays in column-major order, so h5py shows their dimensions reversed.
+"""
 
 import contextlib
 import dataclasses
@@ -16,17 +19,19 @@ from .variables import COMPLEX, Listing, Refusal, Variable, cell, matlab_object,
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _EMPTY = Variable("dense", (0, 0))
 _MATLAB_CLASSES = ("double", "single", "logical", "char", "cell", "struct", "int", "uint")
-_REVERSED = "B and C fit A only if the file is by columns, so all its matrices are transposed"
+_TRANSPOSED_WARNING = (
+    "B and C fit A only if the file is by columns, so all its matrices are transposed"
+)
 
 
 def is_hdf5(head: bytes) -> bool:
-    """Whether the signature is at byte 0, or after a user block such as MATLAB's header."""
+    """Whether the HDF5 signature is at byte 0 of a file, or after a header such as MATLAB's."""
     return any(head.startswith(_SIGNATURE, position) for position in (0, 512, 1024, 2048))
 
 
 @contextlib.contextmanager
 def open_hdf5(path: Path, by_matlab: bool) -> Iterator[Variable]:
-    """List a file."""
+    """Yield the root group as a `Variable`. `by_matlab` says that the file has MATLAB's header."""
     import h5py
 
     with contextlib.ExitStack() as stack:
@@ -62,7 +67,11 @@ def _variable(node: Any, by_matlab: bool) -> Variable:
 
 
 def _struct(group: Any, by_matlab: bool) -> Variable:
-    """A group's datasets and groups, and its attributes too, where a sample time is often kept."""
+    """Describe an HDF5 group as a struct.
+
+    Its members are the group's datasets and subgroups, and also its attributes, because a sample
+    time is often stored as an attribute.
+    """
     by_columns = not by_matlab and _is_column_major(group)
 
     def member(name: str) -> Variable:
@@ -74,7 +83,11 @@ def _struct(group: Any, by_matlab: bool) -> Variable:
             is_real = value.dtype.kind in "biuf"
             return Variable("dense" if is_real else "other", value.shape, value.copy)
         found = _variable(_child(group, name), by_matlab or by_columns)
-        return dataclasses.replace(found, note=_REVERSED) if by_columns and name in "Aa" else found
+        return (
+            dataclasses.replace(found, note=_TRANSPOSED_WARNING)
+            if by_columns and name in "Aa"
+            else found
+        )
 
     children = dict.fromkeys(name for name in group if not name.startswith("#"))
     attributes = (name for name in group.attrs if not name.startswith(("MATLAB_", "OCTAVE_")))
@@ -82,7 +95,10 @@ def _struct(group: Any, by_matlab: bool) -> Variable:
 
 
 def _is_column_major(group: Any) -> bool:
-    """Whether a plain group is column-major, as from Fortran, Julia or MATLAB's h5write."""
+    """Whether the group's B and C fit its A only when transposed.
+
+    That shows a plain HDF5 file in column-major order, as from Fortran, Julia or MATLAB's h5write.
+    """
     import h5py
 
     names = {name.upper(): name for name in sorted(group, reverse=True)}
@@ -129,6 +145,7 @@ def _characters(node: Any) -> Variable:
 
 
 def _matlab(node: Any) -> Variable:
+    """Describe a node of a MATLAB 7.3 file, whose attribute MATLAB_class gives its type."""
     import h5py
 
     def referred(links: Any, k: int) -> Variable:
@@ -149,7 +166,8 @@ def _matlab(node: Any) -> Variable:
     if "MATLAB_sparse" in node.attrs:
         shape = int(np.asarray(node.attrs["MATLAB_sparse"]).item()), _child(node, "jc").size - 1
         return _sparse(node, ("data", "ir", "jc"), shape)
-    # In an array of structs each field is an array of links, which unlike a cell has no class.
+    # In a struct array, each field is an array of HDF5 references. A cell is such an array too, but
+    # has the attribute MATLAB_class, which these fields lack.
     first = next((_child(node, name) for name in node), None)
     if holds_links(first) and "MATLAB_class" not in first.attrs:  # type: ignore[union-attr]
         shape = first.shape[::-1]  # type: ignore[union-attr]
@@ -158,15 +176,17 @@ def _matlab(node: Any) -> Variable:
 
 
 def _sparse(group: Any, names: tuple[str, str, str], shape: tuple[int, ...]) -> Variable:
+    """A CSC matrix. `names` are the datasets of its values, row indices and column pointers."""
     data, ir, jc = names
 
-    def part(name: str) -> Any:  # a zero matrix has no entries
+    def part(name: str) -> Any:  # a zero matrix has no datasets of values and row indices
         return _dataset(_child(group, name), reverse=False).read() if name in group else []
 
     return Variable("sparse", shape, lambda: compressed(part(data), part(ir), part(jc), shape))
 
 
 def _octave(node: Any) -> Variable:
+    """Describe a variable of Octave's HDF5 format: a group with the members `type` and `value`."""
     kind = _text(_array(_child(node, "type")).item())
     if "value" not in node:
         return Variable("other")

@@ -10,7 +10,11 @@ from ..system.provenance import Provenance
 
 
 def describe_mapping(sys: MappedSS) -> dict[str, Any]:
-    """The formulas, the names that differ, and which of the two systems the report is on."""
+    """What the record of a `MappedSS` holds in addition to that of its bilinear system.
+
+    That is the formulas, the names that differ between the two systems, and whether the report
+    belongs to the mapped system or to the bilinear one.
+    """
     inner = sys.bilinear._labels() | {"inputs": list(sys._input_map.names)}
     names = {kind: labels for kind, labels in sys._labels().items() if labels != inner[kind]}
     return {
@@ -23,7 +27,11 @@ def describe_mapping(sys: MappedSS) -> dict[str, Any]:
 
 
 def restore_mapping(sys: BilinearSS, stored: Any, names: dict[str, Any], path: Path) -> MappedSS:
-    """The loaded system behind its formulas, which are checked as any others are."""
+    """Rebuild a `MappedSS` from the loaded bilinear system and the result of `describe_mapping`.
+
+    The formulas pass the same checks as those given to `map_inputs`. `names` holds the caller's
+    names, which override the stored ones.
+    """
     try:
         formulas = map_inputs(sys, stored["formulas"], stored["inputs"])._input_map
         mapped = MappedSS(sys, formulas, **stored["names"] | names)

@@ -1,4 +1,8 @@
-"""Matrix Market files, by NumPy's strict parser: SciPy's `mmread` misreads 1.5D+03 in silence."""
+"""Reading Matrix Market files.
+
+NumPy's strict parser reads the numbers, because SciPy's `mmread` silently misreads Fortran
+exponents such as 1.5D+03.
+"""
 
 import io
 import re
@@ -10,11 +14,12 @@ import scipy.sparse as sp
 
 from .._linalg.matrices import Array, Matrix
 from .sparse import from_entries
-from .tables import FORTRAN, decoded
+from .tables import FORTRAN_EXPONENT, decoded
 from .variables import COMPLEX, Refusal, Variable, fault
 
-#: The header is first sought in so many bytes, so that listing a folder reads no whole file.
-_HEAD = 2**14
+#: Bytes read at first in search of the header, so that listing a folder need not read whole files.
+_HEADER_BYTES = 2**14
+#: Matches the banner line (group 1), any comment lines, and the line of sizes (group 2).
 _HEADER = re.compile(
     r"\s*+(\S++[ \t]++\S++[ \t]++(?:array|coordinate)[^\r\n]*+)(?:\s*%[^\r\n]*+)*+\s*(\d[^\r\n]*)",
     re.IGNORECASE,
@@ -25,21 +30,25 @@ _IS_ABAQUS = (
     "its degrees of freedom, and write it with scipy.io.mmwrite"
 )
 _HARWELL_BOEING = re.compile(r".*\n[ \d]+\r?\n([rcpi][suhzr][ae])(?: +\d+){3}", re.IGNORECASE)
-#: The sign with which an entry appears across the diagonal.
-_MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+#: For each declared symmetry, the sign s in M[j, i] = s M[i, j]; 0 means no symmetry.
+_MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
 class _Header(NamedTuple):
     layout: str
     field: str
     mirror: int
-    #: Rows, columns and, for coordinates, entries.
+    #: The numbers of rows and columns and, in the coordinate layout, of listed entries.
     sizes: tuple[int, ...]
 
 
 def matrix_market(content: Callable[[int], bytes], expected: bool) -> Variable | None:
-    """The matrix, from its header. `content` gives the first so many bytes, or all for -1."""
-    head = decoded(content(_HEAD))
+    """Describe a Matrix Market file from its header; None if the file may be a plain table.
+
+    `content(k)` returns the first k bytes of the file, or all for k = -1. `expected` says that the
+    suffix is .mtx, so that a missing header is an error.
+    """
+    head = decoded(content(_HEADER_BYTES))
     if not (
         head.lstrip().lower().startswith("%%matrixmarket") or (expected and _HEADER.match(head))
     ):
@@ -54,7 +63,7 @@ def matrix_market(content: Callable[[int], bytes], expected: bool) -> Variable |
     if not found:
         raise EOFError("its header is incomplete")
     _, _, layout, field, symmetry = found[1].lower().split()[:5]
-    header = _Header(layout, field, _MIRRORS[symmetry], tuple(map(int, found[2].split())))
+    header = _Header(layout, field, _MIRROR_SIGNS[symmetry], tuple(map(int, found[2].split())))
     if len(header.sizes) != {"array": 2, "coordinate": 3}[layout] or min(header.sizes) < 0:
         raise ValueError(f"its line of sizes is {found[2]!r}")
 
@@ -72,7 +81,7 @@ def matrix_market(content: Callable[[int], bytes], expected: bool) -> Variable |
 
 
 def other_format(head: str, is_mtx: bool) -> str:
-    """The name and a remedy, if a file begins like a sparse format that is not read."""
+    """If the text `head` begins a Harwell-Boeing or Abaqus file, say so with a remedy; else ''."""
     if found := _HARWELL_BOEING.match(head):
         remedy = "Pass scipy.io.hb_read(file) in its place, or export" * (found[1].upper() == "RUA")
         return f"is in Harwell-Boeing format. {remedy or 'Export'} it as Matrix Market"
@@ -80,14 +89,18 @@ def other_format(head: str, is_mtx: bool) -> str:
 
 
 def _numbers(body: bytes, width: int, *counts: int) -> Array:
-    """The entries, `width` numbers each, also with comments, decimal commas or Fortran's forms."""
+    """Parse the text after the header into an array of shape (entries, `width`).
+
+    The number of entries must be one of `counts`. Comments, decimal commas and Fortran exponents
+    are accepted, by a slower second attempt.
+    """
     try:
         lines = io.BytesIO(body)
         numbers = np.loadtxt(lines, comments=None, ndmin=2) if body.strip() else np.eye(0)
         widths = {numbers.shape[1]}
     except ValueError:
         text = re.sub(r"%[^\r\n]*", "", decoded(body)).replace(",", ".")
-        numbers = np.array(FORTRAN.sub("e", text).split(), dtype=float)
+        numbers = np.array(FORTRAN_EXPONENT.sub("e", text).split(), dtype=float)
         widths = {len(line.split()) for line in text.splitlines()}
     if numbers.size / width not in counts:
         raise EOFError(f"it declares {counts[0]} entries and has {numbers.size / width:g}")
@@ -97,6 +110,7 @@ def _numbers(body: bytes, width: int, *counts: int) -> Array:
 
 
 def _array(header: _Header, body: bytes) -> Matrix:
+    """Read the dense layout, by columns. A symmetric matrix may list its lower triangle, or all."""
     rows, columns = header.sizes
     if not header.mirror:
         return _numbers(body, 1, rows * columns).reshape(header.sizes, order="F")
@@ -117,7 +131,11 @@ def _coordinates(header: _Header, body: bytes) -> Matrix:
 
 
 def _mirrored(listed: Any, sign: int, is_whole: bool = False) -> Any:
-    """The full symmetric or skew-symmetric matrix, from one triangle or from both."""
+    """Complete a symmetric (`sign` = 1) or skew-symmetric (`sign` = -1) sparse matrix.
+
+    If `listed` has entries on both sides of the diagonal at the same place, or if `is_whole`, the
+    two triangles must agree, and nothing is added.
+    """
     if sign < 0 and listed.diagonal().any():
         raise Refusal("it is declared skew-symmetric but has a diagonal; declare it general")
     lower, upper = sp.tril(listed, -1, "csr"), sp.triu(listed, 1, "csr")

@@ -1,4 +1,8 @@
-"""The forms that go by the suffix .mat, told apart by their first bytes."""
+"""Reading and writing .mat files.
+
+Several formats share this suffix: MATLAB's versions 4, 5 to 7 and 7.3, and Octave's text and HDF5.
+The first bytes of a file tell which it is.
+"""
 
 import contextlib
 import functools
@@ -18,7 +22,7 @@ from .variables import COMPLEX, Listing, Refusal, Variable, reading
 
 @contextlib.contextmanager
 def open_mat(path: Path) -> Iterator[Variable]:
-    """List a file of MATLAB or Octave, or any HDF5 file."""
+    """Open a MATLAB, Octave or HDF5 file, and yield a `Variable` that lists its contents."""
     with path.open("rb") as file, contextlib.ExitStack() as stack:
         head = file.read(4096)
         if is_hdf5(head):
@@ -41,10 +45,15 @@ def open_mat(path: Path) -> Iterator[Variable]:
 
 
 def list_mat4(data: Any) -> Listing:
-    """Version 4, which Modelica tools write. In a mapped file, a false size allocates nothing."""
+    """List a MAT file of version 4, which Modelica tools write.
+
+    `data` is the memory-mapped file. A read from it stops at the file's end, so a damaged header
+    that declares a huge size allocates no memory.
+    """
     try:
         found = {name: (shape, form) for name, shape, form in scipy.io.whosmat(data)}
-    except (ValueError, TypeError, KeyError) as error:  # the format has no signature
+    # Version 4 has no signature, so a failure may also mean a file of another kind.
+    except (ValueError, TypeError, KeyError) as error:
         raise Refusal(f"it is no MAT or HDF5 file, or a damaged one ({error})") from error
 
     def read(name: str) -> Any:

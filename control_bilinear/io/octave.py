@@ -1,4 +1,4 @@
-"""Octave's text format, which its `save` writes by default, whatever the suffix."""
+"""Reading Octave's text format, which Octave's `save` writes by default, whatever the suffix."""
 
 import math
 import re
@@ -17,7 +17,7 @@ _COMMENT = re.compile(rb"#.*")
 
 
 class _Block(NamedTuple):
-    """A variable's header, the place of its text, and the variables that belong to it."""
+    """One variable in the text: its header, the byte range of its values, and nested variables."""
 
     name: str
     kind: str
@@ -28,7 +28,7 @@ class _Block(NamedTuple):
 
 
 def list_octave_text(data: Any) -> Listing:
-    """The variables of a file's bytes."""
+    """List the variables in `data`, the bytes of a whole file."""
     if b"\r\n" in data[:200]:
         data = data[:].replace(b"\r\n", b"\n")
     if data[:8] == b"# name: ":
@@ -42,14 +42,15 @@ def list_octave_text(data: Any) -> Listing:
 
 
 def _blocks(data: Any) -> Iterator[_Block]:
-    """The variables at all depths, in the order of the file."""
+    """Yield every variable in the order of the file, nested ones too, with `members` empty."""
     found = _START.search(data)
     while found:
         name, kind = (part.decode(errors="replace").strip() for part in found.groups())
         header, start = {}, found.end()
         while key := _KEY.match(data, start):
             header[key[1].decode()], start = key[2].decode(errors="replace"), key.end()
-            if kind.endswith("string") and key[1] == b"length":  # a text may look like a header
+            # Skip a string by its declared length, because its content may look like a header.
+            if kind.endswith("string") and key[1] == b"length":
                 text = slice(start + 1, start := start + 1 + abs(int(key[2])))
         shape = int(header.get("rows", 1)), int(header.get("columns", 1))
         if "ndims" in header and (sizes := _SIZES.match(data, start)):
@@ -58,15 +59,18 @@ def _blocks(data: Any) -> Iterator[_Block]:
         stop = found.start() if found else len(data)
         if not (kind.endswith("string") and "length" in header):
             text = slice(start, stop)
-        if kind.endswith(("struct", "handle")):  # the count of members may come later
+        # The line that gives the number of members may come after other text of the block.
+        if kind.endswith(("struct", "handle")):
             header |= {k.decode(): v.decode(errors="replace") for k, v in _KEY.findall(data[text])}
         yield _Block(name, kind, header, shape, text, [])
 
 
 def _with_members(block: _Block, following: Iterator[_Block]) -> _Block:
+    """Fill `block.members`, recursively, from the blocks that follow it in the file."""
     if block.kind == "cell":
         count = math.prod(block.shape)
-    elif block.kind.endswith(("struct", "class", "handle")):  # a function keeps what it captured
+    elif block.kind.endswith(("struct", "class", "handle")):
+        # The members of a function handle are the variables that the function captured.
         parents = int(block.header.get("rows", 0)) * int(block.header.get("columns", 0))
         count = int(block.header.get("length", parents))
     else:
@@ -122,7 +126,7 @@ def _variable(data: Any, block: _Block) -> Variable:
 
 
 def octave_range(base: float, limit: float, step: float) -> Variable:
-    """The row base:step:limit. With no step, the limit is the length."""
+    """The row vector of Octave's range base:step:limit. If `step` is 0, `limit` is its length."""
     steps = (limit - base) / step * (1 + 4 * np.finfo(float).eps) if step else limit - 1
     if not math.isfinite(steps):
         return Variable("other")
@@ -131,7 +135,10 @@ def octave_range(base: float, limit: float, step: float) -> Variable:
 
 
 def octave_structs(kind: str, fields: Mapping[str, Variable]) -> Variable:
-    """An array of structs, or an object. Octave keeps each field as a cell of all its values."""
+    """Describe a struct array or an object of Octave.
+
+    Octave stores each of the `fields` as one cell, which holds that field's value for every struct.
+    """
 
     def member(k: int, name: str) -> Variable:
         values = fields[name]

@@ -1,8 +1,9 @@
-"""The format that `save` writes: the matrices, and beside them the names and the report.
+"""The file format that `save` writes: the matrices, the names and the reduction report.
 
-The variable ``control_bilinear`` is JSON text with the version, the names and the report's small
-fields. The report's arrays are the variables ``reduction_hsv``, ``reduction_V`` and so on. A file
-gets the lowest version that holds its model, so that as many releases as possible read it.
+The variable ``control_bilinear``, called the record, is JSON text with the format version, the
+names and the report's small fields. The report's arrays are the variables ``reduction_hsv``,
+``reduction_V`` and so on. A file gets the lowest format version that can hold its model, so that as
+many releases as possible read it.
 """
 
 import json
@@ -22,9 +23,12 @@ from ..system.provenance import Provenance
 from .mapping import describe_mapping
 from .variables import Variable, reading
 
+#: The highest format version that this release reads and writes.
 VERSION = 4
+#: The name of the variable that holds the record. Its presence shows that `save` wrote a file.
 KEY = "control_bilinear"
-#: The report's fields, by the version that brought them. Version 1 has no use for `projector`.
+#: The report's saved fields, under the format version that introduced each. `projector` is listed
+#: under version 1 because a reader of that version can safely ignore it.
 _FIELDS = {
     1: "method interval terms input_scale error relative_error converged iterations history stable "
     "at_margin optimality hsv V W gramian_factors projector",
@@ -33,18 +37,29 @@ _FIELDS = {
     "worst_design linear_error hold model_starts from_carleman",
     4: "ignored_samples gaps spread",
 }
+#: For each field of the report, the lowest format version that holds it.
 _SINCE = {name: version for version, names in _FIELDS.items() for name in names.split()}
-#: Those that are variables of the file, with the two `gramian_factors`. The rest is in the record.
+#: The report's 1-D arrays, each saved as the variable ``reduction_<field>``.
 _VECTORS = ("history", "hsv", "origin", "peak_errors", "steady_errors")
-_MATRICES, _FACTORS = ("V", "W", "projector", "initial_states", "model_starts"), ("cf", "of")
+#: The report's 2-D arrays, saved in the same way.
+_MATRICES = ("V", "W", "projector", "initial_states", "model_starts")
+#: The two `gramian_factors` are saved as ``reduction_cf`` and ``reduction_of``.
+_FACTORS = ("cf", "of")
+#: The report's remaining fields, which are saved in the JSON record.
 _SMALL = [name for name in _SINCE if name not in (*_VECTORS, *_MATRICES, "gramian_factors")]
-_LIMITS, _INDICES = ("low", "high", "bandwidth"), ("ignored_samples", "gaps")
-#: The fields that a reader of version 1 cannot do without.
+#: The report's fields that hold an array of sample indices for each run.
+_INDICES = ("ignored_samples", "gaps")
+#: The report's fields that must not be None in a file of version 1.
 _NEEDED_BY_1 = ("error", "relative_error", "hsv")
+#: The saved attributes of an `InputRange`.
+_LIMITS = ("low", "high", "bandwidth")
 
 
 def to_variables(whole: System) -> dict[str, Any]:
-    """All that is to be saved. The record comes first, so that a cut file is known as one."""
+    """Return the variables of the file for a system, by name.
+
+    The record comes first and lists the other variables, so that `load` notices a truncated file.
+    """
     sys = whole._bilinear
     names = {"name": sys.name, **sys._labels()}
     if names["states"] == [f"x[{k}]" for k in range(sys.nstates)]:
@@ -70,6 +85,7 @@ def to_variables(whole: System) -> dict[str, Any]:
 
 
 def _version(sys: BilinearSS, report: ReductionReport | None) -> int:
+    """The lowest format version that can hold this system and this report."""
     versions = [2 if sys.drift.any() or sys.offset.any() else 1]
     if report is not None:
         versions += [since for name, since in _SINCE.items() if getattr(report, name) is not None]
@@ -79,12 +95,13 @@ def _version(sys: BilinearSS, report: ReductionReport | None) -> int:
 
 
 def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields that go into the record, and those that become variables."""
+    """Split a report into the fields for the JSON record and the arrays saved as variables."""
     fields = {name: getattr(report, name) for name in _SMALL}
     arrays = {name: getattr(report, name) for name in (*_VECTORS, *_MATRICES)}
     arrays |= zip(_FACTORS, report.gramian_factors or (), strict=False)
     for name, value in fields.items():
-        if isinstance(value, float | Optimality) and np.isnan(value).any():  # JSON has no NaN
+        # JSON has no NaN, so a field that holds one is saved as a variable instead.
+        if isinstance(value, float | Optimality) and np.isnan(value).any():
             fields[name], arrays[name] = None, np.array(value)
     fields["interval"] = _interval_to_json(report.interval)
     fields["inputs"] = report.inputs and {k: getattr(report.inputs, k) for k in _LIMITS}
@@ -92,7 +109,10 @@ def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _standard_json(record: dict[str, Any]) -> str:
-    """JSON has no word for infinity, but Python, Octave and JavaScript read 2e308 as that."""
+    """Encode the record as standard JSON, which has no literal for infinity.
+
+    Infinity is written as 2e308, which overflows to infinity in Python, Octave and JavaScript.
+    """
     text = json.dumps(record, default=lambda value: value.tolist())
     return re.sub(r'("(?:\\.|[^"\\])*")|Infinity', lambda found: found[1] or "2e308", text)
 
@@ -100,7 +120,11 @@ def _standard_json(record: dict[str, Any]) -> str:
 def from_variables(
     variables: Mapping[str, Variable], with_report: bool
 ) -> tuple[dict[str, Any], ReductionReport | None, Provenance | None, Any]:
-    """The names, the report, the provenance and the formulas, if `save` wrote the file."""
+    """Decode the record: return the names, the report, the provenance and the input mapping.
+
+    The mapping is the stored description of a `MappedSS`. What the file lacks is None, and the
+    names are empty for a file that `save` did not write.
+    """
     if KEY not in variables:
         return {}, None, None, None
     with reading():
@@ -123,6 +147,8 @@ def from_variables(
 
 
 def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> ReductionReport:
+    """Rebuild the report from its `stored` JSON fields and the file's ``reduction_*`` arrays."""
+
     def array(name: str, flat: bool = False) -> Any:
         if (variable := variables.get(f"reduction_{name}")) is None:
             return None

@@ -1,4 +1,7 @@
-"""Sparse matrices from the arrays that files keep them in. Unchecked indices could crash SciPy."""
+"""Building sparse matrices from the arrays of values and indices in a file.
+
+The indices are checked first, because invalid ones could crash SciPy.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +18,8 @@ _COMPRESSED = {"csc": sp.csc_array, "csr": sp.csr_array, "bsr": sp.bsr_array}
 def compressed(data: Any, indices: Any, indptr: Any, shape: Any, layout: str = "csc") -> Matrix:
     """A CSC, CSR or BSR matrix. `data` and `indices` may be longer than `indptr` needs."""
     indices, indptr = _integers(indices), _integers(indptr)
-    if (np.diff(indptr) < 0).any():  # SciPy looks only if the last is above zero
+    # SciPy checks this order only if indptr[-1] > 0
+    if (np.diff(indptr) < 0).any():
         raise ValueError("the starts of a sparse matrix are out of order")
     data = data if layout == "bsr" else np.ravel(data)
     parts = data[: indptr[-1]], indices[: indptr[-1]], indptr
@@ -25,12 +29,16 @@ def compressed(data: Any, indices: Any, indptr: Any, shape: Any, layout: str = "
 
 
 def from_entries(rows: Any, columns: Any, data: Any, shape: Any, first: int = 1) -> Matrix:
-    """A matrix from the coordinates of its entries, which count from `first`."""
+    """A COO matrix from the coordinates of its entries, which count from `first` (0 or 1)."""
     return sp.coo_array((data, (_integers(rows) - first, _integers(columns) - first)), shape=shape)
 
 
 def from_parts(parts: Mapping[str, Variable], layout: str | None) -> Variable:
-    """A matrix under SciPy's names: `data`, `shape`, and `indices` and `indptr` or the like."""
+    """Describe a sparse matrix that is stored as arrays under the names of SciPy's attributes.
+
+    `parts` has `data`, `shape` and the index arrays of the format `layout`, such as `indices` and
+    `indptr` for 'csr'.
+    """
     shape = tuple(_integers(parts["shape"].value()).tolist())
     if len(shape) != 2:
         raise Refusal(f"it is a sparse array of shape {shape}; store it as a matrix")

@@ -1,4 +1,7 @@
-"""What every reader gives: a listing of variables, whose values are read only when asked for."""
+"""The description of a file's contents that all readers share.
+
+A reader returns a tree of `Variable` objects, whose values are read only on request.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from .._runtime.memory import require_memory
 
 
 class Refusal(ValueError):
-    """A reader's own error message, which `reading` passes on unchanged."""
+    """An error with a message for the user about a file. `reading` passes it on unchanged."""
 
 
 COMPLEX = "it is complex; only real models are supported"
@@ -24,7 +27,7 @@ COMPLEX = "it is complex; only real models are supported"
 
 @contextlib.contextmanager
 def reading() -> Iterator[None]:
-    """Turn whatever a parser raises on a damaged file into one ValueError."""
+    """Convert any exception that a parser raises on a damaged file into a `Refusal`."""
     try:
         yield
     except (Refusal, PermissionError, MemoryError):
@@ -35,28 +38,35 @@ def reading() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Variable:
-    """A file, or something in it."""
+    """A whole file or one item in it, described by its kind and shape before its value is read.
+
+    The kind 'fault' marks an unreadable item, and 'other' an item of a type that `load` cannot use.
+    """
 
     kind: Literal[
         "dense", "sparse", "text", "cell", "struct", "object", "archive", "folder", "other", "fault"
     ]
     shape: tuple[int, ...] = ()
-    #: Gives the array, sparse array or string.
+    #: A function that reads the value: an array, a sparse array or a string.
     read: Callable[[], Any] = lambda: None
-    #: The fields of a struct or an object, the items "1", "2", ... of a cell, or all of a file.
+    #: The fields of a struct or an object, the items "1", "2", ... of a cell, or a file's
+    #: variables.
     members: Mapping[str, Variable] = field(default_factory=dict)
-    #: For numbers, a warning about how they are read. For anything else, a remedy.
+    #: For a numeric variable, a warning about how it is read, such as transposed. For any other,
+    #: advice on how to store it in a readable form.
     note: str = ""
-    #: What else a table may be, to be said if its shape does not fit; and whether that is likely.
+    #: For a table that may list triplets (row, column, value), advice on loading it as such. It is
+    #: added to error messages about the table's shape.
     hint: str = ""
+    #: Whether the table is more likely a list of triplets than a dense matrix.
     is_doubtful: bool = False
-    #: A table's lists of labels, each with its axis.
+    #: A table's labels, as pairs (axis, labels); the axis is 0 for rows and 1 for columns.
     labels: Sequence[tuple[int, list[str]]] = ()
-    #: Whether a stack of matrices has them along its last axis, as in MATLAB.
+    #: Whether matrix k of a 3-D array is N[:, :, k], as in MATLAB, rather than N[k].
     pages_last: bool = False
-    #: Other names for members, such as the names of a folder's files.
+    #: Maps other names by which the caller may refer to members, such as file names, to their keys.
     aliases: Mapping[str, str] = field(default_factory=dict)
-    #: The name by which a caller picks it, once it has been found.
+    #: The full dotted name, such as sys.A. `Scope.member` sets it; readers leave it empty.
     name: str = ""
 
     def __post_init__(self) -> None:
@@ -77,25 +87,26 @@ class Variable:
 
     @property
     def is_empty(self) -> bool:
-        """Whether it is MATLAB's [] or {}, which stand for a matrix that is not given."""
+        """Whether the variable is empty, like MATLAB's [] or {}, which mean an absent matrix."""
         return 0 in self.shape
 
     @property
     def length(self) -> int | None:
-        """The number of entries of a vector, whichever way it lies; None for anything else."""
+        """The number of entries of a numeric vector, row or column; None for anything else."""
         size = math.prod(self.shape)
         return size if self.is_numeric and size == max(self.shape, default=1) else None
 
     def require_room(self) -> None:
-        """Refuse a declared size before anything is allocated for it."""
-        # Dense: the doubles as read, and the model's copy. Sparse: a few entries per row or column.
+        """Raise if the declared shape would not fit in memory, before anything is allocated."""
+        # A dense matrix takes 16 bytes per entry: 8 as read, and 8 for the model's copy. A sparse
+        # matrix is assumed to have a few entries, or 200 bytes, per row or column.
         is_sparse = self.kind == "sparse"
         nbytes = 200 * max(self.shape, default=0) if is_sparse else 16 * math.prod(self.shape)
         what = f"{self.name}, with the declared size {self.shape},"
         require_memory(float(nbytes), what, "Store a large matrix as a sparse one.")
 
     def value(self) -> Any:
-        """Read it."""
+        """Read the value. A failure is raised as a `Refusal` that names the variable."""
         self.require_room()
         try:
             with reading():
@@ -105,12 +116,12 @@ class Variable:
             raise Refusal(f"{named}{error}") from error
 
     def labelled(self) -> Any:
-        """Read it, with any labels."""
+        """Read the value, and wrap it in a `Labelled` if its rows or columns have labels."""
         return Labelled(self.value(), self.labels, self.name) if self.labels else self.value()
 
 
 def fault(error: Exception, note: str = "") -> Variable:
-    """A placeholder for an unreadable variable, which raises only if the model needs it."""
+    """A placeholder for an unreadable variable. It raises `error` only when it is read."""
 
     def read() -> NoReturn:
         raise error
@@ -119,13 +130,17 @@ def fault(error: Exception, note: str = "") -> Variable:
 
 
 def matlab_object(name: str) -> Variable:
-    """An object whose fields only MATLAB can decode."""
+    """A placeholder for an object of the class `name`, whose fields only MATLAB can decode."""
     remedy = "is an ss object, which only MATLAB reads. Save [A, B, C, D, E] = dssdata(sys) instead"
     return Variable("other", note=remedy if name == "ss" else "")
 
 
 class Listing(Mapping[str, Variable]):
-    """Variables of which only the names are known until one is asked for."""
+    """A lazy mapping from names to variables: `describe(name)` is called at the first lookup.
+
+    If that call fails, the result is a `fault`, so that a damaged variable stops only a load that
+    needs it.
+    """
 
     def __init__(self, names: Iterable[str], describe: Callable[[str], Variable]) -> None:
         self._names, self._describe = dict.fromkeys(names), functools.cache(describe)
@@ -150,7 +165,10 @@ class Listing(Mapping[str, Variable]):
 
 
 class _Items(Listing):
-    """The names "1" to "count", which are not written out, since a log may have millions."""
+    """The items of a cell, under the names "1", "2", ... up to `count`.
+
+    The names are generated on demand, since a cell of logged data may have millions of items.
+    """
 
     def __init__(self, count: int, item: Callable[[int], Variable]) -> None:
         super().__init__((), lambda name: item(int(name) - 1))
@@ -167,7 +185,10 @@ class _Items(Listing):
 
 
 def cell(shape: tuple[int, ...], item: Callable[[int], Variable]) -> Variable:
-    """A cell, numbered by columns. One that holds nothing but a struct stands for that struct."""
+    """Describe a MATLAB cell array. `item(k)` gives entry k, from 0 and in column-major order.
+
+    A cell whose only entry is a struct is replaced by that struct.
+    """
     members = _Items(math.prod(shape), item)
     if len(members) == 1 and members["1"].kind == "struct":
         return members["1"]
@@ -180,7 +201,11 @@ def structs(
     member: Callable[[int, str], Variable],
     is_object: bool = False,
 ) -> Variable:
-    """An array of structs, numbered by rows. `member` counts them by columns, as files do."""
+    """Describe a struct array: as one struct if it has one entry, and else as a cell of structs.
+
+    `member(k, field)` gives a field of entry k, counted in column-major order as in the file. The
+    returned cell numbers the structs in row-major order.
+    """
 
     def struct(k: int) -> Variable:
         position = int(np.ravel_multi_index(np.unravel_index(k, shape), shape, order="F"))

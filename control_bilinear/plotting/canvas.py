@@ -10,22 +10,27 @@ import numpy as np
 from .._arguments.names import plot_text
 from .._linalg.matrices import Array
 
-#: In inches: a figure's base size, what each column or row adds, and the greatest height.
-_WIDTH, _COLUMN = 3.4, 3.4
-_HEIGHT, _ROW, _TALLEST = 2.2, 2.0, 16
-#: Values within this ratio get a linear axis, as a logarithmic one would have no distinct ticks.
-_NARROW = 1.5
-#: Such an axis spans at least this share of the values, so that five digits tell its ticks apart.
-_LEAST_SPAN = 2e-3
-#: So many entries of a legend fit side by side below two columns.
+#: A new figure's width in inches is the base width, plus the column width for each column of axes.
+_BASE_WIDTH, _COLUMN_WIDTH = 3.4, 3.4
+#: A new figure's height in inches is the base height, plus the row height for each row of axes.
+_BASE_HEIGHT, _ROW_HEIGHT = 2.2, 2.0
+#: Limit on the height of a new figure, in inches.
+_MAX_HEIGHT = 16
+#: The ratio of the largest to the smallest value above which an axis is logarithmic. For a smaller
+#: ratio the axis is linear, as a logarithmic axis would have no distinct ticks.
+_MIN_LOG_RATIO = 1.5
+#: Least range of that linear axis, relative to its values, so that five digits tell ticks apart.
+_MIN_RELATIVE_RANGE = 2e-3
+#: Columns of a legend below the figure; three entries fit under two columns of axes.
 _LEGEND_COLUMNS = 3
 
-#: The lines that we labelled. matplotlib's legends skip a label that begins with an underscore.
+#: The lines that `Canvas.draw` has labelled. They are tracked here because matplotlib leaves a
+#: label that begins with an underscore out of a legend, and a system's name may begin with one.
 _named: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
 def check_axes(ax: Any, shape: tuple[int, int]) -> Array | None:
-    """The caller's axes in this shape, or None if none were given."""
+    """Check the argument `ax`, and return it as an array of Axes of the given shape, or None."""
     from matplotlib.axes import Axes
 
     if ax is None:
@@ -50,7 +55,8 @@ class Canvas:
         if axes is None:
             import matplotlib.pyplot as plt
 
-            size = _WIDTH + _COLUMN * shape[1], min(_HEIGHT + _ROW * shape[0], _TALLEST)
+            width = _BASE_WIDTH + _COLUMN_WIDTH * shape[1]
+            size = width, min(_BASE_HEIGHT + _ROW_HEIGHT * shape[0], _MAX_HEIGHT)
             figure, axes = plt.subplots(
                 *shape, squeeze=False, sharex=share, figsize=size, layout="constrained"
             )
@@ -63,7 +69,7 @@ class Canvas:
     def draw(
         self, place: tuple[int, int], x: Array, y: Array, label: str = "", **style: Any
     ) -> Any:
-        """Add a line."""
+        """Plot y against x on the axes at `place`, a pair (row, column), and return the line."""
         (line,) = self.axes[place].plot(x, y, label=plot_text(label), **style)
         self._lines[place].append(line)
         if label:
@@ -71,7 +77,7 @@ class Canvas:
         return line
 
     def label(self, place: tuple[int, int], x: str, y: str, logarithmic: bool = False) -> None:
-        """Name the axes, once their lines are drawn."""
+        """Label the axes at `place`. Call this after drawing, as the y scale depends on data."""
         axes = self.axes[place]
         axes.set(xlabel=x, ylabel=plot_text(y))
         axes.grid(True, alpha=0.3)
@@ -81,17 +87,25 @@ class Canvas:
     def shade(
         self, spans: set[tuple[float, float]], x: Array, label: str, on: Array | None = None
     ) -> None:
-        """Shade what the range of x shows of these spans, by default on all axes."""
+        """Shade the intervals `spans` of the x axis, clipped to the range of `x`.
+
+        `on` lists the axes to shade; by default all are shaded.
+        """
         visible = [(max(a, x.min()), min(b, x.max())) for a, b in sorted(spans)]
         for axes in self.axes.flat if on is None else on:
             for first, last in (span for span in visible if span[0] < span[1]):
                 axes.axvspan(first, last, color="0.9", zorder=0, label=label)
 
     def finish(self, place: tuple[int, int] = (0, 0)) -> ct.ControlPlot:
-        """Add the legend of one axes: below a figure of our own, or else inside them."""
+        """Add a legend for the lines of the axes at `place`, and return the finished plot.
+
+        The legend goes below the figure if this canvas created a figure of several axes, and
+        otherwise inside the axes at `place`.
+        """
         first = self.axes[place]
         handles = [line for line in first.lines if line in _named]
         entries = {h.get_label(): h for h in handles + first.get_legend_handles_labels()[0]}
+        # Set the texts afterwards, so that labels that begin with an underscore are not dropped.
         blanks = [" "] * len(entries)
         if self._is_own and self.axes.size > 1:
             below = {"loc": "outside lower center", "ncols": _LEGEND_COLUMNS, "frameon": False}
@@ -106,18 +120,17 @@ class Canvas:
 
 
 def _set_log_scale(axes: Any) -> None:
-    """Make the y axis logarithmic, unless all that it shows is nearly one value, or none."""
+    """Make the y axis logarithmic, unless its positive values are nearly equal or absent."""
     values = np.concatenate([[], *(np.ravel(line.get_ydata(orig=False)) for line in axes.lines)])
     values = values[np.isfinite(values) & (values > 0)]
     if not values.size:
         return
     low, high = values.min(), values.max()
-    if high > _NARROW * low:
+    if high > _MIN_LOG_RATIO * low:
         axes.set_yscale("log", nonpositive="mask")
         return
     axes.set_yscale("linear")
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-2, 4))
-    axes.update_datalim(
-        [(0, low * (1 - _LEAST_SPAN / 2)), (0, high * (1 + _LEAST_SPAN / 2))], False
-    )
+    margin = _MIN_RELATIVE_RANGE / 2
+    axes.update_datalim([(0, low * (1 - margin)), (0, high * (1 + margin))], updatex=False)
     axes.autoscale_view()

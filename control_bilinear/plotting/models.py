@@ -22,12 +22,14 @@ from ..system.convert import as_bilinear, as_models_of, as_system
 from ..system.dynamics import Dynamics
 from .canvas import Canvas, check_axes
 
-#: Only so many Hankel values are drawn; more would crowd the leading ones, which choose the order.
-_MOST_VALUES = 100
-#: Hankel values below this share of the largest are rounding, and would squeeze the others.
-_LEAST_VALUE = 1e-12
-#: Of the singular values of an error, so many are drawn; more would hide the other models.
-_MOST_SINGULAR = 10
+#: Limit on the Hankel singular values drawn. More would crowd the leading values, from which the
+#: user chooses the order.
+_MAX_HANKEL_VALUES = 100
+#: Smallest Hankel singular value drawn, relative to the largest. Smaller values are rounding noise,
+#: and would compress the useful part of the logarithmic axis.
+_MIN_RELATIVE_HANKEL_VALUE = 1e-12
+#: Limit on the singular values drawn for one model's error; more would hide the other models.
+_MAX_ERROR_CURVES = 10
 
 
 def hsv_plot(
@@ -68,7 +70,7 @@ def hsv_plot(
     with response_analysis(Dynamics.of(sys), spec, solver) as (prepared, _):
         plant = solve_with_autoscale(prepared, spec, Criterion(hankel_settles)).plant
         hsv = checked_hankel_values(prepared.dynamics, plant)
-    hsv = hsv[hsv >= _LEAST_VALUE * hsv[0]][:_MOST_VALUES]
+    hsv = hsv[hsv >= _MIN_RELATIVE_HANKEL_VALUE * hsv[0]][:_MAX_HANKEL_VALUES]
     canvas = Canvas(given, (1, 1), f"Hankel singular values of {sys.name}")
     label = f"{sys.name} on {describe(spec.interval)}"
     if input_scale is None and plant.spec.input_scale is not None:
@@ -90,10 +92,11 @@ def error_sigma_plot(
 
     .. math:: \sigma\big(G(j\omega) - \tilde G(j\omega)\big), \qquad G(s) = C (s E - A)^{-1} B + D
 
-    The largest is drawn solid and the next ones faint, beside the plant's own largest. All are
-    linearized at their steady states for u = 0, or for the middle of the `InputRange` of the first
-    model that has one; with no unique steady state, at the state that the models' zero stands
-    for. The plot says nothing about other inputs.
+    Each error's largest singular value is drawn solid and the next ones faint, beside the largest
+    of the plant itself. All systems are linearized at their steady states for u = 0, or for the
+    middle of the `InputRange` of the first model that has one. If a steady state is not unique or
+    does not exist, the models are linearized at their zero state, and the plant at the state that
+    corresponds to it. The plot says nothing about other inputs.
 
     Parameters
     ----------
@@ -136,7 +139,7 @@ def error_sigma_plot(
     canvas = Canvas(given, (1, 1), f"Error of the linear part of {sys.name}{at}")
     for error, label in zip(errors, describe_models(models), strict=True):
         color = canvas.draw((0, 0), omega, error[:, 0], label=label).get_color()
-        for smaller in error.T[1:_MOST_SINGULAR]:
+        for smaller in error.T[1:_MAX_ERROR_CURVES]:
             canvas.draw((0, 0), omega, smaller, color=color, alpha=0.3, linewidth=0.8)
     own = _singular_values(exact)[:, 0]
     canvas.draw((0, 0), omega, own, color="k", linestyle=":", label=f"{sys.name} itself")
@@ -149,7 +152,11 @@ def error_sigma_plot(
 def _shifted(
     u0: Array, sys: BilinearSS, models: Sequence[BilinearSS], origin: Array | None
 ) -> list[BilinearSS]:
-    """All systems about their steady states; if one has none, about the models' zero state."""
+    """Return the plant and the models, each shifted to its steady state for the input `u0`.
+
+    If any of them has no unique steady state, the models are shifted about their zero state, and
+    the plant about `origin`, its state that corresponds to that zero.
+    """
     try:
         return [s.shifted(u0) if u0.any() or s.drift.any() else s for s in (sys, *models)]
     except ValueError:
@@ -158,7 +165,8 @@ def _shifted(
 
 
 def _singular_values(responses: Array) -> Array:
-    finite = np.array(np.isfinite(responses).all((1, 2)))  # a frequency may meet a pole
+    # The response is not finite at a frequency that coincides with a pole; the result is NaN there.
+    finite = np.array(np.isfinite(responses).all((1, 2)))
     values = np.linalg.svd(np.where(finite[:, None, None], responses, 0), compute_uv=False)
     return np.where(finite[:, None], values, np.nan)
 

@@ -1,4 +1,4 @@
-"""The plot of a comparison: the responses of a plant and its models, and their errors."""
+"""Plots of the simulated responses of a plant and its models, for `compare` and `worst_case`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,10 +14,11 @@ from ..reduction.report import describe_models
 from ..system.bilinear import BilinearSS
 from .canvas import Canvas, check_axes
 
-#: With more outputs, the rows of the tallest figure would be too low to read.
-_MOST_ROWS = 12
-#: An input fills this share of its lane, which leaves a gap to the next.
-_LANE = 0.7
+#: Limit on the outputs shown in a new figure, one per row. More rows would be too flat to read.
+_MAX_OUTPUT_ROWS = 12
+#: Height of each input's curve when several inputs are stacked 1 apart in one plot. The rest is the
+#: gap between neighbouring curves.
+_INPUT_HEIGHT = 0.7
 
 
 def plot_comparison(
@@ -27,10 +28,13 @@ def plot_comparison(
     window: TimeWindow | None,
     ax: Any,
 ) -> ct.ControlPlot:
-    """A row for each output, with the responses on the left and their errors on the right."""
+    """Plot a row for each output, with the responses on the left and their errors on the right.
+
+    `exact` is the plant's response, and `responses` has the response of each model, or None.
+    """
     given, shown = check_axes(ax, (exact.noutputs, 2)), np.arange(exact.noutputs)
     title = f"{exact.sysname} and its reduced models"
-    if given is None and exact.noutputs > _MOST_ROWS:
+    if given is None and exact.noutputs > _MAX_OUTPUT_ROWS:
         shown = _worst_outputs(exact, responses)
         title += f"\nthe {len(shown)} of {exact.noutputs} outputs with the largest errors"
     canvas, labels = Canvas(given, (len(shown), 2), title), describe_models(models)
@@ -59,7 +63,12 @@ def plot_worst_case(
     counts: Array,
     ax: Any,
 ) -> ct.ControlPlot:
-    """The inputs, one output and its error: over time, and over the time left until the peak."""
+    """Plot three rows: the inputs, one output of the plant and the model, and its error.
+
+    The left column is over time. The right column is over the time that remains until the peak of
+    the error, on a logarithmic axis. `counts` is a boolean mask of the times among which that peak
+    is sought. `response` is None if the model overflows.
+    """
     t, y, name = exact.t, exact.y[output], exact.output_labels[output]
     ours = np.full(len(t), np.nan) if response is None else response.y[output]
     peak = int(np.argmax(np.where(counts, np.nan_to_num(abs(y - ours), nan=t), -1)))
@@ -93,19 +102,24 @@ def plot_worst_case(
 
 
 def _stacked(response: ct.TimeResponseData) -> tuple[Array, list[str]]:
-    """Each input in a lane of its own, which it spans; and the lanes' labels."""
+    """Scale and shift the inputs so that they can be drawn one below the other in one plot.
+
+    Return the curves, with input k centred at the height -k, and for each a label with its name and
+    range.
+    """
     u, labels = response.u, []
     lows, highs = u.min(1, keepdims=True), u.max(1, keepdims=True)
     for name, (low,), (high,) in zip(response.input_labels, lows, highs, strict=True):
         labels.append(plot_text(f"{name}: {low:.4g}" + f" to {high:.4g}" * bool(high > low)))
     shares = (u - (lows + highs) / 2) / np.where(highs > lows, highs - lows, 1)
-    return _LANE * shares - np.arange(len(u))[:, None], labels
+    return _INPUT_HEIGHT * shares - np.arange(len(u))[:, None], labels
 
 
 def _worst_outputs(
     exact: ct.TimeResponseData, responses: Sequence[ct.TimeResponseData | None]
 ) -> Array:
+    """The sorted indices of the `_MAX_OUTPUT_ROWS` outputs with the largest relative errors."""
     outputs = (response.y for response in responses if response is not None)
     errors = [output_errors(np.where(np.isnan(exact.y), y, exact.y), y) for y in outputs]
     worst = np.max([np.zeros(exact.noutputs), *errors], axis=0)
-    return np.sort(np.argsort(-worst, kind="stable")[:_MOST_ROWS])
+    return np.sort(np.argsort(-worst, kind="stable")[:_MAX_OUTPUT_ROWS])
