@@ -14,10 +14,9 @@ from .archive import open_npz, write_npz
 from .assemble import assemble
 from .atomic import as_path, write_files
 from .folder import files_of, open_folder
-from .mapping import restore_mapping
 from .market import other_format
 from .matlab import open_mat, write_mat
-from .record import from_variables, to_variables
+from .record import from_variables, restore_mapping, to_variables
 from .tables import decoded
 from .variables import Variable
 

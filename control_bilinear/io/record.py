@@ -9,6 +9,7 @@ many releases as possible read it.
 import json
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ from ..input_range import InputRange
 from ..intervals import FrequencyBand, FrequencyBands, Interval, TimeWindow, bands_of
 from ..reduction.report import Optimality, ReductionReport
 from ..system.bilinear import BilinearSS
+from ..system.map_inputs import map_inputs
 from ..system.mapped import MappedSS, System
 from ..system.provenance import Provenance
-from .mapping import describe_mapping
 from .variables import Variable, reading
 
 #: The highest format version that this release reads and writes.
@@ -80,7 +81,7 @@ def to_variables(whole: System) -> dict[str, Any]:
         "provenance": sys._provenance._asdict(),
     }
     if isinstance(whole, MappedSS):
-        record["mapping"] = describe_mapping(whole)
+        record["mapping"] = _mapping_to_json(whole)
     return {KEY: _standard_json(record), **arrays}
 
 
@@ -172,6 +173,40 @@ def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> Reduct
         "gramian_factors": tuple(map(array, _FACTORS)) if "reduction_cf" in variables else None,
     }
     return ReductionReport(**fields)
+
+
+def _mapping_to_json(sys: MappedSS) -> dict[str, Any]:
+    """What the record of a `MappedSS` holds in addition to that of its bilinear system.
+
+    That is the formulas, the names that differ between the two systems, and whether the report
+    belongs to the mapped system or to the bilinear one.
+    """
+    inner = sys.bilinear._labels() | {"inputs": list(sys._input_map.names)}
+    names = {kind: labels for kind, labels in sys._labels().items() if labels != inner[kind]}
+    return {
+        "formulas": sys._input_map.texts,
+        "inputs": sys._input_map.names,
+        "names": {"name": sys.name, **names},
+        "provenance": sys._provenance._asdict(),
+        "has_report": sys.reduction is not None,
+    }
+
+
+def restore_mapping(sys: BilinearSS, stored: Any, names: dict[str, Any], path: Path) -> MappedSS:
+    """Rebuild a `MappedSS` from the loaded bilinear system and the result of `_mapping_to_json`.
+
+    The formulas pass the same checks as those given to `map_inputs`. `names` holds the caller's
+    names, which override the stored ones.
+    """
+    try:
+        formulas = map_inputs(sys, stored["formulas"], stored["inputs"])._input_map
+        mapped = MappedSS(sys, formulas, **stored["names"] | names)
+        mapped._provenance = Provenance.of_record(stored["provenance"])
+        if stored["has_report"]:
+            mapped.reduction, sys.reduction = sys.reduction, None
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(f"cannot load the formulas of {path}: {error}") from error
+    return mapped
 
 
 def _interval_to_json(interval: Interval) -> Any:
