@@ -4,11 +4,14 @@ The variable ``control_bilinear``, called the record, is JSON text with the form
 names and the report's small fields. The report's arrays are the variables ``reduction_hsv``,
 ``reduction_V`` and so on. A file gets the lowest format version that can hold its model, so that as
 many releases as possible read it.
+
+The saved fields are listed here by name, so that the format does not change when a class gains a
+field or reorders its fields.
 """
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +57,10 @@ _INDICES = ("ignored_samples", "gaps")
 _NEEDED_BY_1 = ("error", "relative_error", "hsv")
 #: The saved attributes of an `InputRange`.
 _LIMITS = ("low", "high", "bandwidth")
+#: The saved attributes of a `Provenance`.
+_PROVENANCE = ("plant", "shift", "made_name", "method")
+#: The attributes of an `Optimality`, in the order in which they are saved as a list.
+_OPTIMALITY = ("A", "N", "B", "C")
 
 
 def to_variables(whole: System) -> dict[str, Any]:
@@ -78,7 +85,7 @@ def to_variables(whole: System) -> dict[str, Any]:
         "names": names,
         "arrays": list(arrays),
         "reduction": fields,
-        "provenance": sys._provenance._asdict(),
+        "provenance": _attributes(sys._provenance, _PROVENANCE),
     }
     if isinstance(whole, MappedSS):
         record["mapping"] = _mapping_to_json(whole)
@@ -97,16 +104,22 @@ def _version(sys: BilinearSS, report: ReductionReport | None) -> int:
 
 def _split(report: ReductionReport) -> tuple[dict[str, Any], dict[str, Any]]:
     """Split a report into the fields for the JSON record and the arrays saved as variables."""
-    fields = {name: getattr(report, name) for name in _SMALL}
-    arrays = {name: getattr(report, name) for name in (*_VECTORS, *_MATRICES)}
+    fields, arrays = _attributes(report, _SMALL), _attributes(report, _VECTORS + _MATRICES)
+    if report.optimality:
+        fields["optimality"] = [getattr(report.optimality, name) for name in _OPTIMALITY]
     arrays |= zip(_FACTORS, report.gramian_factors or (), strict=False)
     for name, value in fields.items():
         # JSON has no NaN, so a field that holds one is saved as a variable instead.
-        if isinstance(value, float | Optimality) and np.isnan(value).any():
+        is_real = isinstance(value, float) or (name == "optimality" and value is not None)
+        if is_real and np.isnan(value).any():
             fields[name], arrays[name] = None, np.array(value)
     fields["interval"] = _interval_to_json(report.interval)
-    fields["inputs"] = report.inputs and {k: getattr(report.inputs, k) for k in _LIMITS}
+    fields["inputs"] = report.inputs and _attributes(report.inputs, _LIMITS)
     return fields, arrays
+
+
+def _attributes(value: Any, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(value, name) for name in names}
 
 
 def _standard_json(record: dict[str, Any]) -> str:
@@ -167,7 +180,7 @@ def _report(stored: dict[str, Any], variables: Mapping[str, Variable]) -> Reduct
     fields |= {
         "interval": _interval_from_json(fields["interval"]),
         "input_scale": np.array(scale) if isinstance(scale, list) else scale,
-        "optimality": optimality and Optimality(*optimality),
+        "optimality": optimality and Optimality(**dict(zip(_OPTIMALITY, optimality, strict=True))),
         "output_labels": (labels := fields.get("output_labels")) and tuple(labels),
         "inputs": inputs and InputRange(**inputs),
         "gramian_factors": tuple(map(array, _FACTORS)) if "reduction_cf" in variables else None,
@@ -187,7 +200,7 @@ def _mapping_to_json(sys: MappedSS) -> dict[str, Any]:
         "formulas": sys._input_map.texts,
         "inputs": sys._input_map.names,
         "names": {"name": sys.name, **names},
-        "provenance": sys._provenance._asdict(),
+        "provenance": _attributes(sys._provenance, _PROVENANCE),
         "has_report": sys.reduction is not None,
     }
 

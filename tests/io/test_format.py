@@ -12,6 +12,7 @@ from oracles import assert_same_report, assert_same_system
 import control_bilinear as cb
 from control_bilinear.io.atomic import write_files
 from control_bilinear.reduction.report import Optimality
+from control_bilinear.system.provenance import Provenance
 
 SAVED = Path(__file__).parents[1] / "saved"
 suffixes = pytest.mark.parametrize("suffix", [".mat", ".npz"])
@@ -117,6 +118,20 @@ def test_files_of_format_version_3(suffix):
 @suffixes
 def test_files_of_format_version_4(suffix):
     assert_whole(cb.load(SAVED / f"fitted_v4{suffix}"), model(**NEWEST_FIELDS))
+
+
+@suffixes
+def test_the_layout_of_the_optimality_and_the_provenance(tmp_path, suffix):
+    sys = model(optimality=Optimality(A=1.0, N=2.0, B=3.0, C=4.0))
+    sys._provenance = Provenance(plant="tank", shift=(0.5, 2.0), made_name="small", method="bt")
+    cb.save(sys, path := tmp_path / f"m{suffix}")
+    assert record(path)["reduction"]["optimality"] == [1, 2, 3, 4]
+    provenance = {"plant": "tank", "shift": [0.5, 2], "made_name": "small", "method": "bt"}
+    assert record(path)["provenance"] == provenance
+    assert provenance.keys() == set(Provenance._fields)  # a new field must be added to the format
+    loaded = cb.load(path)
+    assert loaded.reduction.optimality == sys.reduction.optimality
+    assert loaded._provenance == sys._provenance
 
 
 def test_an_older_record_with_infinity_and_nan(tmp_path):
