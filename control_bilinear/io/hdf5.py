@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from .octave import octave_range, octave_structs
 from .sparse import compressed, from_parts
 from .variables import COMPLEX, Listing, Refusal, Variable, cell, matlab_object, reading, structs
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _EMPTY = Variable("dense", (0, 0))
 _MATLAB_CLASSES = ("double", "single", "logical", "char", "cell", "struct", "int", "uint")
 _TRANSPOSED_WARNING = (
@@ -24,16 +24,9 @@ _TRANSPOSED_WARNING = (
 )
 
 
-def is_hdf5(head: bytes) -> bool:
-    """Whether the HDF5 signature is at byte 0 of a file, or after a header such as MATLAB's."""
-    return any(head.startswith(_SIGNATURE, position) for position in (0, 512, 1024, 2048))
-
-
 @contextlib.contextmanager
 def open_hdf5(path: Path, by_matlab: bool) -> Iterator[Variable]:
     """Yield the root group as a `Variable`. `by_matlab` says that the file has MATLAB's header."""
-    import h5py
-
     with contextlib.ExitStack() as stack:
         with reading():
             root = _struct(stack.enter_context(h5py.File(path, "r")), by_matlab)
@@ -41,8 +34,6 @@ def open_hdf5(path: Path, by_matlab: bool) -> Iterator[Variable]:
 
 
 def _child(group: Any, name: str) -> Any:
-    import h5py
-
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise Refusal("it is a link, and links are not followed")
     return group[name]
@@ -99,8 +90,6 @@ def _is_column_major(group: Any) -> bool:
 
     That shows a plain HDF5 file in column-major order, as from Fortran, Julia or MATLAB's h5write.
     """
-    import h5py
-
     names = {name.upper(): name for name in sorted(group, reverse=True)}
     links = [group.get(names.get(letter, letter), getlink=True) for letter in "ABC"]
     if not all(isinstance(link, h5py.HardLink) for link in links):
@@ -113,8 +102,6 @@ def _is_column_major(group: Any) -> bool:
 
 
 def _array(node: Any) -> Any:
-    import h5py
-
     if node.external or node.is_virtual:
         raise Refusal("it keeps its data in another file")
     pipeline = node.id.get_create_plist()
@@ -146,7 +133,6 @@ def _characters(node: Any) -> Variable:
 
 def _matlab(node: Any) -> Variable:
     """Describe a node of a MATLAB 7.3 file, whose attribute MATLAB_class gives its type."""
-    import h5py
 
     def referred(links: Any, k: int) -> Variable:
         return _variable(node.file[links[np.unravel_index(k, links.shape)]], by_matlab=True)

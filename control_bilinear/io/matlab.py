@@ -14,10 +14,11 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 
-from .hdf5 import is_hdf5, open_hdf5
 from .mat5 import list_mat5
 from .octave import list_octave_text
 from .variables import COMPLEX, Listing, Refusal, Variable, reading
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @contextlib.contextmanager
@@ -25,7 +26,10 @@ def open_mat(path: Path) -> Iterator[Variable]:
     """Open a MATLAB, Octave or HDF5 file, and yield a `Variable` that lists its contents."""
     with path.open("rb") as file, contextlib.ExitStack() as stack:
         head = file.read(4096)
-        if is_hdf5(head):
+        # The signature is at byte 0, or after a user block such as MATLAB's header.
+        if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)):
+            from .hdf5 import open_hdf5  # so that only an HDF5 file causes h5py to be imported
+
             yield stack.enter_context(open_hdf5(path, by_matlab=head.startswith(b"MATLAB")))
             return
         if head.startswith((b"Octave-1-", b"\x1f\x8b")):

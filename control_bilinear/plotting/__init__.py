@@ -1,6 +1,5 @@
 """Plots. Like python-control's, they take `ax`, return a `ControlPlot` and never call `show`."""
 
 from .models import convergence_plot, error_sigma_plot, hsv_plot
-from .responses import plot_comparison
 
-__all__ = ["convergence_plot", "error_sigma_plot", "hsv_plot", "plot_comparison"]
+__all__ = ["convergence_plot", "error_sigma_plot", "hsv_plot"]
