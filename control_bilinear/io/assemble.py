@@ -69,7 +69,10 @@ def _settle(chooser: Chooser, file: Variable, letter: str) -> None:
     # `usual` is the name of the A or K that `load` picks without keywords. It stays None if the
     # file holds several models, as naming A then only selects a model and accepts nothing.
     with contextlib.suppress(Refusal):
-        usual = getattr(find_model(file, {}).states(letter), "name", None)
+        scope = find_model(file, {})
+        # `states` passes over some scalars, such as a lower-case a, that `load` uses all the same.
+        squares = filter(is_square, scope.matching(letter).values())
+        usual = getattr(scope.states(letter) or next(squares, None), "name", None)
     is_usual = isinstance(given, str) and chooser.scope.named(given).name == usual
     if given is None or (any(doubts.values()) and not is_usual):
         remedy = f" To take the file as it is, pass {letter}={usual!r}." * (given is None)

@@ -1,5 +1,6 @@
 """Files that hold more than a model, or a model in another form."""
 
+import contextlib
 import tracemalloc
 import zipfile
 
@@ -111,6 +112,15 @@ def test_a_name_that_only_picks_a_model_settles_no_doubt(load):
         load(models, A="second.A")
     with refused("mass matrix"):
         load(models, A="third.A")
+
+
+@pytest.mark.parametrize("stray", ["dt", "M"])
+def test_the_remedy_works_for_one_state_in_lower_case(load, stray):
+    stored = {"a": -1, "b": 2, "c": 3, stray: 0.1}
+    with refused(f"{stray} would be ignored.*as it is, pass A='a'"):
+        load(stored)
+    with pytest.warns(cb.BilinearWarning) if stray == "M" else contextlib.nullcontext():
+        assert_same_system(load(stored, A="a"), cb.BilinearSS(-1, None, 2, 3))
 
 
 def test_doubts_around_a_struct_and_in_a_saved_model(load, tmp_path):
