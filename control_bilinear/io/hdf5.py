@@ -1,4 +1,7 @@
-"""HDF5 files: plain ones, MATLAB's version 7.3, and Octave's. Those two reverse the dimensions."""
+"""Reading HDF5 files: plain ones, MATLAB's version 7.3, and Octave's.
+
+MATLAB and Octave store arrays in column-major order, so h5py shows their dimensions reversed.
+"""
 
 import contextlib
 import dataclasses
@@ -7,28 +10,23 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from .octave import octave_range, octave_structs
 from .sparse import compressed, from_parts
 from .variables import COMPLEX, Listing, Refusal, Variable, cell, matlab_object, reading, structs
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _EMPTY = Variable("dense", (0, 0))
 _MATLAB_CLASSES = ("double", "single", "logical", "char", "cell", "struct", "int", "uint")
-_REVERSED = "B and C fit A only if the file is by columns, so all its matrices are transposed"
-
-
-def is_hdf5(head: bytes) -> bool:
-    """Whether the signature is at byte 0, or after a user block such as MATLAB's header."""
-    return any(head.startswith(_SIGNATURE, position) for position in (0, 512, 1024, 2048))
+_TRANSPOSED_WARNING = (
+    "B and C fit A only if the file is by columns, so all its matrices are transposed"
+)
 
 
 @contextlib.contextmanager
 def open_hdf5(path: Path, by_matlab: bool) -> Iterator[Variable]:
-    """List a file."""
-    import h5py
-
+    """Yield the root group as a `Variable`. `by_matlab` says that the file has MATLAB's header."""
     with contextlib.ExitStack() as stack:
         with reading():
             root = _struct(stack.enter_context(h5py.File(path, "r")), by_matlab)
@@ -36,8 +34,6 @@ def open_hdf5(path: Path, by_matlab: bool) -> Iterator[Variable]:
 
 
 def _child(group: Any, name: str) -> Any:
-    import h5py
-
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise Refusal("it is a link, and links are not followed")
     return group[name]
@@ -62,7 +58,11 @@ def _variable(node: Any, by_matlab: bool) -> Variable:
 
 
 def _struct(group: Any, by_matlab: bool) -> Variable:
-    """A group's datasets and groups, and its attributes too, where a sample time is often kept."""
+    """Describe an HDF5 group as a struct.
+
+    Its members are the group's datasets and subgroups, and also its attributes, because a sample
+    time is often stored as an attribute.
+    """
     by_columns = not by_matlab and _is_column_major(group)
 
     def member(name: str) -> Variable:
@@ -74,7 +74,11 @@ def _struct(group: Any, by_matlab: bool) -> Variable:
             is_real = value.dtype.kind in "biuf"
             return Variable("dense" if is_real else "other", value.shape, value.copy)
         found = _variable(_child(group, name), by_matlab or by_columns)
-        return dataclasses.replace(found, note=_REVERSED) if by_columns and name in "Aa" else found
+        return (
+            dataclasses.replace(found, note=_TRANSPOSED_WARNING)
+            if by_columns and name in "Aa"
+            else found
+        )
 
     children = dict.fromkeys(name for name in group if not name.startswith("#"))
     attributes = (name for name in group.attrs if not name.startswith(("MATLAB_", "OCTAVE_")))
@@ -82,9 +86,10 @@ def _struct(group: Any, by_matlab: bool) -> Variable:
 
 
 def _is_column_major(group: Any) -> bool:
-    """Whether a plain group is column-major, as from Fortran, Julia or MATLAB's h5write."""
-    import h5py
+    """Whether the group's B and C fit its A only when transposed.
 
+    That shows a plain HDF5 file in column-major order, as from Fortran, Julia or MATLAB's h5write.
+    """
     names = {name.upper(): name for name in sorted(group, reverse=True)}
     links = [group.get(names.get(letter, letter), getlink=True) for letter in "ABC"]
     if not all(isinstance(link, h5py.HardLink) for link in links):
@@ -97,8 +102,6 @@ def _is_column_major(group: Any) -> bool:
 
 
 def _array(node: Any) -> Any:
-    import h5py
-
     if node.external or node.is_virtual:
         raise Refusal("it keeps its data in another file")
     pipeline = node.id.get_create_plist()
@@ -129,7 +132,7 @@ def _characters(node: Any) -> Variable:
 
 
 def _matlab(node: Any) -> Variable:
-    import h5py
+    """Describe a node of a MATLAB 7.3 file, whose attribute MATLAB_class gives its type."""
 
     def referred(links: Any, k: int) -> Variable:
         return _variable(node.file[links[np.unravel_index(k, links.shape)]], by_matlab=True)
@@ -149,7 +152,8 @@ def _matlab(node: Any) -> Variable:
     if "MATLAB_sparse" in node.attrs:
         shape = int(np.asarray(node.attrs["MATLAB_sparse"]).item()), _child(node, "jc").size - 1
         return _sparse(node, ("data", "ir", "jc"), shape)
-    # In an array of structs each field is an array of links, which unlike a cell has no class.
+    # In a struct array, each field is an array of HDF5 references. A cell is such an array too, but
+    # has the attribute MATLAB_class, which these fields lack.
     first = next((_child(node, name) for name in node), None)
     if holds_links(first) and "MATLAB_class" not in first.attrs:  # type: ignore[union-attr]
         shape = first.shape[::-1]  # type: ignore[union-attr]
@@ -158,15 +162,17 @@ def _matlab(node: Any) -> Variable:
 
 
 def _sparse(group: Any, names: tuple[str, str, str], shape: tuple[int, ...]) -> Variable:
+    """A CSC matrix. `names` are the datasets of its values, row indices and column pointers."""
     data, ir, jc = names
 
-    def part(name: str) -> Any:  # a zero matrix has no entries
+    def part(name: str) -> Any:  # a zero matrix has no datasets of values and row indices
         return _dataset(_child(group, name), reverse=False).read() if name in group else []
 
     return Variable("sparse", shape, lambda: compressed(part(data), part(ir), part(jc), shape))
 
 
 def _octave(node: Any) -> Variable:
+    """Describe a variable of Octave's HDF5 format: a group with the members `type` and `value`."""
     kind = _text(_array(_child(node, "type")).item())
     if "value" not in node:
         return Variable("other")

@@ -1,4 +1,8 @@
-"""The forms that go by the suffix .mat, told apart by their first bytes."""
+"""Reading and writing .mat files.
+
+Several formats share this suffix: MATLAB's versions 4, 5 to 7 and 7.3, and Octave's text and HDF5.
+The first bytes of a file tell which it is.
+"""
 
 import contextlib
 import functools
@@ -10,18 +14,22 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 
-from .hdf5 import is_hdf5, open_hdf5
 from .mat5 import list_mat5
 from .octave import list_octave_text
 from .variables import COMPLEX, Listing, Refusal, Variable, reading
 
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
 
 @contextlib.contextmanager
 def open_mat(path: Path) -> Iterator[Variable]:
-    """List a file of MATLAB or Octave, or any HDF5 file."""
+    """Open a MATLAB, Octave or HDF5 file, and yield a `Variable` that lists its contents."""
     with path.open("rb") as file, contextlib.ExitStack() as stack:
         head = file.read(4096)
-        if is_hdf5(head):
+        # The signature is at byte 0, or after a user block such as MATLAB's header.
+        if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)):
+            from .hdf5 import open_hdf5  # so that only an HDF5 file causes h5py to be imported
+
             yield stack.enter_context(open_hdf5(path, by_matlab=head.startswith(b"MATLAB")))
             return
         if head.startswith((b"Octave-1-", b"\x1f\x8b")):
@@ -41,10 +49,15 @@ def open_mat(path: Path) -> Iterator[Variable]:
 
 
 def list_mat4(data: Any) -> Listing:
-    """Version 4, which Modelica tools write. In a mapped file, a false size allocates nothing."""
+    """List a MAT file of version 4, which Modelica tools write.
+
+    `data` is the memory-mapped file. A read from it stops at the file's end, so a damaged header
+    that declares a huge size allocates no memory.
+    """
     try:
         found = {name: (shape, form) for name, shape, form in scipy.io.whosmat(data)}
-    except (ValueError, TypeError, KeyError) as error:  # the format has no signature
+    # Version 4 has no signature, so a failure may also mean a file of another kind.
+    except (ValueError, TypeError, KeyError) as error:
         raise Refusal(f"it is no MAT or HDF5 file, or a damaged one ({error})") from error
 
     def read(name: str) -> Any:
