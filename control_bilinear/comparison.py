@@ -1,4 +1,4 @@
-"""Reduced models beside their plant, under the same input."""
+"""`compare`: the simulation of a plant and its reduced models under the same input."""
 
 import functools
 import time
@@ -31,17 +31,19 @@ from .system.convert import as_models_of, as_system
 from .system.mapped import System
 from .system.nonlinear import Plant, PlantFault, as_plant
 
-#: With more outputs than this, the table gives only the worst of each model.
-_MOST_COLUMNS = 6
+#: Maximum number of outputs with their own columns in the printed table. If there are more, the
+#: table shows only each model's worst output.
+_MAX_TABULATED_OUTPUTS = 6
 _NOTES = [
     "error: rms, over the output's variation. peak: the largest, in the output's units.",
     "max error: the peak of the 2-norm across the outputs. relative: that over the plant's.",
 ]
-#: A plant had settled if it is within 0.1% after so many horizons, and so within 3% after one.
-_SETTLED = 2
-#: Times that differ by this share of a run are the same but for rounding.
-_SAME_TIME = 1e-12
-#: The default of `initial_state`: a 0 that can be told from the caller's.
+#: Longest settling time (to 0.1%) of a plant that counts as settled within a model's horizon, in
+#: multiples of that horizon. A decay to 0.1% in two horizons is a decay to 3% in one.
+_MAX_SETTLING_HORIZONS = 2
+#: Relative difference below which two times are equal up to rounding.
+_TIME_RTOL = 1e-12
+#: The default of `initial_state`. It equals 0, but `is` tells it from a 0 that the user passed.
 _NOT_GIVEN = type("NotGiven", (int,), {})()
 
 
@@ -61,7 +63,8 @@ class Comparison:
     max_error : float or ndarray
         The peak over time of the error's 2-norm across the outputs.
     relative_error : float or ndarray
-        That over the peak of the 2-norm of the plant's output. An offset, as of kelvin, shrinks it.
+        `max_error` over the peak of the 2-norm of the plant's output. A large offset in the output,
+        as of a temperature in kelvin, makes it small.
     speedup : float or ndarray
         The time to simulate the plant over the time to simulate the model.
     plant_response : control.TimeResponseData
@@ -94,9 +97,11 @@ class Comparison:
 
     @property
     def _counts(self) -> Array:
+        """A mask of the time points whose errors count, which are those in `interval`."""
         return _within(self.plant_response.t, self.interval)
 
     def _for_each(self, measure: Callable[[Array, Array], Array]) -> Array:
+        """Apply ``measure(y_plant, y_model)`` to each model, giving (p,) or (models, p) errors."""
         exact, counts = self.plant_response.y, self._counts
         outputs = (exact + np.inf if run is None else run.y for run in self.responses)
         errors = np.array([_where_known(measure, exact[:, counts], y[:, counts]) for y in outputs])
@@ -117,20 +122,22 @@ class Comparison:
         return self._for_each(lambda exact, y: abs(exact - y).max(1))
 
     def _table(self) -> list[list[str]]:
-        """The header, and a row for each model."""
+        """The cells of the printed table: a header row, and then one row for each model."""
         errors, peaks = np.atleast_2d(self.output_errors, self.peak_errors)
-        names, is_many = self.plant_response.output_labels, errors.shape[1] > _MOST_COLUMNS
+        names, is_many = self.plant_response.output_labels, errors.shape[1] > _MAX_TABULATED_OUTPUTS
         header = ["worst output error", "largest peak"]
         if not is_many:
             header = [text for name in names for text in (f"error in {name}", "peak")]
         table = [["model", *header, "max error (2-norm)", "relative", "speed-up"]]
         figures = map(np.atleast_1d, (self.max_error, self.relative_error, self.speedup))
         rows = zip(describe_models(self.models), errors, peaks, *figures, strict=True)
-        for label, shares, sizes, error, relative, speedup in rows:
-            pairs = [(f"{100 * a:.3g}%", f"{b:.3g}") for a, b in zip(shares, sizes, strict=True)]
+        for label, output_row, peak_row, error, relative, speedup in rows:
+            pairs = [
+                (f"{100 * a:.3g}%", f"{b:.3g}") for a, b in zip(output_row, peak_row, strict=True)
+            ]
             cells = [text for pair in pairs for text in pair]
             if is_many:
-                worst = enumerate([shares.argmax(), sizes.argmax()])
+                worst = enumerate([output_row.argmax(), peak_row.argmax()])
                 cells = [f"{pairs[k][kind]} in {names[k]}" for kind, k in worst]
             table.append([label, *cells, f"{error:.3e}", f"{relative:.3e}", f"{speedup:.1f}"])
         return table
@@ -206,8 +213,8 @@ def compare(
         As for `forced_response`, for one trace.
     initial_state : (n,) array_like, optional
         The plant's state at the first time. Each model starts from
-        ``rom.reduction.project(initial_state)``. With a run it is the models' own state. By default
-        that is estimated from the first tenth of the run, which then does not count.
+        ``rom.reduction.project(initial_state)``. With a measured run it is the models' own initial
+        state, by default estimated from the first tenth of the run, whose errors then do not count.
     interval : TimeWindow, optional
         The window in which errors count, from the first time.
     rtol, **aliases : optional
@@ -255,7 +262,7 @@ def compare(
     for model, label in zip(models, labels, strict=True):
         check_origin(sys, model, label)
         check_inputs(model, signals[0], label)
-        starts.append(_mapped(x0, sys, model, label))
+        starts.append(_model_start(x0, sys, model, label))
     _check_horizons(sys, models, labels, x0, times[counts][-1] - times[0])
 
     def timed(model: Plant, start: Array) -> tuple[ct.TimeResponseData, float]:
@@ -286,7 +293,10 @@ def compare(
 def _against_run(
     run: Any, roms: Any, given: Any, interval: TimeWindow | None, hold: bool | None
 ) -> Comparison:
-    """`compare`, with measurements in the place of the plant."""
+    """`compare` for a measured run in place of a plant.
+
+    `given` is the models' initial state, or None to estimate it from the first tenth of the run.
+    """
     models = as_models_of(None, roms, as_system)
     record, hold = read_run(as_models_of(models[0], models, as_system)[0], run, hold)
     times, first, counts = record.times, warm_up(record), _within(record.times, interval)
@@ -324,7 +334,10 @@ def _against_run(
 
 
 def _where_known(measure: Callable[[Array, Array], Array], exact: Array, y: Array) -> Array:
-    """A figure for each output, without its missing samples; NaN if it has no others."""
+    """Apply `measure` to each output, leaving out the samples at which `exact` is NaN.
+
+    An output whose samples are all missing gets NaN.
+    """
     if (known := ~np.isnan(exact)).all():
         return measure(exact, y)
     rows = zip(exact, y, known, strict=True)
@@ -332,12 +345,12 @@ def _where_known(measure: Callable[[Array, Array], Array], exact: Array, y: Arra
 
 
 def _within(times: Array, interval: TimeWindow | None) -> Array:
-    """Which of the times count."""
+    """A mask of the `times` that lie in `interval`, which is measured from ``times[0]``."""
     if interval is None:
         return np.ones(len(times), bool)
     if not isinstance(interval, TimeWindow):
         raise TypeError(f"interval must be a TimeWindow or None, not {interval!r:.60}")
-    since, slack = times - times[0], _SAME_TIME * abs(times).max()
+    since, slack = times - times[0], _TIME_RTOL * abs(times).max()
     counts = (since >= interval.start - slack) & (since <= interval.stop + slack)
     if not counts.any():
         raise ValueError(
@@ -350,7 +363,11 @@ def _within(times: Array, interval: TimeWindow | None) -> Array:
 def _check_horizons(
     sys: Plant, models: list[System], labels: list[str], x0: Array, duration: float
 ) -> None:
-    """Warn of each model that has never seen how the plant goes on after its horizon."""
+    """Warn if the run is longer than a model's horizon, and the plant had not settled by then.
+
+    The horizon is the length of the runs for which the model was made. Its reported errors say
+    nothing about the plant's later transient.
+    """
 
     @functools.cache
     def settled(inputs: InputRange) -> float:
@@ -366,8 +383,8 @@ def _check_horizons(
         if not (report and report.inputs and report.horizon) or holds_for_all_time(report):
             continue
         never = report.peak_errors is not None and report.steady_errors is None
-        outlasts = duration > (1 + _SAME_TIME) * report.horizon
-        if outlasts and (never or settled(report.inputs) > _SETTLED * report.horizon):
+        outlasts = duration > (1 + _TIME_RTOL) * report.horizon
+        if outlasts and (never or settled(report.inputs) > _MAX_SETTLING_HORIZONS * report.horizon):
             warn(
                 f"the run lasts {duration:.4g} s, and so outlasts the horizon of {label}, which is "
                 f"{report.horizon:.4g} s. The plant had not settled by then, so the errors "
@@ -376,11 +393,12 @@ def _check_horizons(
 
 
 def _peak(outputs: Array) -> float:
+    """The maximum over time of the 2-norm of `outputs`, which has the shape (p, times)."""
     return float(np.hypot.reduce(abs(outputs), axis=0).max())
 
 
-def _mapped(x0: Array, sys: Plant, model: System, label: str) -> Array:
-    """The model's initial state."""
+def _model_start(x0: Array, sys: Plant, model: System, label: str) -> Array:
+    """Map the plant's initial state `x0` to the model's, and warn if it is poorly represented."""
     start = model_starts(x0[None], sys, model)[0]
     report = model.reduction or model._bilinear.reduction
     is_same = isinstance(sys, System) and model._bilinear is sys._bilinear

@@ -11,7 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_SHAPES = re.compile("dimension|square|shape|empty")
+#: Words that mark a `LinAlgError` of NumPy as a shape mismatch, and not a numerical failure.
+_SHAPE_ERROR_WORDS = re.compile("dimension|square|shape|empty")
 
 
 class BilinearError(RuntimeError):
@@ -74,13 +75,15 @@ def warn(message: str, category: type[Warning] = BilinearWarning) -> None:
 
 
 def breakdowns() -> tuple[type[Exception], ...]:
-    """For ``except breakdowns():``, what a trial model ends in by being singular or overflowing.
+    """The exception types that mean a numerical failure, for use as ``except breakdowns():``.
 
-    NumPy also raises its `LinAlgError` for shapes that do not fit, which is a bug. That is left to
-    reach the caller, and so is a lack of memory.
+    A trial model in an iteration may be singular, overflow or fail to converge, and can then be
+    skipped. NumPy also raises `LinAlgError` for mismatched shapes, which is a bug. If the exception
+    being handled is such an error, or a lack of memory, the result is empty, so that the exception
+    reaches the caller.
     """
     error = sys.exception()
-    is_misuse = isinstance(error, np.linalg.LinAlgError) and _SHAPES.search(str(error))
+    is_misuse = isinstance(error, np.linalg.LinAlgError) and _SHAPE_ERROR_WORDS.search(str(error))
     if is_misuse or isinstance(error, MemoryError):
         return ()
     return BilinearError, np.linalg.LinAlgError
@@ -88,7 +91,7 @@ def breakdowns() -> tuple[type[Exception], ...]:
 
 @contextlib.contextmanager
 def unless_it_breaks_down() -> Iterator[None]:
-    """Skip the rest of a block if its trial model breaks down."""
+    """Leave the ``with`` block silently on a numerical failure, as `breakdowns` defines it."""
     try:
         yield
     except breakdowns():

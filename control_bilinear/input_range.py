@@ -1,4 +1,4 @@
-"""The inputs that a reduced model must serve."""
+"""`InputRange`: the limits and bandwidths of the inputs for which a model must be accurate."""
 
 import math
 from collections.abc import Callable, Sequence, Set
@@ -15,11 +15,12 @@ Limit: TypeAlias = float | tuple[float, ...]
 
 
 class _Naming(NamedTuple):
-    """The labels that came with the limits, which wait for a system to be matched with."""
+    """The input names of limits given as a dict or a table, kept until `in_order_of` uses them."""
 
     names: tuple[str, ...]
+    #: Whether the order of the names may be meaningful, as in a Series but not in a dict.
     is_ordered: bool
-    #: Whether another argument is a plain list.
+    #: Whether another argument of the `InputRange` was a plain list, which has no names.
     has_list: bool
 
 
@@ -28,7 +29,7 @@ class InputRange:
     """All inputs that stay between two limits.
 
     Each argument is one number for all inputs, or one for each. A dict or a pandas Series, such as
-    ``table.min()``, goes by the inputs' names.
+    ``table.min()``, is matched to the inputs by name.
 
     Parameters
     ----------
@@ -85,7 +86,7 @@ class InputRange:
 
 
 def in_order_of(inputs: InputRange, labels: Sequence[str]) -> InputRange:
-    """The range without its names, in the order of a system's inputs."""
+    """An `InputRange` without names, whose limits are in the order of a system's input `labels`."""
     if inputs._naming is None:
         return inputs
     names, is_ordered, has_list = inputs._naming
@@ -114,7 +115,11 @@ def limits_of(inputs: InputRange, ninputs: int) -> tuple[Array, Array, Array]:
 
 
 def _named(**limits: Any) -> tuple[_Naming | None, list[Any]]:
-    """The names of the first argument that has any, and all arguments in their order."""
+    """Separate the input names from the arguments of an `InputRange`.
+
+    Returns the names of the first argument that has any, or None, and the values of all arguments.
+    Those with names are reordered to match the first.
+    """
     tables = {key: c for key, value in limits.items() if (c := read_columns(value)) and c.names}
     if not tables:
         return None, list(limits.values())
@@ -123,7 +128,7 @@ def _named(**limits: Any) -> tuple[_Naming | None, list[Any]]:
     has_list = any(np.iterable(limits[key]) for key in limits.keys() - tables.keys())
     for key, (values, own, _) in tables.items():
         assert own is not None
-        if key == "bandwidth":  # an input that it leaves out may step
+        if key == "bandwidth":  # inputs that it omits get an unlimited bandwidth
             missing = [name for name in names if name not in own]
             values, own = values + [None] * len(missing), own + missing
         if sorted(own) != sorted(names):

@@ -132,7 +132,7 @@ Interval: TypeAlias = TimeWindow | FrequencyBand | FrequencyBands | None
 
 
 def check_interval(interval: Any) -> Interval:
-    """Return `interval` if it is one; a bare pair does not say which kind it means."""
+    """Return `interval` if its type is valid. A plain pair is refused: it could be s or rad/s."""
     if interval is None or isinstance(interval, TimeWindow | FrequencyBand | FrequencyBands):
         return interval
     if is_pair(interval):
@@ -148,30 +148,30 @@ def check_interval(interval: Any) -> Interval:
 
 
 def is_pair(value: Any) -> bool:
-    """Whether `value` is a bare pair of limits."""
+    """Whether `value` is a plain tuple, list or array of two limits, such as (0, 1)."""
     if isinstance(value, tuple | list):
         return len(value) == 2 and not any(isinstance(v, FrequencyBand) for v in value)
     return getattr(value, "shape", None) == (2,)
 
 
 def bands_of(interval: Interval) -> tuple[FrequencyBand, ...]:
-    """The disjoint bands of an interval; none for a window or the whole range."""
+    """The disjoint frequency bands of an interval; () for a time window or the whole range."""
     if isinstance(interval, FrequencyBands):
         return interval.bands
     return (interval,) if isinstance(interval, FrequencyBand) else ()
 
 
 def finite_bands(interval: Interval) -> tuple[FrequencyBand, ...]:
-    """The bands of an interval if all are finite, and else none."""
+    """The frequency bands of an interval if all have finite upper limits, and otherwise ()."""
     bands = bands_of(interval)
     return bands if all(math.isfinite(band.high) for band in bands) else ()
 
 
 def is_finite_window(interval: Interval) -> bool:
-    """Whether the Gramians on `interval` exist for unstable models too."""
+    """Whether `interval` is a finite time window, on which unstable models have Gramians too."""
     return isinstance(interval, TimeWindow) and math.isfinite(interval.stop)
 
 
 def describe(interval: Interval) -> str:
-    """The interval in words."""
+    """The interval as text for a message, such as '[0, 1] s' or 'the whole range'."""
     return "the whole range" if interval is None else str(interval)

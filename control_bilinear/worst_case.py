@@ -1,4 +1,4 @@
-"""A model beside its plant, under the input at which they differ most."""
+"""`worst_case`: a comparison of a model and its plant under the input that maximizes the error."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +29,7 @@ from .system.nonlinear import Plant, as_plant
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _WorstCase(Comparison):
-    """A comparison that knows which output it is about."""
+    """The result of `worst_case`: a `Comparison` that plots only the output searched for."""
 
     _output: int = 0
 
@@ -63,7 +63,7 @@ def worst_case(
     rom : BilinearSS, MappedSS or StateSpace
         Any model with the same inputs and outputs.
     output : int or str, optional
-        The output; by default the one whose peak error is largest beside its variation.
+        The output; by default the one with the largest peak error relative to its variation.
     inputs, timepts, interval, initial_states : optional
         As for `bilinear_reduce`, and by default those of ``rom.reduction``. Recordings must be
         given again. With them or with a band, the result is the worst of those signals and of
@@ -132,7 +132,10 @@ def _read_output(sys: Plant, output: Any) -> int:
 def _read_scenario(
     sys: Plant, rom: System, inputs: Any, timepts: Any, interval: Interval, starts: Any
 ) -> Scenario:
-    """The runs that the keywords allow, with the report's for those that are missing."""
+    """The `Scenario`, or set of admissible runs, that the arguments of `worst_case` describe.
+
+    Arguments that are None are taken from the model's reduction report.
+    """
     report = rom.reduction
     if inputs is None:
         if report is None or report.inputs is None:
@@ -154,6 +157,7 @@ def _read_scenario(
         inputs = in_order_of(inputs, sys.input_labels)
     is_same = report and isinstance(inputs, InputRange) and inputs == report.inputs
     if report and is_same and interval == report.interval and timepts is None:
-        timepts = [0, report.horizon]  # which its own timepts may have set
+        # Reuse the reduction's horizon, which may have come from timepts given to it.
+        timepts = [0, report.horizon]
     also = rom._bilinear._bilinear_inputs if isinstance(sys, System) else ()
     return read_scenario(sys, inputs, timepts, interval, starts, also)

@@ -73,7 +73,7 @@ def rc_ladder(nodes: int) -> BilinearSS:
         \dot v_i &= g(v_{i-1} - v_i) - g(v_i - v_{i+1}) \\
         \dot v_n &= g(v_{n-1} - v_n)
 
-    At ten nodes the radius is 1.22, so the full series needs an input scale below 0.9.
+    At ten nodes the series radius is 1.22, so the full series needs an input scale below 0.9.
 
     Parameters
     ----------
@@ -91,7 +91,8 @@ def rc_ladder(nodes: int) -> BilinearSS:
     1.22
     """
     n = carleman_nodes(nodes)
-    # Row j of `drops` is the voltage over branch j, whose current g = 41 v + 800 v² + ...
+    # ``drops @ v`` gives the voltage w over each branch. The branch's current is g(w) = 41 w + 800
+    # w² + ..., whose first two terms give the linear and the quadratic part.
     drops = (2 * first_entry(n) - sp.eye_array(n) + sp.eye_array(n, k=-1)).tocsr()
     squares = sp.vstack([sp.kron(drops[[j]], drops[[j]], "csr") for j in range(n)])
     first = np.eye(n, 1)

@@ -93,7 +93,7 @@ def burgers(nodes: int, viscosity: float = 0.1) -> BilinearSS:
 
 
 def _double_well(nx: int, ny: int) -> Array:
-    """The potential at the nodes, of shape (nx, ny)."""
+    """The double-well potential V = (x² - 1)² + y² at the grid nodes, of shape (nx, ny)."""
     nx, ny = count(nx, "nx", 2), count(ny, "ny")
     require_memory(1000 * nx * ny, f"A grid of {nx} by {ny} nodes", "Use fewer nodes.")
     y = np.linspace(-1.5, 1.5, ny) if ny > 1 else np.zeros(1)

@@ -19,7 +19,7 @@ def named(sys: BilinearSS, name: str) -> BilinearSS:
 
 
 def carleman_nodes(nodes: int) -> int:
-    """Check the size of a model that will have nodes + nodes² states."""
+    """Return `nodes` as an int, after checking that nodes + nodes² states fit in memory."""
     nodes = count(nodes, "nodes")
     require_memory(600 * nodes**2, f"The Carleman form with nodes = {nodes}", "Use fewer nodes.")
     return nodes

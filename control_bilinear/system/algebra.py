@@ -1,4 +1,4 @@
-"""The interconnections that stay bilinear, on bare matrices."""
+"""Interconnections whose result is again bilinear, computed on `Matrices` tuples."""
 
 import numpy as np
 import scipy.linalg as la
@@ -9,7 +9,7 @@ from .matrices import Matrices
 
 
 def static(gain: Array) -> Matrices:
-    """A gain as a system with no states."""
+    """The static system y = gain @ u, which has no states."""
     p, m = gain.shape
     empty = np.zeros((0, 0))
     B, C = np.zeros((0, m)), np.zeros((p, 0))
@@ -17,7 +17,7 @@ def static(gain: Array) -> Matrices:
 
 
 def parallel(first: Matrices, second: Matrices) -> Matrices:
-    """The sum of two systems."""
+    """The parallel connection: both systems get the same input, and their outputs are added."""
     if first.D.shape != second.D.shape:
         raise ValueError(
             f"cannot add systems with (outputs, inputs) = {first.D.shape} and {second.D.shape}"
@@ -43,7 +43,7 @@ def after_gain(sys: Matrices, gain: Array) -> Matrices:
 
 
 def selected(sys: Matrices, outputs: list[int], inputs: list[int]) -> Matrices:
-    """Some outputs of the system, driven by some inputs while the others are zero."""
+    """The subsystem with the listed outputs and inputs. The other inputs are set to zero."""
     return sys._replace(
         N=tuple(sys.N[k] for k in inputs),
         B=sys.B[:, inputs],
@@ -54,7 +54,7 @@ def selected(sys: Matrices, outputs: list[int], inputs: list[int]) -> Matrices:
 
 
 def filtered(sys: Matrices, after: Matrices) -> Matrices:
-    """The system followed by a linear one."""
+    """The series connection in which the output of `sys` drives the linear system `after`."""
     if after.D.shape[1] != len(sys.C):
         raise ValueError(
             f"the system on the left has {after.D.shape[1]} inputs; expected {len(sys.C)}"
@@ -81,6 +81,7 @@ def _diagonal(first: Matrix, second: Matrix) -> Matrix:
 
 
 def _mass(*systems: Matrices) -> Matrix | None:
+    """The block-diagonal mass matrix of two systems, or None if neither has an E."""
     if all(sys.E is None for sys in systems):
         return None
     first, second = (

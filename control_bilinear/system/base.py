@@ -1,4 +1,4 @@
-"""What `BilinearSS` and `MappedSS` share: their equations, steady states, samples and texts."""
+"""The base class of `BilinearSS` and `MappedSS`: equations, steady states, sampling, printing."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -20,7 +20,7 @@ from .sampled import SampledSystem
 
 
 class SystemBase(Linearizable):
-    """A bilinear system in continuous time, perhaps behind formulas."""
+    """A continuous-time bilinear system, whose inputs may first pass through formulas v(u)."""
 
     _kind = "BilinearSS"
 
@@ -35,16 +35,20 @@ class SystemBase(Linearizable):
         return self
 
     def _signals(self, signals: Sequence[Signal]) -> Sequence[Signal]:
-        """The signals of the bilinear inputs under these."""
+        """Map signals of this system's inputs u to signals of the bilinear inputs v(u)."""
         if self._input_map is None:
             return signals
         return [through(self._input_map, signal) for signal in signals]
 
     def _formula_texts(self) -> dict[str, str]:
-        """The formulas by bilinear input, in the inputs' present names."""
+        """The formula of each bilinear input, keyed by its name; empty if there are no formulas.
+
+        The formulas use the current names of this system's inputs, which the user may have changed.
+        """
         if self._input_map is None:
             return {}
-        is_named = len(self.input_labels) == self.ninputs  # python-control drops repeated names
+        # python-control drops repeated names, which leaves fewer labels than inputs.
+        is_named = len(self.input_labels) == self.ninputs
         names = self.input_labels if is_named else self._input_map.names
         texts = self._input_map.substituted(names, names)
         return dict(zip(self._bilinear.input_labels, texts, strict=True))
@@ -79,10 +83,10 @@ class SystemBase(Linearizable):
         Parameters
         ----------
         u0 : (m,) array_like or dict
-            The constant input. A dict, or a row of a table, goes by the inputs' names.
+            The constant input. A dict, or a row of a table, is matched to the inputs by name.
         x0 : (n,) array_like, optional
-            Where a conserved quantity leaves many steady states, the one is returned in which it
-            has the same value as in `x0`. A stable plant ends there if it starts at `x0`.
+            If conserved quantities allow many steady states, `x0` selects the one in which they
+            have the same values as in `x0`. A stable plant ends there if it starts at `x0`.
 
         Returns
         -------
@@ -161,15 +165,16 @@ class SystemBase(Linearizable):
         given = kwargs if name is None else kwargs | {"name": name}
         return SampledSystem(self, Ts, **inherited_names(self, "sampled", copy_names, given))
 
-    if not TYPE_CHECKING:  # a type checker would take any name for an attribute
+    # A type checker that saw __getattr__ would accept any misspelt attribute.
+    if not TYPE_CHECKING:
 
         def __getattr__(self, name):
             if name in LINEAR_ONLY or (name in MATRICES and self._input_map):
                 raise NotLinearError(name, self._kind)
             return object.__getattribute__(self, name)
 
-    __array_ufunc__ = None  # so that `array * sys` reaches __rmul__
-    __iter__ = None  # or Python would iterate by __getitem__
+    __array_ufunc__ = None  # makes NumPy leave `array * sys` to our __rmul__
+    __iter__ = None  # stops Python from iterating over a system through __getitem__
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError(f"a {self._kind} is a system, not an array; {REMEDIES[self._kind]}")

@@ -33,7 +33,7 @@ class BilinearSS(SystemBase):
     Sums, differences, gains on either side and linear filters on the output give a
     `BilinearSS`; other interconnections give python-control's `InterconnectedSystem`.
     ``sys[outputs, inputs]`` picks signals by number or name; the inputs left out are zero.
-    Tables with labels are matched by those, which become the names.
+    Matrices given as labelled tables are aligned by their labels, which become the signal names.
 
     Parameters
     ----------
@@ -69,7 +69,7 @@ class BilinearSS(SystemBase):
     Attributes
     ----------
     reduction : ReductionReport or None
-        The evidence, if `bilinear_reduce` made this system.
+        The report of the reduction, if `bilinear_reduce` made this system.
 
     Examples
     --------
@@ -133,12 +133,17 @@ class BilinearSS(SystemBase):
 
     @staticmethod
     def _of(matrices: Matrices, **names: Any) -> BilinearSS:
-        """A system from matrices that the package made, which get no warning meant for a user's."""
+        """Build a system from matrices that the package computed.
+
+        Unlike the constructor, this does not warn of a matrix that looks like one triangle of a
+        symmetric matrix, as that warning is about the user's own data.
+        """
         sys = BilinearSS.__new__(BilinearSS)
         sys._build(read_matrices(*matrices), **names)
         return sys
 
     def _finish(self) -> None:
+        """Make the matrices read-only, and set the attributes that are derived from them."""
         A, N, B, C, D, E, drift, offset = self._matrices
         for matrix in (A, *N, B, C, D, drift, offset, *([] if E is None else [E])):
             freeze(matrix)
@@ -149,7 +154,8 @@ class BilinearSS(SystemBase):
         return {**self.__dict__, "_matrices": tuple(self._matrices), "_mass": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        A, N, B, C, D, E, *constants = state["_matrices"]  # an older pickle has no constant terms
+        # Pickles of older releases lack the drift and the offset, or the provenance.
+        A, N, B, C, D, E, *constants = state["_matrices"]
         drift, offset = constants or (np.zeros(len(B)), np.zeros(len(C)))
         self.__dict__.update(state, _matrices=Matrices(A, N, B, C, D, E, drift, offset))
         self.__dict__.setdefault("_provenance", Provenance.of_old(self.name))
@@ -250,7 +256,10 @@ class BilinearSS(SystemBase):
         return result
 
     def _with(self, matrices: Matrices, *kept: str) -> Any:
-        """A system with other matrices that keeps some of this one's signal names."""
+        """A new system with `matrices`, which inherits signal names from this system.
+
+        `kept` lists the kinds of names to inherit: "inputs", "outputs" or both.
+        """
         return self._of(matrices, **{kind: self._labels()[kind] for kind in kept})
 
     def __getitem__(self, key: Any) -> Any:
@@ -273,7 +282,7 @@ class BilinearSS(SystemBase):
 
     def __sub__(self, other: Any) -> Any:
         if _is_gain(other):
-            return self + -real_array(other, "the gain")  # an unsigned integer has no negative
+            return self + -real_array(other, "the gain")  # as float: unsigned integers wrap around
         return self + -other if isinstance(other, ct.InputOutputSystem) else NotImplemented
 
     def __rsub__(self, other: Any) -> Any:
@@ -299,7 +308,11 @@ def _is_gain(other: Any) -> bool:
 
 
 def _operand(other: Any, size: int) -> Matrices | None:
-    """The matrices of a bilinear or linear system or a gain; None for anything else."""
+    """The `Matrices` of the other operand of + or *, or None if its type is not supported.
+
+    The operand may be a bilinear system, a linear system or a gain. A scalar gain is multiplied by
+    the identity of order `size`.
+    """
     if isinstance(other, BilinearSS):
         return other._matrices
     if isinstance(other, ct.StateSpace | ct.TransferFunction):
@@ -311,5 +324,5 @@ def _operand(other: Any, size: int) -> Matrices | None:
 
 
 def _only_scales(other: Any, gain: np.ndarray) -> bool:
-    """Whether the operand is a number or a diagonal matrix, so that each signal stays itself."""
+    """Whether the operand is a scalar or diagonal gain, so that signals can keep their names."""
     return _is_gain(other) and np.array_equal(gain, np.diag(gain.diagonal()))

@@ -53,7 +53,7 @@ def carleman(*args: Any, **kwargs: Any) -> BilinearSS:
     u0 : (m,) array_like
         The equilibrium input; by default zero, or that of the operating point.
     physical : bool, optional
-        Whether the result takes and gives the signals of `nlsys` themselves, by constant terms.
+        Whether the result maps u to y, as `nlsys` does, by means of a drift and an offset.
         Its state is built from ``x - x0`` either way, so a run from zero starts at `x0`.
 
     Returns

@@ -1,4 +1,4 @@
-"""A `BilinearSS` from python-control's systems, and from the arguments of our functions."""
+"""Conversion of python-control systems and of function arguments to a `BilinearSS`."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -79,12 +79,15 @@ def as_bilinear(sys: Any, name: str = "sys") -> BilinearSS:
 
 
 def as_system(sys: Any, name: str = "sys") -> System:
-    """Like `as_bilinear`, where a `MappedSS` will do too."""
+    """Like `as_bilinear`, but a `MappedSS` is accepted too, and returned unchanged."""
     return sys if isinstance(sys, MappedSS) else as_bilinear(sys, name)
 
 
 def as_model_of(sys: Any, rom: Any, name: str = "rom", read: Any = as_bilinear) -> Any:
-    """`read` for a model that must have the inputs and outputs of `sys`."""
+    """Convert `rom` with the function `read`, and check its numbers of inputs and outputs.
+
+    They must equal those of `sys`, unless `sys` is None. `name` is the argument's name in messages.
+    """
     model = read(rom, name)
     if sys is not None and model.shape != sys.shape:
         raise ValueError(
@@ -95,7 +98,7 @@ def as_model_of(sys: Any, rom: Any, name: str = "rom", read: Any = as_bilinear) 
 
 
 def as_models_of(sys: Any, roms: Any, read: Any = as_bilinear) -> list[Any]:
-    """The argument `roms`, one model or a sequence of them, as a list."""
+    """Apply `as_model_of` to one model or to a sequence of models, and return a list."""
     several = isinstance(roms, Iterable) and not isinstance(roms, str | ct.InputOutputSystem)
     models = [as_model_of(sys, rom, "roms", read) for rom in (roms if several else [roms])]
     if not models:

@@ -1,4 +1,4 @@
-"""Models with algebraic equations, which are solved and substituted."""
+"""Descriptor models of index 1, whose algebraic variables are eliminated by substitution."""
 
 import itertools
 from typing import Any
@@ -15,8 +15,10 @@ from .bilinear import BilinearSS
 from .matrices import AXES, Labels, Matrices, read_matrices
 from .triangles import halves_in_first_order, warn_of_halves
 
-#: For legibility, a message lists at most so many equations, and a state's name so many terms.
-_LISTED, _TERMS = 8, 3
+#: Maximum number of equations or outputs that an error message lists, for legibility.
+_MAX_LISTED_INDICES = 8
+#: Maximum number of algebraic variables in a combined state name such as 'v1 - v2'.
+_MAX_TERMS_IN_NAME = 3
 
 
 def descriptor(
@@ -83,7 +85,7 @@ def descriptor(
 
 
 def without_algebraic_states(given: Matrices, states: Labels = None, **others: Any) -> BilinearSS:
-    """`descriptor`, for matrices that are read already."""
+    """Do the work of `descriptor` on matrices that `read_matrices` has already checked."""
     names = check_labels(states, "states", len(given.B))
     labels = [f"x[{i}]" for i in range(names)] if isinstance(names, int) else names
     rng = np.random.default_rng(0)
@@ -97,7 +99,12 @@ def without_algebraic_states(given: Matrices, states: Labels = None, **others: A
 
 
 def _eliminate(given: Matrices, split: NullSpaces, rng: np.random.Generator) -> Matrices:
-    """Substitute x = (X + Σ u_k X_k) z. A last state fixed at 1 folds B into the N_k."""
+    """Eliminate the algebraic variables, given the null spaces `split` of E.
+
+    The algebraic equations are solved for x = (X + Σ u_k X_k) z, where z holds the remaining
+    states, and x is substituted in the other equations. Both x and z get an extra last entry fixed
+    at 1, so that b_k is the last column of N_k, the drift that of A, and the offset that of C.
+    """
 
     def joined(matrix: Matrix, column: Array) -> Rounded:
         return Rounded.of(sp.hstack([sp.csr_array(matrix), sp.csr_array(column[:, None])]), rng)
@@ -117,7 +124,7 @@ def _eliminate(given: Matrices, split: NullSpaces, rng: np.random.Generator) -> 
         )
     X = kept - algebraic @ constraint.solve(left @ A @ kept)
     forces = [Nk @ X for Nk in N]
-    moves = [algebraic @ constraint.solve(left @ force) for force in forces]  # these are -X_k
+    moves = [algebraic @ constraint.solve(left @ force) for force in forces]  # moves[k] = -X_k
     seen = [C @ move for move in moves]
     _require_bilinear(N, moves, seen, [left @ force for force in forces], left)
     state, output = (A[rows] @ X).value, (C @ X).value.toarray()
@@ -147,7 +154,13 @@ def _eliminate(given: Matrices, split: NullSpaces, rng: np.random.Generator) -> 
 def _require_bilinear(
     N: list[Rounded], moves: list[Rounded], seen: list[Rounded], loads: list[Rounded], left: Rounded
 ) -> None:
-    """Raise unless N_j X_k + N_k X_j = 0, and C X_k = 0 but for its last column."""
+    """Raise a `ValueError` unless the substitution x = (X + Σ u_k X_k) z leaves a bilinear model.
+
+    Products u_j u_k vanish if N_j X_k + N_k X_j = 0. The output has no product of an input and a
+    state if C X_k is zero outside its last column. `moves[k]` is -X_k, and `seen[k]` is -C X_k.
+    `loads[k]` is the term that input k adds to the algebraic equations, and `left` is the left null
+    space of E; these two serve to name the equations at fault.
+    """
 
     def through(load: Rounded) -> str:
         return _listed("equation", left[load.certain_rows()].T.certain_rows())
@@ -174,20 +187,25 @@ def _require_bilinear(
 
 
 def _listed(noun: str, indices: Array) -> str:
-    more = f" and {len(indices) - _LISTED} more" if len(indices) > _LISTED else ""
-    return f"{noun}{'s' * (len(indices) > 1)} {indices[:_LISTED].tolist()}{more}"
+    omitted = len(indices) - _MAX_LISTED_INDICES
+    more = f" and {omitted} more" if omitted > 0 else ""
+    return f"{noun}{'s' * (len(indices) > 1)} {indices[:_MAX_LISTED_INDICES].tolist()}{more}"
 
 
 def _remaining_names(labels: list[str], split: NullSpaces) -> list[str]:
-    """The names of the remaining states: x_i minus its combination of algebraic variables."""
+    """The names of the states that remain after the elimination.
+
+    If E acts only on a combination of x_i and algebraic variables, the name shows that combination,
+    as in 'v1 - v2'.
+    """
     names = [labels[i] for i in split.columns]
     algebraic = np.delete(np.array(labels, dtype=object), split.columns)
     shares = split.right.value[split.columns].sorted_indices()
     for i in np.flatnonzero(np.diff(shares.indptr)):
         terms = range(shares.indptr[i], shares.indptr[i + 1])
-        for term in terms[:_TERMS]:
+        for term in terms[:_MAX_TERMS_IN_NAME]:
             share, label = shares.data[term], algebraic[shares.indices[term]]
             names[i] += f" {'-' if share > 0 else '+'} {abs(share):.6g}*".replace(" 1*", " ")
             names[i] += label
-        names[i] += " + ..." * (len(terms) > _TERMS)
+        names[i] += " + ..." * (len(terms) > _MAX_TERMS_IN_NAME)
     return names

@@ -1,4 +1,4 @@
-"""What exports and filters need to know of a system: its start, range and explicit matrices."""
+"""A system's initial states, input range and explicit form, as exports and filters need them."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ from .mapped import System
 
 
 def starts_of(sys: System) -> Array:
-    """The starts (count, n) that the model was made for, or else zero."""
+    """The initial states (count, n) that a reduced model was made for, in its own coordinates.
+
+    A system whose report has no initial states gets one row of zeros.
+    """
     for report in (sys.reduction, sys._bilinear.reduction):
         if report is not None and report.initial_states is not None:
             return report.project(report.initial_states).T
@@ -19,7 +22,11 @@ def starts_of(sys: System) -> Array:
 
 
 def range_of(sys: System, inputs: Any = None) -> Array | None:
-    """The limits (2, m) of the inputs: those given, or else the report's, if there are any."""
+    """The lower and upper limits (2, m) of the inputs, or None if they are unknown.
+
+    They come from the `InputRange` `inputs` if it is given, and otherwise from the reduction
+    report.
+    """
     if inputs is None and (inputs := getattr(sys.reduction, "inputs", None)) is None:
         return None
     if not isinstance(inputs, InputRange):
@@ -28,6 +35,6 @@ def range_of(sys: System, inputs: Any = None) -> Array | None:
 
 
 def explicit(sys: BilinearSS) -> tuple[Array, dict[int, Array]]:
-    """[A B drift] and the N_k that are not zero, each times the inverse of E."""
+    """The dense matrix E⁻¹ [A B drift], and a dict from k to E⁻¹ N_k for each nonzero N_k."""
     rate = sys._mass.solve(np.column_stack([dense(sys.A), sys.B, sys.drift]))
     return rate, {k: sys._mass.solve(dense(sys.N[k])) for k in sys._bilinear_inputs}

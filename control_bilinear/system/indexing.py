@@ -1,4 +1,4 @@
-"""The signals that ``sys[outputs, inputs]`` picks."""
+"""Parsing of the index in ``sys[outputs, inputs]``."""
 
 import numbers
 from typing import Any
@@ -10,7 +10,7 @@ from .derived import derived_name, signal_names
 
 
 def read_index(sys: ct.InputOutputSystem, key: Any) -> tuple[list[int], list[int], dict[str, Any]]:
-    """The outputs and the inputs that sys[key] picks, and the result's names as keywords."""
+    """The output indices and input indices that `key` selects, and the result's name keywords."""
     if not isinstance(key, tuple) or len(key) != 2:
         raise TypeError("index a system as sys[outputs, inputs], with : for all of either")
     rows, outputs = _chosen(key[0], sys.output_labels, "output")
@@ -20,7 +20,7 @@ def read_index(sys: ct.InputOutputSystem, key: Any) -> tuple[list[int], list[int
 
 
 def _chosen(key: Any, labels: list[str], kind: str) -> tuple[list[int], list[str] | None]:
-    """The numbers and names of the signals that `key` picks; no names if one repeats."""
+    """The indices and names of the signals that `key` selects; names are None if one repeats."""
 
     def number(item: Any) -> int:
         if isinstance(item, str):

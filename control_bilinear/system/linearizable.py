@@ -1,4 +1,4 @@
-"""What continuous and sampled systems share: formulas on the inputs, and exact Jacobians."""
+"""The base class of continuous and sampled systems: input formulas and exact linearization."""
 
 from typing import Any
 
@@ -14,21 +14,25 @@ from .derived import inherited_names, read_point, state_values
 
 
 class Linearizable(ct.NonlinearIOSystem):
-    """A system in the inputs u, whose equations are written in the bilinear inputs v."""
+    """A system with inputs u, whose equations are bilinear in v = u or in formulas v = v(u)."""
 
-    #: The formulas that give v; None if v is u.
+    #: The formulas v(u), or None if v = u.
     _input_map: InputMap | None = None
 
     def _values(self, u: Array) -> Array:
-        """The bilinear inputs at these inputs (..., m)."""
+        """The bilinear inputs v(u), for inputs `u` of shape (..., m)."""
         return u if self._input_map is None else self._input_map.values(u)
 
     def _fed_through(self, u: Array, D: Array) -> Array:
-        """Only the values that D needs, as python-control opens a loop with inputs of zero."""
+        """Like `_values`, but evaluate only the formulas whose column of `D` is not zero.
+
+        To resolve a feedback loop, python-control first asks for the output at u = 0, where another
+        formula, such as log(u), may not be finite.
+        """
         return u if self._input_map is None else self._input_map.values(u, D.any(0))
 
     def dynamics(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
-        """As in python-control, but a dict or a row of a table goes by its names.
+        """As in python-control, but a dict or a table row is matched to the signals by name.
 
         >>> cb.BilinearSS(-1, 1, 1, 1, inputs="valve").dynamics(0, [1], {"valve": 2})
         array([3.])
@@ -36,7 +40,7 @@ class Linearizable(ct.NonlinearIOSystem):
         return super().dynamics(t, *self._in_order(x, u), params)
 
     def output(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
-        """As in python-control, but a dict or a row of a table goes by its names.
+        """As in python-control, but a dict or a table row is matched to the signals by name.
 
         >>> cb.BilinearSS(-1, 1, 1, 1, 0.5, inputs="valve").output(0, [1], {"valve": 2})
         array([2.])

@@ -1,4 +1,4 @@
-"""From a system and the texts of formulas to a `MappedSS`."""
+"""`map_inputs`, which builds a `MappedSS` from a system and formulas given as strings."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -74,7 +74,7 @@ def map_inputs(
 
 
 def _listed(texts: Any, name: str, expected: str) -> list[str]:
-    """One text or a sequence of them, as a list. A set has no order, and is refused."""
+    """Read one string or a sequence of strings as a list. A set is refused, as it has no order."""
     items = list(texts) if isinstance(texts, list | tuple | np.ndarray) else [texts]
     for item in items:
         if not isinstance(item, str):
@@ -83,6 +83,10 @@ def _listed(texts: Any, name: str, expected: str) -> list[str]:
 
 
 def _in_order(formulas: Mapping[str, str], labels: list[str], names: list[str]) -> list[str]:
+    """The formula for each of the system's input `labels`, in order.
+
+    An input that has no formula passes through, and must be among the new inputs' `names`.
+    """
     for key in formulas:
         if key not in labels:
             raise ValueError(

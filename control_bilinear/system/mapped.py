@@ -23,7 +23,7 @@ class MappedSS(SystemBase):
     Attributes
     ----------
     reduction : ReductionReport or None
-        The evidence, if `bilinear_reduce` made this system.
+        The report of the reduction, if `bilinear_reduce` made this system.
 
     Examples
     --------
@@ -54,7 +54,7 @@ class MappedSS(SystemBase):
 
     @property
     def formulas(self) -> dict[str, str]:
-        """The text for each input of `bilinear`, in order; its name if it passes through."""
+        """The formula of each input of `bilinear`; an input that passes through has its name."""
         return self._formula_texts()
 
     def __getitem__(self, key: Any) -> MappedSS:
@@ -72,7 +72,10 @@ System: TypeAlias = BilinearSS | MappedSS
 
 
 def have_same_formulas(first: Any, second: System) -> bool:
-    """Whether two systems with equally many inputs derive their bilinear inputs alike."""
+    """Whether two systems apply the same formulas v(u), or both none, whatever the inputs' names.
+
+    The systems must have the same number of inputs.
+    """
     names = [f"u[{k}]" for k in range(first.ninputs)]
     ours, theirs = (
         each._input_map and list(each._input_map.substituted(names, names))

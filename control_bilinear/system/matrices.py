@@ -1,4 +1,4 @@
-"""From a constructor's arguments to a consistent set of matrices."""
+"""Conversion of a constructor's arguments to matrices with consistent shapes."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,8 @@ from .._linalg.matrices import Array, Matrix
 from .._linalg.terms import input_matrix, state_matrix
 
 Labels = int | str | Sequence[str] | None
-#: What the axes of each matrix stand for: the states x, the inputs u or the outputs y.
+#: One letter for each axis of each matrix, which says whether the axis runs over the states (x),
+#: the inputs (u) or the outputs (y). `aligned` uses this to match labelled tables.
 AXES = dict(A="xx", E="xx", N="uxx", B="xu", C="yx", D="yu", drift="x", offset="y")
 
 
@@ -37,11 +38,11 @@ class Matrices(NamedTuple):
         return self.C @ x + self.D @ u + self.offset
 
     def state_matrix(self, u: Array) -> Matrix:
-        """The derivative of `rate` in the state."""
+        """A + Σ u_k N_k, the Jacobian of `rate` with respect to the state."""
         return state_matrix(self.A, self.N, u)
 
     def input_matrix(self, x: Array) -> Array:
-        """The derivative of `rate` in the input."""
+        """The Jacobian of `rate` with respect to the input, whose column k is b_k + N_k x."""
         return input_matrix(self.B, self.N, x)
 
     def about(self, x0: Array, u0: Array | None = None) -> "Matrices":
@@ -84,7 +85,7 @@ def read_matrices(
 
 
 def read_input_matrix(B: Any, n: int) -> Array:
-    """The (n, m) matrix that the argument `B` stands for."""
+    """Read the argument `B` as an (n, m) array. A vector is a column, unless n is 1."""
     B = real_array(B, "B")
     if B.ndim < 2:
         B = B.reshape((1, -1) if n == 1 else (-1, 1))
@@ -92,7 +93,7 @@ def read_input_matrix(B: Any, n: int) -> Array:
 
 
 def read_output_matrix(C: Any, n: int, name: str = "C") -> Array:
-    """The (p, n) matrix that the argument `C` stands for."""
+    """Read the argument `C` as a (p, n) array. A vector is a row, unless n is 1."""
     C = real_array(C, name)
     if C.ndim < 2:
         C = C.reshape((-1, 1) if n == 1 else (1, -1))
@@ -100,7 +101,11 @@ def read_output_matrix(C: Any, n: int, name: str = "C") -> Array:
 
 
 def split_couplings(N: Any, n: int, m: int | None = None, name: str = "N") -> list[Any]:
-    """The m matrices, or Nones, that the argument `N` stands for; without m, all that it holds."""
+    """Split the argument `N` into a list with one matrix for each input, or None for a zero one.
+
+    `N` may be None, one matrix, a sequence of matrices or an (m, n, n) array. If `m` is given, the
+    list must have that length.
+    """
     if N is None:
         return [None] * (m or 1)
     if isinstance(N, np.ndarray) and N.dtype == object and N.ndim == 1:

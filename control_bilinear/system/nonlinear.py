@@ -1,4 +1,4 @@
-"""A plant that is not bilinear, of which only the values of its functions are known."""
+"""A general nonlinear plant, treated as a black box whose functions can only be evaluated."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -16,10 +16,13 @@ from .sampled import SampledSystem
 
 
 class NonlinearPlant:
-    """The caller's `system`, with the names and sizes that a `System` has."""
+    """A wrapper of the user's `NonlinearIOSystem` that checks each value of its functions.
+
+    It has the same attributes for names and sizes as a `BilinearSS`.
+    """
 
     _input_map = None
-    #: How often `rate` has been called.
+    #: The number of evaluations of `rate`, a measure of the work spent on the plant.
     calls = 0
 
     def __init__(self, system: ct.NonlinearIOSystem) -> None:
@@ -35,16 +38,16 @@ class NonlinearPlant:
         self.shape = self.noutputs, self.ninputs
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Plain pickle could send no lambda to another process, and no interconnection."""
+        """Use cloudpickle, as pickle cannot send lambdas or interconnections to other processes."""
         return _unpickled, (cloudpickle.dumps(self.system),)
 
     def rate(self, t: float, x: Array, u: Array) -> Array:
-        """The derivative of the state."""
+        """The state derivative x' = f(t, x, u), of shape (n,)."""
         self.calls += 1
         return self._checked(self.system.dynamics, "update", self.nstates, t, x, u)
 
     def output(self, t: float, x: Array, u: Array) -> Array:
-        """The outputs."""
+        """The output y = h(t, x, u), of shape (p,)."""
         return self._checked(self.system.output, "output", self.noutputs, t, x, u)
 
     def _checked(
@@ -71,7 +74,7 @@ class NonlinearPlant:
 
 
 class PlantFault(ValueError):
-    """A plant's function gave no usable value."""
+    """The update or output function of a plant raised, or returned NaN or a wrong shape or type."""
 
 
 def _brief(values: Array) -> str:
@@ -86,7 +89,7 @@ Plant: TypeAlias = System | NonlinearPlant
 
 
 def as_plant(sys: Any) -> Plant:
-    """Like `as_system`, where any continuous `NonlinearIOSystem` will do too."""
+    """Like `as_system`, but wrap any other continuous `NonlinearIOSystem` in a `NonlinearPlant`."""
     if not isinstance(sys, ct.NonlinearIOSystem):
         return as_system(sys)
     if not (sys.isctime() or isinstance(sys, SampledSystem)):

@@ -1,4 +1,4 @@
-"""What a derived system remembers of the plant that it came from."""
+"""The record of which plant, and which operating point, a derived system comes from."""
 
 from __future__ import annotations
 
@@ -9,41 +9,42 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: What `bilinear_reduce`, `shifted` and `carleman` add to a system's name.
+#: The suffixes that `bilinear_reduce`, `shifted` and `carleman` append to a system's name.
 REDUCED, SHIFTED, CARLEMAN = "$reduced", "$shifted", "$carleman"
 
 
 class Provenance(NamedTuple):
-    """The plant and the shift that a system derives from, kept by renaming, pickle and `save`."""
+    """The origin of a derived system. It survives renaming, pickling and `save`."""
 
     #: The name that the original plant was built with.
     plant: str
-    #: The plant's inputs and then its outputs where this system's are zero. It is empty for a
-    #: system in the plant's own units, and a lone infinity for a shift of unknown size.
+    #: The operating point (u0, y0), concatenated, from which this system measures the plant's
+    #: signals. It is () if the system is not shifted, and (inf,) if the shift is unknown.
     shift: tuple[float, ...] = ()
-    #: A reduced model's default name. Any other name was chosen by the caller.
+    #: The default name that a reduced model was given. If the model's name differs, the user chose
+    #: it.
     made_name: str | None = None
-    #: The method that reduced it, under the name that the caller used.
+    #: The reduction method, spelled as in the user's call.
     method: str | None = None
 
     @classmethod
     def of_old(cls, name: str) -> Provenance:
-        """For a file or a pickle that has no provenance, whose name is the only record."""
+        """Infer the provenance from a system's name, for old files and pickles that store none."""
         plant = name.replace(REDUCED, "").replace(SHIFTED, "")
         return cls(plant, (math.inf,) * (SHIFTED in name), name if name.endswith(REDUCED) else None)
 
     @classmethod
     def of_record(cls, stored: Any) -> Provenance:
-        """From `_asdict`, after JSON has made a list of the shift."""
+        """Rebuild a provenance from its `_asdict()`, in which JSON turned `shift` into a list."""
         return cls(**stored | {"shift": tuple(map(float, stored["shift"]))})
 
     def shifted(self, u0: Array, y0: Array) -> Provenance:
-        """The provenance of the system in the deviations from u0 and y0."""
+        """The provenance after a further shift, to the signals u - u0 and y - y0."""
         shift = np.append(u0, y0) + (self.shift or 0)
         return Provenance(self.plant, tuple(shift.tolist()) if shift.any() else ())
 
     def is_shifted_from(self, other: Provenance) -> bool:
-        """Whether both come from one plant, but count its signals from different points."""
+        """Whether both systems come from the same plant, but about different operating points."""
         if self.plant != other.plant:
             return False
         if len(self.shift) != len(other.shift) or math.inf in self.shift + other.shift:

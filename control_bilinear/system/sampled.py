@@ -9,19 +9,20 @@ from .._linalg.matrices import Array
 from .hold import Hold
 from .linearizable import Linearizable
 
-#: At this size one step takes about a second.
-_MOST_STATES = 1000
-#: The limits of the cache of step matrices. An optimizer varies one input of a run at a time and so
-#: asks for the others again; the limits keep a long simulation from filling memory.
-_CACHE_BYTES, _CACHE_ENTRIES = 2**25, 4096
+#: Maximum number of states of a sampled system. At this size one step takes about a second.
+_MAX_STATES = 1000
+#: Memory limit, in bytes, of the cache of step matrices, which a long simulation would overfill.
+_MAX_CACHE_BYTES = 2**25
+#: Maximum number of step matrices in the cache, which is emptied when it reaches either limit.
+_MAX_CACHE_ENTRIES = 4096
 
 
 class SampledSystem(Linearizable):
-    """What `sample` returns: the exact steps for held inputs, with exact Jacobians."""
+    """The result of `sample`: the exact zero-order-hold discretization, with exact Jacobians."""
 
     def __init__(self, sys: Linearizable, Ts: Any, **names: Any) -> None:
         core, self._input_map = sys._bilinear, sys._input_map
-        self._hold = Hold.of(core, Ts, "sample", _MOST_STATES)
+        self._hold = Hold.of(core, Ts, "sample", _MAX_STATES)
         self._sensors = core.C, core.D, core.offset
         self._changes: dict[bytes, Array] = {}
         sizes = {"inputs": sys.ninputs, "outputs": sys.noutputs, "states": sys.nstates}
@@ -34,12 +35,16 @@ class SampledSystem(Linearizable):
         return {**self.__dict__, "_changes": {}}
 
     def _change(self, v: Array) -> Array:
+        """`Hold.change(v)`, cached by the values of the inputs that have an N_k.
+
+        An optimizer varies one input sample at a time, and so repeats all the other steps.
+        """
         if not np.isfinite(v).all():
             raise ValueError(f"the input of {self.name} is {v}; every entry must be finite")
         key = v[self._hold.inputs].tobytes()
         if (change := self._changes.get(key)) is None:
             change = self._hold.change(v)
-            if len(self._changes) >= min(_CACHE_ENTRIES, _CACHE_BYTES / change.nbytes):
+            if len(self._changes) >= min(_MAX_CACHE_ENTRIES, _MAX_CACHE_BYTES / change.nbytes):
                 self._changes.clear()
             self._changes[key] = change
         return change

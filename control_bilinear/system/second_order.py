@@ -21,7 +21,7 @@ from .matrices import (
 )
 from .triangles import halves, warn_of_halves
 
-#: What the axes of each matrix stand for, as in `matrices.AXES`.
+#: For each matrix, whether its axes run over positions (x), inputs (u) or outputs (y).
 AXES = dict(K="xx", M="xx", D="xx", N_damping="uxx", N_stiffness="uxx", B="xu", C="yx", Cv="yx")
 
 
@@ -55,7 +55,7 @@ def second_order(
     B : (n, m) array_like or None
         The forces, with a zero column for an input that only varies a damper or spring.
     C, Cv : (p, n) array_like or None
-        The outputs' shares of the positions and of the velocities; ``None`` is zero.
+        The output matrices of the positions and of the velocities; ``None`` is zero.
     N_damping, N_stiffness : sequence of m (n, n) matrices, optional
         What each input adds to `D` and to `K`, given as `N` is for `BilinearSS`.
     name, inputs, outputs : optional
@@ -89,14 +89,21 @@ def second_order(
 
 
 def mechanical_system(matrices: Matrices, states: Any = None, **others: Any) -> BilinearSS:
-    """The system of a `first_order_form`, where the positions' names give the velocities'."""
+    """Build the `BilinearSS` of matrices from `first_order_form`.
+
+    If `states` names only the positions, each velocity gets its position's name with a prime.
+    """
     return BilinearSS._of(matrices, states=_state_names(states, len(matrices.B) // 2), **others)
 
 
 def first_order_form(
     M: Any, D: Any, K: Any, B: Any, C: Any, Cv: Any, N_damping: Any, N_stiffness: Any
 ) -> tuple[Matrices, str]:
-    """The matrices in positions and velocities, and a message if some look like halves."""
+    """The first-order matrices in the state (q, q'), and the result of `halves`.
+
+    That result is a message if a given matrix looks like one triangle of a symmetric matrix, and
+    otherwise empty.
+    """
     sparse = any(map(sp.issparse, (M, D, K)))
     M = real_matrix(M, "M")
     n = M.shape[0]

@@ -1,4 +1,4 @@
-"""Steady states, on bare matrices."""
+"""Steady states of a bilinear system under a constant input, computed on `Matrices` tuples."""
 
 import numpy as np
 
@@ -8,8 +8,9 @@ from .._linalg.nullspace import null_spaces
 from .._linalg.rounded import Rounded
 from .matrices import Matrices
 
-#: A state is steady if the terms of each equation cancel this far, as after a solve.
-_CANCELLED = 1000 * EPS
+#: Largest residual of a steady state in each equation, relative to the sum of the absolute values
+#: of that equation's terms. It allows for the rounding of a linear solve.
+_STEADY_RESIDUAL_TOL = 1000 * EPS
 
 
 def unique_steady_state(sys: Matrices, u: Array) -> Array:
@@ -24,7 +25,10 @@ def unique_steady_state(sys: Matrices, u: Array) -> Array:
 
 
 def steady_state_from(sys: Matrices, u: Array, x0: Array) -> Array:
-    """The steady state at u in which every conserved quantity has its value at x0."""
+    """The steady state at `u` in which every conserved quantity has the same value as in `x0`.
+
+    The conserved quantities are l E x, for the left null vectors l of A + Σ u_k N_k.
+    """
     rng = np.random.default_rng(0)
     A, load = Rounded.of(sys.A, rng), Rounded.of(sys.drift[:, None], rng)
     for uk, Nk, b in zip(u, sys.N, sys.B.T, strict=True):
@@ -42,7 +46,7 @@ def steady_state_from(sys: Matrices, u: Array, x0: Array) -> Array:
             f"x0 does not pick a steady state at u0 = {u}: there is a chain of integrators. "
             "If x0 is the state that you want, shifted(u0, x0) takes it as it is."
         )
-    x = eye[:, columns] @ A[rows][:, columns].solve(load[rows])  # minus one steady state
+    x = eye[:, columns] @ A[rows][:, columns].solve(load[rows])  # -x is a particular steady state
     x = right @ (conserved @ right).solve(conserved @ (Rounded.of(x0[:, None], rng) + x)) - x
     return x.value.toarray()[:, 0]
 
@@ -50,4 +54,4 @@ def steady_state_from(sys: Matrices, u: Array, x0: Array) -> Array:
 def is_steady(sys: Matrices, u: Array, x: Array) -> bool:
     """Whether the state's derivative is zero up to rounding."""
     sizes = sys._replace(A=abs(sys.A), N=tuple(map(abs, sys.N)), B=abs(sys.B), drift=abs(sys.drift))
-    return bool((abs(sys.rate(x, u)) <= _CANCELLED * sizes.rate(abs(x), abs(u))).all())
+    return bool((abs(sys.rate(x, u)) <= _STEADY_RESIDUAL_TOL * sizes.rate(abs(x), abs(u))).all())

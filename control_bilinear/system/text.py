@@ -1,4 +1,4 @@
-"""How a system shows itself, in a terminal and in a notebook."""
+"""The text and HTML representations of a system."""
 
 from collections.abc import Iterator
 
@@ -9,16 +9,16 @@ import scipy.sparse as sp
 from .._linalg.matrices import Array, dense, is_zero
 from .._runtime.table import html_table
 
-#: The matrices are shown for at most so many states; more would not fit in `_WIDTH`.
-_SHOWN_STATES = 12
-#: A longer list of names is abridged, so that the summary fits on a line.
-_SHOWN_NAMES = 6
-#: A row of a dozen numbers with exponents fits in this many characters.
-_WIDTH = 170
+#: Largest number of states for which matrices are printed; longer rows exceed `_LINE_WIDTH`.
+_MAX_SHOWN_STATES = 12
+#: Longest list of names that is printed in full, so that the summary fits on one line.
+_MAX_SHOWN_NAMES = 6
+#: Line width of a printed matrix, in characters: enough for 12 numbers with exponents.
+_LINE_WIDTH = 170
 
 
 def summary(sys: ct.InputOutputSystem) -> str:
-    """One line."""
+    """The one-line `repr` of a system: its class, name, order and signal names."""
     signals = f"{_abridge(sys.input_labels)} -> {_abridge(sys.output_labels)}"
     return f"<{sys._kind} {sys.name}: {sys.nstates} states, {signals}>"
 
@@ -32,7 +32,7 @@ def as_text(sys: ct.InputOutputSystem) -> str:
 
 
 def as_html(sys: ct.InputOutputSystem) -> str:
-    """The same for a notebook, with the matrices side by side."""
+    """The content of `as_text` as HTML for a notebook, with the matrices side by side."""
     facts = html_table([(sys._kind, sys.name), *_facts(sys)])
     cells = "".join(f"<pre>{label} =\n{_numbers(matrix)}</pre>" for label, matrix in _shown(sys))
     row = f'<div style="display:flex;flex-wrap:wrap;gap:0 2em">{cells}</div>' if cells else ""
@@ -40,7 +40,7 @@ def as_html(sys: ct.InputOutputSystem) -> str:
 
 
 def _abridge(labels: list[str]) -> str:
-    if len(labels) <= _SHOWN_NAMES:
+    if len(labels) <= _MAX_SHOWN_NAMES:
         return str(labels)
     return f"[{labels[0]!r}, {labels[1]!r}, ..., {labels[-1]!r}]"
 
@@ -60,13 +60,13 @@ def _facts(sys: ct.InputOutputSystem) -> Iterator[tuple[str, str]]:
         + " + drift" * bool(drift.any())
     )
     yield "Equations", f"{state}, y = C x + D {u}" + " + offset" * bool(offset.any())
-    if sys.nstates > _SHOWN_STATES:
+    if sys.nstates > _MAX_SHOWN_STATES:
         yield "Storage", f"A is sparse with {A.nnz} entries" if sp.issparse(A) else "A is dense"
 
 
 def _shown(sys: ct.InputOutputSystem) -> Iterator[tuple[str, Array]]:
     A, N, B, C, D, E, drift, offset = sys._bilinear._matrices
-    if len(B) > _SHOWN_STATES:
+    if len(B) > _MAX_SHOWN_STATES:
         return
     if E is not None:
         yield "E", dense(E)
@@ -78,7 +78,7 @@ def _shown(sys: ct.InputOutputSystem) -> Iterator[tuple[str, Array]]:
 
 
 def _numbers(matrix: Array, prefix: str = "") -> str:
-    """Five significant digits, whatever the units, in columns."""
+    """Format a matrix in aligned columns, with five significant digits in every entry."""
     width = max(len(f"{entry:.5g}") for entry in matrix.flat)
     digits = f"{{:z{width}.5g}}".format
-    return np.array2string(matrix, _WIDTH, prefix=prefix, formatter={"all": digits})
+    return np.array2string(matrix, _LINE_WIDTH, prefix=prefix, formatter={"all": digits})

@@ -1,1 +1,6 @@
-"""The search for the input under which two models differ most, on bare arrays."""
+"""The search for the input that maximizes the output error between two small dense `Model`s.
+
+The search varies the coordinates s in [-1, 1] of a `Region`, which maps them to the models' inputs.
+A coordinate is bilinear if it changes the state matrix. Its rate limit makes it a parameter (rate
+0, constant in a run), rate-limited (a finite rate), or free to jump (an infinite rate).
+"""

@@ -1,7 +1,7 @@
-"""The steps of a run whose error counts at its end.
+"""The time grid on which the error at the final time of a run is maximized.
 
-They shrink towards the end, as a fast mode remembers only what happened last. A shorter run
-begins later in the same steps.
+The steps shrink towards the final time, because a fast mode depends only on the most recent input.
+A shorter run uses the same grid, and begins at a later step.
 """
 
 import math
@@ -10,55 +10,73 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: No step is longer than this share of the horizon, or of the time that is left after it.
-_LONGEST, _OF_THE_REST = 2.0**-7, 0.125
-#: The last steps, as a share of the shortest time constant; and the least, of the horizon.
-_LAST, _SHORTEST = 0.1, 2.0**-28
-#: The angle of a resonance per step. A square wave on such steps loses 1.5% of its effect.
-_ANGLE = 0.6
-#: The angle at which half of that effect is left. The search gives up finer steps before reach.
-_WIDEST_ANGLE = 2.4
-#: A mode remembers an input for this many time constants. A bilinear one can pump it, and so
-#: prolongs that: with 4, the boost converter's peak was missed by a fifth.
-_MEMORY = 10
-#: An input of limited rate has steps of this angle, for this angle before the end.
-_SLEW_ANGLE, _SLEW_MEMORY = 0.25, 12
-#: The steps that may go to resonances. Those of the shortest memory are served first.
-_MOST_STEPS = 3000
+#: Maximum step length, as a fraction of the horizon.
+_MAX_STEP = 2.0**-7
+#: Maximum step length, as a fraction of the time that remains after the step.
+_MAX_STEP_PER_TIME_LEFT = 0.125
+#: Length of the last steps of a run, as a fraction of the fastest time constant.
+_FINAL_STEP = 0.1
+#: Minimum step length, as a fraction of the horizon.
+_MIN_STEP = 2.0**-28
+#: Phase φ = ω h, in radians, by which a resonance advances in one step. A square wave that switches
+#: only on the grid keeps sin(φ/2) / (φ/2) of its effect on the resonance, here 98.5%.
+_PHASE_PER_STEP = 0.6
+#: Largest phase per step, in radians, at which a square wave keeps 78% of its effect. To meet the
+#: step budget, the grid is first coarsened up to this phase, and only then covers less of a
+#: resonance's decay.
+_MAX_PHASE_PER_STEP = 2.4
+#: Time before the end of a run during which a resonance is resolved, in time constants of its
+#: decay. A bilinear input can pump the mode and prolong its memory: with 4 time constants, the
+#: boost converter's peak error is underestimated by a fifth.
+_MEMORY_TIME_CONSTANTS = 10
+#: Step length times rate limit, for a rate-limited input: its largest change in one step.
+_SLEW_PER_STEP = 0.25
+#: Time before the end of a run during which a rate-limited input is resolved, in units of 1 / rate.
+_SLEW_DURATION = 12
+#: Number of steps that may be spent on resolving resonances. The grid is built backwards from the
+#: end, so the resonances that decay fastest are covered first.
+_STEP_BUDGET = 3000
 
 
 def step_lengths(
     poles: Array, rates: Array, horizon: float, counts_from: float
 ) -> tuple[Array, bool]:
-    """Steps, nearly all the horizon over a power of two, of which the last span `counts_from`.
+    """The step lengths from time 0 to `horizon`, and whether they resolve all resonances.
 
-    With them comes whether they follow every resonance for as long as that remembers an input.
+    `poles` are those of both models, and `rates` are the inputs' rate limits. Nearly all lengths
+    are horizon / 2^k. One grid point lies `counts_from` before the end, so that a run can have
+    exactly that duration. The flag is False if the step budget forced a coarser grid than
+    `_PHASE_PER_STEP` asks for.
     """
     limited = rates[(rates > 0) & np.isfinite(rates)]
     ringing = poles[poles.imag > abs(poles.real)]
-    memories = _MEMORY / np.maximum(-ringing.real, _MEMORY / horizon)
-    memories = np.append(memories, _SLEW_MEMORY / limited)
-    last = max(_LAST / abs(poles).max(initial=1 / (_LONGEST * horizon)), _SHORTEST * horizon)
-    for angle in (_ANGLE, 2 * _ANGLE, _WIDEST_ANGLE):
-        wanted = np.append(angle / ringing.imag, _SLEW_ANGLE / limited)
-        shares = _backwards(wanted / horizon, memories / horizon, last / horizon)
-        if len(shares) < _MOST_STEPS:
+    memories = _MEMORY_TIME_CONSTANTS / np.maximum(-ringing.real, _MEMORY_TIME_CONSTANTS / horizon)
+    memories = np.append(memories, _SLEW_DURATION / limited)
+    last = max(_FINAL_STEP / abs(poles).max(initial=1 / (_MAX_STEP * horizon)), _MIN_STEP * horizon)
+    for phase in (_PHASE_PER_STEP, 2 * _PHASE_PER_STEP, _MAX_PHASE_PER_STEP):
+        wanted = np.append(phase / ringing.imag, _SLEW_PER_STEP / limited)
+        steps = _backwards(wanted / horizon, memories / horizon, last / horizon)
+        if len(steps) < _STEP_BUDGET:
             break
-    ends = np.cumsum([0, *shares])
+    ends = np.cumsum([0, *steps])
     ends = np.append(ends[ends < 1], 1)
-    if abs(ends - counts_from / horizon).min() > _SHORTEST / 2:
+    if abs(ends - counts_from / horizon).min() > _MIN_STEP / 2:
         ends = np.union1d(ends, counts_from / horizon)
-    return horizon * np.diff(ends)[::-1], angle == _ANGLE
+    return horizon * np.diff(ends)[::-1], phase == _PHASE_PER_STEP
 
 
 def _backwards(wanted: Array, memories: Array, last: float) -> list[float]:
-    """The steps from the end of a run of length 1, each as short as the modes that last want."""
+    """The step lengths of a run of duration 1, as powers of two, listed backwards from its end.
+
+    Mode i needs steps of at most `wanted[i]` during the final `memories[i]` of the run. Apart from
+    that, the steps grow geometrically from the length `last`.
+    """
     steps: list[float] = []
     rest = 0.0
     while rest < 1:
-        step = min(max(_OF_THE_REST * rest, last), _LONGEST)
-        if len(steps) < _MOST_STEPS:
+        step = min(max(_MAX_STEP_PER_TIME_LEFT * rest, last), _MAX_STEP)
+        if len(steps) < _STEP_BUDGET:
             step = wanted[memories > rest].min(initial=step)
-        steps.append(2.0 ** math.floor(math.log2(max(step, _SHORTEST))))
+        steps.append(2.0 ** math.floor(math.log2(max(step, _MIN_STEP))))
         rest += steps[-1]
     return steps

@@ -1,7 +1,8 @@
-"""The peak of a linear model under bounded inputs, which is an integral and needs no search.
+"""The peak output of a linear model under bounded inputs, computed as an integral.
 
-An input within ±1 can raise an output to ∫ |h| dt, for its impulse response h, by taking the sign
-of h backwards in time. Here the inputs are held over short steps, which loses 0.3% at most.
+With |u| <= 1, the largest output at time T is ∫ |h| dt over [0, T], where h is the impulse
+response. The bang-bang input u(t) = sign h(T - t) attains it. Here the inputs are held over short
+steps, which underestimates the peak by at most 0.3%.
 """
 
 import math
@@ -16,31 +17,42 @@ from ..stepping.model import Model, frozen
 from ..stepping.region import Region
 from .runs import Run, ramped
 
-#: The angle of a resonance in a step, and the time constants for which it is followed.
-_ANGLE, _MEMORY = 0.25, 10
-#: The first steps, as a fraction of the shortest time constant; and the least, of the horizon.
-_FIRST, _SHORTEST = 0.05, 2.0**-40
-#: Steps double after this number of their own length, up to the second fraction of the horizon.
-_STEPS_TO_DOUBLE, _LONGEST = 32, 2.0**-8
-#: The most values of the impulse responses, which take 200 MB. Beyond them the steps are coarser.
-_MOST_VALUES = 2.5e7
+#: Largest phase ω h, in radians, by which a resonance advances in one step.
+_PHASE_PER_STEP = 0.25
+#: Time for which a resonance is resolved, in time constants of its decay.
+_MEMORY_TIME_CONSTANTS = 10
+#: Length of the first steps of the impulse response, as a fraction of the fastest time constant.
+_FIRST_STEP = 0.05
+#: Minimum step length, as a fraction of the horizon.
+_MIN_STEP = 2.0**-40
+#: Maximum step length, as a fraction of the horizon.
+_MAX_STEP = 2.0**-8
+#: The step length h may double once the time t has reached ``_STEPS_TO_DOUBLE * h``.
+_STEPS_TO_DOUBLE = 32
+#: Maximum number of stored impulse-response values (200 MB). If resolving the resonances would need
+#: more, the steps are made coarser.
+_MAX_STORED_VALUES = 2.5e7
 
 
 class Linearized(NamedTuple):
-    """The worst run for each output, and the error (p,) at its end."""
+    """The result of `linearized_worst`: each output's worst run, and its final error (p,)."""
 
     runs: list[Run]
     errors: Array
-    #: Whether the model is linear in these inputs, and the steps resolve it.
+    #: Whether the errors are exact: the model is linear in the varied inputs, none of those is
+    #: rate-limited, and the steps resolve every resonance.
     is_exact: bool
 
 
 def linearized_worst(
     model: Model, region: Region, point: Array, active: Array, window: tuple[float, float]
 ) -> Linearized:
-    """The peaks when the `active` coordinates swing from end to end, and the others stay put.
+    """The peak outputs of `model`, linearized at the constant coordinates `point`.
 
-    A bilinear input acts on the steady state, and one of limited rate through a filter.
+    The coordinates in the mask `active` vary over [-1, 1], and the others stay at `point`. The peak
+    is taken over all initial states and all final times in `window`. Two cases are approximate: a
+    bilinear term u_k N_k x is replaced by u_k N_k x_ss, with the steady state x_ss, and a rate
+    limit is replaced by a first-order filter on the input.
     """
     axes, rates = np.eye(len(point), dtype=bool)[active], region.rates[active]
     high, low = (region.inputs(np.where(axes, end, point)) for end in (1, -1))
@@ -53,16 +65,18 @@ def linearized_worst(
         B -= (couplings @ np.linalg.lstsq(A, model.G @ w)[0]).T
     for k in limited:
         B[:, k] = np.linalg.solve(np.eye(len(A)) - A / rates[k], B[:, k])
-    # The response from a start is that to a step in its first rate.
+    # The motion from an initial state, x(t) - x(0), is the step response of the input vector x'(0).
+    # So each initial state adds one more column to B.
     sources = np.hstack([B, A @ model.starts.T + (model.G @ w)[:, None]])
-    poles, angle = np.linalg.eigvals(A), _ANGLE
-    most = _MOST_VALUES / (len(model.C) * sources.shape[1])
-    while sum((counts := _counts(poles * window[1], angle)).values()) > most and angle < 1e12:
-        angle *= 2
+    poles, phase = np.linalg.eigvals(A), _PHASE_PER_STEP
+    most = _MAX_STORED_VALUES / (len(model.C) * sources.shape[1])
+    while sum((counts := _step_counts(poles * window[1], phase)).values()) > most and phase < 1e12:
+        phase *= 2
     lengths = window[1] * np.repeat(list(counts), list(counts.values()))
     gains = np.concatenate([*_responses(A * window[1], model.C, sources * window[1], counts)])
     first = np.column_stack([D, model.C @ model.starts.T + (model.H @ w)[:, None]])
-    # The feedthrough acts in a last step that is too short for the states.
+    # The feedthrough D gets an extra step at the end of the run, too short to move the states. The
+    # arrays are indexed by lag, so that step comes first.
     lengths, runs, errors = np.append(lengths[0] / 1e3, lengths), [], []
     counted = min(int(np.searchsorted(lengths.cumsum(), window[0])), len(lengths) - 1)
     for output in range(len(model.C)):
@@ -82,27 +96,35 @@ def linearized_worst(
         runs.append(Run(*ramped(s, steps, limited[:0], window), start))
         errors.append(np.nan_to_num(reach[last], nan=np.inf, posinf=np.inf))
     is_linear = region.is_plain and not couplings.any() and not len(limited)
-    return Linearized(runs, np.array(errors), is_linear and angle == _ANGLE)
+    return Linearized(runs, np.array(errors), is_linear and phase == _PHASE_PER_STEP)
 
 
-def _counts(poles: Array, angle: float) -> dict[float, int]:
-    """The number of steps of each length in a run of length 1. The lengths double."""
-    first = np.clip(_FIRST / (abs(poles).max() + TINY), _SHORTEST, _LONGEST)
+def _step_counts(poles: Array, phase: float) -> dict[float, int]:
+    """The time grid of a run of duration 1, as a dict from step length to number of steps.
+
+    Each length is twice the one before. A length is kept while doubling it would advance a
+    resonance that has not yet decayed by more than `phase` radians per step.
+    """
+    first = np.clip(_FIRST_STEP / (abs(poles).max() + TINY), _MIN_STEP, _MAX_STEP)
     h, time, counts = 2.0 ** math.floor(math.log2(first)), 0.0, {}
-    memories = _MEMORY / np.maximum(-poles.real, _MEMORY)
+    memories = _MEMORY_TIME_CONSTANTS / np.maximum(-poles.real, _MEMORY_TIME_CONSTANTS)
     while time < 1:
-        end = memories[2 * h * poles.imag > angle].max(initial=_STEPS_TO_DOUBLE * h)
-        end = 1 if h == _LONGEST else min(2 * h * math.ceil(max(end, time + h) / (2 * h)), 1)
+        end = memories[2 * h * poles.imag > phase].max(initial=_STEPS_TO_DOUBLE * h)
+        end = 1 if h == _MAX_STEP else min(2 * h * math.ceil(max(end, time + h) / (2 * h)), 1)
         counts[h], time, h = round((end - time) / h), end, 2 * h
     return counts
 
 
 def _responses(A: Array, C: Array, sources: Array, counts: dict[float, int]) -> Iterator[Array]:
-    """The integrals (steps, outputs, sources) of the impulse responses over each step."""
+    """Yield the integrals of C exp(A t) `sources` over each step of the grid `counts`.
+
+    There is one array (steps, outputs, sources) for each step length.
+    """
     r, eye = len(A), np.eye(len(A))
     step = expm1(min(counts) * np.hstack([A, eye]))
     for count in counts.values():
-        # Step i + size j has the product of a row for i and a column for j, so few are formed.
+        # The integral over step i + size * j is rows[i] @ columns[j]. With size near sqrt(count),
+        # only about 2 sqrt(count) products with an (r, r) matrix are needed.
         flow, size = eye + step[:, :r], 2 ** (count.bit_length() // 2)
         leap, rows, columns = np.linalg.matrix_power(flow, size), [C @ step[:, r:]], [sources]
         while len(rows) < size:

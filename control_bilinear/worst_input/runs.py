@@ -1,4 +1,4 @@
-"""The inputs that a search finds, as signals."""
+"""Conversion of the piecewise-constant inputs that a search finds to piecewise-linear signals."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,19 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: Beside its jumps, a signal keeps up to about this number of samples, which show the response.
-_SHOWN = 300
-#: A jump becomes a ramp over twice this fraction of the shorter step beside it.
-_RAMP = 2.0**-7
+#: Approximate limit on the time points that a signal keeps between its jumps, so that the response
+#: can be seen there too.
+_MAX_EXTRA_SAMPLES = 300
+#: Half the duration of the ramp that replaces a jump, as a fraction of the shorter adjacent step.
+_RAMP_HALF_WIDTH = 2.0**-7
 
 
 class Run(NamedTuple):
-    """An input, as coordinates (times, count) that are linear between the times; and its start."""
+    """An input signal and the initial state to which it is applied.
+
+    The coordinates `s` (times, count) are interpolated linearly between the `times`. `start` is an
+    index into the model's initial states.
+    """
 
     times: Array
     s: Array
@@ -21,13 +26,17 @@ class Run(NamedTuple):
 
 
 def ramped(s: Array, h: Array, limited: Array, window: tuple[float, float]) -> tuple[Array, Array]:
-    """The signal for held steps: with ramps for jumps, and limited inputs through their middles."""
+    """The times and values of a piecewise-linear signal for `s` held over steps of lengths `h`.
+
+    Jumps become short ramps. The rate-limited columns, listed in `limited`, are instead
+    interpolated between the midpoints of the steps.
+    """
     edges = np.append(0, np.cumsum(h))
-    edges[-1] = np.clip(edges[-1], *window)  # against rounding
-    middles, ramps = edges[:-1] + h / 2, _RAMP * np.minimum(h[1:], h[:-1])
+    edges[-1] = np.clip(edges[-1], *window)  # rounding may have left the window
+    middles, ramps = edges[:-1] + h / 2, _RAMP_HALF_WIDTH * np.minimum(h[1:], h[:-1])
     jumps = np.delete(np.diff(s, axis=0), limited, axis=1).any(1)
     before, after = (edges[1:-1] - ramps)[jumps], (edges[1:-1] + ramps)[jumps]
-    samples = middles if len(limited) else edges[1:-1][~jumps][:: len(h) // _SHOWN + 1]
+    samples = middles if len(limited) else edges[1:-1][~jumps][:: len(h) // _MAX_EXTRA_SAMPLES + 1]
     times = np.unique(np.concatenate([edges[[0, -1]], before, after, samples]))
     values = s[np.searchsorted(edges[1:-1], times)]
     for column in limited:

@@ -1,4 +1,4 @@
-"""The best input of a limited rate, for a linear objective."""
+"""Rate-limited inputs: maximizing a linear objective, and imposing the limit on a signal."""
 
 import bisect
 
@@ -8,10 +8,12 @@ from .._linalg.matrices import Array
 
 
 def best_slewed(gains: Array, moves: Array) -> Array:
-    """The s in [-1, 1] that maximizes gains · s, with |s[j + 1] - s[j]| <= moves[j].
+    """The s in [-1, 1] that maximizes gains · s, subject to |s[j + 1] - s[j]| <= moves[j].
 
-    This is dynamic programming. The best sum up to step j is concave and piecewise linear in s[j],
-    and is kept as the widths of its pieces, sorted by how steeply they fall.
+    The method is dynamic programming. As a function of s[j], the best partial sum up to step j is
+    concave and piecewise linear. It is stored as the `widths` of its linear pieces, whose slopes
+    are ``total - falls``. `tops` holds each step's maximizer, and a backward pass clips these to
+    the rate limit.
     """
     falls, widths, total, tops = [0.0], [2.0], 0.0, []
     for gain, move in zip(gains.tolist(), [*np.minimum(moves, 2).tolist(), 0.0], strict=True):
@@ -20,7 +22,7 @@ def best_slewed(gains: Array, moves: Array) -> Array:
         tops.append(sum(widths[:top]) - 1)
         falls.insert(top, total)
         widths.insert(top, 2 * move)
-        for end in (0, -1):  # what has moved out of [-1, 1]
+        for end in (0, -1):  # trim the pieces that now extend beyond [-1, 1]
             excess = move
             while widths[end] <= excess:
                 excess -= widths.pop(end)
@@ -32,7 +34,11 @@ def best_slewed(gains: Array, moves: Array) -> Array:
 
 
 def slewed(s: Array, moves: Array) -> Array:
-    """Signals (steps, ...) that follow s back from its end, as fast as `moves` allow."""
+    """A copy of `s` (steps, ...) whose change after step j is at most `moves[j]`.
+
+    The last value is kept, and the earlier ones follow `s` backwards in time as closely as the
+    limit allows.
+    """
     s = s.copy()
     for j in reversed(range(len(moves))):
         s[j] = np.clip(s[j], s[j + 1] - moves[j], s[j + 1] + moves[j])

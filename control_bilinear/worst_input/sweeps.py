@@ -1,8 +1,12 @@
-"""Runs that each raise one output's error at their end, and the moves that improve them.
+"""Local improvement of piecewise-constant inputs, to maximize an output error at the final time.
 
-The error at the end is affine in the state after any one step, with the adjoint as its gradient.
-So a sweep goes back for the adjoints, and then forward, taking at each step the input that does
-best. No sweep lowers the error.
+With the later inputs fixed, the final error is affine in the state after any step, and its gradient
+is the adjoint state. A sweep computes the adjoints backwards in time, and then goes forward and
+picks at each step the input that maximizes the final error. So a sweep never lowers that error.
+
+Coordinates that may jump are called switched if they are bilinear, and signed if they are not,
+since only a sign must then be chosen. Rate-limited coordinates are improved by gradient steps. A
+landmark is a point where the inputs' formulas take values that an even grid would miss.
 """
 
 from __future__ import annotations
@@ -21,35 +25,41 @@ from ..stepping.runs import HeldRuns, march, march_back, row_products
 from .maps import MapCache
 from .slew import best_slewed
 
-#: The arrays of the runs that advance together, in bytes.
-_RUN_BYTES = 4e7
-#: The levels of each input that jumps, by their number: coarse ones, and fine ones. More inputs
-#: than these try only the corner that the gradient points to.
-_LEVELS = {1: (3, 9), 2: (3, 5), 3: (2, 3)}
-#: A bilinear input of limited rate is rounded to this share of the largest move in a step, and of
-#: its half range, so that steps can share their maps.
-_OF_A_MOVE, _OF_THE_RANGE = 0.5, 2.0**-5
-#: The difference that gives the slope of the inputs in a coordinate.
-_NUDGE = 1e-6
-#: After a failed move of the limited inputs, the next is so much shorter; else twice as long.
-_RETREAT = 0.3
+#: Memory limit, in bytes, of the arrays of the runs that are simulated together.
+_MAX_BATCH_BYTES = 4e7
+#: For 1, 2 or 3 bilinear inputs that may jump: the number of levels in [-1, 1] that a coarse and a
+#: fine sweep try for each. With more such inputs, a step tries only its own levels, those of the
+#: adjacent steps, and the corner that the gradient points to.
+_LEVEL_COUNTS = {1: (3, 9), 2: (3, 5), 3: (2, 3)}
+#: A rate-limited bilinear input is quantized, so that steps can share their cached maps. This is
+#: the largest quantum, as a fraction of the change that the rate limit allows in one step.
+_QUANTUM_PER_MOVE = 0.5
+#: Largest quantum of a rate-limited bilinear input on any step, relative to half its range.
+_MAX_QUANTUM = 2.0**-5
+#: Finite-difference step for the derivative of the model's inputs v in a coordinate s.
+_DIFFERENCE_STEP = 1e-6
+#: Factor on the step size of the rate-limited inputs after a gradient step that fails to raise the
+#: error. After a success the step size doubles.
+_BACKTRACKING_FACTOR = 0.3
 
 
 @dataclass
 class Runs:
-    """Held inputs on one grid, with the runs on the first axis of each field."""
+    """A batch of piecewise-constant inputs on one time grid. Axis 0 of each field is the run."""
 
-    #: The coordinates (runs, steps, count).
+    #: The input coordinates in [-1, 1], of shape (runs, steps, coordinates).
     s: Array
-    #: The step at which each begins, and the start that it has there.
+    #: The index of the step at which the run begins. Earlier steps are ignored.
     begin: Array
+    #: The index of the run's initial state in `Model.starts`.
     start: Array
-    #: The output whose error is raised, and in which direction.
+    #: The index of the output whose error the run maximizes.
     output: Array
+    #: +1 or -1: the run maximizes sign * error.
     sign: Array
-    #: That error at the end.
+    #: The objective: sign * error of that output at the final time.
     value: Array
-    #: The share of the way to their best guess that the inputs of limited rate try next.
+    #: The step size in (0, 1] of the next conditional gradient step of the rate-limited inputs.
     stride: Array
 
     def __len__(self) -> int:
@@ -64,7 +74,10 @@ class Runs:
 
 
 class Sweeper:
-    """Improves runs of `model`, whose outputs are the errors, on steps of these `lengths`."""
+    """Improves `Runs` of `model`, whose outputs are the errors, on a grid of step `lengths`.
+
+    A run must last at least `counts_from`. `report` is called before every simulation.
+    """
 
     def __init__(
         self,
@@ -84,53 +97,71 @@ class Sweeper:
         self.parameters, self._outputs = np.flatnonzero(rates == 0), np.hstack([model.C, model.H])
         marks = np.where(np.isinf(rates), region.landmarks, np.nan)
         self._landmarks = marks[~np.isnan(marks).all(1)]
-        self._take_steps(lengths)
+        self._set_grid(lengths)
 
-    def _take_steps(self, lengths: Array) -> None:
+    def _set_grid(self, lengths: Array) -> None:
         self.lengths, rates = lengths, self.region.rates
-        #: How long a run lasts that begins at each step, and the last step where it may.
+        #: For each step, the duration of a run that begins at that step.
         self.durations = np.cumsum(lengths[::-1])[::-1]
+        #: The last step at which a run may begin, and still last `counts_from`.
         self.latest = int(abs(self.durations - self._counts_from).argmin())
-        #: How far each limited coordinate can move from the middle of a step to that of the next.
+        #: The largest change of each rate-limited coordinate between the midpoints of consecutive
+        #: steps, of shape (steps - 1, limited).
         self.moves = np.outer(lengths[1:] + lengths[:-1], rates[self.limited]) / 2
-        cells = np.minimum(_OF_A_MOVE * np.outer(lengths, rates[self._rounded]), _OF_THE_RANGE)
-        self._cells = 2 ** np.floor(np.log2(cells))
+        quanta = np.minimum(
+            _QUANTUM_PER_MOVE * np.outer(lengths, rates[self._rounded]), _MAX_QUANTUM
+        )
+        self._quanta = 2 ** np.floor(np.log2(quanta))
 
     def halve(self, runs: Runs) -> Runs:
-        """Cut each step in two, and give these runs on the new steps."""
+        """Halve every step of this sweeper's grid, and return `runs` resampled on the new grid."""
         middles, s = self.lengths / 2 - self.durations, np.repeat(runs.s, 2, axis=1)
-        self._take_steps(np.repeat(self.lengths / 2, 2))
+        self._set_grid(np.repeat(self.lengths / 2, 2))
         for run, k in itertools.product(range(len(runs)), self.limited):
             s[run, :, k] = np.interp(self.lengths / 2 - self.durations, middles, runs.s[run, :, k])
         return replace(runs, s=s, begin=2 * runs.begin)
 
-    def _parts(self, count: int, choices: int = 1) -> list[Array]:
-        """Groups of runs that fit in memory. Only few inputs that jump have few maps."""
+    def _batches(self, count: int, choices: int = 1) -> list[Array]:
+        """Split the indices of `count` runs into batches that fit in memory.
+
+        If the bilinear inputs are not confined to a few levels, every step of every run may need
+        its own map, so the capacity of the map cache limits a batch too.
+        """
         steps, width = len(self.lengths), sum(self.model.G.shape)
-        most = _RUN_BYTES / (8 * steps * (choices + 2) * width)
-        if self.region.bilinear > len(self._switched) or len(self._switched) not in (0, *_LEVELS):
+        most = _MAX_BATCH_BYTES / (8 * steps * (choices + 2) * width)
+        if self.region.bilinear > len(self._switched) or len(self._switched) not in (
+            0,
+            *_LEVEL_COUNTS,
+        ):
             most = min(most, self._table.capacity / steps)
         return np.array_split(np.arange(count), -(-count // max(int(most), 1)))
 
     def _held(self, runs: Runs) -> Array:
-        """The coordinates that are stepped, as (steps, runs, count)."""
-        s, cells = runs.s.swapaxes(0, 1).copy(), self._cells[:, None]
+        """The coordinates that are simulated, as (steps, runs, count).
+
+        Rate-limited bilinear coordinates are quantized, except where they are at a landmark.
+        """
+        s, quanta = runs.s.swapaxes(0, 1).copy(), self._quanta[:, None]
         exact = s[:, :, self._rounded]
         is_landmark = np.isin(exact, self.region.landmarks)
-        s[:, :, self._rounded] = np.where(is_landmark, exact, np.round(exact / cells) * cells)
+        s[:, :, self._rounded] = np.where(is_landmark, exact, np.round(exact / quanta) * quanta)
         return s
 
     def _w(self, s: Array) -> Array:
+        """The model's input vectors w = (v, 1) for the coordinates in the last axis of `s`."""
         v = self.region.inputs(s.reshape(np.prod(s.shape[:-1]), -1))
         return np.column_stack([v, np.ones(len(v))]).reshape(*s.shape[:-1], -1)
 
     def held_runs(self, runs: Runs) -> HeldRuns:
-        """The runs as they are stepped."""
+        """Convert `runs` to `HeldRuns`, in which the steps before a run begins have length 0."""
         lengths = self.lengths[:, None] * (np.arange(len(self.lengths))[:, None] >= runs.begin)
         return HeldRuns(self._w(self._held(runs)), runs.start, lengths, len(self.model.F) - 1)
 
     def _forward(self, runs: Runs) -> Array:
-        """(x, w) before each step, and at the end with the last w."""
+        """Simulate the runs, and return (x, w) at each grid point, as (steps + 1, runs, columns).
+
+        The final point repeats the input w of the last step.
+        """
         self._report()
         s = self._held(runs)
         index = self._table.index(s, self.lengths) * (np.arange(len(s))[:, None] >= runs.begin)
@@ -139,14 +170,16 @@ class Sweeper:
         return Z
 
     def final_errors(self, runs: Runs) -> Array:
-        """All errors (runs, p) at the end; infinite after an overflow."""
-        ends = [self._forward(runs[part])[-1] @ self._outputs.T for part in self._parts(len(runs))]
+        """The signed errors (runs, p) of all outputs at the final time; +inf after an overflow."""
+        ends = [
+            self._forward(runs[part])[-1] @ self._outputs.T for part in self._batches(len(runs))
+        ]
         return _overflowed(np.vstack(ends))
 
     def largest_errors(self, runs: Runs) -> Array:
-        """The size of all errors (runs, p) at the worst time that counts."""
+        """The peak absolute errors (runs, p), from `counts_from` after each run's beginning on."""
         left, peaks = np.append(self.durations, 0), []
-        for part in self._parts(len(runs)):
+        for part in self._batches(len(runs)):
             Z = self._forward(runs[part])
             for k, begin in enumerate(runs.begin[part]):
                 counts = left[begin] - left >= left[self.latest]
@@ -154,13 +187,18 @@ class Sweeper:
         return _overflowed(np.array(peaks))
 
     def improve(self, runs: Runs, fine: bool, any_length: bool) -> None:
-        """One move of each kind: of the start, the limited inputs, and those that jump."""
+        """Improve `runs` in place by one iteration.
+
+        It updates the initial state, then the rate-limited inputs, and then the inputs that may
+        jump. `fine` selects the finer set of levels, and `any_length` lets the duration of a run
+        change too.
+        """
         lattice = None
-        if levels := _LEVELS.get(len(self._switched)):
+        if levels := _LEVEL_COUNTS.get(len(self._switched)):
             values = np.linspace(-1, 1, levels[fine])
             lattice = np.array(list(itertools.product(values, repeat=len(self._switched))))
         choices = (4 if lattice is None else len(lattice)) + len(self._landmarks)
-        for part in self._parts(len(runs), choices):
+        for part in self._batches(len(runs), choices):
             some = runs[part]
             adjoints = self._adjoints(some)
             self._begin(some, adjoints, any_length)
@@ -172,12 +210,16 @@ class Sweeper:
             runs[part] = some
 
     def at_best_lengths(self, runs: Runs) -> Runs:
-        """The runs, each begun at the step that gives it the largest error."""
+        """Give each run the first step and the initial state that maximize its error, in place."""
         self._begin(runs, self._adjoints(runs), True)
         return runs
 
     def _adjoints(self, runs: Runs) -> Array:
-        """The signed error is ``adjoints[j] @ (x, 1)``, for the state x before step j."""
+        """The adjoint states, extended by a constant term, as (steps + 1, runs, order + 1).
+
+        If a run has the state x before step j, its final signed error is
+        ``adjoints[j, run] @ (x, 1)``.
+        """
         self._report()
         s, r = self._held(runs), self.model.order
         index, w = self._table.index(s, self.lengths), self._w(s)
@@ -191,7 +233,7 @@ class Sweeper:
         return np.dstack([L, np.cumsum(pushes[::-1], axis=0)[::-1]])
 
     def _begin(self, runs: Runs, adjoints: Array, any_length: bool) -> None:
-        """Take the best start, and the best step to begin at."""
+        """Give each run its best initial state and, if `any_length`, its best first step."""
         adjoints, each = adjoints[: self.latest + 1], np.arange(len(runs))
         values = _overflowed(adjoints[..., :-1] @ self.model.starts.T + adjoints[..., -1:])
         if any_length:
@@ -200,7 +242,10 @@ class Sweeper:
         runs.start, runs.value = values[runs.begin, each].argmax(1), values[runs.begin, each].max(1)
 
     def _gradient(self, runs: Runs, adjoints: Array, coordinates: Array) -> Array:
-        """The error's slopes (steps, runs, coordinates), by the midpoint rule."""
+        """The derivatives (steps, runs, coordinates) of the final signed error in `coordinates`.
+
+        The integral over each step is approximated by the midpoint rule.
+        """
         model, Z = self.model, self._forward(runs)[:, :, : self.model.order]
         X, L = (Z[1:] + Z[:-1]) / 2, (adjoints[1:, :, :-1] + adjoints[:-1, :, :-1]) / 2
         in_w = L @ model.G
@@ -210,13 +255,16 @@ class Sweeper:
         in_w[-1] += runs.sign[:, None] * model.H[runs.output]
         s, slopes = runs.s.swapaxes(0, 1), []
         for k in coordinates:
-            nudged, nudge = s.copy(), np.copysign(_NUDGE, -s[:, :, k])
+            nudged, nudge = s.copy(), np.copysign(_DIFFERENCE_STEP, -s[:, :, k])
             nudged[:, :, k] += nudge
             slopes.append(np.vecdot(in_w, self._w(nudged) - self._w(s)) / nudge)
         return np.nan_to_num(np.stack(slopes, axis=2), posinf=0, neginf=0)
 
     def _slew(self, runs: Runs, adjoints: Array) -> None:
-        """A conditional gradient step in the inputs of limited rate, kept where it gains."""
+        """Take a conditional gradient (Frank-Wolfe) step in the rate-limited inputs.
+
+        A run keeps the step only if its error grows.
+        """
         gradient = self._gradient(runs, adjoints, self.limited)
         trial = replace(runs, s=runs.s.copy())
         for run, (place, k) in itertools.product(range(len(runs)), enumerate(self.limited)):
@@ -225,15 +273,19 @@ class Sweeper:
         value = runs.sign * self.final_errors(trial)[np.arange(len(runs)), runs.output]
         gains = value > runs.value
         runs.s[gains], runs.value[gains] = trial.s[gains], value[gains]
-        runs.stride = np.minimum(runs.stride * np.where(gains, 2, _RETREAT), 1)
+        runs.stride = np.minimum(runs.stride * np.where(gains, 2, _BACKTRACKING_FACTOR), 1)
 
     def _choices(self, runs: Runs, adjoints: Array, lattice: Array | None) -> Array:
-        """The coordinates (steps, runs, choices, count) that a sweep may take."""
+        """The candidate coordinates (steps, runs, choices, count) among which a sweep chooses.
+
+        `lattice` lists all combinations of levels of the bilinear inputs that may jump. It is None
+        if there are no such inputs, or too many.
+        """
         s, switched = self._held(runs), self._switched
         s[:, :, self._signed] = 0
         if lattice is not None:
             options = np.broadcast_to(lattice, (*s.shape[:2], *lattice.shape))
-        elif len(switched):  # also the neighbours' levels, which moves a jump
+        elif len(switched):  # taking an adjacent step's levels shifts a jump by one step
             own, best = s[:, :, switched], self._gradient(runs, adjoints, switched)
             around = np.concatenate([own[:1], own, own[-1:]])
             options = np.stack([own, around[:-2], around[2:], np.where(best < 0, -1, 1)], axis=2)
@@ -245,7 +297,11 @@ class Sweeper:
         return np.concatenate([choices, marked], axis=2)
 
     def _sweep(self, runs: Runs, adjoints: Array, lattice: Array | None) -> None:
-        """Choose the inputs that jump. One that is not bilinear follows the sign of its gain."""
+        """Go forward in time, and give the inputs that may jump their best values at each step.
+
+        The error is linear in an input that is not bilinear, so such an input is bang-bang: it
+        takes the sign of its coefficient.
+        """
         model, r, each = self.model, self.model.order, np.arange(len(runs))
         choices = self._choices(runs, adjoints, lattice)
         index = self._table.index(choices, self.lengths)
@@ -268,4 +324,5 @@ class Sweeper:
         runs.s[:, :, jumping] = chosen[:, :, jumping]
 
 
+#: Replaces NaN and ±inf by +inf, so that a run that overflows counts as the worst.
 _overflowed = functools.partial(np.nan_to_num, nan=np.inf, posinf=np.inf, neginf=np.inf)

@@ -1,6 +1,7 @@
-"""Inputs to try on a plant that has no matrices: constants, pulses and chirps.
+"""Test inputs for a nonlinear black-box plant: constants, pulse trains and chirps.
 
-They find what no bilinear model of the plant shows, such as a dead zone or a limit on a rate.
+They reveal effects that no bilinear surrogate of the plant shows, such as a dead zone or a rate
+limit.
 """
 
 from collections.abc import Iterator
@@ -10,28 +11,40 @@ import numpy as np
 from .._linalg.matrices import Array
 from ..stability.points import corners, distinct
 
-#: The constants along all axes together, and the fewest along each. No level is a round number.
-_CONSTANTS, _LEAST_CONSTANTS = 96, 24
-#: The periods of the pulses in a run, and the fractions of a period that they are high for.
-_PERIODS, _DUTIES = (3, 12, 50, 200), (0.1, 0.3, 0.7, 0.9)
-#: A jump takes this fraction of a period.
-_EDGE = 0.004
-#: The turns of a chirp, the samples in its last turn, and its amplitudes.
-_TURNS, _SAMPLES_PER_TURN, _AMPLITUDES = 40, 12, (1, 0.2)
+#: Number of constant inputs to try, divided evenly among the coordinate axes.
+_TOTAL_LEVELS = 96
+#: Minimum number of constant inputs along each coordinate axis.
+_MIN_LEVELS_PER_AXIS = 24
+#: The numbers of periods that the pulse trains have within the horizon.
+_PULSES_PER_RUN = (3, 12, 50, 200)
+#: The fractions of a period for which a pulse is high.
+_DUTY_CYCLES = (0.1, 0.3, 0.7, 0.9)
+#: Duration of a pulse's edge, as a fraction of the period, unless a rate limit makes it longer.
+_MIN_RISE_TIME = 0.004
+#: Number of periods in a chirp, whose frequency rises linearly from zero.
+_CHIRP_PERIODS = 40
+#: Number of samples in the last, and shortest, period of a chirp.
+_CHIRP_SAMPLES_PER_PERIOD = 12
+#: The amplitudes of the chirps, relative to half the input's range.
+_CHIRP_AMPLITUDES = (1, 0.2)
 
 
 def constants(count: int) -> tuple[Array, float]:
-    """Points along each axis and at some corners; and their spacing on an axis."""
-    levels = max(_CONSTANTS // max(count, 1), _LEAST_CONSTANTS)
-    along = (np.arange(levels) + 0.382) * 2 / levels - 1
+    """Constant test inputs in `count` coordinates, and the spacing of their levels.
+
+    The points (rows, count) lie along each coordinate axis and at some corners of the box.
+    """
+    levels = max(_TOTAL_LEVELS // max(count, 1), _MIN_LEVELS_PER_AXIS)
+    along = (np.arange(levels) + 0.382) * 2 / levels - 1  # the offset avoids round numbers
     lines = (np.eye(count)[:, None] * along[:, None]).reshape(count * levels, count)
     return distinct(np.vstack([corners(count, 8), lines])), 2 / levels
 
 
 def moving(rates: Array, horizon: float) -> Iterator[tuple[Array, Array]]:
-    """The times and coordinates of pulses and chirps that keep to these rates.
+    """Yield (times, coordinates) of pulse trains and chirps that obey the rate limits `rates`.
 
-    In turn all inputs move as one, or a single one does while the others rest at a limit.
+    Successive signals take turns: either all inputs move together, or one input moves while each of
+    the others stays at -1 or 1.
     """
     free, rng, turn = np.flatnonzero(rates > 0), np.random.default_rng(0), 0
 
@@ -42,17 +55,22 @@ def moving(rates: Array, horizon: float) -> Iterator[tuple[Array, Array]]:
         s[:, own] = waves[:, own]
         return times, s
 
-    for periods in _PERIODS if len(free) else ():
-        slopes = np.minimum(rates * horizon / periods, 2 / _EDGE)  # per period
-        for duty in _DUTIES:
+    for periods in _PULSES_PER_RUN if len(free) else ():
+        slopes = np.minimum(
+            rates * horizon / periods, 2 / _MIN_RISE_TIME
+        )  # largest change of s per period
+        for duty in _DUTY_CYCLES:
             halves = 1 / slopes[free]
             knots = np.concatenate([halves, -halves, duty + halves, duty - halves, [duty / 2]]) % 1
             phases = np.unique([0, *knots, (1 + duty) / 2]) + np.arange(periods)[:, None]
             phases = np.append(phases, periods)
-            # How far each phase lies inside the pulse, which is negative outside it.
+            # The signed distance from each phase to the nearest edge of the pulse, in periods:
+            # positive while the pulse is high, and negative while it is low.
             depths = duty / 2 - abs((phases - duty / 2 + 0.5) % 1 - 0.5)
             yield signal(phases * horizon / periods, np.outer(depths, slopes).clip(-1, 1))
-    shares = np.linspace(0, 1, 2 * _TURNS * _SAMPLES_PER_TURN)
-    for amplitude in _AMPLITUDES if len(free) else ():
-        sizes = np.minimum(amplitude, rates * horizon / (4 * np.pi * _TURNS))
-        yield signal(shares * horizon, np.outer(np.sin(2 * np.pi * _TURNS * shares**2), sizes))
+    fractions = np.linspace(0, 1, 2 * _CHIRP_PERIODS * _CHIRP_SAMPLES_PER_PERIOD)
+    for amplitude in _CHIRP_AMPLITUDES if len(free) else ():
+        sizes = np.minimum(amplitude, rates * horizon / (4 * np.pi * _CHIRP_PERIODS))
+        yield signal(
+            fractions * horizon, np.outer(np.sin(2 * np.pi * _CHIRP_PERIODS * fractions**2), sizes)
+        )
