@@ -21,8 +21,12 @@ def rom():
     return cb.bilinear_reduce(PLANT, 5, "truncate", WINDOW, inputs=RANGE, initial_states=STARTS)
 
 
-def test_the_peak_is_attained_inside_the_range(rom):
-    worst = cb.worst_case(PLANT, rom, "cold")
+@pytest.fixture(scope="module")
+def worst(rom):
+    return cb.worst_case(PLANT, rom, "cold")
+
+
+def test_the_peak_is_attained_inside_the_range(rom, worst):
     t, u, x0 = worst.plant_response.t, worst.plant_response.u, worst.initial_state
     assert (worst.interval, t[0], WINDOW.start <= t[-1] <= WINDOW.stop) == (WINDOW, 0, True)
     assert (np.clip(u.T, RANGE.low, RANGE.high) == u.T).all()
@@ -34,8 +38,8 @@ def test_the_peak_is_attained_inside_the_range(rom):
     np.testing.assert_array_equal(again.plant_response.u, u)
 
 
-def test_it_gives_the_peaks_of_the_report(rom):
-    peaks = [cb.worst_case(PLANT, rom, k).peak_errors[k] for k in range(2)]
+def test_it_gives_the_peaks_of_the_report(rom, worst):
+    peaks = [cb.worst_case(PLANT, rom, 0).peak_errors[0], worst.peak_errors[1]]
     assert peaks == pytest.approx(rom.reduction.peak_errors, rel=0.002)  # for ramps, not jumps
 
 
@@ -102,8 +106,7 @@ def test_refusals(rom):
         cb.worst_case(PLANT, recorded)
 
 
-def test_the_plot_shows_the_input_the_outputs_and_the_peak(rom):
-    worst = cb.worst_case(PLANT, rom, 1)
+def test_the_plot_shows_the_input_the_outputs_and_the_peak(worst):
     plot, exact = worst.plot(plt.subplots(3, 2)[1]), worst.plant_response
     plot.figure.canvas.draw()
     assert [text.get_text()[:5] for text in plot.axes[0, 0].get_yticklabels()] == ["u[0]:", "u[1]:"]
