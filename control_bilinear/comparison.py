@@ -131,13 +131,11 @@ class Comparison:
         table = [["model", *header, "max error (2-norm)", "relative", "speed-up"]]
         figures = map(np.atleast_1d, (self.max_error, self.relative_error, self.speedup))
         rows = zip(describe_models(self.models), errors, peaks, *figures, strict=True)
-        for label, output_row, peak_row, error, relative, speedup in rows:
-            pairs = [
-                (f"{100 * a:.3g}%", f"{b:.3g}") for a, b in zip(output_row, peak_row, strict=True)
-            ]
+        for label, rms, peak, error, relative, speedup in rows:
+            pairs = [(f"{100 * a:.3g}%", f"{b:.3g}") for a, b in zip(rms, peak, strict=True)]
             cells = [text for pair in pairs for text in pair]
             if is_many:
-                worst = enumerate([output_row.argmax(), peak_row.argmax()])
+                worst = enumerate([rms.argmax(), peak.argmax()])
                 cells = [f"{pairs[k][kind]} in {names[k]}" for kind, k in worst]
             table.append([label, *cells, f"{error:.3e}", f"{relative:.3e}", f"{speedup:.1f}"])
         return table

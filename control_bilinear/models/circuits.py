@@ -7,7 +7,7 @@ from .._arguments.scalars import count
 from .._runtime.memory import require_memory
 from ..system.bilinear import BilinearSS
 from ..system.carleman import carleman
-from .parts import carleman_nodes, first_entry, named
+from .parts import carleman_nodes, first_entry
 
 
 def boost(sections: int = 19) -> BilinearSS:
@@ -97,4 +97,5 @@ def rc_ladder(nodes: int) -> BilinearSS:
     squares = sp.vstack([sp.kron(drops[[j]], drops[[j]], "csr") for j in range(n)])
     first = np.eye(n, 1)
     ladder = carleman(-41 * drops.T @ drops, -800 * drops.T @ squares, first, first.T)
-    return named(ladder, "rc_ladder")
+    ladder.update_names(name="rc_ladder")
+    return ladder

@@ -8,7 +8,7 @@ from .._linalg.matrices import Array
 from .._runtime.memory import require_memory
 from ..system.bilinear import BilinearSS
 from ..system.carleman import carleman
-from .parts import carleman_nodes, first_entry, named
+from .parts import carleman_nodes, first_entry
 
 #: The inverse temperature of the Fokker-Planck model; the barrier between its wells is 3 kT high.
 _BETA = 3.0
@@ -89,7 +89,9 @@ def burgers(nodes: int, viscosity: float = 0.1) -> BilinearSS:
     slope = (sp.eye_array(n, k=1) - sp.eye_array(n, k=-1)).tocsr() / (2 * h)
     A2 = -sp.vstack([sp.kron(eye[[j]], slope[[j]], "csr") for j in range(n)])
     A1, B = nu / h**2 * _second_difference(n), nu / h**2 * np.eye(n, 1)
-    return named(carleman(A1, A2, B, np.full((1, n), 1 / n), first_entry(n) / (2 * h)), "burgers")
+    form = carleman(A1, A2, B, np.full((1, n), 1 / n), first_entry(n) / (2 * h))
+    form.update_names(name="burgers")
+    return form
 
 
 def _double_well(nx: int, ny: int) -> Array:

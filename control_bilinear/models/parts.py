@@ -4,18 +4,11 @@ import scipy.sparse as sp
 
 from .._arguments.scalars import count
 from .._runtime.memory import require_memory
-from ..system.bilinear import BilinearSS
 
 
 def first_entry(n: int) -> sp.coo_array:
     """The (n, n) matrix with a single 1, at the top left."""
     return sp.coo_array(([1.0], ([0], [0])), shape=(n, n))
-
-
-def named(sys: BilinearSS, name: str) -> BilinearSS:
-    """The system, renamed in place."""
-    sys.update_names(name=name)
-    return sys
 
 
 def carleman_nodes(nodes: int) -> int:

@@ -29,9 +29,9 @@ class MapCache:
         self._eye = np.eye(model.order, model.order + model.G.shape[1])
         self.capacity = int(_MAX_CACHE_BYTES / self._eye.nbytes)
         self.maps, self._slots = self._eye[None], dict[tuple[float, float], int]()
-        # A random linear combination of the bilinear coordinates identifies their values.
-        self._hash_weights = np.random.default_rng(0).uniform(1, 2, len(region.rates))
-        self._hash_weights[region.bilinear :] = 0
+        # A linear combination with random weights serves as a hash of the bilinear coordinates.
+        self._weights = np.random.default_rng(0).uniform(1, 2, len(region.rates))
+        self._weights[region.bilinear :] = 0
 
     def index(self, s: Array, lengths: Array) -> Array:
         """The positions in `maps` for the coordinates `s` (steps, ..., count) and step `lengths`.
@@ -40,9 +40,7 @@ class MapCache:
         indices that earlier calls returned.
         """
         rows = s.reshape(np.prod(s.shape[:-1]), -1)
-        hashes, level = np.unique(
-            np.einsum("jk,k->j", rows, self._hash_weights), return_inverse=True
-        )
+        hashes, level = np.unique(np.einsum("jk,k->j", rows, self._weights), return_inverse=True)
         hs, length = np.unique(lengths, return_inverse=True)
         pairs = np.repeat(length, len(rows) // len(s)) * len(hashes) + level
         pairs, first, index = np.unique(pairs, return_index=True, return_inverse=True)

@@ -218,16 +218,14 @@ def _guesses(sweeper: Sweeper, outputs: Array) -> Runs:
     count = int(np.clip(_INITIAL_RUNS // (2 * len(outputs)), 2, len(_GUESSES)))
     shape = len(sweeper.lengths), len(sweeper.region.rates)
     s, begin = [], []
-    for level, fraction in _GUESSES:
+    for level, part in _GUESSES:
         is_jump = rng.random(shape) < _JUMP_PROBABILITY
         jumps = np.cumsum(is_jump, axis=0) + rng.integers(2, size=shape[1])
         guess = (-1.0) ** jumps if level is None else np.full(shape, float(level))
         guess[:, sweeper.limited] = slewed(guess[:, sweeper.limited], sweeper.moves)
         guess[:, fixed] = guess[0, fixed]
         s.append(guess)
-        duration = (
-            sweeper.durations[sweeper.latest] * (1 - fraction) + sweeper.durations[0] * fraction
-        )
+        duration = sweeper.durations[sweeper.latest] * (1 - part) + sweeper.durations[0] * part
         begin.append(abs(sweeper.durations - duration).argmin())
     zeros, ones = np.zeros(len(s), int), np.ones(len(s))
     kinds = Runs(np.array(s), np.array(begin), zeros, zeros, ones, -np.inf * ones, ones)

@@ -47,6 +47,8 @@ def moving(rates: Array, horizon: float) -> Iterator[tuple[Array, Array]]:
     the others stays at -1 or 1.
     """
     free, rng, turn = np.flatnonzero(rates > 0), np.random.default_rng(0), 0
+    if not len(free):
+        return
 
     def signal(times: Array, waves: Array) -> tuple[Array, Array]:
         nonlocal turn
@@ -55,7 +57,7 @@ def moving(rates: Array, horizon: float) -> Iterator[tuple[Array, Array]]:
         s[:, own] = waves[:, own]
         return times, s
 
-    for periods in _PULSES_PER_RUN if len(free) else ():
+    for periods in _PULSES_PER_RUN:
         slopes = np.minimum(
             rates * horizon / periods, 2 / _MIN_RISE_TIME
         )  # largest change of s per period
@@ -69,8 +71,7 @@ def moving(rates: Array, horizon: float) -> Iterator[tuple[Array, Array]]:
             depths = duty / 2 - abs((phases - duty / 2 + 0.5) % 1 - 0.5)
             yield signal(phases * horizon / periods, np.outer(depths, slopes).clip(-1, 1))
     fractions = np.linspace(0, 1, 2 * _CHIRP_PERIODS * _CHIRP_SAMPLES_PER_PERIOD)
-    for amplitude in _CHIRP_AMPLITUDES if len(free) else ():
+    chirp = np.sin(2 * np.pi * _CHIRP_PERIODS * fractions**2)
+    for amplitude in _CHIRP_AMPLITUDES:
         sizes = np.minimum(amplitude, rates * horizon / (4 * np.pi * _CHIRP_PERIODS))
-        yield signal(
-            fractions * horizon, np.outer(np.sin(2 * np.pi * _CHIRP_PERIODS * fractions**2), sizes)
-        )
+        yield signal(fractions * horizon, np.outer(chirp, sizes))
