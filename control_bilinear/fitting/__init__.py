@@ -1,1 +1,1 @@
-"""The fit of a model to runs of inputs and outputs. It knows no plant."""
+"""Fitting a model to sampled inputs and outputs. This layer never sees the plant's matrices."""

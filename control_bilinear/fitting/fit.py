@@ -1,4 +1,8 @@
-"""The fit: descents on the simulated error from several guesses, judged on the validation runs."""
+"""Minimize the simulation error from several initial guesses, with early stopping.
+
+The descent lowers the training cost J of `Misfit` in rounds of `ROUND` iterations. After each
+round, the error on the validation runs decides which model to keep and whether to go on.
+"""
 
 from __future__ import annotations
 
@@ -17,30 +21,43 @@ from ..optimize.descent import Descent
 from ..stability.poles import PoleLimits
 from ..stepping.model import Model
 from .data import DataSet
-from .misfit import FLOOR, Misfit
+from .misfit import ERROR_FLOOR, Misfit
 from .objective import ROUND, SimulatedObjective, whitened
 from .penalty import PolePenalty, repaired
 
-#: Up to so many of the best guesses get so many iterations, which show who gains fastest.
-_TRIALS, _TRIAL_ITER = 3, 10
-#: A guess whose error is this many times the best one's does not catch up.
-_BEHIND = 3
-#: Far above the hundred or so iterations after which the gains become too small.
-_MAX_ITER = 2000
-#: Round k must lower the validation error by k times this share to be worth a further one.
-_GAIN = 0.01
-#: With measurements, a fall in J counts as this power of it: half the fall in the training error.
-_TRUST = 0.25
-#: A fit that is this many times as costly as a small one may end after its first round already.
-_COSTLY = 3
-#: A goal is given up if so many more rounds like the last ones would not reach it.
-_HOPE = 3
-#: A pole beyond its aim by 1 / horizon first costs as much as a squared error of this size.
-_STIFFNESS = 0.01
-#: A repair that raises J by more than the first factor makes the penalty stiffer by the second.
-_HARMFUL, _STIFFER = 1.1, 4
-#: A guess that grows faster than this many times 1 / horizon is repaired before it is simulated.
-_MILD = 3
+#: Maximum number of initial guesses that get a short trial descent.
+_MAX_TRIALS = 3
+#: Iterations of a trial descent, which shows which initial guess improves fastest.
+_TRIAL_ITERATIONS = 10
+#: An initial guess is dropped if its training error exceeds the best guess's by this factor, as it
+#: would not catch up.
+_MAX_GUESS_ERROR_RATIO = 3
+#: Default iteration limit. A fit usually stops for lack of progress after about 100 iterations.
+_MAX_ITERATIONS = 2000
+#: The descent continues after round k only if the validation error falls, per round, by the
+#: fraction ``k * _MIN_GAIN_PER_ROUND * DataSet.effort``. The caller's `tol` replaces that
+#: threshold.
+_MIN_GAIN_PER_ROUND = 0.01
+#: The validation error of measured data is noisy, so a round's progress is also measured on the
+#: training cost, as (J_new / J_old)^0.25. That credits half the relative fall in the training
+#: error.
+_TRAINING_GAIN_EXPONENT = 0.25
+#: `DataSet.effort` from which a fit may stop for lack of progress one round earlier than others.
+_COSTLY_EFFORT = 3
+#: A fit gives up on a target error that it would not reach within three more rounds at its recent
+#: rate of progress.
+_LOOKAHEAD_ROUNDS = 3
+#: Initial weight of the pole penalty: the amount added to the training cost J by a pole that lies 1
+#: / horizon to the right of its target.
+_INITIAL_STIFFNESS = 0.01
+#: The descent continues from a stabilized model if stabilizing raised the training cost J by at
+#: most this factor. Otherwise the weight of the pole penalty is increased.
+_MAX_REPAIR_COST = 1.1
+#: Factor on the weight of the pole penalty after a stabilization that cost too much accuracy.
+_STIFFNESS_GROWTH = 4
+#: An initial guess is stabilized before its first simulation if a pole exceeds its limit by more
+#: than this distance, in units of 1 / horizon.
+_MAX_GUESS_VIOLATION = 3
 
 
 class Problem(NamedTuple):
@@ -54,12 +71,12 @@ class Problem(NamedTuple):
 
 
 class FitResult(NamedTuple):
-    """A model, its error on the validation runs, and the record of the method that made it."""
+    """A model, its error on the validation runs, and the convergence record of its method."""
 
     model: Model
     error: float
     converged: bool | None
-    #: Why it did not converge, and what helps. It continues "The method did not converge".
+    #: The reason for not converging and a remedy, worded to follow "The method did not converge".
     shortfall: str
     iterations: int | None
     history: Array | None = None
@@ -67,25 +84,29 @@ class FitResult(NamedTuple):
 
 
 class Fit:
-    """A descent that keeps the model that is best on the validation runs and within the limits.
+    """A resumable descent, which keeps the best validated model that obeys the pole limits.
 
-    It does not hold its `Problem`, which would then travel to an executor and back with it.
+    Each method takes the `Problem` as an argument. If a `Fit` stored it, all the data would be
+    pickled to a worker process and back with the `Fit`.
     """
 
     def __init__(self, problem: Problem, guess: Model) -> None:
         data, limits = problem.data, problem.limits
-        self._stiffness, self._failed = _STIFFNESS, limits.landmarks if limits else np.zeros(0)
-        if limits and limits.worst(guess.F)[1] * data.horizon < -_MILD:
+        self._stiffness, self._failed = (
+            _INITIAL_STIFFNESS,
+            limits.landmarks if limits else np.zeros(0),
+        )
+        if limits and limits.worst(guess.F)[1] * data.horizon < -_MAX_GUESS_VIOLATION:
             guess = repaired(limits, guess)
         misfit = Misfit(data, guess)
         self._descent = Descent(misfit.model, misfit.squared)
         self._errors: list[float] = []
-        #: Why the descent ended before its gains were small, and what helps; empty if it did not.
+        #: Why the descent was cut off while still making progress, and a remedy; otherwise empty.
         self._shortfall = ""
 
     @property
     def history(self) -> list[float]:
-        """J at the guess and after each iteration."""
+        """The training cost J at the initial guess and after each iteration."""
         return self._descent.history
 
     @property
@@ -94,7 +115,7 @@ class Fit:
         return self._errors[-1]
 
     def judged(self, problem: Problem) -> Fit:
-        """Keep the present model, made stable, if it is the best so far."""
+        """Stabilize the current iterate if needed, and keep it if its validation error is best."""
         descent, model, at_margin = self._descent, self._descent.model, False
         if limits := problem.limits:
             point, clearance = limits.worst(model.F)
@@ -104,10 +125,10 @@ class Fit:
                 misfit, metric = whitened(problem.data, model)
                 stable = Misfit(problem.data, repaired(limits, misfit.model, metric))
                 model = stable.model
-                if stable.squared <= _HARMFUL * misfit.squared:
+                if stable.squared <= _MAX_REPAIR_COST * misfit.squared:
                     descent.model = model
                 elif self._errors:
-                    self._stiffness *= _STIFFER
+                    self._stiffness *= _STIFFNESS_GROWTH
                     descent.finished = False
         error = problem.data.validation.error(model)
         if not self._errors or error < self.error:
@@ -116,7 +137,7 @@ class Fit:
         return self
 
     def step(self, problem: Problem, iterations: int) -> Fit:
-        """One round of the descent."""
+        """Run one round of `iterations` descent steps, and validate the resulting model."""
         descent, limits = self._descent, problem.limits
         penalty = PolePenalty(limits, descent.model.F, self._failed) if limits else None
         objective = SimulatedObjective(problem.data, penalty, self._stiffness, problem.progress)
@@ -131,28 +152,35 @@ class Fit:
         return self
 
     def run(self, problem: Problem, goal: float | None = None, most: float = math.inf) -> Fit:
-        """Go on for up to `most` iterations, until the gains are small or a goal is decided."""
+        """Run rounds of the descent until progress is small, for at most `most` iterations.
+
+        With a `goal`, also stop once the validation error has reached it or is unlikely to.
+        """
         effort, until = problem.data.effort(self.model.order), len(self.history) + most
         while not self._descent.finished and len(self.history) + ROUND <= until:
             rounds = len(self._errors) - 2
-            # Two rounds are looked at together, as a single one may stall by chance.
-            ratio = math.sqrt(self.error / (self._errors[-3] + FLOOR)) if rounds > 0 else 0
-            if problem.data.free_starts:  # few measurements, whose validation error is erratic
-                ratio = min(ratio, (self.history[-1] / self.history[-ROUND:][0]) ** _TRUST)
-            if rounds > (effort < _COSTLY) and not 1 - ratio >= (
-                problem.tol or _GAIN * rounds * effort
+            # The ratio of the validation errors per round is a geometric mean over two rounds, as a
+            # single round may stall by chance.
+            ratio = math.sqrt(self.error / (self._errors[-3] + ERROR_FLOOR)) if rounds > 0 else 0
+            # Unknown initial states mean measured data, whose validation error is noisy.
+            if problem.data.free_starts:
+                ratio = min(
+                    ratio, (self.history[-1] / self.history[-ROUND:][0]) ** _TRAINING_GAIN_EXPONENT
+                )
+            if rounds > (effort < _COSTLY_EFFORT) and not 1 - ratio >= (
+                problem.tol or _MIN_GAIN_PER_ROUND * rounds * effort
             ):
                 break
-            if goal is not None and not self.error * ratio**_HOPE <= goal < self.error:
+            if goal is not None and not self.error * ratio**_LOOKAHEAD_ROUNDS <= goal < self.error:
                 break
-            if (left := (problem.max_iter or _MAX_ITER) + 1 - len(self.history)) <= 0:
+            if (left := (problem.max_iter or _MAX_ITERATIONS) + 1 - len(self.history)) <= 0:
                 self._shortfall = "and gave its best iterate. Raise max_iter or tol"
                 break
             self.step(problem, min(left, ROUND))
         return self
 
     def result(self, problem: Problem) -> FitResult:
-        """The best model, which a thorough search finds within the limits, and its record."""
+        """The best model, stabilized if a thorough search finds a pole beyond its limit."""
         model, error, at_margin, limits = self.model, self.error, self._at_margin, problem.limits
         if limits and limits.worst(model.F, thorough=True)[1] <= 0:
             misfit, metric = whitened(problem.data, model)
@@ -164,15 +192,17 @@ class Fit:
 
 
 def begin_fit(problem: Problem, guesses: Sequence[Model], mapper: Mapper = serial) -> Fit:
-    """Short descents from the most promising guesses, and the best of them."""
+    """Run short trial descents from the best initial guesses, and return the best `Fit`."""
     made: list[Fit] = []
     fits: list[Fit] = []
     for guess in guesses:
-        with unless_it_breaks_down():  # a guess may overflow, or be beyond repair
+        with unless_it_breaks_down():  # a guess may overflow, or be impossible to stabilize
             made.append(Fit(problem, guess))
-    most = math.ceil(_TRIALS / problem.data.effort(guesses[0].order))
+    most = math.ceil(_MAX_TRIALS / problem.data.effort(guesses[0].order))
     for fit in sorted(made, key=lambda fit: fit.history[0]):
-        if fits and (len(fits) == most or fit.history[0] > _BEHIND**2 * fits[0].history[0]):
+        if fits and (
+            len(fits) == most or fit.history[0] > _MAX_GUESS_ERROR_RATIO**2 * fits[0].history[0]
+        ):
             break
         with unless_it_breaks_down():
             fits.append(fit.judged(problem))
@@ -182,6 +212,6 @@ def begin_fit(problem: Problem, guesses: Sequence[Model], mapper: Mapper = seria
         )
     if most == 1:
         return fits[0]
-    iterations = min(_TRIAL_ITER, problem.max_iter or _TRIAL_ITER)
+    iterations = min(_TRIAL_ITERATIONS, problem.max_iter or _TRIAL_ITERATIONS)
     trial = functools.partial(Fit.step, problem=problem, iterations=iterations)
     return min(mapper(trial, fits), key=lambda fit: fit.error)

@@ -1,7 +1,7 @@
-"""Initial guesses from the runs alone: a model gains states two at a time.
+"""Initial guesses from the data alone, made by adding random states to a model two at a time.
 
-The new states are fed by the old ones and do not act back. So the model stays as stable as it
-was, and least squares for C makes it no worse.
+The old states drive the new ones but not the reverse, so the state matrices are block triangular
+and the model stays as stable as it was. C is refitted by least squares, so the error cannot rise.
 """
 
 import math
@@ -15,21 +15,27 @@ from .data import DataSet
 from .misfit import Misfit
 from .objective import normalized
 
-#: The random pairs of poles that are tried for each new pair. Each costs about half an iteration.
+#: Number of random candidates for each new pair of states. Evaluating a candidate costs about half
+#: an iteration of the descent.
 _CANDIDATES = 12
-#: So many of them are kept, as the best at first is often not the best after a few iterations.
-_KEPT = 3
-#: Unknown starts and C are solved for in turn, so many times. The descent moves starts slowly.
-_START_ROUNDS = 2
+#: Number of candidates returned. The candidate with the lowest initial error is often not the best
+#: after a few iterations.
+_CANDIDATES_KEPT = 3
+#: Sweeps of alternating least squares for the unknown initial states and for C. They are needed
+#: because the descent changes initial states only slowly.
+_START_SWEEPS = 2
 
 
 def grown(data: DataSet, model: Model | None, order: int) -> Model:
-    """The best of the `extensions`."""
+    """The model extended to this order, by the best of its random `extensions`."""
     return extensions(data, model, order)[0]
 
 
 def extensions(data: DataSet, model: Model | None, order: int) -> list[Model]:
-    """The best few of some random ways to add states to a model, or to none."""
+    """The best few random extensions of a model to this order, best first.
+
+    If `model` is None, the extensions are built up from a model without states.
+    """
     runs, rng = data.training, np.random.default_rng(order)
     if model is None:
         p, m, q = runs.targets.shape[2], runs.held.w.shape[2], runs.held.bilinear
@@ -45,21 +51,24 @@ def extensions(data: DataSet, model: Model | None, order: int) -> list[Model]:
                 tried.append((misfit.squared, misfit.model))
         if not tried:
             raise ConvergenceError(f"every model of order {model.order + added} overflows")
-        models = [model for _, model in sorted(tried, key=lambda pair: pair[0])[:_KEPT]]
+        models = [model for _, model in sorted(tried, key=lambda pair: pair[0])[:_CANDIDATES_KEPT]]
     return [with_starts(data, model) for model in models] if data.free_starts else models
 
 
 def with_starts(data: DataSet, model: Model) -> Model:
-    """The model with the starts and the output equation that fit the training runs."""
+    """The model with its initial states, C and H refitted to the training runs."""
     runs, by_start = data.training, data.training.held.by_start
-    for _ in range(_START_ROUNDS):
+    for _ in range(_START_SWEEPS):
         each = runs.estimate_starts(model, runs.weights)
         model = Misfit(data, replace(model, starts=by_start(each) / by_start(1 + 0 * each))).model
     return model
 
 
 def _extended(data: DataSet, model: Model, added: int, rng: np.random.Generator) -> Model:
-    """One or two more states, with rates between those of a whole run and of a step."""
+    """The model with one or two random states added.
+
+    Their rates are log-uniform between 1 / horizon and the reciprocal length of a short time step.
+    """
     lengths, r = data.training.held.lengths, model.order
     slowest, fastest = 1 / data.horizon, 1 / np.quantile(lengths[lengths > 0], 0.1)
     rates = slowest * (fastest / slowest) ** rng.random(added)
@@ -70,7 +79,8 @@ def _extended(data: DataSet, model: Model, added: int, rng: np.random.Generator)
     F = np.pad(model.F, ((0, 0), (0, added), (0, added)))
     F[:, r:, :r] = rates[:, None] * rng.standard_normal((len(F), added, r)) / math.sqrt(r or 1)
     F[0, r:, r:] = block
-    inputs = np.eye(model.G.shape[1])[: max(model.G.shape[1] - 1, 1)]  # or the drift, if none moves
+    # The new states are driven by the inputs v, or by the constant 1 if there are no inputs.
+    inputs = np.eye(model.G.shape[1])[: max(model.G.shape[1] - 1, 1)]
     span = inputs if data.input_span is None else data.input_span
     span = span[span.any(1)] / np.linalg.norm(span[span.any(1)], axis=1, keepdims=True)
     G = np.vstack([model.G, rates[:, None] * rng.standard_normal((added, len(span))) @ span])

@@ -1,6 +1,7 @@
-"""The simulated error on the training runs, as an objective of the descent.
+"""The simulation error on the training runs, as an objective for `optimize.descent`.
 
-The descent moves F, G and any unknown starts. For each of them, least squares gives C and H.
+The unknowns of the descent are F, G and any unknown initial states. C and H are eliminated by
+linear least squares at every evaluation (variable projection).
 """
 
 from __future__ import annotations
@@ -17,29 +18,40 @@ from ..errors import unless_it_breaks_down
 from ..optimize.descent import Evaluation
 from ..stepping.model import Model
 from .data import DataSet
-from .misfit import FLOOR, Misfit
+from .misfit import ERROR_FLOOR, Misfit
 from .penalty import PolePenalty
 
-#: An eigenvalue of the states' covariance below this share of the largest is rounding.
-_STATE_FLOOR = 1e-13
-#: The iterations after which the adjoints and the regressors have changed their shape.
+#: Eigenvalues of the states' covariance below this fraction of the largest are rounding noise, and
+#: are raised to it before the states are whitened.
+_MIN_STATE_VARIANCE = 1e-13
+#: Iterations in one round of the descent. The preconditioner is rebuilt after each round, since the
+#: covariances of the adjoints and regressors have changed by then.
 ROUND = 25
-#: The curvature is measured over a step that lowers J by this share: small, yet above rounding.
-_PROBE = 1e-3
-#: Near an optimum that step is far too long. It is then shortened, up to so many times.
-_SHORTENINGS = 8
-#: Poles within this many times 1 / horizon of their aim count in the penalty's curvature; so
-#: many of them at most. A step of the given length should not take one to its aim.
-_REACH, _STIFFEST, _CAUTIOUS = 5, 80, 0.3
-#: A fall in log J that is not worth a step.
-_NO_GAIN = 1e-6
+#: Relative decrease of the cost J, to first order, along the probing step that measures the
+#: curvature. It is small, but well above rounding.
+_PROBE_DECREASE = 1e-3
+#: Maximum number of times that the probing step is shortened. Near an optimum the gradient is
+#: small, and the first probing step is far too long.
+_MAX_PROBE_SHORTENINGS = 8
+#: Poles within this distance of their target, in units of 1 / horizon, add the curvature of the
+#: pole penalty to the preconditioner.
+_NEAR_POLE_DISTANCE = 5
+#: Maximum number of poles that add curvature to the preconditioner.
+_MAX_NEAR_POLES = 80
+#: Length of a step, in preconditioned coordinates, that should not yet move a pole to its target,
+#: where the penalty begins.
+_SAFE_STEP = 0.3
+#: Predicted decrease of log J by a Newton step, below which the descent has converged.
+_MIN_NEWTON_GAIN = 1e-6
 
 
 @dataclass
 class SimulatedObjective:
-    """J, plus `stiffness` times the squared excesses of the poles, in units of 1 / horizon.
+    """The training cost J plus a quadratic penalty, ``stiffness * Σ (horizon * excess)²``.
 
-    The penalty is the constraint here. No model is beyond it, so the driver's barrier stays off.
+    An excess is the distance by which a pole lies to the right of its target in `PolePenalty`. The
+    penalty replaces a hard constraint: every model counts as feasible, so `Descent` never switches
+    its barrier on.
     """
 
     data: DataSet
@@ -49,12 +61,16 @@ class SimulatedObjective:
     restart: int = ROUND
 
     def chart(self, model: Model, weight: float) -> _Chart:
-        """Coordinates around the model, whose states are given unit covariance."""
+        """Preconditioned coordinates around the model, after whitening its states."""
         return _Chart(self, model)
 
 
 class Softening:
-    """(I + R' R)^(-1/2), which shortens a step where a constraint adds the curvature R' R."""
+    """The operator (I + R' R)^(-1/2), for the matrix R of `rows`.
+
+    It corrects a preconditioner for a constraint that adds R' R to a Hessian of I, by shortening
+    steps in the row space of R.
+    """
 
     def __init__(self, rows: Array) -> None:
         _, values, self._stiff = np.linalg.svd(rows, full_matrices=False)
@@ -65,11 +81,15 @@ class Softening:
 
 
 class _Chart:
-    """With x' = Θ φ, the curvature in Θ is near (Σ λ λ') ⊗ (Σ φ φ'), for the adjoints λ.
+    """Descent coordinates from a Kronecker-product approximation of the Hessian.
 
-    A position P stands for the change ``left @ P @ right.T`` of Θ, where the two factors are the
-    inverse square roots of those sums. One more response finds the overall scale, and the
-    penalty's curvature is added. Unknown starts follow P, each scaled by its own curvature.
+    Write the model as x' = Θ φ, with Θ = [F_0, F_1, ..., G] and the regressors φ = (x, v_1 x, ...,
+    w). The Hessian in Θ is roughly proportional to (Σ λ λ') ⊗ (Σ φ φ'), where λ are the adjoints
+    and the sums are over the time steps. A position P stands for the change ``left @ P @ right.T``
+    of Θ, where `left` and `right` are the inverse square roots of the two sums.
+
+    One more simulation finds the overall scale, and the pole penalty's curvature is added. Unknown
+    initial states follow P in the position vector, each scaled by its own Hessian.
     """
 
     def __init__(self, objective: SimulatedObjective, model: Model) -> None:
@@ -90,17 +110,19 @@ class _Chart:
         self._starts = np.zeros((0, model.order, model.order))
         slope = self._slope(*centre.gradient[:2])
         if squared := slope @ slope:
-            self._left *= self._unit(centre, -_PROBE * centre.squared / squared * slope)
+            self._left *= self._unit(centre, -_PROBE_DECREASE * centre.squared / squared * slope)
         if penalty is not None:
             self._add_curvature(penalty, centre.squared)
-        if data.free_starts:  # the states have unit covariance, so a step of 1 is long enough
+        # Adding I bounds the steps of the initial states. The states have unit covariance, so a
+        # step of length 1 is long enough.
+        if data.free_starts:
             curvatures = centre.start_curvatures() / centre.squared + np.eye(model.order)
             self._starts = np.linalg.inv(np.linalg.cholesky(curvatures))
         self.origin = self._at(centre)
 
     def _unit(self, centre: Misfit, step: Array) -> float:
-        """The length of a step in this direction that changes the response by its error."""
-        for _ in range(_SHORTENINGS):
+        """The step length along `step` that changes the outputs by as much as their error."""
+        for _ in range(_MAX_PROBE_SHORTENINGS):
             with unless_it_breaks_down():
                 distance = centre.distance(Misfit(self._data, self._model_at(step)))
                 if distance <= centre.squared:
@@ -109,12 +131,14 @@ class _Chart:
         raise np.linalg.LinAlgError("the response overflows")
 
     def _add_curvature(self, penalty: PolePenalty, squared: float) -> None:
-        """Shorten the steps along the gradients of the poles that are near their aim."""
-        excess, gradients = penalty.excesses(self._model.F, _REACH / self._data.horizon)
+        """Add the pole penalty's curvature to the preconditioner, for poles near their target."""
+        excess, gradients = penalty.excesses(
+            self._model.F, _NEAR_POLE_DISTANCE / self._data.horizon
+        )
         clearance = np.maximum(-excess, TINY)
-        gains = np.minimum(math.sqrt(self._weight / squared), 1 / (_CAUTIOUS * clearance))
+        gains = np.minimum(math.sqrt(self._weight / squared), 1 / (_SAFE_STEP * clearance))
         rows = [self._slope(g, 0 * self._model.G) for g in gains[:, None, None, None] * gradients]
-        if rows := sorted(rows, key=np.linalg.norm)[-_STIFFEST:]:
+        if rows := sorted(rows, key=np.linalg.norm)[-_MAX_NEAR_POLES:]:
             self._softened = Softening(np.array(rows))
         self._left *= math.sqrt(1 + self._weight * (excess.clip(0) ** 2).sum() / squared)
 
@@ -132,7 +156,10 @@ class _Chart:
         return self._softened((self._left.T @ gradient @ self._right).ravel())
 
     def slopes(self, on_F: Array) -> Array:
-        """The slopes of functions of F alone, from a stack of their gradients; no penalty."""
+        """Convert a stack of gradients with respect to F into this chart's coordinates, as rows.
+
+        This holds only for a chart without a pole penalty, since the `Softening` is left out.
+        """
         on_F = on_F.swapaxes(1, 2).reshape(len(on_F), self._model.order, -1)
         rows = (self._left.T @ on_F @ self._right[: on_F.shape[2]]).reshape(len(on_F), -1)
         return np.pad(rows, ((0, 0), (0, self._starts[:, 0].size)))
@@ -151,26 +178,31 @@ class _Chart:
         return Evaluation(misfit.model, math.inf, misfit.squared, math.log(total), slope)
 
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
-        """Whether the model is exact, or a Newton step would gain next to nothing."""
+        """Whether the error is at rounding level, or a Newton step would barely lower log J."""
         assert point.slope is not None
         gain = point.slope @ point.slope / 4
-        return bool(point.squared <= slack * (3 * FLOOR) ** 2 or gain <= slack * _NO_GAIN)
+        return bool(
+            point.squared <= slack * (3 * ERROR_FLOOR) ** 2 or gain <= slack * _MIN_NEWTON_GAIN
+        )
 
 
 def normalized(data: DataSet, model: Model) -> Model:
-    """The model in coordinates where its states have unit covariance, and if allowed no mean."""
+    """The model in state coordinates that have unit covariance over the training runs.
+
+    The states also get zero mean, unless `DataSet.input_span` forbids shifting their origin.
+    """
     return normalization(data, model)[0]
 
 
 def normalization(data: DataSet, model: Model) -> tuple[Model, Array]:
-    """The `normalized` model, and the matrix that takes its states to the given model's."""
+    """The `normalized` model, and the matrix V with x_given = V x_normalized + constant."""
     held = data.training.held
     X = held.respond(model)[0][held.lengths > 0]
     if data.input_span is None:
         model, X = model.about(X.mean(0)), X - X.mean(0)
     sizes = np.linalg.norm(X, axis=0)
-    sizes += _STATE_FLOOR**2 * sizes.max() + TINY
-    W = _whitening(X / sizes, _STATE_FLOOR) / sizes[:, None]
+    sizes += _MIN_STATE_VARIANCE**2 * sizes.max() + TINY
+    W = _whitening(X / sizes, _MIN_STATE_VARIANCE) / sizes[:, None]
     V = np.linalg.inv(W).T
     return model.projected(V, W), V
 
@@ -186,7 +218,10 @@ def _adjoint_whitening(data: DataSet, misfit: Misfit) -> Array:
 
 
 def _whitening(samples: Array, floor: float) -> Array:
-    """W such that the rows of `samples @ W` have the identity as their mean square."""
+    """A matrix W such that the rows of ``samples @ W`` have the second moment I.
+
+    Eigenvalues of the samples' second moment are first raised to `floor` times the largest.
+    """
     rows = samples.reshape(-1, samples.shape[-1])
     values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
     return vectors / np.sqrt(np.maximum(values, floor * values[-1]) + TINY)

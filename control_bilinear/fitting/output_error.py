@@ -1,24 +1,28 @@
-"""The simulated error: a model's miss in each output, beside how much that output moves."""
+"""The "simulated error": the norm of each output's error, relative to that output's variation."""
 
 import numpy as np
 
 from .._linalg.matrices import Array
 
-#: An output that varies by less than this share of its size shows only the rounding that some
-#: thousand steps pile up.
-_STILL = 1e-9
-#: An output below this share of the largest one is in other units, or is rounding of zero.
-_ZERO = 1e-15
-#: It is rounding if a model's output is this many times as large, and so not in such units;
-_OTHER_SIZE = 1e3
-#: or if both its steps and the miss are above this share of its variation. Noise has about 1.4.
-_NOISY = 0.5
+#: An output counts as constant if its variation is below this fraction of its magnitude. Rounding
+#: errors add up to about that level over some thousand time steps.
+_CONSTANT_TOLERANCE = 1e-9
+#: An output is "tiny" if its norm is below this fraction of the largest output's. It is then either
+#: in very different units, or zero up to rounding.
+_TINY_OUTPUT_RATIO = 1e-15
+#: A tiny output counts as zero up to rounding if the model's error in it exceeds its norm by this
+#: factor, as the model's output is then not in such small units.
+_ROUNDING_ERROR_RATIO = 1e3
+#: A tiny output also counts as zero up to rounding if both its sample-to-sample differences and the
+#: model's error exceed this fraction of its variation. For white noise the ratios are about 1.4.
+_ROUNDING_ROUGHNESS = 0.5
 
 
 def output_errors(exact: Array, approximate: Array) -> Array:
-    """‖y - ỹ‖ / ‖y - mean(y)‖ for each output, which is on the first axis, over all the rest.
+    """The relative error ‖y - ỹ‖ / ‖y - mean(y)‖ of each output.
 
-    A model that overflowed has an infinite error. See `output_scales` for an output that is still.
+    The first axis counts the outputs, and the norms are over all other axes. A model that
+    overflowed has an infinite error. See `output_scales` for the denominator of a constant output.
     """
     with np.errstate(all="ignore"):
         misses = _norms(exact - approximate)
@@ -27,21 +31,24 @@ def output_errors(exact: Array, approximate: Array) -> Array:
 
 
 def output_scales(exact: Array, misses: Array | float = 0) -> Array:
-    """What each output's miss is divided by: the norm of its variation.
+    """The denominator of each output's relative error, which is normally ‖y - mean(y)‖.
 
-    One that never moves is measured against its size, and one that stays 0 against the largest.
-    Time is the second axis. The norms of the `misses` help to tell a tiny output from rounding.
+    For a constant output it is ‖y‖, and for an output that is zero up to rounding it is the norm of
+    the largest output. Time is the second axis. `misses` are the norms of the model's errors, which
+    help to tell an output in tiny units from rounding noise.
     """
     sizes, swings = _norms(exact), _swings(exact)
     scales = np.where(is_still(swings, sizes), sizes, swings)
     steps = _norms(np.diff(exact, axis=1, prepend=exact[:, :1]))
-    is_noise = (misses >= _OTHER_SIZE * sizes) | (np.minimum(steps, misses) > _NOISY * scales)
-    return np.where(is_noise & (sizes <= _ZERO * sizes.max()), sizes.max(), scales)
+    is_noise = (misses >= _ROUNDING_ERROR_RATIO * sizes) | (
+        np.minimum(steps, misses) > _ROUNDING_ROUGHNESS * scales
+    )
+    return np.where(is_noise & (sizes <= _TINY_OUTPUT_RATIO * sizes.max()), sizes.max(), scales)
 
 
 def is_still(variation: Array, size: Array) -> Array:
-    """For each output, whether it never moves by more than the rounding in terms of this size."""
-    return variation <= _STILL * size
+    """Whether each output is constant, up to the rounding of terms of magnitude `size`."""
+    return variation <= _CONSTANT_TOLERANCE * size
 
 
 def _swings(outputs: Array) -> Array:

@@ -1,7 +1,7 @@
-"""The error of a one-step prediction, as an objective of the descent.
+"""The prediction-error method: the one-step-ahead error as an objective for `optimize.descent`.
 
-Each measurement corrects the state, x += K (y - ŷ), before the next step. That predictor is stable
-even where the plant is not, and what it misses is independent of the inputs, even under feedback.
+Each measurement corrects the state, x += K (y - ŷ), before the next step. This predictor can be
+stable even if the plant is not, and its errors are independent of the inputs, even under feedback.
 """
 
 from __future__ import annotations
@@ -20,23 +20,24 @@ from ..optimize.descent import Evaluation
 from ..stepping.long_runs import LongRuns, band_rows, solve_chain
 from ..stepping.model import Model
 from .data import Runs
-from .misfit import FLOOR
+from .misfit import ERROR_FLOOR
 
-#: The curvature that is added to a diagonal of ones. It shortens the steps along combinations of
-#: coefficients that change nothing, as the choice of the states does.
-_DAMPING = 1e-8
-#: The step of a finite difference, as a fraction of the largest entry of its array.
-_NUDGE = 1e-7
-#: An error in the start must fall to this fraction, over the last three quarters of a run.
-_FORGOTTEN = 0.01
-#: A gain in twice the log of the likelihood that is not worth a step.
-_NO_GAIN = 0.05
-#: An error that is exact but for the steps' own.
-_EXACT = 10 * FLOOR
+#: Regularization of the Gauss-Newton Hessian, after scaling its diagonal to 1. It limits the steps
+#: in directions that do not affect the prediction, such as changes of the state coordinates.
+_HESSIAN_DAMPING = 1e-8
+#: Step of a finite difference, relative to the largest entry of the array that is perturbed.
+_DIFFERENCE_STEP = 1e-7
+#: A predictor counts as stable if, at the end of a run, the effect of an error in the initial state
+#: is below this fraction of its peak over the last three quarters of the run.
+_MAX_START_EFFECT = 0.01
+#: Predicted gain in 2 log(likelihood) by a Newton step, below which the descent has converged.
+_MIN_NEWTON_GAIN = 0.05
+#: Prediction error at which the descent stops, as only the error of the time steps is left.
+_EXACT_ERROR = 10 * ERROR_FLOOR
 
 
 class Predictor(NamedTuple):
-    """The arrays of a `Model`, and the gain K."""
+    """The arrays of a `Model`, and the gain K of the state correction x += K (y - ŷ)."""
 
     F: Array
     G: Array
@@ -57,27 +58,30 @@ class Predictor(NamedTuple):
 
     @property
     def vector(self) -> Array:
-        """All entries in a row."""
+        """The entries of all the arrays, concatenated into one vector."""
         return np.concatenate([part.ravel() for part in self])
 
     def like(self, vector: Array) -> Predictor:
-        """The predictor of these shapes that has this `vector`."""
+        """A predictor with the same array shapes, whose entries are taken from `vector`."""
         parts = np.split(vector, np.cumsum([part.size for part in self])[:-1])
         return Predictor(*(new.reshape(old.shape) for new, old in zip(parts, self, strict=True)))
 
 
 class Prediction:
-    """A predictor along some runs. All arrays here have the runs first, and then the steps.
+    """The one-step-ahead predictions of a `Predictor` along some runs.
+
+    The arrays of this class are indexed (runs, steps, ...). The argument `heard`, indexed (steps,
+    runs, outputs), is 1 for the measurements that correct the state and 0 for the others.
 
     Attributes
     ----------
     states
         The predicted state at each sample.
     misses
-        y - ŷ, wherever y was measured. Only those that are `heard` correct the state.
+        The prediction errors y - ŷ, which are meaningful only where y was measured.
     squared
-        J, the geometric mean of the outputs' mean squares over the weighted samples. Its least
-        value is the likeliest model, whatever the level of each output's noise.
+        The cost J: the geometric mean, over the outputs, of the mean squared error in the weighted
+        samples. Minimizing J maximizes the likelihood when each output's noise level is unknown.
     """
 
     def __init__(self, runs: Runs, own: Predictor, heard: Array) -> None:
@@ -92,36 +96,39 @@ class Prediction:
         self._rows = np.vstack([rows, 0 * rows[:1]])
         targets = (runs.targets - runs.feed @ own.H.T).swapaxes(0, 1)
         pushes = _times(steps[..., n:], w)
-        pushes[:, 0] += own.starts  # the first step has no length
+        pushes[:, 0] += own.starts  # the first step has length 0, and ends in the initial state
         right = _times(updates, pushes) + (self._heard * targets) @ own.K.T
         earlier = np.roll(solve_chain(self._rows, right).swapaxes(0, 1), 1, axis=1)
         earlier[:, 0] = 0
         self.states = _times(self._flows, earlier) + pushes
         earlier[:, 0] = own.starts
-        #: (x, w) before each step.
+        #: The corrected state and the inputs, (x, w), before each step.
         self._Z = np.concatenate([earlier, w], axis=2)
         self.misses = targets - self.states @ own.C.T
         self._counts = self._weights.sum((0, 1))
-        self._variances = (self._weights * self.misses**2).sum((0, 1)) / self._counts + FLOOR**2
+        self._variances = (self._weights * self.misses**2).sum(
+            (0, 1)
+        ) / self._counts + ERROR_FLOOR**2
         self.squared = float(np.exp(np.log(self._variances).mean()))
 
     @cached_property
     def shares(self) -> Array:
-        """The factor on each squared miss in log J."""
+        """The derivative of log J with respect to each squared prediction error."""
         return self._weights / (self._counts * self._variances * len(self._counts))
 
     def forgets(self) -> bool:
-        """Whether an error in the start dies out, in the longest run.
+        """Whether the effect of an error in the initial state dies out within the longest run.
 
-        If not, a fitted start could stand in for the plant's steady gain, or hide a growing error.
+        If it does not, the fitted initial state could compensate for a wrong steady-state gain, or
+        hide a growing error.
         """
         errors, longest = np.zeros(self.states.shape), (self._held.lengths > 0).sum(0).argmax()
         errors[:, 0] = abs(self.states).mean((0, 1))
         sizes = abs(solve_chain(self._rows, errors)[:, longest] @ self._own.C.T).max(1)
-        return bool(sizes[-1] <= _FORGOTTEN * sizes[len(sizes) // 4 :].max() + TINY)
+        return bool(sizes[-1] <= _MAX_START_EFFECT * sizes[len(sizes) // 4 :].max() + TINY)
 
     def gradient(self) -> Array:
-        """That of log J in the predictor's `vector`."""
+        """The gradient of log J with respect to `Predictor.vector`, by the adjoint method."""
         own, held, direct = self._own, self._held, 2 * self.shares * self.misses
         drive = np.roll(_times(self._flows.mT, -direct @ own.C), -1, axis=1)
         drive[:, -1] = 0
@@ -147,7 +154,11 @@ def _times(maps: Array, vectors: Array) -> Array:
 
 @dataclass
 class PredictionObjective:
-    """J over the weighted samples of `runs`, in the entries that are `free`, up to a `ceiling`."""
+    """The prediction cost J over the weighted samples of `runs`, as a function of a `Predictor`.
+
+    `free` is nonzero in the entries that the descent may change, and `ceiling` holds an upper bound
+    for each entry. `heard` marks the measurements that correct the state, as in `Prediction`.
+    """
 
     runs: Runs
     heard: Array
@@ -157,12 +168,12 @@ class PredictionObjective:
     restart: int = 16
 
     def chart(self, predictor: Predictor, weight: float) -> PredictionChart:
-        """Coordinates around a predictor."""
+        """Preconditioned descent coordinates around a predictor."""
         return PredictionChart(self, predictor)
 
 
 class PredictionChart:
-    """Coordinates in which the Gauss-Newton Hessian of log J is 2 I."""
+    """Descent coordinates around a predictor, in which the Gauss-Newton Hessian of log J is 2 I."""
 
     def __init__(self, objective: PredictionObjective, centre: Predictor) -> None:
         self._objective, self._centre, self._free = objective, centre, objective.free.vector > 0
@@ -174,20 +185,24 @@ class PredictionChart:
         curvature = slopes @ slopes.T
         if not np.isfinite(curvature).all():
             raise np.linalg.LinAlgError("the prediction overflows")
-        sizes = np.sqrt(curvature.diagonal() + _DAMPING * np.median(curvature.diagonal()) + TINY)
+        sizes = np.sqrt(
+            curvature.diagonal() + _HESSIAN_DAMPING * np.median(curvature.diagonal()) + TINY
+        )
         values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
-        self.axes = vectors / np.sqrt(abs(values) + _DAMPING) / sizes[:, None]
+        self.axes = vectors / np.sqrt(abs(values) + _HESSIAN_DAMPING) / sizes[:, None]
         self.origin = self._at(centre, prediction)
 
     def slopes(self, function: Callable[[Predictor], Array]) -> Array:
-        """The derivatives (free entries, values) of a function, by finite differences."""
+        """The finite-difference Jacobian of a function of the predictor, as (unknowns, values)."""
         centre, values = self._centre, function(self._centre).ravel()
         sizes = Predictor(*(np.full(part.shape, abs(part).max() or 1) for part in centre)).vector
         rows = np.empty((self._free.sum(), len(values)))
         for row, k in zip(rows, np.flatnonzero(self._free), strict=True):
             vector = centre.vector
-            vector[k] += _NUDGE * sizes[k]
-            row[:] = (function(centre.like(vector)).ravel() - values) / (_NUDGE * sizes[k])
+            vector[k] += _DIFFERENCE_STEP * sizes[k]
+            row[:] = (function(centre.like(vector)).ravel() - values) / (
+                _DIFFERENCE_STEP * sizes[k]
+            )
         return rows
 
     def evaluate(self, position: Array) -> Evaluation:
@@ -207,4 +222,4 @@ class PredictionChart:
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
         assert point.slope is not None
         gain = point.slope @ point.slope / 4 * self._objective.runs.weights.sum()
-        return bool(point.squared <= slack * _EXACT**2 or gain <= slack * _NO_GAIN)
+        return bool(point.squared <= slack * _EXACT_ERROR**2 or gain <= slack * _MIN_NEWTON_GAIN)

@@ -1,4 +1,4 @@
-"""A data set from plain arrays: records of times, inputs and outputs."""
+"""Convert plain arrays of times, inputs and outputs into the `Runs` and `DataSet` of a fit."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,17 +12,20 @@ from ..stepping.long_runs import LongRuns
 from .data import DataSet, Runs
 from .output_error import output_scales
 
-#: This share of a run gives its start, and is not scored. Less would not pin down the slow states,
-#: and more would leave too little to judge by.
-WARM_UP = 0.1
-#: A short run gives up to a third, for so many samples: several for each state of a small model.
-_FEW = 10
-#: Steps that differ by so many units in the last place of the times are equally long.
-_ROUNDING = 4
+#: Fraction of a run, at its beginning, that is used to estimate the initial state and is left out
+#: of the error. Less would not determine the slow states; more would leave too few samples to
+#: score.
+WARM_UP_FRACTION = 0.1
+#: Minimum number of warm-up samples, unless that is over a third of the run. It gives several
+#: samples for each state of a small model.
+_MIN_WARM_UP_SAMPLES = 10
+#: A time step is set to the median step if they differ only by rounding: by at most 4 units in the
+#: last place of the largest time.
+_STEP_ROUNDING_ULPS = 4
 
 
 class Record(NamedTuple):
-    """Times (T,), inputs (T, m), and outputs (T, p) or NaN."""
+    """One measured run: times (T,), inputs (T, m), and outputs (T, p) with NaN where missing."""
 
     times: Array
     inputs: Array
@@ -30,7 +33,7 @@ class Record(NamedTuple):
 
 
 def data_set(training: Runs, validation: Runs) -> DataSet:
-    """Runs from unknown starts, of a model with any feedthrough."""
+    """A `DataSet` in which the initial states and the feedthrough are unknowns of the fit."""
     horizon = float(training.held.lengths.sum(0).max())
     return DataSet(training, validation, horizon, free_feedthrough=True, free_starts=True)
 
@@ -42,11 +45,13 @@ def padded_runs(
     exact: bool = False,
     to_v: Callable[[Array], Array] = np.asarray,
 ) -> Runs:
-    """Records of any lengths, in which all samples count, over the variation of them all.
+    """The records as `Runs`, padded to the same number of steps.
 
-    The first step has the length 0, so that the state after it is the start. Inputs that do not
-    `hold` are linear between samples, and each interval then takes two steps. `to_v` gives the
-    model's inputs for rows of the records'.
+    Every measured sample has weight 1, and each output's error is relative to its variation over
+    all records. The first step has length 0, so that the state after it is the initial state. If
+    `hold` is False, the inputs are linear between samples, and each interval takes two steps.
+    `to_v` maps rows of a record's inputs to the model's inputs v. `bilinear` and `exact` are as for
+    `LongRuns`.
     """
     columns = zip(*(_steps(record, hold, to_v) for record in records), strict=True)
     lengths, w, feed, y, early = map(_padded, columns, (0, 0, 0, np.nan, 0))
@@ -58,24 +63,35 @@ def padded_runs(
 
 
 def scored(runs: Runs) -> Array:
-    """Which values (steps, runs, outputs) are measured, and come after the warm-up."""
+    """The mask (steps, runs, outputs) of the values that are measured and follow the warm-up."""
     return np.greater(runs.weights, np.asarray(runs.warm_up))
 
 
 def scoring(runs: Runs, samples: Array) -> Runs:
-    """The runs in which only these (steps, runs) count, over the same variation as before."""
+    """The runs with zero weight outside the mask `samples`, of shape (steps, runs).
+
+    The error becomes a mean over those samples, still relative to the variation of all samples.
+    """
     weights = runs.weights * samples[:, :, None]
     mix = runs.mix * np.sqrt(runs.weights.sum((0, 1)) / weights.sum((0, 1)))
     return replace(runs, weights=weights, mix=mix)
 
 
 def _steps(record: Record, hold: bool, to_v: Callable[[Array], Array]) -> tuple[Array, ...]:
-    """For each step: its length and inputs w; and at its end w, y and whether that is early."""
+    """The time steps of one record, as five arrays with a row for each step.
+
+    They hold the step's length, the inputs w during the step, the inputs w and the outputs y at its
+    end, and whether the step belongs to the warm-up.
+    """
     times, u, y = record
     lengths, usual = np.diff(times, prepend=times[0]), np.median(np.diff(times))
-    lengths[1:][abs(lengths[1:] - usual) <= _ROUNDING * np.spacing(abs(times).max())] = usual
+    lengths[1:][abs(lengths[1:] - usual) <= _STEP_ROUNDING_ULPS * np.spacing(abs(times).max())] = (
+        usual
+    )
     measured = np.cumsum(~np.isnan(y).all(1))
-    early: Array = measured - 1 < max(WARM_UP * measured[-1], min(_FEW, measured[-1] / 3))
+    early: Array = measured - 1 < max(
+        WARM_UP_FRACTION * measured[-1], min(_MIN_WARM_UP_SAMPLES, measured[-1] / 3)
+    )
     before, v = np.vstack([u[:1], u[:-1]]), to_v(u)
     if hold:
         held = to_v(before)

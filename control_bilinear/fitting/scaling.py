@@ -13,17 +13,21 @@ from .._runtime.lazy import cached_property
 
 @dataclass(frozen=True)
 class InputScaling:
-    """u = middle + half * v, for the inputs that move; v has the bilinear ones first."""
+    """The scaling u = middle + half * v, which maps each input's range to v in [-1, 1].
+
+    v holds only the inputs whose range has a positive width, with the bilinear inputs first.
+    """
 
     middle: Array
     half: Array
-    #: The index in u of each of v, and the number of bilinear ones among them.
+    #: For each entry of v, its index in u.
     moving: Array
+    #: The number of leading entries of v that multiply the state.
     bilinear: int
 
     @classmethod
     def of(cls, low: Array, high: Array, bilinear: Sequence[int]) -> InputScaling:
-        """The scaling for a range, where the N_k of these inputs may be nonzero."""
+        """The scaling of the range [low, high]. `bilinear` lists the inputs that have an N_k."""
         moving = np.flatnonzero(high > low)
         is_bilinear = np.isin(moving, bilinear)
         ordered = np.append(moving[is_bilinear], moving[~is_bilinear])
@@ -42,19 +46,19 @@ class InputScaling:
 
     @property
     def supplies(self) -> Array:
-        """The inputs that are fixed, and not at zero."""
+        """The indices of the inputs that are fixed at a nonzero value."""
         return np.flatnonzero((self.half == 0) & (self.middle != 0))
 
     def fixing(self, values: dict[int, float]) -> InputScaling:
-        """The same with these inputs held at these values."""
+        """The scaling with each input k in `values` fixed at that value and dropped from v."""
         middle, half, kept = self.middle.copy(), self.half.copy(), ~np.isin(self.moving, [*values])
         middle[[*values]], half[[*values]] = [*values.values()], 0
         return InputScaling(middle, half, self.moving[kept], int(kept[: self.bilinear].sum()))
 
     def scaled(self, u: Array) -> Array:
-        """v for rows of u."""
+        """The scaled inputs v for each row of physical inputs u."""
         return (u - self.middle)[..., self.moving] / self.half[self.moving]
 
     def unscaled(self, v: Array) -> Array:
-        """u for rows of v, or of its first columns with the other inputs in their middle."""
+        """The physical inputs u for each row of v. Missing last columns of v are taken as 0."""
         return self.middle + v @ self.to_u[:, : v.shape[-1]].T

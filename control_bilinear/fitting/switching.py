@@ -1,7 +1,8 @@
-"""From a fitted model to one that does not grow when its inputs switch.
+"""Make a fitted model stable under inputs that switch within their range.
 
-A certificate is tried first, as a search can miss a growing input. Where it is out of reach or
-costs too much accuracy, the poles of a model that is found to grow are moved left.
+A refit with a common quadratic Lyapunov function (a "certificate") is tried first, because a search
+for a destabilizing input can miss one. If the refit fails or costs too much accuracy, and a
+destabilizing periodic input (a "cycle") is known, all poles are shifted left instead.
 """
 
 import itertools
@@ -23,20 +24,27 @@ from .fit import FitResult, Problem
 from .misfit import Misfit
 from .objective import ROUND, SimulatedObjective
 
-#: A certificate may raise the training error by the first factor, which is the scatter between
-#: sets of runs; and by the second if the model is known to grow.
-_CHEAP, _DEAR = 1.2, 2
-#: The targets move this share of the way to the model's own outputs. The fit has stopped where the
-#: validation runs advised, and further descents should not undo that.
-_ANCHOR = 0.7
-#: The most entries in the matrices of all vertices, at which the barrier costs about as much as J.
-_MOST_ENTRIES = 30_000
-#: The iterations that a small fit's certificate may take, and those if it is known to grow. A
-#: larger fit gets fewer by the square of its `DataSet.effort`, as it seldom reaches one.
-_ITERATIONS, _ITERATIONS_IF_GROWING = 160, 1000
-#: The most times that all poles are moved left, each for one more growing cycle.
-_SHIFTS = 20
-#: Growth or decay by this share within a horizon is too slow to show in the runs.
+#: Factor by which the refit for a Lyapunov certificate may raise the training error. The error
+#: scatters by about the same factor between different sets of runs.
+_MAX_ERROR_RATIO = 1.2
+#: Factor by which the refit for a Lyapunov certificate may raise the training error if a
+#: destabilizing input is known.
+_MAX_ERROR_RATIO_IF_GROWING = 2
+#: Before a refit, the targets move by this fraction towards the model's own outputs. The fit was
+#: stopped early by its validation error, and the refit should not undo that regularization.
+_ANCHOR_FRACTION = 0.7
+#: Limit on vertices * order² for the refit. At this size, evaluating the barrier at all vertices of
+#: the input polytope costs about as much as simulating the training runs.
+_MAX_VERTEX_ENTRIES = 30_000
+#: Iteration budget of the refit for a certificate. It is divided by the square of `DataSet.effort`,
+#: as a large fit seldom reaches a certificate.
+_REFIT_ITERATIONS = 160
+#: Iteration budget of the refit for a certificate if a destabilizing input is known. It too is
+#: divided by the square of `DataSet.effort`.
+_REFIT_ITERATIONS_IF_GROWING = 1000
+#: Maximum number of left shifts of all poles. Each shift removes one destabilizing periodic input.
+_MAX_POLE_SHIFTS = 20
+#: Rate of growth or decay, in units of 1 / horizon, that is too slow to be visible in the runs.
 UNSEEN = 1e-3
 
 
@@ -47,19 +55,26 @@ def without_growth(
     limit: float,
     is_excused: Callable[[Cycle], bool],
 ) -> tuple[FitResult, Verdict]:
-    """A result that is not found to grow, but for a cycle that `is_excused`; and its verdict.
+    """Adjust a fit until no destabilizing input is found; return it and its stability verdict.
 
-    `limit` is that of the poles where the plant is least stable.
+    A destabilizing periodic input is tolerated if `is_excused` returns True for it. `limit` is the
+    bound on the real parts of the poles at the constant input where the plant is least stable.
     """
     model, data = result.model, problem.data
     verdict = judge_switching(model.F, region, model.G)
     if verdict.stable or (verdict.cycle and is_excused(verdict.cycle)):
         return result, verdict
     runs, certified = data.training, None
-    if (result.iterations or 0) < ROUND:  # the anchor slows the way to a certificate
-        runs = replace(runs, targets=runs.targets + _ANCHOR * runs.misses(model))
+    # Anchoring the targets to the model's outputs slows the refit, so it is done only for a fit
+    # that stopped within its first round.
+    if (result.iterations or 0) < ROUND:
+        runs = replace(runs, targets=runs.targets + _ANCHOR_FRACTION * runs.misses(model))
     anchored = problem._replace(data=replace(data, training=runs))
-    loss, work = (_DEAR, _ITERATIONS_IF_GROWING) if verdict.cycle else (_CHEAP, _ITERATIONS)
+    loss, work = (
+        (_MAX_ERROR_RATIO_IF_GROWING, _REFIT_ITERATIONS_IF_GROWING)
+        if verdict.cycle
+        else (_MAX_ERROR_RATIO, _REFIT_ITERATIONS)
+    )
     spare = (loss**2 - 1) * Misfit(data, model).squared
     if limit < 0 and region.rates[: region.bilinear].any():
         with unless_it_breaks_down():
@@ -78,9 +93,12 @@ def without_growth(
 def _certified(
     problem: Problem, model: Model, region: Region, aim: float, spare: float, iterations: float
 ) -> Model | None:
-    """A model with one Lyapunov function for the whole range, if that adds at most `spare` to J."""
+    """Refit the model to have one quadratic Lyapunov function for the whole input range.
+
+    The result is None if that fails, or adds more than `spare` to the training cost J.
+    """
     parts = region.enclosure(-np.ones(region.bilinear), np.ones(region.bilinear))
-    if math.prod(map(len, parts)) * model.order**2 > _MOST_ENTRIES or not parts:
+    if math.prod(map(len, parts)) * model.order**2 > _MAX_VERTEX_ENTRIES or not parts:
         return None
     vertices = np.array([sum(rows) for rows in itertools.product(*parts)])[:, : len(model.F) - 1]
     guesses = (model.projected(np.linalg.inv(T), T.T) for T in candidates(Polytope(model.F, parts)))
@@ -101,9 +119,12 @@ def _damped(
     aim: float,
     is_excused: Callable[[Cycle], bool],
 ) -> tuple[Model, Verdict]:
-    """The model with all poles moved left, which lowers the rate of every cycle alike."""
+    """Shift all poles left until no destabilizing periodic input is found.
+
+    Replacing F_0 by F_0 - s I lowers the growth rate under every input by the same s.
+    """
     cycles = [cycle]
-    for _ in range(_SHIFTS):
+    for _ in range(_MAX_POLE_SHIFTS):
         rate = cycles[-1].rate
         model = Misfit(data, model.damped(rate + min(rate, -aim))).model
         verdict = judge_switching(model.F, region, model.G, known=cycles)

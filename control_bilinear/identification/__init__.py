@@ -1,1 +1,1 @@
-"""Models, and their states, from measured inputs and outputs."""
+"""System identification and state estimation from measured inputs and outputs."""

@@ -1,4 +1,4 @@
-"""The front door for measurements."""
+"""`bilinear_fit`, the public function that identifies a bilinear model from measurements."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -51,13 +51,15 @@ def bilinear_fit(
         table a column, whose name the model takes. Times may be uneven, or dates. NaN in an output
         is a missing sample.
     orders : int or sequence of int, optional
-        The number of states. By default, that beyond which held-out samples gain little.
+        The number of states. By default, states are added while they clearly lower the error in
+        held-out samples.
     error_tol : float, optional
         Without `orders`, the simulated error to meet with the smallest order found. The noise in
         the outputs is a part of that error.
     hold : bool, optional
         Whether the inputs are held between samples, as for ``model.sample(Ts)``, or else linear,
-        as for `forced_response`. By default they are held, but in this package's own responses.
+        as for `forced_response`. By default they are held, unless all runs are responses that this
+        package has simulated.
     keep_stable : bool, optional
         Whether the model must be stable over the range of the inputs in the data. One pole may
         still lie at zero.

@@ -1,4 +1,4 @@
-"""Measured runs, as the caller gives them, and the faults that show before any fit."""
+"""Read measured runs (a "log") from the caller's arrays or tables, and check their signals."""
 
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,23 +19,27 @@ from ..simulation.data import Response
 
 Names: TypeAlias = list[str] | None
 
-#: An input moves with those before it if they leave the first share of its variation unexplained.
-#: Below the second, what is left is the logger's rounding.
-_TOGETHER, _SAME = 0.02, 1e-4
+#: An input draws a collinearity warning if regressing it on the earlier inputs leaves a residual
+#: below this fraction of its standard deviation.
+_COLLINEAR_RESIDUAL = 0.02
+#: The model ignores an input if regressing it on the earlier inputs leaves a residual below this
+#: fraction of its standard deviation. Such a residual is only the logger's rounding.
+_REDUNDANT_RESIDUAL = 1e-4
 
 
 class Log(NamedTuple):
-    """Runs of the same signals, and the names of those if they have any."""
+    """Measured runs of the same signals, with the names of the inputs and outputs if known."""
 
     records: list[Record]
     inputs: Names
     outputs: Names
-    #: False if all runs are this package's own responses, whose inputs are linear between samples.
+    #: False if all runs were simulated by this package, whose inputs are linear between samples.
+    #: None if the data do not say whether the inputs are held.
     hold: bool | None = None
 
 
 def is_run(data: Any) -> bool:
-    """Whether this has the form of one run, and not of a list of them."""
+    """Whether `data` has the form of a single run, as opposed to a list of runs."""
     if not (isinstance(data, tuple | list) and len(data) == 3):
         return isinstance(data, ct.TimeResponseData)
     is_nested = isinstance(data[0], tuple | list) and any(map(np.iterable, data[0][:1]))
@@ -43,7 +47,10 @@ def is_run(data: Any) -> bool:
 
 
 def read_log(data: Any, inputs: Names = None, outputs: Names = None) -> Log:
-    """One run or several. Signals that have these names, or the first run's, take their order."""
+    """Convert one run or a list of runs into a `Log`.
+
+    Named signals are put in the order of `inputs` and `outputs`, or else in that of the first run.
+    """
     runs = data if isinstance(data, tuple | list) and not is_run(data) else [data]
     if not runs or not all(map(is_run, runs)):
         raise TypeError(
@@ -73,7 +80,10 @@ def read_log(data: Any, inputs: Names = None, outputs: Names = None) -> Log:
 
 
 def examine(log: Log) -> tuple[InputRange, InputScaling]:
-    """The range seen, and a scaling that leaves out the inputs whose effect the data hide."""
+    """Check that the signals vary; return the range of the inputs and their scaling to [-1, 1].
+
+    The scaling leaves out constant and redundant inputs, whose effect the data cannot show.
+    """
     u, y = (np.vstack([run[k] for run in log.records]).T for k in (1, 2))
     for k, row in enumerate(y):
         known = row[~np.isnan(row)]
@@ -94,8 +104,8 @@ def examine(log: Log) -> tuple[InputRange, InputScaling]:
             warn(f"{subject} never moves, so the model ignores it, and holds only at {low[k]:g}")
             continue
         own = np.std(v[:, k] - v[:, used] @ np.linalg.lstsq(v[:, used], v[:, k])[0])
-        used += [k] * bool(own > _SAME)
-        if own < _TOGETHER:
+        used += [k] * bool(own > _REDUNDANT_RESIDUAL)
+        if own < _COLLINEAR_RESIDUAL:
             warn(
                 f"{subject} moves together with those before it, so the data cannot tell their "
                 f"effects apart. The model {'ignores it, and ' * (k not in used)}holds only while "
@@ -111,7 +121,7 @@ def examine(log: Log) -> tuple[InputRange, InputScaling]:
 
 
 def _traces(run: Any, where: str) -> list[tuple[Any, Columns, Columns]]:
-    """The times of each trace, with its inputs and outputs."""
+    """The times, inputs and outputs of each trace in a run. A plain tuple has a single trace."""
     if not isinstance(run, ct.TimeResponseData):
         return [(run[0], _signals(run[1], f"inputs{where}"), _signals(run[2], f"outputs{where}"))]
     if run.u is None or not run.ninputs:
@@ -124,14 +134,17 @@ def _traces(run: Any, where: str) -> list[tuple[Any, Columns, Columns]]:
 
 
 def _signals(given: Any, name: str) -> Columns:
-    """The columns of a table, or the rows of an array."""
+    """The signals in a pandas table, one for each column, or in an array, one for each row."""
     is_one_column = hasattr(given, "iloc") and given.ndim == 1
     columns = read_columns([given] if is_one_column else given)
     return columns or Columns(list(np.atleast_2d(samples_of(given, name))), None)
 
 
 def _samples(given: Columns, count: int, name: str, expected: Names) -> tuple[Array, Names]:
-    """(count, signals) in the expected order, with NaN for a missing sample; and the names."""
+    """The signals as an array (count, signals), with NaN for missing samples, and their names.
+
+    Named signals are put in the order of the `expected` names.
+    """
     columns, names, is_ordered = given
     if expected and (places := positions(names, expected, name, is_ordered)):
         columns = [columns[k] for k in places]

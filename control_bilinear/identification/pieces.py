@@ -1,4 +1,4 @@
-"""Which samples of a log train a model, choose it and test it; and what a test shows."""
+"""The split of a log into training, validation and test samples, and the result of a test."""
 
 import math
 from typing import NamedTuple
@@ -9,44 +9,48 @@ from .._linalg.matrices import Array
 from ..fitting.fit import FitResult
 from ..fitting.records import Record, padded_runs, scored
 
-#: The samples after each run's warm-up are cut into pieces that take these roles in turn. Many
-#: pieces show each role all operating points, but short ones would resemble their neighbours.
+#: The roles of a sample: training, validation (which chooses among models), and the final test.
 TRAIN, CHOOSE, TEST = range(3)
+#: The samples after the runs' warm-ups are cut into 20 contiguous pieces, which get these roles.
+#: More pieces let each role see all operating points, but short pieces resemble their neighbours.
 _ROLES = np.tile([TRAIN, CHOOSE, TRAIN, TRAIN, TEST], 4)
-#: A run that is longer than this multiple of the mean is cut, as all are padded to the longest.
-_UNEVEN = 3
-#: The measured values that a log needs for each unknown, which leaves two of them to train it.
+#: Maximum length of a run relative to the mean length. A longer run is split, because all runs are
+#: padded to the length of the longest.
+_MAX_LENGTH_RATIO = 3
+#: Measured output values that a log needs per unknown of the model; about two of them train it.
 _VALUES_PER_UNKNOWN = 3
 
 
 class Tested(NamedTuple):
-    """A final model, and its figures for the report."""
+    """A final model, with the error measures and stability verdicts for its report."""
 
     result: FitResult
     error: float
     peaks: Array
     linear_error: float
     stable_switching: bool | None
-    #: The factor by which stability under switching raised the error.
+    #: The factor by which enforcing stability under switching inputs raised the error.
     price: float
-    #: The error under other inputs that is due to what the log leaves undetermined.
+    #: The estimated relative output error due to the uncertainty of the fitted coefficients.
     spread: float
     stable_in_range: bool
 
 
 class Pieces:
-    """Records with inputs in [-1, 1], and the part that each of their samples plays.
+    """A log with inputs in [-1, 1], cut into contiguous pieces for training, validation and test.
 
     Attributes
     ----------
-    numbers, roles
-        As (steps, runs), the piece of each sample, or -1 in the warm-up; and its role.
+    numbers
+        The number of the piece that each sample is in, as (steps, runs); -1 in a run's warm-up.
+    roles
+        TRAIN, CHOOSE or TEST for each sample, as (steps, runs). The warm-up counts as TRAIN.
     counts
-        For each role, the measured values of each output.
+        For each role, the number of measured values of each output.
     """
 
     def __init__(self, records: list[Record], hold: bool) -> None:
-        longest = _UNEVEN * np.mean([len(record.times) for record in records])
+        longest = _MAX_LENGTH_RATIO * np.mean([len(record.times) for record in records])
         self.records = [
             Record(*piece)
             for record in records
@@ -62,22 +66,26 @@ class Pieces:
         self.roles = np.where(dealt, _ROLES[self.numbers], TRAIN)
         self.counts = [runs.weights[self.roles == k].sum(0) for k in (TRAIN, CHOOSE, TEST)]
         own = zip(self.roles[:: 1 if hold else 2].T, self.records, strict=True)
-        #: For each sample of the records in turn, whether it is kept for the test.
+        #: Whether each sample is a test sample, with the records concatenated.
         self.is_test = np.concatenate([roles[: len(run.times)] == TEST for roles, run in own])
         self.values = int(np.sum(self.counts))
 
     def needed(self, order: int) -> int:
-        """The measured values that an order needs."""
+        """The number of measured output values that a fit of this order needs."""
         m, p = self.inputs, len(self.counts[0])
         unknowns = order * (m * order + m + 1 + p + len(self.records)) + p * (m + 1)
         return _VALUES_PER_UNKNOWN * unknowns
 
     def of_role(self, role: int) -> list[Array]:
-        """The samples of each piece that has this role."""
+        """A mask (steps, runs) of the samples of each piece that has this role."""
         return [self.numbers == k for k in np.flatnonzero(role == _ROLES)]
 
     def worst(self, misses: Array, parts: list[Array]) -> float:
-        """The largest simulated error in any part, for misses (models, steps, runs, outputs)."""
+        """The largest relative RMS error over all models, outputs and `parts` of the log.
+
+        `misses` are residuals, as (models, steps, runs, outputs). Each part is a mask (steps,
+        runs).
+        """
         weights = self.runs.weights
         means = [(misses[:, k] ** 2).sum(1) / weights[k].sum(0).clip(1) for k in parts]
         return math.sqrt(np.max(means * self.runs.mix.diagonal() ** 2 * weights.sum((0, 1))))

@@ -1,4 +1,4 @@
-"""What a log calls for: which samples count, which error to minimize, and which order."""
+"""Decide how to fit a log: which samples to use, which error to minimize, and at which order."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from .._runtime.progress import Progress
 from ..errors import ConvergenceError, breakdowns, unless_it_breaks_down
 from ..fitting.records import Record
 from ..optimize.orders import smallest_order
-from .cautions import EXACT, warn_of_dead_time
+from .cautions import NEGLIGIBLE_ERROR, warn_of_dead_time
 from .diagnosis import dead_times, find_loop
 from .logs import Log, examine
 from .pieces import Pieces
@@ -18,21 +18,26 @@ from .predictor_study import PredictorStudy
 from .screening import screened
 from .study import Study
 
-#: The search for an order ends here.
-_HIGHEST = 20
-#: The search aims at this fraction of `error_tol`, since the test samples are others.
-_AIM = 0.9
-#: An ARX pole whose rate times a run's length is below this may be an integrator's.
-_SLOW = 1
-#: The order of the small fits that confirm what least squares suggests.
+#: Highest order that the automatic choice of the order tries.
+_MAX_ORDER = 20
+#: The order is chosen for a validation error of this fraction of `error_tol`, since the error in
+#: the test samples will differ.
+_TOLERANCE_FRACTION = 0.9
+#: The plant may have an integrator if the slowest pole z of its ARX model has (1 - |z|) * (samples
+#: in the longest run) below this threshold.
+_INTEGRATOR_DECAY = 1
+#: Order of the small trial fits that confirm a suspected dead time or sensor saturation.
 _TRIAL_ORDER = 2
-#: A dead time is real if, without it, such a fit has at most this fraction of the error that one
-#: more state gives with it. A limit is the sensor's if the other samples then have the second.
-_DELAY_GAIN, _LIMIT_GAIN = 0.6, 0.8
+#: A dead time is confirmed if a trial fit to the shifted inputs has less than this fraction of the
+#: error of a fit to the unshifted inputs, which is given one more state.
+_MAX_DELAY_ERROR_RATIO = 0.6
+#: Saturation is attributed to the sensor if leaving the saturated samples out of a trial fit
+#: multiplies its error in the other samples by at most this factor.
+_MAX_SATURATION_ERROR_RATIO = 0.8
 
 
 class Settings(NamedTuple):
-    """The caller's choices."""
+    """The options of `bilinear_fit` that all its fits share."""
 
     hold: bool
     keep_stable: bool
@@ -41,14 +46,22 @@ class Settings(NamedTuple):
 
 
 class Plan:
-    """The `study` that suits a log. It refuses a log that cannot show the plant.
+    """Screens and diagnoses a log, and chooses the method of fitting it.
+
+    It raises ValueError if the log is too short, or comes from feedback without excitation.
 
     Attributes
     ----------
-    clean, seen, scaling, signals
-        The screened log, the range of its inputs, their scaling, and its table for least squares.
+    study
+        A `PredictorStudy` under feedback or for an integrating or unstable plant; else a `Study`.
+    clean
+        The log with its bad samples removed, and split at its gaps.
+    seen, scaling
+        The range of the inputs in the log, and their scaling to [-1, 1].
+    signals
+        The log as one table, for linear regressions.
     cause
-        "dead time" or "feedback", if that is what would make a model poor; and else empty.
+        "dead time" or "feedback" if that was found, which would explain a poor fit; else empty.
     """
 
     def __init__(self, log: Log, order: int | None, settings: Settings) -> None:
@@ -73,7 +86,7 @@ class Plan:
             free_runs = self._with_own_limits(log, free_runs)
         self.study: Study | PredictorStudy = free_runs
         self.signals = signals = free_runs.signals
-        if loop.inputs or (1 - signals.slowest_pole) * (signals.age.max() + 1) < _SLOW:
+        if loop.inputs or (1 - signals.slowest_pole) * (signals.age.max() + 1) < _INTEGRATOR_DECAY:
             options = settings.keep_stable, loop.has_feedthrough, settings.bar
             predictors = PredictorStudy(free_runs.pieces, signals, *options)
             if loop.inputs or not predictors.settles(order or chosen_order(predictors, None)):
@@ -85,7 +98,7 @@ class Plan:
         return Study(Pieces(scaled, hold), keep_stable, bar, mapper)
 
     def _dead_times(self, study: Study) -> list[int]:
-        """Those that least squares suggests, if small linear fits confirm them."""
+        """Each input's dead time in samples, from a regression; 0 unless trial fits confirm it."""
         if any(delays := dead_times(study.signals)):
             lags, records = np.zeros(len(self.scaling.middle), int), []
             lags[self.scaling.moving] = delays
@@ -94,14 +107,15 @@ class Plan:
                 records.append(run._replace(inputs=np.take_along_axis(run.inputs, earlier, 0)))
             with unless_it_breaks_down():
                 shifted = self._study(records).fit(_TRIAL_ORDER, 0).error
-                if shifted < _DELAY_GAIN * study.fit(_TRIAL_ORDER + 1, 0).error:
+                if shifted < _MAX_DELAY_ERROR_RATIO * study.fit(_TRIAL_ORDER + 1, 0).error:
                     return delays
         return [0] * len(delays)
 
     def _with_own_limits(self, log: Log, study: Study) -> Study:
-        """The study with the samples at a limit, if that is the plant's, as a tank's rim is.
+        """The given study, or one that keeps the saturated samples if the plant itself saturates.
 
-        Behind a sensor's limit the plant goes on, and those samples spoil the fit of the rest.
+        A plant's own limit, such as the rim of a tank, is behaviour to be fitted. If only the
+        sensor saturates, the plant moves on unseen, and those samples spoil the fit of the others.
         """
         if any(map(len, self.clean.ignored)):
             whole = screened(log.records, limits=False)
@@ -110,7 +124,7 @@ class Plan:
                     other = self._study(whole.records)
                     models = (each.fit(_TRIAL_ORDER, study.inputs).model for each in (study, other))
                     without, with_them = map(study.overall_error, models)
-                    if without > _LIMIT_GAIN * with_them:
+                    if without > _MAX_SATURATION_ERROR_RATIO * with_them:
                         self.clean = whole
                         return other
         return study
@@ -130,8 +144,11 @@ def _check_counts(pieces: Pieces, order: int) -> None:
 
 
 def chosen_order(study: Study | PredictorStudy, error_tol: float | None) -> int:
-    """The smallest order that meets the tolerance, or else beyond which little is gained."""
-    goal, pieces = EXACT if error_tol is None else _AIM * error_tol, study.pieces
+    """The smallest order that meets `error_tol`, or else the order with the best `score`."""
+    goal, pieces = (
+        NEGLIGIBLE_ERROR if error_tol is None else _TOLERANCE_FRACTION * error_tol,
+        study.pieces,
+    )
 
     def priced(order: int) -> float:
         try:
@@ -140,7 +157,7 @@ def chosen_order(study: Study | PredictorStudy, error_tol: float | None) -> int:
         except breakdowns():
             return math.inf
 
-    last = max(k for k in range(1, _HIGHEST + 1) if pieces.needed(k) <= pieces.values)
+    last = max(k for k in range(1, _MAX_ORDER + 1) if pieces.needed(k) <= pieces.values)
     order = smallest_order(priced, 0, 1, last, study.patience)[0]
     if error_tol is not None and (error := study.expected(order)) > error_tol:
         raise ConvergenceError(

@@ -1,7 +1,8 @@
-"""The fits of a log by the prediction error: under feedback, or of a plant that does not settle.
+"""Prediction-error fits, for a log from feedback or from an integrating or unstable plant.
 
-Beside the plant's states, a predictor has a few for slow loads. No input drives those, and they are
-left out of the result, so that the plant's own states need not explain a coloured disturbance.
+Besides the plant's states, a predictor has a few states for slow disturbances ("loads"), so that
+the plant's states need not explain coloured noise. No input drives the load states, and they are
+dropped from the final model.
 """
 
 import math
@@ -25,41 +26,55 @@ from ..stepping.region import Region
 from .pieces import CHOOSE, TEST, Pieces, Tested
 from .regression import Signals
 
-#: The most states for loads, and the number of samples that they first remember.
-_MOST_LOADS, _LOAD_MEMORY = 3, 20
-#: The iterations that each guess gets, and those of the best.
-_TRIAL_ITERATIONS, _ITERATIONS = 16, 120
-#: A coefficient must lower log J by log(samples) / samples, as in Schwarz's criterion, and by this.
-_LEAST_GAIN = 0.004
-#: Limits on a pole's rate times a run's length. An integrator is tried in place of a pole below the
-#: first. A load decays faster than the second, and a plant that grows faster is unstable.
-_NEAR_ZERO, _SLOW = 20, 5
-#: An integrator may raise the error of the prediction by this factor, if it runs free no worse.
-_INTEGRATOR_COST = 1.05
-#: A plant is unstable if making it stable raises the error of the prediction by this factor.
-_DEAR = 1.5
+#: Maximum number of disturbance states. Up to this limit, there is one for each output.
+_MAX_LOAD_STATES = 3
+#: Initial time constant of the slowest disturbance state, in samples.
+_LOAD_TIME_CONSTANT = 20
+#: Iterations of the trial descent from each of several initial guesses.
+_TRIAL_ITERATIONS = 16
+#: Iteration budget of a full descent, such as the one from the best initial guess.
+_MAX_ITERATIONS = 120
+#: Models are compared by log J plus a penalty for each coefficient. The penalty is log(N) / N for N
+#: measured values, as in the Bayesian information criterion, but at least this minimum.
+_MIN_COEFFICIENT_PENALTY = 0.004
+#: An exact integrator is tried in place of a pole with |pole| * horizon below this threshold. The
+#: disturbance states start with poles at least that fast.
+_NEAR_ZERO_POLE = 20
+#: Minimum decay rate of a disturbance state, in units of 1 / horizon.
+_MIN_LOAD_DECAY = 5
+#: Growth rate, in units of 1 / horizon, from which a plant counts as unstable.
+_UNSTABLE_GROWTH = 5
+#: Factor by which an exact integrator may raise the prediction error and still be chosen, provided
+#: that it does not raise the simulation error in the validation samples.
+_MAX_INTEGRATOR_COST = 1.05
+#: The plant is declared unstable if stabilizing the model raises the prediction error by this
+#: factor.
+_MAX_STABILITY_COST = 1.5
 
 
 class _Fit(NamedTuple):
-    """A predictor whose first `order` states are the plant's, and its J after each iteration."""
+    """A fitted predictor, and its cost J after each iteration.
+
+    The first `order` states belong to the plant, and the others model disturbances.
+    """
 
     predictor: Predictor
     order: int
     history: list[float]
-    #: Whether the first state is an integrator, on which no rate depends.
+    #: Whether the first state is an exact integrator, so that the first column of each F_k is zero.
     integrates: bool = False
 
     @property
     def decaying(self) -> Array:
-        """The plant's F without the integrator."""
+        """The blocks of F for the plant's states, without the integrator if there is one."""
         own = slice(int(self.integrates), self.order)
         return self.predictor.F[:, own, own]
 
 
 class PredictorStudy:
-    """Records with inputs in [-1, 1], and the predictors that were fitted to them so far."""
+    """Fits predictors of any order to one log by the prediction error, and caches the results."""
 
-    #: The number of further states that a search tries, after they have stopped gaining.
+    #: Number of orders beyond the best one that the search for an order tries before it stops.
     patience = 2
 
     def __init__(
@@ -78,26 +93,26 @@ class PredictorStudy:
         self._fits: dict[tuple[int, str], _Fit] = {}
 
     def score(self, order: int) -> float:
-        """The error of the prediction, raised by the price of the model's coefficients."""
+        """The prediction error at this order, with a penalty for the number of coefficients."""
         return self._priced(self._best(order))
 
     def expected(self, order: int) -> float:
-        """The error that the report is likely to give."""
+        """The simulation error in the validation samples, an estimate of the reported error."""
         return self._errors(self._best(order), CHOOSE)[0]
 
     def settles(self, order: int) -> bool:
-        """Whether the plant seems to be stable in the middle of the range, with no integrator."""
+        """Whether the linear fit of this order has neither an integrator nor clear growth."""
         fit = self._linear(order)
-        return not fit.integrates and self._growth(fit) * self.pieces.horizon < _SLOW
+        return not fit.integrates and self._growth(fit) * self.pieces.horizon < _UNSTABLE_GROWTH
 
     def tested(self, order: int) -> Tested:
-        """Test the chosen model, and refit it to all samples."""
+        """Measure the fit of this order on the test samples, and refit it to all samples."""
         chosen, linear = self._best(order), self._linear(order)
-        final = self._descend(chosen, _ITERATIONS, on_all=True)
+        final = self._descend(chosen, _MAX_ITERATIONS, on_all=True)
         if self._stable and not self._is_stable(final):
             chosen, final = (
                 linear,
-                self._stabilized(self._descend(linear, _ITERATIONS, on_all=True)),
+                self._stabilized(self._descend(linear, _MAX_ITERATIONS, on_all=True)),
             )
         (error, peaks), own, signals = self._errors(chosen, TEST), final.predictor, self._signals
         F, units = own.F[:, :order, :order], np.linalg.pinv(signals.mix).T
@@ -125,21 +140,27 @@ class PredictorStudy:
         return min(linear, self._fits[order, "bilinear"], key=self._priced)
 
     def _linear(self, order: int) -> _Fit:
-        """The linear fit, with an exact integrator if that does as well as a slow pole."""
+        """The linear fit, with its slowest pole made an exact integrator if that fits as well."""
         if (order, "linear") not in self._fits:
             fit = self._free(order)
-            if abs(np.linalg.eigvals(fit.decaying[0])).min() * self.pieces.horizon < _NEAR_ZERO:
+            if (
+                abs(np.linalg.eigvals(fit.decaying[0])).min() * self.pieces.horizon
+                < _NEAR_ZERO_POLE
+            ):
                 with unless_it_breaks_down():
                     guess = _with_integrator(fit)
                     other = self._best_of([guess, self._with_new_gain(guess)])
                     errors = [self._errors(each, CHOOSE)[0] for each in (other, fit)]
-                    cost = _INTEGRATOR_COST if errors[0] <= errors[1] else 1
+                    cost = _MAX_INTEGRATOR_COST if errors[0] <= errors[1] else 1
                     fit = other if self._priced(other) <= cost * self._priced(fit) else fit
             self._fits[order, "linear"] = fit
         return self._fits[order, "linear"]
 
     def _free(self, order: int) -> _Fit:
-        """The free linear fit: from least squares, or from the fit with one state less."""
+        """The linear fit without an imposed integrator.
+
+        Its initial guesses are a subspace estimate, and the fit of the order below plus one state.
+        """
         if (order, "free") not in self._fits:
             guesses = []
             with unless_it_breaks_down():
@@ -154,10 +175,10 @@ class PredictorStudy:
         return self._signals.state_space(order, 0, self.pieces.is_test, self._feedthrough)
 
     def _guess(self, model: Model) -> _Fit:
-        """A model from least squares, with states for the loads."""
+        """An initial predictor: the subspace estimate `model`, disturbance states and a gain K."""
         (p, r), step = model.C.shape, self._signals.step
-        loads = min(p, _MOST_LOADS)
-        rate = max(1 / (_LOAD_MEMORY * step), _NEAR_ZERO / self.pieces.horizon)
+        loads = min(p, _MAX_LOAD_STATES)
+        rate = max(1 / (_LOAD_TIME_CONSTANT * step), _NEAR_ZERO_POLE / self.pieces.horizon)
         F = la.block_diag(model.F[0], -rate * np.diag(2.0 ** np.arange(loads)))
         C = np.hstack([model.C, np.eye(p, loads)])
         firsts = self._signals.y[self._signals.age == 0] - model.H[:, -1]
@@ -166,7 +187,7 @@ class PredictorStudy:
         return self._with_new_gain(_Fit(Predictor(F[None], G, C, model.H, starts, C.T), r, []))
 
     def _with_new_gain(self, fit: _Fit) -> _Fit:
-        """With the gain of a Kalman filter, whose predictor is stable for any plant."""
+        """The fit with K replaced by a steady-state Kalman gain, which stabilizes the predictor."""
         own, (p, n) = fit.predictor, fit.predictor.C.shape
         noise = np.diag(np.where(np.arange(n) < fit.order, 1, 0.1)) / np.square(own.C).sum()
         flow = la.expm(self._signals.step * own.F[0])
@@ -181,7 +202,7 @@ class PredictorStudy:
                 fits.append(self._descend(guess, _TRIAL_ITERATIONS if guesses[1:] else 1))
         if not fits:
             raise ConvergenceError("no predictor of this order has a finite error; try another")
-        return self._descend(min(fits, key=lambda fit: fit.history[-1]), _ITERATIONS)
+        return self._descend(min(fits, key=lambda fit: fit.history[-1]), _MAX_ITERATIONS)
 
     def _objective(self, fit: _Fit, on_all: bool, moves_poles: bool = True) -> PredictionObjective:
         own, r = fit.predictor, fit.order
@@ -193,7 +214,7 @@ class PredictorStudy:
         free.H[:, :-1] = self._feedthrough
         runs = (self._all if on_all else self._training)[len(own.F) - 1]
         ceiling, loads = own.like(np.full(len(own.vector), np.inf)), np.arange(r, own.order)
-        ceiling.F[0, loads, loads] = -_SLOW / self.pieces.horizon
+        ceiling.F[0, loads, loads] = -_MIN_LOAD_DECAY / self.pieces.horizon
         return PredictionObjective(runs, self._heard, free, ceiling, self._bar)
 
     def _descend(
@@ -211,18 +232,21 @@ class PredictorStudy:
     def _priced(self, fit: _Fit) -> float:
         r, (p, _), m = fit.order, fit.predictor.C.shape, self._inputs
         count = r * (m + 2 * p + 1 + (len(fit.predictor.F) - 1) * r) - fit.integrates
-        price = max(math.log(self._values) / self._values, _LEAST_GAIN)
+        price = max(math.log(self._values) / self._values, _MIN_COEFFICIENT_PENALTY)
         return math.sqrt(fit.history[-1] * math.exp(count * price))
 
     def _growth(self, fit: _Fit) -> float:
-        """The largest real part of the plant's poles, in the middle of the range."""
+        """The largest real part of the fitted plant's poles, with all inputs at mid-range."""
         return float(np.linalg.eigvals(fit.predictor.F[0, : fit.order, : fit.order]).real.max())
 
     def _region(self, fit: _Fit) -> Region:
         return Region.of_steps(len(fit.predictor.F) - 1)
 
     def _is_stable(self, fit: _Fit) -> bool:
-        """Whether nothing but an integrator's state can grow, under any input that was found."""
+        """Whether no constant or switching input is found to destabilize the fit.
+
+        An exact integrator is allowed, and is left out of the test.
+        """
         F, region = fit.decaying, self._region(fit)
         if not F.size:
             return True
@@ -230,7 +254,10 @@ class PredictorStudy:
         return limits.unstable_point(F) is None and judge_switching(F, region).stable is not False
 
     def _stabilized(self, fit: _Fit) -> _Fit:
-        """A linear fit with its poles moved left, unless the data call for them where they are."""
+        """A linear fit with its unstable poles moved left, and its other coefficients refitted.
+
+        It raises UnstableSystemError if the stable model predicts the data much worse.
+        """
         if self._is_stable(fit):
             return fit
         own, part = fit.predictor, slice(int(fit.integrates), fit.order)
@@ -239,8 +266,8 @@ class PredictorStudy:
         F[:, part, part] = repaired(limits, bare).F
         with unless_it_breaks_down():
             moved = self._with_new_gain(fit._replace(predictor=own._replace(F=F)))
-            stable = self._descend(moved, _ITERATIONS, on_all=True, moves_poles=False)
-            if stable.history[-1] < _DEAR**2 * fit.history[-1]:
+            stable = self._descend(moved, _MAX_ITERATIONS, on_all=True, moves_poles=False)
+            if stable.history[-1] < _MAX_STABILITY_COST**2 * fit.history[-1]:
                 return stable
         pole = complex(max(np.linalg.eigvals(fit.decaying[0]), key=lambda pole: pole.real))
         raise UnstableSystemError(
@@ -250,27 +277,40 @@ class PredictorStudy:
         )
 
     def _coasting(self, fit: _Fit, role: int) -> Array:
-        """The samples of a role in which the model runs free. An unstable one gets few in a row."""
+        """The mask (steps, runs) of this role's samples, in which the state is left uncorrected.
+
+        For an unstable model, only the beginning of each piece counts, until an error in the state
+        has grown by a factor of e.
+        """
         pieces, held = self.pieces, self._all[0].held
         is_free, times = pieces.roles == role, held.lengths.cumsum(0)
         since = times - np.maximum.accumulate(np.where(is_free, 0, times), axis=0)
         return is_free & (self._growth(fit) * (since - self._signals.step) <= 1)
 
     def _free_misses(self, own: Predictor, coasting: Array) -> Array:
-        """The misses (steps, runs, outputs) in the outputs' units, where the model runs free."""
+        """The residuals (steps, runs, outputs) when the state is not corrected in `coasting`.
+
+        They are in the outputs' own units, and are zero outside the mask `coasting`.
+        """
         runs, heard = self._all[len(own.F) - 1], self._heard * ~coasting[:, :, None]
         misses = Prediction(runs, own, heard).misses.swapaxes(0, 1) * (self._heard - heard)
         return np.nan_to_num(misses @ np.linalg.pinv(self._signals.mix), nan=np.inf)
 
     def _errors(self, fit: _Fit, role: int) -> tuple[float, Array]:
-        """The worst simulated error in a role's pieces, from the predictor's state; and peaks."""
+        """The worst relative simulation error in a role's pieces, and each output's peak error.
+
+        Each piece is simulated without corrections, from the predictor's state at its beginning.
+        """
         coasting, pieces = self._coasting(fit, role), self.pieces
         misses = self._free_misses(fit.predictor, coasting)
         parts = [coasting & (pieces.numbers == k) for k in np.unique(pieces.numbers[coasting])]
         return pieces.worst(misses[None], parts), abs(misses).max((0, 1))
 
     def _spread(self, fit: _Fit) -> float:
-        """How far the free runs of models differ that the likelihood does not tell apart."""
+        """The relative error in simulating the test pieces that is due to uncertain coefficients.
+
+        The coefficients' covariance, from the Gauss-Newton Hessian, is propagated to first order.
+        """
         coasting, chart = (
             self._coasting(fit, TEST),
             self._objective(fit, True).chart(fit.predictor, 0),
@@ -281,20 +321,26 @@ class PredictorStudy:
         return self.pieces.worst(typical[None] / math.sqrt(self._values), [coasting])
 
     def _states(self, fit: _Fit) -> Array:
-        """The plant's states along the runs."""
+        """The predicted states of the plant at the steps of all runs, as (steps, order)."""
         runs = self._all[len(fit.predictor.F) - 1]
         states = Prediction(runs, fit.predictor, self._heard).states
         return states[runs.held.lengths.T > 0][:, : fit.order]
 
 
 def _standardized(model: Model, states: Array) -> Model:
-    """The model in states of zero mean and unit variance. An integrator keeps its exact zeros."""
+    """The model with each state shifted and scaled to zero mean and unit variance in `states`.
+
+    The scaling is diagonal, so that an integrator's column of F stays exactly zero.
+    """
     sizes = np.diag(states.std(0) + TINY)
     return model.about(states.mean(0)).projected(sizes, np.linalg.inv(sizes))
 
 
 def _with_lag(fit: _Fit, rate: float) -> _Fit:
-    """One more state, which follows the inputs and the other states, and is not yet seen."""
+    """The fit with one more plant state: a first-order lag of the inputs and the first output.
+
+    Its pole is at -`rate`. Its column of C is zero, so the predictions do not change yet.
+    """
     own, r = fit.predictor, fit.order
     F = np.insert(np.insert(own.F, r, 0, axis=1), r, 0, axis=2)
     F[0, r, :r], F[0, r, r] = rate * own.C[0, :r], -rate
@@ -304,7 +350,7 @@ def _with_lag(fit: _Fit, rate: float) -> _Fit:
 
 
 def _with_integrator(fit: _Fit) -> _Fit:
-    """The linear fit with its slowest mode as its first state, and that mode's pole at zero."""
+    """The linear fit with its slowest mode rotated into the first state, and that pole set to 0."""
     own, r = fit.predictor, fit.order
     poles, vectors = np.linalg.eig(own.F[0, :r, :r])
     mode = vectors[:, [abs(poles).argmin()]].real

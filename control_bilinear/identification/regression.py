@@ -1,6 +1,7 @@
-"""Least squares on past inputs and outputs: an ARX model, and a state-space guess from it.
+"""Linear regression on past inputs and outputs: ARX models and subspace identification.
 
-Samples count as evenly spaced here. That serves to diagnose a log and to begin a descent.
+The samples are treated as evenly spaced, which is accurate enough for diagnosing a log and for the
+initial guess of a fit.
 """
 
 import math
@@ -14,33 +15,37 @@ from .._runtime.lazy import cached_property
 from ..fitting.records import Record
 from ..stepping.model import Model
 
-#: The past samples of each signal in an ARX model, in a log that is long enough for them.
-_LAGS = 10
-#: The samples that a regression needs for each of its coefficients.
+#: Number of past samples of each signal in an ARX model. A short log gets fewer.
+_MAX_LAGS = 10
+#: Samples that a regression needs per coefficient; this limits the lags for a short log.
 _SAMPLES_PER_COEFFICIENT = 6
-#: More outputs than this are replaced by their principal components.
-_MOST_OUTPUTS = 6
-#: A regression leaves out the directions below this fraction of its largest singular value.
-_RANK = 1e-7
-#: The smallest pole of a guess in discrete time. A faster one has no effect that a log could show.
-_FASTEST_POLE = 0.02
+#: Maximum number of outputs in a regression. More are replaced by their leading principal
+#: components.
+_MAX_OUTPUTS = 6
+#: Relative singular value below which a regression treats its matrix as rank deficient.
+_RANK_TOLERANCE = 1e-7
+#: Smallest modulus of a discrete-time pole in an initial guess. A faster mode dies out within one
+#: sample, and the log cannot show it.
+_MIN_POLE_MODULUS = 0.02
 
 
 class Signals:
-    """The records in one table, with a row for each sample.
+    """All records of a log stacked into one table for regressions, with a row for each sample.
 
     Attributes
     ----------
     v
-        The inputs.
+        The scaled inputs, as (samples, inputs).
     y
-        The outputs, with unit variance and no gaps: what is missing is interpolated.
+        The standardized outputs, or their principal components. Missing values are interpolated.
     known
-        Whether each row has all outputs.
+        Whether all outputs were measured in each row; or any output, if most rows are incomplete.
     mix, centre
-        They give `y` as (outputs - centre) @ mix.
+        The matrix and the mean in ``y = (outputs - centre) @ mix``.
     age
-        The number of earlier samples in each row's run.
+        The index of each row within its own run.
+    step, lags
+        The median sampling interval, and the number of past samples in an ARX model.
     """
 
     def __init__(self, records: Sequence[Record]) -> None:
@@ -53,21 +58,21 @@ class Signals:
         self.y = (
             np.column_stack([interpolated(row) for row in (outputs - self.centre).T]) @ self.mix
         )
-        if len(self.mix) > _MOST_OUTPUTS:
-            axes = la.svd(self.y, full_matrices=False)[2][:_MOST_OUTPUTS].T
+        if len(self.mix) > _MAX_OUTPUTS:
+            axes = la.svd(self.y, full_matrices=False)[2][:_MAX_OUTPUTS].T
             self.y, self.mix = self.y @ axes, self.mix @ axes
-        if self.known.mean() < 0.5:  # the outputs are sampled at rates of their own
+        if self.known.mean() < 0.5:  # the outputs are sampled at different rates
             self.known = ~np.isnan(outputs).all(1)
         affordable = len(self.v) // (_SAMPLES_PER_COEFFICIENT * self.both.shape[1])
-        self.lags = int(np.clip(min(affordable, (self.age.max() + 1) // 4), 1, _LAGS))
+        self.lags = int(np.clip(min(affordable, (self.age.max() + 1) // 4), 1, _MAX_LAGS))
 
     @property
     def both(self) -> Array:
-        """The outputs, and then the inputs."""
+        """The table [y, v] of the outputs and the inputs side by side."""
         return np.hstack([self.y, self.v])
 
     def rows(self, lags: int) -> Array:
-        """The rows that are measured, and have this many samples before them in their run."""
+        """The indices of the measured rows with at least `lags` earlier samples in their run."""
         return np.flatnonzero(self.known & (self.age >= lags))
 
     @cached_property
@@ -82,10 +87,11 @@ class Signals:
     def state_space(
         self, order: int, bilinear: int, hidden: Array, feedthrough: bool = True
     ) -> Model:
-        """A guess by predictor-based subspace identification, which holds under feedback too.
+        """An initial guess by predictor-based subspace identification, valid under feedback too.
 
         The states are the combinations of past samples that best predict the next outputs. The
-        `hidden` rows play no part. The model gives `y`, and has no starts.
+        first `bilinear` inputs get a bilinear term, and the rows in the mask `hidden` are not used.
+        The model's outputs are the standardized `y`, and it has no initial states.
         """
         lags, (y, v) = self.lags, (self.y, self.v)
         z = np.hstack([y, v, *(y * v[:, [k]] for k in range(bilinear))])
@@ -116,31 +122,37 @@ class Signals:
 
 
 def interpolated(samples: Array) -> Array:
-    """The samples with straight lines in place of NaN."""
+    """The samples with each NaN replaced by linear interpolation between its neighbours."""
     known = np.flatnonzero(~np.isnan(samples))
     return np.interp(np.arange(len(samples)), known, samples[known])
 
 
 def past(signals: Array, rows: Array, last: int, first: int = 1) -> Array:
-    """For each row, the signals (samples, count) from `first` to `last` samples before it."""
+    """Lagged regressors: for each index in `rows`, the `signals` at the lags `first` to `last`.
+
+    `signals` is (samples, count), and the result is (rows, lags * count), most recent lag first.
+    """
     table = signals[rows[:, None] - np.arange(first, last + 1)]
     return table.reshape(len(rows), math.prod(table.shape[1:]))
 
 
 def regress(X: Array, Y: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-    """The coefficients of X and a constant that fit Y in some rows, and the residuals in all."""
+    """Fit Y ≈ [X, 1] @ coefficients in the given `rows`; return those and all rows' residuals."""
     X = np.column_stack([X, np.ones(len(X))])
-    coefficients = la.lstsq(X[rows], Y[rows], cond=_RANK, lapack_driver="gelsy")[0]
+    coefficients = la.lstsq(X[rows], Y[rows], cond=_RANK_TOLERANCE, lapack_driver="gelsy")[0]
     return coefficients, Y - X @ coefficients
 
 
 def robust_deviation(samples: Array) -> float:
-    """The standard deviation of Gaussian samples about zero, whatever a minority of them does."""
+    """The standard deviation of zero-mean Gaussian samples, from their median absolute value."""
     return 1.4826 * float(np.median(abs(samples)))
 
 
 def _logarithm(A: Array) -> Array:
-    """A real logarithm, after moving the poles that no continuous model has to a fast one."""
+    """A real matrix logarithm, which converts a discrete-time state matrix to continuous time.
+
+    Eigenvalues that are negative or nearly zero have no useful logarithm, and become a fast pole.
+    """
     poles, V = np.linalg.eig(A)
-    is_fast = (abs(poles) < _FASTEST_POLE) | ((poles.imag == 0) & (poles.real < 0))
-    return np.linalg.solve(V.T, (V * np.log(np.where(is_fast, _FASTEST_POLE, poles))).T).T.real
+    is_fast = (abs(poles) < _MIN_POLE_MODULUS) | ((poles.imag == 0) & (poles.real < 0))
+    return np.linalg.solve(V.T, (V * np.log(np.where(is_fast, _MIN_POLE_MODULUS, poles))).T).T.real

@@ -1,4 +1,4 @@
-"""A model under the inputs of a measured run: its start, and its response from there."""
+"""Estimate a model's initial state from a measured run, and simulate the model along that run."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,7 @@ from .._runtime.memory import require_memory
 from .._runtime.threads import one_blas_thread
 from ..errors import UnstableSystemError
 from ..fitting.data import Runs
-from ..fitting.records import WARM_UP, Record, padded_runs
+from ..fitting.records import WARM_UP_FRACTION, Record, padded_runs
 from ..fitting.scaling import InputScaling
 from ..reduction.for_inputs.translate import whole_model
 from ..stepping.model import Model
@@ -21,10 +21,12 @@ from ..system.convert import as_system
 from ..system.mapped import System
 from .logs import read_log
 
-#: Each step of a run takes a dense matrix exponential, about a millisecond at this order.
-_MOST_STATES = 100
-#: For each entry of a sample's map: two steps, each in about five tables.
-_BYTES = 80
+#: Maximum order of the model. Each time step needs a dense matrix exponential, which takes about a
+#: millisecond at this order.
+_MAX_STATES = 100
+#: Memory per entry of a sample's discrete-time matrices [A_d, B_d]: 8 bytes, for two steps per
+#: sample, in about five arrays.
+_BYTES_PER_ENTRY = 80
 
 
 def estimate_state(sys: System | ct.StateSpace, data: Any, *, hold: bool | None = None) -> Array:
@@ -32,9 +34,9 @@ def estimate_state(sys: System | ct.StateSpace, data: Any, *, hold: bool | None 
 
     .. math:: \min_{x_0} \; \|y - \tilde y(x_0)\|^2 / \sigma^2 + \|x_0 - \bar x\|^2_{P^{-1}}
 
-    The noise σ is what the model leaves unexplained, so exact data give the exact state. What the
-    samples do not determine stays near the mean state: that in the data of `bilinear_fit`, and for
-    any other system that along this run.
+    The noise level σ is estimated from the residual, so exact data give the exact state. Directions
+    that the samples do not determine stay near the mean state. For a model from `bilinear_fit`,
+    that is the mean over the fitted data, and for any other system the mean along this run.
 
     Parameters
     ----------
@@ -63,7 +65,10 @@ def estimate_state(sys: System | ct.StateSpace, data: Any, *, hold: bool | None 
 
 
 def read_run(sys: System, data: Any, hold: bool | None) -> tuple[Record, bool | None]:
-    """One run of this system's signals, and `hold` or what the run says of it."""
+    """Read one run, and check that its signals match the system's.
+
+    Also return `hold`. If that is None, it becomes False for a run that this package simulated.
+    """
     log = read_log(data, sys.input_labels, sys.output_labels)
     record, *others = log.records
     if others:
@@ -78,7 +83,7 @@ def read_run(sys: System, data: Any, hold: bool | None) -> tuple[Record, bool | 
 
 
 def start_of(sys: System, record: Record, hold: bool | None) -> Array:
-    """The most probable state at the first time."""
+    """The maximum a posteriori estimate of the state at the record's first time."""
     if np.isnan(record.outputs).all():
         raise ValueError("all outputs that should give the start are missing; begin the run later")
     model, runs = _stepped(sys, record, hold)
@@ -91,13 +96,13 @@ def start_of(sys: System, record: Record, hold: bool | None) -> Array:
 
 
 def warm_up(record: Record) -> Record:
-    """The first samples of a run, which give its start. They are two at least."""
-    count = max(math.ceil(WARM_UP * len(record.times)), 2)
+    """The first samples of a run, at least two, from which its initial state is estimated."""
+    count = max(math.ceil(WARM_UP_FRACTION * len(record.times)), 2)
     return Record(*(part[:count] for part in record))
 
 
 def response_of(sys: System, record: Record, hold: bool | None, start: Array) -> Array:
-    """The outputs at the run's times, as `Record` has them."""
+    """The system's outputs (T, p) under the record's inputs, from the initial state `start`."""
     model, runs = _stepped(sys, record, hold)
     with np.errstate(all="ignore"), one_blas_thread():
         X = runs.held.respond(replace(model, starts=start[None]))[0][:, 0]
@@ -109,24 +114,25 @@ def response_of(sys: System, record: Record, hold: bool | None, start: Array) ->
 
 
 def _fit_report(sys: System) -> Any:
-    """The report, if `bilinear_fit` made the system or the one behind its formulas."""
+    """The report of `bilinear_fit` if it made `sys` or the model inside a `MappedSS`; else None."""
     report = sys.reduction or sys._bilinear.reduction
     return report if report and report.method == "fit" else None
 
 
 def _stepped(sys: System, record: Record, hold: bool | None) -> tuple[Model, Runs]:
-    """The system and the run, in the form of the fit."""
+    """The system as a `Model` and the record as `Runs`, the forms that the fit can simulate."""
     plant, n = sys._bilinear, sys.nstates
     if hold is None:
         hold = report.hold if (report := _fit_report(sys)) else True
-    if n > _MOST_STATES:
+    if n > _MAX_STATES:
         raise ValueError(
-            f"{sys.name} has {n} states, and a measured run serves at most {_MOST_STATES}. "
+            f"{sys.name} has {n} states, and a measured run serves at most {_MAX_STATES}. "
             "Reduce it first, with bilinear_reduce."
         )
     entries, ones = len(record.times) * n * (n + plant.ninputs), np.ones(plant.ninputs)
-    require_memory(_BYTES * entries, "the run", "Give a part of it.")
-    scaling = InputScaling.of(-ones, ones, plant._bilinear_inputs)  # which only sorts the inputs
+    require_memory(_BYTES_PER_ENTRY * entries, "the run", "Give a part of it.")
+    # For the range [-1, 1], the scaling does nothing but put the bilinear inputs first.
+    scaling = InputScaling.of(-ones, ones, plant._bilinear_inputs)
 
     def to_v(u: Array) -> Array:
         return scaling.scaled(sys._values(u))

@@ -1,4 +1,8 @@
-"""The fits of a log by the error of a free run, which suit a stable plant in open loop."""
+"""Output-error fits, which minimize the simulation error; for stable plants in open loop.
+
+A bilinear fit to a short log is regularized towards a "prior" model, usually the fit of a lower
+order, by surrogate runs: random inputs, with the prior model's outputs as their targets.
+"""
 
 import math
 from dataclasses import replace
@@ -13,7 +17,7 @@ from ..errors import unless_it_breaks_down
 from ..fitting.data import DataSet, Runs, correlation_length
 from ..fitting.fit import Fit, FitResult, Problem, begin_fit
 from ..fitting.growth import grown, with_starts
-from ..fitting.misfit import FLOOR, Misfit
+from ..fitting.misfit import ERROR_FLOOR, Misfit
 from ..fitting.objective import ROUND, normalized
 from ..fitting.records import data_set, padded_runs, scoring
 from ..fitting.switching import without_growth
@@ -26,32 +30,48 @@ from .pieces import CHOOSE, TEST, TRAIN, Pieces, Tested
 from .regression import Signals
 from .uncertainty import shuffled, uncertainty
 
-#: Up to this order, a model grows from both orders below it. Beyond, that would double the work.
-_LOW_ORDER = 8
-#: The prior weighs as much as so many independent samples, in so many copies of each run. Its
-#: share stays below the weight that was best on simulated tanks; below the least it is left out.
-_PRIOR, _SURROGATES, _MOST_PRIOR, _LEAST_PRIOR = 2, 2, 0.25, 0.01
-#: A model with this share of its prior's error is held back by it, and goes on without.
-_DECISIVE = 1 / 3
-#: A pole within so many times 1 / horizon of its limit is hindered by it.
-_NEAR = 2
-#: A guess from least squares is tried if its error is within this factor of the best grown one.
-_NEAR_ENOUGH = 1.5
-#: The iterations on all samples, which are few as nothing is held out to end them.
-_REFIT = 2 * ROUND
-#: A state must lower the validation error by this fraction, plus the second over the root of the
-#: number of independent samples, which is the gain that chance alone may show. Where samples are
-#: so few that the third applies, a prior keeps further states harmless.
-_GAIN, _CHANCE, _MOST_CHANCE = 0.02, 0.7, 0.12
+#: Up to this order r, initial guesses extend the fits of both order r - 1 and order r - 2. Above it
+#: only order r - 2 is extended, since using both would double the work.
+_MAX_TWO_GUESS_ORDER = 8
+#: Weight of the regularizing surrogate runs, as an equivalent number of independent samples.
+_PRIOR_SAMPLES = 2
+#: Number of surrogate runs, with random inputs, that are made from each measured run.
+_SURROGATES_PER_RUN = 2
+#: Upper limit on the weight of the surrogate runs relative to the measurements. It is below the
+#: weight that worked best on simulated tanks.
+_MAX_PRIOR_WEIGHT = 0.25
+#: Weight of the surrogate runs, relative to the measurements, below which they are left out.
+_MIN_PRIOR_WEIGHT = 0.01
+#: If a regularized fit has less than this fraction of its prior model's error, the prior only holds
+#: it back, and the fit continues without regularization.
+_DROP_PRIOR_ERROR_RATIO = 1 / 3
+#: Distance of a pole from its stability limit, in units of 1 / horizon, within which the limit may
+#: have hindered the descent. The fit is then also continued without limits.
+_NEAR_LIMIT_DISTANCE = 2
+#: The guess from subspace identification is tried only if its training error is within this factor
+#: of the best guess that extends a smaller fit.
+_MAX_SUBSPACE_ERROR_RATIO = 1.5
+#: Iteration budget of the final refit to all samples. It is small, since no validation samples are
+#: left for early stopping.
+_REFIT_ITERATIONS = 2 * ROUND
+#: Relative fall in the validation error that an additional state must bring, beyond chance.
+_MIN_GAIN_PER_STATE = 0.02
+#: The relative fall in the validation error that chance alone may bring is taken to be this
+#: coefficient over sqrt(number of independent samples).
+_CHANCE_GAIN_COEFFICIENT = 0.7
+#: Cap on the allowance for chance. It applies to logs with so few independent samples that the
+#: regularization keeps additional states harmless.
+_MAX_CHANCE_GAIN = 0.12
 
 
 class Study:
-    """Records with inputs in [-1, 1], and the fits that were made of them so far.
+    """Fits models of any order to one log by the simulation error, and caches the results.
 
-    Each run is simulated whole. Its held-out pieces are hidden as missing samples are.
+    Each run is simulated from beginning to end. Its held-out pieces get zero weight, as missing
+    samples do.
     """
 
-    #: The number of further states that a search tries, after they have stopped gaining.
+    #: Number of orders beyond the best one that the search for an order tries before it stops.
     patience = 3
 
     def __init__(self, pieces: Pieces, keep_stable: bool, bar: Progress, mapper: Mapper) -> None:
@@ -64,45 +84,50 @@ class Study:
             for q, runs in self._runs.items()
         }
         self._fits: dict[tuple[int, int], FitResult] = {}
-        #: For each order that a search has tried, the factor on its error.
+        #: For each order scored, the complexity penalty that multiplies its validation error.
         self._prices = {0: 1.0}
 
     def score(self, order: int) -> float:
-        """The validation error, raised by the price of each state. Lower orders come first."""
+        """The validation error times a penalty for each state. Orders must be scored ascending."""
         price, fits = self._prices[max(self._prices)], self._fits
         scores = [fits[k, self.inputs].error * own for k, own in self._prices.items() if k]
-        # Once a state has not paid, the next ones get only a short chance.
+        # If the previous order did not improve the score, this order's fit is abandoned as soon as
+        # it is unlikely to beat the best score.
         has_failed = bool(scores) and scores[-1] > min(scores)
         fit = self.fit(order, self.inputs, min(scores) / price if has_failed else math.inf)
-        chance = min(_CHANCE / math.sqrt(self.independent(fit.model)), _MOST_CHANCE)
-        self._prices[order] = price * (1 + _GAIN + chance)
+        chance = min(
+            _CHANCE_GAIN_COEFFICIENT / math.sqrt(self.independent(fit.model)), _MAX_CHANCE_GAIN
+        )
+        self._prices[order] = price * (1 + _MIN_GAIN_PER_STATE + chance)
         return fit.error * self._prices[order]
 
     def overall_error(self, model: Model) -> float:
-        """A model's error in all samples but the test's."""
+        """A model's relative simulation error over the training and validation samples."""
         runs = scoring(self._runs[self.inputs], self.pieces.roles != TEST)
         return runs.error(model)
 
     def independent(self, model: Model) -> float:
-        """How many independent samples a model's misses are worth."""
+        """The effective number of independent samples in a model's training residuals."""
         runs = self._data[self.inputs].training
         misses = (runs.misses(model) @ runs.mix).T[runs.weights.T > 0]
         return len(misses) / correlation_length(misses)
 
     def fit(self, order: int, bilinear: int, goal: float = math.inf) -> FitResult:
-        """The fit with this number of N_k. It is given up if its error will not fall to `goal`.
+        """The fit of this order with `bilinear` terms N_k: either none, or one for each input.
 
-        It begins from least squares, from smaller fits, and from the linear one.
+        The initial guesses come from subspace identification, from fits of lower orders, and from
+        the linear fit. The descent is abandoned if its validation error is unlikely to reach
+        `goal`.
         """
         if (order, bilinear) in self._fits:
             return self._fits[order, bilinear]
-        plain, steps = self._data[bilinear], (1, 2)[order > _LOW_ORDER : order]
+        plain, steps = self._data[bilinear], (1, 2)[order > _MAX_TWO_GUESS_ORDER : order]
         smaller = [self.fit(order - k, bilinear) if order > k else None for k in steps]
         guesses = [grown(plain, fit and fit.model, order) for fit in smaller]
         with unless_it_breaks_down():
             direct = self._least_squares(order, bilinear)
             least = min(plain.training.error(guess) for guess in guesses)
-            guesses += [direct] * (plain.training.error(direct) < _NEAR_ENOUGH * least)
+            guesses += [direct] * (plain.training.error(direct) < _MAX_SUBSPACE_ERROR_RATIO * least)
         if not bilinear:
             return self._fits.setdefault((order, 0), self._descend(plain, guesses))
         linear = [self._padded(self.fit(order, 0))] if self._linear_gains(order) else []
@@ -111,15 +136,18 @@ class Study:
         result = self._descend(data, [*guesses, *(fit.model for fit in linear)], goal)
         if prior and data is not plain:
             parts = plain.training, plain.validation
-            if all(p.error(result.model) < _DECISIVE * p.error(prior.model) for p in parts):
+            if all(
+                p.error(result.model) < _DROP_PRIOR_ERROR_RATIO * p.error(prior.model)
+                for p in parts
+            ):
                 result = self._descend(plain, [result.model])
         result = min([*linear, result], key=lambda fit: fit.error)
         return self._fits.setdefault((order, bilinear), result)
 
     def _linear_gains(self, order: int) -> bool:
-        """Whether a linear fit of this order may be better than the smaller ones."""
+        """Whether a linear fit of this order is worth trying, as lower orders still improved."""
         errors = [self._fits[k, 0].error for k in range(order) if (k, 0) in self._fits]
-        return len(errors) < 3 or errors[-1] * (1 + _GAIN) < errors[-2]
+        return len(errors) < 3 or errors[-1] * (1 + _MIN_GAIN_PER_STATE) < errors[-2]
 
     def _least_squares(self, order: int, bilinear: int) -> Model:
         data = self._data[bilinear]
@@ -129,7 +157,11 @@ class Study:
         return with_starts(data, Misfit(data, _for(data, guess)).model)
 
     def tested(self, order: int) -> Tested:
-        """Refit the chosen model to all samples, and test it as it was before and after."""
+        """Refit the model of this order to all samples, and measure it on the test samples.
+
+        The error is the larger of those before and after the refit. The linear fit is returned
+        instead of the bilinear fit if it does as well.
+        """
         result, linear = self.fit(order, self.inputs), self.fit(order, 0)
         final, verdict, price = self._refit(result.model)
         is_near = linear.error < price * result.error
@@ -149,12 +181,16 @@ class Study:
         return Tested(result, error, peaks, linear_error, verdict.stable, price, spread, is_stable)
 
     def _refit(self, model: Model) -> tuple[FitResult, Verdict, float]:
-        """The fit of all samples, which is linear if the model is; and `Tested.price`."""
+        """Refit a model to all samples, and make it stable under switching if that is required.
+
+        A linear model stays linear. Return the fit, its stability verdict, and the factor by which
+        the stabilization raised its error.
+        """
         q = self.inputs if model.F[1:].any() else 0
         data = data_set(self._runs[q], self._runs[q])
         problem = self._problem(self._with_prior(data, model) if q else data)
         fit = Fit(problem, _for(problem.data, replace(model, F=model.F[: 1 + q]))).judged(problem)
-        final = free = fit.run(problem, most=_REFIT).result(problem)
+        final = free = fit.run(problem, most=_REFIT_ITERATIONS).result(problem)
         self._bar.step(f"order {model.order}: stability under switching")
         region = Region(np.full(q, np.inf), q)
         if problem.limits:
@@ -162,23 +198,23 @@ class Study:
             final, verdict = without_growth(problem, free, region, limit, lambda _: False)
         else:
             verdict = judge_switching(free.model.F, region, free.model.G)
-        price = final.error / (free.error + FLOOR)
+        price = final.error / (free.error + ERROR_FLOOR)
         return self._padded(final), verdict, price
 
     def _padded(self, result: FitResult) -> FitResult:
-        """The result with an N_k for each input, which is zero if it had none."""
+        """The result with a bilinear term for each input; those of a linear model are zero."""
         F = np.pad(result.model.F, ((0, 1 + self.inputs - len(result.model.F)), (0, 0), (0, 0)))
         return result._replace(model=replace(result.model, F=F))
 
     def expected(self, order: int) -> float:
-        """The error that the report is likely to give, found without the test samples."""
+        """An estimate of the reported error, from the validation samples instead of the test's."""
         return self._errors(self._runs[self.inputs], CHOOSE, self.fit(order, self.inputs).model)[0]
 
     def _errors(self, runs: Runs, role: int, *models: Model) -> tuple[float, Array]:
-        """The worst error of some models in any piece of a role, and their peak errors.
+        """The models' worst relative error in any piece of a role, and each output's peak error.
 
-        Most of an error may lie in a rare event that those pieces miss. So the samples of this
-        role and the earlier ones count too, as one more piece.
+        Most of an error may come from a rare event outside those pieces. So all samples of this
+        role and of the earlier roles (TRAIN, CHOOSE, TEST in that order) count as one more piece.
         """
         pieces = self.pieces
         known = (pieces.numbers >= 0) & (pieces.roles <= role)
@@ -201,8 +237,10 @@ class Study:
             result = fit.result(problem)
             return result._replace(model=_for(self._data[0], result.model))
         result, limits = fit.run(problem).result(problem), problem.limits
-        # The way to a stable model may lead past the limits, at inputs that the log hardly visits.
-        if limits and limits.worst(result.model.F)[1] * data.horizon < _NEAR:
+        # If a pole ends near its limit, also descend without the limits. The path to a better
+        # stable model may lead through models that are unstable at inputs which the log hardly
+        # visits.
+        if limits and limits.worst(result.model.F)[1] * data.horizon < _NEAR_LIMIT_DISTANCE:
             free = problem._replace(limits=None)
             other = begin_fit(free, [result.model]).run(free).result(free)
             if other.error < result.error:
@@ -213,28 +251,29 @@ class Study:
         return result._replace(model=_for(self._data[0], result.model))
 
     def _with_prior(self, data: DataSet, prior: Model) -> DataSet:
-        """Where data are scarce, add runs under other inputs, with a model's outputs as targets.
+        """Regularize a fit to scarce data, by adding surrogate runs with the `prior`'s outputs.
 
-        A bilinear model can follow a short log closely and be wild beside it. These runs let it
-        leave the prior only as far as the measurements call for.
+        A bilinear model can match a short log closely and still behave wildly under other inputs.
+        The surrogate runs let it depart from the `prior` model only as far as the measurements
+        demand.
         """
-        share = min(_PRIOR / self.independent(prior), _MOST_PRIOR)
-        if share < _LEAST_PRIOR:
+        share = min(_PRIOR_SAMPLES / self.independent(prior), _MAX_PRIOR_WEIGHT)
+        if share < _MIN_PRIOR_WEIGHT:
             return data
         runs, real, count = self._with_surrogates, data.training, len(self._records)
         prior = _for(replace(data, training=runs), normalized(data, prior))
         targets = runs.held.respond(prior)[0] @ prior.C.T + runs.feed @ prior.H.T
         weights = runs.weights * math.sqrt(
-            share * real.weights.sum() / (_SURROGATES * self.pieces.values)
+            share * real.weights.sum() / (_SURROGATES_PER_RUN * self.pieces.values)
         )
         targets[:, :count], weights[:, :count] = real.targets, real.weights
         return replace(data, training=replace(runs, targets=targets, weights=weights, mix=real.mix))
 
     @cached_property
     def _with_surrogates(self) -> Runs:
-        """The runs, and copies whose inputs have the same range and spectra, but random phases."""
+        """The measured runs, followed by copies with the same input spectra but random phases."""
         rng, records = np.random.default_rng(0), list(self._records)
-        for record in self._records * _SURROGATES:
+        for record in self._records * _SURROGATES_PER_RUN:
             spectra = np.fft.rfft(record.inputs, axis=0)
             spectra[1:] *= np.exp(2j * np.pi * rng.random((len(spectra) - 1, 1)))
             v = np.fft.irfft(spectra, len(record.times), axis=0)
@@ -243,6 +282,6 @@ class Study:
 
 
 def _for(data: DataSet, model: Model) -> Model:
-    """The model with one start for each training run; zero for those that it has not seen."""
+    """The model with one initial state per training run: extra ones dropped, missing ones zero."""
     count = len(data.training.held.starts)
     return replace(model, starts=np.pad(model.starts, ((0, count), (0, 0)))[:count])

@@ -1,1 +1,1 @@
-"""Stability over a range of inputs, on bare arrays."""
+"""Stability of a small dense model over a range of constant or switching inputs."""

@@ -1,8 +1,9 @@
-"""The proof that a model is stable however its inputs switch: a common Lyapunov function.
+"""Prove stability under arbitrary switching by a common quadratic Lyapunov function.
 
-The function is |T x|². It falls along every run if the symmetric part of T A T⁻¹ is negative
-definite at each vertex A of a polytope around the state matrices. Whatever proposes T, only the
-eigenvalues in `violations` decide.
+The function is |T x|², and T is called a certificate. The function decreases along every free
+trajectory if the symmetric part of T A T⁻¹ is negative definite at each vertex A of a polytope that
+encloses the state matrices. Heuristics and semidefinite programs only propose T; the proof is the
+eigenvalue check in `Polytope.violations`.
 """
 
 import contextlib
@@ -17,58 +18,67 @@ from .._linalg.matrices import EPS, TINY, Array
 from ..stepping.model import balanced
 from ..stepping.region import Region
 
-#: A margin is this many times the rounding that one product of the matrices can leave.
-_SAFETY = 20
-#: The entries of the partial sums that the check follows at once. Beyond them, it proves nothing.
-_MOST_ENTRIES = 200_000
-#: A semidefinite program gains so many violated vertices at a time, in so many rounds at most.
-_ADDED, _ROUNDS = 4, 8
-#: A program's work is its vertices times the cube of its unknowns, and at least the first figure.
-#: All programs for one model may do the second, which takes about a second.
-_LEAST_WORK, _MOST_WORK = 2e6, 1e8
-#: The range of the parameters is cut into so many cells at most, none narrower than this.
-_MOST_CELLS, _NARROWEST = 256, 1e-3
+#: Safety factor of the definiteness check over the rounding error of one product T A T⁻¹.
+_ROUNDING_SAFETY = 20
+#: Limit on the matrix entries of all open branches in `Polytope.violations`. If it is exceeded,
+#: branches are dropped, and the check can no longer succeed.
+_MAX_BRANCH_ENTRIES = 200_000
+#: Number of violated vertices that each round adds to the constraints of the semidefinite program.
+_VERTICES_PER_ROUND = 4
+#: Maximum number of semidefinite programs that are solved for one polytope.
+_MAX_SDP_ROUNDS = 8
+#: Minimum work charged for one semidefinite program, whose work is vertices * unknowns³.
+_MIN_SDP_WORK = 2e6
+#: Budget for the work of all semidefinite programs for one model, which is about a second.
+_MAX_SDP_WORK = 1e8
+#: Maximum number of cells into which the range of the constant parameters is bisected.
+_MAX_CELLS = 256
+#: Width, in parameters scaled to [-1, 1], below which a cell is not bisected further.
+_MIN_CELL_WIDTH = 1e-3
 
 
 class Polytope:
-    """The matrices ``centre + Σ_g terms[g][j_g]`` as vertices, for any choice of the j_g."""
+    """A polytope of state matrices, with a vertex ``centre + Σ_g terms[g][j_g]`` for all j_g."""
 
     def __init__(self, F: Array, parts: list[Array]) -> None:
-        """For the inputs in the sum of these parts, as `Region.enclosure` gives them."""
+        """The state matrices for the inputs in the Minkowski sum of `Region.enclosure`'s parts."""
         parts = [part[:, : len(F) - 1] for part in parts]
         self.centre = F[0] + sum(np.tensordot(part.mean(0), F[1:], 1) for part in parts)
         self.terms = [np.tensordot(part - part.mean(0), F[1:], 1) for part in parts]
         self.size = sum(la.norm(M, axis=(1, 2)).max() for M in [F[:1], *self.terms])
 
     def violations(self, T: Array) -> tuple[float, Array]:
-        """A figure that is negative if T is a certificate, and the worst vertices that break it.
+        """Check the Lyapunov function |T x|² at all vertices, by branch and bound.
 
-        The terms are chosen one at a time, with an upper bound in place of those that are left.
-        Only the choices that this bound does not settle are followed further.
+        Return a number that is negative if the function decreases at every vertex, and a few of the
+        vertices where it fails worst. Each level of the tree chooses one of the `terms`, and
+        replaces the remaining terms by upper bounds in the Loewner order. A branch is followed only
+        while its bound is not negative definite.
         """
         inverse, r = np.linalg.inv(T), len(T)
-        margin = _SAFETY * r * EPS * np.linalg.cond(T) * (self.size + la.norm(self.centre))
+        margin = _ROUNDING_SAFETY * r * EPS * np.linalg.cond(T) * (self.size + la.norm(self.centre))
         decay, axes = np.linalg.eigh(-symmetric(T @ self.centre @ inverse))
         if not decay[0] > 2 * margin:
             return math.inf, self.centre[None]
-        axes = axes / np.sqrt(decay - margin)  # in which the centre has the form -I
+        # In these axes, the symmetric part of the centre plus the rounding margin is -I.
+        axes = axes / np.sqrt(decay - margin)
         left, right = axes.T @ T, inverse @ axes
         terms = sorted(self.terms, key=lambda M: -la.norm(symmetric(left @ M @ right)))
         forms = [symmetric(left @ M @ right) for M in terms]
         bounds = [_upper_bound(form) for form in forms]
         sums, vertices, lost = -np.eye(r)[None], self.centre[None], -math.inf
-        worst, most = -1.0, max(_MOST_ENTRIES // r**2, _ADDED)
+        worst, most = -1.0, max(_MAX_BRANCH_ENTRIES // r**2, _VERTICES_PER_ROUND)
         for k, (term, form) in enumerate(zip(terms, forms, strict=True)):
             sums = (sums[:, None] + form).reshape(-1, r, r)
             values = np.linalg.eigvalsh(sums + sum(bounds[k + 1 :]))[:, -1]
             ranked = np.argsort(-values)[: np.count_nonzero(values >= 0)]
             if len(ranked) > most:
-                lost, most = max(lost, values[ranked[_ADDED]]), _ADDED
+                lost, most = max(lost, values[ranked[_VERTICES_PER_ROUND]]), _VERTICES_PER_ROUND
             kept, worst = ranked[:most], values.max()
             sums, vertices = sums[kept], vertices[kept // len(term)] + term[kept % len(term)]
             if not len(kept):
                 break
-        return float(max(worst, lost)), vertices[:_ADDED]
+        return float(max(worst, lost)), vertices[:_VERTICES_PER_ROUND]
 
 
 def symmetric(M: Array) -> Array:
@@ -77,7 +87,7 @@ def symmetric(M: Array) -> Array:
 
 
 def _upper_bound(forms: Array) -> Array:
-    """A symmetric matrix that is above each of these."""
+    """A symmetric matrix U such that U - M is positive semidefinite for each M in `forms`."""
     bound = forms[0]
     for form in forms[1:]:
         values, vectors = np.linalg.eigh(form - bound)
@@ -86,21 +96,21 @@ def _upper_bound(forms: Array) -> Array:
 
 
 def is_certified(F: Array, region: Region) -> bool:
-    """Whether a Lyapunov function was found and checked for every value of the parameters.
+    """Whether a quadratic Lyapunov function was found and verified for all parameter values.
 
-    A run never leaves its cell of the parameters' range, so each cell may have a function of its
-    own. A cell without one is halved.
+    Parameters are the inputs that stay constant during a run. So their range can be split into
+    cells, each with its own Lyapunov function. A cell for which none is found is bisected.
     """
     is_fixed = region.rates[: region.bilinear] == 0
     cells, prover = [(-np.ones(region.bilinear), np.ones(region.bilinear))], _Prover()
     if Polytope(F, region.enclosure(*cells[0])).violations(np.eye(F.shape[1]))[0] < 0:
         return True
     F = balanced(F)[0]
-    for _ in range(2 * _MOST_CELLS):
+    for _ in range(2 * _MAX_CELLS):
         low, high = cells.pop()
         if not prover.proves(Polytope(F, region.enclosure(low, high))):
             widths = is_fixed * (high - low)
-            if widths.max(initial=0) < _NARROWEST:
+            if widths.max(initial=0) < _MIN_CELL_WIDTH:
                 return False
             middle = low + widths / 2, high - widths / 2
             if not prover.proves(Polytope(F, region.enclosure(*middle))):
@@ -113,7 +123,11 @@ def is_certified(F: Array, region: Region) -> bool:
 
 
 def candidates(polytope: Polytope) -> Iterator[Array]:
-    """Cheap choices of T: the states as they are, the centre's modes, and a Lyapunov solution."""
+    """Cheap candidates T for a Lyapunov function |T x|².
+
+    They are the identity, scaled modal coordinates of the polytope's centre A, and the Cholesky
+    factor of the solution P of A' P + P A = -I.
+    """
     A, eye = polytope.centre, np.eye(len(polytope.centre))
     yield eye
     poles, V = np.linalg.eig(A)
@@ -125,7 +139,8 @@ def candidates(polytope: Polytope) -> Iterator[Array]:
         links = links / np.outer(roots, roots) ** 2 * (1 - eye)
         links += EPS**0.5 * links.max() + TINY
         weights = np.ones(len(A))
-        for _ in range(len(A)):  # each mode is scaled to drive the others as much as they drive it
+        # Balancing: scale each mode so that it drives the other modes as much as they drive it.
+        for _ in range(len(A)):
             weights = weights**0.5 * ((weights @ links) / (links @ (1 / weights))) ** 0.25
         yield np.linalg.cholesky(((W.conj().T * weights) @ W).real).T
     with contextlib.suppress(np.linalg.LinAlgError):
@@ -133,7 +148,10 @@ def candidates(polytope: Polytope) -> Iterator[Array]:
 
 
 class _Prover:
-    """Tries the cheap functions, and then semidefinite programs while their budget lasts."""
+    """Seeks a Lyapunov function among the `candidates`, and then by semidefinite programs.
+
+    All polytopes that one instance is given share one work budget for the programs.
+    """
 
     def __init__(self) -> None:
         self._work = 0.0
@@ -147,10 +165,10 @@ class _Prover:
             tried.append((figure, T, vertices))
         figure, base, vertices = min(tried, key=lambda trial: trial[0])
         active = polytope.centre[None][:0]
-        for _ in range(_ROUNDS if math.isfinite(figure) else 0):
+        for _ in range(_MAX_SDP_ROUNDS if math.isfinite(figure) else 0):
             active = np.concatenate([active, vertices])
-            work = max((len(active) + 1) * math.comb(len(base) + 1, 2) ** 3, _LEAST_WORK)
-            if not len(vertices) or self._work + work > _MOST_WORK:
+            work = max((len(active) + 1) * math.comb(len(base) + 1, 2) ** 3, _MIN_SDP_WORK)
+            if not len(vertices) or self._work + work > _MAX_SDP_WORK:
                 break
             self._work += work
             if (solved := _solve_program(polytope.centre, active, base)) is None:
@@ -162,7 +180,11 @@ class _Prover:
 
 
 def _solve_program(centre: Array, vertices: Array, base: Array) -> Array | None:
-    """The T with the largest margin at these vertices, beside that of `base` at the centre."""
+    """Solve a semidefinite program for the T whose |T x|² decays fastest at the given vertices.
+
+    The decay is measured relative to that of |base x|² at the `centre`. The result is None if no T
+    with a positive decay is found.
+    """
     import clarabel
 
     r, inverse = len(base), np.linalg.inv(base)
@@ -170,7 +192,8 @@ def _solve_program(centre: Array, vertices: Array, base: Array) -> Array | None:
     base, inverse = axes.T @ base, inverse @ axes
     rows, columns = np.tril_indices(r)
     weights, count = np.where(rows == columns, 1, math.sqrt(2)), len(rows)
-    # The unknowns are the entries of P, in units that give the constraints entries near 1.
+    # The unknowns are the entries of the Lyapunov matrix P, scaled so that the coefficients in the
+    # constraints are of order 1.
     basis = np.zeros((count, r, r))
     basis[np.arange(count), rows, columns] = 1
     basis = symmetric(basis) / np.sqrt(np.outer(decay, 1 / decay) + np.outer(1 / decay, decay))
@@ -178,7 +201,8 @@ def _solve_program(centre: Array, vertices: Array, base: Array) -> Array | None:
     forms = symmetric(basis @ A[:, None]) / np.sqrt(np.outer(decay, decay))
     blocks = (forms[:, :, rows, columns] * weights).mT.reshape(-1, count)
     identity = 1.0 * (rows == columns)
-    # The last unknown is the margin t, with forms + t I ⪯ 0. The trace of P is fixed.
+    # The last unknown is the margin t, which is maximized subject to sym(P A) + t I ⪯ 0 (after
+    # scaling) for each A. The first constraint fixes the trace of P.
     matrix = np.vstack([np.append(identity, 0), np.c_[blocks, np.tile(identity, len(A))]])
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.max_iter = False, 1, 40

@@ -1,7 +1,8 @@
 """Limits on a model's poles at every constant input in a range, and the search for a violation.
 
-A point holds the bilinear coordinates of a `Region`. Corners alone do not prove the interior, and
-many inputs have too many of them, so the range is sampled and then searched from its worst points.
+A "point" is a constant value of the bilinear coordinates of a `Region`. Stability at the corners
+does not imply stability inside, and many inputs have too many corners to try. So the range is
+sampled, and a local search starts from the worst samples.
 """
 
 import itertools
@@ -16,33 +17,46 @@ from ..stepping.model import poles_at
 from ..stepping.region import Region
 from .points import corners, distinct, scattered
 
-#: Poles stay left of this share of the slower of the plant's decay rate and 1 / horizon. A fit
-#: would otherwise use poles near 0, which it cannot see drift away after the horizon.
-_MARGIN = 0.1
-#: Where the plant is not stable, a model may still not grow faster by more than this per horizon.
-_SPARE_GROWTH = 0.01
-#: Each round of a fit tries so many points inside the range, for each of up to three inputs.
-_INSIDE = 16
-#: A finished model gets so many points, and one search, for each corner; and at least so many
-#: searches. An instability can hide in a thousandth of a range of six inputs.
-_THOROUGH, _CLIMBS = 250, 4
-#: The most points, and the most entries of their matrices, which take about a second.
-_MOST_POINTS, _MOST_ENTRIES = 16_000, 4_000_000
-#: The search moves one input at a time: anywhere, and then by ever shorter distances.
-_REACHES = (2, 0.4, 0.05)
+#: Stability margin of the poles, as a fraction of min(the plant's decay rate, 1 / horizon). Without
+#: it a fit would use poles near 0, whose drift shows only after the end of the training runs.
+_MARGIN_FRACTION = 0.1
+#: Where the plant is unstable, a model may grow at twice the plant's rate plus this allowance, in
+#: units of 1 / horizon.
+_GROWTH_ALLOWANCE = 0.01
+#: Random sample points per bilinear input, counting at most three inputs, in the quick search that
+#: follows each round of a fit.
+_POINTS_PER_INPUT = 16
+#: Random sample points per corner of the range in the thorough search of a finished model, which
+#: also runs one local search per corner. With six inputs, an unstable region can be as small as a
+#: thousandth of the range.
+_THOROUGH_POINTS_PER_CORNER = 250
+#: Minimum number of local searches in the thorough search.
+_MIN_LOCAL_SEARCHES = 4
+#: Maximum number of random sample points in the thorough search.
+_MAX_POINTS = 16_000
+#: Limit on points * order² in the thorough search, whose eigenvalues then take about a second.
+_MAX_MATRIX_ENTRIES = 4_000_000
+#: Search radii of the successive sweeps of the local search, which varies one input at a time. The
+#: first radius covers the whole range [-1, 1].
+_SEARCH_RADII = (2, 0.4, 0.05)
 
 
 def sample_points(region: Region) -> Array:
-    """The middle of the range, its corners, a few points inside it, and its landmarks."""
-    ends, inside = corners(region.bilinear), _INSIDE * min(region.bilinear, 3)
+    """Constant inputs at which to test stability.
+
+    They are the centre of the range, its corners, some random points, and `Region.landmarks`, where
+    a formula of the inputs takes values that an even grid would miss.
+    """
+    ends, inside = corners(region.bilinear), _POINTS_PER_INPUT * min(region.bilinear, 3)
     return np.vstack([ends, scattered(region.bilinear, inside), region.at_landmarks(ends[:3])])
 
 
 class PoleLimits:
-    """The real part that a model's poles must stay below, at each point of the range.
+    """Upper limits on the real parts of a model's poles, at each constant input in a region.
 
-    `abscissa` gives the largest real part of the true poles at a point, if they are known. A model
-    need not be much more stable than that.
+    `abscissa(point)` is the plant's spectral abscissa (the largest real part of its poles), if that
+    is known. The limit is relaxed where the plant itself is barely stable or unstable. `horizon` is
+    the duration of a typical run.
     """
 
     def __init__(
@@ -50,34 +64,38 @@ class PoleLimits:
     ) -> None:
         self._points, self._horizon, self._abscissa = sample_points(region), horizon, abscissa
         self.inputs_at = region.inputs_at
-        #: The middle of the range, and its lowest and highest corner.
+        #: Three points: the centre of the range, and the corners with all inputs lowest and
+        #: highest.
         self.landmarks = self._points[:3]
         decay = -self._true(self._points[0])
-        #: No point has a stricter limit than this.
-        self.strictest = -_MARGIN * (min(decay, 1 / horizon) if decay > 0 else 1 / horizon)
+        #: The most negative limit that any point can have.
+        self.strictest = -_MARGIN_FRACTION * (min(decay, 1 / horizon) if decay > 0 else 1 / horizon)
 
     def _true(self, point: Array) -> float:
         return -math.inf if self._abscissa is None else self._abscissa(point)
 
     def limit(self, point: Array) -> float:
-        """The limit at one point."""
+        """The upper limit on the real parts of the poles at the constant input `point`."""
         if (true := self._true(point)) < 0:
             return max(self.strictest, true / 2)
-        return 2 * true + _SPARE_GROWTH / self._horizon
+        return 2 * true + _GROWTH_ALLOWANCE / self._horizon
 
     def worst(self, F: Array, thorough: bool = False) -> tuple[Array, float]:
-        """The point where a model is nearest its limit or furthest beyond, and its clearance."""
+        """The point with the least clearance (limit minus spectral abscissa), and that clearance.
+
+        The search ends at the first violation that it finds, which has a clearance <= 0.
+        """
         return self._search(F, self.strictest, self.limit, thorough)
 
     def unstable_point(self, F: Array, thorough: bool = True) -> Array | None:
-        """A point at which the model should be stable and is not, if one is found."""
+        """A constant input at which the plant is stable and the model is not, or None."""
         point, clearance = self._search(
             F, 0, lambda point: 0 if self._true(point) < 0 else math.inf, thorough
         )
         return None if clearance > 0 else point
 
     def suspects(self, F: Array, count: int) -> Array:
-        """The sampled points at which a model's poles are furthest right."""
+        """The `count` sample points at which the model's spectral abscissa is largest."""
         return self._points[np.argsort(-self._abscissas(F, self._points))[:count]]
 
     def _abscissas(self, F: Array, points: Array) -> Array:
@@ -88,7 +106,11 @@ class PoleLimits:
         self, F: Array, strictest: float, limit: Callable[[Array], float], thorough: bool
     ) -> tuple[Array, float]:
         def lowest(points: Array, count: int) -> list[tuple[Array, float]]:
-            """The true poles are costly, and are asked for only where they could matter."""
+            """The `count` points of least clearance, each with its clearance.
+
+            The limit at a point needs the plant's poles, which are costly. So it is evaluated only
+            where the model violates the strictest limit.
+            """
             abscissas, found = self._abscissas(F, points), [(points[0], math.inf)] * count
             for k in np.argsort(-abscissas):
                 if (clearance := strictest - abscissas[k]) >= found[-1][1] or found[0][1] <= 0:
@@ -99,7 +121,7 @@ class PoleLimits:
             return found
 
         def refined(point: Array, clearance: float) -> tuple[Array, float]:
-            for reach, k in itertools.product(_REACHES, range(len(point))):
+            for reach, k in itertools.product(_SEARCH_RADII, range(len(point))):
                 line = np.tile(point, (7, 1))
                 line[1:, k] = np.linspace(max(point[k] - reach, -1), min(point[k] + reach, 1), 6)
                 point, clearance = lowest(line, 1)[0] if clearance > 0 else (point, clearance)
@@ -107,9 +129,15 @@ class PoleLimits:
 
         points, climbs, inputs = self._points, 1, self._points.shape[1]
         if thorough:
-            count = min(_THOROUGH * 2**inputs, _MOST_ENTRIES // F[0].size, _MOST_POINTS)
-            points = distinct(np.vstack([points, scattered(inputs, max(count, _THOROUGH))]))
-            climbs = max(count // _THOROUGH, _CLIMBS)
+            count = min(
+                _THOROUGH_POINTS_PER_CORNER * 2**inputs,
+                _MAX_MATRIX_ENTRIES // F[0].size,
+                _MAX_POINTS,
+            )
+            points = distinct(
+                np.vstack([points, scattered(inputs, max(count, _THOROUGH_POINTS_PER_CORNER))])
+            )
+            climbs = max(count // _THOROUGH_POINTS_PER_CORNER, _MIN_LOCAL_SEARCHES)
         found = lowest(points, climbs)
         if found[0][1] <= 0:
             return found[0]

@@ -1,4 +1,4 @@
-"""Whether a model is stable however its inputs change within a region."""
+"""Decide whether a model is stable under all time-varying inputs that a `Region` allows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,13 +14,17 @@ from .cycle_search import growing_cycle
 from .cycles import Cycle, growing_constant
 from .poles import sample_points
 
-#: A combination of the states is conserved if its rate is below this share of its terms, for each
-#: state: the rounding of a projection.
-_CONSERVED = 20 * EPS
+#: A combination c' x of the states counts as conserved if c' [F_0, F_1, ..., G], with each block
+#: normalized, is below this tolerance times the order. A projection leaves rounding of that size.
+_CONSERVATION_TOLERANCE = 20 * EPS
 
 
 class Verdict(NamedTuple):
-    """True with a checked certificate, False with the input that shows growth, and else None."""
+    """The result of a test of stability under switching.
+
+    `stable` is True if a Lyapunov function was verified, False if the state grows under the
+    periodic input `cycle`, and None if neither was found.
+    """
 
     stable: bool | None
     cycle: Cycle | None = None
@@ -33,9 +37,9 @@ def judge_switching(
     suspect: Array | None = None,
     known: Sequence[Cycle] = (),
 ) -> Verdict:
-    """The verdict on x' = (F_0 + Σ v_k F_k) x + G w.
+    """Test x' = (F_0 + Σ v_k F_k) x + G w for stability under the inputs v that a region allows.
 
-    `suspect` is a constant input, and `known` are cycles, to try among the others.
+    The search for growth also tries the constant input `suspect` and the periodic inputs `known`.
     """
     points = sample_points(region)
     points = points if suspect is None else np.vstack([points, suspect])
@@ -53,12 +57,13 @@ def judge_switching(
 
 
 def _without_conserved(F: Array, G: Array | None) -> Array:
-    """F on the states whose conserved combinations are 0. Other values only add a bounded input.
+    """F restricted to the subspace on which all conserved combinations c' x of the states are 0.
 
-    A combination that an input feeds is an integrator, and stays.
+    A nonzero conserved value only acts as a bounded input, and does not affect stability. A
+    combination that is driven through G is an integrator, and is not removed.
     """
     blocks = [*F] if G is None else [*F, G]
     rates = np.hstack([M / (la.norm(M) + TINY) for M in blocks])
     U, sizes, _ = np.linalg.svd(rates, full_matrices=False)
-    free = U[:, sizes > _CONSERVED * len(U)]
+    free = U[:, sizes > _CONSERVATION_TOLERANCE * len(U)]
     return free.T @ F @ free
