@@ -63,9 +63,8 @@ def contracted(
     bound = aim + 2 * max(rate() - aim, 0)
     stages = int(min(iterations / _STAGE_ITERATIONS, _MAX_STAGES))
     for _ in range(stages if stages > len(_WEIGHT_REDUCTIONS) else 0):
-        descent = Descent(model, math.inf).run(
-            _Barrier(objective, vertices, bound, weight), _STAGE_ITERATIONS
-        )
+        barrier = _Barrier(objective, vertices, bound, weight)
+        descent = Descent(model, math.inf).run(barrier, _STAGE_ITERATIONS)
         model, is_costly = descent.model, most < descent.history[-1] < math.inf
         if bound == aim or is_costly:
             if not lighter:
@@ -73,9 +72,8 @@ def contracted(
             weight *= lighter.pop()
         if bound > aim and not is_costly:
             room = _SLACK_KEPT * (bound - rate())
-            bound = max(
-                min(rate() + room, aim + _MAX_DISTANCE_RATIO * (bound - aim) - abs(aim) / 2), aim
-            )
+            highest = aim + _MAX_DISTANCE_RATIO * (bound - aim) - abs(aim) / 2
+            bound = max(min(rate() + room, highest), aim)
             model = model.damped(max(rate() + room - bound, 0))
     return None
 

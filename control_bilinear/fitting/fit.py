@@ -92,10 +92,9 @@ class Fit:
 
     def __init__(self, problem: Problem, guess: Model) -> None:
         data, limits = problem.data, problem.limits
-        self._stiffness, self._failed = (
-            _INITIAL_STIFFNESS,
-            limits.landmarks if limits else np.zeros(0),
-        )
+        self._stiffness = _INITIAL_STIFFNESS
+        #: Constant inputs for the pole penalty; each input where a limit is violated is added.
+        self._failed = limits.landmarks if limits else np.zeros(0)
         if limits and limits.worst(guess.F)[1] * data.horizon < -_MAX_GUESS_VIOLATION:
             guess = repaired(limits, guess)
         misfit = Misfit(data, guess)
@@ -164,12 +163,10 @@ class Fit:
             ratio = math.sqrt(self.error / (self._errors[-3] + ERROR_FLOOR)) if rounds > 0 else 0
             # Unknown initial states mean measured data, whose validation error is noisy.
             if problem.data.free_starts:
-                ratio = min(
-                    ratio, (self.history[-1] / self.history[-ROUND:][0]) ** _TRAINING_GAIN_EXPONENT
-                )
-            if rounds > (effort < _COSTLY_EFFORT) and not 1 - ratio >= (
-                problem.tol or _MIN_GAIN_PER_ROUND * rounds * effort
-            ):
+                cost_ratio = self.history[-1] / self.history[-ROUND:][0]
+                ratio = min(ratio, cost_ratio**_TRAINING_GAIN_EXPONENT)
+            min_gain = problem.tol or _MIN_GAIN_PER_ROUND * rounds * effort
+            if rounds > (effort < _COSTLY_EFFORT) and not 1 - ratio >= min_gain:
                 break
             if goal is not None and not self.error * ratio**_LOOKAHEAD_ROUNDS <= goal < self.error:
                 break
@@ -200,9 +197,8 @@ def begin_fit(problem: Problem, guesses: Sequence[Model], mapper: Mapper = seria
             made.append(Fit(problem, guess))
     most = math.ceil(_MAX_TRIALS / problem.data.effort(guesses[0].order))
     for fit in sorted(made, key=lambda fit: fit.history[0]):
-        if fits and (
-            len(fits) == most or fit.history[0] > _MAX_GUESS_ERROR_RATIO**2 * fits[0].history[0]
-        ):
+        max_cost = _MAX_GUESS_ERROR_RATIO**2 * fits[0].history[0] if fits else math.inf
+        if len(fits) == most or fit.history[0] > max_cost:
             break
         with unless_it_breaks_down():
             fits.append(fit.judged(problem))

@@ -132,9 +132,8 @@ class _Chart:
 
     def _add_curvature(self, penalty: PolePenalty, squared: float) -> None:
         """Add the pole penalty's curvature to the preconditioner, for poles near their target."""
-        excess, gradients = penalty.excesses(
-            self._model.F, _NEAR_POLE_DISTANCE / self._data.horizon
-        )
+        reach = _NEAR_POLE_DISTANCE / self._data.horizon
+        excess, gradients = penalty.excesses(self._model.F, reach)
         clearance = np.maximum(-excess, TINY)
         gains = np.minimum(math.sqrt(self._weight / squared), 1 / (_SAFE_STEP * clearance))
         rows = [self._slope(g, 0 * self._model.G) for g in gains[:, None, None, None] * gradients]
@@ -181,9 +180,8 @@ class _Chart:
         """Whether the error is at rounding level, or a Newton step would barely lower log J."""
         assert point.slope is not None
         gain = point.slope @ point.slope / 4
-        return bool(
-            point.squared <= slack * (3 * ERROR_FLOOR) ** 2 or gain <= slack * _MIN_NEWTON_GAIN
-        )
+        is_exact = point.squared <= slack * (3 * ERROR_FLOOR) ** 2
+        return bool(is_exact or gain <= slack * _MIN_NEWTON_GAIN)
 
 
 def normalized(data: DataSet, model: Model) -> Model:

@@ -40,9 +40,8 @@ def output_scales(exact: Array, misses: Array | float = 0) -> Array:
     sizes, swings = _norms(exact), _swings(exact)
     scales = np.where(is_still(swings, sizes), sizes, swings)
     steps = _norms(np.diff(exact, axis=1, prepend=exact[:, :1]))
-    is_noise = (misses >= _ROUNDING_ERROR_RATIO * sizes) | (
-        np.minimum(steps, misses) > _ROUNDING_ROUGHNESS * scales
-    )
+    is_rough = np.minimum(steps, misses) > _ROUNDING_ROUGHNESS * scales
+    is_noise = is_rough | (misses >= _ROUNDING_ERROR_RATIO * sizes)
     return np.where(is_noise & (sizes <= _TINY_OUTPUT_RATIO * sizes.max()), sizes.max(), scales)
 
 

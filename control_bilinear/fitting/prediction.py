@@ -106,9 +106,8 @@ class Prediction:
         self._Z = np.concatenate([earlier, w], axis=2)
         self.misses = targets - self.states @ own.C.T
         self._counts = self._weights.sum((0, 1))
-        self._variances = (self._weights * self.misses**2).sum(
-            (0, 1)
-        ) / self._counts + ERROR_FLOOR**2
+        squares = (self._weights * self.misses**2).sum((0, 1))
+        self._variances = squares / self._counts + ERROR_FLOOR**2
         self.squared = float(np.exp(np.log(self._variances).mean()))
 
     @cached_property
@@ -185,9 +184,8 @@ class PredictionChart:
         curvature = slopes @ slopes.T
         if not np.isfinite(curvature).all():
             raise np.linalg.LinAlgError("the prediction overflows")
-        sizes = np.sqrt(
-            curvature.diagonal() + _HESSIAN_DAMPING * np.median(curvature.diagonal()) + TINY
-        )
+        diagonal = curvature.diagonal()
+        sizes = np.sqrt(diagonal + _HESSIAN_DAMPING * np.median(diagonal) + TINY)
         values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
         self.axes = vectors / np.sqrt(abs(values) + _HESSIAN_DAMPING) / sizes[:, None]
         self.origin = self._at(centre, prediction)
@@ -198,11 +196,9 @@ class PredictionChart:
         sizes = Predictor(*(np.full(part.shape, abs(part).max() or 1) for part in centre)).vector
         rows = np.empty((self._free.sum(), len(values)))
         for row, k in zip(rows, np.flatnonzero(self._free), strict=True):
-            vector = centre.vector
-            vector[k] += _DIFFERENCE_STEP * sizes[k]
-            row[:] = (function(centre.like(vector)).ravel() - values) / (
-                _DIFFERENCE_STEP * sizes[k]
-            )
+            vector, step = centre.vector, _DIFFERENCE_STEP * sizes[k]
+            vector[k] += step
+            row[:] = (function(centre.like(vector)).ravel() - values) / step
         return rows
 
     def evaluate(self, position: Array) -> Evaluation:

@@ -85,13 +85,11 @@ def _steps(record: Record, hold: bool, to_v: Callable[[Array], Array]) -> tuple[
     """
     times, u, y = record
     lengths, usual = np.diff(times, prepend=times[0]), np.median(np.diff(times))
-    lengths[1:][abs(lengths[1:] - usual) <= _STEP_ROUNDING_ULPS * np.spacing(abs(times).max())] = (
-        usual
-    )
+    rounding = _STEP_ROUNDING_ULPS * np.spacing(abs(times).max())
+    lengths[1:][abs(lengths[1:] - usual) <= rounding] = usual
     measured = np.cumsum(~np.isnan(y).all(1))
-    early: Array = measured - 1 < max(
-        WARM_UP_FRACTION * measured[-1], min(_MIN_WARM_UP_SAMPLES, measured[-1] / 3)
-    )
+    warm_up = max(WARM_UP_FRACTION * measured[-1], min(_MIN_WARM_UP_SAMPLES, measured[-1] / 3))
+    early: Array = measured - 1 < warm_up
     before, v = np.vstack([u[:1], u[:-1]]), to_v(u)
     if hold:
         held = to_v(before)

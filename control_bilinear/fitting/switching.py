@@ -70,11 +70,8 @@ def without_growth(
     if (result.iterations or 0) < ROUND:
         runs = replace(runs, targets=runs.targets + _ANCHOR_FRACTION * runs.misses(model))
     anchored = problem._replace(data=replace(data, training=runs))
-    loss, work = (
-        (_MAX_ERROR_RATIO_IF_GROWING, _REFIT_ITERATIONS_IF_GROWING)
-        if verdict.cycle
-        else (_MAX_ERROR_RATIO, _REFIT_ITERATIONS)
-    )
+    loss = _MAX_ERROR_RATIO_IF_GROWING if verdict.cycle else _MAX_ERROR_RATIO
+    work = _REFIT_ITERATIONS_IF_GROWING if verdict.cycle else _REFIT_ITERATIONS
     spare = (loss**2 - 1) * Misfit(data, model).squared
     if limit < 0 and region.rates[: region.bilinear].any():
         with unless_it_breaks_down():

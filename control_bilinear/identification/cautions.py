@@ -42,11 +42,8 @@ def warn_of_model(tested: Tested, error_tol: float | None, v: np.ndarray, cause:
             f"{subject} grew under inputs that switch within the range, and preventing that cost "
             f"accuracy: its {figure}. keep_stable=False accepts the growth."
         )
-    if (
-        tested.spread > max(tested.error, NEGLIGIBLE_ERROR)
-        and tested.error <= _POOR_ERROR
-        and cause != "dead time"
-    ):
+    is_uncertain = tested.spread > max(tested.error, NEGLIGIBLE_ERROR)
+    if is_uncertain and tested.error <= _POOR_ERROR and cause != "dead time":
         lack, remedy = "hold too few transients", "Add runs with more steps, of all sizes"
         if cause == "feedback":
             lack, remedy = "come from feedback with too few set-point changes", "Add larger ones"

@@ -86,10 +86,8 @@ def _robust(X: Array, y: Array) -> tuple[Array, Array]:
     bulk = np.ones(len(y), bool)
     for _ in range(_ROBUST_ITERATIONS):
         residuals = regress(X, y, bulk)[1]
-        bulk = (
-            abs(residuals)
-            <= _INLIER_DEVIATIONS * robust_deviation(residuals) + _MIN_INPUT_INNOVATION / 10
-        )
+        limit = _INLIER_DEVIATIONS * robust_deviation(residuals) + _MIN_INPUT_INNOVATION / 10
+        bulk = abs(residuals) <= limit
     return residuals, bulk
 
 
@@ -105,10 +103,8 @@ def _evidence(before: Array, after: Array, added: int) -> float:
 
 def _explains(X: Array, y: Array) -> bool:
     left = regress(X, y)[1]
-    return (
-        left.var() < (1 - _MIN_EXPLAINED_VARIANCE) * y.var()
-        and _evidence(y, left, X.shape[1]) > _SIGNIFICANCE_THRESHOLD
-    )
+    is_large = left.var() < (1 - _MIN_EXPLAINED_VARIANCE) * y.var()
+    return is_large and _evidence(y, left, X.shape[1]) > _SIGNIFICANCE_THRESHOLD
 
 
 def _follows_pid_law(signals: Signals, k: int, own: Array, rows: Array) -> bool:
@@ -157,20 +153,16 @@ def _is_excited(signals: Signals, k: int) -> bool:
     y, v, lags = signals.y, signals.v, signals.lags
     moves = _own_moves(signals, k)
     own = moves[signals.rows(_CONTROLLER_LAGS), 0]
-    if (
-        np.count_nonzero(abs(own) > _JUMP_DEVIATIONS * robust_deviation(own) + _MIN_JUMP)
-        > _CONTROLLER_LAGS
-    ):
+    is_jump = abs(own) > _JUMP_DEVIATIONS * robust_deviation(own) + _MIN_JUMP
+    if np.count_nonzero(is_jump) > _CONTROLLER_LAGS:
         return True
     rows = signals.rows(3 * lags)
     known = np.hstack([past(y, rows, 3 * lags), past(np.delete(v, k, 1), rows, lags)])
     before, after = (
         regress(np.hstack([known, past(moves, rows, n)]), y[rows])[1] for n in (0, 3 * lags)
     )
-    return (
-        own.std() > _MIN_INPUT_INNOVATION
-        and _evidence(before, after, 6 * lags) > _SIGNIFICANCE_THRESHOLD
-    )
+    has_effect = _evidence(before, after, 6 * lags) > _SIGNIFICANCE_THRESHOLD
+    return own.std() > _MIN_INPUT_INNOVATION and has_effect
 
 
 def _has_feedthrough(signals: Signals, history: Array, rows: Array) -> bool:
@@ -181,9 +173,8 @@ def _has_feedthrough(signals: Signals, history: Array, rows: Array) -> bool:
     y = signals.y[rows]
     moves = np.hstack([_own_moves(signals, k)[rows] for k in range(signals.v.shape[1])])
     before, after = (regress(np.hstack(X), y)[1] for X in ([history], [history, moves]))
-    return _evidence(before, after, 0) > max(
-        _SIGNIFICANCE_THRESHOLD, len(y) * math.log(1 + _MIN_EXPLAINED_VARIANCE)
-    )
+    threshold = max(_SIGNIFICANCE_THRESHOLD, len(y) * math.log(1 + _MIN_EXPLAINED_VARIANCE))
+    return _evidence(before, after, 0) > threshold
 
 
 def dead_times(signals: Signals) -> list[int]:

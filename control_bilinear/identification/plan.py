@@ -145,10 +145,7 @@ def _check_counts(pieces: Pieces, order: int) -> None:
 
 def chosen_order(study: Study | PredictorStudy, error_tol: float | None) -> int:
     """The smallest order that meets `error_tol`, or else the order with the best `score`."""
-    goal, pieces = (
-        NEGLIGIBLE_ERROR if error_tol is None else _TOLERANCE_FRACTION * error_tol,
-        study.pieces,
-    )
+    goal = NEGLIGIBLE_ERROR if error_tol is None else _TOLERANCE_FRACTION * error_tol
 
     def priced(order: int) -> float:
         try:
@@ -157,7 +154,7 @@ def chosen_order(study: Study | PredictorStudy, error_tol: float | None) -> int:
         except breakdowns():
             return math.inf
 
-    last = max(k for k in range(1, _MAX_ORDER + 1) if pieces.needed(k) <= pieces.values)
+    last = max(k for k in range(1, _MAX_ORDER + 1) if study.pieces.needed(k) <= study.pieces.values)
     order = smallest_order(priced, 0, 1, last, study.patience)[0]
     if error_tol is not None and (error := study.expected(order)) > error_tol:
         raise ConvergenceError(

@@ -143,10 +143,8 @@ class PredictorStudy:
         """The linear fit, with its slowest pole made an exact integrator if that fits as well."""
         if (order, "linear") not in self._fits:
             fit = self._free(order)
-            if (
-                abs(np.linalg.eigvals(fit.decaying[0])).min() * self.pieces.horizon
-                < _NEAR_ZERO_POLE
-            ):
+            slowest = abs(np.linalg.eigvals(fit.decaying[0])).min()
+            if slowest * self.pieces.horizon < _NEAR_ZERO_POLE:
                 with unless_it_breaks_down():
                     guess = _with_integrator(fit)
                     other = self._best_of([guess, self._with_new_gain(guess)])

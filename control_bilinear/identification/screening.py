@@ -67,10 +67,9 @@ def screened(records: list[Record], limits: bool = True) -> Screened:
 
     If `limits` is False, samples at which an output saturates are kept as the plant's behaviour.
     """
-    usual = np.quantile(
-        np.concatenate([np.diff(run.times) for run in records]), _USUAL_STEP_QUANTILE
-    )
-    gaps = [np.flatnonzero(np.diff(run.times) > _GAP_RATIO * usual) + 1 for run in records]
+    steps = [np.diff(run.times) for run in records]
+    usual = np.quantile(np.concatenate(steps), _USUAL_STEP_QUANTILE)
+    gaps = [np.flatnonzero(own > _GAP_RATIO * usual) + 1 for own in steps]
     ends = np.cumsum([len(run.times) for run in records])
     firsts = np.concatenate(
         [np.append(0, own) + k for own, k in zip(gaps, [0, *ends], strict=False)]
@@ -112,9 +111,8 @@ def _flat_samples(y: Array, v: Array, age: Array, limits: bool) -> Array:
         others = values[~is_flat]
         entered = first[is_long & (age[known[first]] > 0) & (first > 0)]
         jump = np.median(abs(values[entered - 1] - level)) if len(entered) else 0
-        is_abrupt = jump > max(
-            _MIN_RESOLUTION_RATIO * resolution, _MIN_ABRUPT_JUMP * np.ptp(others)
-        )
+        min_jump = max(_MIN_RESOLUTION_RATIO * resolution, _MIN_ABRUPT_JUMP * np.ptp(others))
+        is_abrupt = jump > min_jump
         is_filler = (
             abs(others - level).min() > np.ptp(others) / 2 and repeats[~is_flat].mean() < 0.9
         )
@@ -165,9 +163,8 @@ def _outliers(y: Array, v: Array, age: Array) -> Array:
         residual = np.zeros(len(y))
         residual[rows] = span * regress(np.hstack(X), clean[rows, 0], sound)[1]
         noise = robust_deviation(residual[rows[sound]])
-        is_new = (
-            is_suspect & ~is_bad & (residual * departure > _MIN_UNEXPLAINED_FRACTION * departure**2)
-        )
+        is_unexplained = residual * departure > _MIN_UNEXPLAINED_FRACTION * departure**2
+        is_new = is_suspect & ~is_bad & is_unexplained
         sizes = np.where(is_new, np.minimum(abs(residual), abs(departure)), 0)
         if sizes.max() <= _MIN_NOISE_RATIO * noise:
             break

@@ -44,7 +44,7 @@ _MAX_PRIOR_WEIGHT = 0.25
 _MIN_PRIOR_WEIGHT = 0.01
 #: If a regularized fit has less than this fraction of its prior model's error, the prior only holds
 #: it back, and the fit continues without regularization.
-_DROP_PRIOR_ERROR_RATIO = 1 / 3
+_DROP_PRIOR_RATIO = 1 / 3
 #: Distance of a pole from its stability limit, in units of 1 / horizon, within which the limit may
 #: have hindered the descent. The fit is then also continued without limits.
 _NEAR_LIMIT_DISTANCE = 2
@@ -95,10 +95,8 @@ class Study:
         # it is unlikely to beat the best score.
         has_failed = bool(scores) and scores[-1] > min(scores)
         fit = self.fit(order, self.inputs, min(scores) / price if has_failed else math.inf)
-        chance = min(
-            _CHANCE_GAIN_COEFFICIENT / math.sqrt(self.independent(fit.model)), _MAX_CHANCE_GAIN
-        )
-        self._prices[order] = price * (1 + _MIN_GAIN_PER_STATE + chance)
+        chance = _CHANCE_GAIN_COEFFICIENT / math.sqrt(self.independent(fit.model))
+        self._prices[order] = price * (1 + _MIN_GAIN_PER_STATE + min(chance, _MAX_CHANCE_GAIN))
         return fit.error * self._prices[order]
 
     def overall_error(self, model: Model) -> float:
@@ -136,10 +134,7 @@ class Study:
         result = self._descend(data, [*guesses, *(fit.model for fit in linear)], goal)
         if prior and data is not plain:
             parts = plain.training, plain.validation
-            if all(
-                p.error(result.model) < _DROP_PRIOR_ERROR_RATIO * p.error(prior.model)
-                for p in parts
-            ):
+            if all(p.error(result.model) < _DROP_PRIOR_RATIO * p.error(prior.model) for p in parts):
                 result = self._descend(plain, [result.model])
         result = min([*linear, result], key=lambda fit: fit.error)
         return self._fits.setdefault((order, bilinear), result)

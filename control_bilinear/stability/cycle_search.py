@@ -78,9 +78,8 @@ def growing_cycle(
             room = position * np.sign(slopes) < np.append(np.ones(region.bilinear), np.inf)
             gains = (abs(slopes) * moves * room).sum((1, 2)) + TINY
             promise = np.where(rates > 0, rates, followed / gains)
-            moves = moves * np.where(
-                slopes * signs < 0, _STEP_SHRINKAGE, np.where(room, _STEP_GROWTH, 1)
-            )
+            growth = np.where(room, _STEP_GROWTH, 1)
+            moves = moves * np.where(slopes * signs < 0, _STEP_SHRINKAGE, growth)
             moves, signs = np.minimum(moves, _LEVEL_STEP), np.sign(slopes)
             position = position + moves * signs
     for k in np.argsort(-rates)[: np.count_nonzero(rates > 0)]:
@@ -170,9 +169,8 @@ def _slopes(
     on_A = (a.mT * x.mT / (multipliers[runs, k, None, None, None] + TINY)).real
     on_A = on_A * (lengths / periods[:, None])[:, :, None, None]
     on_v = np.tensordot(on_A, F[1:], ((2, 3), (1, 2)))
-    nudges = -_DIFFERENCE_STEP * np.where(
-        points < 0, -1, 1
-    )  # towards the middle, to stay in the range
+    # The finite differences step towards the centre, to stay within the range.
+    nudges = -_DIFFERENCE_STEP * np.where(points < 0, -1, 1)
     nudged = region.inputs_at(points[:, :, None] + nudges[..., None] * np.eye(points.shape[2]))
     on_points = ((nudged - v[:, :, None])[..., : len(F) - 1] @ on_v[..., None])[..., 0] / nudges
     is_fixed = region.rates[: region.bilinear] == 0

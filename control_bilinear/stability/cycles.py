@@ -145,7 +145,5 @@ def _with_rounding(M: Array, stiffness: float = 0) -> tuple[Array, Array]:
     sizes = np.linalg.svd(V, compute_uv=False)
     is_regular = sizes[-1] > EPS * sizes[0]
     conditions = np.linalg.norm(np.linalg.inv(V), axis=1) if is_regular else np.inf
-    shares = (
-        np.minimum(_ROUNDING_SAFETY * EPS * conditions, _MAX_RELATIVE_ROUNDING) + EPS * stiffness
-    )
-    return values, shares * np.linalg.norm(M)
+    shares = np.minimum(_ROUNDING_SAFETY * EPS * conditions, _MAX_RELATIVE_ROUNDING)
+    return values, (shares + EPS * stiffness) * np.linalg.norm(M)

@@ -29,13 +29,13 @@ _POINTS_PER_INPUT = 16
 #: Random sample points per corner of the range in the thorough search of a finished model, which
 #: also runs one local search per corner. With six inputs, an unstable region can be as small as a
 #: thousandth of the range.
-_THOROUGH_POINTS_PER_CORNER = 250
+_POINTS_PER_CORNER = 250
 #: Minimum number of local searches in the thorough search.
 _MIN_LOCAL_SEARCHES = 4
 #: Maximum number of random sample points in the thorough search.
 _MAX_POINTS = 16_000
 #: Limit on points * order² in the thorough search, whose eigenvalues then take about a second.
-_MAX_MATRIX_ENTRIES = 4_000_000
+_MAX_ENTRIES = 4_000_000
 #: Search radii of the successive sweeps of the local search, which varies one input at a time. The
 #: first radius covers the whole range [-1, 1].
 _SEARCH_RADII = (2, 0.4, 0.05)
@@ -129,15 +129,10 @@ class PoleLimits:
 
         points, climbs, inputs = self._points, 1, self._points.shape[1]
         if thorough:
-            count = min(
-                _THOROUGH_POINTS_PER_CORNER * 2**inputs,
-                _MAX_MATRIX_ENTRIES // F[0].size,
-                _MAX_POINTS,
-            )
-            points = distinct(
-                np.vstack([points, scattered(inputs, max(count, _THOROUGH_POINTS_PER_CORNER))])
-            )
-            climbs = max(count // _THOROUGH_POINTS_PER_CORNER, _MIN_LOCAL_SEARCHES)
+            count = min(_POINTS_PER_CORNER * 2**inputs, _MAX_ENTRIES // F[0].size, _MAX_POINTS)
+            inside = scattered(inputs, max(count, _POINTS_PER_CORNER))
+            points = distinct(np.vstack([points, inside]))
+            climbs = max(count // _POINTS_PER_CORNER, _MIN_LOCAL_SEARCHES)
         found = lowest(points, climbs)
         if found[0][1] <= 0:
             return found[0]
