@@ -37,7 +37,8 @@ def output_scales(exact: Array, misses: Array | float = 0) -> Array:
     the largest output. Time is the second axis. `misses` are the norms of the model's errors, which
     help to tell an output in tiny units from rounding noise.
     """
-    sizes, swings = _norms(exact), _swings(exact)
+    rows = exact.reshape(len(exact), -1)
+    sizes, swings = _norms(rows), _norms(rows - rows.mean(1, keepdims=True))
     scales = np.where(is_still(swings, sizes), sizes, swings)
     steps = _norms(np.diff(exact, axis=1, prepend=exact[:, :1]))
     is_rough = np.minimum(steps, misses) > _ROUNDING_ROUGHNESS * scales
@@ -48,11 +49,6 @@ def output_scales(exact: Array, misses: Array | float = 0) -> Array:
 def is_still(variation: Array, size: Array) -> Array:
     """Whether each output is constant, up to the rounding of terms of magnitude `size`."""
     return variation <= _CONSTANT_TOLERANCE * size
-
-
-def _swings(outputs: Array) -> Array:
-    rows = outputs.reshape(len(outputs), -1)
-    return _norms(rows - rows.mean(1, keepdims=True))
 
 
 def _norms(outputs: Array) -> Array:

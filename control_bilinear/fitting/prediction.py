@@ -115,16 +115,18 @@ class Prediction:
         """The derivative of log J with respect to each squared prediction error."""
         return self._weights / (self._counts * self._variances * len(self._counts))
 
-    def forgets(self) -> bool:
-        """Whether the effect of an error in the initial state dies out within the longest run.
+    def require_stable(self) -> None:
+        """Raise LinAlgError unless the effect of an error in the initial state dies out in time.
 
-        If it does not, the fitted initial state could compensate for a wrong steady-state gain, or
-        hide a growing error.
+        The effect must die out within the longest run. Otherwise the fitted initial state could
+        compensate for a wrong steady-state gain, or hide a growing error.
         """
         errors, longest = np.zeros(self.states.shape), (self._held.lengths > 0).sum(0).argmax()
         errors[:, 0] = abs(self.states).mean((0, 1))
         sizes = abs(solve_chain(self._rows, errors)[:, longest] @ self._own.C.T).max(1)
-        return bool(sizes[-1] <= _MAX_START_EFFECT * sizes[len(sizes) // 4 :].max() + TINY)
+        has_decayed = sizes[-1] <= _MAX_START_EFFECT * sizes[len(sizes) // 4 :].max() + TINY
+        if not (math.isfinite(self.squared) and has_decayed):
+            raise np.linalg.LinAlgError("the predictor is unstable")
 
     def gradient(self) -> Array:
         """The gradient of log J with respect to `Predictor.vector`, by the adjoint method."""
@@ -208,12 +210,11 @@ class PredictionChart:
         return self._at(own, Prediction(objective.runs, own, objective.heard))
 
     def _at(self, own: Predictor, prediction: Prediction) -> Evaluation:
-        if not (math.isfinite(squared := prediction.squared) and prediction.forgets()):
-            raise np.linalg.LinAlgError("the predictor is unstable")
+        prediction.require_stable()
         gradient = prediction.gradient()
         gradient[(own.vector >= self._objective.ceiling.vector) & (gradient < 0)] = 0
         slope = gradient[self._free] @ self.axes
-        return Evaluation(own, math.inf, squared, math.log(squared), slope)
+        return Evaluation(own, math.inf, prediction.squared, math.log(prediction.squared), slope)
 
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
         assert point.slope is not None

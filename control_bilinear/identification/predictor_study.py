@@ -70,6 +70,11 @@ class _Fit(NamedTuple):
         own = slice(int(self.integrates), self.order)
         return self.predictor.F[:, own, own]
 
+    @property
+    def region(self) -> Region:
+        """The range of the bilinear inputs, which may all jump."""
+        return Region.of_steps(len(self.predictor.F) - 1)
+
 
 class PredictorStudy:
     """Fits predictors of any order to one log by the prediction error, and caches the results."""
@@ -110,10 +115,8 @@ class PredictorStudy:
         chosen, linear = self._best(order), self._linear(order)
         final = self._descend(chosen, _MAX_ITERATIONS, on_all=True)
         if self._stable and not self._is_stable(final):
-            chosen, final = (
-                linear,
-                self._stabilized(self._descend(linear, _MAX_ITERATIONS, on_all=True)),
-            )
+            chosen = linear
+            final = self._stabilized(self._descend(linear, _MAX_ITERATIONS, on_all=True))
         (error, peaks), own, signals = self._errors(chosen, TEST), final.predictor, self._signals
         F, units = own.F[:, :order, :order], np.linalg.pinv(signals.mix).T
         H = units @ own.H
@@ -123,10 +126,8 @@ class PredictorStudy:
         model = _standardized(model, self._states(final))
         history = np.sqrt(chosen.history)
         result = FitResult(model, error, True, "", len(history) - 1, history, False)
-        verdict = (
-            judge_switching(final.decaying, self._region(final)) if final.decaying.size else None
-        )
-        switching = None if final.integrates or verdict is None else verdict.stable
+        verdict = None if final.integrates else judge_switching(final.decaying, final.region)
+        switching = None if verdict is None else verdict.stable
         linear_error = self._errors(linear, TEST)[0]
         figures = switching, 1, self._spread(final), self._is_stable(final)
         return Tested(result, error, peaks, linear_error, *figures)
@@ -162,18 +163,16 @@ class PredictorStudy:
         if (order, "free") not in self._fits:
             guesses = []
             with unless_it_breaks_down():
-                guesses.append(self._guess(self._least_squares(order)))
+                guesses.append(self._guess(order))
             if order > 1:
                 smaller = self._free(order - 1)
                 guesses += [_with_lag(smaller, rate / self._signals.step) for rate in (0.05, 0.7)]
             self._fits[order, "free"] = self._best_of(guesses)
         return self._fits[order, "free"]
 
-    def _least_squares(self, order: int) -> Model:
-        return self._signals.state_space(order, 0, self.pieces.is_test, self._feedthrough)
-
-    def _guess(self, model: Model) -> _Fit:
-        """An initial predictor: the subspace estimate `model`, disturbance states and a gain K."""
+    def _guess(self, order: int) -> _Fit:
+        """An initial predictor: a subspace estimate, with disturbance states and a gain K."""
+        model = self._signals.state_space(order, 0, self.pieces.is_test, self._feedthrough)
         (p, r), step = model.C.shape, self._signals.step
         loads = min(p, _MAX_LOAD_STATES)
         rate = max(1 / (_LOAD_TIME_CONSTANT * step), _NEAR_ZERO_POLE / self.pieces.horizon)
@@ -220,8 +219,7 @@ class PredictorStudy:
     ) -> _Fit:
         objective = self._objective(fit, on_all, moves_poles)
         prediction = Prediction(objective.runs, fit.predictor, self._heard)
-        if not (math.isfinite(prediction.squared) and prediction.forgets()):
-            raise np.linalg.LinAlgError("the predictor is unstable")
+        prediction.require_stable()
         descent = Descent(fit.predictor, prediction.squared)
         with unless_it_breaks_down():
             descent.run(objective, iterations)
@@ -237,15 +235,12 @@ class PredictorStudy:
         """The largest real part of the fitted plant's poles, with all inputs at mid-range."""
         return float(np.linalg.eigvals(fit.predictor.F[0, : fit.order, : fit.order]).real.max())
 
-    def _region(self, fit: _Fit) -> Region:
-        return Region.of_steps(len(fit.predictor.F) - 1)
-
     def _is_stable(self, fit: _Fit) -> bool:
         """Whether no constant or switching input is found to destabilize the fit.
 
         An exact integrator is allowed, and is left out of the test.
         """
-        F, region = fit.decaying, self._region(fit)
+        F, region = fit.decaying, fit.region
         if not F.size:
             return True
         limits = PoleLimits(region, self.pieces.horizon)
@@ -259,7 +254,7 @@ class PredictorStudy:
         if self._is_stable(fit):
             return fit
         own, part = fit.predictor, slice(int(fit.integrates), fit.order)
-        F, limits = own.F.copy(), PoleLimits(self._region(fit), self.pieces.horizon)
+        F, limits = own.F.copy(), PoleLimits(fit.region, self.pieces.horizon)
         bare = Model(fit.decaying, own.G[part], own.C[:, part], own.H, own.starts[:, part])
         F[:, part, part] = repaired(limits, bare).F
         with unless_it_breaks_down():
@@ -309,10 +304,8 @@ class PredictorStudy:
 
         The coefficients' covariance, from the Gauss-Newton Hessian, is propagated to first order.
         """
-        coasting, chart = (
-            self._coasting(fit, TEST),
-            self._objective(fit, True).chart(fit.predictor, 0),
-        )
+        coasting = self._coasting(fit, TEST)
+        chart = self._objective(fit, True).chart(fit.predictor, 0)
         slopes = chart.axes.T @ chart.slopes(lambda own: self._free_misses(own, coasting)[coasting])
         typical = np.zeros(self.pieces.runs.weights.shape)
         typical[coasting] = np.linalg.norm(slopes, axis=0).reshape(coasting.sum(), -1)

@@ -101,8 +101,7 @@ class Study:
 
     def overall_error(self, model: Model) -> float:
         """A model's relative simulation error over the training and validation samples."""
-        runs = scoring(self._runs[self.inputs], self.pieces.roles != TEST)
-        return runs.error(model)
+        return scoring(self._runs[self.inputs], self.pieces.roles != TEST).error(model)
 
     def independent(self, model: Model) -> float:
         """The effective number of independent samples in a model's training residuals."""
@@ -170,7 +169,7 @@ class Study:
             error, peaks = self._errors(exact, TEST, result.model, final.model)
         model = normalized(self._data[self.inputs], final.model)
         result = result._replace(model=model, at_margin=final.at_margin)
-        other_run = padded_runs([shuffled(self._records)], self.inputs, self._hold)
+        other_run = padded_runs([shuffled(self.signals)], self.inputs, self._hold)
         spread = uncertainty(model, self._runs[self.inputs], other_run, self.pieces.horizon)
         is_stable = PoleLimits(Region.of_steps(self.inputs), 1).unstable_point(model.F) is None
         return Tested(result, error, peaks, linear_error, verdict.stable, price, spread, is_stable)
@@ -187,7 +186,7 @@ class Study:
         fit = Fit(problem, _for(problem.data, replace(model, F=model.F[: 1 + q]))).judged(problem)
         final = free = fit.run(problem, most=_REFIT_ITERATIONS).result(problem)
         self._bar.step(f"order {model.order}: stability under switching")
-        region = Region(np.full(q, np.inf), q)
+        region = Region.of_steps(q)
         if problem.limits:
             limit = problem.limits.strictest
             final, verdict = without_growth(problem, free, region, limit, lambda _: False)
@@ -218,11 +217,8 @@ class Study:
         return pieces.worst(sizes, [known, *pieces.of_role(role)]), sizes[:, known].max((0, 1))
 
     def _problem(self, data: DataSet) -> Problem:
-        limits = (
-            PoleLimits(Region.of_steps(data.training.held.bilinear), data.horizon)
-            if self._stable
-            else None
-        )
+        region = Region.of_steps(data.training.held.bilinear)
+        limits = PoleLimits(region, data.horizon) if self._stable else None
         return Problem(data, limits, progress=self._bar)
 
     def _descend(self, data: DataSet, guesses: list[Model], goal: float = math.inf) -> FitResult:

@@ -18,6 +18,7 @@ from ..fitting.misfit import ERROR_FLOOR
 from ..fitting.records import Record, scored
 from ..stepping.long_runs import LongRuns
 from ..stepping.model import Model
+from .regression import Signals
 
 #: Number of segments into which the inputs are cut for shuffling. Whole segments keep the inputs'
 #: waveform.
@@ -27,17 +28,16 @@ _SHUFFLED_SEGMENTS = 20
 _SENSITIVITY_SAMPLES = 4000
 
 
-def shuffled(records: list[Record]) -> Record:
+def shuffled(signals: Signals) -> Record:
     """A run made of segments of each logged input in random order. Its outputs are placeholders."""
-    rng, v = np.random.default_rng(0), np.vstack([record.inputs for record in records])
+    rng, v = np.random.default_rng(0), signals.v
     pieces = np.array_split(v, _SHUFFLED_SEGMENTS) * math.ceil(_SENSITIVITY_SAMPLES / len(v))
     columns = [
         np.hstack([pieces[j][:, k] for j in rng.permutation(len(pieces))])
         for k in range(v.shape[1])
     ]
-    step = np.median(np.hstack([np.diff(record.times) for record in records]))
-    times, outputs = step * np.arange(len(columns[0])), records[0].outputs.shape[1]
-    return Record(times, np.transpose(columns), np.ones((len(times), outputs)))
+    times = signals.step * np.arange(len(columns[0]))
+    return Record(times, np.transpose(columns), np.ones((len(times), len(signals.centre))))
 
 
 def uncertainty(model: Model, runs: Runs, other: Runs, horizon: float) -> float:
@@ -51,16 +51,14 @@ def uncertainty(model: Model, runs: Runs, other: Runs, horizon: float) -> float:
     model = replace(model, C=scales[:, None] * model.C, H=scales[:, None] * model.H)
     # The coefficients in C and H each affect only one output. A QR factorization of that output's
     # Jacobian eliminates them, and leaves its information on the shared coefficients in F and G.
-    factors, shared = [], None
+    factors, shared = [], np.eye(model.G.size * (1 + r))
     for k, (slopes, own, _) in enumerate(_slopes(model, runs, horizon)):
         miss = misses[:, :, k].T[scored(runs)[:, :, k].T]
         information = len(miss) / correlation_length(miss) / (np.mean(miss**2) + ERROR_FLOOR**2)
         rows = math.sqrt(information / len(slopes)) * np.hstack([own, slopes])
         R = r_factor(np.vstack([np.eye(own.shape[1], rows.shape[1]), rows]))
         factors.append(R[: own.shape[1]].copy())
-        shared = np.eye(slopes.shape[1]) if shared is None else shared
         shared = r_factor(np.vstack([shared, R[own.shape[1] :, own.shape[1] :]]))
-    assert shared is not None
     root, spreads = np.linalg.inv(shared), []
     elsewhere = _slopes(replace(model, starts=np.zeros((1, r))), other, horizon)
     for R, (slopes, own, variation) in zip(factors, elsewhere, strict=True):
@@ -94,9 +92,7 @@ def _slopes(model: Model, runs: Runs, horizon: float) -> Iterator[tuple[Array, A
         push = steps[..., i] - unit * (1 + held.lengths.T[:, :, None] / horizon)
         for term in itertools.chain(w, (factor * state for factor in w for state in middle)):
             changes.append(table.solve(push * term[:, :, None], False).reshape(-1, r)[kept])
-    seen, of_states = (
-        np.dstack([X[1:], runs.feed]).reshape(len(counts), -1)[kept],
-        np.array(changes),
-    )
+    seen = np.dstack([X[1:], runs.feed]).reshape(len(counts), -1)[kept]
+    of_states = np.array(changes)
     for rows, gains in zip(counts[kept].T, np.hstack([model.C, model.H]), strict=True):
         yield (of_states @ gains[:r]).T[rows], seen[rows], float((seen[rows] @ gains).std())
