@@ -2,17 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..errors import warn
 from ..input_range import InputRange
 from ..io.atomic import as_path, write_files
 from ..kalman.system import KalmanFilter
 from ..system.convert import as_system
-from ..system.hold import Hold
-from .c_double import MOST_STATES, double_fields
+from .c_double import double_fields
 from .c_filter import check_filter_options, filter_fields
-from .c_model import c_files, model_text
+from .c_model import c_files
 from .c_single import single_fields
 from .stem import checked_stem
+from .trial import Trial
 from .validity import warn_of_window
 
 
@@ -87,10 +89,10 @@ def export_c(
         check_filter_options(sys, Ts, inputs, jacobians)
         fields = filter_fields(sys, name, precision)
     elif precision == "single":
-        fields = model_text(model, name, single_fields(model, Ts, inputs, jacobians), jacobians)
+        trial = Trial(model, Ts, inputs, np.float32, jacobians, "export_c in single precision")
+        fields = single_fields(model, name, trial, jacobians)
     else:
-        hold = Hold.of(model._bilinear, Ts, "export_c", MOST_STATES)
-        fields = model_text(model, name, double_fields(model, hold, jacobians), jacobians)
+        fields = double_fields(model, name, Ts, "export_c", jacobians)
         if inputs is not None:
             warn("inputs serves only precision='single'; this step is exact, and never clamps")
     header, source = c_files(sys.name, model, fields)

@@ -8,19 +8,23 @@ from .._linalg.matrices import Array
 from ..stepping.exponential import REACH, TAYLOR
 from ..system.hold import Hold
 from ..system.mapped import System
+from .c_model import model_fields
 
 #: A step, or its Jacobians, keeps five matrices on the stack; here they near the 1 MB of Windows.
-MOST_STATES = 150
+_MAX_STATES = 150
 #: This bounds the work of a step, and serves norms of A Ts up to 4e18.
-_MOST_HALVINGS = 64
+_MAX_HALVINGS = 64
 
 
-def double_fields(sys: System, hold: Hold, jacobians: bool) -> dict[str, Any]:
-    """What `c_model.model_text` fills the frame with."""
+def double_fields(
+    sys: System, name: str, Ts: Any, caller: str, jacobians: bool, start: Array | None = None
+) -> dict[str, Any]:
+    """The template fields of a model in double precision."""
+    hold = Hold.of(sys._bilinear, Ts, caller, _MAX_STATES)
     n, core, symbol = sys.nstates, sys._bilinear, "u" if sys._input_map is None else "v"
     terms = [f"{_norm(Nk)} |{symbol}[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
     width, linear = 4 * (n // 4 + 1), not len(hold.N)  # C has no empty arrays
-    return {
+    fields = {
         "real": "double",
         "f": "",
         "status": "void",
@@ -32,12 +36,12 @@ def double_fields(sys: System, hold: Hold, jacobians: bool) -> dict[str, Any]:
         "work": n * n * width,
         "norm": "\n *     + ".join([_norm(hold.A), *terms]),
         "reach": REACH,
-        "most_halvings": _MOST_HALVINGS,
+        "max_halvings": _MAX_HALVINGS,
         "sizes": {
             "WIDTH": width,
             "COUPLINGS": max(len(hold.N), 1),
             "GROUPS": len(TAYLOR),
-            "MOST_HALVINGS": _MOST_HALVINGS,
+            "MAX_HALVINGS": _MAX_HALVINGS,
         },
         "tables": {
             "double INTO[NX][NX]": hold.into,
@@ -53,6 +57,7 @@ def double_fields(sys: System, hold: Hold, jacobians: bool) -> dict[str, Any]:
             "double TAYLOR[GROUPS][3]": TAYLOR,
         },
     }
+    return model_fields(sys, name, fields, jacobians, start)
 
 
 def _norm(matrix: Array) -> str:
@@ -68,7 +73,7 @@ _FACTS = """\
  *
  *     $norm
  *
- * s never exceeds $most_halvings. An input that would need more, or is not finite, sets x to NaN.
+ * s never exceeds $max_halvings. An input that would need more, or is not finite, sets x to NaN.
 $note"""
 
 _FUNCTIONS = """\
@@ -130,7 +135,7 @@ static int ${_}generator(${_}matrix rate, const double *u, double periods)
             norm = row;
     }
     for (norm *= periods; norm >= $reach; norm *= 0.5)
-        if (++halvings > ${_}MOST_HALVINGS)
+        if (++halvings > ${_}MAX_HALVINGS)
             return -1;
     return halvings;
 }

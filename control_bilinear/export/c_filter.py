@@ -8,19 +8,14 @@ import numpy as np
 
 from .._arguments.scalars import finite_number
 from .._arguments.times import seconds
+from .._linalg.matrices import Array
 from ..kalman.system import KalmanFilter
 from ..system.facts import range_of
-from ..system.hold import Hold
 from . import filter_trial
-from .c_double import MOST_STATES, double_fields
-from .c_model import model_text
-from .c_single import MARGIN, fields_of_trial, ranges_text
+from .c_double import double_fields
+from .c_single import MARGIN, ranges_text, single_fields
 from .c_text import declarations, signals_text
 from .trial import Trial
-
-#: An estimate may differ from the exact filter's by the first fraction of its span, or by the
-#: second of its present standard deviation, which would add 5% to its error.
-_LIMIT, _LIMIT_IN_DEVIATIONS = 1e-3, 1 / 3
 
 
 def check_filter_options(sensor: KalmanFilter, Ts: Any, inputs: Any, jacobians: bool) -> None:
@@ -42,15 +37,14 @@ def check_filter_options(sensor: KalmanFilter, Ts: Any, inputs: Any, jacobians: 
 def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, Any]:
     """What fills the header and the source."""
     sys, own = sensor._model, sensor._recursion
+    model_name, start = f"{name}_impl_model", own.start.z[: own.order]
     if precision == "single":
         trial = Trial(sys, sensor.dt, sensor._limits, np.float32, True, "a single-precision filter")
-        fields, facts = fields_of_trial(sys, trial, True), _single_facts(sensor, trial)
+        facts = _single_facts(trial.limits, filter_trial.checked_errors(sensor, trial))
+        model, step = single_fields(sys, model_name, trial, True, start), _SINGLE_STEP
     else:
-        fields = double_fields(
-            sys, Hold.of(sys._bilinear, sensor.dt, "export_c", MOST_STATES), True
-        )
-        facts = _DOUBLE_FACTS
-    model = model_text(sys, f"{name}_impl_model", fields, True, own.start.z[: own.order])
+        model = double_fields(sys, model_name, sensor.dt, "export_c", True, start)
+        facts, step = _DOUBLE_FACTS, _DOUBLE_STEP
     real, size, uncertain = model["real"], len(own.start.z), len(own.uncertain)
     sizes = {"NX": sys.nstates, "NZ": size, "NE": uncertain, "NS": len(own.sensors)}
     sizes |= {"NI": sys.ninputs, "NU": sys._bilinear.ninputs, "NY": sys.noutputs}
@@ -72,9 +66,8 @@ def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, 
     fields = {key: model[key] for key in ("real", "f", "status", "period", "direction")}
     fields |= {"name": name, "NAME": name.upper(), "_": f"{name}_impl_", "m_": model["_"]}
     fields |= {"model": model["name"], "MODEL": model["NAME"], "model_states": model["n"]}
-    own_texts = _SINGLE if precision == "single" else _DOUBLE
     parts = [_PROTOTYPES, "$body", declarations(sizes, tables), _CORRECTION % (_PASSED * passes)]
-    text = Template("\n".join([*parts, _PREDICTION, _FUNCTIONS % own_texts]))
+    text = Template("\n".join([*parts, _PREDICTION, _FUNCTIONS % step]))
     return fields | {
         "body": text.substitute(fields, body=model["body"], model_inputs=sys.ninputs),
         "n": sensor.nstates + sizes["REMAINDERS"],
@@ -88,23 +81,12 @@ def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, 
     }
 
 
-def _single_facts(sensor: KalmanFilter, trial: Trial) -> str:
-    p, (ours, exact) = sensor._model.noutputs, filter_trial.filter_runs(sensor, trial)
-    misses = abs(ours - exact)
-    misses[:, :p] += trial.errors  # which were found in far longer runs
-    allowed = np.maximum(_LIMIT * trial.spans, _LIMIT_IN_DEVIATIONS * exact[:, p : 2 * p])
-    errors = misses.max(0)
-    for k in np.flatnonzero(~(misses[:, :p] <= allowed).all(0)):
-        raise ValueError(
-            f"in single precision, the estimate of {sensor.output_labels[k]} would be off by "
-            f"{errors[k]:.2g}, in a span of {trial.spans[k]:.2g}. A float cannot resolve so small "
-            "a noise beside the uncertainty; raise the sensors' noise, or use precision='double'."
-        )
+def _single_facts(limits: Array, errors: Array) -> str:
     listed = "\n".join(
         f" *     y[{k}]  error {MARGIN * error:.2g}" for k, error in enumerate(errors)
     )
     runs = f"{filter_trial.RUNS} runs of {filter_trial.STEPS} steps"
-    return _SINGLE_FACTS.format(ranges_text(trial.limits), MARGIN, runs, listed)
+    return _SINGLE_FACTS.format(ranges_text(limits), MARGIN, runs, listed)
 
 
 _DOUBLE_FACTS = """\
@@ -303,7 +285,7 @@ void ${name}_output(const $real *x, const $real *u, $real *y)
 }
 """
 
-_SINGLE = """\
+_SINGLE_STEP = """\
 int ${name}_step(float *x, const float *u)
 {
     float w[${m_}SIZE], clamped[${_}NI], none[${_}NX] = {0.0f};
@@ -314,7 +296,7 @@ int ${name}_step(float *x, const float *u)
 }
 """
 
-_DOUBLE = """\
+_DOUBLE_STEP = """\
 void ${name}_step(double *x, const double *u)
 {
     ${_}advance(x, u);

@@ -13,7 +13,7 @@ from .c_text import BODY, HEADER, PROTOTYPE, SOURCE, declarations, quoted, signa
 from .validity import validity
 
 
-def model_text(
+def model_fields(
     sys: System, name: str, own: dict[str, Any], jacobians: bool, start: Array | None = None
 ) -> dict[str, Any]:
     """What fills the header and the source. `own` has the fields of the precision."""

@@ -6,17 +6,12 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from ..system.mapped import System
+from .c_model import model_fields
 from .fixed_step import GAMMA, WEIGHTS
 from .trial import Trial
 
 #: The header allows so many times the error that was measured, for runs unlike those tried.
 MARGIN = 3
-
-
-def single_fields(sys: System, Ts: Any, inputs: Any, jacobians: bool) -> dict[str, Any]:
-    """What `c_model.model_text` fills the frame with."""
-    trial = Trial(sys, Ts, inputs, np.float32, jacobians, "export_c in single precision")
-    return fields_of_trial(sys, trial, jacobians)
 
 
 def ranges_text(limits: Array) -> str:
@@ -25,8 +20,10 @@ def ranges_text(limits: Array) -> str:
     return "\n".join(lines)
 
 
-def fields_of_trial(sys: System, trial: Trial, jacobians: bool) -> dict[str, Any]:
-    """The same, for the step that a trial has chosen."""
+def single_fields(
+    sys: System, name: str, trial: Trial, jacobians: bool, start: Array | None = None
+) -> dict[str, Any]:
+    """The template fields of a model in single precision."""
     frame, step, rests = trial.frame, trial.step, trial.rests
     errors = MARGIN * trial.errors
     rows = np.transpose([errors, errors + rests.max(0, initial=0), trial.spans])
@@ -50,7 +47,7 @@ def fields_of_trial(sys: System, trial: Trial, jacobians: bool) -> dict[str, Any
     addition = _CARRIED_SUM if trial.carries else _SUM
     lengths = (np.size(table) * (2 if "short" in head else 4) for head, table in tables.items())
     solves = f"one inverse and {step.substeps * len(WEIGHTS)} stages"
-    return {
+    fields = {
         "real": "float",
         "f": "f",
         "status": "int",
@@ -72,6 +69,7 @@ def fields_of_trial(sys: System, trial: Trial, jacobians: bool) -> dict[str, Any
         "sizes": sizes | {"NI": sys.ninputs},
         "tables": tables,
     }
+    return model_fields(sys, name, fields, jacobians, start)
 
 
 _FACTS = """\

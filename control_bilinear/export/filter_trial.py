@@ -14,6 +14,8 @@ from .trial import Trial, float_values
 RUNS, STEPS = 3, 700
 #: The step of a difference in the bilinear inputs, as a fraction of the uncertain input's range.
 _NUDGE = 1e-6
+_MAX_ERROR_IN_SPANS = 1e-3
+_MAX_ERROR_IN_STDS = 1 / 3
 
 
 class _FixedStep:
@@ -45,17 +47,32 @@ class _FixedStep:
         return trial.sensors @ w + trial.offset, slopes.astype(np.float32)
 
 
-def filter_runs(sensor: KalmanFilter, trial: Trial) -> tuple[Array, Array]:
+def checked_errors(sensor: KalmanFilter, trial: Trial) -> Array:
+    p, (ours, exact) = sensor._model.noutputs, _filter_runs(sensor, trial)
+    misses = abs(ours - exact)
+    misses[:, :p] += trial.errors  # which were found in far longer runs
+    allowed = np.maximum(
+        _MAX_ERROR_IN_SPANS * trial.spans, _MAX_ERROR_IN_STDS * exact[:, p : 2 * p]
+    )
+    errors = misses.max(0)
+    for k in np.flatnonzero(~(misses[:, :p] <= allowed).all(0)):
+        raise ValueError(
+            f"in single precision, the estimate of {sensor.output_labels[k]} would be off by "
+            f"{errors[k]:.2g}, in a span of {trial.spans[k]:.2g}. A float cannot resolve so small "
+            "a noise beside the uncertainty; raise the sensors' noise, or use precision='double'."
+        )
+    return errors
+
+
+def _filter_runs(sensor: KalmanFilter, trial: Trial) -> tuple[Array, Array]:
     """The outputs (samples, outputs) of the emulated filter and of the exact one.
 
     The runs have errors in their inputs, and noise. The plant is the model itself, in those of the
     trial's runs that begin at steady states.
     """
     exact, rng, runs = sensor._recursion, np.random.default_rng(0), trial.runs
-    fields = {field.name: getattr(exact, field.name) for field in dataclasses.fields(exact)}
-    floats = {
-        k: v.astype(np.float32) for k, v in fields.items() if k != "start" and v.dtype == float
-    }
+    arrays = {k: v for k, v in vars(exact).items() if k != "start"}
+    floats = {k: v.astype(np.float32) for k, v in arrays.items() if v.dtype == float}
     start = Estimate(*(part.astype(np.float32) for part in exact.start))
     single, ours, theirs = dataclasses.replace(exact, start=start, **floats), [], []
     for run in np.arange(runs.y.shape[1])[FROM_STEADY][:RUNS]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg.matrices import TINY, Array
+from ..stepping.exponential import doubled
 
 #: (exp(X) - I) / X is Σ WEIGHTS[j] (I - GAMMA X)^-(j+1) to order 4. This root of the Laguerre
 #: polynomial makes the step L-stable, and the weights match the Taylor coefficients.
@@ -107,7 +108,7 @@ class Step(NamedTuple):
         A = d[..., : (n := len(self.table))]
         d = self.integral(d, A, _inverses(np.eye(n, dtype=w.dtype) - GAMMA * A))
         for _ in range(self.squarings):
-            d = 2 * d + d[..., :n] @ d
+            d = doubled(d)
         return d
 
     def integral(self, rate: Any, A: Any, inverse: Any) -> Any:

@@ -14,10 +14,9 @@ from .._linalg.matrices import Array
 from ..io.atomic import as_path, write_files
 from ..system.convert import as_system
 from ..system.facts import range_of, starts_of
-from ..system.hold import Hold
 from ..system.mapped import System
-from .c_double import MOST_STATES, double_fields
-from .c_model import c_files, model_text
+from .c_double import double_fields
+from .c_model import c_files
 from .c_text import braced
 from .fmu_binary import binaries
 from .fmu_wrapper import WRAPPER, other_functions
@@ -59,10 +58,8 @@ def export_fmu(sys: Any, path: Any) -> None:
         raise ValueError(f"path must end in .fmu, or have no suffix; {path.name!r} does not")
     stem = "_".join(re.findall("[A-Za-z0-9]+", path.stem))
     stem = stem if stem[:1].isalpha() else f"fmu{stem}"
-    name, hold = f"{stem}_model", Hold.of(sys._bilinear, 1, "export_fmu", MOST_STATES)
-    header, source = c_files(
-        sys.name, sys, model_text(sys, name, double_fields(sys, hold, False), False)
-    )
+    name = f"{stem}_model"
+    header, source = c_files(sys.name, sys, double_fields(sys, name, 1, "export_fmu", False))
     warn_of_window(sys)
     limits = range_of(sys)
     inputs = np.zeros(sys.ninputs) if limits is None else np.clip(0, *limits)

@@ -48,12 +48,9 @@ def _compiler() -> list[str]:
     given = os.environ.get("CC", "").strip()
     words = shlex.shlex(given, posix=True)
     words.whitespace_split, words.commenters, words.escape = True, "", ""  # \ is part of a path
-    program, *options = [given] if shutil.which(given) else list(words) or [_usual_compiler()]
+    usual = next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")
+    program, *options = [given] if shutil.which(given) else list(words) or [usual]
     return [os.path.abspath(program) if os.path.isfile(program) else program, *options]
-
-
-def _usual_compiler() -> str:
-    return next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")
 
 
 def _folders(short: str, long: str) -> list[str]:

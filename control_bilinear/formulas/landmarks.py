@@ -44,6 +44,7 @@ class _Values:
         self._formulas, self._own, self._low, self._high = formulas, own, low, high
         self._axes = np.eye(len(low), dtype=bool)[high > low]
         count = _GRID.get(len(self._axes), _COARSE_GRID)
+        self._far = _FAR / (count - 1)
         shares = itertools.product(np.linspace(0, 1, count), repeat=len(self._axes))
         grid = np.array([*itertools.islice(shares, count**6)]) @ self._axes
         self._is_corner, self._spacing = (grid % 1 == 0).all(1), (high - low) / (count - 1)
@@ -59,7 +60,7 @@ class _Values:
         """The grid, and the centres and widths of the cells that the box is cut into."""
         points, widths = [self._grid], [np.broadcast_to(self._spacing, self._grid.shape)]
         lows, highs, values = self._low[None], self._high[None], self._at(self._grid)
-        spans = np.full(1, np.inf)
+        spans, box_sides = np.full(1, np.inf), (self._high - self._low)[self._axes.any(0)]
         for _ in range(_ROUNDS):
             ranked = np.argsort(-spans)
             wide, rest = np.split(ranked, [min((spans > _WIDE).sum(), _CELLS_PER_ROUND)])
@@ -71,12 +72,9 @@ class _Values:
             low = np.stack(np.broadcast_arrays(low, np.where(self._axes, middle, low)))
             high = np.stack(np.broadcast_arrays(np.where(self._axes, middle, high), high))
             least, most = (bound[..., self._own] for bound in self._formulas.bounds(low, high))
-            new = np.nan_to_num((most - least) / (np.ptp(values, axis=0) + TINY), nan=np.inf).max(
-                -1
-            )
-            sides = ((high - low)[0] * self._axes).sum(-1) / (self._high - self._low)[
-                self._axes.any(0)
-            ]
+            relative = (most - least) / (np.ptp(values, axis=0) + TINY)
+            new = np.nan_to_num(relative, nan=np.inf).max(-1)
+            sides = ((high - low)[0] * self._axes).sum(-1) / box_sides
             best = np.lexsort((-sides, new.clip(max=1e6).sum(0)))[:, 0]
             low, high, new = (
                 np.concatenate(M[:, np.arange(len(wide)), best]) for M in (low, high, new)
@@ -109,8 +107,7 @@ class _Values:
             nearest = KDTree(known).query(features, p=np.inf)[0]
             return np.where(beyond > _BEYOND, 1 + beyond, nearest)
 
-        far = _FAR / (_GRID.get(len(self._axes), _COARSE_GRID) - 1)
-        while len(found) < _MOST_LANDMARKS and (scores := novelty(features)).max() > far:
+        while len(found) < _MOST_LANDMARKS and (scores := novelty(features)).max() > self._far:
             point, step = self._points[scores.argmax()], self._widths[scores.argmax()]
             for _ in range(_ROUNDS):  # to the tip of a peak, or a table's knot
                 moves = np.vstack([0 * step, self._axes * step, self._axes * -step])

@@ -12,7 +12,7 @@ from oracles import changed
 from plants import random_plant
 
 import control_bilinear as cb
-from control_bilinear.export import c_single
+from control_bilinear.export import c
 from control_bilinear.export.trial import Trial
 
 pytestmark = pytest.mark.skipif(
@@ -76,7 +76,7 @@ def test_the_emulation_is_the_compiled_code(name, tmp_path, monkeypatch):
     """On the trial's own runs, both have the same errors but for the order of rounding."""
     sys, Ts, inputs, _ = MODELS[name]
     trial = Trial(sys, Ts, inputs, np.float32, False, "")
-    monkeypatch.setattr(c_single, "Trial", lambda *arguments: trial)
+    monkeypatch.setattr(c, "Trial", lambda *arguments: trial)
     code = single(sys, tmp_path, Ts, inputs)
     runs = zip(trial.runs.x[0], trial.runs.u[trial.runs.index.T], strict=True)
     errors = abs(np.stack([code.run(x, u) for x, u in runs], 1) - trial.runs.y).max((0, 1))
