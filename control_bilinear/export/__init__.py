@@ -1,1 +1,1 @@
-"""A model for use outside Python: as C, as an FMU, and in CasADi."""
+"""Exports of a model for use outside python-control: C code, an FMU, or a CasADi function."""

@@ -35,10 +35,10 @@ def export_c(
         void NAME_step(double *x, const double *u);
         void NAME_output(const double *x, const double *u, double *y);
 
-    These are the first start that the model was made for (or zero), and the step and the output
-    of ``sys.sample(Ts)``, in the states of `sys`. They allocate nothing, need only libm, and can
-    be called from C++. The header lists the signals, and the work of a step. For a filter they
-    have its inputs, outputs and state.
+    ``reset`` sets x to the first initial state that the model was reduced for, or else to zero.
+    ``step`` and ``output`` are those of ``sys.sample(Ts)``, in the states of `sys`. The functions
+    allocate nothing, need only libm, and can be called from C++. The header lists the signals, and
+    the work of a step. For a filter, u, y and x are the filter's inputs, outputs and state.
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ def export_c(
         ``NAME.c``, ``NAME.h`` or ``NAME``, where NAME is a C identifier. A failed write leaves
         the old files, and files from two different exports do not compile together.
     Ts : float or timedelta
-        The sampling period. That of a filter must be its own.
+        The sampling period. For a filter, it must be the period that the filter was made for.
     precision : {'double', 'single'}
         ``'single'`` uses ``float`` throughout, in a step with a fixed amount of work, whose
         measured error is in the header. The functions clamp the inputs to their range. The step
@@ -64,7 +64,7 @@ def export_c(
     ------
     ValueError
         If no step in single precision keeps each output within 1e-4 of its span, and within 1e-3
-        of it at rest.
+        of that span in a steady state.
 
     Warns
     -----
@@ -97,7 +97,8 @@ def export_c(
             warn("inputs serves only precision='single'; this step is exact, and never clamps")
     header, source = c_files(sys.name, model, fields)
     warn_of_window(model)
-    # The source is renamed first: should the process then die, it rejects any older header.
+    # The files are renamed into place with the source first. If the process dies between the two
+    # renames, the new source refuses to compile with the old header.
     write_files(
         {
             path.with_suffix(".h"): lambda file: file.write(header),

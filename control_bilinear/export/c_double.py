@@ -1,4 +1,7 @@
-"""The exact step in C, in double precision. It follows `system.hold`."""
+"""C code for the exact zero-order-hold step, in double precision.
+
+It uses the coordinates of `system.hold` and the matrix exponential of `stepping.exponential`.
+"""
 
 from typing import Any
 
@@ -10,20 +13,26 @@ from ..system.hold import Hold
 from ..system.mapped import System
 from .c_model import model_fields
 
-#: A step, or its Jacobians, keeps five matrices on the stack; here they near the 1 MB of Windows.
+#: Largest order of a model. The C step and its Jacobians each keep five n-by-n matrices on the
+#: stack, which at this order come close to the 1 MB stack of Windows.
 _MAX_STATES = 150
-#: This bounds the work of a step, and serves norms of A Ts up to 4e18.
+#: Largest exponent s in the scaling and squaring of exp(A Ts / 2^s). It bounds the work of a step,
+#: and is enough for norms of A Ts up to 4e18.
 _MAX_HALVINGS = 64
 
 
 def double_fields(
     sys: System, name: str, Ts: Any, caller: str, jacobians: bool, start: Array | None = None
 ) -> dict[str, Any]:
-    """The template fields of a model in double precision."""
+    """The template fields of a model in double precision; see `model_fields`.
+
+    `caller` is the public function that the error message names if the model has too many states.
+    """
     hold = Hold.of(sys._bilinear, Ts, caller, _MAX_STATES)
     n, core, symbol = sys.nstates, sys._bilinear, "u" if sys._input_map is None else "v"
     terms = [f"{_norm(Nk)} |{symbol}[{k}]|" for k, Nk in zip(hold.inputs, hold.N, strict=True)]
-    width, linear = 4 * (n // 4 + 1), not len(hold.N)  # C has no empty arrays
+    width = 4 * (n // 4 + 1)  # n + 1 columns, rounded up to a multiple of 4
+    linear = not len(hold.N)  # a linear model gets one zero N_k, as C has no empty arrays
     fields = {
         "real": "double",
         "f": "",
@@ -61,15 +70,15 @@ def double_fields(
 
 
 def _norm(matrix: Array) -> str:
-    """The largest absolute row sum, raised so that four digits of it are still a bound."""
+    """The infinity norm as text, raised by 0.1% so that it is still a bound at four digits."""
     return f"{1.001 * np.linalg.norm(matrix, np.inf):.4g}"
 
 
 _FACTS = """\
  * The step is exact for inputs that are held over the period, if a double has 64 bits.
  * It takes about $stack bytes of stack and $products + s products of matrices, each of
- * $work multiplications. s is the number of halvings that bring the norm of the state matrix
- * down to $reach, and that norm is at most
+ * $work multiplications. s is the number of halvings that bring the infinity norm of the state
+ * matrix times the period below $reach. That norm is at most
  *
  *     $norm
  *
@@ -77,13 +86,15 @@ _FACTS = """\
 $note"""
 
 _FUNCTIONS = """\
-/* The step works on z = INTO x, with x = BACK z, which keeps rounding small. In periods,
+/* The step uses the coordinates z = INTO x, x = BACK z, which keep rounding errors small. With
+ * time measured in sampling periods, the model is
  *
  *     dz/dt = (A + sum_k u[COUPLED[k]] N[k]) z + B u + DRIFT,    y = C x + D u + OFFSET.
  */
 
-/* The top of a square matrix that acts on (z, 1). Its last row is zero. Rows are padded with
- * zeros, so that a product can keep four sums in registers. */
+/* A matrix stores the first NX rows of a square matrix that acts on the vector (z, 1); the last
+ * row is zero. Rows are padded with zeros to a multiple of 4 entries, so that a product can keep
+ * four sums in registers. */
 typedef double ${_}row[${_}WIDTH];
 typedef ${_}row ${_}matrix[${_}NX];
 
@@ -113,7 +124,9 @@ static int ${_}all_finite(const double *u, int size)
     return !size;
 }
 
-/* Set rate so that dz/dt = rate (z, 1). Return the halvings that the periods need, or -1. */
+/* Fill the matrix rate so that dz/dt = rate (z, 1) at the inputs u. Return the number of
+ * halvings that bring the norm of periods * rate below $reach; or -1 if a value is not finite,
+ * or if more than MAX_HALVINGS are needed. */
 static int ${_}generator(${_}matrix rate, const double *u, double periods)
 {
     double norm = 0.0;
@@ -140,8 +153,9 @@ static int ${_}generator(${_}matrix rate, const double *u, double periods)
     return halvings;
 }
 
-/* flow = exp(periods rate) - I: a Taylor polynomial over a fraction of that time, then doubled.
- * work holds rate, flow and three more matrices, which must be zero. */
+/* Compute flow = exp(periods * rate) - I by scaling and squaring: a Taylor polynomial for the
+ * time periods / 2^halvings, which is then doubled by flow <- flow^2 + 2 flow. work[0] is rate,
+ * and is scaled in place. work[1] receives flow. work[1] to work[4] must be zero on entry. */
 static void ${_}exponential(${_}matrix *work, double periods, int halvings)
 {
     ${_}row *rate = work[0], *flow = work[1], *square = work[2], *cube = work[3];
@@ -169,7 +183,8 @@ static void ${_}exponential(${_}matrix *work, double periods, int halvings)
     }
 }
 
-/* Add flow (z, one), in the states x, to every stride-th entry of sum. */
+/* Add the vector BACK flow (INTO x, one) to sum[0], sum[stride], sum[2 * stride], ... With one =
+ * 1 that vector is the change of the state x; one = 0 leaves out the forcing term. */
 static void ${_}add(double *sum, int stride, ${_}matrix flow, const double *x, double one)
 {
     double z[${_}NX], change[${_}NX];
@@ -181,6 +196,7 @@ static void ${_}add(double *sum, int stride, ${_}matrix flow, const double *x, d
         sum[i * stride] += ${_}dot(${_}BACK[i], change, ${_}NX);
 }
 
+/* Advance x by a time of any number of periods, with the inputs held at u. */
 static void ${_}advance(double *x, const double *u, double periods)
 {
     ${_}matrix work[5] = {{{0.0}}};
@@ -207,9 +223,11 @@ void ${name}_output(const double *x, const double *u, double *y)
 """
 
 _JACOBIANS = """
-/* One stage of the exponential and of its derivative. pair[0] becomes
- * scale (left[0] pair[0] + share left[0]), and pair[1] follows by the product rule. */
-static void ${_}stage(${_}matrix *pair, ${_}matrix *left, ${_}matrix spare, double share,
+/* Update a matrix pair[0] and its derivative pair[1] together. pair[0] becomes scale (left[0]
+ * pair[0] + weight left[0]), and pair[1] follows by the product rule, with left[1] as the
+ * derivative of left[0]. This is one step of Horner's rule for exp(X) - I if weight = 1, and one
+ * doubling of the time if weight = 2 and left = pair. */
+static void ${_}stage(${_}matrix *pair, ${_}matrix *left, ${_}matrix spare, double weight,
     double scale)
 {
     for (int part = 1; part >= 0; part--) {
@@ -220,7 +238,7 @@ static void ${_}stage(${_}matrix *pair, ${_}matrix *left, ${_}matrix spare, doub
                     spare[i][j] += left[1][i][k] * pair[0][k][j];
         for (int i = 0; i < ${_}NX; i++)
             for (int j = 0; j < ${_}WIDTH; j++)
-                pair[part][i][j] = scale * (spare[i][j] + share * left[part][i][j]);
+                pair[part][i][j] = scale * (spare[i][j] + weight * left[part][i][j]);
     }
 }
 
@@ -229,9 +247,10 @@ void ${name}_jacobians(const double *x, const double *given, double *a, double *
     ${_}matrix work[5] = {{{0.0}}}, *rate = work, *flow = work + 2;
     const int halvings = ${_}generator(work[0], given, 1.0);
     double zero = 0.0;
+    /* All entries of a and b start from zero, so a bad input makes them all NaN. */
     if (halvings < 0)
         ${_}set_nan(&zero);
-    ${_}exponential(work, 1.0, halvings); /* which leaves the fraction in rate[0] */
+    ${_}exponential(work, 1.0, halvings); /* also scales rate[0] by 2^-halvings */
     for (int j = 0; j < ${_}NX; j++) {
         double unit[${_}NX];
         for (int i = 0; i < ${_}NX; i++)

@@ -1,4 +1,4 @@
-"""A Kalman filter in C. It follows `kalman.recursion`, and calls the model's own C functions."""
+"""C code for a Kalman filter. It mirrors `kalman.recursion`, and calls the model's C functions."""
 
 import math
 from string import Template
@@ -13,13 +13,13 @@ from ..kalman.system import KalmanFilter
 from ..system.facts import range_of
 from . import filter_trial
 from .c_double import double_fields
-from .c_single import MARGIN, ranges_text, single_fields
+from .c_single import SAFETY_FACTOR, ranges_text, single_fields
 from .c_text import declarations, signals_text
 from .trial import Trial
 
 
 def check_filter_options(sensor: KalmanFilter, Ts: Any, inputs: Any, jacobians: bool) -> None:
-    """A filter has its own period and range."""
+    """Refuse options of `export_c` that conflict with the filter's own period and range."""
     if not math.isclose(period := finite_number(seconds(Ts, "Ts"), "Ts"), sensor.dt):
         raise ValueError(
             f"Ts is {period:g}, but {sensor.name} was made for the period {sensor.dt:g}. Pass "
@@ -35,7 +35,10 @@ def check_filter_options(sensor: KalmanFilter, Ts: Any, inputs: Any, jacobians: 
 
 
 def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, Any]:
-    """What fills the header and the source."""
+    """The fields that `c_model.c_files` needs to write a filter's header and source.
+
+    The model's own C code, with its Jacobians, is included in the source as private functions.
+    """
     sys, own = sensor._model, sensor._recursion
     model_name, start = f"{name}_impl_model", own.start.z[: own.order]
     if precision == "single":
@@ -49,7 +52,8 @@ def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, 
     sizes = {"NX": sys.nstates, "NZ": size, "NE": uncertain, "NS": len(own.sensors)}
     sizes |= {"NI": sys.ninputs, "NU": sys._bilinear.ninputs, "NY": sys.noutputs}
     sizes |= {"PLACES": max(uncertain, 1), "REMAINDERS": model["n"] - sys.nstates}
-    padding = (0, sizes["PLACES"] - uncertain)  # C has no empty arrays
+    # C has no empty arrays, so a filter without uncertain inputs gets one unused entry.
+    padding = (0, sizes["PLACES"] - uncertain)
     tables = {
         f"{real} FACTOR[{size * (size + 1) // 2}]": own.start.S[sensor._triangle],
         "int SENSORS[NS]": own.sensors,
@@ -61,12 +65,13 @@ def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, 
         f"{real} BIAS[NY]": own.model_error,
         f"{real} C[NY][NX]": sys._bilinear.C,
     }
-    if passes := bool(sys._bilinear.D.any() and uncertain):
+    if has_feedthrough := bool(sys._bilinear.D.any() and uncertain):
         tables[f"{real} D[NY][NU]"] = sys._bilinear.D
     fields = {key: model[key] for key in ("real", "f", "status", "period", "direction")}
     fields |= {"name": name, "NAME": name.upper(), "_": f"{name}_impl_", "m_": model["_"]}
     fields |= {"model": model["name"], "MODEL": model["NAME"], "model_states": model["n"]}
-    parts = [_PROTOTYPES, "$body", declarations(sizes, tables), _CORRECTION % (_PASSED * passes)]
+    correction = _CORRECTION % (_FEEDTHROUGH * has_feedthrough)
+    parts = [_PROTOTYPES, "$body", declarations(sizes, tables), correction]
     text = Template("\n".join([*parts, _PREDICTION, _FUNCTIONS % step]))
     return fields | {
         "body": text.substitute(fields, body=model["body"], model_inputs=sys.ninputs),
@@ -82,11 +87,12 @@ def filter_fields(sensor: KalmanFilter, name: str, precision: str) -> dict[str, 
 
 
 def _single_facts(limits: Array, errors: Array) -> str:
+    """The header's text on the input `limits`, and on the measured `errors` of the outputs."""
     listed = "\n".join(
-        f" *     y[{k}]  error {MARGIN * error:.2g}" for k, error in enumerate(errors)
+        f" *     y[{k}]  error {SAFETY_FACTOR * error:.2g}" for k, error in enumerate(errors)
     )
-    runs = f"{filter_trial.RUNS} runs of {filter_trial.STEPS} steps"
-    return _SINGLE_FACTS.format(ranges_text(limits), MARGIN, runs, listed)
+    runs = f"{filter_trial.RUNS} runs of {filter_trial.STEPS_PER_RUN} steps"
+    return _SINGLE_FACTS.format(ranges_text(limits), SAFETY_FACTOR, runs, listed)
 
 
 _DOUBLE_FACTS = """\
@@ -103,13 +109,13 @@ _SINGLE_FACTS = """\
  * The step returns 0; or 1 if it clamped an input; or 2, with x unchanged, if one is not finite.
  *
  * "error" is {} times the largest difference from the exact filter that was found in
- * {} over that range. It is no bound.
+ * {} over that range. It is not a bound.
  *
 {}
 """
 
 _PROTOTYPES = """\
-/* The model, which is private to this file. */
+/* The functions of the model, which are private to this file. */
 #define ${MODEL}_NSTATES $model_states
 #define ${MODEL}_NINPUTS $model_inputs
 static void ${model}_reset($real *x);
@@ -119,13 +125,15 @@ static void ${model}_jacobians(const $real *x, const $real *u, $real *a, $real *
 """
 
 _CORRECTION = """
-/* The filter. z is the model's state, and then the errors of the uncertain inputs. Its covariance
- * is s s'. u are the inputs with those errors, y the outputs, and passed their slopes in them.
+/* The filter's estimate. z is the model's state, followed by the errors of the NE uncertain
+ * inputs, and s is a square root of its covariance P = s s'. u is the stated inputs plus their
+ * estimated errors, y is the model's outputs, and feedthrough is the derivative of y with
+ * respect to the uncertain inputs.
  *
- * The caller's x holds 0 before the first step and else 1, then z, then the lower triangle of s by
- * rows, and then any remainders of the model's sums. */
+ * In the caller's state x, x[0] is 0 before the first step and 1 afterwards. Then follow z, the
+ * lower triangle of s by rows, and the remainders of the model's Kahan summation, if it has any. */
 typedef struct {
-    $real z[${_}NZ], s[${_}NZ][${_}NZ], u[${_}NI], y[${_}NY], passed[${_}NY][${_}PLACES];
+    $real z[${_}NZ], s[${_}NZ][${_}NZ], u[${_}NI], y[${_}NY], feedthrough[${_}NY][${_}PLACES];
 } ${_}estimate;
 
 static $real ${_}clamp($real x, $real low, $real high)
@@ -133,7 +141,8 @@ static $real ${_}clamp($real x, $real low, $real high)
     return x < low ? low : x > high ? high : x;
 }
 
-/* Keep each uncertain input with its error in its range, and find the outputs there. */
+/* Clamp the estimated errors so that each uncertain input plus its error stays in its range.
+ * Then evaluate u, y and feedthrough at the estimate. */
 static void ${_}observe(${_}estimate *e, const $real *stated)
 {
     for (int k = 0; k < ${_}NI; k++)
@@ -145,30 +154,33 @@ static void ${_}observe(${_}estimate *e, const $real *stated)
         *error = ${_}clamp(*error, low - *u, high - *u);
         *u = ${_}clamp(*u + *error, low, high);
         for (int i = 0; i < ${_}NY; i++)
-            e->passed[i][j] = 0;%s
+            e->feedthrough[i][j] = 0;%s
     }
     ${model}_output(e->z, e->u, e->y);
 }
 
-/* Set h to the slopes of output i in z, and seen to s' h. Return its variance. */
-static $real ${_}variance($real *h, $real *seen, const ${_}estimate *e, int i)
+/* Set h to the gradient of output i with respect to z, and phi to s' h. Return the variance of
+ * that output, h' P h = phi' phi. */
+static $real ${_}variance($real *h, $real *phi, const ${_}estimate *e, int i)
 {
     for (int j = 0; j < ${_}NZ; j++) {
-        h[j] = j < ${_}NX ? ${_}C[i][j] : e->passed[i][j - ${_}NX];
-        seen[j] = 0;
+        h[j] = j < ${_}NX ? ${_}C[i][j] : e->feedthrough[i][j - ${_}NX];
+        phi[j] = 0;
     }
     for (int j = 0; j < ${_}NZ; j++)
         for (int k = 0; k < ${_}NZ; k++)
-            seen[k] += h[j] * e->s[j][k];
-    return ${m_}dot(seen, seen, ${_}NZ);
+            phi[k] += h[j] * e->s[j][k];
+    return ${m_}dot(phi, phi, ${_}NZ);
 }
 
-/* The estimate after the readings, by Potter's update for one sensor after the other. */
+/* Measurement update: load the prior from x into e, and correct it with the readings in u, one
+ * sensor at a time, by Potter's square-root algorithm. A reading that is not finite gets the
+ * weight 0. */
 static void ${_}correct(${_}estimate *e, const $real *x, const $real *u)
 {
     const int has_begun = x[0] != 0;
     const $real *factor = has_begun ? x + 1 + ${_}NZ : ${_}FACTOR;
-    $real start[${MODEL}_NSTATES], h[${_}NZ], seen[${_}NZ], change[${_}NZ];
+    $real start[${MODEL}_NSTATES], h[${_}NZ], phi[${_}NZ], change[${_}NZ];
     ${model}_reset(start);
     for (int i = 0; i < ${_}NZ; i++) {
         e->z[i] = has_begun ? x[1 + i] : i < ${_}NX ? start[i] : 0;
@@ -179,16 +191,16 @@ static void ${_}correct(${_}estimate *e, const $real *x, const $real *u)
     ${_}observe(e, u);
     for (int k = 0; k < ${_}NS; k++) {
         const int i = ${_}SENSORS[k], is_read = ${m_}finite(u + ${_}NI + k);
-        const $real total = ${_}variance(h, seen, e, i) + ${_}NOISE[k] * ${_}NOISE[k];
+        const $real total = ${_}variance(h, phi, e, i) + ${_}NOISE[k] * ${_}NOISE[k];
         const $real weight = is_read ? 1 / total : 0;
         const $real share = 1 / (1 + ${_}NOISE[k] / sqrt$f(total));
         const $real *reading = is_read ? u + ${_}NI + k : e->y + i;
-        const $real surprise = *reading - e->y[i] - ${m_}dot(h, change, ${_}NZ);
+        const $real innovation = *reading - e->y[i] - ${m_}dot(h, change, ${_}NZ);
         for (int j = 0; j < ${_}NZ; j++) {
-            const $real gain = weight * ${m_}dot(e->s[j], seen, ${_}NZ);
-            change[j] += gain * surprise;
+            const $real gain = weight * ${m_}dot(e->s[j], phi, ${_}NZ);
+            change[j] += gain * innovation;
             for (int c = 0; c < ${_}NZ; c++)
-                e->s[j][c] -= share * gain * seen[c];
+                e->s[j][c] -= share * gain * phi[c];
         }
     }
     for (int i = 0; i < ${_}NZ; i++)
@@ -197,7 +209,9 @@ static void ${_}correct(${_}estimate *e, const $real *x, const $real *u)
 }
 """
 
-_PASSED = """
+#: Inserted into `observe` if D is not zero. It sets column j of feedthrough to D dv/du[k], where k
+#: is the index of uncertain input j.
+_FEEDTHROUGH = """
         {
             const $real *given = e->u;
             const int k = ${_}UNCERTAIN[j];
@@ -205,13 +219,15 @@ _PASSED = """
             $direction
             (void)given;
             for (int i = 0; i < ${_}NY; i++)
-                e->passed[i][j] = ${m_}dot(${_}D[i], dv, ${_}NU);
+                e->feedthrough[i][j] = ${m_}dot(${_}D[i], dv, ${_}NU);
         }"""
 
 _PREDICTION = """\
-/* Write the next s to its place in x: the triangular factor of [slopes s, diag(EXCITATION)], by
- * Householder's reflections. */
-static void ${_}spread($real *triangle, const ${_}estimate *e, const $real *a, const $real *b)
+/* Time update of the covariance. With F the Jacobian of the next z, built from the model's
+ * Jacobians a and b, the next covariance is F P F' + diag(EXCITATION)^2. Its lower triangular
+ * square root is found from [F s, diag(EXCITATION)] by Householder reflections, and is written
+ * to triangle by rows. */
+static void ${_}propagate($real *triangle, const ${_}estimate *e, const $real *a, const $real *b)
 {
     $real moved[${_}NZ][${_}NZ], slopes[${_}NZ];
     for (int i = 0; i < ${_}NX; i++) {
@@ -243,7 +259,7 @@ static void ${_}spread($real *triangle, const ${_}estimate *e, const $real *a, c
     }
 }
 
-/* Take the readings, and advance x by one period. */
+/* Correct the estimate with the readings in u, and then predict x one period ahead. */
 static void ${_}advance($real *x, const $real *u)
 {
     ${_}estimate e;
@@ -254,7 +270,7 @@ static void ${_}advance($real *x, const $real *u)
         next[i] = i < ${_}NX ? e.z[i] : remainders[i - ${_}NX];
     ${model}_jacobians(next, e.u, a, b);
     ${model}_step(next, e.u);
-    ${_}spread(x + 1 + ${_}NZ, &e, a, b);
+    ${_}propagate(x + 1 + ${_}NZ, &e, a, b);
     x[0] = 1;
     for (int i = 0; i < ${_}NZ; i++)
         x[1 + i] = i < ${_}NX ? next[i] : e.z[i] - ${_}DECAY[0] * e.z[i];
@@ -274,11 +290,11 @@ void ${name}_reset($real *x)
 void ${name}_output(const $real *x, const $real *u, $real *y)
 {
     ${_}estimate e;
-    $real h[${_}NZ], seen[${_}NZ];
+    $real h[${_}NZ], phi[${_}NZ];
     ${_}correct(&e, x, u);
     for (int i = 0; i < ${_}NY; i++) {
         y[i] = e.y[i];
-        y[${_}NY + i] = sqrt$f(${_}variance(h, seen, &e, i) + ${_}BIAS[i] * ${_}BIAS[i]);
+        y[${_}NY + i] = sqrt$f(${_}variance(h, phi, &e, i) + ${_}BIAS[i] * ${_}BIAS[i]);
     }
     for (int j = 0; j < ${_}NE; j++)
         y[2 * ${_}NY + j] = e.u[${_}UNCERTAIN[j]] - u[${_}UNCERTAIN[j]];

@@ -1,4 +1,4 @@
-"""A system's formulas as C functions, with one statement for each operation."""
+"""C functions for a system's input formulas v(u), with one statement for each operation."""
 
 import functools
 from string import Template
@@ -7,8 +7,10 @@ from typing import Any
 from ..formulas.input_map import InputMap
 from .c_text import braced, literal
 
-#: Each operation, and its derivative in each operand, in which {y} is the result. They agree with
-#: `formulas.slopes` at a kink. C's fmin and fmax would drop a NaN, and so hide a formula's fault.
+#: For each operation, the C expression of its value and then of its partial derivative with respect
+#: to each operand. {0} and {1} are the operands, and {y} is the value. At a kink, the derivatives
+#: agree with `formulas.slopes`. min and max avoid C's fmin and fmax, which drop a NaN operand and
+#: would hide that a formula is undefined.
 _OPERATIONS = {
     "+": ("{0} + {1}", "1", "1"),
     "-": ("{0} - {1}", "1", "-1"),
@@ -38,6 +40,8 @@ _OPERATIONS = {
     "interp": ("${{_}}interp({0}, {1})", "${{_}}interp_slope({0}, {1})"),
 }
 
+#: C helper functions, keyed by the text of a call. Only those that are called are written out. A
+#: helper may call the helpers listed before it.
 _HELPERS = {
     "is_nan(": """\
 static int ${_}is_nan($real x)
@@ -47,6 +51,7 @@ static int ${_}is_nan($real x)
 
 """,
     "either(": """\
+/* Return a if first is true, and else b; but if a or b is NaN, return NaN. */
 static $real ${_}either(int first, $real a, $real b)
 {
     return ${_}is_nan(a) || (first && !${_}is_nan(b)) ? a : b;
@@ -82,7 +87,8 @@ static $real ${_}interp_slope($real x, const $real *xs, const $real *ys, int las
 
 """,
     "times(": """\
-/* A factor of zero wins over a slope that is not finite. */
+/* The product a * b for the chain rule. It is 0 if one factor is 0, even if the other factor is
+ * not finite. */
 static $real ${_}times($real a, $real b)
 {
     return a == 0 || b == 0 ? 0 : a * b;
@@ -92,7 +98,7 @@ static $real ${_}times($real a, $real b)
 }
 
 _VALUES = """\
-/* The values v of the formulas, on which the tables act. */
+/* Evaluate the formulas v(u). The model's matrices act on v, not on the caller's inputs u. */
 static void ${_}formulas($real *v, const $real *u)
 {
     %s
@@ -102,7 +108,7 @@ static void ${_}formulas($real *v, const $real *u)
 """
 
 _SLOPES = """\
-/* The same, with their derivatives dv in u[k]. */
+/* Evaluate the formulas v(u), and their derivatives dv with respect to u[k]. */
 static void ${_}formula_slopes($real *v, $real *dv, const $real *u, int k)
 {
     %s
@@ -115,7 +121,12 @@ static void ${_}formula_slopes($real *v, $real *dv, const $real *u, int k)
 def formula_fields(
     formulas: InputMap | None, fields: dict[str, Any], slopes: bool
 ) -> dict[str, str]:
-    """What the formulas add to the templates. `mapping` sets v from u, and `direction` dv."""
+    """The template fields for the input formulas; with `slopes`, for their derivatives too.
+
+    ``formulas`` defines the C functions. ``mapping`` is the statements that replace u by v(u), and
+    ``direction`` is the statements that set dv to the derivative of v with respect to input k.
+    ``note`` is a line for the header. Without formulas, v = u.
+    """
     if formulas is None:
         source, values, note = "", "", ""
         direction = "for (int i = 0; i < ${_}NU; i++)\n            dv[i] = i == k;"
@@ -126,13 +137,17 @@ def formula_fields(
             source = text * (call in source) + source
         values = "\n    $real v[${_}NU];\n    ${_}formulas(v, u);\n    u = v;"
         direction = "$real unused[${_}NU];\n        ${_}formula_slopes(unused, dv, given, k);"
-        note = " * So does one at which a formula v is not finite.\n"
+        note = " * So does an input at which a formula v is not finite.\n"
     texts = {"formulas": source, "mapping": values, "direction": direction, "note": note}
     return {key: Template(text).substitute(fields) for key, text in texts.items()}
 
 
 def _statements(formulas: InputMap, real: str, slopes: bool) -> str:
-    """An operand is a pair of names: its value, and its derivative or None for zero."""
+    """C statements that compute v, and with `slopes` also dv by forward-mode differentiation.
+
+    Each node of a formula evaluates to a pair of C expressions: its value, and its derivative or
+    None if that is zero.
+    """
     lines: list[str] = []
 
     def apply(operation: str, *operands: Any) -> tuple[str, str | None]:

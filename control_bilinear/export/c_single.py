@@ -1,4 +1,4 @@
-"""A step of `fixed_step` in C, in single precision."""
+"""C code in single precision for a `fixed_step.Step`, which has a fixed amount of work."""
 
 from typing import Any
 
@@ -10,12 +10,13 @@ from .c_model import model_fields
 from .fixed_step import GAMMA, WEIGHTS
 from .trial import Trial
 
-#: The header allows so many times the error that was measured, for runs unlike those tried.
-MARGIN = 3
+#: The header states the measured errors multiplied by this safety factor, to allow for inputs that
+#: differ from those of the test runs.
+SAFETY_FACTOR = 3
 
 
 def ranges_text(limits: Array) -> str:
-    """The lines of a header that give the inputs' range."""
+    """Header lines that give the range of each input, from `limits` of shape (2, m)."""
     lines = (f" *     u[{k}]  from {a:.7g} to {b:.7g}" for k, (a, b) in enumerate(limits.T))
     return "\n".join(lines)
 
@@ -23,10 +24,13 @@ def ranges_text(limits: Array) -> str:
 def single_fields(
     sys: System, name: str, trial: Trial, jacobians: bool, start: Array | None = None
 ) -> dict[str, Any]:
-    """The template fields of a model in single precision."""
-    frame, step, rests = trial.frame, trial.step, trial.rests
-    errors = MARGIN * trial.errors
-    rows = np.transpose([errors, errors + rests.max(0, initial=0), trial.spans])
+    """The template fields of a model in single precision; see `model_fields`.
+
+    The C code takes the step that `trial` has chosen, and the header states its measured errors.
+    """
+    frame, step, steady_errors = trial.frame, trial.step, trial.steady_errors
+    errors = SAFETY_FACTOR * trial.errors
+    rows = np.transpose([errors, errors + steady_errors.max(0, initial=0), trial.spans])
     n, width, terms = step.table.shape
     sizes = {"WIDTH": width, "SIZE": trial.sensors.shape[1], "TERMS": terms}
     tables: dict[str, Any] = {
@@ -44,7 +48,7 @@ def single_fields(
         sizes |= {"SUBSTEPS": step.substeps, "STAGES": len(WEIGHTS)}
         tables["float WEIGHTS[STAGES]"] = WEIGHTS
     functions, slopes = _RATIONAL if step.substeps else _SERIES
-    addition = _CARRIED_SUM if trial.carries else _SUM
+    addition = _KAHAN_SUM if trial.carries else _SUM
     lengths = (np.size(table) * (2 if "short" in head else 4) for head, table in tables.items())
     solves = f"one inverse and {step.substeps * len(WEIGHTS)} stages"
     fields = {
@@ -54,14 +58,18 @@ def single_fields(
         "period": repr(trial.hold.period),
         "facts": _FACTS + _REMAINDERS * trial.carries,
         "n": n * (1 + trial.carries),
-        "functions": _BEFORE + functions + addition + _AFTER + (slopes + _JACOBIANS) * jacobians,
+        "functions": _INPUTS_AND_SERIES
+        + functions
+        + addition
+        + _STEP_AND_OUTPUT
+        + (slopes + _JACOBIANS) * jacobians,
         "ranges": ranges_text(trial.limits),
         "errors": "\n".join(
             " *     y[{}]  error {:.2g}, at rest {:.2g}, span {:.3g}".format(k, *row)
             for k, row in enumerate(rows)
         ),
         "steps": len(trial.runs.x),
-        "margin": MARGIN,
+        "margin": SAFETY_FACTOR,
         "scheme": solves if step.substeps else f"a series of {terms} terms",
         "work": step.cost,
         "bytes": sum(lengths) + 4 * n,
@@ -81,17 +89,19 @@ $ranges
  * The step returns 0; or 1 if it clamped an input; or 2, with x unchanged, if one is not finite.
  *
  * "error" is $margin times the largest difference from the exact step that was found in runs of
- * $steps steps over that range. It is no bound. A state stops once its change is below its
- * last digit, so a steady output may be off by "at rest". "span" is how far the output moves.
+ * $steps steps over that range. It is not a bound. A state stops moving once its change per step
+ * is lost to rounding, so in a steady state an output may be off by "at rest". "span" is the
+ * largest minus the smallest value of the output.
  *
 $errors
 """
 
 _REMAINDERS = """\
  *
- * A float would lose too much of a period's change. So the second half of x holds what rounding
- * has left of the sums in the first, which is the model's state. Begin it at zero. In the
- * Jacobians, its rows and columns are zero.
+ * The change of a state in one period is too small to add to a float accurately. So x has two
+ * halves: the first is the model's state, and the second carries its rounding errors to the next
+ * step (Kahan summation). Start the second half at zero. Its rows and columns in the Jacobians
+ * are zero.
 """
 
 _SUM = """
@@ -102,8 +112,9 @@ static void ${_}add(float *x, const float *change)
 }
 """
 
-_CARRIED_SUM = """
-/* Kahan's sum. volatile keeps -ffast-math from simplifying the remainder to zero. */
+_KAHAN_SUM = """
+/* Add change to the state by Kahan summation, with the remainders in the second half of x.
+ * volatile keeps -ffast-math from simplifying a remainder to zero. */
 static void ${_}add(float *x, const float *change)
 {
     for (int i = 0; i < ${_}NX; i++) {
@@ -114,12 +125,14 @@ static void ${_}add(float *x, const float *change)
 }
 """
 
-_BEFORE = """\
-/* The tables act on w: the states less ORIGIN, the inputs that enter linearly, a 1, and then the
- * bilinear inputs. An input is scaled to [-1, 1], and its place is SLOT. */
+_INPUTS_AND_SERIES = """\
+/* The tables act on a vector w. Its first WIDTH entries are x - ORIGIN, the inputs that enter
+ * only linearly, and a constant 1. The inputs that multiply the state follow. Input k is scaled
+ * to [-1, 1] and stored in w[SLOT[k]]. */
 typedef float ${_}matrix[${_}NX * ${_}WIDTH];
 
-/* Fill w and the clamped inputs, and return the status of a step. */
+/* Clamp the inputs u to their range, and fill w. Return 0; or 1 if an input was clamped; or 2 if
+ * an input or a formula is not finite. */
 static int ${_}read(float *w, float *clamped, const float *x, const float *u)
 {
     int status = 0;
@@ -144,8 +157,9 @@ static int ${_}read(float *w, float *clamped, const float *x, const float *u)
     return status > 2 ? 2 : status;
 }
 
-/* Products of Chebyshev polynomials in the bilinear inputs. A rule names an entry of w, and the
- * terms that are one and two degrees lower in it. */
+/* Evaluate the terms of the series: products of Chebyshev polynomials in the inputs that
+ * multiply the state. They follow from the recurrence T(k+1) = 2 s T(k) - T(k-1). RULES[t] holds
+ * the index of s in w, and the indices of T(k) and T(k-1) in terms; the last is -1 if k = 0. */
 static void ${_}chebyshev(float *terms, const float *w)
 {
     terms[0] = 1.0f;
@@ -156,6 +170,7 @@ static void ${_}chebyshev(float *terms, const float *w)
     }
 }
 
+/* Sum the series: d[i][j] is the sum over t of TABLE[i][j][t] * given[t]. */
 static void ${_}expand(${_}matrix d, const float *given)
 {
     float terms[${_}TERMS]; /* a copy, which a compiler can keep in registers */
@@ -168,7 +183,7 @@ static void ${_}expand(${_}matrix d, const float *given)
 
 """
 
-_AFTER = """
+_STEP_AND_OUTPUT = """
 int ${name}_step(float *x, const float *u)
 {
     float w[${_}SIZE], clamped[${_}NI], change[${_}NX];
@@ -194,12 +209,15 @@ void ${name}_output(const float *x, const float *u, float *y)
 }
 """
 
-#: Each scheme has a `model` at the given inputs, and its change of x. For the Jacobians it has a
-#: `column` of that change's slopes in x, and its `tangent` where the terms and w move by dt and dw.
-#: The tangents of all inputs share a `point`.
+#: Each scheme, `_SERIES` or `_RATIONAL`, is a pair of C texts with a common interface. In the first
+#: text, `prepare` fills a `model` with the matrices at the given inputs, and `apply` computes the
+#: change of x over a period. The second text serves the Jacobians: `column` is the derivative of
+#: that change with respect to x[j], and `tangent` is its directional derivative when the series
+#: terms move by dt and w moves by dw. `locate` fills a `point` with the work that the tangents of
+#: all inputs have in common.
 _SERIES = (
     """\
-/* The change of the state over a period is d w. */
+/* The series gives a matrix d, and the change of the state over one period is the product d w. */
 typedef struct { float terms[${_}TERMS]; ${_}matrix d; } ${_}model;
 
 static void ${_}prepare(${_}model *model, const float *w)
@@ -221,7 +239,7 @@ static void ${_}column(float *slope, const ${_}model *model, int j)
         slope[i] = model->d[i * ${_}WIDTH + j];
 }
 
-/* What each term adds to the change, at w. */
+/* shares[i][t] is the derivative of the change of state i with respect to series term t. */
 typedef struct { float shares[${_}NX][${_}TERMS]; } ${_}point;
 
 static void ${_}locate(${_}point *point, const float *w)
@@ -248,8 +266,10 @@ static void ${_}tangent(float *slope, const ${_}model *model, const ${_}point *p
 
 _RATIONAL = (
     """\
-/* The rate per substep is d w. A substep adds the sum of WEIGHTS[s] inverse^(s+1) d w, where
- * inverse is that of I - $gamma d. */
+/* The series gives a matrix d, and d w is the state's derivative, with time measured in
+ * substeps. A substep is a rational approximation of the matrix exponential: it adds the sum
+ * over s of WEIGHTS[s] inverse^(s+1) d w to the state. Here inverse = (I - $gamma A)^-1, and A
+ * is the first NX columns of d. */
 typedef struct { float terms[${_}TERMS], inverse[${_}NX][${_}NX]; ${_}matrix d; } ${_}model;
 
 static void ${_}prepare(${_}model *model, const float *w)
@@ -278,7 +298,7 @@ static void ${_}prepare(${_}model *model, const float *w)
     }
 }
 
-/* One stage: f becomes inverse f, and its share is added to the change. */
+/* Stage s of a substep: replace f by inverse * f, and add WEIGHTS[s] * f to change. */
 static void ${_}stage(float *change, float *f, const ${_}model *model, int s)
 {
     float before[${_}NX];
@@ -290,7 +310,7 @@ static void ${_}stage(float *change, float *f, const ${_}model *model, int s)
     }
 }
 
-/* Add d w to f, where the state in w has made this change. */
+/* Add d (w + change) to f, where change applies only to the NX state entries of w. */
 static void ${_}rate(float *f, const float *d, const float *w, const float *change)
 {
     float moved[${_}WIDTH];

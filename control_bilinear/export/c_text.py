@@ -1,7 +1,9 @@
-"""The C that both precisions share: numbers, tables, and the frame of the two files.
+"""C text that both precisions share: literals, tables, and the templates of the two files.
 
-Every name at file scope carries the stem, so that several models fit in one translation unit: a
-private one starts with ``${_}``. Local names are in lower case, out of the way of a user's macros.
+Every identifier at file scope starts with the file's stem NAME, so that several models fit in one
+translation unit. In a template, ``${_}`` is the prefix ``NAME_impl_`` of a private identifier,
+``$real`` is ``float`` or ``double``, and ``$f`` is the suffix ``f`` of single precision or empty.
+Local names are in lower case, so that they do not collide with a user's macros.
 """
 
 import re
@@ -15,7 +17,7 @@ from .._linalg.matrices import Array
 
 
 def literal(value: Any, real: str) -> str:
-    """A number of the C type `real`, with the digits that it holds."""
+    """A C literal of the type `real`, with enough digits to reproduce the value in that type."""
     if real != "float":
         return repr(value)
     if abs(value) > float(np.finfo(np.float32).max):
@@ -32,7 +34,11 @@ def braced(table: Array, real: str) -> str:
 
 
 def declarations(sizes: Mapping[str, int], tables: Mapping[str, Any]) -> str:
-    """An enum of the sizes, and the tables, whose keys are such as ``int SLOT[NU]``."""
+    """C declarations: an enum of the array `sizes`, and a constant array for each of the `tables`.
+
+    A key of `tables` is a declarator such as ``int SLOT[NU]``. Its upper-case names get the private
+    prefix.
+    """
     lines = ["enum {", ",\n".join(f"    ${{_}}{k} = {size}" for k, size in sizes.items()), "};"]
     for head, table in tables.items():
         private = re.sub("[A-Z]+", r"${_}\g<0>", head)
@@ -41,12 +47,19 @@ def declarations(sizes: Mapping[str, int], tables: Mapping[str, Any]) -> str:
 
 
 def quoted(name: str) -> str:
-    """ASCII that cannot end a comment, open one, or form a trigraph."""
+    """A user's name in quotes, made safe for a C comment.
+
+    The result is ASCII, with a space inserted wherever it would close a comment, open a comment, or
+    form a trigraph.
+    """
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", ascii(name))
 
 
 def signals_text(signals: Mapping[str, Sequence[str]]) -> str:
-    """The lines of a header that name the entries of each array, but for default states."""
+    """Header lines that give the label of each array entry, such as ``u[0]  'flow'``.
+
+    States that have their default label ``x[i]`` are left out.
+    """
     return "\n".join(
         f" *     {symbol}[{i}]  {quoted(label)}"
         for symbol, labels in signals.items()
@@ -95,8 +108,9 @@ $prototype
 """
 
 PROTOTYPE = """
-/* Write the derivatives of the next state, by rows: those in x to a (NSTATES by NSTATES), and
- * those in u to b (NSTATES by NINPUTS). b may be a null pointer, which saves most of the work. */
+/* Write the Jacobians of the next state in row-major order: the one with respect to x to a
+ * (NSTATES by NSTATES), and the one with respect to u to b (NSTATES by NINPUTS). b may be a null
+ * pointer, which saves most of the work. */
 void ${name}_jacobians(const $real *x, const $real *u, $real *a, $real *b);
 """
 
@@ -115,7 +129,8 @@ $body"""
 BODY = """\
 $tables
 
-/* Numbers are told from infinity and NaN by their bits, as -ffast-math removes isfinite. */
+/* Infinity and NaN are detected from the bits of a number, because -ffast-math optimizes
+ * isfinite away. bits_of reads the integer member that is as wide as the number. */
 typedef union {
     $real number;
     unsigned word;
@@ -150,7 +165,8 @@ static $real ${_}dot(const $real *a, const $real *b, int size)
     return sum;
 }
 
-/* Set y to sum + a . b, where an entry of b that is not finite counts only if a uses it. */
+/* Set *y to sum + dot(a, b). An entry of b that is not finite is skipped if its coefficient in a
+ * is zero, and otherwise makes *y NaN. */
 static void ${_}feed($real *y, $real sum, const $real *a, const $real *b, int size)
 {
     for (int i = 0; i < size; i++) {

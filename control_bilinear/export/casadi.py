@@ -1,4 +1,4 @@
-"""A model as a CasADi function of plain operations."""
+"""Export of a model as a CasADi function, built from elementary symbolic operations."""
 
 from typing import Any
 
@@ -14,8 +14,9 @@ from .fixed_step import GAMMA
 from .trial import Trial
 from .validity import warn_of_window
 
-#: With a mass matrix, the function then has a million operations for each bilinear input.
-_MOST_STATES = 1000
+#: Largest order of a model. With a mass matrix, E^-1 N_k is dense, so at this order the function
+#: has a million operations for each bilinear input.
+_MAX_STATES = 1000
 
 
 def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = None) -> Any:
@@ -68,9 +69,9 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
         return ca.sparsify(ca.DM(M)) @ ca.vertcat(*parts)
 
     if Ts is None:
-        if n > _MOST_STATES:
+        if n > _MAX_STATES:
             raise ValueError(
-                f"{sys.name} has {n} states, and to_casadi takes at most {_MOST_STATES}. "
+                f"{sys.name} has {n} states, and to_casadi takes at most {_MAX_STATES}. "
                 "Reduce it first, with bilinear_reduce."
             )
         rate, N = explicit(core)
@@ -79,7 +80,7 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
         trial = Trial(sys, Ts, inputs, np.float64, True, "to_casadi with a period")
         result = x + _change(ca, trial, x, v)
     else:
-        hold = Hold.of(core, Ts, "to_casadi", _MOST_STATES)
+        hold = Hold.of(core, Ts, "to_casadi", _MAX_STATES)
         result = x + times(hold.change(np.zeros(core.ninputs)), x, v, 1)
     y = times(np.column_stack([core.C, core.D, core.offset]), x, v, 1)
     names = ["xdot" if Ts is None else "xnext", "y"]
@@ -87,12 +88,18 @@ def to_casadi(sys: Any, Ts: float | None = None, *, inputs: InputRange | None = 
 
 
 def _formulas(ca: Any, sys: Any, u: Any) -> Any:
+    """The system's input formulas v(u) as CasADi expressions. `ca` is the casadi module."""
+
     def interp(x: Any, xs: Array, ys: Array) -> Any:
         ramps = ca.fmin(ca.fmax(x, xs[:-1]), xs[1:]) - ca.DM(xs[:-1])
         return float(ys[0]) + ca.dot(ca.SX(np.diff(ys) / np.diff(xs)), ramps)
 
     def power(x: Any, exponent: Any) -> Any:
-        """A root gets the slope 0 at 0, or that of sqrt(max(x, 0)) would be NaN for all x < 0."""
+        """x**exponent, with the derivative of a fractional power defined as 0 at x = 0.
+
+        Otherwise the derivative of sqrt(max(x, 0)) would be infinity times 0, which is NaN, for all
+        x < 0.
+        """
         if not exponent.is_constant() or float(exponent) < 0 or float(exponent).is_integer():
             return x**exponent
         return (x != 0) * (x + (x == 0)) ** exponent
@@ -104,13 +111,15 @@ def _formulas(ca: Any, sys: Any, u: Any) -> Any:
 
 
 def _change(ca: Any, trial: Trial, x: Any, v: Any) -> Any:
+    """The change of x over one period under the trial's step, as a CasADi expression."""
     frame, step = trial.frame, trial.step
     (n, width, _), w = step.table.shape, ca.SX.ones(trial.sensors.shape[1])
     w[:n], w[frame.slots.tolist()] = x - frame.origin, (v - frame.middle) * frame.gain
     d: Any = sum(term * ca.DM(step.table[..., t]) for t, term in enumerate(step.terms(w)))
     if not step.substeps:
         return d @ w[:width]
-    # The elimination that the trial has tested. CasADi's own inverse fails on badly scaled states.
+    # Invert I - GAMMA A by Gauss-Jordan elimination without pivoting, which is what the trial has
+    # tested. CasADi's own inverse fails on badly scaled states.
     M = ca.horzcat(ca.SX.eye(n) - GAMMA * d[:, :n], ca.SX.eye(n))
     for k in range(n):
         row = M[k, :] / M[k, k]

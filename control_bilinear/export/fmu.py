@@ -23,8 +23,9 @@ from .fmu_wrapper import WRAPPER, other_functions
 from .validity import validity, warn_of_window
 
 _LOG_CATEGORY = "logStatusError"
-#: XML cannot hold these, and FMI allows no tabs or line breaks in a name.
-_NO_TEXT = re.compile("[\0-\x1f\ud800-\udfff\ufffe\uffff]")
+#: Characters that a name in an FMU cannot contain: those that XML forbids, and the tabs and line
+#: breaks that FMI forbids.
+_FORBIDDEN_CHARACTERS = re.compile("[\0-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def export_fmu(sys: Any, path: Any) -> None:
@@ -39,7 +40,7 @@ def export_fmu(sys: Any, path: Any) -> None:
     ----------
     sys : BilinearSS, MappedSS or StateSpace
         A continuous-time model with at most 150 states. The variables have its signals' names;
-        one that is taken gains ``_output`` or ``_state``.
+        a name that is already in use gets the suffix ``_output`` or ``_state``.
     path : str or Path
         ``NAME.fmu`` or ``NAME``. A failed write leaves the old file.
 
@@ -72,16 +73,18 @@ def export_fmu(sys: Any, path: Any) -> None:
     files = {"modelDescription.xml": _description(sys, stem, guid, inputs)}
     files |= {f"sources/{file}": text for file, text in sources.items()} | binaries(stem, sources)
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-        for file, content in files.items():  # with no date, so that a model gives one file
+        # A bare ZipInfo has a fixed date, so the same model always gives the same archive.
+        for file, content in files.items():
             archive.writestr(zipfile.ZipInfo(file), content, zipfile.ZIP_DEFLATED)
     write_files({path.with_suffix(".fmu"): lambda file: file.write(packed.getvalue())})
 
 
 def _description(sys: System, stem: str, guid: str, inputs: Array) -> bytes:
+    """The contents of modelDescription.xml. `inputs` has the initial values of the inputs."""
     signals = {"input": sys.input_labels, "output": sys.output_labels, "state": sys.state_labels}
     sizes = {"input": sys.ninputs, "output": sys.noutputs, "state": sys.nstates}
     for label in (sys.name, *(label for labels in signals.values() for label in labels)):
-        if _NO_TEXT.search(label):
+        if _FORBIDDEN_CHARACTERS.search(label):
             raise ValueError(f"an FMU cannot hold the name {label!r}; change it with update_names")
     root = ET.Element("fmiModelDescription", fmiVersion="2.0", modelName=sys.name, guid=guid)
     if text := validity(sys):
@@ -96,6 +99,7 @@ def _description(sys: System, stem: str, guid: str, inputs: Array) -> bytes:
 
     m, n, variables = sys.ninputs, sys.nstates, ET.SubElement(root, "ModelVariables")
     starts, taken = [*inputs.tolist(), *starts_of(sys)[0].tolist()], set()
+    # Value references number the inputs, then the states, then the outputs, as in the C wrapper.
     for (kind, labels), first in zip(signals.items(), (0, m + n, m), strict=True):
         for reference in range(first, first + sizes[kind]):
             label = labels[reference - first] if len(labels) == sizes[kind] else kind
@@ -108,13 +112,15 @@ def _description(sys: System, stem: str, guid: str, inputs: Array) -> bytes:
             start = {} if kind == "output" else {"start": repr(starts[reference])}
             ET.SubElement(variable, "Real", start)
 
-    # An output depends only on the inputs that D passes, so that a loop need not be algebraic.
+    # Each output is declared to depend only on the inputs that reach it through D. Otherwise an
+    # importer would take every feedback loop around the FMU for an algebraic loop.
     direct = sys._bilinear.D != 0
     direct = direct if sys._input_map is None else direct @ sys._input_map.uses
     structure = ET.SubElement(root, "ModelStructure")
     outputs, initial = (ET.SubElement(structure, tag) for tag in ("Outputs", "InitialUnknowns"))
     for index, (row, sensor) in enumerate(zip(direct, sys._bilinear.C, strict=True), m + 1):
-        # At the start, the states are among the known values too.
+        # 1-based indices of the inputs and of the states that this output depends on. The states
+        # are listed only for initialization, where they are among the known values.
         passed, seen = np.flatnonzero(row) + 1, np.flatnonzero(sensor) + m + sys.noutputs + 1
         for group, places in ((outputs, passed), (initial, [*passed, *seen])):
             listed = " ".join(map(str, places))

@@ -1,11 +1,12 @@
-"""The FMI 2.0 functions around the exact step, and the declarations that they are built with."""
+"""C templates for an FMU: the FMI 2.0 functions that wrap the exact step, and their types."""
 
 WRAPPER = """\
 /* FMI 2.0 co-simulation of the model in $name.c. Written by control_bilinear. */
 #include <stdlib.h>
 #include <string.h>
 
-/* The importer supplies the header, which gives each function this prefix in a static link. */
+/* The importing tool supplies fmi2Functions.h. For static linking, that header puts this prefix
+ * on each function's name. */
 #ifndef FMI2_FUNCTION_PREFIX
 #define FMI2_FUNCTION_PREFIX ${stem}_
 #endif
@@ -13,7 +14,8 @@ WRAPPER = """\
 
 #include "$name.c"
 
-/* A value reference counts through the inputs, the states and the outputs. */
+/* A value reference is an index into the inputs, then the states, then the outputs. STATES and
+ * OUTPUTS are the first indices of their groups. */
 enum { STATES = ${NAME}_NINPUTS, OUTPUTS = STATES + ${NAME}_NSTATES };
 enum { ALL = OUTPUTS + ${NAME}_NOUTPUTS };
 
@@ -72,7 +74,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid,
 
 void fmi2FreeInstance(fmi2Component c) { free(c); }
 
-/* Only errors are logged, and those always. */
+/* The FMU logs only errors, and logs them whether or not logging is switched on. */
 fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
     const fmi2String categories[])
 {
@@ -124,7 +126,8 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
     return fmi2OK;
 }
 
-/* A saved state is a copy of the values. One that is passed in again is overwritten. */
+/* A saved state is a copy of all values. If *state already points to a saved state, that memory
+ * is reused. */
 fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state)
 {
     if (!state || !(*state || (*state = malloc(ALL * sizeof(double)))))
@@ -151,12 +154,13 @@ fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state)
     return fmi2OK;
 }
 
-/* The other functions have nothing to do, or concern what this model does not have. */
+/* The remaining FMI functions have nothing to do, or concern features that this FMU lacks. */
 $others"""
 
 _VARIABLES = "const fmi2ValueReference *references, size_t count"
 _TYPES = ("Integer", "Boolean", "String")
-#: By the result that they return, the functions with their parameters after the instance.
+#: The FMI functions that are only stubs, grouped by the C expression that they return. Each name
+#: maps to the function's parameters after the first one, which is the instance.
 _OTHERS = {
     "fmi2OK": {
         "SetupExperiment": "fmi2Boolean has_tolerance, fmi2Real tolerance, fmi2Real start, "
@@ -167,7 +171,7 @@ _OTHERS = {
         **{f"Get{kind}": f"{_VARIABLES}, fmi2{kind} *values" for kind in _TYPES},
         **{f"Set{kind}": f"{_VARIABLES}, const fmi2{kind} *values" for kind in _TYPES},
     },
-    "fmi2Discard": {  # the answer for a status that is not available
+    "fmi2Discard": {  # FMI's return value for a status that is not available
         f"Get{kind}Status": f"const fmi2StatusKind kind, fmi2{kind or 'Status'} *value"
         for kind in ("", "Real", *_TYPES)
     },
@@ -186,7 +190,7 @@ _OTHERS = {
 
 
 def other_functions() -> str:
-    """Their definitions, each with the standard's own signature."""
+    """C definitions of the stubs in `_OTHERS`, each with the signature of the FMI standard."""
     texts = []
     for result, functions in _OTHERS.items():
         for name, given in functions.items():
@@ -197,7 +201,8 @@ def other_functions() -> str:
     return "\n".join(texts)
 
 
-#: What stands for fmi2Functions.h when the binary is built. A shared library has no prefix.
+#: A minimal replacement for fmi2Functions.h, with which the FMU's own binary is compiled. It
+#: ignores FMI2_FUNCTION_PREFIX, as the functions of a shared library have no prefix.
 DECLARATIONS = """\
 #include <stddef.h>
 typedef void *fmi2Component, *fmi2ComponentEnvironment, *fmi2FMUstate;

@@ -1,4 +1,4 @@
-"""The stem of an export, which names both its files and its C identifiers."""
+"""Checks of an export's file stem (the NAME of NAME.c), which also prefixes its C identifiers."""
 
 import re
 from pathlib import Path
@@ -29,7 +29,7 @@ _DEVICES = re.compile("aux|con|nul|prn|(com|lpt)[0-9]")
 
 
 def checked_stem(path: Path) -> str:
-    """The stem of `path`. One that cannot work is refused, and one that may not work warns."""
+    """The stem of `path`. Raises if C cannot use it, and warns if only some platforms can."""
     stem = path.stem
     if path.suffix not in ("", ".c", ".h"):
         raise ValueError(f"path must end in .c or .h, or have no suffix; {path.name!r} does not")
@@ -46,6 +46,7 @@ def checked_stem(path: Path) -> str:
 
 
 def _trouble(stem: str) -> str | None:
+    """Why a lower-case stem may fail on some platform, as a phrase for the warning; or None."""
     if _SYSTEM_HEADERS.fullmatch(stem):
         return f"hides the system header <{stem}.h> when its folder is on the include path"
     if _DEVICES.fullmatch(stem):

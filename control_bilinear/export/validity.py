@@ -1,18 +1,24 @@
-"""What an export says of the errors that its model was measured to have, and for how long."""
+"""The note and the warning by which an export states a reduced model's reported errors."""
 
 from .._linalg.matrices import Array
 from ..errors import warn
 from ..reduction.cautions import holds_for_all_time
 from ..system.mapped import System
 
-#: An export warns if a steady error is more than this multiple of the peak error in the window.
-_STEADY_OVER_PEAK = 2
-#: The most outputs whose errors are listed. Beyond them, only the largest is.
-_LISTED = 8
+#: An export warns if an output's steady-state error is more than twice its peak error within the
+#: time window that the model was reduced for.
+_MAX_STEADY_TO_PEAK_RATIO = 2
+#: Largest number of outputs whose errors are listed one by one. With more outputs, only the largest
+#: error is given.
+_MAX_LISTED_OUTPUTS = 8
 
 
 def validity(sys: System) -> str:
-    """Plain ASCII, with none of the user's text; empty for a model without such errors."""
+    """Sentences that state the model's peak errors, and the time for which they hold.
+
+    The text is empty if the model's report has no peak errors. It is plain ASCII and contains none
+    of the user's names, so it needs no escaping.
+    """
     report = sys.reduction
     if report is None or report.peak_errors is None or report.horizon is None:
         return ""
@@ -28,11 +34,11 @@ def validity(sys: System) -> str:
 
 
 def warn_of_window(sys: System) -> None:
-    """Warn if the model errs far more in a steady state than in the runs that it was made for."""
+    """Warn if a steady-state error far exceeds the peak error in the model's time window."""
     report = sys.reduction
     if report is None or report.peak_errors is None or report.steady_errors is None:
         return
-    excess = report.steady_errors - _STEADY_OVER_PEAK * report.peak_errors
+    excess = report.steady_errors - _MAX_STEADY_TO_PEAK_RATIO * report.peak_errors
     if excess[k := excess.argmax()] > 0:
         warn(
             f"{sys.name} was made for runs of {report.horizon:.4g} s, in which "
@@ -43,6 +49,6 @@ def warn_of_window(sys: System) -> None:
 
 
 def _listed(errors: Array) -> str:
-    if len(errors) > _LISTED:
+    if len(errors) > _MAX_LISTED_OUTPUTS:
         return f"at most {errors.max():.3g}"
     return ", ".join(f"{error:.3g} in y[{k}]" for k, error in enumerate(errors))

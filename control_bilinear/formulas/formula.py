@@ -1,4 +1,8 @@
-"""One formula: its values, and what subdivision tells about a box or a path of the inputs."""
+"""A single formula: its values and gradient, and searches for its singularities and peaks.
+
+The searches bisect boxes or line segments of inputs, and discard the pieces that interval
+arithmetic shows to be harmless.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -12,25 +16,30 @@ from .parse import parse, quoted
 from .slopes import SLOPES, Dual
 from .tree import VALUES
 
-#: The boxes that are bounded at once; so many cost little more than one.
-_BATCH = 512
-#: The operations on batches after which a search gives up, in a second or two. A pole is pinned
-#: down by 53 halvings in each input.
-_MOST_WORK = 20_000
-#: A peak between two samples is looked for down to this share of the formula's swing, or, if
-#: it is constant but for rounding, to this share of its size.
-_FAINT_PEAK, _ROUNDING = 0.01, 1e-12
-#: That search halves an interval at most so often, and holds at most so many pieces.
-_MOST_HALVINGS, _MOST_PIECES = 24, 2**18
+#: Number of boxes that are bounded in one vectorized call, which costs little more than one box.
+_BOXES_PER_BATCH = 512
+#: Budget of the finiteness check, counted as batches times nodes of the formula's tree. It lasts a
+#: second or two. For comparison, locating a pole takes 53 bisections in each input.
+_MAX_BATCH_OPERATIONS = 20_000
+#: Height of the smallest peak that is sought between two samples, relative to the range (largest
+#: minus smallest) of the formula's values.
+_MIN_PEAK_HEIGHT = 0.01
+#: A peak is ignored as rounding noise below this height, relative to the formula's largest absolute
+#: value. This matters for a formula that is constant but for rounding.
+_ROUNDING_LEVEL = 1e-12
+#: Largest number of times that the search for peaks bisects the segment between two samples.
+_MAX_PEAK_BISECTIONS = 24
+#: Largest number of segments that the search for peaks holds at once.
+_MAX_PEAK_SEGMENTS = 2**18
 
 
 class Formula:
-    """A checked text in the inputs `names`. Points are arrays whose last axis is the input."""
+    """A parsed formula in the inputs `names`. Arrays of points have the shape (..., inputs)."""
 
     def __init__(self, text: str, names: Sequence[str]) -> None:
         self.text, self.names, self.tree = text, names, parse(text, names)
         used = {node.data[0] for node in self.tree.nodes() if node.operation == "input"}
-        #: Whether each input occurs in it.
+        #: A mask of the inputs that occur in the formula.
         self.uses = np.array([k in used for k in range(len(names))])
 
     def _refuse(self, fault: str, point: Array) -> NoReturn:
@@ -43,7 +52,7 @@ class Formula:
 
     @np.errstate(all="ignore")
     def values(self, u: Array) -> Any:
-        """The values at the points, which must be finite; one number if it is constant."""
+        """The values at the points u, or a scalar for a constant. Raises if one is not finite."""
         values = self.tree.evaluate(VALUES, u.T).T
         if not (finite := np.isfinite(values)).all():
             self._refuse("is not finite at", u[~finite][0])
@@ -51,7 +60,10 @@ class Formula:
 
     @np.errstate(all="ignore")
     def gradient(self, u: Array, wanted: Any = slice(None)) -> Array:
-        """The derivatives in the `wanted` inputs at one point, which must be finite."""
+        """The derivatives at one point u with respect to the `wanted` inputs.
+
+        Raises if the value or one of these derivatives is not finite.
+        """
         self.values(u)
         inputs = [Dual(x, unit, unit > 0) for x, unit in zip(u, np.eye(len(u)), strict=True)]
         gradient = (self.tree.evaluate(SLOPES, inputs).gradient + np.zeros(len(u)))[wanted]
@@ -60,28 +72,35 @@ class Formula:
         return gradient
 
     def check_box(self, low: Array, high: Array) -> None:
-        """Raise unless it is finite throughout the box."""
+        """Raise unless the formula is finite throughout the box low <= u <= high."""
         self._check(low[None], high[None], np.where(high > low, high - low, 1))
 
     def check_path(self, samples: Array) -> None:
-        """Raise unless it is finite on the straight lines between the samples."""
+        """Raise unless the formula is finite on the straight lines between consecutive samples."""
         self._check(samples[:-1], samples[1:], None)
 
     def _check(self, first: Array, last: Array, widths: Array | None) -> None:
-        """Halve, depth first, what the bounds leave open: lines, or boxes with these `widths`."""
+        """Bisect regions, depth first, until interval bounds prove the formula finite on each.
+
+        Each row of `first` and `last` is the ends of a line segment if `widths` is None. Otherwise
+        it is the corners of a box, which is cut across its longest side relative to `widths`.
+        Raises at a point where the formula is not finite, and warns if the budget runs out.
+        """
         pending, size = [(first, last)], len(list(self.tree.nodes()))
-        for _ in range(_MOST_WORK // size + len(first) // _BATCH):
+        for _ in range(_MAX_BATCH_OPERATIONS // size + len(first) // _BOXES_PER_BATCH):
             first, last = pending.pop()
-            if len(first) > _BATCH:
-                pending.append((first[_BATCH:], last[_BATCH:]))
-                first, last = first[:_BATCH], last[:_BATCH]
+            if len(first) > _BOXES_PER_BATCH:
+                pending.append((first[_BOXES_PER_BATCH:], last[_BOXES_PER_BATCH:]))
+                first, last = first[:_BOXES_PER_BATCH], last[:_BOXES_PER_BATCH]
             low, high, doubtful = enclose(self.tree, first, last)
             unbounded, middle = np.isinf(low) | np.isinf(high), first / 2 + last / 2
-            if widths is not None:  # zero is the likeliest fault, and halving would never reach it
+            # Cut a box at zero: singularities are likeliest there, and midpoints would miss it.
+            if widths is not None:
                 middle[(first < 0) & (last > 0)] = 0
             self.values(np.vstack([first, middle, last]))
             can_cut = self.uses & (middle != first) & (middle != last)
-            if (poles := unbounded & ~can_cut.any(1)).any():  # between neighbouring floats
+            # A region that is unbounded but too small to cut has a pole between adjacent floats.
+            if (poles := unbounded & ~can_cut.any(1)).any():
                 self._refuse("is not finite, or divides by zero, near", middle[poles][0])
             if (left := (unbounded | doubtful) & can_cut.any(1)).any():
                 cut = can_cut
@@ -99,19 +118,24 @@ class Formula:
         )
 
     def hidden_peaks(self, samples: Array) -> Array:
-        """Where it peaks on the lines between the samples, in samples from the first one."""
+        """Positions of the formula's peaks and dips on the straight lines between the samples.
+
+        A position is a fractional sample index: 2.5 is halfway from ``samples[2]`` to
+        ``samples[3]``. A segment's midpoint is reported if its value is clearly outside the values
+        at the two ends, and a segment is bisected while its interval bounds allow such a value.
+        """
         first, last, starts = samples[:-1], samples[1:], np.arange(len(samples) - 1.0)
         places, seen = [], self.values(samples)
-        for half in 0.5 ** np.arange(1, _MOST_HALVINGS + 1):
+        for half in 0.5 ** np.arange(1, _MAX_PEAK_BISECTIONS + 1):
             middle = first / 2 + last / 2
             a, inside, b = map(self.values, (first, middle, last))
             seen = [min(np.min(seen), inside.min()), max(np.max(seen), inside.max())]
-            slack = _FAINT_PEAK * np.ptp(seen) + _ROUNDING * np.abs(seen).max()
+            slack = _MIN_PEAK_HEIGHT * np.ptp(seen) + _ROUNDING_LEVEL * np.abs(seen).max()
             least, most = np.minimum(a, b) - slack, np.maximum(a, b) + slack
             places.append(starts[(inside < least) | (inside > most)] + half)
             low, high, _ = enclose(self.tree, first, last)
             left = (low < least) | (high > most)
-            if not 0 < 2 * left.sum() <= _MOST_PIECES:
+            if not 0 < 2 * left.sum() <= _MAX_PEAK_SEGMENTS:
                 break
             first, last = _paired(first, middle, left), _paired(middle, last, left)
             starts = (starts[left, None] + [0, half]).ravel()
@@ -119,5 +143,5 @@ class Formula:
 
 
 def _paired(a: Array, b: Array, rows: Array) -> Array:
-    """These rows of a and b, in turn."""
+    """The `rows` (a mask) of a and b, interleaved: a row of a, the same row of b, and so on."""
     return np.stack([a[rows], b[rows]], 1).reshape(-1, a.shape[1])

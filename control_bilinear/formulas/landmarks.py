@@ -1,7 +1,8 @@
-"""The inputs at which formulas take values that an even grid of their arguments would miss.
+"""Landmarks: inputs at which formulas take values that a uniform grid of inputs would miss.
 
-A formula can do in 1% of its range what it does nowhere else: a table has a dip, or a resonance
-curve a peak. Interval bounds show where, as a cell is halved until its values are close together.
+A formula can have a feature in just 1% of its range, such as a dip in a table or the peak of a
+resonance curve. To find such features, the range is bisected into cells until interval bounds show
+that the formula varies little within each.
 """
 
 import itertools
@@ -12,23 +13,37 @@ from scipy.spatial import KDTree
 from .._linalg.matrices import TINY, Array
 from .input_map import InputMap
 
-#: The values along each argument of the even grid, by the number of arguments; and for more.
-_GRID, _COARSE_GRID = {1: 9, 2: 5}, 3
-#: A value is a landmark if it is far from all earlier ones: by this number of the grid's spacings,
-#: with the arguments and the values both as fractions of their ranges.
-_FAR = 2
-#: A cell is halved while its bounds span more than this fraction of the range.
-_WIDE = 0.05
-#: The most cells that are halved in a round, and the most rounds.
-_CELLS_PER_ROUND, _ROUNDS = 256, 40
-#: The most landmarks for one set of arguments, as a search tries each in every step.
-_MOST_LANDMARKS = 8
-#: A value beyond all others by this fraction of the range is a landmark too, however near it is.
-_BEYOND = 1e-3
+#: Points per axis of the uniform grid, for formulas of one and of two inputs.
+_GRID_POINTS = {1: 9, 2: 5}
+#: Points per axis of the uniform grid, for formulas of three or more inputs.
+_COARSE_GRID_POINTS = 3
+#: A point is a landmark if its values differ from those at all grid points and earlier landmarks by
+#: more than two grid spacings. Here the values and the spacing are each relative to their range, so
+#: with 9 points per axis the threshold is 2/8 of the values' range.
+_MIN_DISTANCE = 2
+#: A cell is bisected while a formula's interval bounds on it are wider than 5% of that formula's
+#: range.
+_MAX_CELL_VARIATION = 0.05
+#: Largest number of cells that are bisected in one round.
+_CELLS_PER_ROUND = 256
+#: Largest number of rounds of bisection.
+_MAX_BISECTION_ROUNDS = 40
+#: Number of steps of the pattern search that refines each landmark.
+_PATTERN_SEARCH_STEPS = 40
+#: Largest number of landmarks for one set of inputs. It is small because the search for the worst
+#: input tries every landmark in each of its steps.
+_MAX_LANDMARKS = 8
+#: A point is also a landmark if it is a new extreme: a value there lies outside those at all
+#: corners and earlier landmarks by more than 0.1% of the formula's range.
+_MIN_EXCESS = 1e-3
 
 
 def find_landmarks(formulas: InputMap, low: Array, high: Array) -> Array:
-    """Rows of inputs within these limits, with NaN for those that a landmark does not depend on."""
+    """The landmarks within low <= u <= high, as an array (landmarks, inputs).
+
+    Each set of inputs on which a nonlinear formula depends is searched separately. In its
+    landmarks, the other inputs are NaN.
+    """
     uses, found = formulas.uses & (high > low), [np.zeros((0, len(low)))]
     for arguments in np.unique(uses[~formulas.affine(high > low) & uses.any(1)], axis=0):
         own = ~(uses & ~arguments).any(1)
@@ -38,13 +53,16 @@ def find_landmarks(formulas: InputMap, low: Array, high: Array) -> Array:
 
 
 class _Values:
-    """The values of some formulas over a box, which has a width only in their arguments."""
+    """The search for landmarks of the formulas in the mask `own`, over the box [low, high].
+
+    The box has zero width in the inputs that these formulas do not depend on.
+    """
 
     def __init__(self, formulas: InputMap, own: Array, low: Array, high: Array) -> None:
         self._formulas, self._own, self._low, self._high = formulas, own, low, high
         self._axes = np.eye(len(low), dtype=bool)[high > low]
-        count = _GRID.get(len(self._axes), _COARSE_GRID)
-        self._far = _FAR / (count - 1)
+        count = _GRID_POINTS.get(len(self._axes), _COARSE_GRID_POINTS)
+        self._min_score = _MIN_DISTANCE / (count - 1)
         shares = itertools.product(np.linspace(0, 1, count), repeat=len(self._axes))
         grid = np.array([*itertools.islice(shares, count**6)]) @ self._axes
         self._is_corner, self._spacing = (grid % 1 == 0).all(1), (high - low) / (count - 1)
@@ -57,16 +75,23 @@ class _Values:
         return self._formulas.values(u)[..., self._own]
 
     def _cells(self) -> tuple[Array, Array]:
-        """The grid, and the centres and widths of the cells that the box is cut into."""
+        """Bisect the box adaptively, and return the candidates for landmarks.
+
+        The candidates are the grid points and the centres of all cells. The result is their
+        positions and their cells' widths, each of shape (candidates, inputs).
+        """
         points, widths = [self._grid], [np.broadcast_to(self._spacing, self._grid.shape)]
         lows, highs, values = self._low[None], self._high[None], self._at(self._grid)
+        # `spans` is the width of each cell's interval bounds, relative to the formulas' ranges.
         spans, box_sides = np.full(1, np.inf), (self._high - self._low)[self._axes.any(0)]
-        for _ in range(_ROUNDS):
+        for _ in range(_MAX_BISECTION_ROUNDS):
             ranked = np.argsort(-spans)
-            wide, rest = np.split(ranked, [min((spans > _WIDE).sum(), _CELLS_PER_ROUND)])
+            wide, rest = np.split(
+                ranked, [min((spans > _MAX_CELL_VARIATION).sum(), _CELLS_PER_ROUND)]
+            )
             if not len(wide):
                 break
-            # The two halves (2, cells, axes, inputs) along each axis, of which the best are kept.
+            # Try a cut across each axis. The halves have the shape (2, cells, axes, inputs).
             low, high = lows[wide, None], highs[wide, None]
             middle = (low + high) / 2
             low = np.stack(np.broadcast_arrays(low, np.where(self._axes, middle, low)))
@@ -75,6 +100,7 @@ class _Values:
             relative = (most - least) / (np.ptp(values, axis=0) + TINY)
             new = np.nan_to_num(relative, nan=np.inf).max(-1)
             sides = ((high - low)[0] * self._axes).sum(-1) / box_sides
+            # Keep the cut whose halves have the tightest bounds; in a tie, cut the longest side.
             best = np.lexsort((-sides, new.clip(max=1e6).sum(0)))[:, 0]
             low, high, new = (
                 np.concatenate(M[:, np.arange(len(wide)), best]) for M in (low, high, new)
@@ -87,16 +113,21 @@ class _Values:
         return np.vstack(points), np.vstack(widths)
 
     def _features(self, values: Array) -> Array:
-        """Each value over its range. A coefficient of one sign also counts by its logarithm."""
+        """The coordinates in which values are compared: each value divided by its formula's range.
+
+        A formula that never changes sign gets a second coordinate, the logarithm of its magnitude,
+        scaled likewise.
+        """
         signed = self._least * self._most > 0
         logs = np.log(abs(values[:, signed]) + TINY)
         decades = abs(np.log(self._most[signed] / self._least[signed])).clip(1)
         return np.hstack([values / (self._most - self._least + TINY), logs / decades])
 
     def landmarks(self) -> Array:
-        """The extremes that the corners lack, and then the values furthest from all so far.
+        """Select landmarks greedily: new extremes first, then the values furthest from known ones.
 
-        An inner point of the grid may lie on the flank of a dip, so its value counts as no extreme.
+        Extremes are judged only against the corners and the earlier landmarks. An inner grid point
+        is left out, as it may lie on the flank of a dip whose bottom is still to be found.
         """
         known, found = self._features(self._at(self._grid)), list[Array]()
         features = self._features(self._values)
@@ -105,11 +136,12 @@ class _Values:
             ends = known[np.append(self._is_corner, np.ones(len(found), bool))]
             beyond = np.maximum(features - ends.max(0), ends.min(0) - features).max(1)
             nearest = KDTree(known).query(features, p=np.inf)[0]
-            return np.where(beyond > _BEYOND, 1 + beyond, nearest)
+            return np.where(beyond > _MIN_EXCESS, 1 + beyond, nearest)
 
-        while len(found) < _MOST_LANDMARKS and (scores := novelty(features)).max() > self._far:
+        while len(found) < _MAX_LANDMARKS and (scores := novelty(features)).max() > self._min_score:
             point, step = self._points[scores.argmax()], self._widths[scores.argmax()]
-            for _ in range(_ROUNDS):  # to the tip of a peak, or a table's knot
+            # A pattern search moves the point to the tip of the peak, or to a table's knot.
+            for _ in range(_PATTERN_SEARCH_STEPS):
                 moves = np.vstack([0 * step, self._axes * step, self._axes * -step])
                 trials = np.clip(point + moves, self._low, self._high)
                 best = novelty(self._features(self._at(trials))).argmax()

@@ -1,4 +1,4 @@
-"""From text to a checked tree. Python's parser reads the syntax, and nothing is run."""
+"""Parsing of a formula's text into a tree. Python's parser reads the syntax; no code is run."""
 
 import ast
 import difflib
@@ -11,36 +11,42 @@ import numpy as np
 
 from .tree import VALUES, Node
 
-#: This holds a table of 250 points at full precision, and is parsed in milliseconds.
-_MOST_CHARACTERS = 10_000
-#: Trees are walked by recursion, and Python allows 1000 frames.
-_MOST_LEVELS = 100
+#: Longest accepted formula. It is enough for an interp table of 250 points at full precision, and
+#: is parsed in milliseconds.
+_MAX_CHARACTERS = 10_000
+#: Deepest accepted nesting of operations. Trees are walked by recursion, and Python allows only
+#: 1000 stack frames.
+_MAX_DEPTH = 100
 
-#: A number, or else a name as group 1. Numbers are matched so that the e of 1e5 is no name.
+#: Matches a number, or a name such as flow or u[0]; group 1 is set only for a name. Numbers are
+#: matched too so that the e5 in 1e5 is not taken for a name.
 TOKEN = re.compile(r"[0-9.][0-9_]*(?:[eE][-+]?[0-9]+)?|([^\W\d]\w*(?:\[[0-9]+\])*)")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tanh", "abs", "min", "max", "interp")
 _LANGUAGE = f"a formula has numbers, names, + - * / **, parentheses, pi, {', '.join(_FUNCTIONS)}"
-_TOO_DEEP = f"it has more than {_MOST_LEVELS} levels of operations; group long sums in parentheses"
+_TOO_DEEP = f"it has more than {_MAX_DEPTH} levels of operations; group long sums in parentheses"
 
 
 def quoted(text: str) -> str:
-    """The text for a message, abridged if it is long."""
+    """The text in quotes for an error message, abridged if it is long."""
     return repr(text if len(text) <= 200 else f"{text[:150]} ... {text[-45:]}")
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """The known name that is most like this one."""
+    """The entry of `known` that is most similar to `name`, ignoring case."""
     return max(known, key=lambda k: difflib.SequenceMatcher(None, k.lower(), name.lower()).ratio())
 
 
 def parse(text: str, names: Sequence[str]) -> Node:
-    """The tree of a formula in the inputs `names`. A lone name may have any characters."""
+    """The expression tree of a formula in the inputs `names`.
+
+    A formula that is exactly one input's name is accepted whatever characters that name has.
+    """
     if text in names:
         return Node("input", data=(names.index(text),))
     try:
-        if len(text) > _MOST_CHARACTERS:
-            raise ValueError(f"it has {len(text)} characters, and the limit is {_MOST_CHARACTERS}")
+        if len(text) > _MAX_CHARACTERS:
+            raise ValueError(f"it has {len(text)} characters, and the limit is {_MAX_CHARACTERS}")
         line = " ".join(text.split())
         with np.errstate(all="ignore"):
             return _Reader(line, names).read(_syntax(line), 0)
@@ -49,7 +55,11 @@ def parse(text: str, names: Sequence[str]) -> Node:
 
 
 def _syntax(line: str) -> ast.expr:
-    """Names are masked, as Python would reserve `lambda`, split `u[0]` and respell `µ`."""
+    """Python's syntax tree of the formula, with each name replaced by underscores of equal length.
+
+    Python would otherwise reject `lambda` as a keyword, read `u[0]` as a subscript, and normalize
+    `µ` to another character. `_Reader` recovers the names from their column positions.
+    """
     masked = TOKEN.sub(lambda token: "_" * len(token[0]) if token[1] else token[0], line)
     if "^" in masked:
         raise ValueError("^ is not a power; write **")
@@ -59,12 +69,12 @@ def _syntax(line: str) -> ast.expr:
         return ast.parse(masked, mode="eval").body
     except SyntaxError as error:
         raise ValueError(f"{error.msg}; {_LANGUAGE}" if line else "it is empty") from None
-    except (MemoryError, RecursionError):  # the parser's own limits on depth
+    except (MemoryError, RecursionError):  # Python's parser reached its own nesting limit
         raise ValueError(_TOO_DEEP) from None
 
 
 class _Reader:
-    """Admits the forms of the language, and works out the parts that are constant."""
+    """Converts Python's syntax tree to `Node`s. It rejects other syntax, and folds constants."""
 
     def __init__(self, line: str, names: Sequence[str]) -> None:
         self._line, self._names = line, names
@@ -73,7 +83,7 @@ class _Reader:
         return self._line[syntax.col_offset : syntax.end_col_offset]
 
     def read(self, syntax: ast.expr, level: int) -> Node:
-        if level > _MOST_LEVELS:
+        if level > _MAX_DEPTH:
             raise ValueError(_TOO_DEEP)
         node = self._form(syntax, level + 1)
         if node.operation == "input" or any(part.operation != "number" for part in node.operands):

@@ -1,4 +1,7 @@
-"""Exact derivatives, by the chain rule in forward mode. At a kink, both sides count half."""
+"""Exact derivatives of formulas, by forward-mode automatic differentiation.
+
+At a kink, the derivative is the mean of the two one-sided derivatives.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,23 +14,29 @@ from .tree import VALUES, Table
 
 
 class Dual(NamedTuple):
-    """A value and its gradient, whose first axis is the input."""
+    """A dual number: a value, and its gradient with one entry for each input."""
 
     value: Any
     gradient: Any = 0.0
-    #: Whether it depends on each input near this point. That tells the slope 0 of
-    #: sqrt(max(u, 0)) at u < 0 from a true 0 times infinity.
+    #: For each input, whether the value depends on that input near this point. If not, the
+    #: derivative is 0 even where the chain rule gives 0 times infinity, as it does for
+    #: sqrt(max(u, 0)) at u < 0.
     depends: Any = False
 
 
 def _table_slope(y: Array, x: Array, xs: Array, ys: Array) -> tuple[Array]:
-    """The ends take the slope inside, as they are often the ends of the input's range."""
+    """The derivative of ``interp(x, xs, ys)`` with respect to x.
+
+    At the first and last knot it is the slope of the segment inside the table, not a mean with the
+    slope 0 outside, because those knots are often the limits of the input's range.
+    """
     slopes = np.pad(np.diff(ys) / np.diff(xs), 1)
     left, right = (np.searchsorted(xs, x, side) for side in ("left", "right"))
     return ((slopes[left + (x == xs[0])] + slopes[right - (x == xs[-1])]) / 2,)
 
 
-#: The derivatives in each operand, from the result y and the operands.
+#: For each operation, its partial derivatives with respect to its operands, as a function of its
+#: result y and of the operands.
 _PARTIALS: Table = {
     "number": lambda y, value: (),
     "+": lambda y, a, b: (1, 1),
@@ -50,6 +59,7 @@ _PARTIALS: Table = {
 
 
 def _chain(operation: str, *arguments: Any) -> Dual:
+    """Apply an operation to dual numbers, by the chain rule."""
     values = [a.value if isinstance(a, Dual) else a for a in arguments]
     y, gradient, depends = VALUES[operation](*values), np.zeros(1), False
     for partial, operand in zip(_PARTIALS[operation](y, *values), arguments, strict=False):

@@ -1,4 +1,4 @@
-"""A checked formula, and its evaluation over a table of operations."""
+"""The expression tree of a formula, and its evaluation with a table of operations."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-#: A function for each key of `VALUES`. It takes a node's evaluated operands, and then its data.
+#: An arithmetic in which to evaluate a tree: one function for each operation named in `VALUES`. The
+#: function receives a node's evaluated operands, followed by the node's `data`.
 Table: TypeAlias = Mapping[str, Callable[..., Any]]
 
-#: The operations on NumPy's numbers and arrays.
+#: The table that evaluates a formula on NumPy scalars and arrays.
 VALUES: Table = {
     "number": np.float64,
     "+": operator.add,
@@ -28,27 +29,33 @@ VALUES: Table = {
 
 
 class Node(NamedTuple):
-    """An operation. `data` is (index,) for an 'input', (value,) for a 'number', or (xs, ys)."""
+    """A node of an expression tree: an operation and its operands.
+
+    `data` is (index,) for an 'input', (value,) for a 'number', and the table (xs, ys) for 'interp'.
+    """
 
     operation: str
     operands: tuple[Node, ...] = ()
     data: tuple[Any, ...] = ()
 
     def evaluate(self, table: Table, inputs: Any) -> Any:
-        """The result in the table's arithmetic, to which the `inputs` belong too."""
+        """Evaluate the tree with `table`. ``inputs[k]`` is input k, in the table's number type."""
         if self.operation == "input":
             return inputs[self.data[0]]
         operands = [operand.evaluate(table, inputs) for operand in self.operands]
         return table[self.operation](*operands, *self.data)
 
     def nodes(self) -> Iterator[Node]:
-        """This node and all below it."""
+        """This node and all its descendants."""
         yield self
         for operand in self.operands:
             yield from operand.nodes()
 
     def degree(self, varying: Sequence[bool]) -> int:
-        """0 if its form is constant in the `varying` inputs, 1 if affine, and else 2 or more."""
+        """0 if the tree is constant in the `varying` inputs, 1 if affine, and otherwise 2 or more.
+
+        The degree is read from the structure of the tree, with no algebraic simplification.
+        """
         if self.operation == "input":
             return int(varying[self.data[0]])
         degrees = [operand.degree(varying) for operand in self.operands]

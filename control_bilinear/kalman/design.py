@@ -1,4 +1,4 @@
-"""From the sensors' noise and the inputs' errors, in their own units, to a filter."""
+"""Design of a Kalman filter from the sensor noise and the input errors, given in physical units."""
 
 import difflib
 import itertools
@@ -22,22 +22,27 @@ from ..system.sampled import SampledSystem
 from .recursion import Estimate, Recursion
 from .system import ExactEquations, KalmanFilter
 
-#: At this order a step in C keeps most of a megabyte on its stack.
-_MOST_STATES = 100
-#: The default `drift_time`, in the model's slowest time constants.
+#: Largest order of a model. At this order, a step of the exported C filter needs most of a megabyte
+#: of stack.
+_MAX_STATES = 100
+#: The default `drift_time`, as a multiple of the model's slowest time constant.
 _DRIFT_TIME_CONSTANTS = 100
-#: An integrator has no steady state, and may start wherever it gets in this number of periods.
+#: An integrator has no steady state from which to estimate the initial covariance. For that
+#: estimate, every state gets a small leak, with this time constant in sampling periods.
 _INTEGRATOR_PERIODS = 1e6
-#: The points inside the range whose steady states join those of its corners.
+#: Number of random inputs within the range at which the model is examined, besides the range's
+#: middle and corners.
 _INNER_POINTS = 16
-#: A peak error counts as this number of standard deviations.
-_PEAK_DEVIATIONS = 3
-#: The noise that keeps the covariance positive, as a fraction of each state's deviation at the
-#: start; and the least, whose square a float still holds.
-_FLOOR, _LEAST_FLOOR = 1e-12, 1e-18
-#: Where a formula is infinitely steep at a limit, as a root is at 0, an uncertain input keeps this
-#: fraction of its range from there.
-_CLEARANCE = 1e-4
+#: A reduced model's reported peak error is treated as three standard deviations of the output.
+_STDS_PER_PEAK_ERROR = 3
+#: Standard deviation of the process noise that keeps the covariance positive definite, relative to
+#: each state's initial standard deviation.
+_RELATIVE_NOISE_FLOOR = 1e-12
+#: Lower limit of that standard deviation, chosen so that its square does not underflow a float32.
+_ABSOLUTE_NOISE_FLOOR = 1e-18
+#: Distance that an uncertain input keeps from a limit at which a formula has an infinite
+#: derivative, as sqrt has at 0. It is relative to the width of the input's range.
+_SINGULARITY_MARGIN = 1e-4
 
 
 def kalman_filter(
@@ -70,8 +75,8 @@ def kalman_filter(
         The time over which such an error changes; by default 100 times the model's slowest time
         constant.
     inputs : InputRange, optional
-        By default the range of ``sys.reduction``. The start is unknown among its steady states, and
-        an input with its estimated error stays within it.
+        By default the range of ``sys.reduction``. The plant may start at any steady state of this
+        range, and an input plus its estimated error is kept within the range.
     name : str, optional
         The name of the filter.
 
@@ -82,7 +87,7 @@ def kalman_filter(
         then ``NAME_measured`` for each sensor; a reading that is NaN is skipped. Its outputs are
         those of `sys` after the present readings, then ``NAME_std`` for each, and then
         ``NAME_error`` for each uncertain input. The standard deviations include a third of the
-        model's peak error. They are estimates, and no bounds.
+        model's peak error. They are estimates, not bounds.
 
     Examples
     --------
@@ -95,9 +100,9 @@ def kalman_filter(
     (['T', 'T_std', 'heat_error'], [1.3, 0.01, 0.3])
     """
     sys = as_system(sys)
-    if sys.nstates > _MOST_STATES:
+    if sys.nstates > _MAX_STATES:
         raise ValueError(
-            f"{sys.name} has {sys.nstates} states, and a filter takes at most {_MOST_STATES}. "
+            f"{sys.name} has {sys.nstates} states, and a filter takes at most {_MAX_STATES}. "
             "Reduce it first, with bilinear_reduce."
         )
     measured, noise = _deviations(sensors, "sensors", "output", sys.output_labels)
@@ -115,7 +120,11 @@ def kalman_filter(
     n, q = sys.nstates, len(uncertain)
     S = np.diag(np.append(np.zeros(n), errors))
     S[:n, :n] = r_factor(np.vstack([departures, np.zeros((n, n))])).T
-    excitation = np.maximum(_FLOOR * np.linalg.norm(S, axis=1), _LEAST_FLOOR)
+    excitation = np.maximum(
+        _RELATIVE_NOISE_FLOOR * np.linalg.norm(S, axis=1), _ABSOLUTE_NOISE_FLOOR
+    )
+    # An input error is a first-order Gauss-Markov process, e <- exp(-1 / steps) e + noise. This
+    # noise keeps its standard deviation at the value that the user gave.
     excitation[n:] += errors * math.sqrt(-math.expm1(-2 / steps))
     recursion = Recursion(
         Estimate(np.append(mean, np.zeros(q)), S),
@@ -131,7 +140,10 @@ def kalman_filter(
 
 
 def _deviations(given: Any, what: str, kind: str, labels: Sequence[str]) -> tuple[Array, Array]:
-    """The indices of the named signals, and their standard deviations."""
+    """Check a dict {signal name: standard deviation}, and return the indices and the values.
+
+    Error messages call the argument `what`, and a signal a `kind`.
+    """
     if not hasattr(given, "items"):
         raise TypeError(f"{what} must be a dict from the names of {kind}s to standard deviations")
     indices, sizes = [], []
@@ -151,6 +163,7 @@ def _deviations(given: Any, what: str, kind: str, labels: Sequence[str]) -> tupl
 
 
 def _limits(sys: System, inputs: InputRange | None, uncertain: Array) -> Array:
+    """The limits (2, m) of the inputs, which must leave each uncertain input room to vary."""
     if (limits := range_of(sys, inputs)) is None:
         raise ValueError(
             f"kalman_filter needs the range of the inputs, and {sys.name} has no report that gives "
@@ -178,14 +191,19 @@ def _names(sys: System, measured: Array, uncertain: Array, name: str | None) -> 
 
 
 def _points(limits: Array) -> Array:
-    """The middle of the range, its corners, and some points inside."""
+    """Sample inputs, as rows: the middle of the range, its corners, and some random points."""
     count = limits.shape[1]
     s = np.vstack([corners(count), scattered(count, _INNER_POINTS)])
     return np.clip(limits.mean(0) + s * (limits[1] - limits[0]) / 2, *limits)
 
 
 def _steady_states(sys: System, limits: Array, period: float) -> tuple[Array, Array, float]:
-    """The likeliest start; a factor of the second moment about it; the slowest time constant."""
+    """The prior of the initial state, from the steady states at sample inputs over the range.
+
+    Returns the mean, a matrix R for which R'R is the second moment about that mean, and the slowest
+    time constant. For a model with a projection basis, the mean is that of the initial states that
+    the model was reduced for. Otherwise it is the mean of the steady states.
+    """
     (rate, N), n, starts = explicit(sys._bilinear), sys.nstates, starts_of(sys)
     leak, states, decays = 1 / (_INTEGRATOR_PERIODS * period), [], []
     for v in sys._values(_points(limits)):
@@ -200,7 +218,7 @@ def _steady_states(sys: System, limits: Array, period: float) -> tuple[Array, Ar
 
 
 def _with_finite_slopes(sys: System, limits: Array, uncertain: Array) -> Array:
-    """The limits of the uncertain inputs, moved in from where a formula is infinitely steep."""
+    """The uncertain inputs' limits, moved inwards where a formula has no finite derivative."""
     own = limits[:, uncertain]
     if sys._input_map is not None:
         for side, (j, k) in itertools.product((0, 1), enumerate(uncertain)):
@@ -208,13 +226,13 @@ def _with_finite_slopes(sys: System, limits: Array, uncertain: Array) -> Array:
                 for u in _points(limits):
                     sys._input_map.jacobian(np.where(np.arange(len(u)) == k, limits[side], u), [k])
             except ValueError:
-                own[side, j] += _CLEARANCE * (limits[1 - side, k] - limits[side, k])
+                own[side, j] += _SINGULARITY_MARGIN * (limits[1 - side, k] - limits[side, k])
     return own
 
 
 def _model_error(sys: System) -> Array:
-    """The standard deviation that stands for the reported error of each output."""
+    """The reduction error of each output, as a standard deviation; zero if none is reported."""
     report = sys.reduction or sys._bilinear.reduction
     peaks = [getattr(report, kind, None) for kind in ("peak_errors", "steady_errors")]
     known = [errors for errors in peaks if errors is not None]
-    return np.max([np.zeros(sys.noutputs), *known], 0) / _PEAK_DEVIATIONS
+    return np.max([np.zeros(sys.noutputs), *known], 0) / _STDS_PER_PEAK_ERROR

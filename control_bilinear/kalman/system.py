@@ -13,14 +13,14 @@ from .recursion import Estimate, Recursion
 
 
 class ExactEquations:
-    """The exact step of a model, with slopes in the `uncertain` inputs."""
+    """A model's `Equations` with the exact step. `uncertain` has the uncertain inputs' indices."""
 
     def __init__(self, sys: System, sampled: SampledSystem, uncertain: Array) -> None:
         self._sampled, self._formulas, self._core = sampled, sys._input_map, sys._bilinear
         self.uncertain = uncertain
 
     def directions(self, u: Array) -> Array:
-        """The slopes of the bilinear inputs."""
+        """The Jacobian of the bilinear model's inputs v(u) with respect to the uncertain inputs."""
         if self._formulas is None:
             return np.eye(len(u))[:, self.uncertain]
         return self._formulas.jacobian(u, self.uncertain)
@@ -36,10 +36,11 @@ class ExactEquations:
 
 
 class KalmanFilter(ct.NonlinearIOSystem):
-    """What `kalman_filter` returns.
+    """The discrete-time system that `kalman_filter` returns.
 
-    Its state is 0 before the first step. After it, the state is a 1, then z, and then the lower
-    triangle of S by rows, all before the next readings.
+    Its state vector is (flag, z, lower triangle of S by rows), where z and S S' are the mean and
+    covariance before the next readings. The flag is 0 before the first step, and the initial prior
+    then replaces z and S; so a simulation can start from the zero state. Afterwards the flag is 1.
     """
 
     def __init__(
@@ -57,7 +58,11 @@ class KalmanFilter(ct.NonlinearIOSystem):
         super().__init__(self._update, self._output, states=1 + size * (size + 3) // 2, **names)
 
     def _corrected(self, state: Array, given: Array) -> tuple[Estimate, Array, Array]:
-        """The estimate after the readings, the inputs with their errors, and the stated inputs."""
+        """Unpack the state, and correct it with the readings in the filter's inputs `given`.
+
+        Returns the estimate, the model's inputs plus their estimated errors, and those inputs as
+        stated.
+        """
         if (len(state), len(given)) != (self.nstates, self.ninputs):
             raise ValueError(
                 f"{self.name} has {self.nstates} states and {self.ninputs} inputs, "

@@ -5,5 +5,5 @@ from control_bilinear.export import exact_runs
 
 @pytest.fixture
 def short_trial(monkeypatch):
-    """The exporter's own runs are as short as those of the tests."""
-    monkeypatch.setattr(exact_runs, "STEPS", 2000)
+    """Shorten the exporter's reference runs to the length of the tests' runs, to save time."""
+    monkeypatch.setattr(exact_runs, "STEPS_PER_RUN", 2000)
