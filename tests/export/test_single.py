@@ -42,6 +42,15 @@ def single(sys, folder, Ts, inputs=None, **keywords):
     return Compiled(sys, folder, Ts, precision="single", inputs=inputs, **keywords)
 
 
+def with_any_flags(monkeypatch, sys, folder, Ts, inputs, **keywords):
+    """The code compiled with and without fast math. The slow choice of the step is made once."""
+    trial = Trial(sys, Ts, inputs, np.float32, keywords.get("jacobians", False), "")
+    monkeypatch.setattr(c, "Trial", lambda *arguments: trial)
+    for k, flags in enumerate([[], ["-Ofast"]]):
+        (own := folder / str(k)).mkdir()
+        yield single(sys, own, Ts, inputs, flags=flags, **keywords)
+
+
 def figures(header):
     """The error, that at rest, and the span, of each output."""
     return np.array(re.findall(r"error (\S+), at rest (\S+), span (\S+)", header), float).T
@@ -107,28 +116,30 @@ def test_a_short_period_in_kelvin_needs_a_centred_state(tmp_path):
     assert abs(code.run(code.reset(), u) - exact).max() < 1e-4 * np.ptp(exact)
 
 
-def test_a_refusal_says_when_only_the_jacobians_fail(short_trial, tmp_path, monkeypatch):
-    monkeypatch.setattr("control_bilinear.export.trial._SLOPE_LIMIT", 0)
-    single(BODY, tmp_path, 2, R(0, 1))
+def test_a_refusal_says_when_only_the_jacobians_fail(short_trial, tmp_path):
+    """The output sees only a lag. Two hidden states turn by up to 300 radians in a period."""
+    sys = cb.BilinearSS(-np.eye(3), [[0, 0, 0], [0, 0, 300], [0, -300, 0]], np.ones(3), [1, 0, 0])
+    y = single(sys, tmp_path, 1, R(0, 1)).run(np.zeros(3), np.ones(10))
+    assert y[:, 0] == pytest.approx(1 - np.exp(-np.arange(10)), abs=1e-4)
     with pytest.raises(ValueError, match="gives the Jacobians"):
-        single(BODY, tmp_path, 2, R(0, 1), jacobians=True)
+        single(sys, tmp_path, 1, R(0, 1), jacobians=True)
 
 
-@any_flags
-def test_a_slow_state_does_not_stop_short(tmp_path, flags):
-    code = single(cb.BilinearSS(-1, None, 1, 1), tmp_path, 1e-5, R(0, 1), flags=flags)
-    assert abs(1 - code.run(0, np.ones(2_000_000), outputs=False)) <= figures(code.header)[1] < 1e-5
+def test_a_slow_state_does_not_stop_short(tmp_path, monkeypatch):
+    for code in with_any_flags(monkeypatch, cb.BilinearSS(-1, None, 1, 1), tmp_path, 1e-5, R(0, 1)):
+        miss = abs(1 - code.run(0, np.ones(2_000_000), outputs=False))
+        assert miss <= figures(code.header)[1] < 1e-5
 
 
-@any_flags
 @pytest.mark.parametrize(("hours", "trickle"), [(1, -0.01), (1 / 60, -1e-4)])
-def test_an_integrator_does_not_freeze(tmp_path, hours, trickle, flags):
+def test_an_integrator_does_not_freeze(tmp_path, hours, trickle, monkeypatch):
     sys = cb.BilinearSS(0, None, 1 / (3600 * hours), 1)
-    code = single(sys, tmp_path, 0.01, R(-1, 1), jacobians=True, flags=flags)
     u = np.repeat([1, trickle], [round(288_000 * hours), 3_600_000])
-    assert code.run(code.reset(), u, False) == pytest.approx(0.8 + 10 * trickle / hours, abs=1e-5)
-    A, B = code.jacobians(0.5, 1)
-    assert [*A.flat, *B.flat] == pytest.approx([1, 0, 0, 0, 0.01 * sys.B.item(), 0], 1e-6)
+    for code in with_any_flags(monkeypatch, sys, tmp_path, 0.01, R(-1, 1), jacobians=True):
+        charge = code.run(code.reset(), u, False)
+        assert charge == pytest.approx(0.8 + 10 * trickle / hours, abs=1e-5)
+        A, B = code.jacobians(0.5, 1)
+        assert [*A.flat, *B.flat] == pytest.approx([1, 0, 0, 0, 0.01 * sys.B.item(), 0], 1e-6)
 
 
 def test_a_tiny_period_in_kelvin_reaches_the_steady_state(tmp_path):
