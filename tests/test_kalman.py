@@ -183,11 +183,23 @@ def test_double_precision_is_the_same_filter(errors, tmp_path):
     subprocess.run(["c++", *STRICT[1:], "-xc++", "-c", "model.c"], cwd=tmp_path, check=True)
 
 
+@pytest.fixture(scope="module")
+def single_export(tmp_path_factory):
+    """A filter, and the folder of its export in single precision, which takes seconds."""
+    sensor = body_filter(inputs=cb.InputRange([0, 0.05], [3, 1]))
+    folder = tmp_path_factory.mktemp("filter")
+    cb.export_c(sensor, folder / "model.c", Ts, precision="single")
+    return sensor, folder
+
+
 @needs_cc
 @pytest.mark.parametrize("flags", [[], ["-Ofast"]])
-def test_single_precision_keeps_its_header_and_its_covariance(flags, tmp_path):
-    sensor = body_filter(inputs=cb.InputRange([0, 0.05], [3, 1]))
-    given = body_run()[1].clip([0, 0.05, -np.inf], np.inf)
+def test_single_precision_keeps_its_header_and_its_covariance(
+    flags, single_export, tmp_path, monkeypatch
+):
+    (sensor, folder), given = single_export, body_run()[1].clip([0, 0.05, -np.inf], np.inf)
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(cb, "export_c", lambda *_, **__: None)  # the files are there already
     code = Compiled(sensor, tmp_path, Ts, flags, precision="single")
     allowed = np.array(re.findall(r"\]  error (\S+)", code.header), float)
     exact = filtered(sensor, np.float32(given).astype(float))
