@@ -52,7 +52,7 @@ def test_two_poor_compressions_that_agree_have_not_settled():
 
 
 def test_the_report_counts_the_error_of_the_compression(monkeypatch):
-    monkeypatch.setattr(solver, "_DENSE_FALLBACK", 0)
+    monkeypatch.setattr(solver, "_MAX_DENSE_FALLBACK_STATES", 0)
 
     def squared_error(gap):
         def measured_from(self, worse):

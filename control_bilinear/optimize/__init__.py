@@ -1,1 +1,1 @@
-"""Minimization that knows nothing of its objectives."""
+"""Generic optimization: a quasi-Newton descent and searches for a model order, for any error."""

@@ -1,7 +1,8 @@
-"""Quasi-Newton descent on log J from one initial guess, for any error J.
+"""Quasi-Newton minimization of log J from one initial guess, where J is a model's squared error.
 
-An `Objective` supplies preconditioned coordinates, and in them log J plus a barrier for its
-constraint. This module restarts L-BFGS in fresh coordinates, and sets the barrier's weight.
+An `Objective` supplies a `Chart`: preconditioned coordinates around the current model, in which it
+evaluates log J plus a barrier for the stability constraint. This module runs L-BFGS in stages, each
+in a new chart, and lowers the barrier's weight as an interior-point method does.
 """
 
 from __future__ import annotations
@@ -16,47 +17,63 @@ from .._linalg.matrices import Array
 from .._runtime.progress import Progress
 from ..errors import breakdowns
 
-#: The barrier's weight falls from the first value to the second. On the central path, each active
-#: constraint costs about that fraction of J.
-_FIRST_WEIGHT, _LAST_WEIGHT = 1e-2, 1e-5
-#: The divisor of the weight per stage; a larger one begins each stage far off the central path.
+#: Initial weight of the barrier. On the central path, each active constraint raises J by a relative
+#: amount of about the weight.
+_FIRST_BARRIER_WEIGHT = 1e-2
+#: Final weight of the barrier.
+_LAST_BARRIER_WEIGHT = 1e-5
+#: Factor by which the barrier's weight is lowered at a time. With a larger factor, each stage would
+#: begin far from the central path.
 _WEIGHT_RATIO = 10
-#: Two descents to one optimum at the margin end within this fraction of J.
-BARRIER_COST = _WEIGHT_RATIO * _LAST_WEIGHT
-#: The number of weights from `_FIRST_WEIGHT` to `_LAST_WEIGHT`.
+#: Relative difference in J that the barrier may leave between two descents to the same optimum on
+#: the stability margin.
+BARRIER_COST = _WEIGHT_RATIO * _LAST_BARRIER_WEIGHT
+#: The number of weights from `_FIRST_BARRIER_WEIGHT` to `_LAST_BARRIER_WEIGHT`, both included.
 _WEIGHT_COUNT = 4
-#: The barrier has order² terms. Above this order, the first weight times their number exceeds 1:
-#: the barrier would outweigh log J and lead far uphill, so the second weight comes first.
-_HIGH_ORDER = 10
-#: An active pole's distance from the margin is proportional to the weight. If it keeps this
-#: fraction of that distance while the weight falls a hundredfold, the constraint is inactive.
-_INACTIVE = 0.3
-#: So many infeasible trials switch the barrier on; fewer are overshoots of the line search.
-_MOST_INFEASIBLE = 4
-#: A stage has stalled if it takes at most so many steps and lowers J by at most this fraction.
-_FEW_STEPS, _SMALL_FALL = 2, 1e-3
-#: Fresh coordinates may cure one stall; so many in a row mean that nothing is left to gain.
-_MOST_STALLS = 2
-#: A descent that stalls within this factor of its tolerance has converged as far as rounding lets.
-_STALL_SLACK = 10
-#: The longest first step. At a curvature of 2, a step of length 1 changes the model by its error.
-_FIRST_STEP = 0.3
-#: The curvature pairs that L-BFGS keeps, which cost little beside J; and the trials of one line
-#: search, which by thirds shorten a step a hundred-thousandfold.
-_MEMORY, _TRIALS = 40, 12
-#: An estimate of a rounding error is trusted only within this factor.
-ROUNDING_SLACK = 10
+#: Models above this order skip the first barrier weight. The barrier has order² terms, so their
+#: total weight would exceed 1, outweigh log J, and drive the error far up.
+_MAX_ORDER_FOR_FIRST_WEIGHT = 10
+#: If the constraint is active, the poles' distance from the margin shrinks in proportion to the
+#: barrier's weight. The constraint counts as inactive if 30% of that distance remains after the
+#: weight has fallen a hundredfold.
+_INACTIVE_CLEARANCE_RATIO = 0.3
+#: Number of infeasible trial points in one stage at which the barrier is switched on. Fewer are
+#: taken for overshoots of the line search.
+_INFEASIBLE_TRIALS_FOR_BARRIER = 4
+#: A stage counts as stalled if it takes at most two steps and lowers log J by at most
+#: `_MIN_DECREASE`.
+_MAX_STALLED_STEPS = 2
+#: Decrease in log J, or relative decrease in J, above which a stage has made progress.
+_MIN_DECREASE = 1e-3
+#: Number of consecutive stalled stages that are taken to mean that J cannot be lowered further. A
+#: single stall may be cured by rebuilding the preconditioner.
+_MAX_STALLS = 2
+#: A stalled descent counts as converged, as far as rounding allows, if it meets its tolerance
+#: multiplied by this factor.
+_STALLED_TOL_FACTOR = 10
+#: Largest length of a stage's first step, in chart coordinates. There a step of length 1 changes
+#: the model's response by about as much as its present error.
+_MAX_FIRST_STEP = 0.3
+#: Number of curvature pairs that L-BFGS stores. They cost little compared with evaluating J.
+_LBFGS_MEMORY = 40
+#: Limit on the trial points of one line search. An infeasible trial cuts the step to a third, so
+#: twelve trials can shorten it by a factor of about 1e5.
+_MAX_LINE_SEARCH_TRIALS = 12
+#: Safety factor on estimates of rounding errors, which give only an order of magnitude.
+ROUNDING_SAFETY_FACTOR = 10
 
 
 class Evaluation(NamedTuple):
-    """An objective at one model. `slope` is None if the model is infeasible or J is infinite."""
+    """The objective at one model. `slope` is None if the model is infeasible or J is infinite."""
 
     model: Any
     #: The distance of the poles from the stability margin; positive if the model is feasible.
     clearance: float
+    #: The squared error J.
     squared: float = math.inf
-    #: log J plus the barrier, and its gradient in the chart's coordinates.
+    #: log J plus the barrier.
     value: float = math.inf
+    #: The gradient of `value` in the chart's coordinates.
     slope: Array | None = None
     #: The rounding error in `value`.
     rounding: float = 0.0
@@ -68,28 +85,29 @@ class Chart(Protocol):
     origin: Evaluation
 
     def evaluate(self, position: Array) -> Evaluation:
-        """The objective at these coordinates. A long step may raise one of `breakdowns`."""
+        """Evaluate the objective at `position`. Far from 0 it may raise one of `breakdowns()`."""
 
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
         """Whether the point is stationary, to within `slack` times the tolerance."""
 
 
 class Objective(Protocol):
-    """An error to minimize."""
+    """A squared error J to minimize over models."""
 
-    #: The coordinates are made anew after this many iterations.
+    #: Number of L-BFGS iterations after which a new chart is built.
     restart: int
     progress: Progress
 
     def chart(self, model: Any, weight: float) -> Chart:
-        """The coordinates around a model, with this weight on the barrier; 0 for none."""
+        """Build preconditioned coordinates around `model`. A `weight` of 0 means no barrier."""
 
 
 class Descent:
-    """A descent that can be paused, sent to another process and resumed.
+    """The state of a minimization, which can be paused, sent to another process and resumed.
 
-    It is unconstrained until it meets the stability margin, and then follows the central path of a
-    barrier. If the constraint proves inactive as the weight falls, the barrier is dropped.
+    The descent is unconstrained until it runs into the stability margin, and then follows the
+    central path of a barrier. If the constraint proves inactive as the barrier's weight falls, the
+    barrier is dropped. `history` holds J at the initial guess and after each iteration.
     """
 
     def __init__(self, model: Any, squared: float) -> None:
@@ -98,18 +116,18 @@ class Descent:
         self.converged = self.finished = False
         self._weight, self._stalls = 0.0, 0
         self._clearances: list[float] = []
-        self._skipped = int(model.order > _HIGH_ORDER)
+        self._skipped = int(model.order > _MAX_ORDER_FOR_FIRST_WEIGHT)
 
     @property
     def at_margin(self) -> bool:
-        """Whether the constraint is active."""
+        """Whether the stability constraint is active."""
         return self._weight > 0
 
     def run(self, objective: Objective, until: int) -> Descent:
-        """Go on to convergence, or to `until` iterations in all."""
+        """Iterate until convergence, or until `until` iterations, earlier calls included."""
         while not self.finished:
             stage = _Stage(objective, self.model, self._weight)
-            if stage.is_stationary() or self._stalls == _MOST_STALLS:
+            if stage.is_stationary() or self._stalls == _MAX_STALLS:
                 self._advance(stage)
                 continue
             if (budget := until + 1 - len(self.history)) <= 0:
@@ -119,9 +137,10 @@ class Descent:
             self.history += stage.history
             self._stalls = 0 if stage.has_progressed() else self._stalls + 1
             if stage.is_blocked():
-                # A descent that has followed the central path before resumes near its end.
-                first = _FIRST_WEIGHT / _WEIGHT_RATIO**self._skipped
-                self._weight = _WEIGHT_RATIO * _LAST_WEIGHT if self._clearances else first
+                # Switch the barrier on. If it was on before and was dropped, resume with a small
+                # weight, near the end of the central path.
+                first = _FIRST_BARRIER_WEIGHT / _WEIGHT_RATIO**self._skipped
+                self._weight = _WEIGHT_RATIO * _LAST_BARRIER_WEIGHT if self._clearances else first
                 self._stalls = 0
             if len(self.history) > until and not stage.is_stationary():
                 break  # the budget is spent, so do not build another chart
@@ -132,18 +151,23 @@ class Descent:
         clearances, self._stalls = self._clearances, 0
         if self._weight:
             clearances.append(stage.accepted.at.clearance)
-            if round(self._weight / _LAST_WEIGHT) > 1:
+            if round(self._weight / _LAST_BARRIER_WEIGHT) > 1:
                 self._weight /= _WEIGHT_RATIO
                 return
             is_first_time = len(clearances) == _WEIGHT_COUNT - self._skipped
-            if is_first_time and clearances[-1] > _INACTIVE * clearances[-3]:
-                self._weight = 0.0  # only on the first pass, so this cannot cycle
+            if is_first_time and clearances[-1] > _INACTIVE_CLEARANCE_RATIO * clearances[-3]:
+                # The constraint is inactive, so drop the barrier. That is allowed only once, so the
+                # descent cannot cycle between having and not having it.
+                self._weight = 0.0
                 return
-        self.finished, self.converged = True, stage.is_stationary(_STALL_SLACK)
+        self.finished, self.converged = True, stage.is_stationary(_STALLED_TOL_FACTOR)
 
 
 class _Point(NamedTuple):
-    """An evaluation, its coordinates, its value minus that at the origin, and its gradient."""
+    """An evaluation with its chart coordinates and its gradient, as L-BFGS sees it.
+
+    `value` is the objective minus its value at the chart's origin.
+    """
 
     at: Evaluation
     position: Array
@@ -152,7 +176,7 @@ class _Point(NamedTuple):
 
 
 class _Stage:
-    """One run of L-BFGS, in one chart."""
+    """One run of L-BFGS, with a fixed preconditioner and a fixed barrier weight."""
 
     def __init__(self, objective: Objective, model: Any, weight: float) -> None:
         self._chart, self._is_unconstrained = objective.chart(model, weight), not weight
@@ -162,20 +186,22 @@ class _Stage:
         self._trial = self._lowest = self.accepted
         self.history: list[float] = []
         self._infeasible = 0
-        # L-BFGS-B takes a first step of length 1: make that a cautious Newton step.
-        self._unit = min(_FIRST_STEP, float(np.linalg.norm(origin.slope)) / 4)
+        # The first step of L-BFGS-B has length 1, so scale its variables by `_unit`. With a Hessian
+        # of 2 I, a length of |slope| / 4 is half of the Newton step.
+        self._unit = min(_MAX_FIRST_STEP, float(np.linalg.norm(origin.slope)) / 4)
 
     def is_stationary(self, slack: float = 1) -> bool:
         return self._chart.is_stationary(self.accepted.at, slack)
 
     def is_blocked(self) -> bool:
-        return self._is_unconstrained and self._infeasible >= _MOST_INFEASIBLE
+        """Whether this stage has no barrier, and keeps running into the stability margin."""
+        return self._is_unconstrained and self._infeasible >= _INFEASIBLE_TRIALS_FOR_BARRIER
 
     def has_progressed(self) -> bool:
-        return len(self.history) > _FEW_STEPS or self.accepted.value < -_SMALL_FALL
+        return len(self.history) > _MAX_STALLED_STEPS or self.accepted.value < -_MIN_DECREASE
 
     def minimize(self, iterations: int) -> None:
-        options = {"maxcor": _MEMORY, "maxls": _TRIALS, "ftol": 0, "gtol": 0}
+        options = {"maxcor": _LBFGS_MEMORY, "maxls": _MAX_LINE_SEARCH_TRIALS, "ftol": 0, "gtol": 0}
         minimize(
             self._evaluate,
             self.accepted.position,
@@ -184,11 +210,13 @@ class _Stage:
             callback=self._accept,
             options={"maxiter": iterations, **options},
         )
-        # If J falls nearly up to an infeasible point, the line search accepts no trial.
-        if not self.history and not self.is_blocked() and self._lowest.value < -_SMALL_FALL:
+        # If J keeps falling right up to the infeasible region, the line search accepts no trial
+        # point. Take the best feasible trial instead.
+        if not self.history and not self.is_blocked() and self._lowest.value < -_MIN_DECREASE:
             self._record(self._lowest)
 
     def _evaluate(self, scaled: Array) -> tuple[float, Array]:
+        """Return the value and the gradient for L-BFGS-B, at the position `_unit * scaled`."""
         last, position = self.accepted, self._unit * scaled
         step = position - last.position
         if not step.any():
@@ -199,22 +227,25 @@ class _Stage:
             at = Evaluation(None, math.inf)
         self._infeasible += at.clearance <= 0
         if at.slope is None or not (math.isfinite(at.value) and np.isfinite(at.slope).all()):
-            # L-BFGS-B cannot take infinity, so answer as a parabola would whose minimum lies a
-            # third of the way here. That value is above the last, so the line search only steps
-            # back from it; and if it gives up here, `_accept` ends the stage. Invented values
-            # thus reach neither the curvature pairs nor a result.
+            # L-BFGS-B cannot handle an infinite value. Return the value and slope of a parabola
+            # whose minimum lies a third of the way from the last iterate to this point. That value
+            # is above the last iterate's, so the line search backtracks; if it ends here anyway,
+            # `_accept` stops the stage. The made-up values thus never enter the curvature pairs or
+            # a result.
             return last.value + abs(float(last.slope @ step)) / 2, -2 * self._unit * last.slope
         value = at.value - self._chart.origin.value
-        # Where a change in J is lost in rounding, the trapezoidal integral of the gradient still
-        # resolves it. It replaces the value only if the two agree to within that rounding.
+        # Near the optimum, the change in J is lost in rounding, but integrating the gradient along
+        # the step by the trapezoidal rule still resolves it. Use that integral in place of the
+        # computed value if the two agree to within the rounding error.
         integral = last.value + (last.slope + at.slope) @ step / 2
-        if abs(value - integral) < ROUNDING_SLACK * at.rounding:
+        if abs(value - integral) < ROUNDING_SAFETY_FACTOR * at.rounding:
             value = integral
         self._trial = _Point(at, position, value, at.slope)
         self._lowest = min(self._lowest, self._trial, key=lambda point: point.value)
         return value, self._unit * at.slope
 
     def _accept(self, scaled: Array) -> None:
+        """The callback of L-BFGS-B: record the new iterate, and end the stage if it is done."""
         if not np.array_equal(self._unit * scaled, self._trial.position):
             raise StopIteration  # the line search ended on an infeasible point
         self._record(self._trial)

@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 from .._linalg.matrices import Array
 
-#: A guided search gives up after this number of higher orders that were no better than the best.
-_PATIENCE = 10
-#: It multiplies the order by at most this factor, as one poor model may mislead the guide.
-_MOST_GROWTH = 2
-#: It tries no lower order once one passes with more than this excess, as there is little to gain.
-_CLOSE_ENOUGH = 0.9
+#: `guided_order` gives up once it has tried ten orders above the best one without improving on it.
+_MAX_TRIALS_WITHOUT_GAIN = 10
+#: Largest factor by which `guided_order` raises the order from one trial to the next, since a
+#: single poor model can make the predicted order far too high.
+_MAX_ORDER_GROWTH = 2
+#: `guided_order` stops at an order whose ratio of error to tolerance lies between this value and 1,
+#: since a lower order is then unlikely to pass.
+_CLOSE_ENOUGH_EXCESS = 0.9
 
 
 def smallest_order(
@@ -21,10 +23,11 @@ def smallest_order(
     patience: int,
     growth: float = 0,
 ) -> tuple[int, float]:
-    """The smallest order found that meets the goal, or else the best one; and its error.
+    """Return the smallest order found with ``error_at(order) <= goal``, and its error.
 
-    It tries `first`, and then each order at most once. It goes up by one, or by the fraction
-    `growth` of the order, and gives up at `last` or after `patience` orders with no improvement.
+    The search begins at `first`, and tries each order at most once. It goes up one order at a time
+    until the goal is met. At `last`, or after `patience` orders without improvement, it gives up
+    and returns the order with the smallest error.
     """
     errors = {first: error_at(first)}
     low, high = 0, first
@@ -34,7 +37,8 @@ def smallest_order(
             return best, error
         low, high = high, min(high + max(1, round(growth * high)), last)
         errors[high] = error_at(high)
-    # Gallop down, then bisect: `low` is known to fail and `high` to meet the tolerance.
+    # Search downwards with doubling steps, then bisect. `high` meets the goal, and `low` is 0 or is
+    # known to miss it.
     step = max(1, round(growth * high))
     while high - low > 1:
         order = max(high - step, (low + high) // 2)
@@ -49,10 +53,13 @@ def smallest_order(
 def guided_order(
     excess_at: Callable[[int], float], guide: Array, lowest: int, first: int
 ) -> tuple[int, float]:
-    """The smallest order found whose excess is at most 1, or else the best one; and that excess.
+    """Return the smallest order found with an excess (error / tolerance) ≤ 1, and that excess.
 
-    `guide` has a falling figure for each order from 0 to the highest. Each trial rescales it, and
-    the next is where it then predicts an excess of 1, between the orders known to fail and to pass.
+    `guide[r]` is a decreasing estimate of the error at order r, up to an unknown factor, for r from
+    0 to the highest order allowed. The search begins at `first`, and never goes below `lowest`.
+    After each trial, the guide is scaled to match the measured excess. The next trial is the order
+    at which it then predicts an excess of 1, kept between the orders known to fail and to pass. If
+    no order passes, the one with the smallest excess is returned.
     """
     excesses: dict[int, float] = {}
     failing, passing, order = lowest - 1, len(guide), first
@@ -60,14 +67,14 @@ def guided_order(
         order = min(max(order, failing + 1), passing - 1)
         excess = excesses[order] = excess_at(order)
         failing, passing = (failing, order) if excess <= 1 else (order, passing)
-        if _CLOSE_ENOUGH < excess <= 1:
+        if _CLOSE_ENOUGH_EXCESS < excess <= 1:
             break
         if passing == len(guide):
             least, best = min((value, k) for k, value in excesses.items())
-            if least < math.inf and sum(k > best for k in excesses) >= _PATIENCE:
+            if least < math.inf and sum(k > best for k in excesses) >= _MAX_TRIALS_WITHOUT_GAIN:
                 break
         if excess < math.inf:
-            order = min(int((guide * excess > guide[order]).sum()), _MOST_GROWTH * order)
+            order = min(int((guide * excess > guide[order]).sum()), _MAX_ORDER_GROWTH * order)
     if passing < len(guide):
         return passing, excesses[passing]
     return min(excesses.items(), key=lambda pair: pair[1])

@@ -1,4 +1,4 @@
-"""The methods: their names, the intervals that each name admits, and how they are called."""
+"""The table of H2 reduction methods, their aliases, and the code that runs a method by name."""
 
 import functools
 from collections.abc import Callable
@@ -31,7 +31,8 @@ METHODS: dict[str, Callable[[Task, int], Outcome]] = {
     "optimal": optimize,
 }
 
-_OTHER_NAMES = {
+#: The method names used in the literature, each with its key in `METHODS`.
+_ALIASES = {
     "bt": "truncate",
     "tlbt": "truncate",
     "flbt": "truncate",
@@ -45,9 +46,13 @@ _OTHER_NAMES = {
 
 
 def read_method(method: Any, interval: Any) -> tuple[str, Interval]:
-    """The method's own name and the checked interval. A name from the paper fixes its kind."""
-    name = choice(method, "method", [*METHODS, *_OTHER_NAMES])
-    family = _OTHER_NAMES.get(name, name)
+    """Return the method's key in `METHODS`, and the checked interval.
+
+    An alias restricts the interval: 'tl...' needs a time window, 'fl...' needs frequency bands, and
+    'bt' and 'homora' allow no interval.
+    """
+    name = choice(method, "method", [*METHODS, *_ALIASES])
+    family = _ALIASES.get(name, name)
     kind = {"tl": TimeWindow, "fl": FrequencyBand}.get(name[:2])
     interval = check_interval(kind(*interval) if kind and is_pair(interval) else interval)
     if name in ("bt", "homora") and interval is not None:
@@ -67,7 +72,11 @@ def read_method(method: Any, interval: Any) -> tuple[str, Interval]:
 def run_method(
     task: Task, method: str, orders: list[int], error_tol: float, mapper: Mapper
 ) -> list[Outcome]:
-    """The outcome at each order, or with no orders at the smallest that meets `error_tol`."""
+    """Reduce to each of `orders`, or if there are none, to the smallest order within `error_tol`.
+
+    `mapper` runs the orders in parallel if there are several, and otherwise the initial guesses of
+    the method 'optimal'.
+    """
     if len(orders) > 1:
         return mapper(functools.partial(_reduce_to, task, method, serial), orders)
     reduce_to = functools.partial(_reduce_to, task, method, mapper)

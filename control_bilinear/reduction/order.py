@@ -1,4 +1,4 @@
-"""The smallest order that meets a tolerance on the H2 error."""
+"""The search for the smallest order that meets a tolerance on the H2 error."""
 
 import math
 from collections.abc import Callable
@@ -13,22 +13,27 @@ from .iteration import iterate
 from .task import Outcome, Task
 from .truncation import truncate
 
-#: The error need not fall with every order, so the search ends only after so many with no gain.
-_PATIENCE = 12
-#: So many projection steps come close to what an iteration gains, at a fraction of its cost.
-_PROBE_ITER = 3
-#: The discarded Hankel values predict truncation's error only within this factor, either way.
-_ESTIMATE_SLACK = 100
-#: The least resolved error, in units of √(rounding in J): rounding is then a quarter of J.
-_RESOLVED = 2
+#: Number of consecutive orders without improvement after which the search gives up. The error need
+#: not fall with every added state.
+_MAX_ORDERS_WITHOUT_GAIN = 12
+#: Projection iterations used to predict an iterative method's error at an order. Three achieve most
+#: of the improvement over truncation, at a fraction of the full method's cost.
+_PROBE_ITERATIONS = 3
+#: Factor, in either direction, by which the error of balanced truncation may differ from its
+#: estimate from the discarded Hankel singular values.
+_ESTIMATE_UNCERTAINTY = 100
+#: The smallest H2 error that can be resolved is this factor times √δ, where δ is the rounding error
+#: of the squared H2 error. At that level, δ is a quarter of the squared error.
+_MIN_ERROR_PER_ROUNDING = 2
 
 
 def search_order(
     task: Task, error_tol: float, reduce: Callable[[int], Outcome], iterates: bool
 ) -> Outcome:
-    """The outcome of `reduce` at an order that meets the tolerance, where the next lower fails.
+    """Return ``reduce(r)`` for an order r that meets `error_tol` while r - 1 does not.
 
-    The first order tried is where truncation meets it, or lower for a method that `iterates`.
+    The search begins at the order where balanced truncation meets the tolerance, or lower if the
+    method `iterates`.
     """
     plant = task.plant
     goal, rank = error_tol * plant.norm, plant.balancing.rank
@@ -38,13 +43,13 @@ def search_order(
         tried[order] = reduce(order)
         return Candidate(plant, tried[order].model).error
 
-    floor = math.hypot(_RESOLVED * math.sqrt(plant.noise), plant.gap)
+    floor = math.hypot(_MIN_ERROR_PER_ROUNDING * math.sqrt(plant.noise), plant.gap)
     first = _truncation_order(task, max(goal, floor))
     if goal < floor:
         order, error = first, error_at(first)
     else:
         first = _iteration_order(task, goal, first) if iterates else first
-        order, error = smallest_order(error_at, goal, first, rank, _PATIENCE)
+        order, error = smallest_order(error_at, goal, first, rank, _MAX_ORDERS_WITHOUT_GAIN)
     if goal < floor or error > goal:
         reason = "resolved" if goal < floor else "reached"
         raise ConvergenceError(
@@ -57,10 +62,14 @@ def search_order(
 
 
 def _truncation_order(task: Task, goal: float) -> int:
-    """The first order at which truncation meets the goal, or else the Hankel values' estimate."""
+    """The lowest order at which balanced truncation has an absolute H2 error within `goal`.
+
+    Only orders near the estimate from the discarded Hankel singular values are tried. If none of
+    them meets the goal, the estimate is returned.
+    """
     plant = task.plant
     tails = plant.tail_errors
-    goals = _ESTIMATE_SLACK * goal, goal, goal / _ESTIMATE_SLACK
+    goals = _ESTIMATE_UNCERTAINTY * goal, goal, goal / _ESTIMATE_UNCERTAINTY
     first, likely, last = (int(np.argmax(tails <= each)) + 1 for each in goals)
     for order in range(first, last + 1):
         task.progress.step(f"order {order}: truncation")
@@ -70,14 +79,15 @@ def _truncation_order(task: Task, goal: float) -> int:
 
 
 def _iteration_order(task: Task, goal: float, highest: int) -> int:
-    """The order just below the smallest at which a few projections meet the goal.
+    """One less than the smallest order at which a few projection iterations meet the goal.
 
-    The full method does a little better, so this is usually the answer or one below it. In either
-    case one more reduction ends the search.
+    The full method does a little better than those few iterations, so the result is usually the
+    final order or one below it. In either case, the search needs only one more full reduction after
+    the one at this order.
     """
-    probe = replace(task, guess="truncate", max_iter=_PROBE_ITER)
+    probe = replace(task, guess="truncate", max_iter=_PROBE_ITERATIONS)
 
     def error_at(order: int) -> float:
         return Candidate(task.plant, iterate(probe, order).model).error
 
-    return max(smallest_order(error_at, goal, highest, highest, _PATIENCE)[0] - 1, 1)
+    return max(smallest_order(error_at, goal, highest, highest, _MAX_ORDERS_WITHOUT_GAIN)[0] - 1, 1)

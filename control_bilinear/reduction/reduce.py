@@ -1,4 +1,4 @@
-"""The front door of model reduction."""
+"""The public function `bilinear_reduce`, and the checks of its arguments."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,10 +27,14 @@ from .iteration import GUESSES
 from .methods import read_method
 from .request import Request
 
-#: The default `error_tol`. The H2 error flatters a model, so it gets the tighter one.
-_H2_TOL, _SIMULATED_TOL = 1e-3, 1e-2
-#: The model of a nonlinear plant grows by two states at a time, which beyond this takes hours.
-_HIGHEST = 50
+#: Default `error_tol` for the relative H2 error. It is tighter than the default for the simulated
+#: error, because the H2 error tends to understate a model's error in simulation.
+_DEFAULT_H2_TOL = 1e-3
+#: Default `error_tol` for the simulated error, which is used when `inputs` is given.
+_DEFAULT_SIMULATED_TOL = 1e-2
+#: Largest order for the model of a nonlinear plant. Such a model is grown two states at a time,
+#: which takes hours beyond this order.
+_MAX_NONLINEAR_ORDER = 50
 
 
 def bilinear_reduce(
@@ -67,10 +71,10 @@ def bilinear_reduce(
     Parameters
     ----------
     sys : BilinearSS, MappedSS, StateSpace or NonlinearIOSystem
-        The plant. It must be stable, unless the interval is a finite window; poles on the axis
-        that nothing excites or sees do not count. Without `inputs`, a linear plant keeps its
-        integrators and unstable poles, as in `control.balred`: they count in the order, and the
-        errors are those of the stable part. A `MappedSS` needs `inputs`, and gives a
+        The plant. It must be stable, unless the interval is a finite window; uncontrollable or
+        unobservable poles on the imaginary axis are allowed. Without `inputs`, a linear plant keeps
+        its integrators and unstable poles, as in `control.balred`: they count in the order, and
+        the errors are those of the stable part. A `MappedSS` needs `inputs`, and gives a
         `MappedSS` with the same formulas. Any other continuous, time-invariant system needs
         `inputs` and ``'optimal'``. It is simulated with its default `params`, and its model may
         have more states than it has, up to 50.
@@ -118,8 +122,8 @@ def bilinear_reduce(
     tol : float, optional
         The tolerance of each iteration. By default 1e-5 on the poles for ``'irka'``, and 1e-8
         and 1e-6 on the residuals of the conditions for ``'pseudo'`` and ``'optimal'``. With
-        `inputs`, ``'optimal'`` ends once 25 steps lower the error on held-out runs by less than
-        this share, which by default starts at 0.02 and grows.
+        `inputs`, ``'optimal'`` ends once 25 steps lower the error on held-out runs by a relative
+        amount below `tol`, which by default starts at 0.02 and grows.
     terms : int, optional
         The number of Volterra terms in the norm; by default all.
     input_scale : float or (m,) array_like, optional
@@ -135,7 +139,8 @@ def bilinear_reduce(
     keep_stable : bool, optional
         For a stable plant, ``'optimal'`` keeps the reduced poles left of 0.001 times the real
         part of the plant's slowest pole, and the other methods warn of an unstable result.
-        The margin gives way only to a better truncation or `initial_guess` that is stable.
+        If a stable balanced truncation or `initial_guess` violates that margin and has a smaller
+        error, the margin is relaxed to admit it.
         With `inputs`, the model is to be stable at every constant input in the range at which the
         plant is. False lifts the constraint and the warning, for those who need a finite window
         alone.
@@ -207,8 +212,12 @@ def bilinear_reduce(
     if isinstance(orders, np.ndarray):
         orders = orders[()]
     wanted = _read_orders(sys, orders, guess)
-    default = _H2_TOL if inputs is None else _SIMULATED_TOL if peak_tol is None else math.inf
-    error_tol = default if error_tol is None else fraction(error_tol, "error_tol")
+    if error_tol is not None:
+        error_tol = fraction(error_tol, "error_tol")
+    elif peak_tol is not None:
+        error_tol = math.inf
+    else:
+        error_tol = _DEFAULT_H2_TOL if inputs is None else _DEFAULT_SIMULATED_TOL
     peak_tols = None if peak_tol is None else _read_peak_tol(peak_tol, sys.output_labels)
     if inputs is None and timepts is not None:
         raise TypeError("timepts gives the times of inputs, so it needs inputs too")
@@ -277,8 +286,10 @@ def _read_orders(sys: Plant, orders: Any, guess: System | str) -> list[int]:
     wanted = []
     for order in given:
         wanted.append(count(order, "orders"))
-        if isinstance(sys, NonlinearPlant) and order > _HIGHEST:
-            raise ValueError(f"orders has {order}, but a nonlinear plant gets at most {_HIGHEST}")
+        if isinstance(sys, NonlinearPlant) and order > _MAX_NONLINEAR_ORDER:
+            raise ValueError(
+                f"orders has {order}, but a nonlinear plant gets at most {_MAX_NONLINEAR_ORDER}"
+            )
         if isinstance(sys, System) and order > sys.nstates:
             raise ValueError(f"orders has {order}, above the {sys.nstates} states of the plant")
     if orders is not None and not wanted:
@@ -291,7 +302,7 @@ def _read_orders(sys: Plant, orders: Any, guess: System | str) -> list[int]:
 
 
 def _read_peak_tol(given: Any, labels: list[str]) -> Array:
-    """One tolerance for each output; infinite for those that a dict leaves out."""
+    """Return `peak_tol` with one entry per output; infinite for outputs that a dict leaves out."""
     if hasattr(given, "keys"):
         for key in given.keys():  # noqa: SIM118, as a pandas Series iterates over its values
             if key not in labels:

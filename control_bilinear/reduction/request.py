@@ -16,19 +16,22 @@ from ..system.provenance import REDUCED
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller asked for, whichever error it is to be measured by."""
+    """The checked arguments of `bilinear_reduce`, for a reduction with or without `inputs`."""
 
-    #: The method's own name, and that which the caller used.
+    #: The method's canonical name, such as 'truncate'.
     method: str
+    #: The name that the caller used for the method, in lower case, such as 'tlbt'.
     method_alias: str
-    #: Empty if the tolerances are to choose the order. One that is not asked for is infinite.
+    #: The orders to reduce to; empty if the order is to be chosen from the tolerances.
     orders: list[int]
+    #: The tolerance on the relative error; infinite if the caller gave only `peak_tol`.
     error_tol: float
+    #: The tolerance on each output's peak error, infinite for an output without one; or None.
     peak_tol: Array | None
     spec: NormSpec
     #: The columns of `initial_states`, or None if they were not given.
     starts: Array | None
-    #: A name, or a system with the plant's formulas.
+    #: The initial guess: the name of a strategy, or a system with the same input map as the plant.
     guess: Any
     tol: float | None
     max_iter: int | None
@@ -40,14 +43,14 @@ class Request:
 
 
 def reduced_system(plant: Plant, matrices: Matrices, request: Request) -> BilinearSS:
-    """A reduced model with its name, and with the plant's signal names and provenance."""
+    """Build a reduced model from `matrices`, with its name and the plant's signal names."""
     rom = BilinearSS._of(matrices, inputs=plant.input_labels, outputs=plant.output_labels)
     name_reduced(rom, plant, request)
     return rom
 
 
 def name_reduced(rom: System, plant: Plant, request: Request) -> None:
-    """Give a reduced model its name, and the plant's provenance."""
+    """Name a reduced model, and record which plant and method it came from (its provenance)."""
     made_name = plant.name + REDUCED
     rom.name = made_name if request.name is None else request.name
     rom._provenance = plant._provenance._replace(made_name=made_name, method=request.method_alias)

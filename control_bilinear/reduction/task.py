@@ -1,4 +1,4 @@
-"""What every method is given, and what it gives back."""
+"""The input (`Task`) and the output (`Outcome`) that all H2 reduction methods share."""
 
 from dataclasses import dataclass, field
 
@@ -10,40 +10,43 @@ from ..equation.realization import Realization
 from ..equation.spec import NormSpec
 from ..intervals import is_finite_window
 
-#: The reduced poles decay at this fraction of the plant's slowest rate or faster. A margin of 0
-#: lets rounding decide on stability, and a wide one costs accuracy.
-_MARGIN = 1e-3
+#: Minimum decay rate of the reduced poles, relative to the plant's slowest decay rate. With a
+#: margin of 0, rounding would decide whether a model is stable; a wide margin costs accuracy.
+_RELATIVE_STABILITY_MARGIN = 1e-3
 
 
 def pole_limit(slowest: float, spec: NormSpec, keep_stable: bool) -> float | None:
-    """`Task.limit`, for a plant whose rightmost pole has the real part `slowest`."""
+    """Return the upper limit on the real parts of the reduced poles, or None for no limit.
+
+    `slowest` is the real part of the plant's rightmost pole.
+    """
     if keep_stable and slowest < 0:
-        return _MARGIN * slowest
+        return _RELATIVE_STABILITY_MARGIN * slowest
     return None if is_finite_window(spec.interval) else 0.0
 
 
 @dataclass(frozen=True)
 class Task:
-    """A prepared plant and the caller's settings; it can be sent to another process."""
+    """The plant's Gramians and the caller's settings. A task can be sent to another process."""
 
     plant: Gramians
     #: The reduced poles must have a real part below this; None leaves them free.
     limit: float | None
-    #: An initial guess in the plant's input scale, or the name of a way to make one.
+    #: The initial guess: a model whose inputs are scaled like the plant's, or a strategy's name.
     guess: Realization | str = "truncate"
     tol: float | None = None
     max_iter: int | None = None
     progress: Progress = SILENT
 
     def admits(self, candidate: Candidate) -> bool:
-        """Whether a model has a finite error and is as stable as it has to be."""
+        """Whether a model has a finite error and, if the task limits the poles, is stable."""
         stable = self.limit is None or candidate.abscissa < 0
         return stable and candidate.squared < float("inf")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A reduced model, with the record of the stage that made it."""
+    """A reduced model, with the convergence record of the method that made it."""
 
     model: Realization
     #: V and W, if the model is exactly the projection of the plant that they define.
@@ -53,8 +56,8 @@ class Outcome:
     #: Whether every stage converged; None for a method that does not iterate.
     converged: bool | None = None
     at_margin: bool | None = None
-    #: What the method adds to D.
+    #: The matrix to add to the plant's D, which is nonzero only after residualization.
     feedthrough: Array | float = 0.0
-    #: Read only if `converged` is False: why, what the model is instead, and a remedy. It
-    #: continues the sentence "The method did not converge", and has no full stop.
+    #: The text of the warning if `converged` is False: the reason, which model was returned
+    #: instead, and a remedy. It continues "The method did not converge", and has no full stop.
     shortfall: str = ""

@@ -10,31 +10,33 @@ from .task import Outcome, Task
 
 
 def project(plant: Gramians, V: Array, W: Array) -> Outcome:
-    """The projection onto span(V) along span(W); W is adjusted so that W' V = I."""
+    """The Petrov-Galerkin projection W' A V of the plant, after adjusting W so that W' V = I."""
     W = biorthogonal(W, V)
     model = plant.form.model.projected(V, W)
     return Outcome(model.unfactored(), (V, W))
 
 
 def keep_states(plant: Gramians, states: Array) -> Outcome:
-    """The balanced plant, cut down to some of its states."""
+    """The balanced realization of the plant, truncated to the states with these indices."""
     return project(plant, plant.balancing.V[:, states], plant.balancing.W[:, states])
 
 
 def truncate(task: Task, order: int) -> Outcome:
     """Keep the balanced states with the largest Hankel singular values.
 
-    This is the paper's BT, TLBT or FLBT, by the interval of P and Q, in square-root form: for
-    P = L L', Q = R R' and R' L = U Σ Z', V = L Z Σ^(-1/2) and W = R U Σ^(-1/2).
+    This is standard, time-limited or frequency-limited balanced truncation (BT, TLBT or FLBT),
+    depending on the interval of P and Q. It uses the square-root form: for P = L L', Q = R R' and
+    the SVD R' L = U Σ Z', the bases are V = L Z Σ^(-1/2) and W = R U Σ^(-1/2).
     """
     return keep_states(task.plant, np.arange(order))
 
 
 def residualize(task: Task, order: int) -> Outcome:
-    """Set the derivatives of the other balanced states to zero, not the states themselves.
+    """Singular perturbation: set the derivatives of the discarded balanced states to zero.
 
-    This is truncation of the inverse of A, so the states that are lost in rounding need not be
-    balanced: A⁻¹ V (W' A⁻¹ V)⁻¹ is the basis [I; -A22⁻¹ A21] of the usual formulas.
+    This is computed as the truncation of A⁻¹, which needs only the kept columns V and W of the
+    balancing transformation; the others may be lost in rounding. A⁻¹ V (W' A⁻¹ V)⁻¹ is the basis
+    [I; -A22⁻¹ A21] of the usual formulas.
     """
     full = task.plant.form.model
     V, W = task.plant.balancing.V[:, :order], task.plant.balancing.W[:, :order]

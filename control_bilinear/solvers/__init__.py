@@ -1,4 +1,8 @@
-"""Solvers of the generalized Lyapunov equation, for the whole plant or a compression of it."""
+"""Solvers of the generalized Lyapunov equations that define the Gramians of a bilinear plant.
+
+The dense solver works on the whole plant. The sparse solver works on a compression, which is a
+projection of the plant onto a basis that grows until the requested result has converged.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -18,12 +22,16 @@ from .dense import DenseSolver, dense_bytes
 from .fixed_nodes import slowed_for_norm
 from .sparse.solver import SparseSolver
 
-#: 'auto' compresses above this order, where O(n³) work gets slow, and up to this density.
-_SPARSE_STATES, _SPARSE_DENSITY = 500, 0.05
-#: Up to this many states, the first basis of a compression would be the whole space.
-_TOO_SMALL = 60
-#: The limit on ‖B‖, ‖C‖ and their product: its square leaves a factor of 1e28 before overflow.
-_RANGE = 1e140
+#: solver='auto' always uses the dense solver up to this order. Above it, O(n³) work gets slow.
+_MAX_AUTO_DENSE_STATES = 500
+#: solver='auto' treats a plant as sparse if (nnz(A) + nnz(E)) / n² is at most this density.
+_MAX_SPARSE_DENSITY = 0.05
+#: Up to this order the dense solver is used even for solver='sparse', because the initial basis of
+#: the sparse solver would already span the whole state space.
+_MAX_FORCED_DENSE_STATES = 60
+#: Bound on max|B|, max|C|, their product, and the reciprocals of all three. The Gramians contain
+#: their squares, and the square of this bound is a factor of 1e28 below overflow.
+_MAX_MAGNITUDE = 1e140
 
 
 def check_solver(solver: Any) -> str:
@@ -35,16 +43,16 @@ def check_solver(solver: Any) -> str:
 def prepare(
     dynamics: Dynamics, spec: NormSpec, solver: str, progress: Progress = SILENT
 ) -> Iterator[Solver]:
-    """Prepare a solver for the problem's interval, and raise if the plant's poles rule it out.
+    """Factor the plant and yield its solver; raise if the plant has no Gramians on the interval.
 
-    Inside the block, NumPy's floating-point warnings are off: trial models may overflow, and
-    every result is checked instead.
+    Inside the `with` block, NumPy's floating-point warnings are off, because trial models may
+    overflow. Every result is checked instead.
     """
     n = len(dynamics.B)
     if check_solver(solver) == "auto":
-        solver = "sparse" if n > _SPARSE_STATES and _is_sparse(dynamics) else "dense"
+        solver = "sparse" if n > _MAX_AUTO_DENSE_STATES and _is_sparse(dynamics) else "dense"
     _require_range(dynamics, spec)
-    if n <= _TOO_SMALL:
+    if n <= _MAX_FORCED_DENSE_STATES:
         solver = "dense"
     if solver == "dense":
         require_memory(
@@ -65,10 +73,11 @@ def prepare(
 
 
 def _require_range(dynamics: Dynamics, spec: NormSpec) -> None:
-    """Refuse sizes of B and C whose squares overflow, or underflow to a silent 0."""
+    """Raise if B or C is so large or so small that the Gramians would overflow or underflow."""
     into = float(abs(dynamics.B * spec.factors(dynamics)[1]).max())
     out = 1.0 if dynamics.C is None else float(abs(dynamics.C).max())
-    if into and out and not all(1 / _RANGE < size < _RANGE for size in (into, out, into * out)):
+    is_safe = all(1 / _MAX_MAGNITUDE < size < _MAX_MAGNITUDE for size in (into, out, into * out))
+    if into and out and not is_safe:
         raise ValueError(
             "B, C or input_scale is so far from 1 that the Gramians would underflow or overflow; "
             "change the units of the inputs, outputs or states"
@@ -78,4 +87,4 @@ def _require_range(dynamics: Dynamics, spec: NormSpec) -> None:
 def _is_sparse(dynamics: Dynamics) -> bool:
     matrices = [dynamics.A] + ([] if dynamics.E is None else [dynamics.E])
     entries = sum(M.nnz if sp.issparse(M) else np.count_nonzero(M) for M in matrices)
-    return bool(entries <= _SPARSE_DENSITY * len(dynamics.B) ** 2)
+    return bool(entries <= _MAX_SPARSE_DENSITY * len(dynamics.B) ** 2)

@@ -1,4 +1,4 @@
-"""The automatic choice of an input scale, if none is given and the series diverges."""
+"""The automatic choice of an input scale when none is given and the Volterra series diverges."""
 
 from dataclasses import replace
 
@@ -13,14 +13,17 @@ from .criteria import Criterion
 def solve_with_autoscale(
     prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]
 ) -> Solution:
-    """Like `Solver.solve`, but a series that diverges with no input scale gets one, and a warning.
+    """Like `Solver.solve`, but scale the inputs down if the Volterra series diverges.
 
-    The scale in use is that of ``solution.plant.spec``.
+    A scale is chosen, with a warning, only if `spec` has none. The scale that was used is
+    ``solution.plant.spec.input_scale``.
     """
     if spec.input_scale is not None:
         return prepared.solve(spec, criterion)
     scale, radius = 1.0, None
-    while True:  # a rough radius may have been too low; each round cuts it by half or more
+    # The error carries only an estimate of the spectral radius. If the estimate was too low, the
+    # scaled series still diverges, so repeat; each pass at least halves the radius.
+    while True:
         try:
             solution = prepared.solve(spec, criterion)
             break

@@ -13,13 +13,21 @@ from .criteria import Criterion
 
 
 class Lift(Protocol):
-    """Map a solution's coordinates to the plant's: V Z, or for `adjoint` W Z with W' E V = I."""
+    """A function that maps columns Z from a solution's coordinates to the plant's states.
+
+    It returns V Z, or W Z if `adjoint`, where V and W are the right and left bases of the solution
+    and W' E V = I.
+    """
 
     def __call__(self, Z: Array, adjoint: bool = False) -> Array: ...
 
 
 class Solution(NamedTuple):
-    """The Gramians of the plant or its compression, a convergence flag, and their `Lift`."""
+    """The result of `Solver.solve`.
+
+    `plant` holds the Gramians of the plant or of its projection. `settled` tells whether the
+    convergence criterion was met. `lift` maps the Gramians' coordinates to the plant's states.
+    """
 
     plant: Gramians
     settled: bool
@@ -27,23 +35,30 @@ class Solution(NamedTuple):
 
 
 class Solver(ABC):
-    """A plant, prepared once for both Gramians, every iterate, every order and any input scale."""
+    """A plant that is factored once, for use with both Gramians, any order and any input scale."""
 
     dynamics: Dynamics
-    #: The pole with the largest real part. A sparse solver gives an estimate with the right sign,
-    #: and adds the resonances that a solution shows: read a margin from it after `solve`.
+    #: The plant's pole with the largest real part. The sparse solver only estimates this pole,
+    #: though its real part has the right sign. `solve` updates the estimate with resonances found
+    #: in the projection, so derive a stability margin from it only after `solve`.
     rightmost: complex
 
     @abstractmethod
     def solve(self, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
-        """The plant, or a compression of it that meets the criterion; its series converges."""
+        """Return the Gramians of the plant, or of a projection of it that meets `criterion`.
+
+        Raises `DivergentSeriesError` if the Volterra series diverges.
+        """
 
     @abstractmethod
     def radius(self, spec: NormSpec, rough: bool = False) -> float:
-        """The spectral radius of the series; if `rough`, just well enough to choose a scale."""
+        """Return the spectral radius of the Volterra series, which converges below 1.
+
+        With `rough`, the result is only accurate enough to choose an input scale.
+        """
 
     def require_stability(self, interval: Interval) -> None:
-        """Raise if a pole rules out the Gramians on this interval."""
+        """Raise if the plant has a pole with Re λ ≥ 0, unless the interval is a finite window."""
         pole = self.rightmost
         if pole.real >= 0 and not is_finite_window(interval):
             place = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
@@ -54,4 +69,4 @@ class Solver(ABC):
             )
 
     def close(self) -> None:  # noqa: B027
-        """Release the factors."""
+        """Free the matrix factorizations."""

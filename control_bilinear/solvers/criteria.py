@@ -1,7 +1,9 @@
 """Convergence tests for a sequence of compressions (projections of the plant on a growing basis).
 
-A quantity has settled if it differs by less than its tolerance between the latest compression and
-an earlier one with a clearly larger state error, which is called `worse`.
+A quantity has settled (converged) if it differs by less than its tolerance between the latest
+compression and an earlier one whose estimated error in the states is clearly larger. The earlier
+compression is always called `worse`. The `gap` of a compression is its H2 distance from `worse`,
+and serves as an estimate of its H2 distance from the plant.
 """
 
 import math
@@ -14,42 +16,61 @@ from ..equation.schur import SchurForm
 
 T = TypeVar("T")
 
-#: The least ratio of the two state errors: similar compressions agree without having converged.
-#: `worse` must also have an error below 1, or one useless vector may be all that separates them.
+#: Minimum ratio of the earlier to the latest state error for two compressions to be compared, since
+#: two similar compressions agree whether or not they have converged. The earlier error must also be
+#: below 1, or the two might differ by a single useless basis vector.
 CLEARLY_WORSE = 3
-#: No result is accepted at a relative state error above this: two poor ones may agree by chance.
-_ROUGH = 0.03
-#: The limit on further rounds for the `desired` measure, which may never be met.
-_EXTRA_ROUNDS = 3
-#: The relative tolerances, each a little below the accuracy that the function's docstring gives.
-_GRAMIAN_TOL, _HANKEL_TOL, _NORM_TOL, _GRADIENT_TOL = 1e-7, 5e-6, 5e-7, 1e-6
-#: The tolerance for the norm of a difference, which is read to three digits at most.
+#: Largest relative state error at which a result can be accepted. Two poorer compressions may agree
+#: by chance.
+_MAX_STATE_ERROR = 0.03
+#: Number of further rounds spent on the optional test `Criterion.desired`, which may never pass.
+_MAX_EXTRA_ROUNDS = 3
+#: Relative tolerance for the Gramian, a little below the accuracy that `gram` documents.
+_GRAMIAN_TOL = 1e-7
+#: Tolerance for the Hankel singular values, relative to the largest. It is a little below the
+#: accuracy that `hankel_singular_values` documents.
+_HANKEL_TOL = 5e-6
+#: Relative tolerance for the H2 norm, a little below the accuracy that `h2_norm` documents.
+_NORM_TOL = 5e-7
+#: Relative tolerance for the gradient, a little below what `h2_error_gradient` documents.
+_GRADIENT_TOL = 1e-6
+#: Relative tolerance for an error norm ‖S - R‖, of which at most three digits are of interest.
 _DIFFERENCE_TOL = 1e-3
-#: The gap may be this share of a norm; it adds in squares, so it then changes the fifth digit.
-_GAP_SHARE = 0.01
-#: Two norms can agree by chance, so this share of the gap counts as a change too.
-_CHANCE = 0.005
-#: (tolerance, basis size, looser tolerance beyond that size), as clustered eigenvalues converge
-#: slowly. A rough radius only chooses a scale, which has a factor of 2 to spare.
-_FINE_RADIUS, _ROUGH_RADIUS = (1e-5, 400, 0.01), (1e-3, 100, 0.25)
-#: An absolute tolerance for the radius, so that the test can be met at a radius of 0 or 1.
-_NEAREST_RADIUS = 1e-6
+#: Largest accepted ratio of the compression's H2 error (gap) to the norm being computed. The two
+#: add in squares, so a gap of 1% changes only the fifth digit of the norm.
+_MAX_GAP_PER_NORM = 0.01
+#: The norms of two different compressions can agree by chance, so the change in the norm is taken
+#: to be at least 0.5% of their H2 distance (gap).
+_MIN_CHANGE_PER_GAP = 0.005
+#: Stopping rule for the spectral radius of the Volterra series: (relative tolerance, basis size,
+#: looser tolerance beyond that size). The tolerance is relaxed because clustered eigenvalues
+#: converge slowly.
+_FINE_RADIUS_RULE = (1e-5, 400, 0.01)
+#: Like `_FINE_RADIUS_RULE`, for a radius that only serves to choose an input scale. The scale aims
+#: at a radius of 0.5, which leaves a factor of 2 for errors.
+_ROUGH_RADIUS_RULE = (1e-3, 100, 0.25)
+#: Absolute tolerance for the spectral radius, so that the test can pass at a radius of 0 or 1.
+_RADIUS_ABSOLUTE_TOL = 1e-6
 
 
 class Accuracy(NamedTuple):
-    """The relative uncertainty of a quantity, and the uncertainty that is accepted."""
+    """The estimated relative error of a quantity (`reached`) and its tolerance (`needed`)."""
 
     reached: float
     needed: float
 
     @property
     def excess(self) -> float:
-        """Above 1 while the quantity has not settled."""
+        """The ratio of the error to the tolerance, which is above 1 until convergence."""
         return self.reached / self.needed if self.needed else math.inf if self.reached else 0.0
 
 
 class Criterion(Generic[T]):
-    """Measures of accuracy, each of which takes the latest result and a clearly worse one."""
+    """A set of convergence tests. Each maps (latest result, earlier result) to an `Accuracy`.
+
+    All `required` tests must pass. The optional `desired` test only prolongs the iteration by a few
+    rounds.
+    """
 
     def __init__(
         self,
@@ -60,16 +81,20 @@ class Criterion(Generic[T]):
 
 
 class Verdict(NamedTuple, Generic[T]):
-    """The last result that could be tested, if any, and its least satisfied measure."""
+    """The result of `settle`.
+
+    `result` is the last result that could be tested, or None if none could. `accuracy` is from the
+    required test with the largest ratio of error to tolerance.
+    """
 
     result: T | None
     accuracy: Accuracy
-    #: The result that it was compared with, if the `desired` measure was not met.
+    #: The earlier result that `result` was compared with, if the `desired` test failed.
     disagreeing: T | None = None
 
     @property
     def settled(self) -> bool:
-        """Whether all that is required was met."""
+        """Whether all required tests passed."""
         return self.accuracy.excess <= 1
 
 
@@ -78,18 +103,20 @@ def settle(
     criterion: Criterion[T],
     compared: Callable[[T, T], T] = lambda result, worse: result,
 ) -> Verdict[T]:
-    """Take ever better results, each with its error in the states, until one has settled.
+    """Consume ever more accurate results until one passes the criterion, or `rounds` ends.
 
-    An error of 0 marks an exact result, which is compared with itself. `compared` may add to a
-    result what the worse one tells about it.
+    `rounds` yields pairs (result, estimated relative error in the states). Each result is compared
+    with the most recent one whose error is at least `CLEARLY_WORSE` times as large. An error of 0
+    marks an exact result, which is compared with itself. Before the tests, the result is replaced
+    by ``compared(result, worse)``, which can attach an error estimate to it.
     """
     verdict: Verdict[T] = Verdict(None, Accuracy(math.inf, 0))
     kept: list[tuple[T, float]] = []
-    spare = _EXTRA_ROUNDS
+    spare = _MAX_EXTRA_ROUNDS
     for result, error in rounds:
         earlier = [k for k, (_, before) in enumerate(kept) if CLEARLY_WORSE * error <= before < 1]
         kept = [*kept[max(earlier, default=0) :], (result, error)]
-        if error and not (earlier and error < _ROUGH):
+        if error and not (earlier and error < _MAX_STATE_ERROR):
             continue
         worse = kept[0][0] if error else result
         result = compared(result, worse)
@@ -106,7 +133,11 @@ def settle(
 
 
 def gramian_settles(plant: Gramians, worse: Gramians) -> Accuracy:
-    """The relative change of P. The earlier basis is the leading part of the latest one."""
+    """The largest change in an entry of the Gramian P, relative to the largest entry.
+
+    The earlier basis is the leading part of the latest one, so the earlier P can be embedded in the
+    latest coordinates.
+    """
     moved = 0.0
     if worse is not plant:
         embedding = plant.form.W[: len(worse.form.V)].T @ worse.form.V
@@ -115,32 +146,39 @@ def gramian_settles(plant: Gramians, worse: Gramians) -> Accuracy:
 
 
 def hankel_settles(plant: Gramians, worse: Gramians) -> Accuracy:
-    """The largest change of a Hankel value, relative to the first."""
+    """The largest change in a Hankel singular value, relative to the largest value."""
     new, old = plant.balancing.hsv, worse.balancing.hsv
     moved = float(abs(new[: len(old)] - old[: len(new)]).max())
     return Accuracy(moved / new[0] if new[0] else math.inf if moved else 0.0, _HANKEL_TOL)
 
 
 def norm_settles(size: Callable[[Gramians], float]) -> Callable[[Gramians, Gramians], Accuracy]:
-    """The change of the norm that `size` computes: ‖S‖, or ‖S - R‖ for a reduced model R."""
+    """Return a convergence test for the H2 norm that `size` computes from a compression.
+
+    That norm is either the plant's own, ‖S‖, or the error ‖S - R‖ of a reduced model R.
+    """
 
     def measure(plant: Gramians, worse: Gramians) -> Accuracy:
         value = size(plant)
         scale = max(value, plant.norm)
         if not scale or plant.resolves(0):
             return Accuracy(plant.relative_gap, plant.resolution)
-        if plant.gap > _GAP_SHARE * value:
-            return Accuracy(plant.relative_gap, _GAP_SHARE * value / (plant.norm or scale))
+        if plant.gap > _MAX_GAP_PER_NORM * value:
+            return Accuracy(plant.relative_gap, _MAX_GAP_PER_NORM * value / (plant.norm or scale))
         moved = abs(value - size(worse))
         if value > plant.norm / 2:
-            return Accuracy(max(moved, _CHANCE * plant.gap) / scale, _NORM_TOL)
+            return Accuracy(max(moved, _MIN_CHANGE_PER_GAP * plant.gap) / scale, _NORM_TOL)
         return Accuracy(max(moved, plant.gap**2 / scale) / scale, _DIFFERENCE_TOL * value / scale)
 
     return measure
 
 
 def gradient_settles(form: SchurForm) -> Callable[[Gramians, Gramians], Accuracy]:
-    """The largest relative change of a block of the gradient of <S, R> in the model R."""
+    """Return a convergence test for the gradient of the H2 inner product <S, R> with respect to R.
+
+    S is the plant and R the reduced model `form`. The test takes the largest relative change among
+    the blocks A, N, B and C of the gradient.
+    """
 
     def measure(plant: Gramians, worse: Gramians) -> Accuracy:
         new, old = (compressed.against(form).gradient() for compressed in (plant, worse))
@@ -153,21 +191,25 @@ def gradient_settles(form: SchurForm) -> Callable[[Gramians, Gramians], Accuracy
 
 
 class RadiusEstimate(NamedTuple):
-    """The radius of a compression's series, and the size of its basis."""
+    """The spectral radius of a compression's Volterra series, and its number of basis vectors."""
 
     radius: float
     vectors: int
 
 
 def radius_settles(rough: bool) -> Callable[[RadiusEstimate, RadiusEstimate], Accuracy]:
-    """The relative change of the radius; if `rough`, enough for a scale and to compare with 1."""
-    tolerance, affordable, fallback = _ROUGH_RADIUS if rough else _FINE_RADIUS
+    """Return a convergence test for the spectral radius of the Volterra series.
+
+    With `rough`, the test only demands the accuracy needed to choose an input scale and to tell
+    whether the radius is below 1.
+    """
+    tolerance, affordable, fallback = _ROUGH_RADIUS_RULE if rough else _FINE_RADIUS_RULE
 
     def measure(latest: RadiusEstimate, worse: RadiusEstimate) -> Accuracy:
         radius, needed = latest.radius, tolerance if latest.vectors <= affordable else fallback
         if rough:
-            needed = min(needed, distance_from_one(radius) / 3 + _NEAREST_RADIUS)
+            needed = min(needed, distance_from_one(radius) / 3 + _RADIUS_ABSOLUTE_TOL)
         moved = 0 if radius == worse.radius else abs(radius - worse.radius)
-        return Accuracy(moved / (radius + _NEAREST_RADIUS), needed)
+        return Accuracy(moved / (radius + _RADIUS_ABSOLUTE_TOL), needed)
 
     return measure

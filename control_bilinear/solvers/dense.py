@@ -23,19 +23,22 @@ from .base import Solution, Solver
 from .criteria import Criterion
 from .scaling import OFF_ROUND, Resolvent, StateScaling, gramian_diagonals
 
-#: From this order on, a lost norm gives a warning, as a second Schur form would take seconds.
-_RESCALED_ORDER = 300
-#: The shifts for `gramian_diagonals`, relative to ‖A‖: three decades apart, for stiff plants.
-_FREQUENCIES = np.logspace(-9, 0, 4)
-#: States are scaled only to gain this factor in rounding, as scaling spoils any symmetry.
-_WORTHWHILE = 4
-#: The (n, n) arrays that the solver holds at its peak, beside the N_k.
-_ARRAYS = 24
+#: Below this order, a norm that is lost in rounding is recomputed with scaled states. Larger plants
+#: only get a warning, because a second Schur decomposition would take seconds.
+_RESCALING_ORDER_LIMIT = 300
+#: The real shifts at which `gramian_diagonals` samples the resolvent, relative to ‖A‖. They lie
+#: three decades apart, to cover the poles of a stiff plant.
+_RELATIVE_SHIFTS = np.logspace(-9, 0, 4)
+#: The states are scaled only if that lowers the estimated rounding error by this factor, because
+#: scaling destroys any symmetry of A.
+_MIN_SCALING_GAIN = 4
+#: Number of (n, n) arrays that the solver holds at its peak, not counting the N_k.
+_PEAK_WORK_ARRAYS = 24
 
 
 def dense_bytes(dynamics: Dynamics) -> int:
-    """The memory that the dense solver needs."""
-    return 8 * (_ARRAYS + 2 * len(dynamics.N)) * len(dynamics.B) ** 2
+    """The peak memory of the dense solver for this plant, in bytes."""
+    return 8 * (_PEAK_WORK_ARRAYS + 2 * len(dynamics.N)) * len(dynamics.B) ** 2
 
 
 class DenseSolver(Solver):
@@ -43,13 +46,15 @@ class DenseSolver(Solver):
 
     def __init__(self, dynamics: Dynamics, spec: NormSpec) -> None:
         self.dynamics = dynamics
-        # Decoupled blocks of A may be in different units, which needs `_general_form`.
+        # Decoupled blocks of A may be in very different units. Only `_general_form` scales the
+        # states, so the modal form is used only if the graph of A is connected.
         joined = connected_components(links([dynamics.A]), directed=False)[0] == 1
         modal = _modal_form(dynamics) if joined else None
         self.form, self._is_modal = modal or self._general_form(spec), modal is not None
         self.rightmost = self.form.A.rightmost
 
     def _general_form(self, spec: NormSpec) -> SchurForm:
+        """The real Schur form of E⁻¹ A, after a diagonal scaling of the states."""
         model = Realization.of(self.dynamics)
         d = _state_scales(model, model.N.scaled(spec.factors(self.dynamics)[0]), spec)
         A = scale_rows_columns(model.A, 1 / d, d)
@@ -62,13 +67,14 @@ class DenseSolver(Solver):
     def solve(self, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
         plant = self._scaled(self.form, spec)
         plant.require_convergence()
-        # The modal form does not scale the states, which weakly observed ones may need.
-        if self._is_modal and len(plant.form.A) < _RESCALED_ORDER and plant.form.C.size:
+        # The modal form does not scale the states, so the norm can be lost to cancellation if some
+        # states are only weakly observed. In that case, try again with scaled states.
+        if self._is_modal and len(plant.form.A) < _RESCALING_ORDER_LIMIT and plant.form.C.size:
             plant = self._rescaled(plant) if plant.is_lost else plant
         return Solution(plant, True, functools.partial(self._lift, plant.form))
 
     def _rescaled(self, modal: Gramians) -> Gramians:
-        """The Gramians in scaled Schur coordinates, if their norm is not lost; else `modal`."""
+        """Recompute the Gramians with scaled states; return `modal` if the norm is still lost."""
         plant = self._scaled(self._general_form(modal.spec), modal.spec)
         with unless_it_breaks_down():
             if plant.equation.converges() and not plant.is_lost:
@@ -90,7 +96,7 @@ class DenseSolver(Solver):
 
 
 def _modal_form(dynamics: Dynamics) -> SchurForm | None:
-    """The diagonal form of a symmetric pencil with a positive definite E, if it is one."""
+    """Diagonalize the plant if A and E are symmetric and E is positive definite; else None."""
     A, E = dense(dynamics.A), None if dynamics.E is None else dense(dynamics.E)
     if is_symmetric(A) and (E is None or is_symmetric(E)):
         with contextlib.suppress(la.LinAlgError):
@@ -101,11 +107,12 @@ def _modal_form(dynamics: Dynamics) -> SchurForm | None:
 
 
 def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
+    """The scales d for the coordinates x = d z; all 1 if scaling would gain little accuracy."""
     scaling = StateScaling(model.A, [abs(N.stack).max(0)] if len(N) else [])
     d = scaling.scales[:, None]
     A, C, eye = model.A * d.T / d, model.C if len(model.C) else None, np.eye(model.order)
     slowest = damping_of(spec.interval, 0)
-    frequencies = np.unique(np.maximum(scaling.norm * _FREQUENCIES, slowest)) * OFF_ROUND
+    frequencies = np.unique(np.maximum(scaling.norm * _RELATIVE_SHIFTS, slowest)) * OFF_ROUND
 
     def resolvents() -> Iterator[tuple[float, Resolvent]]:
         for s in frequencies:
@@ -124,5 +131,5 @@ def _state_scales(model: Realization, N: Couplings, spec: NormSpec) -> Array:
 
     with one_blas_thread():
         squares = gramian_diagonals(resolvents(), couple, model.B, C)
-    scales = scaling.best(*squares, _WORTHWHILE)
+    scales = scaling.best(*squares, _MIN_SCALING_GAIN)
     return np.ones(model.order) if scales is None else scales

@@ -1,4 +1,4 @@
-"""The modes that neither the inputs, the drift nor the initial states excite."""
+"""A randomized test for the modes that no input, drift or initial state excites."""
 
 from collections.abc import Callable
 
@@ -8,14 +8,20 @@ from .._linalg.eigenspace import unseen
 from .._linalg.matrices import EPS, TINY, Array
 from ..system.dynamics import Dynamics
 
-#: The limit on the Volterra terms searched for an excitation; each costs two solves.
-_DEPTH = 12
-#: An excitation must be this many times its estimated rounding error, which is a random draw.
-MARGIN = 100
+#: Number of Volterra terms that are searched for an excitation. Each term costs two solves.
+_MAX_TERMS = 12
+#: A mode counts as excited only if its response exceeds the estimated rounding error by this
+#: factor. The factor is large because that estimate comes from a random perturbation.
+MIN_SIGNAL_TO_NOISE = 100
 
 
 def sources_of(plant: Dynamics, starts: Array) -> tuple[Array, Array]:
-    """The forcing of x - mean(starts), as columns, and the absolute sums of their terms."""
+    """Return the vectors that drive the deviation x - c, where c is the mean of the `starts`.
+
+    The first array has the columns b_k + N_k c, drift + A c, and E (x0 - c) for each initial state
+    x0. The second has the same sums with every term in absolute value, which set the scale of their
+    rounding errors.
+    """
     assert plant.E is not None
     centre, drift = starts.mean(1), 0 if plant.drift is None else plant.drift
     B, sizes = inputs_about(plant, centre)
@@ -28,7 +34,11 @@ def sources_of(plant: Dynamics, starts: Array) -> tuple[Array, Array]:
 
 
 def inputs_about(plant: Dynamics, centre: Array) -> tuple[Array, Array]:
-    """The B of the deviations from a state x, and its absolute sums |b_k| + |N_k| |x|."""
+    """Return the input matrix for the deviation from the state c = `centre`, and its magnitudes.
+
+    Column k of the first is b_k + N_k c. Column k of the second is |b_k| + |N_k| |c|, which sets
+    the scale of the rounding error in the first.
+    """
     sizes = plant._replace(B=abs(plant.B), N=tuple(map(abs, plant.N)))
     return plant.input_matrix(centre), sizes.input_matrix(abs(centre))
 
@@ -41,35 +51,39 @@ def unexcited(
     resolvent: Callable[[Array], Array],
     tol: float,
 ) -> Array:
-    """The l in span(left) with l' E x = 0, for random states x of each Volterra term.
+    """Return a basis of the left eigenvectors l in span(`left`) whose modes are never excited.
 
-    A random perturbation of the size of rounding is propagated too, as an error estimate.
+    A mode is unexcited if l' E x = 0, up to rounding, for random states x drawn from each Volterra
+    term. `sources` and `sizes` are as from `sources_of`, and `resolvent` applies (s E - A)⁻¹ at a
+    fixed shift s. To estimate the rounding error in x, a random perturbation of the size of
+    rounding is propagated along with x.
     """
     assert plant.E is not None
     rng, width = np.random.default_rng(0), left.shape[1] + 2
     functionals, triangle = np.linalg.qr(plant.E.T @ left)
     conditions, matrices = np.zeros((0, left.shape[1])), (plant.E, *plant.N)
-    if sources.shape[1] > _DEPTH * width:
+    if sources.shape[1] > _MAX_TERMS * width:
         mix = rng.standard_normal((sources.shape[1], width)) / (sizes.max(0)[:, None] + TINY)
         sources, sizes = sources @ mix, sizes @ abs(mix)
     noise = np.zeros(sources.shape)
-    for _ in range(_DEPTH):
+    for _ in range(_MAX_TERMS):
         X = resolvent(sources)
         noise = resolvent(noise + EPS * sizes * rng.standard_normal(X.shape))
-        noise += tol / MARGIN * abs(X) * rng.standard_normal(X.shape)
+        noise += tol / MIN_SIGNAL_TO_NOISE * abs(X) * rng.standard_normal(X.shape)
         lengths, errors = np.linalg.norm(X, axis=0), np.linalg.norm(noise, axis=0) + TINY
         conditions = np.vstack([conditions, (X / errors).T @ functionals])
-        null = unseen(conditions, MARGIN * np.sqrt(len(conditions)))
-        real = lengths > MARGIN * errors
+        null = unseen(conditions, MIN_SIGNAL_TO_NOISE * np.sqrt(len(conditions)))
+        real = lengths > MIN_SIGNAL_TO_NOISE * errors
         if not (null.size and real.any()):
             break
         mix = rng.standard_normal((real.sum(), width)) / errors[real, None]
         X, noise, along = X[:, real] @ mix, noise[:, real] @ mix, functionals @ null
         # Project out the unexcited modes, where rounding errors would grow from term to term.
         taken, stray = (along.conj() @ (along.T @ Z) for Z in (X, noise))
-        # What is taken may be the error of the modes themselves, so it counts as noise: but only
-        # up to a small share of that, as a weak excitation must not hide its own later terms.
-        share = np.linalg.norm(noise) / (MARGIN * np.linalg.norm(taken) + TINY**0.5)
+        # The removed part `taken` may come from errors in the eigenvectors, so add it to the noise.
+        # Limit the addition to a small fraction of the present noise: otherwise a weak but true
+        # excitation would raise the noise enough to hide itself in later terms.
+        share = np.linalg.norm(noise) / (MIN_SIGNAL_TO_NOISE * np.linalg.norm(taken) + TINY**0.5)
         X, noise = X - taken, noise - stray + min(share, 1) * taken
         sources, noise = (np.hstack([M @ Z for M in matrices]) for Z in (X, noise))
         sizes = np.hstack([abs(M) @ abs(X) for M in matrices])

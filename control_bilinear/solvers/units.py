@@ -1,4 +1,4 @@
-"""A plant in units that suit given runs, whichever units it came in."""
+"""Scaling of a plant's states and outputs to their magnitudes in simulation, whatever its units."""
 
 import contextlib
 from typing import NamedTuple
@@ -13,16 +13,19 @@ from .sparse.inner_product import energy_product, is_irreducible, survey
 from .sparse.pencil import Pencil
 from .sparse.spectrum import Spectrum
 
-#: The frequencies that runs show, times their duration: they have up to some thousand steps.
-_FREQUENCIES = np.array([3, 60, 1200]) * OFF_ROUND
-#: States are scaled only to gain this factor in rounding, as the given ones may have an energy.
-_WORTHWHILE = 30
-#: Above this order a plant is projected, and in its energy if it has one, which has no units.
-_PROJECTED = 500
+#: The real shifts at which the state magnitudes are estimated, times the duration of a run. They
+#: cover the frequencies that a run of up to some thousand time steps can show.
+_SHIFTS_TIMES_DURATION = np.array([3, 60, 1200]) * OFF_ROUND
+#: The states are scaled only if that lowers the estimated rounding error by this factor, because
+#: the plant may be dissipative in its given coordinates, which scaling would spoil.
+_MIN_SCALING_GAIN = 30
+#: A plant above this order is going to be projected. If it has an energy inner product, the
+#: projection does not depend on the units of the states, so the plant needs no scaling.
+_MAX_UNPROJECTED_STATES = 500
 
 
 class Scaled(NamedTuple):
-    """A plant and its starts in the states x / `states`, with the outputs y / `outputs`."""
+    """A plant and its initial states in the scaled variables x / `states` and y / `outputs`."""
 
     dynamics: Dynamics
     starts: Array
@@ -32,39 +35,46 @@ class Scaled(NamedTuple):
 
 @np.errstate(all="ignore")
 def well_scaled(plant: Dynamics, inputs: Array, starts: Array, duration: float = 0) -> Scaled:
-    """The plant for runs with these rows of inputs and of starts; by default until it settles.
+    """Scale the plant for runs from the rows of `starts`, with inputs like the rows of `inputs`.
 
-    All scales are powers of two, and so add no rounding. Fixed nodes are slowed.
+    `duration` is the length of a run; 0 means that runs last until the plant has settled. All
+    scales are powers of two, and so add no rounding. The very fast poles of penalty nodes are also
+    slowed down; see `fixed_nodes`.
     """
     assert plant.C is not None
     low, high, n = inputs.min(0), inputs.max(0), len(plant.B)
     half = ((high - low) / 2)[list(plant.inputs)]
     centred = plant.drift_as_input()._replace(A=plant.state_matrix((low + high) / 2))
-    mass = slowed_in_range(plant, inputs, _FREQUENCIES[-1] / duration if duration else 0).mass
+    fastest = _SHIFTS_TIMES_DURATION[-1] / duration if duration else 0
+    mass = slowed_in_range(plant, inputs, fastest).mass
     with contextlib.closing(Pencil(centred._replace(mass=mass))) as pencil:
-        is_slowed = mass is not plant.mass
-        if n > _PROJECTED and not is_slowed and energy_product(pencil) and is_irreducible(pencil):
+        is_slowed, is_large = mass is not plant.mass, n > _MAX_UNPROJECTED_STATES
+        if is_large and not is_slowed and energy_product(pencil) and is_irreducible(pencil):
             return Scaled(plant, starts, np.ones(n), np.ones(len(plant.C)))
         if not duration:
             spectrum = Spectrum(pencil, 1.0)
-            duration = _FREQUENCIES[-1] / spectrum.high if spectrum.singular else 1 / spectrum.low
-        shifts = pencil.factor((_FREQUENCIES / duration).tolist())
+            duration = 1 / spectrum.low
+            if spectrum.singular:
+                duration = _SHIFTS_TIMES_DURATION[-1] / spectrum.high
+        shifts = pencil.factor((_SHIFTS_TIMES_DURATION / duration).tolist())
         peaks = np.append(abs(inputs).max(0), 1)
         B = np.hstack([centred.B * peaks, mass.times(starts.T) / duration])
-        on_N = half * np.sqrt(duration / _FREQUENCIES[1])
+        on_N = half * np.sqrt(duration / _SHIFTS_TIMES_DURATION[1])
         p = survey(pencil, centred._replace(B=B, C=None), on_N, shifts)[0]
         outputs = _power_of_two(abs(plant.C) @ np.sqrt(p / p.max()))
         C = plant.C / outputs[:, None]
         p, q, N = survey(pencil, centred._replace(B=B, C=C), on_N, shifts)
         scaling = StateScaling(pencil.lumped(pencil.A), [pencil.lumped(N)])
-    d = scaling.best(p, q, _WORTHWHILE)
+    d = scaling.best(p, q, _MIN_SCALING_GAIN)
     d = np.ones(n) if d is None else d
     rows, E = 1 / d, mass.E
-    if E is not None:  # a symmetric E is an energy, unless a slowed node would dominate that
+    # Scale the rows like the columns to keep a symmetric E symmetric, since it defines an energy.
+    # If E is not symmetric, or a slowed node would dominate the energy, equilibrate the rows.
+    if E is not None:
         rows = d if is_symmetric(E) and not is_slowed else 1 / _power_of_two(abs(E) @ d)
     return Scaled(plant._replace(C=C, mass=mass).scaled(rows, d), starts / d, d, outputs)
 
 
 def _power_of_two(sizes: Array) -> Array:
-    """The next power of two, or 1 for 0 and for what is not finite."""
+    """The next power of two above each size, or 1 for a size that is 0 or not finite."""
     return np.ldexp(1.0, np.frexp(sizes)[1])

@@ -70,13 +70,13 @@ def test_a_guess_with_no_norm_is_repaired(fault, monkeypatch):
     guess = (
         changed(guess, A=-guess.A) if fault == "unstable" else changed(guess, N=[9 * np.eye(2)] * 2)
     )
-    monkeypatch.setattr(iteration, "_MAX_ITER", 0)
+    monkeypatch.setattr(iteration, "_DEFAULT_MAX_ITER", 0)
     with pytest.warns(cb.ConvergenceWarning):
         rom = cb.bilinear_reduce(plant, 2, "pseudo", initial_guess=guess)
     assert rom.reduction.error == pytest.approx(oracles.error(plant, rom))
     mirrored = -abs(la.eigvals(guess.A).real)
     assert np.sort(la.eigvals(rom.A).real) == pytest.approx(np.sort(mirrored))
-    monkeypatch.setattr(pseudo, "_MOST_SHRINKS", 0)
+    monkeypatch.setattr(pseudo, "_MAX_SHRINKS", 0)
     with pytest.raises(cb.ConvergenceError, match="no starting model of order 2"):
         cb.bilinear_reduce(plant, 2, "pseudo", initial_guess=guess)
 

@@ -20,7 +20,7 @@ from control_bilinear.system.dynamics import Dynamics
 
 @pytest.fixture(autouse=True)
 def _no_dense_fallback(monkeypatch):
-    monkeypatch.setattr(solver, "_DENSE_FALLBACK", 0)
+    monkeypatch.setattr(solver, "_MAX_DENSE_FALLBACK_STATES", 0)
 
 
 def beside_an_oscillator(plant, decay=1e-3):
@@ -77,7 +77,7 @@ def test_the_radius_of_a_nonnormal_series():
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "radius"), [("thermal_4257", 2.372), ("anemometer_29008", 2.3e4)])
 def test_a_rough_radius_takes_a_small_basis(data, name, radius, monkeypatch):
-    monkeypatch.setattr(compression, "_LARGEST_BASIS", 200)
+    monkeypatch.setattr(compression, "_MAX_BASIS_SIZE", 200)
     with pytest.raises(cb.DivergentSeriesError, match="input_scale=") as caught:
         cb.h2_norm(cb.load(data / f"{name}.mat"))
     assert caught.value.radius == pytest.approx(radius, rel=0.2)
@@ -108,7 +108,7 @@ def test_a_scale_that_was_not_enough_is_lowered_again():
 
 
 def test_an_unsettled_compression_blames_what_it_has_seen(monkeypatch):
-    monkeypatch.setattr(compression, "_LARGEST_BASIS", 20)
+    monkeypatch.setattr(compression, "_MAX_BASIS_SIZE", 20)
     with pytest.raises(cb.ConvergenceError, match="lightly damped"):
         cb.h2_norm(plants.spring_chain(100, 1e-3, 1e-3), solver="sparse")
     with pytest.warns(cb.ConvergenceWarning, match="N_k feed many states") as caught:
@@ -117,7 +117,7 @@ def test_an_unsettled_compression_blames_what_it_has_seen(monkeypatch):
 
 
 def test_stability_that_stays_undecided(monkeypatch):
-    monkeypatch.setattr(spectrum, "_MOST_SWEEPS", 1)
+    monkeypatch.setattr(spectrum, "_MAX_SWEEPS", 1)
     with pytest.warns(cb.ConvergenceWarning, match="stability could not be confirmed"):
         cb.h2_norm(cb.models.rc_ladder(12), input_scale=0.3, solver="sparse")
 

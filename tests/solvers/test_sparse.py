@@ -18,7 +18,7 @@ INTERVALS = [None, cb.TimeWindow(0, 0.05), cb.FrequencyBand(10, 100)]
 @pytest.fixture(autouse=True)
 def _no_dense_fallback(monkeypatch):
     """The plants here are small enough to check densely, so the compression must do the work."""
-    monkeypatch.setattr(solver, "_DENSE_FALLBACK", 0)
+    monkeypatch.setattr(solver, "_MAX_DENSE_FALLBACK_STATES", 0)
 
 
 def both(function, *args, **kwargs):
@@ -173,7 +173,7 @@ def test_units_of_states_and_equations(plant):
 def test_an_unsettled_compression_says_so(monkeypatch):
     plant = plants.full_rank_coupling(30)
     exact = cb.h2_norm(plant)
-    monkeypatch.setattr(compression, "_LARGEST_BASIS", 20)
+    monkeypatch.setattr(compression, "_MAX_BASIS_SIZE", 20)
     with pytest.warns(cb.ConvergenceWarning, match="did not settle.*accuracy is about"):
         report = cb.bilinear_reduce(plant, 12, "truncate").reduction
     assert report.converged is False

@@ -1,4 +1,8 @@
-"""The bases V and W between a plant's states and a model's, corrected to reproduce the starts."""
+"""The bases V and W that map between a plant's states and a reduced model's.
+
+If the reduction has initial states (starts), V is corrected so that it maps the model's initial
+states to the plant's.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,13 +13,14 @@ from ..._linalg.matrices import Array, biorthogonal
 from ...equation.balancing import gramian_factor
 from ...equation.error import Candidate
 from ...solvers.base import Solution
-from ..cautions import HELD
+from ..cautions import START_TOL
 from ..task import Outcome
 from .deviations import Deviations
 
-#: Cut-offs on the singular values of the model's starts, tried in turn. Inverting one below the
-#: first distorts the reconstruction at all other times; below the last it is rounding.
-_CUTOFFS = (1e-2, 1e-4, 1e-6, 1e-9)
+#: Relative cutoffs for the pseudo-inverse of the model's initial states, tried in turn until V
+#: reproduces the plant's. Inverting a singular value below the first cutoff distorts the
+#: reconstructed state at later times. Values below the last cutoff are rounding errors.
+_SINGULAR_VALUE_CUTOFFS = (1e-2, 1e-4, 1e-6, 1e-9)
 
 
 class Bases(NamedTuple):
@@ -23,19 +28,25 @@ class Bases(NamedTuple):
 
     V: Array
     W: Array
-    #: Whether V reproduces the starts at the first of `_CUTOFFS`.
+    #: Whether V reproduces the initial states at the first of `_SINGULAR_VALUE_CUTOFFS`.
     fits_starts: bool = True
 
     @classmethod
     def of(
         cls, problem: Deviations, solution: Solution, outcome: Outcome, result: Candidate
     ) -> "Bases":
-        """With starts, V is the least-squares estimator of the state that reproduces them."""
+        """Return the bases of a reduced model.
+
+        They are the method's own projection bases, if it has any and there are no initial states.
+        Otherwise V is the least-squares estimator of the plant's state from the model's, corrected
+        to reproduce the initial states.
+        """
         finite, has_starts = math.isfinite(result.squared), bool(problem.starts.size)
         if outcome.bases is not None and not (finite and has_starts):
             V, W = outcome.bases
         else:
-            # With no cross Gramians, residualization keeps the balanced states.
+            # A model with an infinite error has no cross Gramians. If the method gave no bases
+            # either, as residualization does not, use those of the leading balanced states.
             balanced = (M[:, : result.order] for M in result.plant.balancing[1:])
             V, W = result.bases() if finite else balanced
             W = biorthogonal(W, V, exactly=False)
@@ -47,31 +58,40 @@ class Bases(NamedTuple):
 
 
 def _corrected(problem: Deviations, result: Candidate, V: Array) -> tuple[Array, bool]:
-    """V, changed least so that it maps the model's starts to the plant's; and `fits_starts`."""
+    """Make the smallest change to V that maps the model's initial states to the plant's.
+
+    Returns the new V and the flag `Bases.fits_starts`.
+    """
     whitening, B, spec = np.eye(result.order), result.model.B, result.plant.spec
     if math.isfinite(result.squared):
         hsv, _, W = result.balancing
         whitening = (W / np.sqrt(hsv)).T
-    images = problem.split(B, spec)[1]  # the model's starts
+    images = problem.split(B, spec)[1]  # the model's initial states, as columns
     errors = problem.starts - V @ images
     weights = 1 / problem.split(np.ones((1, B.shape[1])), spec)[1]
     left, values, right = np.linalg.svd(whitening @ images * weights, full_matrices=False)
-    for cutoff in _CUTOFFS if problem.peaks is not None else _CUTOFFS[:1]:
+    cutoffs = _SINGULAR_VALUE_CUTOFFS[: 1 if problem.peaks is None else None]
+    for cutoff in cutoffs:
         kept = values > cutoff * np.linalg.norm(whitening @ B, 2)
         change = (errors * weights) @ (right[kept].T / values[kept]) @ (left[:, kept].T @ whitening)
         if problem.peaks is None or _is_reproduced(errors - change @ images, problem.peaks):
-            return V + change, cutoff == _CUTOFFS[0]
-        if cutoff == _CUTOFFS[0]:
+            return V + change, cutoff == cutoffs[0]
+        if cutoff == cutoffs[0]:
             smallest = change
     return V + smallest, False
 
 
 def _is_reproduced(errors: Array, peaks: Array) -> bool:
-    return bool((abs(errors).max(0) <= 0.9 * HELD * peaks).all())
+    """Whether each column of `errors` is safely within the tolerance for an initial state."""
+    return bool((abs(errors).max(0) <= 0.9 * START_TOL * peaks).all())
 
 
 def start_sensors(problem: Deviations, solution: Solution) -> Array:
-    """The fewest rows of C that span the starts, each scaled to the plant's H2 norm."""
+    """Return extra rows for C that make the initial states observable.
+
+    The rows are the fewest leading singular vectors that span the initial states within tolerance.
+    Each is scaled so that its output has the same H2 norm as the plant.
+    """
     assert problem.peaks is not None
     Z = problem.starts
     U = np.linalg.svd(Z / problem.peaks, full_matrices=False)[0]

@@ -11,17 +11,21 @@ from ...solvers.deflation import Deflation
 from ...solvers.scaling import OFF_ROUND
 from ...system.dynamics import Dynamics
 
-#: About a steady state this many times farther off than the plant moves within the window, the
-#: deviations would be mostly a constant, and the relative error would hide the motion.
-_FAR = 10
+#: Largest ratio of the steady state's distance from the initial state to the distance that the
+#: plant moves within the window. If a more distant steady state were the centre, x - centre would
+#: be nearly constant, and a small relative error would say little about the motion.
+_MAX_STEADY_DISTANCE_RATIO = 10
 
 
 def find_centre(
     dynamics: Dynamics, starts: Array, interval: Interval
 ) -> tuple[Dynamics, Array, Array | None]:
-    """A plant with the same outputs, the centre, and the drift that is left there, if any.
+    """Return a plant with the same outputs, the centre c, and the drift A c + drift left at c.
 
-    The centre is the steady state at u = 0, unless there is none or a window ends long before it.
+    The centre is the steady state at u = 0, and the remaining drift is then None. If there is no
+    steady state, or a time window ends long before the plant nears it, the centre is a state near
+    the mean of the initial states, which are the columns of `starts`. The returned plant differs
+    from the given one only if poles at 0 were deflated.
     """
     start, steady = starts.mean(1), _steady_state(dynamics)
     if not is_finite_window(interval):
@@ -32,13 +36,15 @@ def find_centre(
     assert isinstance(interval, TimeWindow)
     if steady is None and (deflation := Deflation(dynamics, starts)).remove(0):
         dynamics, steady = deflation.plant, _steady_state(deflation.plant)
-    # The real part of (jω E - A)⁻¹ (A x + drift) moves only the modes faster than ω to rest.
+    # Estimate how far the state moves within the window. For ω near 1 / (window's end), adding the
+    # real part of (jω E - A)⁻¹ (A x + drift) to x takes the modes faster than ω to their steady
+    # state, and leaves the slower modes where they are.
     motion = np.zeros(len(start))
     with contextlib.suppress(np.linalg.LinAlgError):
         factor = Factor(dynamics.pencil(1j * OFF_ROUND / interval.stop), check=False)
         motion = factor.solve(_rate(dynamics, start) + 0j)
     extent = max(abs(motion).max(), np.ptp(starts, axis=1).max())
-    if steady is not None and abs(steady - start).max() <= _FAR * extent:
+    if steady is not None and abs(steady - start).max() <= _MAX_STEADY_DISTANCE_RATIO * extent:
         return dynamics, steady, None
     return dynamics, start + motion.real, _rate(dynamics, start + motion.real)
 
@@ -52,4 +58,5 @@ def _steady_state(dynamics: Dynamics) -> Array | None:
 
 
 def _rate(dynamics: Dynamics, x: Array) -> Array:
+    """E x' at the state x, for u = 0."""
     return dynamics.A @ x + (0 if dynamics.drift is None else dynamics.drift)

@@ -1,7 +1,8 @@
-"""A plant with a drift or initial states (starts), as a plant without them that has more inputs.
+"""Conversion of a plant's drift and initial states (starts) into additional inputs.
 
-In x - centre, a start x0 is an impulse through one more column E (x0 - centre) of B, and the
-remaining drift is one more input that stays at 1. The methods see only that plant.
+In the deviation x - centre, an initial state x0 acts as an impulse through an additional column
+E (x0 - centre) of B. Any remaining drift acts as an additional input that stays at 1. The reduction
+methods see only this extended plant.
 """
 
 from __future__ import annotations
@@ -20,51 +21,60 @@ from ...system.dynamics import Dynamics
 from ..cautions import peaks_of
 from .centre import find_centre
 
-#: A start within this relative distance of the centre equals it, but for the error of a solve.
-_SAME_STATE = 1e-7
-#: A column b_k + N_k centre this small beside its terms is zero, but for rounding.
-_CANCELLED = 1e-11
-#: The floor on a start's output energy, relative to the inputs'; it keeps the weight finite.
-_LEAST_ENERGY = 1e-4
-#: The relative accuracy of the weights. They only balance the terms of the error, so this is ample.
+#: Relative distance within which an initial state counts as equal to the centre. It allows for the
+#: error of the linear solve that gave the centre.
+_SAME_STATE_TOL = 1e-7
+#: An input column b_k + N_k centre is set to zero if it is below this tolerance times |b_k| + |N_k|
+#: |centre|, since only rounding error is then left of it.
+_CANCELLATION_TOL = 1e-11
+#: Floor on the output energy b' Q b / b' b of an added column b, relative to that of the inputs. It
+#: keeps the weight of an unobservable initial state finite.
+_MIN_RELATIVE_ENERGY = 1e-4
+#: Relative tolerance for the weights of the added columns. It can be loose, because the weights
+#: only set the relative importance of the terms of the error.
 _WEIGHT_TOL = 0.05
 
 
 @dataclass(frozen=True)
 class Deviations:
-    """The plant for x - centre. Its B has the inputs, then the starts, then any drift."""
+    """The plant in the deviation x - centre, with its initial states and drift as added inputs.
+
+    The columns of ``dynamics.B`` are the original inputs, then the initial states, then any drift.
+    """
 
     dynamics: Dynamics
     #: The plant for x itself, with uncontrollable or unobservable poles moved off the axis.
     source: Dynamics
-    #: None for a plant that has no drift and was given no starts.
+    #: The state that deviations are measured from; None if there is no drift and no initial state.
     centre: Array | None
-    #: The columns x0 - centre that are not zero.
+    #: The deviations x0 - centre of the initial states, as columns, without those that are zero.
     starts: Array
-    #: The factor on each column of B after the inputs.
+    #: The factor by which each added column of B has been multiplied.
     gains: Array
-    #: The size against which each start's error is measured; None if the caller gave no starts.
+    #: max|x0| for each column of `starts`, the scale for its reconstruction error; None if the
+    #: caller gave no initial states.
     peaks: Array | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics, starts: Array | None, spec: NormSpec) -> Deviations:
-        """For runs from the columns of `starts`, or from zero."""
+        """Build the extended plant for the initial states in the columns of `starts`, or for 0."""
         n, m = dynamics.B.shape
         if starts is None and dynamics.drift is None:
             return cls(dynamics, dynamics, None, np.zeros((n, 0)), np.zeros(0))
         given, starts = starts is not None, np.zeros((n, 1)) if starts is None else starts
         dynamics, centre, drift = find_centre(dynamics, starts, spec.interval)
         B, sizes = inputs_about(dynamics, centre)
-        B[:, (abs(B) <= _CANCELLED * sizes).all(0)] = 0
+        B[:, (abs(B) <= _CANCELLATION_TOL * sizes).all(0)] = 0
         peaks, starts = peaks_of(starts, centre), starts - centre[:, None]
-        apart = abs(starts).max(0) > _SAME_STATE * peaks
+        apart = abs(starts).max(0) > _SAME_STATE_TOL * peaks
         starts = starts[:, apart]
         columns = dynamics.mass.times(starts)
         if drift is not None:
             span = spec.interval.stop if isinstance(spec.interval, TimeWindow) else np.inf
-            if abs(dynamics.mass.solve(drift)).max() > _SAME_STATE * peaks.max() / span:
+            if abs(dynamics.mass.solve(drift)).max() > _SAME_STATE_TOL * peaks.max() / span:
                 columns = np.column_stack([columns, drift])
-        # Until their weights are known, the columns are about as large as those of the inputs.
+        # Scale each added column to the norm of the original B. The final weights need the
+        # Gramians, and are applied later by `weighted`.
         forced = B * spec.scales(m) if isinstance(spec.input_scale, np.ndarray) else B
         gains = (np.linalg.norm(forced) or 1) / np.linalg.norm(columns, axis=0)
         B = np.hstack([B, columns * gains])
@@ -72,13 +82,18 @@ class Deviations:
         return cls(wide, dynamics, centre, starts, gains, peaks[apart] if given else None)
 
     def widened(self, spec: NormSpec) -> NormSpec:
-        """The caller's norm, with an input scale of 1 for each added column of B."""
+        """Return `spec` with an input scale of 1 appended for each added column of B."""
         if not isinstance(spec.input_scale, np.ndarray):
             return spec
         return replace(spec, input_scale=np.append(spec.input_scale, np.ones(len(self.gains))))
 
     def weighted(self, plant: Gramians, emphasis: float = 1) -> NormSpec:
-        """The norm in which the added columns have `emphasis`² times the inputs' energy b' Q b."""
+        """Return the plant's norm with the input scales of the added columns set to their weights.
+
+        Each added column b gets the same output energy b' Q b, and together they get `emphasis`²
+        times the energy of the original inputs. If the inputs have no output energy, the best
+        observed added column serves as the reference instead.
+        """
         B, m = plant.form.B, self.source.B.shape[1]
         energies, sizes = (B * (plant.Q @ B)).sum(0), (B * B).sum(0)
         goal, size = energies[:m].sum(), sizes[:m].sum()
@@ -87,17 +102,22 @@ class Deviations:
             goal, size = energies[best], sizes[best]
         scales = plant.spec.scales(B.shape[1])
         if goal > 0:
-            energies = np.maximum(energies, _LEAST_ENERGY * goal / size * sizes + EPS * goal)[m:]
+            floor = _MIN_RELATIVE_ENERGY * goal / size * sizes + EPS * goal
+            energies = np.maximum(energies, floor)[m:]
             scales[m:] *= emphasis * np.sqrt(goal / len(energies) / energies)
         return replace(plant.spec, input_scale=scales)
 
     def weights_settle(self, plant: Gramians, worse: Gramians) -> Accuracy:
-        """The change in the weights between two compressions, as a stopping test."""
+        """A convergence test: the relative change of the weights between two compressions."""
         new, old = (self.weighted(G).scales(G.form.B.shape[1]) for G in (plant, worse))
         return Accuracy(float(abs(np.log(new / old)).max()), _WEIGHT_TOL)
 
     def split(self, columns: Array, spec: NormSpec) -> tuple[Array, Array, Array]:
-        """The parts of a model's B or D, unweighted: for the inputs, the starts and the drift."""
+        """Undo the column weights of a model's B or D, and split it into three parts.
+
+        The parts are the columns for the inputs, the columns for the initial states, and a vector
+        for the drift.
+        """
         m, k = self.source.B.shape[1], self.starts.shape[1]
         columns = columns / (spec.scales(columns.shape[1]) * np.append(np.ones(m), self.gains))
         return columns[:, :m], columns[:, m : m + k], columns[:, m + k :].sum(1)

@@ -1,4 +1,4 @@
-"""From a method's outcome to the caller's model, with its report and its warnings."""
+"""Conversion of a method's `Outcome` into the returned system, with its report and warnings."""
 
 import math
 from typing import NamedTuple
@@ -19,27 +19,29 @@ from ..task import Outcome
 from .bases import Bases
 from .deviations import Deviations
 
-#: Below this relative error a model is as good as exact, so cancellation earns no warning.
-_EXACT = 1e-6
+#: Relative H2 error below which a model is as good as exact, so that no warning is given if the
+#: computed error is lost to cancellation.
+_NEGLIGIBLE_ERROR = 1e-6
 
 
 class Reduced(NamedTuple):
-    """A method's outcome, its error, and the problem that it solved."""
+    """A method's outcome and its H2 error (`result`), with the problem that the method solved."""
 
     problem: Deviations
     solution: Solution
-    #: The scale of the caller's inputs, given or chosen.
+    #: The input scale of the original inputs, as given by the caller or chosen automatically.
     input_scale: float | Array | None
     outcome: Outcome
     result: Candidate
-    #: Like `result`, without any outputs that were added to observe the starts.
+    #: Like `result`, but for the plant's own outputs only, without any that were added to make the
+    #: initial states observable.
     measured: Candidate
     bases: Bases
     warn_unstable: bool
 
 
 def finish(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
-    """The reduced system in the plant's units, carrying its report."""
+    """Build the reduced system in the plant's units, attach its report, and give any warnings."""
     rom, method, result = _system(sys, request, reduced), request.method, reduced.result
     rom.reduction = report = _report(request, reduced)
     subject = f"method {method!r} at order {rom.nstates}"
@@ -63,7 +65,7 @@ def finish(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
 
 
 def _warn_of_rounding(subject: str, result: Candidate) -> None:
-    """Warn if rounding, and not the plant, decided what the model is or what its error reads."""
+    """Warn if rounding errors dominate the reduced model or its reported error."""
     plant, where = result.plant, describe(result.plant.spec.interval)
     if plant.is_lost:
         warn(
@@ -72,7 +74,7 @@ def _warn_of_rounding(subject: str, result: Candidate) -> None:
             "see more of the inputs."
         )
     elif result.is_lost:
-        if result.error > _EXACT * plant.norm:
+        if result.error > _NEGLIGIBLE_ERROR * plant.norm:
             warn(
                 f"the error of {subject} on {where} is lost in rounding: the relative error "
                 f"{result.error / plant.norm:.2g} is only an upper estimate. A lower order may do "
@@ -87,6 +89,7 @@ def _warn_of_rounding(subject: str, result: Candidate) -> None:
 
 
 def _system(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
+    """Build the reduced system, with the input scale and the added inputs and outputs undone."""
     problem, model, spec = reduced.problem, reduced.outcome.model, reduced.result.plant.spec
     scales = spec.scales(model.B.shape[1])
     N = {k: Nk / scales[k] for k, Nk in zip(problem.dynamics.inputs, model.N.stack, strict=True)}
@@ -97,7 +100,9 @@ def _system(sys: BilinearSS, request: Request, reduced: Reduced) -> BilinearSS:
     offset = offset + sys.offset + (0 if problem.centre is None else sys.C @ problem.centre)
     stack = tuple(N.get(k, 0 * model.A) for k in range(sys.ninputs))
     matrices = Matrices(model.A, stack, B, C, sys.D + D, None, drift, offset)
-    if request.starts is None and starts.size:  # the model's zero state is to be its start
+    # Without `initial_states`, runs start from the plant's zero state. Shift the model's
+    # coordinates so that its own zero state corresponds to that.
+    if request.starts is None and starts.size:
         matrices = matrices.about(starts[:, 0])
     return reduced_system(sys, matrices, request)
 

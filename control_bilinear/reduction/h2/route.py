@@ -32,13 +32,14 @@ from .deviations import Deviations
 from .result import Reduced, finish
 from .unstable import Split
 
-#: A model that cannot reproduce its starts is made again with outputs that observe them. These are
-#: the weights tried; the least that works comes first, as they cost accuracy in the true outputs.
+#: If a model cannot reproduce the initial states, the reduction is repeated with added outputs that
+#: observe them. These weights on the added outputs are tried in turn, smallest first, because a
+#: larger weight costs accuracy in the plant's own outputs.
 _START_WEIGHTS = (1, 10, 100)
 
 
 def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
-    """One model for each order, or the smallest that meets the tolerance."""
+    """Return one model for each requested order, or the smallest that meets the tolerance."""
     try:
         roms, rank = _stable_models(sys, request)
     except UnstableSystemError as refusal:
@@ -62,7 +63,10 @@ def _checker(request: Request) -> Callable[[BilinearSS], None]:
 
 
 def _split_models(split: Split, request: Request) -> tuple[list[BilinearSS], int]:
-    """Models of a linear plant that keep its integrators and unstable poles, and its rank."""
+    """Reduce a linear plant's stable part, and keep its integrators and unstable poles.
+
+    Returns the models and the numerical order of a minimal realization of the plant.
+    """
     kept = f"{split.plant.name} has {split.order} integrators or unstable poles, which are kept"
     if min(request.orders, default=split.order) < split.order:
         raise ValueError(f"{kept}, so the order must be at least that. Or use a finite TimeWindow.")
@@ -81,7 +85,7 @@ def _split_models(split: Split, request: Request) -> tuple[list[BilinearSS], int
 
 
 def _stable_models(sys: BilinearSS, request: Request) -> tuple[list[BilinearSS], int]:
-    """The models of a plant that has Gramians, and its numerical rank."""
+    """Reduce a plant that has Gramians; return the models and the plant's numerical rank."""
     dynamics = Dynamics.of(sys)._replace(steady=request.method == "matchdc")
     starts = np.zeros((sys.nstates, 1)) if request.starts is None else request.starts
     pose = functools.partial(_prepared, request)
@@ -90,7 +94,9 @@ def _stable_models(sys: BilinearSS, request: Request) -> tuple[list[BilinearSS],
         results = _reduce(*posed, request, sys.noutputs)
         rank = results[0].solution.plant.balancing.rank
         if not all(reduced.bases.fits_starts for reduced in results):
-            with contextlib.suppress(ConvergenceError):  # a lost start then gets its warning
+            # If the second reduction fails, keep the first models. `finish` then warns about the
+            # initial states that they do not reproduce.
+            with contextlib.suppress(ConvergenceError):
                 _reproduce_starts(results, request, sys.C, stack)
         return [finish(sys, request, reduced) for reduced in results], rank
 
@@ -98,7 +104,11 @@ def _stable_models(sys: BilinearSS, request: Request) -> tuple[list[BilinearSS],
 def _reproduce_starts(
     results: list[Reduced], request: Request, C: Array, stack: contextlib.ExitStack
 ) -> None:
-    """Reduce again, with added outputs, where a model misses a start but its order suffices."""
+    """Replace the models in `results` that fail to reproduce the initial states, where possible.
+
+    The plant is reduced again with added outputs that observe the initial states. That is tried
+    only for orders that are at least the number of those outputs.
+    """
     first, orders = results[0], request.orders
     sensors = start_sensors(first.problem, first.solution)
     spec = replace(request.spec, input_scale=first.input_scale)
@@ -116,6 +126,7 @@ def _reproduce_starts(
 
 @contextlib.contextmanager
 def _prepared(request: Request, dynamics: Dynamics) -> Iterator[tuple[Solver, Deviations]]:
+    """Turn the plant's drift and initial states into inputs, and prepare a solver for it."""
     problem = Deviations.of(dynamics, request.starts, request.spec)
     if not problem.dynamics.B.any():
         raise _no_response(request.spec)
@@ -127,9 +138,10 @@ def _prepared(request: Request, dynamics: Dynamics) -> Iterator[tuple[Solver, De
 def _reduce(
     prepared: Solver, problem: Deviations, request: Request, noutputs: int, emphasis: float = 1
 ) -> list[Reduced]:
-    """Run the method, and again on a better compression if that limits its models.
+    """Run the method, and repeat it on a refined compression while that limits the accuracy.
 
-    The tolerance is for the first `noutputs` outputs, which are the plant's own.
+    The error tolerance applies to the first `noutputs` outputs, which are the plant's own.
+    `emphasis` is the weight of the initial states and the drift relative to the inputs.
     """
     wanted, spec = request.orders, problem.widened(request.spec)
     scale = request.spec.input_scale
@@ -172,16 +184,17 @@ def _first_outputs(plant: Gramians, count: int) -> Gramians:
 
 
 def _read_guess(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Realization | str:
-    """The caller's initial guess, with the added inputs and outputs of `problem`."""
+    """Convert the caller's initial guess to the inputs, outputs and input scale of `problem`."""
     if isinstance(guess, str):
         return guess
-    # An N_k that is zero in the plant is best zero in the model too.
+    # Drop the guess's N_k for inputs whose N_k is zero in the plant, where zero is best.
     inputs = problem.dynamics.inputs
     dynamics = Dynamics.of(guess)._replace(N=tuple(guess.N[k] for k in inputs), inputs=inputs)
     model = small_form(dynamics, plant.spec).model.unfactored()
     if problem.centre is None:
         return model
-    # Its states may have any origin, so refit B̃ = Q̃⁻¹ Y' B for its A, N and C.
+    # The guess's states may be measured from any origin, so its B does not fit the deviations from
+    # the centre. Replace it by the optimal B̃ = Q̃⁻¹ Y' B for the guess's A, N and C.
     C = np.pad(model.C, ((0, len(plant.form.C) - len(model.C)), (0, 0)))
     model = replace(model, B=np.pad(model.B, ((0, 0), (0, len(problem.gains)))), C=C)
     given = Candidate(plant, model)
@@ -199,7 +212,7 @@ def _nonzero_solution(prepared: Solver, spec: NormSpec, criterion: Criterion[Gra
 
 
 class _NoResponse(ValueError):
-    """There is nothing to reduce."""
+    """The plant's response on the interval is zero to rounding, so there is nothing to reduce."""
 
 
 def _no_response(spec: NormSpec) -> ValueError:

@@ -1,7 +1,7 @@
-"""A linear plant as the sum of a stable part, which is reduced, and a rest, which is kept exactly.
+"""Splitting of a linear plant into a stable part, to be reduced, and a part that is kept exactly.
 
-The rest has the integrators and the unstable poles. With its right and left eigenspaces X and Y,
-where Y' E X = I, its state is Y' E x.
+The kept part has the integrators and the unstable poles. If X and Y span its right and left
+eigenspaces, with Y' E X = I, then its state is Y' E x.
 """
 
 from collections.abc import Callable
@@ -20,19 +20,24 @@ from ...system.dynamics import Dynamics
 from ..report import ReductionReport
 from ..request import Request, reduced_system
 
-#: The most states for a dense Schur form. Beyond, a sparse plant's poles are found one by one.
-_DENSE_STATES = 500
-#: The most poles that are sought in that way, as each costs the solver's factorizations.
-_MOST_POLES = 50
-#: Relative to the norm of A: a real part that may be zero but for rounding, and the farthest that
-#: rounding moves a pole of multiplicity four.
-_ON_AXIS, _SPREAD = 1e-12, EPS**0.25
-#: What is left of a vector, relative to its size, if all of it belongs to the kept poles.
-_ROUNDING = 1e3 * EPS
+#: Largest order at which a sparse plant is split by a dense Schur decomposition. The unstable poles
+#: of a larger one are found one at a time.
+_MAX_DENSE_STATES = 500
+#: Limit on the unstable poles that are found one at a time. Each repeats the solver's
+#: factorizations.
+_MAX_SPARSE_POLES = 50
+#: A pole with |Re λ| below this tolerance times ‖A‖ may lie on the imaginary axis, up to rounding.
+_ON_AXIS_TOL = 1e-12
+#: Largest distance by which rounding is assumed to move a pole, relative to ‖A‖. It is the
+#: perturbation of a defective pole of multiplicity four.
+_MAX_POLE_PERTURBATION = EPS**0.25
+#: If a vector shrinks below this relative size when its component along the kept poles is
+#: subtracted, the remainder is rounding error.
+_CANCELLATION_TOL = 1e3 * EPS
 
 
 class Split(NamedTuple):
-    """A plant, and the eigenspaces of the poles that are kept."""
+    """A linear plant, with the right and left eigenspaces X and Y of the poles that are kept."""
 
     plant: BilinearSS
     X: Array
@@ -42,11 +47,15 @@ class Split(NamedTuple):
     def of(
         cls, plant: BilinearSS, refusal: UnstableSystemError, check: Callable[[BilinearSS], None]
     ) -> "Split":
-        """`check` raises for an unstable system, as it did for the plant with this `refusal`."""
-        if plant.nstates <= _DENSE_STATES or not sp.issparse(plant.A):
+        """Find the integrators and unstable poles of a plant that a solver has rejected.
+
+        `refusal` is the solver's error, which names one such pole. ``check(sys)`` raises the same
+        kind of error if `sys` is unstable, and is used to find a large plant's poles in turn.
+        """
+        if plant.nstates <= _MAX_DENSE_STATES or not sp.issparse(plant.A):
             return cls._normalized(plant, *_schur_spaces(plant))
         split = cls(plant, *np.zeros((2, plant.nstates, 0)))
-        while split.order < _MOST_POLES and (spaces := _spaces_at(plant, refusal.pole)):
+        while split.order < _MAX_SPARSE_POLES and (spaces := _spaces_at(plant, refusal.pole)):
             split = cls._normalized(plant, *map(np.hstack, zip(split[1:], spaces, strict=True)))
             try:
                 check(split.stable_part())
@@ -67,20 +76,26 @@ class Split(NamedTuple):
 
     @property
     def projector(self) -> Array:
-        """Y' E."""
+        """Y' E, which maps the plant's state to the state of the kept part."""
         return self.plant._mass.times(self.Y, adjoint=True).T
 
     def stable_states(self, x: Array) -> Array:
-        """The stable part's share of the columns of x."""
+        """Return x - X Y' E x, the component of each column of x in the stable subspace."""
         return _less(x, self.X @ (self.projector @ x))
 
     def stable_part(self) -> BilinearSS:
-        """In the plant's states. The kept poles are moved left, where nothing excites them."""
+        """Return the stable part as a system in the plant's own n states.
+
+        The kept poles are moved into the left half plane, and their components are removed from B,
+        C and the drift, so that they are neither excited nor observed.
+        """
         (A, _, B, C, _, E, drift, _), X, Y = self.plant._matrices, self.X, self.Y
         EX, poles = self.plant._mass.times(X), Y.T @ (A @ X)
         typical = abs(A).max() / (1 if E is None else abs(E).max()) / len(X)
         change = (poles + (typical or 1) * np.eye(self.order)) @ self.projector
-        if sp.issparse(A):  # any G with Y' G = I may stand for E X, and this has few rows
+        # Any G with Y' G = I moves the poles as E X does. To keep A sparse, use a G with few
+        # nonzero rows.
+        if sp.issparse(A):
             rows = pivots(Y)
             A = A - units(len(X), rows) @ sp.csr_array(np.linalg.solve(Y[rows].T, change))
         else:
@@ -91,7 +106,10 @@ class Split(NamedTuple):
         return BilinearSS._of(matrices, name=self.plant.name, **self.plant._labels())
 
     def joined(self, stable: BilinearSS, order: int, request: Request) -> BilinearSS:
-        """The kept poles beside a model of the stable part, or for `order` 0 beside none."""
+        """Return the kept part in parallel with `stable`, a reduced model of the stable part.
+
+        `order` is the order of `stable`, or 0 to leave out all of its states.
+        """
         plant, X, Y, report = self.plant._matrices, self.X, self.Y, stable.reduction
         own, r = stable._matrices, order
         if not r and request.method == "matchdc":
@@ -116,7 +134,7 @@ class Split(NamedTuple):
         return rom
 
     def alone(self, request: Request) -> BilinearSS:
-        """The kept poles, where the stable part has no response."""
+        """Return the kept part alone, for a plant whose stable part has no response."""
         sys, none = self.plant, np.zeros((self.plant.nstates, 1))
         stable = BilinearSS(-1, None, none.T @ sys.B, sys.C @ none, sys.D, offset=sys.offset)
         figures: dict[str, Any] = {field.name: None for field in fields(ReductionReport)}
@@ -127,12 +145,13 @@ class Split(NamedTuple):
 
 
 def _less(whole: Array, part: Array) -> Array:
-    """The difference, with zeros for the columns of which only rounding is left.
+    """Return whole - part, with each column set to zero if it has cancelled to rounding error.
 
-    Each entry is held against its own size, as the states' units may differ by any factor.
+    Each entry is compared with its own magnitude in `whole`, because the units of the states may
+    differ by any factor.
     """
     rest, sizes = whole - part, np.where(whole != 0, abs(whole), abs(whole).max(0))
-    return rest * (abs(rest) > _ROUNDING * sizes).any(0)
+    return rest * (abs(rest) > _CANCELLATION_TOL * sizes).any(0)
 
 
 def _schur_spaces(plant: BilinearSS) -> tuple[Array, Array]:
@@ -141,9 +160,11 @@ def _schur_spaces(plant: BilinearSS) -> tuple[Array, Array]:
         plant._mass.solve(dense(plant.A)), permute=False, separate=True
     )
     (poles, left, right), size = la.eig(A, left=True), np.linalg.norm(A, 1)
-    is_kept = poles.real >= -_ON_AXIS * size
-    # Rounding spreads a multiple pole on the axis to both sides, by its condition number times eps.
-    spreads = size * np.minimum(100 * EPS / (abs((left.conj() * right).sum(0)) + TINY), _SPREAD)
+    is_kept = poles.real >= -_ON_AXIS_TOL * size
+    # Rounding scatters a multiple pole on the axis to both sides of it, by about eps times its
+    # condition number. So also keep each pole that lies within that distance of a kept pole.
+    cosines = abs((left.conj() * right).sum(0))
+    spreads = size * np.minimum(100 * EPS / (cosines + TINY), _MAX_POLE_PERTURBATION)
     is_kept = (abs(poles[:, None] - poles) <= np.minimum.outer(spreads, spreads)) @ is_kept
 
     def space(M: Array) -> Array:
@@ -155,7 +176,10 @@ def _schur_spaces(plant: BilinearSS) -> tuple[Array, Array]:
 
 
 def _spaces_at(plant: BilinearSS, pole: complex | None) -> tuple[Array, Array] | None:
-    """The real eigenspaces of a sparse plant's pole and its conjugate; None if it is no pole."""
+    """Return real bases of the right and left eigenspaces of `pole` and its conjugate.
+
+    Returns None if `pole` is not a pole of the plant.
+    """
     if pole is None:
         return None
     E = sp.eye_array(plant.nstates, format="csc") if plant.E is None else plant.E

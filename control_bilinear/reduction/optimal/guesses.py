@@ -1,4 +1,7 @@
-"""The optimal method: short descents from several initial guesses, of which the best continues."""
+"""The method 'optimal': short descents from several initial guesses, of which the best continues.
+
+J is the squared H2 error. A baseline is a model that the result must be at least as good as.
+"""
 
 import functools
 import math
@@ -18,28 +21,36 @@ from ..task import Outcome, Task
 from ..truncation import keep_states, residualize, truncate
 from .h2 import H2Objective
 
-#: Far above the few hundred steps that the hardest problems of the benchmarks take.
-_MAX_ITER = 2000
-#: The iterations that each guess gets before the best is chosen; more multiply the method's cost.
-_TRIAL_ITER = 6
-#: A guess is tried if its J is within this factor of the best one's; a worse one hardly ever wins.
-_MOST_RATIO = 2.5
-#: A baseline that violates the margin gets this fraction of its own decay rate as its margin, so
-#: that the barrier is finite there.
-_RELAXED_MARGIN = 0.9
+#: Default iteration limit, far above the few hundred steps that the hardest benchmarks need.
+_DEFAULT_MAX_ITER = 2000
+#: Descent iterations that each initial guess gets before the best is chosen. Every guess pays for
+#: them, so more would multiply the method's cost.
+_TRIAL_ITERATIONS = 6
+#: An initial guess gets a trial descent only if its squared error is within this factor of the best
+#: guess's. A worse guess hardly ever leads to the best optimum.
+_MAX_ERROR_RATIO = 2.5
+#: If the descent must restart from a stable model that violates the stability margin, the margin is
+#: relaxed to 90% of that model's slowest decay rate, so that the barrier is finite there.
+_RELAXED_MARGIN_FRACTION = 0.9
 
 
 class _Recipe(NamedTuple):
-    """A way to make an initial guess, and how much worse than the best it may be and be tried."""
+    """A function that makes an initial guess, with the rules for using that guess."""
 
     make: Callable[[Task, int], Outcome]
-    most_ratio: float = _MOST_RATIO
-    #: Whether the result must be as good as this model, even if it violates the margin.
+    #: The guess is tried only if its J is within this factor of the best guess's J.
+    most_ratio: float = _MAX_ERROR_RATIO
+    #: Whether the final result must be at least as good as the model that `make` returns, provided
+    #: that model is stable, even if it violates the stability margin.
     is_baseline: bool = False
 
 
 class _Guess(NamedTuple):
-    """A feasible initial guess, and the baselines: models that the result must be as good as."""
+    """An initial guess within the stability margin, and the models that the result must match.
+
+    `most_ratio` is that of its `_Recipe`. The final error may not exceed that of any of
+    `baselines`.
+    """
 
     model: Candidate
     most_ratio: float
@@ -47,23 +58,25 @@ class _Guess(NamedTuple):
 
 
 def optimize(task: Task, order: int, mapper: Mapper = serial) -> Outcome:
-    """Descend on all of A, N, B and C, to a local optimum within the stability margin.
+    """Minimize the H2 error over A, the N_k, B and C, subject to the stability margin.
 
-    The optimum is where all four of the paper's conditions hold. It is no worse than any guess, nor
-    than a stable truncation or `initial_guess`, for which the margin is relaxed if need be.
+    The result is a local optimum, where the first-order conditions for all four hold unless the
+    margin is active. It is no worse than any of the initial guesses. If a stable balanced
+    truncation or `initial_guess` violates the margin and has a smaller error, the margin is relaxed
+    and the descent restarts from that model.
     """
-    until, noise = task.max_iter or _MAX_ITER, task.plant.noise
+    until, noise = task.max_iter or _DEFAULT_MAX_ITER, task.plant.noise
     made = mapper(functools.partial(_make_guess, task, order), _recipes(task))
     guesses = [guess for guess in made if guess is not None]
     least = max(min(guess.model.squared for guess in guesses), 0) + noise
     promising = [g.model for g in guesses if g.model.squared <= g.most_ratio * least]
-    trials = mapper(functools.partial(_descend, task, min(until, _TRIAL_ITER)), promising)
+    trials = mapper(functools.partial(_descend, task, min(until, _TRIAL_ITERATIONS)), promising)
     best = min(trials, key=_final)
     best.run(H2Objective(task, best.model.model), until)
     baseline = min((model for g in guesses for model in g.baselines), key=lambda m: m.squared)
     if baseline.squared < _final(best) - noise:
         if task.limit is not None and baseline.abscissa >= task.limit:
-            task = replace(task, limit=_RELAXED_MARGIN * baseline.abscissa)
+            task = replace(task, limit=_RELAXED_MARGIN_FRACTION * baseline.abscissa)
         if baseline.squared < best.history[0]:
             best = _descend(task, until, baseline)
     return _outcome(best, noise)
@@ -71,19 +84,26 @@ def optimize(task: Task, order: int, mapper: Mapper = serial) -> Outcome:
 
 def _recipes(task: Task) -> list[_Recipe]:
     recipes = [_Recipe(make) for make in (pseudo_optimal, residualize, _swapped, dominant_poles)]
-    if task.guess == "truncate":  # 'pseudo' has improved on it, so try it only if it is the best
-        return [*recipes, _Recipe(truncate, 1, True)]
-    return [*recipes, _Recipe(truncate, _MOST_RATIO, True), _Recipe(initial_guess, math.inf, True)]
+    # 'pseudo' starts from the truncation and improves on it, so the truncation gets a descent of
+    # its own only if it is the best guess.
+    if task.guess == "truncate":
+        return [*recipes, _Recipe(truncate, 1, is_baseline=True)]
+    recipes.append(_Recipe(truncate, is_baseline=True))
+    return [*recipes, _Recipe(initial_guess, math.inf, is_baseline=True)]
 
 
 def _swapped(task: Task, order: int) -> Outcome:
-    """Truncation with the first discarded state in place of the last one kept."""
+    """Balanced truncation that keeps the first discarded state in place of the last kept one."""
     spare = min(order, task.plant.balancing.rank - 1)
     return keep_states(task.plant, np.append(np.arange(order - 1), spare))
 
 
 def _make_guess(task: Task, order: int, recipe: _Recipe) -> _Guess | None:
-    """A feasible guess with B and C refitted; None if it breaks down, unless it is the first."""
+    """Make the recipe's model, move it inside the stability margin, and refit its B and C.
+
+    Returns None after a numerical breakdown. Only a breakdown of the first recipe, 'pseudo', is
+    raised, so that at least one guess exists.
+    """
     is_first = recipe.make is pseudo_optimal
     try:
         given = Candidate(task.plant, recipe.make(task, order).model)
@@ -107,10 +127,11 @@ def _final(descent: Descent) -> float:
 
 
 def _outcome(descent: Descent, noise: float) -> Outcome:
-    """The end of a descent, or its initial guess if the barrier has led it uphill."""
+    """Return the descent's last iterate, or its initial guess if the barrier raised the error."""
     first, steps = descent.history[0], len(descent.history) - 1
     if _final(descent) > first + noise:
-        # From a constrained optimum, the descent returns to within the barrier's cost of it.
+        # If the guess was already an optimum on the margin, the barrier pushes the descent away,
+        # and it returns only to within `BARRIER_COST` of the guess's J. That counts as converged.
         converged = descent.converged and _final(descent) <= first * (1 + BARRIER_COST)
         shortfall = (
             f"to a model better than its initial guess in {steps} iterations, and gave that start. "

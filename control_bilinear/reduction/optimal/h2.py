@@ -1,4 +1,7 @@
-"""The H2 error as an objective. Its gradient vanishes where the paper's four conditions hold."""
+"""The squared H2 error J as an objective for `optimize.descent`.
+
+Its gradient vanishes where the first-order optimality conditions for A, the N_k, B and C hold.
+"""
 
 from __future__ import annotations
 
@@ -12,31 +15,40 @@ from ..task import Task
 from .margin import Barrier
 from .preconditioner import Preconditioner, has_full_curvature
 
-#: The tolerance on the optimality conditions' residuals; J is then good to about its square.
-_TOL = 1e-6
-#: The iterations between rebuilds of the preconditioner: a full one goes stale before a diagonal.
-_FULL_RESTART, _DIAGONAL_RESTART = 20, 80
-#: A stage ends when a Newton step would lower log J by this fraction of the tolerance or weight.
-_NEGLIGIBLE = 0.1
+#: Default tolerance on the relative residuals of the optimality conditions. The relative error in J
+#: is then about the square of this tolerance.
+_DEFAULT_TOL = 1e-6
+#: Iterations between rebuilds of the preconditioner, if it is the full Gauss-Newton matrix.
+_FULL_REBUILD_PERIOD = 20
+#: Iterations between rebuilds of a diagonal preconditioner, which stays valid for longer.
+_DIAGONAL_REBUILD_PERIOD = 80
+#: A point can count as stationary once a Newton step would lower log J by less than this factor
+#: times the tolerance, or times the barrier's weight while the barrier is on.
+_NEGLIGIBLE_GAIN_FACTOR = 0.1
 
 
 class H2Objective:
-    """J for a task, over the models of one size whose poles keep its margin."""
+    """The squared H2 error of models of the same size as `like`, within the task's pole limit."""
 
     def __init__(self, task: Task, like: Realization) -> None:
         self.task, self.progress = task, task.progress
-        self.restart = _FULL_RESTART if has_full_curvature(like) else _DIAGONAL_RESTART
+        self.restart = (
+            _FULL_REBUILD_PERIOD if has_full_curvature(like) else _DIAGONAL_REBUILD_PERIOD
+        )
 
     def chart(self, model: Candidate, weight: float) -> _Chart:
-        """Coordinates around the freshly balanced model."""
+        """Balance the model, and return preconditioned coordinates around it."""
         return _Chart(self.task, model, weight)
 
 
 class _Chart:
+    """log J plus the stability barrier, in preconditioned coordinates around one model."""
+
     def __init__(self, task: Task, given: Candidate, weight: float) -> None:
         self._task, self._weight, self._barrier = task, weight, None
         base = Candidate(task.plant, given.balanced())
-        if self._clearance(base) <= 0 or math.isinf(base.squared):  # by rounding, at the margin
+        # Rounding in the balancing can push a model at the margin across it. Then do not balance.
+        if self._clearance(base) <= 0 or math.isinf(base.squared):
             base = given
         if weight and task.limit is not None:
             self._barrier = Barrier(task.limit, weight, abs(base.form.A.poles).max())
@@ -64,13 +76,16 @@ class _Chart:
         return Evaluation(candidate, clearance, candidate.squared, value, slope, self._noise / J)
 
     def is_stationary(self, point: Evaluation, slack: float) -> bool:
-        """Whether the optimality conditions hold, and a Newton step would gain next to nothing."""
+        """Whether a Newton step would gain almost nothing, and the optimality conditions hold.
+
+        The conditions are not tested while the barrier is on. `slack` multiplies the tolerances.
+        """
         if point.squared <= self._noise:
             return True
         assert point.slope is not None
         gain, resolution = point.slope @ point.slope / 4 / slack, self._noise / point.squared
         if self._barrier is not None:
-            return bool(gain <= max(_NEGLIGIBLE * self._weight, resolution))
-        tol = self._task.tol or _TOL
-        is_flat = gain <= max(_NEGLIGIBLE * tol, resolution)
+            return bool(gain <= max(_NEGLIGIBLE_GAIN_FACTOR * self._weight, resolution))
+        tol = self._task.tol or _DEFAULT_TOL
+        is_flat = gain <= max(_NEGLIGIBLE_GAIN_FACTOR * tol, resolution)
         return bool(is_flat and point.model.residuals().max() <= slack * tol)

@@ -1,4 +1,7 @@
-"""The preconditioner of the descent: coordinates in which log J has a curvature near 2."""
+"""The descent's preconditioner: coordinates in which the Hessian of log J is about 2 I.
+
+J is the squared H2 error of the reduced model.
+"""
 
 import numpy as np
 import scipy.linalg as la
@@ -10,24 +13,28 @@ from ...equation.series import Gradient
 from .curvature import Curvature
 from .margin import Barrier
 
-#: The most parameters in the Gauss-Newton matrix. Factoring it costs their cube, 1e8 flops here.
-_MOST_ENTRIES = 700
-#: The barrier's Hessian has order² rows and costs order⁶ to factor, so it is left out above this.
-_MOST_BARRIER_ORDER = 40
-#: Levenberg's damping, relative to the diagonal: with less, steps leave a curved valley.
-_RIDGE = 1e-2
+#: Largest number of parameters for which the full Gauss-Newton matrix is formed. The cost of its
+#: Cholesky factorization is cubic in that number, and about 1e8 flops at this limit.
+_MAX_PARAMETERS = 700
+#: Largest reduced order r at which the barrier's Hessian enters the preconditioner. That Hessian
+#: has r² rows, and costs O(r⁶) to factor.
+_MAX_BARRIER_HESSIAN_ORDER = 40
+#: Levenberg-Marquardt damping of the Gauss-Newton matrix, relative to its diagonal. With less
+#: damping, the steps are too long to follow a curved valley of the error.
+_LEVENBERG_DAMPING = 1e-2
 
 
 def has_full_curvature(model: Realization) -> bool:
-    """Whether a model is small enough for more than the diagonal of the Gauss-Newton matrix."""
-    return model.A.size + model.B.size + model.C.size <= _MOST_ENTRIES
+    """Whether A, B and C have few enough entries to form the full Gauss-Newton matrix."""
+    return model.A.size + model.B.size + model.C.size <= _MAX_PARAMETERS
 
 
 class Preconditioner:
-    """Coordinates around a balanced model.
+    """A linear map from preconditioned coordinates to changes in a balanced model's matrices.
 
-    Each parameter is scaled by the diagonal of the Gauss-Newton matrix. If they are few enough,
-    they are then transformed by the Cholesky factor of that matrix plus the barrier's Hessian.
+    Each parameter is scaled by the diagonal of the Gauss-Newton matrix. If there are few enough
+    parameters, they are then transformed by the Cholesky factor of that matrix plus the barrier's
+    Hessian.
     """
 
     def __init__(self, candidate: Candidate, squared: float, barrier: Barrier | None) -> None:
@@ -35,11 +42,12 @@ class Preconditioner:
         self._scales = np.sqrt(squared / _ravel(curvature.diagonal()))
         entries, M = candidate.model.A.size, None
         if has_full_curvature(candidate.model):
-            # With `terms`, the full series may diverge, and then has no sum to differentiate.
-            coupled = len(self._scales) <= _MOST_ENTRIES and candidate.plant.spec.terms is None
+            # The block for the N_k sums the full Volterra series. If `terms` truncates the series,
+            # the full one may diverge, so that block is then left out.
+            coupled = len(self._scales) <= _MAX_PARAMETERS and candidate.plant.spec.terms is None
             whole = self._scaled(curvature.matrix(coupled)) / squared
             M = whole if np.isfinite(whole).all() else None
-        if barrier is not None and candidate.order <= _MOST_BARRIER_ORDER:
+        if barrier is not None and candidate.order <= _MAX_BARRIER_HESSIAN_ORDER:
             H = self._scaled(barrier.hessian(candidate.model.A))
             values, vectors = np.linalg.eigh((H + H.T) / 4)
             M = np.eye(entries) if M is None else M
@@ -65,7 +73,7 @@ class Preconditioner:
         return Realization(A, Couplings(N), B, C)
 
     def slope(self, gradient: Gradient) -> Array:
-        """A gradient in these coordinates."""
+        """Transform a gradient with respect to A, N, B and C into these coordinates."""
         return self._solve_factor(self._scales * _ravel(gradient), True)
 
 
@@ -74,8 +82,11 @@ def _ravel(blocks: Gradient) -> Array:
 
 
 def _damped_factor(M: Array) -> Array:
-    """The upper Cholesky factor of M plus the ridge, which grows if rounding left M indefinite."""
-    ridge = _RIDGE
+    """The upper Cholesky factor of M + damping * I.
+
+    If rounding has left M indefinite, the damping is raised until the factorization succeeds.
+    """
+    ridge = _LEVENBERG_DAMPING
     while True:
         factor, failed = la.lapack.dpotrf(M + ridge * np.eye(len(M)))
         if not failed:

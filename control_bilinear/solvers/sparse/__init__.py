@@ -1,1 +1,1 @@
-"""The sparse solver: a projection onto a basis that grows until the answer settles."""
+"""The sparse solver: it projects the plant onto a basis that grows until the result converges."""

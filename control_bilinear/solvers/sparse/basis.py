@@ -10,18 +10,22 @@ from ...system.dynamics import Dynamics
 from .inner_product import InnerProduct, same
 from .pencil import Pencil
 
-#: Up to this fraction of nonzero rows and columns, only those rows of the basis are read.
-_LOCAL_SHARE = 1 / 8
-#: A unit vector whose squared norm falls below this on reorthogonalization is dependent.
-_SURVIVES = 0.01
-#: A Gram matrix has eigenvalue errors of eps times the largest, so those above this have digits.
-_RESOLVED = 1e-12
-#: A unit vector's remainder with a squared norm below this, about (500 eps)², is rounding.
-_NOTHING_NEW = 1e-26
+#: A matrix counts as local if at most 1/8 of its rows and of its columns are nonzero. Products with
+#: a local matrix read only the matching rows of the basis.
+_MAX_LOCAL_FRACTION = 1 / 8
+#: A unit vector is dropped as linearly dependent if its squared norm falls below this level when it
+#: is orthogonalized against the basis a second time.
+_MIN_REORTHOGONALIZED_SQUARE = 0.01
+#: Eigenvalues of a Gram matrix below this tolerance, relative to the largest, are ignored. Their
+#: rounding error is eps times the largest, so those that are kept have a few correct digits.
+_GRAM_RANK_TOL = 1e-12
+#: If the part of a unit vector outside the basis has a squared norm below this level, about (500
+#: eps)², that part is rounding error.
+_MIN_REMAINDER_SQUARE = 1e-26
 
 
 class TallMatrix:
-    """A tall matrix as blocks of columns, so that it grows without being copied."""
+    """A tall matrix M, stored as blocks of columns so that it can grow without being copied."""
 
     def __init__(
         self, rows: int, threads: PinnedThreads, blocks: list[Array] | None = None
@@ -34,20 +38,20 @@ class TallMatrix:
         return sum(block.shape[1] for block in self.blocks)
 
     def rows(self, which: Array | slice) -> Array:
-        """Some rows, as one array."""
+        """Return M[which] as one array."""
         if not self.blocks:
             return np.zeros((self._rows, 0))[which]
         parts = [block[which] for block in self.blocks]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def times(self, Z: Array, out: Array | None = None) -> Array:
-        """The product with Z. `out` may be this matrix's only block."""
+        """Return M Z. If M has a single block, that block may be passed as `out`."""
         product = np.empty((self._rows, Z.shape[1])) if out is None else out
         self._threads.over_rows(lambda r: np.matmul(self.rows(r), Z, out=product[r]), self._rows)
         return product
 
     def inner(self, X: Array, between: Matrix | None = None) -> Array:
-        """The product of the transpose with X, or with a CSR matrix times X."""
+        """Return M' X, or M' S X for a CSR matrix S = `between`."""
 
         def part(r: slice) -> Array:
             return self.rows(r).T @ (X[r] if between is None else between[r] @ X)
@@ -56,19 +60,22 @@ class TallMatrix:
         return sum(rest, first)
 
     def subtract(self, X: Array, Z: Array) -> None:
-        """Take the product with Z from X, in place."""
+        """Subtract M Z from X, in place."""
         self._threads.over_rows(lambda r: np.subtract(X[r], self.rows(r) @ Z, out=X[r]), self._rows)
 
 
 class ProjectedMatrix:
-    """A CSR matrix and its projection. Only the states that it touches are ever read."""
+    """A CSR matrix M and its projection W' M V, which is updated as the bases grow.
+
+    If M has few nonzero rows and columns, only the matching rows of V and W are read.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.local, self.projected = matrix, Local.of(matrix), np.zeros((0, 0))
-        self._is_local = max(self.local.core.shape) <= _LOCAL_SHARE * matrix.shape[0]
+        self._is_local = max(self.local.core.shape) <= _MAX_LOCAL_FRACTION * matrix.shape[0]
 
     def extend(self, V: TallMatrix, W: TallMatrix, symmetric: bool = False) -> None:
-        """Bring the projection up to date, after V and W have gained a block."""
+        """Add the new rows and columns of W' M V, after V and W have each gained a block."""
         known = len(self.projected)
         if self._is_local:
             left, right = self.local.factors(V.rows, W.rows)
@@ -79,7 +86,7 @@ class ProjectedMatrix:
         self.projected = np.block([[self.projected, columns[:known]], [rows]])
 
     def add_product(self, total: Array, basis: TallMatrix, Z: Array, adjoint: bool) -> None:
-        """Add the matrix, or its transpose, times the basis times Z to `total`."""
+        """Add M @ basis @ Z to `total` in place, with M' instead of M if `adjoint`."""
         rows, columns, core = self.local
         if not self._is_local:
             total += (self.matrix.T if adjoint else self.matrix) @ basis.times(Z)
@@ -90,7 +97,7 @@ class ProjectedMatrix:
 
 
 class Basis:
-    """V, the test basis W with W' E V = I, and the projection of the plant."""
+    """The trial basis V, the test basis W with W' E V = I, and the plant projected onto them."""
 
     def __init__(self, dynamics: Dynamics, pencil: Pencil, product: InnerProduct) -> None:
         self.pencil, self.product = pencil, product
@@ -105,20 +112,24 @@ class Basis:
         return self.V.width
 
     def tall(self, *blocks: Array) -> TallMatrix:
-        """These columns, for products that use all threads."""
+        """Wrap these blocks of columns in a `TallMatrix`, whose products run on all threads."""
         return TallMatrix(self.pencil.order, self.pencil.threads, list(blocks))
 
     def remainder(self, X: Array) -> Array:
-        """Orthogonalize X against the basis, in place, and return its Gram matrix."""
+        """Orthogonalize X against the basis, in place, and return the Gram matrix of the result."""
         if len(self):
             self.V.subtract(X, self.V.inner(self.product.metric(X)))
         return self.tall(X).inner(self.product.metric(X))
 
     def extend(self, X: Array, mix: Array) -> None:
-        """Add the columns of X @ mix, which are nearly orthonormal and orthogonal to the basis."""
+        """Append the columns of X @ mix to the basis, and update the projected matrices.
+
+        The columns must already be nearly orthonormal and nearly orthogonal to the basis. They are
+        orthogonalized once more, and any that prove linearly dependent are dropped.
+        """
         X = self.tall(X).times(mix)
         values, vectors = np.linalg.eigh(self.remainder(X))
-        kept = values > _SURVIVES
+        kept = values > _MIN_REORTHOGONALIZED_SQUARE
         if not kept.any():
             return
         X = self.tall(X).times(vectors[:, kept] / np.sqrt(values[kept]), X if kept.all() else None)
@@ -135,9 +146,10 @@ class Basis:
         """Extend the basis to span the columns of X."""
         sizes = np.sqrt(abs((X * self.product.metric(X)).sum(0)))
         X = X[:, sizes > 0] / sizes[sizes > 0]
-        for _ in range(2):  # a Gram matrix resolves half of the digits
+        # Orthogonalizing through a Gram matrix resolves only half of the digits, so do it twice.
+        for _ in range(2):
             values, vectors = np.linalg.eigh(self.remainder(X))
-            kept = values > max(_RESOLVED * values.max(initial=0), _NOTHING_NEW)
+            kept = values > max(_GRAM_RANK_TOL * values.max(initial=0), _MIN_REMAINDER_SQUARE)
             if kept.any():
                 self.extend(X, vectors[:, kept] / np.sqrt(values[kept]))
 

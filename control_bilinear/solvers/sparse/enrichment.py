@@ -1,9 +1,11 @@
-"""New directions for the basis, from samples of the error in the Gramians' integrands.
+"""New directions for the basis, from random samples of the error in the Gramians' integrands.
 
-A Gramian is the integral of x x* for x = (s E - A)⁻¹ G, with G G' = B B' + Σ N_k P N_k'. At each
-node s the projection leaves a residual, and a solve with a nearby factored shift turns that into
-an estimate of the error. Random sums over the nodes give a few samples for each shift. The
-leading directions of all samples join the basis.
+The Gramian P is the integral over s of x x*, where x = (s E - A)⁻¹ G and
+G G' = B B' + Σ N_k P N_k'; Q is its dual. At each quadrature node s, the projection's approximation
+of x leaves a residual. A solve at a nearby shift, for which s E - A is already factored, turns the
+residual into an estimate of the error in x. The nodes that share a shift are combined with random
+weights into a few samples, and the dominant directions of all samples join the basis. A "side" is
+one of the two Gramians.
 """
 
 import math
@@ -20,30 +22,45 @@ from ...equation.quadrature import laplace_nodes
 from ...equation.schur import SchurForm, Triangular, left
 from ...intervals import Interval, TimeWindow
 from .basis import Basis
-from .sampler import WORTHWHILE, Residuals, Sampler
+from .sampler import MIN_ERROR_FRACTION, Residuals, Sampler
 
-#: A shift serves a node if, as a preconditioner there, it leaves at most this condition number.
-_SERVED = 8.0
-#: Each resonance gets a cell of the quadrature, which reaches one width to either side.
-_OFFSETS = (-1, 1)
-#: The cells over the range of the poles. Only the error's size is wanted, so a coarse rule serves.
-_CELLS = 24
-#: The samples per round: a minimum per Gramian, and more per basis vector if progress is slow.
-_SAMPLES_PER_SIDE, _SAMPLES_PER_VECTOR = 8, 0.5
-#: The error reduction that a round aims at. The last round only confirms, so more is wasted.
-_GAIN = 10.0
-#: The progress is judged over this many rounds, since one estimate can be off by a factor of two.
-_REMEMBERED = 3
-#: The limit on new shifts per round, fixed and per basis vector; each costs a factorization.
-_NEW_SHIFTS, _NEW_SHIFTS_PER_VECTOR = 2, 0.1
-#: The random functionals that rank the nodes' residuals; six give a size within a factor of two.
-_PROBES = 6
-#: Nodes are solved for in groups, as the block-diagonal matrix of a group is stored in full.
+#: A factored shift σ can be used for a node s if the preconditioned matrix (σ E - A)⁻¹ (s E - A)
+#: has at most this condition number, as estimated from the projection's poles.
+_MAX_CONDITION = 8.0
+#: Edges of the quadrature cell around each resonance, as offsets from its frequency in units of its
+#: half-width |Re λ|.
+_PEAK_EDGES = (-1, 1)
+#: Number of logarithmically spaced quadrature cells over the range of the poles. A coarse rule
+#: suffices, because only the magnitude of the error is needed.
+_CELL_COUNT = 24
+#: Minimum number of error samples per round for each Gramian.
+_MIN_SAMPLES_PER_GRAMIAN = 8
+#: If convergence is slow, a round takes further samples, at most one per two basis vectors.
+_MAX_EXTRA_SAMPLES_PER_VECTOR = 0.5
+#: Factor by which one round should lower the error. Aiming higher would waste work, because the
+#: last round only confirms that the one before it had converged.
+_TARGET_ERROR_REDUCTION = 10.0
+#: Number of recent rounds from which the convergence rate is estimated. Several are needed, since a
+#: single error estimate can be off by a factor of two.
+_RATE_ROUNDS = 3
+#: Number of new shifts that any round may add. Each shift costs a sparse factorization.
+_BASE_NEW_SHIFTS = 2
+#: A round may also add one new shift for every ten basis vectors.
+_NEW_SHIFTS_PER_VECTOR = 0.1
+#: Number of random vectors with which the norm of each node's residual is estimated. Six give the
+#: norm within a factor of two, which is enough to rank the nodes.
+_SKETCH_VECTORS = 6
+#: Number of nodes per Sylvester solve in `_resolvents`. It is limited because the block-diagonal
+#: matrix of the nodes is stored as a dense array.
 _NODES_PER_GROUP = 96
 
 
 class Source(NamedTuple):
-    """The source of P, or of Q if `adjoint`: scales for B or C', and X for Σ N_k X N_k'."""
+    """The right-hand side of one Gramian's equation: B B' + Σ N_k X N_k', or its dual if `adjoint`.
+
+    `ports` holds the scale of each column of B (or of C'). `gramian` is the matrix X in the
+    projection's Schur coordinates, or None to leave out the sum over k.
+    """
 
     adjoint: bool
     ports: Array
@@ -51,7 +68,12 @@ class Source(NamedTuple):
 
 
 class _Nodes(NamedTuple):
-    """A column per quadrature node: the projected state, and its source's coefficients."""
+    """The projection's responses to random right-hand sides, with one column per quadrature node.
+
+    At the node s in `points`, the right-hand side is E V w + B b + Σ N_k V n_k, where w, b and n_k
+    are the columns of `on_basis`, `on_ports` and `on_couplings`. The projection's solution is V z,
+    where z is the column of `states`.
+    """
 
     points: Array
     states: Array
@@ -61,25 +83,30 @@ class _Nodes(NamedTuple):
 
     @property
     def on_mass(self) -> Array:
-        """The coefficients of E V in the residual."""
+        """The coefficients w - s z of E V in the residual of each node."""
         return self.on_basis - self.states * self.points
 
 
 class Enrichment(Sampler):
-    """Samples the error of one projection after another, and remembers where it was large."""
+    """Estimates the error of each successive projection, and samples most where it was large."""
 
     def __init__(self, basis: Basis) -> None:
         super().__init__(basis)
+        #: The last round's squared error for each pair (shift, adjoint).
         self._errors: dict[tuple[complex, bool], float] = {}
-        #: The latest rounds' budgets of samples, and the products of their sides' errors.
-        self._rounds: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)
+        #: For each recent round, its number of samples and the product of the Gramians' errors.
+        self._rounds: deque[tuple[int, float]] = deque(maxlen=_RATE_ROUNDS)
 
     def sample(
         self, form: SchurForm, on_N: Array, sides: list[Source], interval: Interval, damping: float
     ) -> list[float]:
-        """Estimate each side's relative error in the states, and keep the samples for `grow`."""
+        """Estimate the relative state error for each Gramian, and keep the samples for `grow`.
+
+        `on_N` holds the input scale of each N_k, and `damping` is the real part of the quadrature
+        nodes.
+        """
         poles = form.A.poles
-        points, weights = laplace_nodes(interval, damping, poles, _OFFSETS, _CELLS)
+        points, weights = laplace_nodes(interval, damping, poles, _PEAK_EDGES, _CELL_COUNT)
         budget = self._budget(sides)
         repeats = math.ceil(2 * budget / len(points))
         points, weights = np.tile(points, repeats), np.tile(weights, repeats)
@@ -101,16 +128,17 @@ class Enrichment(Sampler):
         return errors
 
     def _budget(self, sides: list[Source]) -> int:
-        """The samples needed to divide the error by `_GAIN`, at the recent convergence rate."""
-        least = _SAMPLES_PER_SIDE * len(sides)
-        most = least + int(_SAMPLES_PER_VECTOR * len(self._basis))
+        """The number of samples needed for the targeted error reduction, at the recent rate."""
+        least = _MIN_SAMPLES_PER_GRAMIAN * len(sides)
+        most = least + int(_MAX_EXTRA_SAMPLES_PER_VECTOR * len(self._basis))
         if len(self._rounds) < 2 or not 0 < self._rounds[-1][1] < self._rounds[0][1]:
             return most
         budgets, errors = zip(*self._rounds, strict=True)
-        needed = sum(budgets[:-1]) / math.log(errors[0] / errors[-1], _GAIN)
+        needed = sum(budgets[:-1]) / math.log(errors[0] / errors[-1], _TARGET_ERROR_REDUCTION)
         return round(min(max(least, needed), most))
 
     def _noise(self, *shape: int) -> Array:
+        """Complex normal random numbers with variance 1."""
         return self._rng.standard_normal((*shape, 2)).view(complex)[..., 0] / math.sqrt(2)
 
     def _respond(
@@ -122,7 +150,10 @@ class Enrichment(Sampler):
         points: Array,
         weights: Array,
     ) -> _Nodes:
-        """The projection's response to a random source at each node, with a total size of 1."""
+        """Solve the projected system for a random right-hand side at each quadrature node.
+
+        The result is scaled so that the solutions together have the Frobenius norm 1.
+        """
         root = np.sqrt(weights)
         ports, back = (form.C.T, form.W) if side.adjoint else (form.B, form.V)
         drawn = self._noise(ports.shape[1], len(points)) * root
@@ -144,7 +175,8 @@ class Enrichment(Sampler):
         )
         if not (isinstance(interval, TimeWindow) and interval.start):
             return nodes
-        # A late window needs exp(A t1) G, which may be tiny, so it gets samples of its own.
+        # A window that starts at t1 > 0 depends on exp(A t1) G, which may be tiny compared with the
+        # right-hand side G. So that vector gets its own, separately normalized samples.
         flow = form.A.flow(interval.start)
         source = left(flow.T if side.adjoint else flow, source)
         source /= abs(source).max() or 1
@@ -156,36 +188,46 @@ class Enrichment(Sampler):
     def _mixed(
         self, nodes: _Nodes, members: Array, shift: complex, adjoint: bool, count: int
     ) -> Residuals:
-        """Random sums of the residuals at the nodes that a shift serves."""
+        """Form `count` random combinations of the residuals at the nodes that use this shift.
+
+        `members` is the boolean mask of those nodes.
+        """
         mix = self._noise(len(members), count) * members[:, None] / math.sqrt(count)
-        # (s E - A)⁻¹ A V z differs from s (s E - A)⁻¹ E V z only within the basis.
+        # At the shift σ, (σ E - A)⁻¹ A V z = σ (σ E - A)⁻¹ E V z - V z, and V z lies in the basis.
+        # So the term A V z of the residual can be replaced by σ E V z.
         parts = nodes.on_mass + shift * nodes.states, nodes.on_ports, nodes.on_couplings
         return Residuals(shift, adjoint, *(_real(part @ mix, bool(shift.imag)) for part in parts))
 
     def _assign(
         self, nodes: list[_Nodes], sides: list[Source], poles: Array
     ) -> tuple[list[complex], Array]:
-        """The shifts in use and each node's index. New shifts go to the worst unserved nodes."""
+        """Choose a factored shift for each node; return the shifts in use and each node's index.
+
+        If no shift preconditions some nodes well enough, those with the largest residuals become
+        new shifts.
+        """
         points = nodes[0].points
         distances = np.log(abs(points[:, None] - poles) + TINY)
 
         def misfit(shift: complex) -> Array:
-            # Poles at infinity, which the projection lacks, have the ratio 1.
+            """For each node s, the log condition number of (shift E - A)⁻¹ (s E - A)."""
+            # `initial=0` stands for the plant's very fast poles λ, which the projection lacks, and
+            # for which |s - λ| / |shift - λ| is 1.
             ratios = distances - np.log(abs(shift - poles) + TINY)
             return ratios.max(1, initial=0) - ratios.min(1, initial=0)
 
         misfits = {shift: misfit(shift) for shift in self._pencil.shifts}
         best = np.min(list(misfits.values()), axis=0)
-        if best.max() > math.log(_SERVED):
+        if best.max() > math.log(_MAX_CONDITION):
             errors = sum(self._sketch(*pair) for pair in zip(sides, nodes, strict=True))
             errors = errors * np.exp(-distances.min(1))
             new: list[complex] = []
-            most = _NEW_SHIFTS + int(_NEW_SHIFTS_PER_VECTOR * len(self._basis))
+            most = _BASE_NEW_SHIFTS + int(_NEW_SHIFTS_PER_VECTOR * len(self._basis))
             most = min(most, self._pencil.room // 2)
             for j in np.argsort(-errors):
-                if len(new) == most or errors[j] < WORTHWHILE * errors.max():
+                if len(new) == most or errors[j] < MIN_ERROR_FRACTION * errors.max():
                     break
-                if best[j] > math.log(_SERVED):
+                if best[j] > math.log(_MAX_CONDITION):
                     new.append(complex(points[j]))
                     misfits[new[-1]] = misfit(new[-1])
                     best = np.minimum(best, misfits[new[-1]])
@@ -195,9 +237,9 @@ class Enrichment(Sampler):
         return [held[k] for k in used], cells
 
     def _sketch(self, side: Source, nodes: _Nodes) -> Array:
-        """The size of each node's residual, up to a factor, from a few random functionals."""
+        """Estimate the norm of each node's residual, up to a common factor, by a random sketch."""
         basis, pencil, adjoint = self._basis, self._pencil, side.adjoint
-        probes = self._rng.standard_normal((pencil.order, _PROBES))
+        probes = self._rng.standard_normal((pencil.order, _SKETCH_VECTORS))
         product, trial = basis.product, basis.W if adjoint else basis.V
         probes /= np.sqrt(abs(product.metric(np.ones(pencil.order))) + TINY)[:, None]
         probes = probes if adjoint else product.test(probes)
@@ -211,11 +253,15 @@ class Enrichment(Sampler):
     def _allocate(
         self, budget: int, shifts: list[complex], sides: list[Source]
     ) -> dict[tuple[complex, bool], int]:
-        """The samples for each shift and side: one at least, and more where the error was large."""
+        """Divide the `budget` of samples among the pairs (shift, adjoint).
+
+        Each pair gets at least one sample, and more if its error was large in the last round. A
+        sample at a complex shift counts twice, as it has a real and an imaginary part.
+        """
         keys = [(shift, side.adjoint) for shift in shifts for side in sides]
         top = max(self._errors.values(), default=1.0) or 1.0
         errors = np.array([self._errors.get(key, top) for key in keys]) / top
-        needs = np.log(np.maximum(errors / WORTHWHILE**2, 1)) + 1e-9
+        needs = np.log(np.maximum(errors / MIN_ERROR_FRACTION**2, 1)) + 1e-9
         counts = budget * needs / needs.sum()
         return {
             key: max(1, round(count / (2 if key[0].imag else 1)))
@@ -224,7 +270,11 @@ class Enrichment(Sampler):
 
 
 def _real(Z: Array, both_parts: bool) -> Array:
-    """The real parts of complex samples, or their real and imaginary parts interleaved."""
+    """Turn complex samples into real columns.
+
+    With `both_parts`, real and imaginary parts are interleaved. Otherwise only the real parts are
+    kept, times √2 to preserve the variance.
+    """
     return np.ascontiguousarray(Z).view(float) if both_parts else math.sqrt(2) * Z.real
 
 
@@ -234,7 +284,7 @@ def _times(M: Array, Z: Array) -> Array:
 
 
 def _resolvents(T: Triangular, points: Array, G: Array, adjoint: bool) -> Array:
-    """Column j of the result is (s_j I - T)⁻¹ times column j of G, or the same with T'."""
+    """Return the matrix whose column j is (s_j I - T)⁻¹ G[:, j], with T' for T if `adjoint`."""
     if T.is_diagonal:
         return G / (points - T.entries[:, None])
     S, G = (T.reflected, G[::-1]) if adjoint else (T.entries, G)

@@ -1,8 +1,8 @@
-"""The inner product in which the plant is projected.
+"""The choice of the inner product x' M x in which the plant is projected.
 
-A basis V that is orthonormal for M = J' E has the test basis W = J V, with W' E V = I. If M is an
-energy that the plant dissipates, every projection is stable. Otherwise M is diagonal, and undoes
-badly chosen units.
+Write M = J' E. If the trial basis V has V' M V = I, then the test basis W = J V has W' E V = I.
+If x' M x is an energy that the plant dissipates, every such projection is stable. If the plant has
+no such energy, M is a diagonal matrix that undoes badly chosen units of the states.
 """
 
 from collections.abc import Callable
@@ -20,31 +20,38 @@ from ...system.dynamics import Dynamics
 from ..scaling import StateScaling, gramian_diagonals
 from .pencil import Pencil
 
-#: The least gain in rounding to scale; far more to give up an energy, which preserves stability.
-_WORTH_SCALING, WORTH_THE_ENERGY = 4, 300
+#: The states are scaled only if that lowers the estimated rounding error by this factor.
+_MIN_SCALING_GAIN = 4
+#: Factor by which a diagonal scaling must lower the estimated rounding error to be preferred to an
+#: energy inner product. It is large because only the energy keeps every projection stable.
+WORTH_THE_ENERGY = 300
 
 
 def same(X: Array) -> Array:
-    """The identity."""
+    """The identity map. Callers test for this very function to skip needless work."""
     return X
 
 
 class InnerProduct(NamedTuple):
-    """Products with M (`metric`), J (`test`) and J⁻¹ (`trial`), and structural guarantees."""
+    """An inner product M = J' E, as the maps X -> M X (`metric`), J X (`test`), J⁻¹ X (`trial`)."""
 
     metric: Map
     test: Map = same
     trial: Map = same
     #: Whether every projection of A is symmetric.
     symmetric: bool = False
-    #: Whether all poles lie strictly left of the axis, provided that none is 0.
+    #: Whether the plant's structure proves that every nonzero pole has a negative real part.
     stable: bool = False
 
 
 def choose_inner_product(
     pencil: Pencil, dynamics: Dynamics, on_N: Array, shifts: Callable[[], list[complex]]
 ) -> InnerProduct:
-    """The plant's energy if it has one; `shifts` factors real shifts, if they are needed."""
+    """Return the plant's energy inner product if it has a reliable one, or else a diagonal one.
+
+    `on_N` holds the input scale of each N_k. `shifts` factors the pencil at some real shifts and
+    returns them. It is called only if the magnitudes of the states must be estimated.
+    """
     energy = energy_product(pencil)
     if energy is not None and is_irreducible(pencil):
         return energy
@@ -52,12 +59,20 @@ def choose_inner_product(
 
 
 def is_irreducible(pencil: Pencil) -> bool:
-    """Whether each state acts on each other. If not, an energy may add up different units."""
+    """Whether the graph of A is strongly connected, so that each state affects every other.
+
+    If it is not, parts of the plant may be in unrelated units, which an energy would add up.
+    """
     return bool(connected_components(pencil.A, connection="strong")[0] == 1)
 
 
 def energy_product(pencil: Pencil) -> InnerProduct | None:
-    """The energy of a dissipative pencil or a damped structure, if this is one."""
+    """Return the inner product of the plant's energy, or None if no energy is recognized.
+
+    The energy is x' E x if E is symmetric positive definite and A is symmetric or has A + A'
+    negative definite. For a mechanical structure in first-order form, it is the sum of the
+    potential and the kinetic energy.
+    """
     A, E = pencil.A, pencil.E
     if E is not None and not (is_symmetric(E) and is_definite(E)):
         return None
@@ -89,13 +104,16 @@ def _scaled_product(
     shifts: list[complex],
     energy: InnerProduct | None,
 ) -> InnerProduct:
-    """A diagonal inner product that suits the plant, unless the energy does nearly as well."""
+    """Return the diagonal inner product that minimizes the estimated rounding error.
+
+    `energy` is returned instead, if given, unless the diagonal is better by `WORTH_THE_ENERGY`.
+    """
     base = np.ones(pencil.order)
     if energy is not None:
         base = 1 / np.sqrt(abs(pencil.mass.times(base)) + TINY) if energy.test is same else base
     p, q, N = survey(pencil, dynamics, on_N, shifts)
     A, N = (scale_rows_columns(pencil.lumped(M), 1 / base, base) for M in (pencil.A, N))
-    worthwhile = _WORTH_SCALING if energy is None else WORTH_THE_ENERGY
+    worthwhile = _MIN_SCALING_GAIN if energy is None else WORTH_THE_ENERGY
     scales = StateScaling(A, [N]).best(p / base**2, q * base**2, worthwhile)
     if scales is None and energy is not None:
         return energy
@@ -114,7 +132,11 @@ def _scaled_product(
 def survey(
     pencil: Pencil, dynamics: Dynamics, on_N: Array, shifts: list[complex]
 ) -> tuple[Array, Array, Matrix]:
-    """Rough diagonals of the two Gramians, and the combination of the N_k that they are for."""
+    """Estimate the diagonals of the Gramians P and Q, from solves at the given real shifts.
+
+    Also returns the linear combination of the N_k that the estimate used. `on_N` holds the input
+    scale of each N_k.
+    """
     weights = on_N / np.sqrt(np.arange(len(on_N)) + 1.0)
     N = state_matrix(0 * pencil.A, pencil.N, weights)
 

@@ -1,4 +1,4 @@
-"""The sparse pencil s E - A, and its factors at the shifts s."""
+"""The sparse pencil s E - A, with its factorizations at a set of shifts s."""
 
 import contextlib
 from collections.abc import Iterable, Sequence
@@ -15,14 +15,15 @@ from ..._runtime.memory import total_memory
 from ..._runtime.pinned import PinnedThreads
 from ...system.dynamics import Dynamics
 
-#: Complex shifts are dropped, oldest first, when their factors take more than this.
-_COMPLEX_BYTES = 1.5e9
-#: On a small machine they get this share of the memory at most, as the basis needs the rest.
-_COMPLEX_SHARE = 1 / 8
+#: Memory budget for the factorizations at complex shifts. Beyond it, the oldest are freed.
+_MAX_COMPLEX_BYTES = 1.5e9
+#: Largest fraction of the machine's memory for the factorizations at complex shifts. This limit
+#: applies on small machines, where the basis needs the rest.
+_MAX_COMPLEX_MEMORY_FRACTION = 1 / 8
 
 
 class Solve(NamedTuple):
-    """The request for (s E - A)⁻¹ rhs, or for the same with the transpose."""
+    """A request for (shift E - A)⁻¹ rhs, or for (shift E - A)⁻ᵀ rhs if `adjoint`."""
 
     shift: complex
     rhs: Array
@@ -30,7 +31,11 @@ class Solve(NamedTuple):
 
 
 class Pencil:
-    """Factors each shift once, in a thread of its own, for both Gramians."""
+    """Factors s E - A once per shift s, and solves with those factors or their transposes.
+
+    Each shift is tied to one worker thread, because SuperLU factors must be freed by the thread
+    that made them.
+    """
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.order = len(dynamics.B)
@@ -39,7 +44,9 @@ class Pencil:
         self.E = None if dynamics.E is None else sp.csr_array(dynamics.E)
         self.mass = dynamics.mass
         self.N = [sp.csr_array(Nk) for Nk in dynamics.N]
-        supernodal.available(self.order)  # import rslab here: a fork loses worker threads
+        # Import the optional solver rslab now, before a worker thread needs it. Its allocator
+        # belongs to the importing thread, and only the calling thread survives a fork.
+        supernodal.available(self.order)
         self.threads = PinnedThreads()
         self._factors: dict[complex, Factor] = {}
         self._thread: dict[complex, int] = {}
@@ -51,17 +58,21 @@ class Pencil:
         return list(self._thread)
 
     def nbytes(self, shifts: Iterable[complex]) -> int:
-        """The memory of the factors, which also measures the cost of solving with them."""
+        """The bytes that the factors at these shifts occupy, which also measure a solve's cost."""
         return sum(self._factors[s].nbytes for s in shifts)
 
     @property
     def room(self) -> int:
-        """The number of complex shifts that may be held."""
+        """The number of factorizations at complex shifts that fit in the memory budget."""
         largest = max(self._factors[s].nbytes * (1 if s.imag else 2) for s in self._thread)
-        return max(2, int(min(_COMPLEX_BYTES, _COMPLEX_SHARE * total_memory()) / largest))
+        budget = min(_MAX_COMPLEX_BYTES, _MAX_COMPLEX_MEMORY_FRACTION * total_memory())
+        return max(2, int(budget / largest))
 
     def lumped(self, matrix: Matrix) -> Matrix:
-        """Approximate |E⁻¹ matrix|, with E replaced by its diagonal after a row matching."""
+        """Approximate |E⁻¹ matrix|, entry by entry, with E replaced by its diagonal.
+
+        If the diagonal of E has zeros, the rows are first permuted to make it nonzero.
+        """
         if self.E is None:
             return abs(matrix)
         rows = np.arange(self.order)
@@ -88,9 +99,10 @@ class Pencil:
             self._factors[s] = Factor(self._dynamics.pencil(s if s.imag else s.real), check=s == 0)
 
     def solve(self, requests: Sequence[Solve], overwrite: bool = False) -> list[Array]:
-        """Do independent solves side by side, with one pass over each factor where possible.
+        """Carry out the requests in parallel, and return their solutions in the same order.
 
-        With `overwrite`, each solution takes the place of its right-hand side.
+        Requests that use the same factors are solved together as one block. With `overwrite`, each
+        solution is written into its right-hand side.
         """
         results = [request.rhs for request in requests]
         groups: dict[tuple[complex, bool], list[int]] = {}
@@ -116,6 +128,8 @@ class Pencil:
         return self._factors[shift].solve(rhs, adjoint)
 
     def _drop(self, s: complex) -> None:
+        """Free the factors at the shift s, in the thread that made them."""
+
         def free() -> None:
             self._factors.pop(s, None)
 

@@ -1,4 +1,4 @@
-"""Samples of a projection's error, whose leading directions then join the basis."""
+"""Samples of a projection's error in the states, whose dominant directions extend the basis."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,17 +11,18 @@ from .basis import Basis
 from .inner_product import same
 from .pencil import Solve
 
-#: Directions whose error is below this fraction of the largest wait for a later round.
-WORTHWHILE = 0.01
-#: Relative errors below this, some 500 eps, are rounding and give no useful direction.
-_ROUNDING = 1e-13
+#: Error directions smaller than 1% of the largest are not added to the basis in the current round.
+MIN_ERROR_FRACTION = 0.01
+#: Relative state errors below this level, about 500 eps, are rounding and give no useful direction.
+_ROUNDING_LEVEL = 1e-13
 
 
 class Residuals(NamedTuple):
-    """Columns E V w + B b + Σ N_k V n_k, or their duals, to be solved at a factored shift.
+    """Residual vectors E V w + B b + Σ N_k V n_k, stored as coefficients, with their shift.
 
-    The coefficients w, b and n_k are real. For a complex shift, each real part is followed by its
-    imaginary part.
+    The columns of `on_mass`, `on_ports` and `on_couplings[k]` are w, b and n_k. If `adjoint`, the
+    vectors are E' W w + C' b + Σ N_k' W n_k. The arrays are real: for a complex shift, each column
+    of real parts is followed by the column of imaginary parts.
     """
 
     shift: complex
@@ -32,7 +33,7 @@ class Residuals(NamedTuple):
 
 
 class Sampler:
-    """Turns residuals into errors in the states, and grows the basis towards them."""
+    """Estimates state errors from residuals, and adds the errors' directions to the basis."""
 
     def __init__(self, basis: Basis) -> None:
         self._basis, self._pencil = basis, basis.pencil
@@ -40,9 +41,10 @@ class Sampler:
         self._samples, self._gram = np.zeros((0, 0)), np.zeros((0, 0))
 
     def squared_errors(self, parts: Sequence[Residuals]) -> list[float]:
-        """For each part, the squared size of its solutions outside the basis.
+        """Solve each part at its shift, and return the squared norm of what the basis misses of it.
 
-        The solutions are kept for `grow`. They take the place of the residuals, in one array.
+        The solutions are kept for `grow`. To save memory, they overwrite the residual vectors in
+        one shared array.
         """
         edges = np.cumsum([0, *(part.on_mass.shape[1] for part in parts)])
         samples = self._samples = np.empty((self._pencil.order, edges[-1]))
@@ -64,6 +66,7 @@ class Sampler:
     def _expand(
         self, out: Array, adjoint: bool, on_mass: Array, on_ports: Array, on_couplings: Array
     ) -> None:
+        """Write the full-length residual vectors with these coefficients into `out`."""
         basis, pencil = self._basis, self._pencil
         trial, ports = (basis.W, basis.C.T) if adjoint else (basis.V, basis.B)
         if pencil.E is None:
@@ -75,15 +78,17 @@ class Sampler:
             if Z.any():
                 operator.add_product(out, trial, Z, adjoint)
 
-    def grow(self, worthwhile: float = WORTHWHILE, weights: Array | None = None) -> bool:
-        """Add the leading directions of the samples; False if only rounding is left in them.
+    def grow(self, worthwhile: float = MIN_ERROR_FRACTION, weights: Array | None = None) -> bool:
+        """Add the dominant directions of the error samples to the basis; return whether it grew.
 
-        `weights` scale the samples, column by column, before the directions are chosen.
+        A direction is added if its singular value exceeds `worthwhile` times the largest, and the
+        rounding level. `weights` scale the samples, column by column, before the directions are
+        chosen.
         """
         size = len(self._basis)
         scales = np.ones((len(self._gram), 1)) if weights is None else weights[:, None]
         values, vectors = np.linalg.eigh(scales * self._gram * scales.T)
-        kept = values > max(worthwhile**2 * values[-1], _ROUNDING**2)
+        kept = values > max(worthwhile**2 * values[-1], _ROUNDING_LEVEL**2)
         if kept.any():
             self._basis.extend(self._samples, scales * vectors[:, kept] / np.sqrt(values[kept]))
         self._samples = np.zeros((0, 0))

@@ -1,4 +1,4 @@
-"""The sparse solver's outer loop, and its fallbacks when the compression does not converge."""
+"""The sparse solver's outer loop, and its fallbacks when the projection does not converge."""
 
 import functools
 import math
@@ -26,28 +26,36 @@ from .inner_product import choose_inner_product
 from .pencil import Pencil
 from .spectrum import Spectrum
 
-#: Up to this order, O(n³) work is affordable, so the dense solver takes over after a failure.
-_DENSE_FALLBACK = 3000
-#: A lost norm is recomputed densely only up to this order (seconds), as that may fail too.
-_DENSE_RETRY = 1000
-#: An isolated dominant eigenvalue converges within this basis size; beyond it, assume a cluster.
-_CLUSTER_VECTORS = 200
-#: Each round adds half of the basis at most, so this many is reached only by a stalled one.
-_MOST_ROUNDS = 60
-#: With more outputs than this, Q is not of low rank, so only P is used to grow the basis.
-_MOST_OUTPUTS = 100
-#: A projection's unstable pole is spurious if it is beyond this factor times the plant's.
-_OWN_POLE = 1.01
-#: While a projection has no Gramians, the series truncated at this many terms guides the basis.
-_STEERING_TERMS = 3
-#: At this relative error a result has no correct digit, so it raises instead of warning.
-_MEANINGLESS = 0.1
-#: A resonance with a damping ratio below this needs vectors of its own.
-_LIGHT_DAMPING = 0.05
+#: Up to this order O(n³) work is affordable, so the dense solver takes over if the sparse one
+#: fails.
+_MAX_DENSE_FALLBACK_STATES = 3000
+#: Largest order at which the dense solver recomputes a norm that was lost to cancellation. The
+#: limit keeps the retry to seconds, because it may lose the norm too.
+_MAX_DENSE_RETRY_STATES = 1000
+#: Basis size within which the spectral radius of the Volterra series converges if its dominant
+#: eigenvalue is isolated. Beyond this size, the eigenvalue is assumed to lie in a cluster.
+_MAX_ISOLATED_VECTORS = 200
+#: Limit on the rounds of basis growth. A round can enlarge the basis by up to half, so only a basis
+#: that has stalled reaches this limit before its size limit.
+_MAX_ROUNDS = 60
+#: With more outputs than this limit, Q is not of low rank, so the basis is grown for P alone.
+_MAX_LOW_RANK_OUTPUTS = 100
+#: An unstable pole of a projection is spurious if its real part exceeds that of the plant's
+#: rightmost pole by more than this factor.
+_SPURIOUS_POLE_RATIO = 1.01
+#: While a projection has no Gramians, the basis is grown for the Gramians of the Volterra series
+#: truncated to three terms.
+_FALLBACK_TERMS = 3
+#: Relative error from which an unconverged result has no correct digit, so that the solver raises
+#: an error instead of a warning.
+_MAX_USABLE_ERROR = 0.1
+#: Damping ratio below which a resonance needs basis vectors of its own. Such poles are counted to
+#: explain why a projection did not converge.
+_LIGHT_DAMPING_RATIO = 0.05
 
 
 class SparseSolver(Solver):
-    """Holds the sparse factors and a compression of the plant."""
+    """Holds the sparse factorizations of s E - A, and a projection of the plant (compression)."""
 
     def __init__(self, dynamics: Dynamics, spec: NormSpec, progress: Progress) -> None:
         self.dynamics, self._progress = dynamics, progress
@@ -84,7 +92,8 @@ class SparseSolver(Solver):
         self._compression = Compression(self.dynamics, basis, self._spectrum, spec.interval, stable)
 
     def _fallback(self, spec: NormSpec) -> DenseSolver | None:
-        if self._dense is None and self._pencil.order <= _DENSE_FALLBACK:
+        """Switch to the dense solver and return it, or return None if the plant is too large."""
+        if self._dense is None and self._pencil.order <= _MAX_DENSE_FALLBACK_STATES:
             self._progress.step("solving densely")
             self._dense = DenseSolver(self.dynamics, spec)
             self.rightmost = self._dense.rightmost
@@ -99,8 +108,9 @@ class SparseSolver(Solver):
             self._report_unsettled(spec, "the compression", *verdict.accuracy)
         plant = verdict.result
         assert plant is not None
-        # The dense solver scales the states more freely, which may keep a norm that is lost here.
-        is_small = self._pencil.order <= _DENSE_RETRY
+        # If the norm is lost to cancellation, try the dense solver, which is freer to scale the
+        # states and may therefore resolve it.
+        is_small = self._pencil.order <= _MAX_DENSE_RETRY_STATES
         if is_small and plant.form.C.size and plant.is_lost and (dense := self._fallback(spec)):
             return dense.solve(spec, criterion)
         if verdict.disagreeing is not None:
@@ -112,8 +122,13 @@ class SparseSolver(Solver):
         return Solution(plant, verdict.settled, lift)
 
     def _projections(self, spec: NormSpec) -> Iterator[Gramians]:
-        """The successive projections. The consumer calls `error` on each, to guide the next."""
-        for _ in range(_MOST_ROUNDS):
+        """Yield the projections of the plant on a growing basis.
+
+        The sequence ends when the basis cannot grow or the dense solver has taken over. The caller
+        must call `Compression.error` on each projection, since the basis then grows by the error
+        samples of that call.
+        """
+        for _ in range(_MAX_ROUNDS):
             if self._dense:
                 return
             self._progress.step(f"compressing, with {len(self._compression)} vectors")
@@ -125,12 +140,18 @@ class SparseSolver(Solver):
     def _gramian_rounds(
         self, spec: NormSpec, converges: bool = False
     ) -> Iterator[tuple[Gramians, float]]:
-        """The projections that have Gramians. `converges` tells that the plant's series does."""
+        """Yield each projection that has Gramians, with its estimated state error.
+
+        If a projection's Volterra series diverges, the spectral radius of the plant's own series is
+        computed, and an error is raised if that diverges too. `converges` says that this check has
+        already been passed.
+        """
         for plant in self._projections(spec):
             usable = self._has_gramians(plant)
             if usable is None and not converges:
                 radius = self.radius(spec, rough=True)
-                # The radius can take hundreds of vectors for which the Gramians have no use.
+                # Computing the radius can add hundreds of basis vectors that the Gramians do not
+                # need, so start again with a new basis.
                 self._reset_compression(spec)
                 if math.inf > radius >= RADIUS_LIMIT:
                     raise divergence(spec, radius)
@@ -141,7 +162,7 @@ class SparseSolver(Solver):
                 yield plant, error
 
     def _has_gramians(self, plant: Gramians) -> bool | None:
-        """Whether a projection has Gramians; None if its series diverges."""
+        """True if a projection has Gramians, None if its Volterra series diverges, else False."""
         allows_any_pole = is_finite_window(plant.spec.interval) or finite_bands(plant.spec.interval)
         if plant.form.A.rightmost.real >= 0 and not allows_any_pole:
             return False
@@ -153,24 +174,32 @@ class SparseSolver(Solver):
             return False
 
     def _is_growing(self, plant: Gramians) -> bool:
-        """Whether the projection's overflow is that of the plant's own unstable pole."""
-        return plant.form.A.rightmost.real <= _OWN_POLE * self.rightmost.real
+        """Whether a projection's overflow is due to the plant's own unstable pole."""
+        return plant.form.A.rightmost.real <= _SPURIOUS_POLE_RATIO * self.rightmost.real
 
     def _sides(self, plant: Gramians, usable: bool) -> list[Source]:
-        """The sources of P and Q. That of a K-term Gramian contains the (K - 1)-term one."""
+        """The right-hand sides of the equations for P and Q, whose errors guide the basis.
+
+        The equation of a Gramian with K Volterra terms has the Gramian with K - 1 terms on its
+        right-hand side. `usable` says whether the projection has Gramians.
+        """
         terms, ninputs = plant.spec.terms, self.dynamics.B.shape[1]
         if terms is not None or not usable:
-            fewer = max(1, (terms or _STEERING_TERMS) - 1)
+            fewer = max(1, (terms or _FALLBACK_TERMS) - 1)
             plant = Gramians(plant.form, replace(plant.spec, terms=fewer))
         on_B = np.broadcast_to(plant.spec.factors(self.dynamics)[1], ninputs)
         sides = [Source(False, on_B, None if terms == 1 else plant.equation.X)]
-        if self.dynamics.C is not None and len(self.dynamics.C) <= _MOST_OUTPUTS:
+        if self.dynamics.C is not None and len(self.dynamics.C) <= _MAX_LOW_RANK_OUTPUTS:
             on_C = np.ones(len(self.dynamics.C))
             sides.append(Source(True, on_C, None if terms == 1 else plant.equation.Y))
         return sides
 
     def radius(self, spec: NormSpec, rough: bool = False) -> float:
-        """Grow the basis for the series' dominant eigenmatrices, in place of the Gramians."""
+        """Compute the spectral radius of the Volterra series on ever larger projections.
+
+        Here the basis is grown to capture the dominant eigenmatrices of the map from one term of
+        the series to the next, rather than the Gramians.
+        """
         if not self.dynamics.N:
             return 0.0
         C = self.dynamics.C
@@ -184,8 +213,9 @@ class SparseSolver(Solver):
             ]
             estimate = RadiusEstimate(equation.find_radius(rough).value, len(self._compression))
             errors.append(self._compression.error(plant, sides))
-            # In a cluster of eigenvalues the error stalls, and a larger basis counts as better.
-            return estimate, min(errors) * min(_CLUSTER_VECTORS / estimate.vectors, 1) ** 2
+            # If the dominant eigenvalues are clustered, the error estimate stalls. Scale it down as
+            # the basis grows, so that `settle` still treats a larger basis as more accurate.
+            return estimate, min(errors) * min(_MAX_ISOLATED_VECTORS / estimate.vectors, 1) ** 2
 
         verdict = settle(map(estimated, self._projections(spec)), Criterion(radius_settles(rough)))
         if not verdict.settled:
@@ -196,7 +226,7 @@ class SparseSolver(Solver):
         return verdict.result.radius
 
     def _report_unsettled(self, spec: NormSpec, what: str, reached: float, needed: float) -> None:
-        """Raise if the result means nothing, and else warn."""
+        """Warn that `what` did not converge, or raise if the result has no correct digit."""
         accuracy = f"about {reached:.1e}" if reached < 1 else "no better than 1"
         message = (
             f"{what} on {describe(spec.interval)} did not settle with {len(self._compression)} "
@@ -204,15 +234,16 @@ class SparseSolver(Solver):
             + (f", short of {needed:.1e}" if 0 < needed < math.inf else "")
             + f". {self._advice(spec)}"
         )
-        if not reached < _MEANINGLESS:
+        if not reached < _MAX_USABLE_ERROR:
             raise ConvergenceError(message)
         warn(message, ConvergenceWarning)
 
     def _advice(self, spec: NormSpec) -> str:
-        """The causes of a high rank that the last projection shows, each with its remedy."""
+        """Sentences on why the last projection suggests a high rank, each with a remedy."""
         form, advice = self._latest.form, []
         poles = form.A.poles
-        if (light := int((-poles.real < _LIGHT_DAMPING * abs(poles.imag)).sum())) > len(poles) / 4:
+        light = int((-poles.real < _LIGHT_DAMPING_RATIO * abs(poles.imag)).sum())
+        if light > len(poles) / 4:
             advice.append(
                 f"{light} of its poles are lightly damped: choose a narrower band or a shorter "
                 "window."

@@ -80,7 +80,7 @@ def test_the_matrix_gives_the_distance_to_a_nearby_model(interval, coupled):
 @pytest.mark.parametrize("most", [700, 25, 0], ids=["with N", "without N", "diagonal"])
 @pytest.mark.parametrize("weight", [0, 0.1])
 def test_the_slope_in_a_chart(most, weight, monkeypatch):
-    monkeypatch.setattr(preconditioner, "_MOST_ENTRIES", most)
+    monkeypatch.setattr(preconditioner, "_MAX_PARAMETERS", most)
     base = candidate(random_plant(5), random_plant(3, seed=1), cb.TimeWindow(0, 1))
     chart = H2Objective(Task(base.plant, -0.2), base.model).chart(base, weight)
     position, direction = np.random.default_rng(0).standard_normal((2, len(chart.origin.slope)))
@@ -94,7 +94,7 @@ def test_the_slope_in_a_chart(most, weight, monkeypatch):
 def test_the_diagonal_alone_finds_the_same_optimum(monkeypatch):
     plant, band = cb.models.heat(5, 0.7), cb.FrequencyBand(10, 60)
     whole = cb.bilinear_reduce(plant, 4, interval=band).reduction
-    monkeypatch.setattr(preconditioner, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(preconditioner, "_MAX_PARAMETERS", 0)
     diagonal = cb.bilinear_reduce(plant, 4, interval=band).reduction
     assert diagonal.error == pytest.approx(whole.error, rel=1e-5)
     assert diagonal.iterations > 2 * whole.iterations

@@ -153,7 +153,7 @@ def test_the_history_is_the_true_one(at_margin, monkeypatch):
             seen.append(stage.accepted.at.model.error)
 
     monkeypatch.setattr(descent._Stage, "_accept", spy)
-    monkeypatch.setattr(descent, "_FIRST_WEIGHT", 0.1)  # so heavy a barrier leads uphill
+    monkeypatch.setattr(descent, "_FIRST_BARRIER_WEIGHT", 0.1)  # so heavy a barrier leads uphill
     report = cb.bilinear_reduce(plant, 3, interval=WINDOW).reduction
     assert set(report.history[1:]) <= set(seen)
     assert (np.diff(report.history) > 1e-3 * report.error).any()
