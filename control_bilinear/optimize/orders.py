@@ -16,12 +16,7 @@ _CLOSE_ENOUGH_EXCESS = 0.9
 
 
 def smallest_order(
-    error_at: Callable[[int], float],
-    goal: float,
-    first: int,
-    last: int,
-    patience: int,
-    growth: float = 0,
+    error_at: Callable[[int], float], goal: float, first: int, last: int, patience: int
 ) -> tuple[int, float]:
     """Return the smallest order found with ``error_at(order) <= goal``, and its error.
 
@@ -35,11 +30,11 @@ def smallest_order(
         error, best = min((error, order) for order, error in errors.items())
         if high == last or (error < math.inf and high - best >= patience):
             return best, error
-        low, high = high, min(high + max(1, round(growth * high)), last)
+        low, high = high, high + 1
         errors[high] = error_at(high)
     # Search downwards with doubling steps, then bisect. `high` meets the goal, and `low` is 0 or is
     # known to miss it.
-    step = max(1, round(growth * high))
+    step = 1
     while high - low > 1:
         order = max(high - step, (low + high) // 2)
         errors[order] = error_at(order)

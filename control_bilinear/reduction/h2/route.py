@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from ...errors import ConvergenceError, UnstableSystemError, warn
 from ...intervals import describe
 from ...solvers import prepare
 from ...solvers.autoscale import solve_with_autoscale
-from ...solvers.base import Solution, Solver
+from ...solvers.base import Solver
 from ...solvers.criteria import Criterion
 from ...solvers.deflation import deflated
 from ...system.bilinear import BilinearSS
@@ -45,21 +45,13 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
     except UnstableSystemError as refusal:
         if sys._bilinear_inputs or refusal.pole is None:
             raise
-        roms, rank = _split_models(Split.of(sys, refusal, _checker(request)), request)
+        roms, rank = _split_models(Split.of(sys, refusal, request), request)
     if max(request.orders, default=0) > (rank := max(rank, *(rom.nstates for rom in roms))):
         warn(
             f"order {max(request.orders)} is above the plant's numerical rank on "
             f"{describe(request.spec.interval)}; returning the minimal model, of order {rank}"
         )
     return roms
-
-
-def _checker(request: Request) -> Callable[[BilinearSS], None]:
-    def check(sys: BilinearSS) -> None:
-        with prepare(Dynamics.of(sys), request.spec, request.solver, request.progress):
-            pass
-
-    return check
 
 
 def _split_models(split: Split, request: Request) -> tuple[list[BilinearSS], int]:
@@ -151,9 +143,13 @@ def _reduce(
         scale = rough.spec.input_scale if scale is None else scale
     known = math.inf if wanted else request.error_tol
     while True:
-        solution = _nonzero_solution(prepared, spec, reduction_criterion(wanted, known))
-        plant, spec = solution.plant, solution.plant.spec
-        own = _first_outputs(plant, noutputs)
+        solution = solve_with_autoscale(prepared, spec, reduction_criterion(wanted, known))
+        own = plant = solution.plant
+        spec = plant.spec
+        if not plant.balancing.rank or not plant.norm:
+            raise _no_response(spec)
+        if len(plant.form.C) > noutputs:
+            own = Gramians(replace(plant.form, C=plant.form.C[:noutputs]), spec, plant.gap)
         limit = pole_limit(prepared.rightmost.real, spec, request.keep_stable)
         guess = _read_guess(request.guess, problem, plant)
         task = Task(plant, limit, guess, request.tol, request.max_iter, request.progress)
@@ -177,12 +173,6 @@ def _reduce(
     return reduced
 
 
-def _first_outputs(plant: Gramians, count: int) -> Gramians:
-    if len(plant.form.C) == count:
-        return plant
-    return Gramians(replace(plant.form, C=plant.form.C[:count]), plant.spec, plant.gap)
-
-
 def _read_guess(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Realization | str:
     """Convert the caller's initial guess to the inputs, outputs and input scale of `problem`."""
     if isinstance(guess, str):
@@ -202,13 +192,6 @@ def _read_guess(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -
         return model
     B = np.linalg.lstsq(given.own.Q, given.cross.Y.T @ plant.form.B)[0]
     return replace(model, B=given.form.V @ B)
-
-
-def _nonzero_solution(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
-    solution = solve_with_autoscale(prepared, spec, criterion)
-    if not solution.plant.balancing.rank or not solution.plant.norm:
-        raise _no_response(spec)
-    return solution
 
 
 class _NoResponse(ValueError):

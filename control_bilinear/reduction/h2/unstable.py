@@ -4,7 +4,6 @@ The kept part has the integrators and the unstable poles. If X and Y span its ri
 eigenspaces, with Y' E X = I, then its state is Y' E x.
 """
 
-from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -13,8 +12,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from ..._linalg.eigenspace import NullSpace, pivots, units
-from ..._linalg.matrices import EPS, TINY, Array, dense, freeze
+from ..._linalg.matrices import EPS, TINY, Array, biorthogonal, dense, freeze
 from ...errors import UnstableSystemError
+from ...solvers import prepare
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from ..report import ReductionReport
@@ -44,13 +44,11 @@ class Split(NamedTuple):
     Y: Array
 
     @classmethod
-    def of(
-        cls, plant: BilinearSS, refusal: UnstableSystemError, check: Callable[[BilinearSS], None]
-    ) -> "Split":
+    def of(cls, plant: BilinearSS, refusal: UnstableSystemError, request: Request) -> "Split":
         """Find the integrators and unstable poles of a plant that a solver has rejected.
 
-        `refusal` is the solver's error, which names one such pole. ``check(sys)`` raises the same
-        kind of error if `sys` is unstable, and is used to find a large plant's poles in turn.
+        `refusal` is the solver's error, which names one such pole. For a large sparse plant, that
+        pole is split off and the solver is tried on the rest, until it finds no further pole.
         """
         if plant.nstates <= _MAX_DENSE_STATES or not sp.issparse(plant.A):
             return cls._normalized(plant, *_schur_spaces(plant))
@@ -58,16 +56,16 @@ class Split(NamedTuple):
         while split.order < _MAX_SPARSE_POLES and (spaces := _spaces_at(plant, refusal.pole)):
             split = cls._normalized(plant, *map(np.hstack, zip(split[1:], spaces, strict=True)))
             try:
-                check(split.stable_part())
+                rest = Dynamics.of(split.stable_part())
+                with prepare(rest, request.spec, request.solver, request.progress):
+                    return split
             except UnstableSystemError as following:
                 refusal = following
-            else:
-                return split
         raise refusal
 
     @classmethod
     def _normalized(cls, plant: BilinearSS, X: Array, Y: Array) -> "Split":
-        return cls(plant, X, np.linalg.solve(Y.T @ plant._mass.times(X), Y.T).T)
+        return cls(plant, X, biorthogonal(Y, plant._mass.times(X)))
 
     @property
     def order(self) -> int:

@@ -169,13 +169,11 @@ class SparseSolver(Solver):
         try:
             return math.isfinite(plant.squared_norm) if plant.equation.converges() else None
         except (UnstableSystemError, ConvergenceError):
-            if self.rightmost.real >= 0 and (self._product.symmetric or self._is_growing(plant)):
+            # Raise if the overflow is due to the plant's own unstable pole, not a spurious one.
+            is_genuine = plant.form.A.rightmost.real <= _SPURIOUS_POLE_RATIO * self.rightmost.real
+            if self.rightmost.real >= 0 and (self._product.symmetric or is_genuine):
                 raise
             return False
-
-    def _is_growing(self, plant: Gramians) -> bool:
-        """Whether a projection's overflow is due to the plant's own unstable pole."""
-        return plant.form.A.rightmost.real <= _SPURIOUS_POLE_RATIO * self.rightmost.real
 
     def _sides(self, plant: Gramians, usable: bool) -> list[Source]:
         """The right-hand sides of the equations for P and Q, whose errors guide the basis.
