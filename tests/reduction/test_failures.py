@@ -11,7 +11,14 @@ from oracles import changed
 from plants import random_plant
 
 import control_bilinear as cb
+from control_bilinear.equation.error import Candidate
+from control_bilinear.equation.gramians import Gramians
+from control_bilinear.equation.realization import Realization
+from control_bilinear.equation.schur import SchurForm
+from control_bilinear.equation.spec import NormSpec
 from control_bilinear.reduction import iteration, methods, pseudo
+from control_bilinear.reduction.task import Task
+from control_bilinear.system.dynamics import Dynamics
 
 WINDOW = cb.TimeWindow(0, 1)
 SEVEN = cb.models.illustrative()
@@ -64,21 +71,29 @@ def test_a_bug_in_the_iteration_is_not_swallowed(monkeypatch):
         cb.bilinear_reduce(random_plant(8), 3, "irka")
 
 
-@pytest.mark.parametrize("fault", ["unstable", "divergent"])
-def test_a_guess_with_no_norm_is_repaired(fault, monkeypatch):
-    plant, guess = random_plant(6), random_plant(2, seed=1)
-    guess = (
-        changed(guess, A=-guess.A) if fault == "unstable" else changed(guess, N=[9 * np.eye(2)] * 2)
-    )
-    monkeypatch.setattr(iteration, "_DEFAULT_MAX_ITER", 0)
+@pytest.mark.parametrize(("fault", "seed"), [("unstable", 1), ("divergent", 2)])
+def test_an_iterate_with_no_norm_is_repaired(fault, seed):
+    plant, guess = random_plant(6), random_plant(2, seed=seed)
+    options = {"initial_guess": changed(guess, A=-guess.A), "max_iter": 1}
+    with pytest.warns(cb.BilinearWarning):
+        iterate = cb.bilinear_reduce(plant, 2, "irka", **options)
+    poles = la.eigvals(iterate.A).real
+    if fault == "unstable":
+        assert poles.max() > 0
+    else:
+        assert poles.max() < 0 and oracles.radius(iterate) > 1
     with pytest.warns(cb.ConvergenceWarning):
-        rom = cb.bilinear_reduce(plant, 2, "pseudo", initial_guess=guess)
+        rom = cb.bilinear_reduce(plant, 2, "pseudo", **options)
     assert rom.reduction.error == pytest.approx(oracles.error(plant, rom))
-    mirrored = -abs(la.eigvals(guess.A).real)
-    assert np.sort(la.eigvals(rom.A).real) == pytest.approx(np.sort(mirrored))
-    monkeypatch.setattr(pseudo, "_MAX_SHRINKS", 0)
+    assert np.sort(la.eigvals(rom.A).real) == pytest.approx(np.sort(-abs(poles)))
+
+
+def test_a_series_that_diverges_too_fast_cannot_be_repaired():
+    hopeless = changed(random_plant(2), N=[1e12 * np.eye(2)] * 2)
+    plant, model = (Realization.of(Dynamics.of(sys)) for sys in (random_plant(6), hopeless))
+    gramians = Gramians(SchurForm.of(plant), NormSpec())
     with pytest.raises(cb.ConvergenceError, match="no starting model of order 2"):
-        cb.bilinear_reduce(plant, 2, "pseudo", initial_guess=guess)
+        pseudo.repaired(Task(gramians, 0.0), Candidate(gramians, model), 0)
 
 
 def test_an_integrator_rules_out_matchdc_and_the_whole_range():

@@ -144,7 +144,7 @@ def test_a_better_truncation_inside_the_margin_moves_the_margin(monkeypatch):
 
 
 def test_the_history_is_the_true_one(at_margin, monkeypatch):
-    (plant, _), seen, accept = at_margin, [], descent._Stage._accept
+    (plant, held), seen, accept = at_margin, [], descent._Stage._accept
 
     def spy(stage, scaled):
         try:
@@ -153,8 +153,9 @@ def test_the_history_is_the_true_one(at_margin, monkeypatch):
             seen.append(stage.accepted.at.model.error)
 
     monkeypatch.setattr(descent._Stage, "_accept", spy)
-    monkeypatch.setattr(descent, "_FIRST_BARRIER_WEIGHT", 0.1)  # so heavy a barrier leads uphill
-    report = cb.bilinear_reduce(plant, 3, interval=WINDOW).reduction
+    # From a guess so near the optimum at the margin, the barrier first leads uphill.
+    guess = changed(held, A=held.A - 1e-3 * np.eye(3))
+    report = cb.bilinear_reduce(plant, interval=WINDOW, initial_guess=guess).reduction
     assert set(report.history[1:]) <= set(seen)
     assert (np.diff(report.history) > 1e-3 * report.error).any()
     assert report.history[-1] == pytest.approx(report.error, rel=1e-9)
