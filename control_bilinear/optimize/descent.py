@@ -30,12 +30,13 @@ _WEIGHT_RATIO = 10
 BARRIER_COST = _WEIGHT_RATIO * _LAST_BARRIER_WEIGHT
 #: The number of weights from `_FIRST_BARRIER_WEIGHT` to `_LAST_BARRIER_WEIGHT`, both included.
 _WEIGHT_COUNT = 4
-#: Models above this order skip the first barrier weight. The barrier has order² terms, so their
-#: total weight would exceed 1, outweigh log J, and drive the error far up.
+#: Largest model order for which the barrier starts at its first weight rather than the second. The
+#: barrier has order² terms, so at higher orders their total weight would exceed 1, outweigh log J,
+#: and drive the error far up.
 _MAX_ORDER_FOR_FIRST_WEIGHT = 10
-#: If the constraint is active, the poles' distance from the margin shrinks in proportion to the
-#: barrier's weight. The constraint counts as inactive if 30% of that distance remains after the
-#: weight has fallen a hundredfold.
+#: Test for an inactive stability constraint: the poles keep more than 30% of their distance from
+#: the margin while the barrier's weight falls a hundredfold. If the constraint were active, that
+#: distance would shrink in proportion to the weight.
 _INACTIVE_CLEARANCE_RATIO = 0.3
 #: Number of infeasible trial points in one stage at which the barrier is switched on. Fewer are
 #: taken for overshoots of the line search.
@@ -48,8 +49,8 @@ _MIN_DECREASE = 1e-3
 #: Number of consecutive stalled stages that are taken to mean that J cannot be lowered further. A
 #: single stall may be cured by rebuilding the preconditioner.
 _MAX_STALLS = 2
-#: A stalled descent counts as converged, as far as rounding allows, if it meets its tolerance
-#: multiplied by this factor.
+#: Factor by which the tolerance is loosened for a descent that has stalled. Within the looser
+#: tolerance, the descent counts as converged as far as rounding allows.
 _STALLED_TOL_FACTOR = 10
 #: Largest length of a stage's first step, in chart coordinates. There a step of length 1 changes
 #: the model's response by about as much as its present error.

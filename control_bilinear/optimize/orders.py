@@ -10,8 +10,8 @@ _MAX_TRIALS_WITHOUT_GAIN = 10
 #: Largest factor by which `guided_order` raises the order from one trial to the next, since a
 #: single poor model can make the predicted order far too high.
 _MAX_ORDER_GROWTH = 2
-#: `guided_order` stops at an order whose ratio of error to tolerance lies between this value and 1,
-#: since a lower order is then unlikely to pass.
+#: Ratio of error to tolerance above which a passing order ends the search in `guided_order`. With
+#: so little room left, trying lower orders would gain little.
 _CLOSE_ENOUGH_EXCESS = 0.9
 
 

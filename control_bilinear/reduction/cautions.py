@@ -16,8 +16,8 @@ from .report import ReductionReport
 #: Relative error above which a model represents an initial state x0 poorly. It applies to the
 #: 2-norm of the error over that of x0, and to the largest error over max(x0) - min(x0).
 _MAX_START_MISMATCH = 0.1
-#: A model reproduces an initial state x0 if the largest error of reconstruct(project(x0)) is at
-#: most this tolerance times max|x0|.
+#: Largest error of reconstruct(project(x0)), relative to max|x0|, at which a model counts as
+#: reproducing the initial state x0.
 START_TOL = 0.02
 #: Relative amount by which an input may exceed its limits without a warning, to allow for rounding.
 _INPUT_LIMIT_TOL = 1e-9

@@ -31,7 +31,7 @@ _DEFAULT_MAX_ITER = 100
 #: Relative rank tolerance for the matrix of eigenvectors, about 500 eps. Eigenvectors that are
 #: linearly dependent to this tolerance belong to a defective eigenvalue.
 _EIGENVECTOR_RANK_TOL = 1e-13
-#: Residues below this tolerance, relative to the largest, are rounding errors and are set to 0.
+#: Size of a pole's residue, relative to the largest, below which it is only rounding error.
 _ZERO_RESIDUE_TOL = 1e-12
 #: Number of Volterra terms for initial_guess='homora' if the full series diverges on the
 #: unrestricted interval. It is the number that Zulfiqar et al. use.

@@ -22,8 +22,8 @@ _PROBE_ITERATIONS = 3
 #: Factor, in either direction, by which the error of balanced truncation may differ from its
 #: estimate from the discarded Hankel singular values.
 _ESTIMATE_UNCERTAINTY = 100
-#: The smallest H2 error that can be resolved is this factor times √δ, where δ is the rounding error
-#: of the squared H2 error. At that level, δ is a quarter of the squared error.
+#: Smallest H2 error that can be resolved, in units of √δ, where δ is the rounding error of the
+#: squared H2 error. At that level, δ is a quarter of the squared error.
 _MIN_ERROR_PER_ROUNDING = 2
 
 

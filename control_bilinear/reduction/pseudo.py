@@ -29,7 +29,7 @@ _ANDERSON_MEMORY = 8
 #: Relative rank tolerance of the least-squares problem in Anderson acceleration. Smaller singular
 #: values would amplify rounding errors.
 _ANDERSON_RANK_TOL = 1e-10
-#: Eigenvalues of a Gramian below this tolerance, relative to the largest, are treated as 0.
+#: Relative rank tolerance for the pseudo-inverse of a Gramian. Smaller eigenvalues are rounding.
 _GRAMIAN_RANK_TOL = 50 * EPS
 #: Minimum distance of a reflected pole from the stability limit, where the barrier of the method
 #: 'optimal' is steep. It is relative to 1 / T on a window that ends at T, and otherwise to the

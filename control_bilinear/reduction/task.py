@@ -30,7 +30,7 @@ class Task:
     """The plant's Gramians and the caller's settings. A task can be sent to another process."""
 
     plant: Gramians
-    #: The reduced poles must have a real part below this; None leaves them free.
+    #: Upper limit on the real parts of the reduced poles, or None for no limit.
     limit: float | None
     #: The initial guess: a model whose inputs are scaled like the plant's, or a strategy's name.
     guess: Realization | str = "truncate"

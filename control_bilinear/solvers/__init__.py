@@ -22,12 +22,12 @@ from .dense import DenseSolver, dense_bytes
 from .fixed_nodes import slowed_for_norm
 from .sparse.solver import SparseSolver
 
-#: solver='auto' always uses the dense solver up to this order. Above it, O(n³) work gets slow.
+#: Largest order for which solver='auto' always picks the dense solver, whose work is O(n³).
 _MAX_AUTO_DENSE_STATES = 500
-#: solver='auto' treats a plant as sparse if (nnz(A) + nnz(E)) / n² is at most this density.
+#: Largest density (nnz(A) + nnz(E)) / n² at which solver='auto' treats a plant as sparse.
 _MAX_SPARSE_DENSITY = 0.05
-#: Up to this order the dense solver is used even for solver='sparse', because the initial basis of
-#: the sparse solver would already span the whole state space.
+#: Largest order for which the dense solver is used even with solver='sparse', because the initial
+#: basis of the sparse solver would already span the whole state space.
 _MAX_FORCED_DENSE_STATES = 60
 #: Bound on max|B|, max|C|, their product, and the reciprocals of all three. The Gramians contain
 #: their squares, and the square of this bound is a factor of 1e28 below overflow.

@@ -31,8 +31,8 @@ from .sparse.pencil import Pencil
 
 T = TypeVar("T")
 
-#: A stable pole with -Re λ below this tolerance times max|A| / max|E| may really lie on the
-#: imaginary axis, and have been moved off it by rounding.
+#: Decay rate -Re λ, relative to max|A| / max|E|, below which a stable pole may really lie on the
+#: imaginary axis and have been moved off it by rounding.
 _ON_AXIS_TOL = 1e-12
 #: Relative tolerance below which a mode counts as uncontrollable, if A is well conditioned.
 _MIN_CONTROLLABILITY_TOL = 1e-10

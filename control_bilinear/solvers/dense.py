@@ -23,14 +23,14 @@ from .base import Solution, Solver
 from .criteria import Criterion
 from .scaling import OFF_ROUND, Resolvent, StateScaling, gramian_diagonals
 
-#: Below this order, a norm that is lost in rounding is recomputed with scaled states. Larger plants
-#: only get a warning, because a second Schur decomposition would take seconds.
+#: Plant order below which a norm that is lost in rounding is recomputed with scaled states. Larger
+#: plants only get a warning, because a second Schur decomposition would take seconds.
 _RESCALING_ORDER_LIMIT = 300
 #: The real shifts at which `gramian_diagonals` samples the resolvent, relative to ‖A‖. They lie
 #: three decades apart, to cover the poles of a stiff plant.
 _RELATIVE_SHIFTS = np.logspace(-9, 0, 4)
-#: The states are scaled only if that lowers the estimated rounding error by this factor, because
-#: scaling destroys any symmetry of A.
+#: Factor by which scaling the states must lower the estimated rounding error to be applied. Smaller
+#: gains are not worth destroying any symmetry of A.
 _MIN_SCALING_GAIN = 4
 #: Number of (n, n) arrays that the solver holds at its peak, not counting the N_k.
 _PEAK_WORK_ARRAYS = 24

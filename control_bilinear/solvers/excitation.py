@@ -10,8 +10,8 @@ from ..system.dynamics import Dynamics
 
 #: Number of Volterra terms that are searched for an excitation. Each term costs two solves.
 _MAX_TERMS = 12
-#: A mode counts as excited only if its response exceeds the estimated rounding error by this
-#: factor. The factor is large because that estimate comes from a random perturbation.
+#: Ratio of a mode's response to its estimated rounding error above which the mode counts as
+#: excited. The ratio is large because that estimate comes from a random perturbation.
 MIN_SIGNAL_TO_NOISE = 100
 
 

@@ -20,19 +20,19 @@ _MIN_TERMS = 3
 #: Limit on the Volterra terms in `gramian_diagonals`, which goes on while each term reaches states
 #: that the earlier terms did not.
 _MAX_TERMS = 60
-#: A Volterra term reaches a new state if that state's square, relative to the largest, is larger by
-#: this factor in the term than in the sum of the earlier terms.
+#: Growth of a state's relative squared magnitude, from the sum of the earlier Volterra terms to the
+#: latest term, above which that term counts as reaching a new state.
 _NEWLY_REACHED_RATIO = 1e8
-#: A state whose square, relative to the largest, is below this level counts as unreached, and the
-#: logarithm of its square is not used.
+#: Squared magnitude of a state, relative to the largest, below which the state counts as unreached,
+#: and the logarithm of its square is not used.
 _UNREACHED_SQUARE = 1e-100
 #: Without C, each state is scaled by its own magnitude. This floor, about eps², is added to the
 #: squared magnitudes, which are relative to the largest.
 _MIN_RELATIVE_SQUARE = 1e-30
 #: Sweep limit of Osborne's balancing iteration.
 _MAX_SWEEPS = 60
-#: The balancing stops once no log d² changes by more than this tolerance. Smaller steps are lost
-#: when the scales d are rounded to powers of 2.
+#: Change in log d² per sweep below which the balancing stops. Smaller steps are lost when the
+#: scales d are rounded to powers of 2.
 _STEP_TOL = 0.05
 #: Regularization of the balancing steps: a state whose contribution to the cost is below 1e-6 of
 #: the average contribution keeps its scale.

@@ -16,10 +16,10 @@ from .sparse.spectrum import Spectrum
 #: The real shifts at which the state magnitudes are estimated, times the duration of a run. They
 #: cover the frequencies that a run of up to some thousand time steps can show.
 _SHIFTS_TIMES_DURATION = np.array([3, 60, 1200]) * OFF_ROUND
-#: The states are scaled only if that lowers the estimated rounding error by this factor, because
-#: the plant may be dissipative in its given coordinates, which scaling would spoil.
+#: Factor by which scaling the states must lower the estimated rounding error to be applied. It is
+#: large because the plant may be dissipative in its given coordinates, which scaling would spoil.
 _MIN_SCALING_GAIN = 30
-#: A plant above this order is going to be projected. If it has an energy inner product, the
+#: Order above which a plant is going to be projected. If it has an energy inner product, the
 #: projection does not depend on the units of the states, so the plant needs no scaling.
 _MAX_UNPROJECTED_STATES = 500
 

@@ -24,8 +24,8 @@ from .centre import find_centre
 #: Relative distance within which an initial state counts as equal to the centre. It allows for the
 #: error of the linear solve that gave the centre.
 _SAME_STATE_TOL = 1e-7
-#: An input column b_k + N_k centre is set to zero if it is below this tolerance times |b_k| + |N_k|
-#: |centre|, since only rounding error is then left of it.
+#: Size of an input column b_k + N_k centre, relative to |b_k| + |N_k| |centre|, below which the
+#: column is only rounding error and is set to zero.
 _CANCELLATION_TOL = 1e-11
 #: Floor on the output energy b' Q b / b' b of an added column b, relative to that of the inputs. It
 #: keeps the weight of an unobservable initial state finite.

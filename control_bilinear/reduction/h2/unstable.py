@@ -26,13 +26,13 @@ _MAX_DENSE_STATES = 500
 #: Limit on the unstable poles that are found one at a time. Each repeats the solver's
 #: factorizations.
 _MAX_SPARSE_POLES = 50
-#: A pole with |Re λ| below this tolerance times ‖A‖ may lie on the imaginary axis, up to rounding.
+#: Ratio |Re λ| / ‖A‖ below which a pole may lie on the imaginary axis, up to rounding.
 _ON_AXIS_TOL = 1e-12
 #: Largest distance by which rounding is assumed to move a pole, relative to ‖A‖. It is the
 #: perturbation of a defective pole of multiplicity four.
 _MAX_POLE_PERTURBATION = EPS**0.25
-#: If a vector shrinks below this relative size when its component along the kept poles is
-#: subtracted, the remainder is rounding error.
+#: Relative size below which the remainder of a vector is only rounding error, after its component
+#: along the kept poles has been subtracted.
 _CANCELLATION_TOL = 1e3 * EPS
 
 

@@ -26,8 +26,8 @@ _DEFAULT_MAX_ITER = 2000
 #: Descent iterations that each initial guess gets before the best is chosen. Every guess pays for
 #: them, so more would multiply the method's cost.
 _TRIAL_ITERATIONS = 6
-#: An initial guess gets a trial descent only if its squared error is within this factor of the best
-#: guess's. A worse guess hardly ever leads to the best optimum.
+#: Largest ratio of an initial guess's squared error to the best guess's at which it still gets a
+#: trial descent. A worse guess hardly ever leads to the best optimum.
 _MAX_ERROR_RATIO = 2.5
 #: If the descent must restart from a stable model that violates the stability margin, the margin is
 #: relaxed to 90% of that model's slowest decay rate, so that the barrier is finite there.

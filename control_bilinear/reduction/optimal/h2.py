@@ -22,8 +22,8 @@ _DEFAULT_TOL = 1e-6
 _FULL_REBUILD_PERIOD = 20
 #: Iterations between rebuilds of a diagonal preconditioner, which stays valid for longer.
 _DIAGONAL_REBUILD_PERIOD = 80
-#: A point can count as stationary once a Newton step would lower log J by less than this factor
-#: times the tolerance, or times the barrier's weight while the barrier is on.
+#: Threshold of the stationarity test: a Newton step must be predicted to lower log J by at most 0.1
+#: times the tolerance, or 0.1 times the barrier's weight while the barrier is on.
 _NEGLIGIBLE_GAIN_FACTOR = 0.1
 
 

@@ -13,14 +13,14 @@ from .pencil import Pencil
 #: A matrix counts as local if at most 1/8 of its rows and of its columns are nonzero. Products with
 #: a local matrix read only the matching rows of the basis.
 _MAX_LOCAL_FRACTION = 1 / 8
-#: A unit vector is dropped as linearly dependent if its squared norm falls below this level when it
-#: is orthogonalized against the basis a second time.
+#: Squared norm that a unit vector must keep when it is orthogonalized against the basis a second
+#: time. A vector that shrinks further is dropped as linearly dependent.
 _MIN_REORTHOGONALIZED_SQUARE = 0.01
-#: Eigenvalues of a Gram matrix below this tolerance, relative to the largest, are ignored. Their
-#: rounding error is eps times the largest, so those that are kept have a few correct digits.
+#: Relative rank tolerance for a Gram matrix. The rounding error of its eigenvalues is eps times the
+#: largest, so those that are kept have a few correct digits.
 _GRAM_RANK_TOL = 1e-12
-#: If the part of a unit vector outside the basis has a squared norm below this level, about (500
-#: eps)², that part is rounding error.
+#: Squared norm, about (500 eps)², below which the part of a unit vector outside the basis is only
+#: rounding error.
 _MIN_REMAINDER_SQUARE = 1e-26
 
 

@@ -26,8 +26,8 @@ _EXACT_STATE_ERROR = 1e-11
 #: Memory needed per entry of the (n, k) basis, in bytes. Half is for V, W and one round's error
 #: samples, and half is an allowance for everything else.
 _BYTES_PER_ENTRY = 64
-#: If B or C' has more columns than this limit, the initial basis is built from four random
-#: combinations of them. Later rounds add what those miss.
+#: Largest number of columns of B, or of C', from which the initial basis is built. A wider matrix
+#: is replaced by four random combinations of its columns, and later rounds add what those miss.
 _MAX_SEED_COLUMNS = 4
 #: Number of random vectors in the power iteration that looks for divergent modes.
 _POWER_VECTORS = 2

@@ -24,8 +24,8 @@ from ...intervals import Interval, TimeWindow
 from .basis import Basis
 from .sampler import MIN_ERROR_FRACTION, Residuals, Sampler
 
-#: A factored shift σ can be used for a node s if the preconditioned matrix (σ E - A)⁻¹ (s E - A)
-#: has at most this condition number, as estimated from the projection's poles.
+#: Largest condition number of (σ E - A)⁻¹ (s E - A) at which the factored shift σ is a good enough
+#: preconditioner for the quadrature node s. It is estimated from the projection's poles.
 _MAX_CONDITION = 8.0
 #: Edges of the quadrature cell around each resonance, as offsets from its frequency in units of its
 #: half-width |Re λ|.

@@ -20,7 +20,7 @@ from ...system.dynamics import Dynamics
 from ..scaling import StateScaling, gramian_diagonals
 from .pencil import Pencil
 
-#: The states are scaled only if that lowers the estimated rounding error by this factor.
+#: Factor by which scaling the states must lower the estimated rounding error to be applied.
 _MIN_SCALING_GAIN = 4
 #: Factor by which a diagonal scaling must lower the estimated rounding error to be preferred to an
 #: energy inner product. It is large because only the energy keeps every projection stable.

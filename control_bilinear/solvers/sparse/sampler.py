@@ -13,7 +13,8 @@ from .pencil import Solve
 
 #: Error directions smaller than 1% of the largest are not added to the basis in the current round.
 MIN_ERROR_FRACTION = 0.01
-#: Relative state errors below this level, about 500 eps, are rounding and give no useful direction.
+#: Relative state error, about 500 eps, below which a sample is only rounding error and gives no
+#: useful direction for the basis.
 _ROUNDING_LEVEL = 1e-13
 
 

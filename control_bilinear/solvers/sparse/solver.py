@@ -26,8 +26,7 @@ from .inner_product import choose_inner_product
 from .pencil import Pencil
 from .spectrum import Spectrum
 
-#: Up to this order O(n³) work is affordable, so the dense solver takes over if the sparse one
-#: fails.
+#: Largest order at which the dense solver, with its O(n³) work, takes over if the sparse one fails.
 _MAX_DENSE_FALLBACK_STATES = 3000
 #: Largest order at which the dense solver recomputes a norm that was lost to cancellation. The
 #: limit keeps the retry to seconds, because it may lose the norm too.
@@ -38,10 +37,11 @@ _MAX_ISOLATED_VECTORS = 200
 #: Limit on the rounds of basis growth. A round can enlarge the basis by up to half, so only a basis
 #: that has stalled reaches this limit before its size limit.
 _MAX_ROUNDS = 60
-#: With more outputs than this limit, Q is not of low rank, so the basis is grown for P alone.
+#: Largest number of outputs for which the observability Gramian Q is taken to have low rank. With
+#: more outputs, the basis is grown for the controllability Gramian P alone.
 _MAX_LOW_RANK_OUTPUTS = 100
-#: An unstable pole of a projection is spurious if its real part exceeds that of the plant's
-#: rightmost pole by more than this factor.
+#: Ratio of the real part of a projection's unstable pole to that of the plant's rightmost pole,
+#: above which the projection's pole is spurious.
 _SPURIOUS_POLE_RATIO = 1.01
 #: While a projection has no Gramians, the basis is grown for the Gramians of the Volterra series
 #: truncated to three terms.

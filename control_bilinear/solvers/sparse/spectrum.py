@@ -26,8 +26,8 @@ _MIN_SWEEPS = 100
 #: Accepted probability that the stability test misses an unstable pole. The number of sweeps grows
 #: with its logarithm.
 _MISS_PROBABILITY = 1e-5
-#: A Ritz value of the Cayley transform with a modulus above 1 minus this tolerance may belong to an
-#: unstable pole, and is refined by Rayleigh quotient iteration.
+#: Distance inside the unit circle within which a Ritz value of the Cayley transform may still
+#: belong to an unstable pole, and is therefore refined by Rayleigh quotient iteration.
 _UNIT_CIRCLE_TOL = 1e-6
 #: The stability test weights each state by the root of its row sum in the inner product's matrix. A
 #: row may sum to 0, so the weight is at least 1e-3 of an estimate made with a random vector.
@@ -49,8 +49,8 @@ _SOLVES_PER_SHIFT = 3
 _RAYLEIGH_TOL = 1e-11
 #: Relative distance of a Rayleigh shift from the estimated pole, which keeps s E - A nonsingular.
 _SHIFT_OFFSET = 1e-7
-#: An eigenpair (λ, x) of a projection is accepted as one of the plant if ‖E⁻¹ A x - λ x‖ is below
-#: this tolerance times |λ| ‖x‖.
+#: Relative residual ‖E⁻¹ A x - λ x‖ / (|λ| ‖x‖) below which an eigenpair (λ, x) of a projection is
+#: accepted as an eigenpair of the plant.
 _TRUE_POLE_TOL = 0.02
 #: Number of a projection's poles, rightmost first, that are checked against the plant. Each check
 #: costs a product with the basis.
