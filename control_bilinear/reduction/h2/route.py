@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from ...errors import ConvergenceError, UnstableSystemError, warn
 from ...intervals import describe
 from ...solvers import prepare
 from ...solvers.autoscale import solve_with_autoscale
-from ...solvers.base import Solution, Solver
+from ...solvers.base import Solver
 from ...solvers.criteria import Criterion
 from ...solvers.deflation import deflated
 from ...system.bilinear import BilinearSS
@@ -32,19 +32,20 @@ from .deviations import Deviations
 from .result import Reduced, finish
 from .unstable import Split
 
-#: A model that cannot reproduce its starts is made again with outputs that observe them. These are
-#: the weights tried; the least that works comes first, as they cost accuracy in the true outputs.
+#: If a model cannot reproduce the initial states, the reduction is repeated with added outputs that
+#: observe them. These weights on the added outputs are tried in turn, smallest first, because a
+#: larger weight costs accuracy in the plant's own outputs.
 _START_WEIGHTS = (1, 10, 100)
 
 
 def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
-    """One model for each order, or the smallest that meets the tolerance."""
+    """Return one model for each requested order, or the smallest that meets the tolerance."""
     try:
         roms, rank = _stable_models(sys, request)
     except UnstableSystemError as refusal:
         if sys._bilinear_inputs or refusal.pole is None:
             raise
-        roms, rank = _split_models(Split.of(sys, refusal, _checker(request)), request)
+        roms, rank = _split_models(Split.of(sys, refusal, request), request)
     if max(request.orders, default=0) > (rank := max(rank, *(rom.nstates for rom in roms))):
         warn(
             f"order {max(request.orders)} is above the plant's numerical rank on "
@@ -53,16 +54,11 @@ def reduce_in_h2(sys: BilinearSS, request: Request) -> list[BilinearSS]:
     return roms
 
 
-def _checker(request: Request) -> Callable[[BilinearSS], None]:
-    def check(sys: BilinearSS) -> None:
-        with prepare(Dynamics.of(sys), request.spec, request.solver, request.progress):
-            pass
-
-    return check
-
-
 def _split_models(split: Split, request: Request) -> tuple[list[BilinearSS], int]:
-    """Models of a linear plant that keep its integrators and unstable poles, and its rank."""
+    """Reduce a linear plant's stable part, and keep its integrators and unstable poles.
+
+    Returns the models and the numerical order of a minimal realization of the plant.
+    """
     kept = f"{split.plant.name} has {split.order} integrators or unstable poles, which are kept"
     if min(request.orders, default=split.order) < split.order:
         raise ValueError(f"{kept}, so the order must be at least that. Or use a finite TimeWindow.")
@@ -81,7 +77,7 @@ def _split_models(split: Split, request: Request) -> tuple[list[BilinearSS], int
 
 
 def _stable_models(sys: BilinearSS, request: Request) -> tuple[list[BilinearSS], int]:
-    """The models of a plant that has Gramians, and its numerical rank."""
+    """Reduce a plant that has Gramians; return the models and the plant's numerical rank."""
     dynamics = Dynamics.of(sys)._replace(steady=request.method == "matchdc")
     starts = np.zeros((sys.nstates, 1)) if request.starts is None else request.starts
     pose = functools.partial(_prepared, request)
@@ -90,7 +86,9 @@ def _stable_models(sys: BilinearSS, request: Request) -> tuple[list[BilinearSS],
         results = _reduce(*posed, request, sys.noutputs)
         rank = results[0].solution.plant.balancing.rank
         if not all(reduced.bases.fits_starts for reduced in results):
-            with contextlib.suppress(ConvergenceError):  # a lost start then gets its warning
+            # If the second reduction fails, keep the first models. `finish` then warns about the
+            # initial states that they do not reproduce.
+            with contextlib.suppress(ConvergenceError):
                 _reproduce_starts(results, request, sys.C, stack)
         return [finish(sys, request, reduced) for reduced in results], rank
 
@@ -98,7 +96,11 @@ def _stable_models(sys: BilinearSS, request: Request) -> tuple[list[BilinearSS],
 def _reproduce_starts(
     results: list[Reduced], request: Request, C: Array, stack: contextlib.ExitStack
 ) -> None:
-    """Reduce again, with added outputs, where a model misses a start but its order suffices."""
+    """Replace the models in `results` that fail to reproduce the initial states, where possible.
+
+    The plant is reduced again with added outputs that observe the initial states. That is tried
+    only for orders that are at least the number of those outputs.
+    """
     first, orders = results[0], request.orders
     sensors = start_sensors(first.problem, first.solution)
     spec = replace(request.spec, input_scale=first.input_scale)
@@ -116,6 +118,7 @@ def _reproduce_starts(
 
 @contextlib.contextmanager
 def _prepared(request: Request, dynamics: Dynamics) -> Iterator[tuple[Solver, Deviations]]:
+    """Turn the plant's drift and initial states into inputs, and prepare a solver for it."""
     problem = Deviations.of(dynamics, request.starts, request.spec)
     if not problem.dynamics.B.any():
         raise _no_response(request.spec)
@@ -127,9 +130,10 @@ def _prepared(request: Request, dynamics: Dynamics) -> Iterator[tuple[Solver, De
 def _reduce(
     prepared: Solver, problem: Deviations, request: Request, noutputs: int, emphasis: float = 1
 ) -> list[Reduced]:
-    """Run the method, and again on a better compression if that limits its models.
+    """Run the method, and repeat it on a refined compression while that limits the accuracy.
 
-    The tolerance is for the first `noutputs` outputs, which are the plant's own.
+    The error tolerance applies to the first `noutputs` outputs, which are the plant's own.
+    `emphasis` is the weight of the initial states and the drift relative to the inputs.
     """
     wanted, spec = request.orders, problem.widened(request.spec)
     scale = request.spec.input_scale
@@ -139,9 +143,13 @@ def _reduce(
         scale = rough.spec.input_scale if scale is None else scale
     known = math.inf if wanted else request.error_tol
     while True:
-        solution = _nonzero_solution(prepared, spec, reduction_criterion(wanted, known))
-        plant, spec = solution.plant, solution.plant.spec
-        own = _first_outputs(plant, noutputs)
+        solution = solve_with_autoscale(prepared, spec, reduction_criterion(wanted, known))
+        own = plant = solution.plant
+        spec = plant.spec
+        if not plant.balancing.rank or not plant.norm:
+            raise _no_response(spec)
+        if len(plant.form.C) > noutputs:
+            own = Gramians(replace(plant.form, C=plant.form.C[:noutputs]), spec, plant.gap)
         limit = pole_limit(prepared.rightmost.real, spec, request.keep_stable)
         guess = _read_guess(request.guess, problem, plant)
         task = Task(plant, limit, guess, request.tol, request.max_iter, request.progress)
@@ -165,23 +173,18 @@ def _reduce(
     return reduced
 
 
-def _first_outputs(plant: Gramians, count: int) -> Gramians:
-    if len(plant.form.C) == count:
-        return plant
-    return Gramians(replace(plant.form, C=plant.form.C[:count]), plant.spec, plant.gap)
-
-
 def _read_guess(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -> Realization | str:
-    """The caller's initial guess, with the added inputs and outputs of `problem`."""
+    """Convert the caller's initial guess to the inputs, outputs and input scale of `problem`."""
     if isinstance(guess, str):
         return guess
-    # An N_k that is zero in the plant is best zero in the model too.
+    # Drop the guess's N_k for inputs whose N_k is zero in the plant, where zero is best.
     inputs = problem.dynamics.inputs
     dynamics = Dynamics.of(guess)._replace(N=tuple(guess.N[k] for k in inputs), inputs=inputs)
     model = small_form(dynamics, plant.spec).model.unfactored()
     if problem.centre is None:
         return model
-    # Its states may have any origin, so refit B̃ = Q̃⁻¹ Y' B for its A, N and C.
+    # The guess's states may be measured from any origin, so its B does not fit the deviations from
+    # the centre. Replace it by the optimal B̃ = Q̃⁻¹ Y' B for the guess's A, N and C.
     C = np.pad(model.C, ((0, len(plant.form.C) - len(model.C)), (0, 0)))
     model = replace(model, B=np.pad(model.B, ((0, 0), (0, len(problem.gains)))), C=C)
     given = Candidate(plant, model)
@@ -191,15 +194,8 @@ def _read_guess(guess: BilinearSS | str, problem: Deviations, plant: Gramians) -
     return replace(model, B=given.form.V @ B)
 
 
-def _nonzero_solution(prepared: Solver, spec: NormSpec, criterion: Criterion[Gramians]) -> Solution:
-    solution = solve_with_autoscale(prepared, spec, criterion)
-    if not solution.plant.balancing.rank or not solution.plant.norm:
-        raise _no_response(spec)
-    return solution
-
-
 class _NoResponse(ValueError):
-    """There is nothing to reduce."""
+    """The plant's response on the interval is zero to rounding, so there is nothing to reduce."""
 
 
 def _no_response(spec: NormSpec) -> ValueError:
