@@ -1,1 +1,1 @@
-"""Time responses, and the comparison of reduced models with their plant."""
+"""Time responses of bilinear and nonlinear plants, and the integrators behind them."""

@@ -1,7 +1,7 @@
-"""Error control. Each interval of the time grid is a step, and is halved until it is accurate.
+"""Adaptive time stepping: each interval of the time grid is halved until its steps are accurate.
 
-So no step crosses a sample, no pulse is missed, and few step lengths occur, so that the
-factors can be reused.
+So no step crosses a sample and no input pulse is missed. Few distinct step lengths occur, which
+lets the stepper reuse its LU factors.
 """
 
 from __future__ import annotations
@@ -20,19 +20,28 @@ from .scales import Scales
 from .steppers import make_stepper
 from .trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
 
-#: The estimates have the order 5 and the steps the order 7, so they may exceed the tolerance.
-_STATE_SLACK, _OUTPUT_SLACK = 30.0, 2.0
-#: Errors are relative to an output's peak at the samples, but at least this share of its true peak.
-_BETWEEN_SAMPLES = 1e-3
-#: A step is halved no further, as at the jump of a function, which no step resolves.
-_NARROWEST = 2.0**-80
-#: The fewest steps under a function of time, whose features a coarse grid would miss.
-_FEWEST_STEPS = 64
+#: Factor by which a step's estimated error in the states may exceed `rtol`. The estimate has the
+#: order 5 and the step the order 7, so the true error is smaller than the estimate.
+_STATE_SLACK = 30.0
+#: Factor by which a step's estimated error in the outputs may exceed `rtol`, for the same reason.
+_OUTPUT_SLACK = 2.0
+#: Lower bound on an output's error scale, relative to its peak over all steps. The scale is
+#: otherwise its peak at the samples, which may miss a much larger value between them.
+_MIN_OUTPUT_SCALE = 1e-3
+#: Step width, as a fraction of a grid interval, below which a step is accepted without further
+#: halving. No step is short enough to resolve a jump in an input function.
+_MIN_STEP_WIDTH = 2.0**-80
+#: Minimum number of steps if the input is a function of time, whose features a coarse grid misses.
+_MIN_FUNCTION_STEPS = 64
 
 
 @dataclass
 class _Steps:
-    """Steps as parts of the grid's intervals; `closes` marks the last step of an interval."""
+    """A list of time steps, each of which lies within one interval of the time grid.
+
+    `index` is that interval. `offset` and `width` are the step's start and length, as fractions of
+    the interval. `closes` is True for the last step of an interval.
+    """
 
     index: Array
     offset: Array
@@ -55,7 +64,7 @@ class _Steps:
         return _Steps(index, offset + place * width, width, closes & (place == count - 1))
 
     def cut_at(self, marks: Array) -> _Steps:
-        """Halved until none has a mark inside."""
+        """Halve steps until none has a mark inside. `marks` are sorted times, in grid intervals."""
         starts = self.index + self.offset
         inside = marks.searchsorted(starts + self.width) > marks.searchsorted(starts, "right")
         return self.split(1 + inside).cut_at(marks) if inside.any() else self
@@ -64,7 +73,7 @@ class _Steps:
 def integrate_adaptively(
     dynamics: Dynamics, rtol: float, keep: bool, report: Report, trace: Trace
 ) -> Trajectory:
-    """Simulate one trace. It runs again if an output turns out far smaller than was expected."""
+    """Simulate one trace, and repeat it if an output is far smaller than the error test assumed."""
     run = _Run(dynamics, trace, rtol, keep, None).march(report)
     if not run.is_accurate():
         run = _Run(dynamics, trace, rtol, keep, run.output_scales()).march(report)
@@ -72,7 +81,10 @@ def integrate_adaptively(
 
 
 class _Run:
-    """One pass over the time grid. `known` holds the outputs' scales from an earlier pass."""
+    """One adaptive integration over the whole time grid.
+
+    `known` holds the outputs' error scales from an earlier integration, or None in the first.
+    """
 
     def __init__(
         self, dynamics: Dynamics, trace: Trace, rtol: float, keep: bool, known: Array | None
@@ -91,12 +103,12 @@ class _Run:
         self._record(np.zeros(1, int), x0[None])
 
     def output_scales(self) -> Array:
-        """The sizes that the outputs' errors are relative to, from the peaks of this pass."""
-        peaks = np.maximum(abs(self.outputs).max(0), _BETWEEN_SAMPLES * self._output_peaks)
+        """The scale (p,) of each output's error, from the peaks that this integration reached."""
+        peaks = np.maximum(abs(self.outputs).max(0), _MIN_OUTPUT_SCALE * self._output_peaks)
         return output_scales(self._C, peaks, self._state_peaks, self._rtol)
 
     def is_accurate(self) -> bool:
-        """Whether every step's error was small beside the outputs' true peaks."""
+        """Whether each step's output error meets the tolerance, relative to the final peaks."""
         return bool((self._worst <= 2 * _OUTPUT_SLACK * self._rtol * self.output_scales()).all())
 
     def _record(self, samples: Array, X: Array) -> None:
@@ -108,7 +120,7 @@ class _Run:
         count = len(self._lengths)
         later = _Steps(np.arange(count), np.zeros(count), np.ones(count), np.ones(count, bool))
         if isinstance(self._signal, Function):
-            excess = np.maximum(_FEWEST_STEPS * self._lengths / self._duration, 1)
+            excess = np.maximum(_MIN_FUNCTION_STEPS * self._lengths / self._duration, 1)
             later = later.split(2 ** np.ceil(np.log2(excess)).astype(int))
             later = later.cut_at(self._signal.marks)
         pending, block, budget = later[:0], 16, 10**6 + 1000 * count
@@ -129,7 +141,8 @@ class _Run:
                     f"t = {self._time(first):.6g}. The response or the input oscillates far faster "
                     "than timepts; shorten the time or raise rtol."
                 )
-            # The steps after the first failure inherit its error, but still show where to refine.
+            # The steps after the first rejected one start from an inaccurate state, but their error
+            # ratios still show which of them to split.
             halvings = np.log2(np.nan_to_num(ratios[accepted:], nan=0) + TINY) / (STAGES + 1)
             pieces = 2 ** np.clip(np.ceil(halvings), 0, 2 if tried > 1 else 1).astype(int)
             pieces[0] = max(pieces[0], 2)
@@ -142,7 +155,10 @@ class _Run:
         return float(self._signal.times[index] + steps.offset[0] * self._lengths[index])
 
     def _attempt(self, steps: _Steps) -> tuple[Array, int]:
-        """Keep the steps before the first failure. Returns all error ratios and the number kept."""
+        """Try these steps, and accept those before the first that fails the error test.
+
+        Returns each tried step's ratio of error to tolerance, and the number of accepted steps.
+        """
         u = self._signal.within(steps.index, steps.offset[:, None] + steps.width[:, None] * NODES)
         h = steps.width * self._lengths[steps.index]
         X, errors = self._stepper.advance(self._x, h, u, self._scales.values)
@@ -151,12 +167,13 @@ class _Run:
         output_peaks = np.maximum(np.maximum.accumulate(abs(X @ self._C.T)), self._output_peaks)
         ratios = self._ratios(steps, u[: len(X)], sizes, abs(errors), output_errors, output_peaks)
         finite = np.isfinite(ratios) & np.isfinite(output_peaks).all(1)
-        # An exact step may leap to an overflow, whose time is then found by halving.
+        # An exact step can jump straight to an overflow. It is rejected, so that halving finds the
+        # time of the overflow.
         finite[0] &= sizes[0].max() < max(OVERFLOW, 1e3 * abs(self._x).max())
         finite[1:] &= sizes[1:].max(1) < OVERFLOW
-        good = finite & ((ratios <= 1) | (steps.width < _NARROWEST))
+        good = finite & ((ratios <= 1) | (steps.width < _MIN_STEP_WIDTH))
         accepted = len(good) if good.all() else int(np.argmin(good))
-        if sizes[0].max() > OVERFLOW if accepted else steps.width[0] < _NARROWEST:
+        if sizes[0].max() > OVERFLOW if accepted else steps.width[0] < _MIN_STEP_WIDTH:
             time = self._time(steps)
             raise UnstableSystemError(
                 f"the response overflows at t = {time:.6g}: the system is unstable under this "
@@ -180,10 +197,11 @@ class _Run:
         output_errors: Array,
         output_peaks: Array,
     ) -> Array:
-        """Each step's error over its tolerance: the larger of that for states and for outputs."""
+        """Each step's ratio of error to tolerance: the larger of the states' and the outputs'."""
         scales, reached = self._scales, self._scales.reached
         typical = np.maximum(sizes, scales.values)
-        # Errors are relative to the state's present size, as a response may decay and grow again.
+        # Errors are relative to the current size of the state, not to its peak, because a response
+        # may decay and then grow again.
         levels = (np.vstack([abs(self._x) / scales.values, sizes / typical]))[:, reached].max(1)
         ends = abs(self._signal.samples[steps.index[:, None] + [0, 1]]).max(1)
         pushes = np.maximum(abs(u).max(1), ends) / (self._input_peaks + TINY)

@@ -11,7 +11,7 @@ from ..system.convert import as_system
 from ..system.derived import state_values
 from ..system.mapped import System
 
-#: Each alias, with the argument that it stands for and that argument's default.
+#: For each short keyword of python-control, the argument's full name and its default value.
 _ALIASES = {
     "T": ("timepts", None),
     "U": ("inputs", 0),
@@ -24,7 +24,10 @@ _ALIASES = {
 
 
 def aliased(aliases: dict[str, Any], **values: Any) -> list[Any]:
-    """The values, or python-control's short keywords for those that were left at their default."""
+    """The `values` in order, each replaced by the value in `aliases` under the same keyword.
+
+    Raises TypeError for an unknown alias, or if an argument was also given under its full name.
+    """
     for alias in aliases:
         if alias not in values:
             raise TypeError(f"got an unexpected keyword argument {alias!r}")
@@ -40,7 +43,7 @@ def is_list(sys: Any) -> bool:
 
 
 def read_systems(sys: Any) -> list[System]:
-    """The system, or each one of a list."""
+    """The argument `sys`, which is one system or a list of them, as a list of checked systems."""
     if not is_list(sys):
         return [as_system(sys)]
     if not sys:
@@ -49,7 +52,7 @@ def read_systems(sys: Any) -> list[System]:
 
 
 def selected(sys: System, outputs: Any, inputs: Any) -> System:
-    """The system with these signals alone, under its own name. None stands for all."""
+    """The subsystem with these outputs and inputs (None for all), under the name of `sys`."""
     if outputs is None and inputs is None:
         return sys
     part = sys[
@@ -60,7 +63,10 @@ def selected(sys: System, outputs: Any, inputs: Any) -> System:
 
 
 def read_amplitudes(amplitude: Any, whole: System, part: System) -> Array:
-    """The height of the step in each input of the part, given for those or for the whole's."""
+    """The step height for each input of the subsystem `part`.
+
+    `amplitude` may list either the inputs of `part` or all inputs of the system `whole`.
+    """
     if (columns := read_columns(amplitude)) and len(columns.values) != whole.ninputs:
         whole = part
     heights = real_array(ordered(amplitude, whole.input_labels, "amplitude"), "amplitude")
@@ -80,6 +86,6 @@ def read_starts(initial_state: Any, sys: Any, traces: int) -> Array:
 
 
 def read_initial_states(states: Any, sys: Any) -> Array:
-    """The argument `initial_states`, as columns."""
+    """The argument `initial_states` as a checked array (n, count), with a state in each column."""
     states = state_values(states, sys, "initial_states")
     return read_states(states, "initial_states", sys.nstates).reshape(sys.nstates, -1)

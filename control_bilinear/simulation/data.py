@@ -1,4 +1,4 @@
-"""python-control's containers of responses, for results without states and with any names."""
+"""Subclasses of python-control's responses that allow missing states, and plot any signal name."""
 
 import copy
 from typing import Any
@@ -38,5 +38,5 @@ def _for_plots(response: ct.TimeResponseData) -> ct.TimeResponseData:
 
 
 def _label(text: str) -> str:
-    """A legend leaves out the labels that start with an underscore."""
+    """The text escaped for Matplotlib, whose legends also skip labels that start with "_"."""
     return " " * text.startswith("_") + plot_text(text)

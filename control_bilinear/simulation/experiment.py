@@ -1,4 +1,4 @@
-"""From a system and its signals to a response in python-control's form."""
+"""Simulate systems under given input signals, and return python-control's response objects."""
 
 from __future__ import annotations
 
@@ -22,11 +22,12 @@ from .integrator import integrate_all
 from .projected.integration import integrate_projected
 from .trajectory import Trajectory
 
-_SMALLEST_RTOL = 1e-13
+#: Smallest `rtol` that a caller may ask for; rounding errors rule out a smaller one.
+_MIN_RTOL = 1e-13
 
 
 class Options(NamedTuple):
-    """The keywords that all responses share."""
+    """The keyword arguments that all time responses share; `keep` is `return_states`."""
 
     rtol: float
     keep: bool
@@ -39,10 +40,10 @@ class Options(NamedTuple):
     def read(
         cls, rtol: Any, keep: Any, squeeze: Any, transpose: Any, progress: Any, executor: Any = None
     ) -> Options:
-        """The options, checked."""
-        if fraction(rtol, "rtol") < _SMALLEST_RTOL:
+        """Check the caller's keyword arguments, and collect them."""
+        if fraction(rtol, "rtol") < _MIN_RTOL:
             raise ValueError(
-                f"rtol is {rtol:g}, which rounding rules out; give {_SMALLEST_RTOL:g} or more"
+                f"rtol is {rtol:g}, which rounding rules out; give {_MIN_RTOL:g} or more"
             )
         return cls(
             float(rtol),
@@ -55,7 +56,11 @@ class Options(NamedTuple):
 
 
 class Experiment(NamedTuple):
-    """A system's traces. `kind` is 'forced', 'step' or 'initial'; a lone trace has no labels."""
+    """The simulations of one system: an input signal and an initial state for each trace.
+
+    `kind` is 'forced', 'step' or 'initial'. `trace_labels` is None for a single trace whose
+    response has no trace axis.
+    """
 
     kind: str
     sys: System
@@ -67,7 +72,10 @@ class Experiment(NamedTuple):
 def constant_inputs(
     kind: str, cases: list[tuple[System, Array, Array]], timepts: Any, timepts_num: Any
 ) -> list[Experiment]:
-    """The experiments for (system, inputs (traces, m), starts (traces, n)), on one time grid."""
+    """An experiment under constant inputs for each case, all on one time grid.
+
+    A case is a system, its inputs (traces, m) and its initial states (traces, n).
+    """
     runs = [(Dynamics.of(sys._bilinear), sys._values(u), starts) for sys, u, starts in cases]
     experiments, times = [], choose_times(runs, timepts, timepts_num)
     for sys, levels, starts in cases:
@@ -78,7 +86,7 @@ def constant_inputs(
 
 
 def respond(experiments: list[Experiment], options: Options, as_list: bool) -> Any:
-    """The responses as a `control.TimeResponseList`, or the only one."""
+    """Simulate the experiments. Returns a list of responses if `as_list`, else the single one."""
     with Progress(options.progress, "simulating") as progress:
         results = [_simulate(experiment, options, progress) for experiment in experiments]
     if not all(run.accurate for runs in results for run in runs):

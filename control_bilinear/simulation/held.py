@@ -1,8 +1,8 @@
-"""Runs of a sparse plant under held inputs, with one factorization for each level and step length.
+"""Runs of a sparse plant under piecewise constant inputs, with one LU per input and step length.
 
-The method is that of `StepTable` without squarings: two-stage SDIRK on the whole step. It is not
+The method is that of `StepTable` without squarings: two-stage SDIRK on the whole step, which is not
 accurate by itself. But a small model that is stepped in the same way has the same time-stepping
-error, so the difference between the two is that of the models.
+error, so the difference between the two results is the model error.
 """
 
 import contextlib
@@ -21,10 +21,10 @@ from ..system.dynamics import Dynamics
 def held_outputs(
     plant: Dynamics, u: Array, lengths: Array, starts: Array, report: Callable[[], None]
 ) -> Array:
-    """C x at the end of the runs, as (runs, p), for the inputs u (steps, runs, m).
+    """C x at the end of each run, with the shape (runs, p), for the inputs u (steps, runs, m).
 
-    The `lengths` (steps, runs) are 0 until a run begins, and else the same in all runs. Factors are
-    freed as soon as the length changes, so equal lengths should follow each other.
+    The step `lengths` (steps, runs) are 0 until a run begins, and otherwise equal in all runs. LU
+    factors are freed as soon as the length changes, so steps of equal length should be consecutive.
     """
     assert plant.C is not None
     plant = plant.drift_as_input()
@@ -54,7 +54,8 @@ def held_outputs(
                     threads.submit(k, advance, (length, k), step, np.flatnonzero(active == k))
                     for k in np.unique(active[active >= 0]).tolist()
                 )
-                # The new factors are made first, as they take their ordering from a living one.
+                # Factors of the previous step length are freed only now, because new factors reuse
+                # the fill-reducing ordering of a factor that still exists.
                 stale = [key for key in factors if key[0] != length]
                 threads.gather(threads.submit(key[1], free, key) for key in stale)
         finally:

@@ -1,4 +1,4 @@
-"""Error-controlled simulation of many traces on one time grid, by the fastest way that suits."""
+"""Error-controlled simulation of many traces on one time grid, by the fastest suitable method."""
 
 import functools
 from collections.abc import Sequence
@@ -16,8 +16,9 @@ from .adaptive import integrate_adaptively
 from .even_grid.passes import integrate_together, suits
 from .trajectory import Trajectory
 
-#: The traces in one batch. It is fixed, so that an executor does not change the results.
-_GROUP = 64
+#: Number of traces that are simulated together. It does not depend on the number of workers, so
+#: that an executor does not change the results.
+_TRACES_PER_BATCH = 64
 
 
 def integrate_all(
@@ -30,10 +31,13 @@ def integrate_all(
     mapper: Mapper = serial,
 ) -> list[Trajectory]:
     """Simulate traces on one time grid from the `starts` (traces, n); `keep` stores the states."""
-    if dynamics.E is not None:  # in E⁻¹ A, a penalty would swallow the entries beside it
+    # A huge A_ii that fixes a node by a penalty would drown the other entries of E⁻¹ A in rounding,
+    # so the poles of such nodes are slowed.
+    if dynamics.E is not None:
         inputs = np.vstack([signal.extremes for signal in signals])
         dynamics = slowed_in_range(dynamics, inputs, 1 / np.diff(signals[0].times).min())
-    if dynamics.drift is not None:  # it is one more input, held at 1
+    # The integrators treat the drift as one more input, which is constant at 1.
+    if dynamics.drift is not None:
         dynamics = dynamics.drift_as_input()
         signals = [signal.with_one() for signal in signals]
     traces = [(signal, np.array(x0, float)) for signal, x0 in zip(signals, starts, strict=True)]
@@ -41,7 +45,9 @@ def integrate_all(
     task = dynamics, rtol, keep, functools.partial(_report, progress)
     if suits(dynamics, signals):
         together = functools.partial(integrate_together, *task)
-        groups = [traces[k : k + _GROUP] for k in range(0, len(traces), _GROUP)]
+        groups = [
+            traces[k : k + _TRACES_PER_BATCH] for k in range(0, len(traces), _TRACES_PER_BATCH)
+        ]
         runs = [run for group in mapper(together, groups) for run in group]
     left = [trace for trace, run in zip(traces, runs, strict=True) if run is None]
     rest = iter(mapper(functools.partial(integrate_adaptively, *task), left))

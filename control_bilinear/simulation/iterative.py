@@ -1,7 +1,8 @@
-"""Radau steps, by iteration with factors from a nearby step and input.
+"""Radau steps for large models, by fixed-point iteration with reused LU factors.
 
-The factors hold A + Σ u0_k N_k for a step h0. What they lack, the terms (u_k - u0_k) N_k and the
-change of the step, goes to the right-hand side. The stages then decouple into two complex solves.
+The factors are those of s E / h0 - (A + Σ u0_k N_k), for a nearby step length h0 and input u0. The
+terms (u_k - u0_k) N_k x and the effect of h differing from h0 move to the right-hand side. The
+stage equations then decouple into two complex solves per iteration.
 
 The error is estimated as by Hairer and Wanner, from the defect of the collocation polynomial at the
 left end of the step, filtered by a shifted solve.
@@ -31,28 +32,33 @@ from .radau import (
     TO_MODES,
 )
 
-#: Refactor after this many iterations that fresh factors would have saved, to repay its cost.
-_MOST_WASTE = 40
-#: Factors for other step lengths are kept up to this size, as halving returns to the same few.
+#: Number of extra iterations, caused by outdated LU factors, after which refactoring pays.
+_MAX_WASTED_ITERATIONS = 40
+#: Memory, in bytes, for cached factors of other step lengths. Halving revisits the same few.
 _CACHE_BYTES = 5e8
-#: A sparse product's overhead is that of a dense one with so many entries.
-_SPARSE_CALL = 30_000
-#: A dense solve for this many columns takes about as long as for one.
-_DENSE_BLOCK = 16
-#: The power method takes so many steps to find the leading modes, and as many to measure them.
-_POWERS = 4
-_CONSTANT = TO_MODES.sum(1, keepdims=True)
+#: Call overhead of a sparse product, as the number of entries of an equally costly dense matrix.
+_SPARSE_OVERHEAD_ENTRIES = 30_000
+#: Number of right-hand sides that a dense solve handles in about the time of a single one.
+_DENSE_SOLVE_COLUMNS = 16
+#: Number of power iterations that find the dominant modes. As many more measure their growth.
+_POWER_ITERATIONS = 4
+#: The modal coordinates (see `Radau.to_modes`) of a term that is equal to 1 in all stages.
+_CONSTANT_MODES = TO_MODES.sum(1, keepdims=True)
 
 
 class _BilinearTerms:
-    """The nonzero rows of all N_k, stacked, as they act on the states that they read."""
+    """Evaluates Σ g_k N_k x from the stacked nonzero rows of all N_k.
+
+    `reads` indexes the states in the nonzero columns of the N_k, and `writes` the states in their
+    nonzero rows, of which there are `width`.
+    """
 
     def __init__(self, dynamics: Dynamics) -> None:
         reads, stack = np.zeros(0, int), sp.csr_array((0, 0))
         n, rows = len(dynamics.B), np.zeros(0, int)
         if dynamics.N:
             rows, reads, stack = Local.of(sp.vstack([sp.csr_array(Nk) for Nk in dynamics.N]))
-        #: The input that each row of the stack belongs to.
+        #: For each stacked row, the index of the input whose N_k it comes from.
         self.owners = np.array(dynamics.inputs, int)[rows // n]
         writes, places = np.unique(rows % n, return_inverse=True)
         self.reads, self.writes, self.width = _index(reads), _index(writes), len(writes)
@@ -62,36 +68,43 @@ class _BilinearTerms:
             self._adder = _dense_if_faster(sp.csr_array(adder, shape=(len(writes), len(places))))
 
     def __call__(self, read: Array, gains: Array) -> Array:
-        """Σ g_k N_k x at the `writes`, for each row x of `read`. `gains` follows `owners`."""
+        """The entries `writes` of Σ g_k N_k x, for each row x[reads] of `read`.
+
+        `gains` has a column for each stacked row, which holds the g_k of that row's input.
+        """
         rows = self._stack.dot(read.T) * gains.T
         return (rows if self._adder is None else self._adder.dot(rows)).T
 
 
 def _index(states: Array) -> Array | slice:
-    """Evenly spaced states as a slice, which NumPy indexes several times faster."""
+    """Evenly spaced indices as a slice, which NumPy applies several times faster than an array."""
     steps = np.unique(np.diff(states))
     return slice(states[0], states[-1] + 1, steps[0]) if len(steps) == 1 else states
 
 
 def _dense_if_faster(matrix: Matrix) -> Matrix:
-    is_small = math.prod(matrix.shape) < _SPARSE_CALL + 10 * matrix.nnz
+    is_small = math.prod(matrix.shape) < _SPARSE_OVERHEAD_ENTRIES + 10 * matrix.nnz
     return dense(matrix) if is_small else matrix
 
 
 @dataclass
 class _Factors:
-    """The state matrix for one constant input, and its factors for one step length."""
+    """The state matrix A at the constant input u, and LU factors for the step length h.
+
+    There is a factor of the transpose of s E / h - A for each of Radau's two `SHIFTS` s.
+    """
 
     h: float
     u: Array
     A: Matrix
     factors: list[Factor]
-    #: The iterations so far that fresh factors might have saved.
+    #: Number of iterations with these factors that up-to-date factors might have saved.
     waste: int = 0
-    #: The solutions (factors, writes, n) for a unit source at each state that the N_k write.
+    #: The solutions (factors, writes, n) for a unit right-hand side in each nonzero row of the N_k.
+    #: With them, a matrix product replaces the solves of every iteration after the first.
     responses: Array | None = None
     repeats: int = 0
-    #: For each N_k, the relative change of the factored matrix per unit of its input.
+    #: For each N_k, the spectral radius of (s E / h - A)⁻¹ N_k, from the power method.
     radii: Array | None = None
 
     @property
@@ -99,13 +112,17 @@ class _Factors:
         return sum(part.nbytes for part in (*self.factors, self.responses) if part is not None)
 
     def suits(self, h: float) -> bool:
-        return 0.84 < h / self.h < 1.19 and self.waste <= _MOST_WASTE  # 2^-¼ to 2^¼
+        # The step length may differ from the factored one by a factor of 2^¼ either way.
+        return 0.84 < h / self.h < 1.19 and self.waste <= _MAX_WASTED_ITERATIONS
 
     def count_repeat(self, terms: _BilinearTerms) -> None:
-        """Count a repeated solve, and compute `responses` once the repeats have cost as much."""
+        """Count a solve that `responses` would save, and compute them once that pays.
+
+        That is when the counted solves have cost as much as computing `responses` does.
+        """
         self.repeats += 1
         n, width = self.A.shape[0], terms.width
-        due = width if sp.issparse(self.A) else math.ceil(width / _DENSE_BLOCK)
+        due = width if sp.issparse(self.A) else math.ceil(width / _DENSE_SOLVE_COLUMNS)
         if self.repeats == due and 16 * n * width < self.nbytes:
             units = np.zeros((n, width), complex)
             units[terms.writes] = np.eye(width)
@@ -113,7 +130,7 @@ class _Factors:
 
 
 class IterativeStepper:
-    """`accuracy` is the iteration's relative error per unit time."""
+    """A `Stepper` that iterates on Radau's stages, to a relative error `accuracy` per unit time."""
 
     def __init__(self, dynamics: Dynamics, accuracy: float) -> None:
         n = len(dynamics.B)
@@ -130,11 +147,15 @@ class IterativeStepper:
         return self._dynamics.mass.times(X.T).T
 
     def _frozen(self, h: float, u: Array, renew: bool = False) -> _Factors:
-        """The factors for steps within a factor of 2^¼ of h."""
+        """Cached or new factors for about the step length h; `renew` forces new ones.
+
+        The cache has an entry for each factor of √2 in h, and drops the least recently used. New
+        factors are made at the mean of two inner nodes of the step's inputs u (nodes, m).
+        """
         self._reference = self._reference or h
         level = round(2 * math.log2(h / self._reference))
         frozen = self._cache.pop(level, None)
-        if frozen is None or renew or frozen.waste > _MOST_WASTE:
+        if frozen is None or renew or frozen.waste > _MAX_WASTED_ITERATIONS:
             frozen, dynamics = None, self._dynamics
             held = [old.nbytes for old in self._cache.values()]
             room = min(max(_CACHE_BYTES, 3 * max(held, default=0)), total_memory() / 4)
@@ -142,14 +163,14 @@ class IterativeStepper:
                 del self._cache[next(iter(self._cache))], held[0]
             mean = (u[2] + u[3]) / 2
             A = dynamics.state_matrix(mean)
-            # SuperLU solves with the transpose faster, so that is what gets factored.
+            # The transposed pencil is factored, because SuperLU's transposed solves are faster.
             pencils = (dynamics._replace(A=A).pencil(s / h).T for s in SHIFTS)
             frozen = _Factors(h, mean, A, [Factor(pencil, check=False) for pencil in pencils])
         self._cache[level] = frozen
         return frozen
 
     def advance(self, x: Array, h: Array, u: Array, scales: Array) -> tuple[Array, Array]:
-        """As for every `Stepper`."""
+        """Take the steps, as described in `Stepper.advance`."""
         try:
             frozen = self._frozen(h[0], u[0])
             X, errors = self._run(frozen, x, h, u, 1 / scales)
@@ -157,29 +178,37 @@ class IterativeStepper:
                 X, errors = self._run(self._frozen(h[0], u[0], renew=True), x, h, u, 1 / scales)
         except np.linalg.LinAlgError:
             X = x[:0]
-        # A step that meets a pole exactly, or whose iteration fails, is taken again in halves.
+        # If s E / h - A is singular or the iteration fails, return a NaN error estimate, which
+        # makes the caller halve the step.
         return (X, errors) if len(X) else (x[None], np.full((1, len(x)), np.nan))
 
     def _radii(self, frozen: _Factors, changes: Array, scales: Array) -> Array:
-        """For each step, the spectral radius of the terms for these changes of the inputs."""
+        """For each step, an estimate of the spectral radius of (s E / h - A)⁻¹ Σ Δu_k N_k.
+
+        `changes` (steps, nodes, m) holds the Δu, and the largest radius over the nodes is returned.
+        """
         moves = abs(changes[:, :, list(self._dynamics.inputs)])
         if not moves.any():
             return np.zeros(len(moves))
         if frozen.radii is None:
             N, growth = self._dynamics.N, []
             X = np.random.default_rng(0).standard_normal((len(N), len(scales))) * scales
-            for _ in range(2 * _POWERS):
+            for _ in range(2 * _POWER_ITERATIONS):
                 fed = np.column_stack([Nk @ x for Nk, x in zip(N, X, strict=True)])
                 X = frozen.factors[0].solve(fed, transpose=True).T
                 growth.append(abs(X / scales).max(1) + TINY)
                 X /= growth[-1][:, None]
-            frozen.radii = np.exp(np.log(growth[_POWERS:]).mean(0))
+            frozen.radii = np.exp(np.log(growth[_POWER_ITERATIONS:]).mean(0))
         return (moves @ frozen.radii).max(1)
 
     def _run(
         self, frozen: _Factors, x: Array, h: Array, u: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """Step until the length or the inputs leave these factors, or the iteration fails."""
+        """The states and error estimates (steps, n) for the leading steps that `frozen` serves.
+
+        It stops where the step length or the input is too far from the factored one, or where the
+        iteration fails.
+        """
         terms, B = self._terms, self._dynamics.B
         radii, own = (self._radii(frozen, u - u0, 1 / weights) for u0 in (frozen.u, u[:, 2:3]))
         gains = (u - frozen.u)[:, :, terms.owners]
@@ -191,7 +220,7 @@ class IterativeStepper:
                 break
             guess = EXTRAPOLATION.dot(Z) if abs(length / last - 1) < 1e-3 else 0 * Z
             rate = frozen.A @ x
-            known = forcing[k] + _CONSTANT * rate
+            known = forcing[k] + _CONSTANT_MODES * rate
             solved = self._stages(frozen, x, length, known, gains[k, 1:], guess, weights, radii[k])
             if solved is None:
                 break
@@ -219,10 +248,11 @@ class IterativeStepper:
         weights: Array,
         radius: float,
     ) -> tuple[Array, Array] | None:
-        """The increments (stages, n), improved from the guess Z; None if that goes too slowly.
+        """Iterate from the guess Z to the stage increments (stages, n); None if that is too slow.
 
-        With them comes the error left in the last. It is small beside the states' scales, but may
-        not be beside an output whose states have fallen far below theirs.
+        The second result estimates the iteration error in the last stage. That error is small
+        beside the states' scales, but can matter in an output whose states have decayed far below
+        their scales.
         """
         terms, stretch = self._terms, 1 / frozen.h - 1 / h
         stretched = abs(stretch * h) > 1e-11
@@ -247,7 +277,8 @@ class IterativeStepper:
             before -= Z
             before *= weights
             step = dnrm2(before.ravel())
-            # The first step holds the whole increment, so the first ratio flatters the rate.
+            # The first correction contains the whole increment, so the first ratio of corrections
+            # underestimates the contraction rate. The spectral radius replaces it if larger.
             size, rate = max(size, step), max(step / previous, radius * (iteration == 1))
             goal = max(self._accuracy * h, 1e-14) * size
             if step <= goal or (iteration and step * rate <= goal * (1 - rate)):
@@ -256,4 +287,5 @@ class IterativeStepper:
             if not rate < (0.5 if iteration > 1 else 2):
                 break
             previous = step
-        return (Z, np.zeros(len(x))) if step < 1e-11 * size else None  # stalled by rounding
+        # An iteration that stalls at the level of rounding counts as converged.
+        return (Z, np.zeros(len(x))) if step < 1e-11 * size else None

@@ -1,4 +1,4 @@
-"""Runs of a nonlinear plant, by LSODA, which is restarted wherever the input jumps or bends."""
+"""Simulation of a nonlinear plant by LSODA, restarted wherever the input jumps or has a kink."""
 
 from __future__ import annotations
 
@@ -28,46 +28,53 @@ from ..system.nonlinear import NonlinearPlant, PlantFault
 from .data import Response
 from .trajectory import Trace, Trajectory
 
-#: An input bends sharply where its change of slope, over one interval, is this share of its span.
-_SHARP = 0.05
-#: The runs that show how far each state moves.
-_PILOTS = 4
-#: The step of a finite difference, as a share of a variable's size.
-_STEP = 1e-7
-#: The steps between two samples, beyond which the plant blows up, chatters or oscillates for ever.
-_MOST_STEPS = 20_000
-#: A state of this size, when the integrator gives up, has blown up.
-_HUGE = 1e30
-#: A state is followed as closely down to this share of its swing, since it may yet grow from there.
-_SEED = 1e-4
-#: Neither LSODA nor python-control's `params` can serve two threads at once.
+#: Threshold for a kink in an input, at which LSODA is restarted: the change of slope times the
+#: sample interval, relative to the input's range.
+_KINK_THRESHOLD = 0.05
+#: Maximum number of pilot runs, which measure the range of each state to set the tolerances.
+_MAX_PILOT_RUNS = 4
+#: Step of the finite differences for a Jacobian, relative to the size of each state.
+_DIFFERENCE_STEP = 1e-7
+#: Maximum number of LSODA steps between two samples. A plant that needs more is taken to blow up,
+#: chatter or oscillate for ever.
+_MAX_STEPS_PER_SAMPLE = 20_000
+#: If LSODA fails with a state above this magnitude, the failure is reported as a blow-up.
+_BLOW_UP_SIZE = 1e30
+#: Size of a state, relative to its range, down to which it keeps its relative accuracy. This sets
+#: `atol`, and is small because a state may grow again from a small value.
+_MIN_RESOLVED_SIZE = 1e-4
+#: Lock around all calls of a plant: neither LSODA nor python-control's `params` is thread-safe.
 ONE_AT_A_TIME = threading.RLock()
 
 
 class Held(Samples):
-    """Each sample acts throughout the interval that ends at its time."""
+    """A piecewise constant input: each sample acts over the interval that ends at its time."""
 
 
 @dataclass(frozen=True)
 class Integrator:
-    """A plant and tolerances. The first are rough, as the states' units are not known."""
+    """A nonlinear plant with tolerances for LSODA.
+
+    The default tolerances are rough, because the states' units are unknown until `tuned` is called.
+    """
 
     plant: NonlinearPlant
     rtol: Array | float = 1e-6
     atol: Array | float = 1e-12
-    #: The lower and upper bandwidth of the Jacobian, if it has few diagonals.
+    #: The lower and upper bandwidth of the Jacobian, or (None, None) to treat it as dense.
     band: tuple[int, int] | tuple[None, None] = None, None
 
     def tuned(self, traces: Sequence[Trace], tol: float) -> Integrator:
-        """One whose steps err by this share of each state's swing in runs like these."""
-        some = traces[:: math.ceil(len(traces) / _PILOTS)]
+        """An integrator whose local error is `tol` times each state's range in these traces."""
+        some = traces[:: math.ceil(len(traces) / _MAX_PILOT_RUNS)]
         X = np.vstack([self.states(*trace) for trace in some])
         swings, sizes, (signal, _) = np.ptp(X, axis=0), abs(X).max(0), some[-1]
         J = jacobian(self.plant.rate, X[-1], signal.samples[-1], sizes)
-        # A state that is driven by terms that cancel is no more exact than their rounding.
+        # A state driven by terms that cancel cannot be more accurate than their rounding error,
+        # integrated over the state's time constant (`memories`). This puts a floor under `atol`.
         memories = 1 / np.maximum(abs(J.diagonal()), 1 / np.ptp(signal.times))
         drives = abs(J - np.diag(J.diagonal())) @ sizes
-        atol = _SEED * tol * swings + 100 * EPS * memories * drives
+        atol = _MIN_RESOLVED_SIZE * tol * swings + 100 * EPS * memories * drives
         rtol = np.maximum(tol * swings / (sizes + TINY), 1e3 * EPS)
         band = bandwidth(J) if 2 * sum(bandwidth(J)) + 4 < len(J) else (None, None)
         return Integrator(self.plant, rtol, np.where(atol > TINY, atol, self.atol), band)
@@ -93,13 +100,18 @@ class Integrator:
             checkpoint()
             try:
                 X[first : last + 1] = self._piece(signal, first, last, X[first], 0)
-            except (PlantFault, UnstableSystemError):  # a long trial step may have gone astray
+            # A long trial step may have left the region where the plant is defined or bounded, so
+            # try again with a limit on the step size.
+            except (PlantFault, UnstableSystemError):
                 longest = (signal.times[last] - signal.times[first]) / 1e3
                 X[first : last + 1] = self._piece(signal, first, last, X[first], longest)
         return X
 
     def _piece(self, signal: Signal, first: int, last: int, x0: Array, longest: float) -> Array:
-        """The states from one restart to the next, in a time that counts from there."""
+        """The states at the samples `first` to `last`, from one call of LSODA.
+
+        LSODA's time starts at 0 at the sample `first`. A nonzero `longest` limits its step size.
+        """
         start, latest = float(signal.times[first]), (0.0, x0)
         times, u = signal.times[first : last + 1] - start, signal.samples[first : last + 1]
         is_held = isinstance(signal, Held) or (isinstance(signal, Samples) and (u == u[0]).all())
@@ -124,12 +136,12 @@ class Integrator:
                     mu=self.band[1],
                     tcrit=times[-1:] if is_held else times[1:],
                     hmax=longest,
-                    mxstep=_MOST_STEPS,
+                    mxstep=_MAX_STEPS_PER_SAMPLE,
                 )
             except ODEintWarning:
                 t, x = latest
         where = f"at t = {start + t:.6g}, with u = {inputs(t)}"
-        if not abs(x).max() <= _HUGE:
+        if not abs(x).max() <= _BLOW_UP_SIZE:
             raise UnstableSystemError(
                 f"{self.plant.name} blows up {where}. Narrow the inputs, or shorten the run."
             )
@@ -140,7 +152,10 @@ class Integrator:
 
 
 def _refuse_nested_lsoda(plant: NonlinearPlant, t: float, x: Array, u: Array) -> None:
-    """Watch one call of the plant. LSODA inside LSODA would deadlock, or overwrite its state."""
+    """Raise if one traced call of the plant's update function runs LSODA itself.
+
+    LSODA inside LSODA would deadlock, or overwrite the outer integration's state.
+    """
     called: set[str] = set()
 
     def watch(frame: FrameType, event: str, _: object) -> None:
@@ -162,7 +177,7 @@ def _refuse_nested_lsoda(plant: NonlinearPlant, t: float, x: Array, u: Array) ->
 
 
 def nonlinear_response(plant: NonlinearPlant, signal: Signal, x0: Array, rtol: float) -> Response:
-    """One run, in the form of `forced_response`."""
+    """Simulate one run of a nonlinear plant, and return it as `forced_response` would."""
     with np.errstate(all="ignore"):
         outputs = Integrator(plant).tuned([(signal, x0)], rtol / 10).run((signal, x0)).outputs
     names = {"input_labels": plant.input_labels, "output_labels": plant.output_labels}
@@ -172,25 +187,28 @@ def nonlinear_response(plant: NonlinearPlant, signal: Signal, x0: Array, rtol: f
 def jacobian(
     function: Callable[[float, Array, Array], Array], x: Array, u: Array, sizes: Array
 ) -> Array:
-    """The derivative in x of a plant's `rate` or `output`, for states of these sizes."""
-    steps = _STEP * np.where(sizes > 0, sizes, 1)
+    """The finite-difference Jacobian in x of a plant's `rate` or `output`.
+
+    `sizes` holds the typical magnitude of each state, which scales its difference step.
+    """
+    steps = _DIFFERENCE_STEP * np.where(sizes > 0, sizes, 1)
     with ONE_AT_A_TIME:
         return np.reshape(approx_fprime(x, lambda x: function(0, x, u), steps), (-1, len(x)))
 
 
 def _restarts(signal: Signal) -> list[int]:
-    """The places in the signal's times at which the integrator begins anew, and the last one."""
+    """The sample indices at which LSODA starts: 0 and each jump or kink; and the last index."""
     u, h = signal.samples, np.diff(signal.times)[:, None]
     if isinstance(signal, Held):
         is_sharp = (u[2:] != u[1:-1]).any(1)
     else:
         bends = abs(np.diff(np.diff(u, axis=0) / h, axis=0)) * np.maximum(h[1:], h[:-1])
-        is_sharp = (bends > _SHARP * np.ptp(u, axis=0)).any(1)
+        is_sharp = (bends > _KINK_THRESHOLD * np.ptp(u, axis=0)).any(1)
     return sorted({0, *(np.flatnonzero(is_sharp) + 1).tolist(), len(u) - 1})
 
 
 def _moving(signal: Signal, first: int, last: int) -> Callable[[float], Array]:
-    """The input between two restarts, as a function of the time since the first."""
+    """The input between the samples `first` and `last`, as a function of the time since `first`."""
     u, times = signal.samples[first : last + 1], signal.times[first : last + 1]
     changes, edges = np.diff(u, axis=0), (times - times[0]).tolist()
 

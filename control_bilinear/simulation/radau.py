@@ -1,4 +1,7 @@
-"""Radau IIA collocation, which is stiffly accurate, and linear for a bilinear model."""
+"""Coefficients of Radau IIA collocation.
+
+The method is stiffly accurate, and its stage equations are linear for a bilinear model.
+"""
 
 from typing import NamedTuple
 
@@ -6,33 +9,36 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: Four stages give the order 7, for two complex solves in each iteration.
+#: Number of stages. Four give the order 7, and cost two complex solves per iteration.
 STAGES = 4
-#: Error estimates and iterations solve with s E - A at one value of the inputs. Where another value
-#: takes stiffness away, that makes a large error look small. So a step is trusted only while the
-#: spectral radius of (s E - A)⁻¹ Σ Δu_k N_k is below this, which limits the factor to 4.
+#: Largest spectral radius of (s E - A)⁻¹ Σ Δu_k N_k at which a step is trusted. Error estimates and
+#: iterations solve with s E - A at one value of the inputs. If the model is less stiff at another
+#: value, that solve makes a large error look small, by up to 1 / (1 - radius) = 4.
 SAFE_RADIUS = 0.75
-#: Within that limit, a stiff mode's error at the right end was seen to be 45 times its estimate at
-#: the left end. So estimates are multiplied by 1 + this times the radius over the step itself.
+#: Error estimates are multiplied by 1 + RADIUS_WEIGHT · radius, where the radius is that of
+#: `SAFE_RADIUS` for the change of the inputs within the step. Even at a safe radius, a stiff mode's
+#: error at the right end of a step was seen to be 45 times its estimate at the left end.
 RADIUS_WEIGHT = 80.0
 
 
 class Radau(NamedTuple):
-    """The method's coefficients."""
+    """The coefficients of a Radau IIA method, for a step of length 1."""
 
-    #: The left end of the step, and then the stages, as fractions of it.
+    #: The time 0, followed by the times of the stages, of which the last is 1.
     nodes: Array
-    #: From the stages' increments to their polynomial's slope at the left end, and at the stages.
+    #: Differentiation matrices: they map the stage increments x(t_j) - x(0) to the derivative of
+    #: the collocation polynomial at the time 0 (`left_slope`) and at the stages (`slopes`).
     left_slope: Array
     slopes: Array
-    #: The eigenvalues of `slopes` without their conjugates, and the maps to and from their modes.
+    #: The eigenvalues of `slopes`, one of each conjugate pair. `to_modes` maps stage values to the
+    #: coordinates in their eigenvectors, and the real part of `from_modes` times those maps back.
     shifts: Array
     to_modes: Array
     from_modes: Array
 
 
 def radau(stages: int) -> Radau:
-    """The method of the order 2 stages - 1."""
+    """The Radau IIA method with this number of stages, whose order is 2 · stages - 1."""
     legendre = np.zeros(stages + 1)
     legendre[-2:] = -1, 1
     inner = np.sort(np.polynomial.legendre.legroots(legendre).real)[:-1]
@@ -55,5 +61,5 @@ def _differentiation(nodes: Array) -> Array:
 NODES, LEFT_SLOPE, SLOPES, SHIFTS, TO_MODES, FROM_MODES = radau(STAGES)
 
 _powers = np.arange(1, STAGES + 1)
-#: From one step's increments to a guess at those of the next step of the same length.
+#: Maps the stage increments of one step to an initial guess for the next step of the same length.
 EXTRAPOLATION = ((1 + NODES[1:, None]) ** _powers - 1) @ np.linalg.inv(NODES[1:, None] ** _powers)

@@ -14,7 +14,8 @@ from .data import Response
 from .experiment import Experiment, Options, constant_inputs, respond
 
 RTOL = 1e-7
-_Response = Response  # the name under which the first release pickled its results
+# Pickles of the first release refer to the class by this name.
+_Response = Response
 
 Systems: TypeAlias = System | ct.StateSpace | Sequence[System | ct.StateSpace]
 Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList

@@ -1,7 +1,8 @@
-"""The ways to take a run of given steps, and the choice among them.
+"""Steppers, which take time steps of given lengths for `adaptive`, and the choice among them.
 
-While the inputs that act through N are held, the model is linear, and a small one is stepped
-exactly. Radau steps would have to resolve the fast modes that each change of an input excites.
+While the bilinear inputs are constant, the model is linear, and a small model is stepped exactly by
+the matrix exponential. Radau steps would have to resolve the fast modes that each change of an
+input excites.
 """
 
 from typing import Protocol
@@ -16,47 +17,55 @@ from ..system.dynamics import Dynamics
 from .iterative import IterativeStepper
 from .radau import LEFT_SLOPE, RADIUS_WEIGHT, SAFE_RADIUS, SHIFTS, SLOPES, STAGES
 
-#: Up to this many states, solving for all steps in one batch is faster than iterating.
-_DIRECT_STATES = 30
-#: Up to this many, an exponential costs no more than a few Radau steps.
-_EXACT_STATES = 80
+#: Largest order at which direct Radau solves, batched over the steps, are faster than iteration.
+_MAX_DIRECT_STATES = 30
+#: Largest order at which a matrix exponential costs no more than a few Radau steps.
+_MAX_EXACT_STATES = 80
 
 
 class Stepper(Protocol):
-    """Takes steps of given lengths, without judging them."""
+    """Takes steps of given lengths and estimates their errors, which the caller then judges."""
 
-    #: The most steps to ask for at once.
+    #: Maximum number of steps in one call of `advance`.
     capacity: int
 
     def advance(self, x: Array, h: Array, u: Array, scales: Array) -> tuple[Array, Array]:
-        """The states and error estimates (steps, n) after at least the first of these steps.
+        """The states and error estimates (steps, n) after steps of the lengths h from x.
 
-        `u` has the shape (steps, nodes, inputs), and `scales` holds the states' typical sizes.
+        A stepper may stop early, but returns at least the first step. `u` (steps, nodes, inputs)
+        holds the inputs at Radau's `NODES`, and `scales` the states' typical sizes.
         """
 
 
 def make_stepper(dynamics: Dynamics, signal: Signal, scales: Array, rtol: float) -> Stepper:
     """The fastest stepper for this model and input."""
     n, is_sampled = len(dynamics.B), isinstance(signal, Samples)
-    if n <= _DIRECT_STATES:
+    if n <= _MAX_DIRECT_STATES:
         return _DenseStepper(dynamics, scales, is_sampled, None)
     other = IterativeStepper(dynamics, 0.1 * rtol / np.ptp(signal.times))
     holds = is_sampled and not np.diff(signal.samples[:, dynamics.inputs], axis=0).any(1).all()
-    return _DenseStepper(dynamics, scales, True, other) if holds and n <= _EXACT_STATES else other
+    return (
+        _DenseStepper(dynamics, scales, True, other) if holds and n <= _MAX_EXACT_STATES else other
+    )
 
 
 def step_work(dynamics: Dynamics) -> float:
-    """Roughly the time of a Radau step, as multiplications in a matrix product; from timings."""
+    """The rough cost of a Radau step, in multiplications of a matrix product; fitted to timings."""
     n = len(dynamics.B)
-    return 3e5 + 7000 * n * n if n <= _DIRECT_STATES else 4e6 + 150 * dynamics.A.size
+    return 3e5 + 7000 * n * n if n <= _MAX_DIRECT_STATES else 4e6 + 150 * dynamics.A.size
 
 
 class _DenseStepper:
-    """Forms each step's affine map, and runs through them. `other` may take the Radau steps."""
+    """A `Stepper` for small models, which forms each step's affine map as a dense matrix.
+
+    Steps with sampled, constant bilinear inputs are exact. The rest are Radau steps, which the
+    stepper `other` takes if it is given.
+    """
 
     def __init__(self, dynamics: Dynamics, scales: Array, is_sampled: bool, other: Stepper | None):
         model, n = Realization.of(dynamics), len(dynamics.B)
-        self._units = d = np.exp2(np.round(np.log2(scales)))  # so that pivoting ignores the units
+        # The states are scaled by powers of two, so that pivoting does not depend on their units.
+        self._units = d = np.exp2(np.round(np.log2(scales)))
         self._matrices = np.array([model.A, *model.N.stack]) * d / d[:, None]
         self._B, self._inputs = model.B / d[:, None], list(dynamics.inputs)
         self._is_sampled, self._other = is_sampled, other
@@ -86,7 +95,8 @@ class _DenseStepper:
             return states[1:, :n] * d, errors
         try:
             maps[~held], to_errors = self._radau(weights[~held], forcing[~held])
-        except np.linalg.LinAlgError:  # a step that meets a pole exactly is taken again in halves
+        except np.linalg.LinAlgError:
+            # The stage equations are singular. A NaN error makes the caller halve the step.
             return x[None], np.full((1, n), np.nan)
         for to_end, start, end in zip(maps, states, states[1:, :n], strict=False):
             to_end.dot(start, end)
@@ -94,7 +104,7 @@ class _DenseStepper:
         return states[1:, :n] * d, errors
 
     def _radau(self, weights: Array, forcing: Array) -> tuple[Array, Array]:
-        """The maps from [x; 1] to the state after each step, and to its error estimate."""
+        """For each Radau step, the matrices that map [x; 1] to the next state and to its error."""
         A, (count, _, n) = np.tensordot(weights, self._matrices, 1), forcing.shape
         system, rhs, eye = self._system[:count], self._rhs[:count], np.eye(n, n + 1)
         for j in range(STAGES):
@@ -105,7 +115,8 @@ class _DenseStepper:
         defects = np.einsum("j,kjmn->kmn", LEFT_SLOPE, maps) - LEFT_SLOPE.sum() * eye
         defects -= np.dstack([A[:, 0], forcing[:, 0]])
         filters = np.linalg.inv(abs(SHIFTS[0]) * eye[:, :n] - A[:, 2])
-        # The spectral radii are bounded by norms first, and where that is loose by eighth powers.
+        # The spectral radius (see `SAFE_RADIUS`) is first bounded by a norm. Where that bound is
+        # large, it is estimated more closely from the eighth power of the matrix.
         moves = abs(weights - weights[:, 2:3]).max(1) @ abs(self._matrices).sum(2)
         radii = (abs(filters) @ moves[:, :, None]).max((1, 2))
         k = np.flatnonzero(RADIUS_WEIGHT * radii > STAGES)
@@ -116,8 +127,11 @@ class _DenseStepper:
 
 
 def _exact(A: Array, forcing: Array) -> Array:
-    """The maps from [x; 1] over a time of 1, for x' = A x + f, where f is linear in time."""
+    """The exact maps from [x(0); 1] to x(1) for x' = A x + f(t), for a stack of matrices A.
+
+    f is linear in time, from ``forcing[:, 0]`` to ``forcing[:, -1]``.
+    """
     count, n, _ = A.shape
-    rates = np.zeros((count, n + 1, n + 2))  # of [x; t; 1]
+    rates = np.zeros((count, n + 1, n + 2))  # the derivatives of [x; t] in terms of [x; t; 1]
     rates[:, :n], rates[:, n, -1] = np.dstack([A, forcing[:, -1] - forcing[:, 0], forcing[:, 0]]), 1
     return np.delete(expm1(rates)[:, :n], n, 2) + np.eye(n, n + 1)

@@ -1,4 +1,4 @@
-"""What every integrator returns, and what its accuracy means."""
+"""The result that every integrator returns, and the scale of its output errors."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -13,7 +13,8 @@ OVERFLOW = 1e300
 
 #: The input signal and the initial state of one run.
 Trace: TypeAlias = tuple[Signal, Array]
-#: Called many times a second with the fraction of the time grid that a pass has covered.
+#: A progress callback. It is called many times a second with the fraction of the time grid that the
+#: current integration has covered.
 Report: TypeAlias = Callable[[float], None]
 
 
@@ -26,6 +27,9 @@ class Trajectory(NamedTuple):
 
 
 def output_scales(C: Array, output_peaks: Array, state_peaks: Array, rtol: float) -> Array:
-    """max(peak of y, 100 eps |C| peak of x / rtol), so that rounding cannot rule out `rtol`."""
+    """The scale of each output's error: max(peak of y, 100 eps |C| (peak of x) / rtol).
+
+    The second term keeps `rtol` attainable for an output that is small by cancellation in C x.
+    """
     rounding = 100 * EPS / rtol * (state_peaks @ abs(C).T)
     return np.maximum(output_peaks, rounding) + TINY

@@ -1,1 +1,1 @@
-"""Steps and runs under held inputs, on bare arrays."""
+"""Time stepping of small dense models under piecewise constant ("held") inputs, on plain arrays."""

@@ -1,7 +1,8 @@
-"""Runs that are few and long, and in which every step may have a level of its own.
+"""Simulation of a few long runs, such as measured logs, whose inputs may change in every step.
 
-A loop over the steps would cost far more than their arithmetic. So x_j - Φ_j x_(j-1) = Γ_j w_j is
-solved for all steps at once, as one banded triangular system, whose transpose gives the adjoints.
+A Python loop over the steps would cost far more than their arithmetic. So the recurrence x_j - Φ_j
+x_(j-1) = Γ_j w_j is solved for all steps at once, as one banded triangular system. The transposed
+system gives the adjoint states.
 """
 
 from __future__ import annotations
@@ -21,64 +22,80 @@ from .model import Model
 from .runs import HeldRuns
 from .table import StepTable
 
-#: The squarings of a step. They leave an error of 4e-8 (h λ)³ in a mode λ.
+#: Number of squarings in a step map. The error in a mode with the pole λ is then 4e-8 (h λ)³.
 _HALVINGS = 10
-#: Maps are interpolated by the highest degree that needs at most so many nodes, whose sum then
-#: costs about as much as the rest of a step. The degrees below the last would be too coarse.
-_NODES, _DEGREES = 90, range(8, 2, -1)
-#: A step whose length differs from the median by more than this share is not interpolated.
-_JITTER = 0.5
-#: A polynomial that is this small on the levels is rounding, as v² - 1 is on two levels.
-_RANK = 1e-9
-#: The steps whose gradients are summed at a time, which then stay in the processor's cache.
-_CHUNK = 1024
+#: Maximum number of interpolation nodes for the step maps. The weighted sum of that many maps costs
+#: about as much as the rest of a step.
+_MAX_NODES = 90
+#: Polynomial degrees for the interpolation; the highest that needs at most `_MAX_NODES` nodes is
+#: used. A degree below 3 would be too inaccurate.
+_DEGREES = range(8, 2, -1)
+#: Largest relative deviation of a step's length from the median at which its map is interpolated.
+_MAX_LENGTH_DEVIATION = 0.5
+#: Relative rank tolerance of the pivoted QR that picks the nodes. It drops polynomials that vanish
+#: on the data up to rounding, as v² - 1 does for an input that takes only the values ±1.
+_RANK_TOL = 1e-9
+#: Number of steps whose gradient terms are summed at a time, so that they stay in the CPU cache.
+_CHUNK_STEPS = 1024
 
 
 class LongRuns(HeldRuns):
-    """Unless they are `exact`, most maps are interpolated from those of a few levels."""
+    """`HeldRuns` with too many levels (step lengths and input values) to compute a map for each.
+
+    Unless `exact` is set, the step maps are computed at a few levels, the nodes, and the others are
+    interpolated from them.
+    """
 
     def __init__(self, w: Array, lengths: Array, bilinear: int, exact: bool = False) -> None:
         super().__init__(w, np.arange(w.shape[1]), lengths, bilinear)
-        #: The levels whose maps are computed, and the weights of the first few in all others.
+        #: `nodes` indexes the levels whose maps are computed. The first `rank` are interpolation
+        #: nodes, and `shares` (levels, rank) holds their weights in the map of each level.
         self.nodes, shares = np.arange(len(self.levels)), np.zeros((len(self.levels), 0))
-        if not exact and len(self.levels) > _NODES:
+        if not exact and len(self.levels) > _MAX_NODES:
             self.nodes, shares = self._interpolation() or (self.nodes, shares)
-        # From here on, the steps are counted run after run.
+        # The arrays below list all steps of the first run, then all of the second, and so on.
         levels, self.rank = self.index.T.ravel(), shares.shape[1]
         self._shares, own = shares[levels], np.full(len(self.levels), -1)
         own[self.nodes[self.rank :]] = np.arange(self.rank, len(self.nodes))
-        #: The steps that have a node of their own, and that node.
+        #: The steps whose map is computed directly, not interpolated, and its index in `nodes`.
         self._own_steps = np.flatnonzero(own[levels] >= 0)
         self._own_nodes = own[levels][self._own_steps]
-        #: Bands that no table uses any more. A new one would cost the system more than its solve.
+        #: Band arrays of discarded `LongTable`s, kept for reuse: allocating a new array takes the
+        #: operating system longer than the banded solve takes.
         self.spare_bands: list[Array] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "spare_bands": []}
 
     def _interpolation(self) -> tuple[Array, Array] | None:
-        """Approximate Fekete points: the pivots of the Chebyshev polynomials on the levels."""
+        """The nodes and the weights (levels, rank), or None if interpolation does not pay.
+
+        The nodes are approximate Fekete points: the pivots of a QR factorization of the Chebyshev
+        polynomials, evaluated at the levels. Levels of unusual step length are appended to them.
+        """
         h = self.levels[:, 0]
         change = h / np.median(self.lengths[self.lengths > 0]) - 1
-        usual = np.flatnonzero(abs(change) <= _JITTER)
+        usual = np.flatnonzero(abs(change) <= _MAX_LENGTH_DEVIATION)
         points = np.column_stack([change[usual], self.levels[usual, 1:] / h[usual, None]])
         points = (points / (abs(points).max(0, initial=0) + TINY)).T
         points = points[points.any(1)]
-        degree = next((k for k in _DEGREES if math.comb(len(points) + k, k) <= _NODES), None)
-        if degree is None or len(usual) <= _NODES:
+        degree = next((k for k in _DEGREES if math.comb(len(points) + k, k) <= _MAX_NODES), None)
+        if degree is None or len(usual) <= _MAX_NODES:
             return None
         axes, angles = range(len(points) + 1), np.arccos(points)
         terms = itertools.combinations_with_replacement(axes, degree)
         powers = (np.bincount(term, minlength=len(axes))[1:, None] for term in terms)
         basis = np.array([np.cos(power * angles).prod(0) for power in powers])
         R, pivots = la.qr(basis, overwrite_a=True, mode="r", pivoting=True)
-        rank = np.count_nonzero(abs(R.diagonal()) > _RANK * abs(R[0, 0]))
+        rank = np.count_nonzero(abs(R.diagonal()) > _RANK_TOL * abs(R[0, 0]))
         shares = np.zeros((len(h), rank))
         shares[usual[pivots]] = la.solve_triangular(R[:rank, :rank], R[:rank]).T
-        return np.append(usual[pivots[:rank]], np.flatnonzero(abs(change) > _JITTER)), shares
+        return np.append(
+            usual[pivots[:rank]], np.flatnonzero(abs(change) > _MAX_LENGTH_DEVIATION)
+        ), shares
 
     def at_steps(self, at_nodes: Array, out: Array | None = None) -> Array:
-        """A row for each step, from a row for each node that is linear in its map."""
+        """Interpolate rows (nodes, k) to all steps. A row must depend linearly on its step map."""
         if not self.rank:
             return at_nodes.take(self._own_nodes, 0, out, "clip")
         rows = np.matmul(self._shares, at_nodes[: self.rank], out=out)
@@ -86,7 +103,7 @@ class LongRuns(HeldRuns):
         return rows
 
     def step_maps(self, table: StepTable) -> Array:
-        """The map of each step, as (runs, steps, order, columns)."""
+        """The map [Φ Γ] of each step, with the shape (runs, steps, order, columns)."""
         rows = self.at_steps(table.maps.reshape(len(table.maps), -1))
         return rows.reshape(*self.index.T.shape, *table.maps.shape[1:])
 
@@ -123,15 +140,21 @@ class LongRuns(HeldRuns):
 
     @cached_property
     def _chunks(self) -> list[tuple[slice, tuple[Array, Matrix] | None]]:
-        """Stretches of steps; for each, the nodes that its steps own, and their sums' matrix."""
+        """Slices of the steps, each with the scatter operation for its steps with exact maps.
+
+        That is a pair, or None if all maps in the slice are interpolated: the nodes of those steps,
+        and a sparse 0-1 matrix (nodes, steps) that sums the gradient terms by node.
+        """
         chunks: list[tuple[slice, tuple[Array, Matrix] | None]] = []
         total = self.index.size
-        for first in range(0, total, _CHUNK):
-            inside = slice(*np.searchsorted(self._own_steps, [first, first + _CHUNK]))
+        for first in range(0, total, _CHUNK_STEPS):
+            inside = slice(*np.searchsorted(self._own_steps, [first, first + _CHUNK_STEPS]))
             nodes, rows = np.unique(self._own_nodes[inside], return_inverse=True)
             entries = np.ones(len(rows)), (rows, self._own_steps[inside] - first)
-            sums = sp.csr_array(entries, shape=(len(nodes), min(_CHUNK, total - first)))
-            chunks.append((slice(first, first + _CHUNK), (nodes, sums) if len(nodes) else None))
+            sums = sp.csr_array(entries, shape=(len(nodes), min(_CHUNK_STEPS, total - first)))
+            chunks.append(
+                (slice(first, first + _CHUNK_STEPS), (nodes, sums) if len(nodes) else None)
+            )
         return chunks
 
     def some(self, runs: Array) -> HeldRuns:
@@ -139,12 +162,13 @@ class LongRuns(HeldRuns):
 
 
 class LongTable(StepTable):
-    """The maps of the nodes, and the banded system that they give."""
+    """The step maps at the nodes of `LongRuns`, and the banded system that links all steps."""
 
     def __init__(self, runs: LongRuns, model: Model, adjoint: bool) -> None:
         super().__init__(model.F, model.G, runs.levels[runs.nodes], _HALVINGS, adjoint)
         self._runs, firsts = runs, runs.levels[runs.index[0]]
-        #: Φ of the first step of each run, which in a log has no length.
+        #: The transition matrix Φ of each run's first step. It is I in a measured log, whose first
+        #: step has the length 0.
         self.first_flows = np.eye(model.order)
         if firsts.any():
             maps = StepTable(model.F, model.G, firsts, _HALVINGS).maps
@@ -164,12 +188,12 @@ class LongTable(StepTable):
         return rows
 
     def solve(self, right: Array, transposed: bool) -> Array:
-        """`solve_chain`, with these maps."""
+        """Solve the recurrence of all steps, or its adjoint, by `solve_chain`."""
         return solve_chain(self._rows, right, transposed)
 
 
 def band_rows(flows: Array) -> Array:
-    """For each Φ of a stack, its entries in the band storage of BLAS, as one row."""
+    """The entries of -Φ in the band storage of BLAS, as one row for each Φ of the stack `flows`."""
     r = flows.shape[-1]
     rows = np.zeros((*flows.shape[:-1], 2 * r))
     for k in range(r):
@@ -178,10 +202,10 @@ def band_rows(flows: Array) -> Array:
 
 
 def solve_chain(rows: Array, right: Array, transposed: bool = False) -> Array:
-    """The x (steps, runs, order) with x_j = Φ_j x_(j-1) + right_j, or the adjoint of that.
+    """Solve x_j = Φ_j x_(j-1) + right_j, or the adjoint recurrence, for x (steps, runs, order).
 
-    `right` has the runs first. `rows` are the `band_rows` of all steps, run after run, and one
-    more. Those that would link a run to the next are set to zero.
+    `right` has the shape (runs, steps, order). `rows` holds the `band_rows` of all steps, run after
+    run, and one spare row. The rows that would link one run to the next are overwritten with zeros.
     """
     _, steps, r = right.shape
     rows[::steps] = 0

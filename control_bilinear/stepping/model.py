@@ -1,4 +1,4 @@
-"""A small dense model in the form that steps under held inputs."""
+"""A small dense bilinear model with scaled inputs, in the form that time stepping uses."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Model:
     G: Array
     C: Array
     H: Array
-    #: The states (count, order) that runs start from.
+    #: The initial states of the runs, with the shape (count, order).
     starts: Array
 
     @property
@@ -38,12 +38,12 @@ class Model:
         return Model(self.F, G, self.C, H, self.starts - origin)
 
     def balanced(self) -> Model:
-        """The model in the states of `balanced`."""
+        """The same model, with its states rescaled as the function `balanced` does."""
         F, scales = balanced(self.F)
         return Model(F, self.G / scales[:, None], self.C * scales, self.H, self.starts / scales)
 
     def damped(self, rate: float) -> Model:
-        """The model whose free motions, under any input, decay faster by this rate."""
+        """The model with F_0 - rate I for F_0, so that every free response decays faster."""
         return replace(self, F=np.array([self.F[0] - rate * np.eye(self.order), *self.F[1:]]))
 
     def projected(self, V: Array, W: Array) -> Model:
@@ -52,16 +52,19 @@ class Model:
 
 
 def balanced(F: Array) -> tuple[Array, Array]:
-    """F in states that are scaled by powers of two, so that units do not matter; and the scales."""
+    """The F_k after diagonal balancing, and the state scales, which are powers of two.
+
+    The balanced matrices hardly depend on the units of the states.
+    """
     scales = la.matrix_balance(abs(F).sum(0), permute=False, separate=True)[1][0]
     return F * scales / scales[:, None], scales
 
 
 def frozen(F: Array, v: Array) -> Array:
-    """The state matrix F_0 + Σ v_k F_k at a constant input, or a stack for rows of them."""
+    """The state matrix F_0 + Σ v_k F_k at the constant input v; a stack if v has several rows."""
     return state_matrix(F[0], F[1:], v[..., : len(F) - 1])
 
 
 def poles_at(F: Array, points: Array) -> Array:
-    """The poles (points, order) at constant inputs."""
+    """The poles, with the shape (points, order), at each constant input in the rows of `points`."""
     return np.linalg.eigvals(frozen(F, points))

@@ -11,14 +11,18 @@ from .._linalg.matrices import Array
 
 @dataclass(frozen=True)
 class Region:
-    """A box of independent coordinates s in [-1, 1], from which the inputs v follow."""
+    """The admissible inputs, as a box of independent coordinates s in [-1, 1].
 
-    #: How fast each coordinate can change, in rad/s: 0 for a parameter, and infinite for steps.
+    A `Model`'s inputs v are a function of s: here s itself, and in a subclass formulas of s.
+    """
+
+    #: The bandwidth of each coordinate, in rad/s: 0 for a constant parameter, and infinite for an
+    #: input that may jump.
     rates: Array
-    #: The first so many coordinates change the state matrix. The others enter only through G.
+    #: Number of leading coordinates that change the state matrix. The others enter only through G.
     bilinear: int
 
-    #: Whether v is s itself, and no other function of it.
+    #: True if v = s; False in a subclass where v is another function of s.
     is_plain: ClassVar[bool] = True
 
     @classmethod
@@ -31,29 +35,32 @@ class Region:
         return s
 
     def inputs_at(self, points: Array) -> Array:
-        """The same for bilinear coordinates in the last axis, with the others in their middle."""
+        """The inputs v for `points` (..., bilinear), with all other coordinates of s set to 0."""
         rows = points.reshape(math.prod(points.shape[:-1]), -1 if points.size else 0)
         v = self.inputs(np.pad(rows, ((0, 0), (0, len(self.rates) - self.bilinear))))
         return v.reshape(*points.shape[:-1], v.shape[1])
 
     @property
     def landmarks(self) -> Array:
-        """Rows of coordinates where v takes values that an even grid would miss.
+        """Special points s, as rows, at which v takes values that a uniform grid in s would miss.
 
-        A coordinate that does not matter to one is NaN.
+        A coordinate is NaN where the landmark does not depend on it.
         """
         return np.zeros((0, len(self.rates)))
 
     def at_landmarks(self, points: Array) -> Array:
-        """Each of these rows of the first coordinates, moved to each landmark."""
+        """Copies of `points` with each landmark's coordinates (those not NaN) written into them.
+
+        The rows of `points` hold leading coordinates of s. Duplicates are removed.
+        """
         marks = self.landmarks[:, None, : points.shape[1]]
         moved = np.where(np.isnan(marks), points, marks)[~np.isnan(marks).all((1, 2))]
         return np.unique(moved.reshape(len(moved) * len(points), points.shape[1]), axis=0)
 
     def enclosure(self, low: Array, high: Array) -> list[Array]:
-        """A polytope that holds the bilinear inputs v while their coordinates are in these limits.
+        """A polytope that contains the bilinear inputs v for all low <= s <= high.
 
-        It is the sum of its parts, each given by rows of vertices, so that independent inputs do
-        not multiply the vertices.
+        The polytope is the Minkowski sum of the returned parts, each given by rows of vertices.
+        This form keeps the number of vertices from growing exponentially with independent inputs.
         """
         return list(np.stack([np.diag(low), np.diag(high)], axis=1))

@@ -1,7 +1,8 @@
-"""Runs whose inputs are held over each step, all advanced together, and their adjoints.
+"""Simulation of many runs at once under piecewise constant inputs, and its adjoint.
 
-Steps of one length and one value of the bilinear inputs share a map. So runs are cheap if those
-take few levels, and the map can be nearly exact: a fit has no integration error to exploit.
+A level is a pair of a step length and a value of the bilinear inputs. All steps of one level share
+a step map [Φ Γ]. So runs with few levels are cheap, and the maps can be nearly exact, which leaves
+no integration error for a fit to exploit.
 """
 
 from __future__ import annotations
@@ -17,25 +18,29 @@ from .._runtime.lazy import cached_property
 from .model import Model
 from .table import HALVINGS, StepTable
 
-#: The steps of one level are summed in blocks of up to this many, which make fair matrix products.
-_BLOCK = 16
-#: The tables of a large model are made for a few runs at a time, in this many bytes.
-_TABLE_BYTES = 1e8
-#: From this many entries on, copying a map to advance all runs in one call costs more than a call.
-_LARGE_MAP = 2000
-#: The runs that must share a large map, for one product with it to be faster than one for each.
-_RUNS_PER_MAP = 3
+#: Maximum number of steps of one level whose gradient terms are summed in one matrix product.
+#: Blocks of this size make reasonably efficient products.
+_MAX_BLOCK_STEPS = 16
+#: Memory, in bytes, for one table of step maps. Above it, the runs are simulated in groups.
+_MAX_TABLE_BYTES = 1e8
+#: Number of entries from which a step map counts as large. Small maps are copied into a stack, so
+#: that one NumPy call advances all runs; copying a large map costs more than a separate call.
+_LARGE_MAP_ENTRIES = 2000
+#: Minimum number of runs that must share a large map in a step, for one matrix-matrix product to be
+#: faster than a matrix-vector product for each run.
+_MIN_RUNS_PER_MAP = 3
 
 
 def march(maps: Array, index: Array, starts: Array, w: Array) -> Array:
-    """(x, w) before each step and x after the last, as (steps + 1, runs, columns).
+    """Run the recurrence x <- Φ x + Γ w from `starts`, with step maps [Φ Γ] from a table.
 
-    Step j of run k takes ``maps[index[j, k]]`` and the inputs ``w[j, k]``.
+    Step j of run k takes ``maps[index[j, k]]`` and the inputs ``w[j, k]``. The result
+    (steps + 1, runs, columns) holds the row [x, w] before each step, and [x, 0] after the last.
     """
     r = maps.shape[1]
     Z = np.zeros((len(index) + 1, len(starts), maps.shape[2]))
     Z[0, :, :r], Z[:-1, :, r:] = starts, w
-    if maps[0].size < _LARGE_MAP:
+    if maps[0].size < _LARGE_MAP_ENTRIES:
         for levels, before, after in zip(index, Z[..., None], Z[1:, :, :r, None], strict=False):
             np.matmul(maps.take(levels, 0), before, out=after)
     elif _share_maps(index):
@@ -49,9 +54,12 @@ def march(maps: Array, index: Array, starts: Array, w: Array) -> Array:
 
 
 def march_back(maps: Array, index: Array, drive: Array) -> Array:
-    """The derivatives of Σ drive · x in the state after each step, as (steps, runs, order)."""
+    """The adjoint of `march`: ∂J/∂x_j (steps, runs, order) for J = Σ_j drive_j · x_j.
+
+    x_j is the state after step j, and the derivative includes its effect on all later states.
+    """
     flow, L = maps[:, :, : maps.shape[1]], drive[:, :, None].copy()
-    if flow[0].size < _LARGE_MAP:
+    if flow[0].size < _LARGE_MAP_ENTRIES:
         flow = np.ascontiguousarray(flow)
         for levels, later, earlier in zip(index[::-1], L[::-1], L[-2::-1], strict=False):
             earlier += later @ flow.take(levels, 0)
@@ -67,7 +75,7 @@ def march_back(maps: Array, index: Array, drive: Array) -> Array:
 
 def row_products(rows: Array, maps: Array, levels: Array) -> Array:
     """``rows[k] @ maps[levels[k]]`` for each k, without copying large maps."""
-    if maps[0].size < _LARGE_MAP:
+    if maps[0].size < _LARGE_MAP_ENTRIES:
         return np.asarray((rows[:, None] @ maps[levels])[:, 0])
     products, order = np.empty((len(rows), maps.shape[2])), np.argsort(levels, kind="stable")
     rows, first = rows[order], 0
@@ -78,19 +86,21 @@ def row_products(rows: Array, maps: Array, levels: Array) -> Array:
 
 
 def _share_maps(index: Array) -> bool:
-    """Whether in a typical step each map serves enough runs to pay for sorting them."""
+    """Whether, in an average step, enough runs share each map to pay for grouping them by map."""
     maps_per_step = 1 + np.count_nonzero(np.diff(np.sort(index))) / len(index)
-    return bool(_RUNS_PER_MAP * maps_per_step <= index.shape[1])
+    return bool(_MIN_RUNS_PER_MAP * maps_per_step <= index.shape[1])
 
 
 class HeldRuns:
-    """The inputs w = (v, 1) as (steps, runs, inputs + 1), and which start each run has.
+    """A batch of runs whose inputs are constant within each step.
 
-    The `lengths` of the steps broadcast to (steps, runs). A step of length 0 changes nothing, and
-    so pads a short run. The first `bilinear` inputs have an F_k.
+    `w` (steps, runs, inputs + 1) holds the inputs w = (v, 1), of which the first `bilinear` have an
+    F_k. `starts` gives each run's row in `Model.starts`. The step `lengths` broadcast to
+    (steps, runs). A step of length 0 changes nothing, and so pads a short run.
     """
 
-    #: The squarings in each map. Targets that were not made with the same maps need more.
+    #: Number of squarings in each step map. A fit needs more if its target outputs were not
+    #: simulated with the same maps, as the integration errors then do not cancel.
     halvings = HALVINGS
 
     def __init__(self, w: Array, starts: Array, lengths: Array | float, bilinear: int) -> None:
@@ -101,32 +111,35 @@ class HeldRuns:
         self.index = index.reshape(w.shape[:2])
 
     def some(self, runs: Array) -> HeldRuns:
-        """These runs alone."""
+        """The subset of the runs with these indices."""
         return HeldRuns(self.w[:, runs], self.starts[runs], self.lengths[:, runs], self.bilinear)
 
     def by_start(self, values: Array) -> Array:
-        """For each start, the sum of the values of its runs."""
+        """Sum `values` (runs, ...) over the runs that share an initial state, to (starts, ...)."""
         sums = np.zeros((self.starts.max() + 1, *values.shape[1:]))
         np.add.at(sums, self.starts, values)
         return sums
 
     def table(self, model: Model, adjoint: bool = False) -> StepTable:
-        """A model's maps at the levels of these runs."""
+        """The model's step maps at every level (step length and input) that these runs use."""
         return StepTable(model.F, model.G, self.levels, self.halvings, adjoint)
 
     def backward(self, table: StepTable, drive: Array) -> Array:
-        """`march_back`, along these runs."""
+        """The adjoint states (steps, runs, order) for J = Σ drive · x; see `march_back`."""
         return march_back(table.maps, self.index, drive)
 
     def forward(self, model: Model, table: StepTable) -> Array:
-        """`march`, from the model's starts."""
+        """The states and inputs of all runs from the model's initial states; see `march`."""
         return march(table.maps, self.index, model.starts[self.starts], self.w)
 
     def respond(self, model: Model, drive: Array | None = None) -> tuple[Array, Array]:
-        """The states after each step, and for a drive on the outputs their adjoints."""
+        """The states (steps, runs, order) after each step, and the adjoint states.
+
+        The adjoints are those of J = Σ drive · C x, and are empty if `drive` is None.
+        """
         X = np.empty((*self.index.shape, model.order))
         L = np.empty(0 if drive is None else X.shape)
-        groups = math.ceil(8 * len(self.levels) * model.order**2 / _TABLE_BYTES)
+        groups = math.ceil(8 * len(self.levels) * model.order**2 / _MAX_TABLE_BYTES)
         for runs in np.array_split(
             np.arange(len(self.starts)), np.clip(groups, 1, len(self.starts))
         ):
@@ -138,14 +151,15 @@ class HeldRuns:
         return X, L
 
     def on_starts(self, table: StepTable, L: Array) -> Array:
-        """The derivatives in each run's start, from the adjoints after each step."""
+        """The gradient (runs, order) in each run's initial state, from the adjoint states L."""
         return (L[0, :, None] @ table.maps[self.index[0], :, : L.shape[2]])[:, 0]
 
     def on_rates(self, model: Model, L: Array) -> Array:
-        """The adjoints of a push on x' during each step, in units of the longest step.
+        """The gradient in a constant term added to x' during each step, over the longest step.
 
-        A fast mode has forgotten most of the push by the step's end. Steps within a factor of two
-        count as equally long.
+        It is L (I - h F_0 / 2)⁻¹ h / max h, for the adjoint states L and the step length h. The
+        inverse accounts for fast modes, in which most of the term's effect decays within the step.
+        Steps whose lengths lie in one octave share an inverse.
         """
         longest, pushed = self.lengths.max(), np.zeros(L.shape)
         for h, steps in self._octaves:
@@ -154,13 +168,13 @@ class HeldRuns:
 
     @cached_property
     def _octaves(self) -> list[tuple[float, Array]]:
-        """Each typical length of a step, and which steps are near it."""
+        """For each octave of step lengths, its mean length and a mask of the steps in it."""
         octaves = np.frexp(self.lengths / self.lengths.max() + TINY)[1]
         groups = (octaves == octave for octave in np.unique(octaves))
         return [(float(self.lengths[steps].mean()), steps) for steps in groups]
 
     def gradient(self, table: StepTable, Z: Array, L: Array) -> tuple[Array, Array]:
-        """The gradients in F and G, from the results of `forward` and `march_back`."""
+        """The gradients in F and G, from the states Z of `forward` and adjoints L of `backward`."""
         blocks, owners = self._blocks
         adjoints = np.vstack([L.reshape(-1, L.shape[2]), np.zeros(L.shape[2])])
         sums = adjoints.take(blocks, 0).mT @ Z.reshape(-1, Z.shape[2]).take(blocks, 0)
@@ -168,9 +182,13 @@ class HeldRuns:
 
     @cached_property
     def _blocks(self) -> tuple[Array, Matrix]:
-        """The steps in blocks of one level, padded by the next index; and each level's blocks."""
+        """The step indices (blocks, size), grouped so that each block has a single level.
+
+        Short blocks are padded with the index one past the last step. The second result is the
+        sparse 0-1 matrix (levels, blocks) that sums the blocks of each level.
+        """
         index = self.index.ravel()
-        counts, size = np.bincount(index), min(_BLOCK, len(index) // len(self.levels))
+        counts, size = np.bincount(index), min(_MAX_BLOCK_STEPS, len(index) // len(self.levels))
         needed, order = -(-counts // size), np.argsort(index, kind="stable")
         padding = np.cumsum(needed * size - counts) - (needed * size - counts)
         blocks = np.full(needed.sum() * size, len(index))

@@ -1,8 +1,9 @@
-"""The map of one step, x -> Φ x + Γ w, for each of a number of held inputs.
+"""A table of step maps x -> Φ x + Γ w, one for each step length and constant input.
 
-A level is the row h (1, v), for a step of length h with the bilinear inputs held at v. A map is
-the two-stage SDIRK method, which damps stiff poles, on a fraction of the step, and then squared.
-Unlike that of `exponential`, its cost does not grow with the stiffness, and its gradient is cheap.
+A level is the row h (1, v), for a step of length h with the bilinear inputs held at v. Its map is
+one step of length h / 2^s by the two-stage SDIRK method, which damps stiff poles, squared s times.
+Unlike `exponential.expm1`, this has a cost that does not grow with the stiffness, and a cheap
+gradient.
 """
 
 import math
@@ -11,13 +12,14 @@ import numpy as np
 
 from .._linalg.matrices import Array
 
-#: The coefficient that makes the two-stage SDIRK method L-stable, and the weight of its stages.
+#: The diagonal coefficient that makes the two-stage SDIRK method L-stable.
 GAMMA = 1 - math.sqrt(0.5)
+#: An SDIRK step is (1 - STAGE) S + STAGE S², where S is a backward Euler step of length GAMMA h.
 STAGE = (1 - GAMMA) / GAMMA
-#: The squarings. With three, the error in a decaying mode is below 0.1% of it per step.
+#: Default number of squarings. With three, the error per step in a decaying mode is below 0.1%.
 HALVINGS = 3
-#: The maps are worked on in chunks of this many entries, which stay in the processor's cache.
-_CHUNK = 12_000
+#: Number of matrix entries in the maps that are processed at once, to stay in the CPU cache.
+_CHUNK_ENTRIES = 12_000
 
 
 class StepTable:
@@ -26,12 +28,12 @@ class StepTable:
     def __init__(
         self, F: Array, G: Array, levels: Array, halvings: int = HALVINGS, adjoint: bool = False
     ) -> None:
-        """With `adjoint`, the maps that lead up to each one are kept for `gradient`."""
+        """With `adjoint`, the intermediate maps of the squarings are stored for `gradient`."""
         r = len(G)
         self._substeps = GAMMA / 2**halvings * levels
         self._chunks: list[tuple[slice, list[Array]]] = []
         self.maps = np.empty((len(levels), r, r + G.shape[1]))
-        count = max(_CHUNK // max(self.maps[0].size, 1), 1)
+        count = max(_CHUNK_ENTRIES // max(self.maps[0].size, 1), 1)
         for some in (slice(k, k + count) for k in range(0, len(levels), count)):
             h = self._substeps[some]
             inverse = np.linalg.inv(np.eye(r) - np.tensordot(h, F, 1))
@@ -43,7 +45,7 @@ class StepTable:
             self._chunks += [(some, maps)] * adjoint
 
     def gradient(self, on_maps: Array) -> tuple[Array, Array]:
-        """The gradients in F and G, for these gradients in the maps."""
+        """The gradients in F and G, by the chain rule from the gradient `on_maps` in `maps`."""
         r = on_maps.shape[1]
         total = np.zeros((self._substeps.shape[1], *on_maps.shape[1:]))
         for some, (stage, *squared) in self._chunks:
@@ -57,7 +59,7 @@ class StepTable:
 
 
 def _twice(T: Array) -> Array:
-    """Two steps of the maps T = [Φ Γ], which are the top rows of [Φ Γ; 0 I]."""
+    """The map of two steps with T = [Φ Γ]: the top rows of the square of [Φ Γ; 0 I]."""
     r = T.shape[1]
     twice = T[:, :, :r] @ T
     twice[:, :, r:] += T[:, :, r:]
@@ -65,10 +67,10 @@ def _twice(T: Array) -> Array:
 
 
 def _times_transpose(M: Array, T: Array) -> Array:
-    """M [Φ Γ; 0 I]'."""
+    """The product of M with the transpose of [Φ Γ; 0 I], where T = [Φ Γ]."""
     return np.concatenate([M @ T.mT, M[:, :, T.shape[1] :]], axis=2)
 
 
 def _through_twice(T: Array, M: Array) -> Array:
-    """The gradient in T, for the gradient M in `_twice(T)`."""
+    """The gradient in T, by the chain rule from the gradient M in `_twice(T)`."""
     return T[:, :, : T.shape[1]].mT @ M + _times_transpose(M, T)

@@ -1,1 +1,1 @@
-"""Samples on an even grid, for small dense models: all steps and traces share their matrices."""
+"""Fast simulation of small dense models on a uniform grid, where all steps share their matrices."""

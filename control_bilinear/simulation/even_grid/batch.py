@@ -1,4 +1,4 @@
-"""A model and its traces, rescaled so that one sample lasts 1 and the states are near 1."""
+"""A model and its traces, rescaled so that the mean sample interval is 1 and states are near 1."""
 
 from __future__ import annotations
 
@@ -14,35 +14,40 @@ from ...equation.realization import Realization
 from ...system.dynamics import Dynamics
 from ..scales import Scales
 
-#: Parts of a result: a slice of the traces, a slice of the times, and the states there.
+#: The results of an integration, block by block: a slice of the traces, a slice of the times, and
+#: the states (traces, times, n) there.
 Blocks: TypeAlias = Iterator[tuple[slice, slice, Array]]
 
 
 class NotWorthwhile(Exception):
-    """Another integrator would be faster. Work counts multiplications within matrix products."""
+    """Raised by an integrator that gives up, because another one would be faster.
+
+    The integrators compare their work, counted in multiplications within matrix products.
+    """
 
 
 class Batch(NamedTuple):
     """x' = (A + Σ g_k N_k) x + B u, where the gains g are the bilinear inputs in [-1, 1]."""
 
     A: Array
-    N: Array  # those of constant inputs are part of A
+    N: Array  # only for inputs that vary; the terms of constant inputs are added to A
     B: Array
     C: Array
-    #: The state of the model is the state here times these.
+    #: The scale of each state: the original model's state is `units` times the state used here.
     units: Array
-    #: The shapes are (traces, times, inputs), (traces, times, len(N)) and (traces, n).
+    #: The samples of u (traces, times, inputs) and of g (traces, times, len(N)), and the initial
+    #: states (traces, n).
     inputs: Array
     gains: Array
     starts: Array
-    #: The states (traces, times, n) of an earlier pass, as the first guess of an iteration.
+    #: The states (traces, times, n) of the previous pass over the grid, as an initial guess.
     guess: Array | None = None
-    #: The factor on a pass's tolerance, below 1 where an output is far smaller than the states.
+    #: Factor on the integrator's tolerance. It is below 1 if an output is far below the states.
     strictness: float = 1.0
 
     @classmethod
     def of(cls, dynamics: Dynamics, signals: Sequence[Signal], starts: Array, rtol: float) -> Batch:
-        """The batch for samples on one grid, whose mean step lasts 1."""
+        """Rescale a model and its sampled inputs, which share one time grid."""
         model, inputs = Realization.of(dynamics), np.array([signal.samples for signal in signals])
         duration = np.ptp(signals[0].times)
         h = duration / (inputs.shape[1] - 1)
@@ -72,7 +77,7 @@ class Batch(NamedTuple):
         return self.inputs.shape[1] - 1
 
     def piece(self, first: int, last: int, length: float) -> Batch:
-        """The samples from `first` to `last`, which are `length` apart, rescaled to last 1 each."""
+        """The samples `first` to `last`, with time rescaled so that their spacing `length` is 1."""
         span = np.s_[:, first : last + 1]
         return self._replace(
             A=length * self.A,

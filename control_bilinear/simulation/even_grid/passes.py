@@ -1,4 +1,8 @@
-"""Error control: ever more accurate passes over the whole grid, until two in a row agree."""
+"""Error control on a uniform grid: integrate ever more accurately until two results agree.
+
+A pass is one integration of the traces over the whole grid, by a `Table` or by `Sweeps`. Work is
+counted in multiplications within matrix products.
+"""
 
 from __future__ import annotations
 
@@ -21,29 +25,37 @@ from .pieces import Pieces, even_edges
 from .sweeps import Sweeps, column_work
 from .table import Table
 
-#: The most states of a dense model, and of a sparse one, for which dense products are faster.
-_DENSE_STATES, _SPARSE_STATES = 600, 200
-#: Two passes may differ by so many times `rtol`, as the later one is several times better.
-_SLACK = 2.0
-#: A pass must shrink that difference by this factor, or the next integrator takes the trace.
-_LEAST_GAIN = 3.0
-#: An output below this share of |C| max|x| tightens the tolerance, at most to near rounding.
-_FAINT, _STRICTEST = 0.01, 1e-9
-#: The sweeps that one sample typically takes, over all its steps and passes.
+#: Largest order of a dense model for which `Table` and `Sweeps` are faster than adaptive steps.
+_MAX_DENSE_STATES = 600
+#: Largest order of a sparse model for which dense products are faster than sparse time steps.
+_MAX_SPARSE_STATES = 200
+#: Two passes agree if they differ by at most this multiple of `rtol`. It exceeds 1, because the
+#: later pass is several times more accurate than the earlier one.
+_AGREEMENT_SLACK = 2.0
+#: Factor by which each pass must reduce the difference between passes. A trace that converges more
+#: slowly goes to the next integrator.
+_MIN_IMPROVEMENT = 3.0
+#: Size of an output, relative to |C| max|x|, below which the tolerance is tightened in proportion.
+_SMALL_OUTPUT_RATIO = 0.01
+#: Smallest factor on the tolerance for such small outputs; it brings the tolerance near rounding.
+_MIN_TOLERANCE_FACTOR = 1e-9
+#: Typical number of sweeps per sample, summed over all steps and passes, for estimates of work.
 _TYPICAL_SWEEPS = 50
-#: The set-up cost of the sweeps (an eigendecomposition and some inverses), in units of n³.
-_SWEEPS_SETUP = 1200
-#: A second difference above this share of an input's peak is a kink; each costs these extra steps.
-_KINK, _AFTER_KINK = 0.05, 8
-#: The most numbers that a pass stores only as a guess for the next one (80 MB).
-_MOST_GUESSED = 1e7
-#: A table may always take so many multiplications, a few milliseconds.
+#: The set-up work of `Sweeps` (an eigendecomposition and some inverses), in units of n³.
+_SWEEPS_SETUP_WORK = 1200
+#: Second difference of an input's samples, relative to its peak, above which it has a kink.
+_KINK_THRESHOLD = 0.05
+#: Estimated number of extra steps that the adaptive integrator takes after each kink.
+_STEPS_PER_KINK = 8
+#: Maximum number of state values that a pass stores only as a guess for the next pass (80 MB).
+_MAX_GUESS_ENTRIES = 1e7
+#: Work that a `Table` may always spend, however cheap the alternatives: a few milliseconds.
 _FREE_WORK = 1e8
 
 
 def suits(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
-    """Whether the model is small and the signals are samples on a grid of a few even pieces."""
-    most = _SPARSE_STATES if sp.issparse(dynamics.A) else _DENSE_STATES
+    """Whether the model is small, and all signals are samples on a grid of a few uniform pieces."""
+    most = _MAX_SPARSE_STATES if sp.issparse(dynamics.A) else _MAX_DENSE_STATES
     if len(dynamics.B) > most or {type(signal) for signal in signals} != {Samples}:
         return False
     return even_edges(signals[0].times) is not None
@@ -52,7 +64,7 @@ def suits(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
 def integrate_together(
     dynamics: Dynamics, rtol: float, keep: bool, report: Report, traces: Sequence[Trace]
 ) -> list[Trajectory | None]:
-    """The traces, with None for those that need adaptive steps."""
+    """Simulate the traces by a `Table` or by `Sweeps`; None for any that need adaptive steps."""
     signals, starts = zip(*traces, strict=True)
     batch = Batch.of(dynamics, signals, np.array(starts), rtol)
     runs: dict[int, Trajectory | None] = {}
@@ -67,7 +79,8 @@ def integrate_together(
                 runs.update(_confirmed(method, batch, left, rtol, keep, report))
 
     attempt(_table)
-    # A run with constant gains is linear, so its own table is one matrix, however stiff it is.
+    # A trace with constant bilinear inputs is a linear problem. Simulated apart from the others, it
+    # needs a table of just one matrix, however stiff the model is.
     linear = collections.defaultdict(list)
     for k, gains in enumerate(batch.gains):
         if k not in runs and gains.size and (gains == gains[0]).all():
@@ -92,13 +105,13 @@ def _sweeps(
     batch: Batch, rtol: float, step: float, report: Report, piece: Batch, share: float
 ) -> Sweeps:
     work = share * step * _adaptive_steps(batch)
-    if _SWEEPS_SETUP * len(batch.A) ** 3 > work:
+    if _SWEEPS_SETUP_WORK * len(batch.A) ** 3 > work:
         raise NotWorthwhile
     return Sweeps(piece, rtol, work / (len(piece.starts) * piece.steps))
 
 
 def _refinement(piece: Batch, rtol: float) -> float:
-    """Roughly how many times more Radau steps it takes to follow the fast modes after each sample.
+    """The rough factor by which fast modes, excited at each sample, multiply the Radau steps.
 
     The constants are from timings of heat and convection models, of 36 to 144 states.
     """
@@ -106,17 +119,22 @@ def _refinement(piece: Batch, rtol: float) -> float:
 
 
 def _adaptive_steps(batch: Batch) -> float:
-    """A low estimate: one for each sample, and more after each kink in an input."""
+    """A low estimate of the adaptive integrator's steps: one per sample, and more at each kink."""
     bends = abs(np.diff(np.concatenate([batch.inputs, batch.gains], 2), 2, axis=1))
-    return len(batch.starts) * batch.steps + _AFTER_KINK * (bends > _KINK).any(2).sum()
+    return (
+        len(batch.starts) * batch.steps + _STEPS_PER_KINK * (bends > _KINK_THRESHOLD).any(2).sum()
+    )
 
 
 def _confirmed(
     method: Pieces, batch: Batch, left: Array, rtol: float, keep: bool, report: Report
 ) -> Iterator[tuple[int, Trajectory]]:
-    """Each of the traces `left`, as soon as two passes agree on it."""
+    """Run passes, and yield (index, trajectory) for each trace in `left` once two passes agree.
+
+    Traces that converge too slowly are dropped, and an overflow ends the passes.
+    """
     earlier, gaps = None, np.full(len(left), np.inf)
-    guesses = method.wants_guess and batch.starts.size * batch.steps <= _MOST_GUESSED
+    guesses = method.wants_guess and batch.starts.size * batch.steps <= _MAX_GUESS_ENTRIES
     for _ in range(method.most_passes):
         some = batch.select(left)
         if earlier is not None:
@@ -127,11 +145,11 @@ def _confirmed(
             return
         if earlier is not None:
             before, gaps = gaps, latest.distances(earlier, batch.C, rtol, keep)
-            agree = gaps <= _SLACK * rtol
+            agree = gaps <= _AGREEMENT_SLACK * rtol
             for k in np.flatnonzero(agree):
                 states = latest.states[k] * batch.units if keep else None
                 yield int(left[k]), Trajectory(latest.outputs[k], states, True)
-            hopeful = ~agree & (_LEAST_GAIN * gaps < before)
+            hopeful = ~agree & (_MIN_IMPROVEMENT * gaps < before)
             if not hopeful.any():
                 return
             latest = _Pass(*(part[hopeful] for part in latest))
@@ -140,7 +158,11 @@ def _confirmed(
 
 
 class _Pass(NamedTuple):
-    """The outputs and the kept states (traces, times, ...), and the peaks of all states."""
+    """The result of one integration over the grid.
+
+    `outputs` has the shape (traces, times, p), and `states` (traces, times, n), or no columns if
+    they are not kept. `peaks` (traces, n) holds the largest magnitude of each state.
+    """
 
     outputs: Array
     states: Array
@@ -159,16 +181,24 @@ class _Pass(NamedTuple):
         return cls(outputs, states, peaks)
 
     def strictness(self, C: Array) -> float:
-        """The factor, at most 1, on the tolerance, for outputs that are far below |C| max|x|."""
+        """The factor on the next pass's tolerance: below 1 if an output is far below |C| max|x|."""
         shares = abs(self.outputs).max(1) / np.outer(self.peaks.max(1), abs(C).sum(1))
-        return float(np.clip(shares[shares > 0].min(initial=1) / _FAINT, _STRICTEST, 1))
+        return float(
+            np.clip(
+                shares[shares > 0].min(initial=1) / _SMALL_OUTPUT_RATIO, _MIN_TOLERANCE_FACTOR, 1
+            )
+        )
 
     def distances(self, other: _Pass, C: Array, rtol: float, keep: bool) -> Array:
-        """Each trace's largest difference in an output or kept state, relative to its peak."""
+        """For each trace, the largest difference from `other` in an output or a kept state.
+
+        Each difference is relative to the peak of that output or state.
+        """
         scales = output_scales(C, abs(self.outputs).max(1), self.peaks, rtol)
         in_outputs = (abs(self.outputs - other.outputs).max(1) / scales).max(1, initial=0)
         if not keep:
             return in_outputs
-        # A state that stays small is measured against its expected size, scaled to this trace.
+        # A state that stays small is measured against its expected size, which is 1 in these units,
+        # or against the trace's largest state if that is smaller.
         typical = np.maximum(self.peaks, self.peaks.max(1, keepdims=True).clip(TINY, 1))
         return np.maximum(in_outputs, (abs(self.states - other.states).max(1) / typical).max(1))

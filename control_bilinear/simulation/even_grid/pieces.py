@@ -1,4 +1,4 @@
-"""A grid that is made of a few even pieces, each with a method of its own."""
+"""A time grid that consists of a few uniformly spaced pieces, each with its own integrator."""
 
 import itertools
 from collections.abc import Callable
@@ -10,15 +10,17 @@ from .batch import Batch, Blocks
 from .sweeps import Sweeps
 from .table import Table
 
-#: Each piece repeats the set-up, so there may be only so many, of so many steps on average.
-_MOST_PIECES, _FEWEST_STEPS = 8, 16
+#: Maximum number of uniform pieces in a grid, as each piece repeats the integrator's set-up.
+_MAX_PIECES = 8
+#: Minimum average number of samples per piece, if there are several, to repay that set-up.
+_MIN_SAMPLES_PER_PIECE = 16
 
 
 def even_edges(times: Array) -> list[int] | None:
-    """The samples that bound the pieces, if these are few and even to rounding."""
+    """The indices that split `times` into a few pieces, each uniform to rounding; else None."""
     rounding = 8 * EPS * abs(times).max()
     edges = [0, *(1 + np.flatnonzero(abs(np.diff(times, 2)) > 4 * rounding)), len(times) - 1]
-    if len(edges) - 1 > np.clip(len(times) // _FEWEST_STEPS, 1, _MOST_PIECES):
+    if len(edges) - 1 > np.clip(len(times) // _MIN_SAMPLES_PER_PIECE, 1, _MAX_PIECES):
         return None
     for first, last in itertools.pairwise(edges):
         even, step = np.linspace(times[first], times[last], last - first + 1, retstep=True)
@@ -28,7 +30,10 @@ def even_edges(times: Array) -> list[int] | None:
 
 
 class Pieces:
-    """A pass runs through the pieces in turn. `make` takes a piece and its share of the work."""
+    """Integrates over the uniform pieces of a grid in turn.
+
+    `make` builds the integrator for a piece, given the piece and its fraction of the work budget.
+    """
 
     def __init__(
         self, batch: Batch, times: Array, make: Callable[[Batch, float], Table | Sweeps]
@@ -47,7 +52,7 @@ class Pieces:
         self.wants_guess = self._methods[0].wants_guess
 
     def run(self, batch: Batch) -> Blocks:
-        """One pass over these traces."""
+        """Integrate the batch once over the whole grid, more accurately with each call."""
         starts = batch.starts
         for (first, last, length), method in zip(self._spans, self._methods, strict=True):
             part, starts = batch.piece(first, last, length)._replace(starts=starts), starts.copy()

@@ -1,8 +1,9 @@
-"""Radau steps by iteration, for many steps and traces at once. It serves any number of gains.
+"""Radau steps by fixed-point iteration over many steps and traces at once (waveform relaxation).
 
-The terms g_k N_k x are taken from the last sweep, which leaves a linear model with constant
-matrices. So a sweep over a window of steps is a few matrix products, with a column for each step
-of each trace. Each pass takes more stages than the last one, or twice the steps.
+A sweep is one iteration over a window of consecutive steps. It takes the bilinear terms g_k N_k x
+from the previous sweep, which leaves a linear model with constant matrices. So a sweep is a few
+matrix products, with a column for each step of each trace, and any number of bilinear inputs g_k is
+affordable. Each pass over the grid takes more stages than the last pass, or twice the steps.
 """
 
 from __future__ import annotations
@@ -17,22 +18,32 @@ from ..radau import STAGES, radau
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan
 
-#: Python's overhead in one sweep, as a number of multiplications.
-_OVERHEAD = 1e6
-#: Fewer columns make poor matrix products, and longer windows converge slowly.
-_FEWEST_COLUMNS, _FIRST_WINDOW, _LONGEST_WINDOW = 32, 16, 128
-#: Below the first number of sweeps the window doubles. At the second, it is halved and redone.
-_FEW_SWEEPS, _MOST_SWEEPS = 10, 60
-#: The first interval takes this many times the steps, as the start may excite fast modes.
-_FIRST_REFINEMENT = 8
-#: Above so many radians a step damps an oscillation, and two passes could agree by both losing it.
-_TURN = 4.0
-#: A sweep should shrink the error by the first factor, and is of no use above the second.
-_GOOD_RATE, _POOR_RATE = 0.5, 0.75
+#: Python's overhead in one sweep, as an equivalent number of multiplications.
+_SWEEP_OVERHEAD = 1e6
+#: Number of columns (steps times traces) that a window may always grow to, because matrix products
+#: with fewer columns are inefficient.
+_MIN_COLUMNS = 32
+#: Number of steps in the first window.
+_FIRST_WINDOW_STEPS = 16
+#: Maximum number of steps in a window, because the sweeps converge slowly on longer windows.
+_MAX_WINDOW_STEPS = 128
+#: A window that converges in fewer sweeps is doubled. The limit rises where overhead dominates.
+_SWEEPS_FOR_DOUBLING = 10
+#: Maximum number of sweeps on one window. If they do not converge, it is halved and repeated.
+_MAX_SWEEPS = 60
+#: Factor on the number of steps in the first sample interval, where x0 may excite fast modes.
+_FIRST_INTERVAL_REFINEMENT = 8
+#: Largest phase, in radians, that a lightly damped mode may advance in one step. A longer step
+#: damps the oscillation, and two passes could then agree because both have lost it.
+_MAX_RADIANS_PER_STEP = 4.0
+#: Contraction rate per sweep that the choice of the step length aims to stay below.
+_TARGET_CONTRACTION = 0.5
+#: Contraction rate per sweep above which the iteration is too slow to be of use.
+_MAX_CONTRACTION = 0.75
 #: About the size of the eigenvalues of Radau's differentiation matrix, for a step of length 1.
-_SHIFT = 5.0
-#: With more steps to a sample than this, adaptive steps do better.
-_MOST_STEPS = 64
+_TYPICAL_SHIFT = 5.0
+#: Maximum number of steps per sample interval. Beyond it, the adaptive integrator is faster.
+_MAX_STEPS_PER_SAMPLE = 64
 
 
 def column_work(batch: Batch) -> float:
@@ -42,9 +53,12 @@ def column_work(batch: Batch) -> float:
 
 
 class Sweeps:
-    """Each pass is more accurate than the last. Gives up if a step costs more than `budget`."""
+    """An integrator by sweeps, which is more accurate with each call of `run`.
 
-    #: From level -1 to the 2^6 steps of `_MOST_STEPS`.
+    It raises NotWorthwhile if a step of one trace costs more than about `budget` multiplications.
+    """
+
+    #: Maximum number of passes: one for each `_level` from -1 to log2(`_MAX_STEPS_PER_SAMPLE`).
     most_passes = 8
     wants_guess = True
 
@@ -53,35 +67,38 @@ class Sweeps:
         poles = np.linalg.eigvals(batch.A)
         lasting = poles[poles.real > np.minimum(math.log(rtol), -0.3 * abs(poles.imag))]
         speed = np.maximum(abs(lasting.imag), lasting.real).max(initial=0)
-        #: The next pass takes 2^level steps to a sample; at -1, one step of fewer stages.
-        self._level = _converging_level(batch, math.ceil(math.log2(max(speed / _TURN, 0.5))))
+        #: The next pass takes 2^level steps per sample; at level -1, one step with a stage less.
+        self._level = _converging_level(
+            batch, math.ceil(math.log2(max(speed / _MAX_RADIANS_PER_STEP, 0.5)))
+        )
 
     def run(self, batch: Batch) -> Blocks:
-        """One pass over these traces."""
-        # With one stage less a stiff mode's error has the other sign, so no two passes share it.
+        """Integrate the batch once over the grid, and refine the step for the next call."""
+        # With one stage less, a stiff mode's error has the opposite sign. So the passes at the
+        # levels -1 and 0, which have the same step length, cannot agree on a wrong value.
         stages, steps = (STAGES, 2**self._level) if self._level >= 0 else (STAGES - 1, 1)
-        if steps > _MOST_STEPS:
+        if steps > _MAX_STEPS_PER_SAMPLE:
             raise NotWorthwhile
         self._level += 1
         self._tolerance /= 3
-        refined = _Step(batch, stages, _FIRST_REFINEMENT * steps)
+        refined = _Step(batch, stages, _FIRST_INTERVAL_REFINEMENT * steps)
         x = yield from self._march(batch, refined, batch.starts.T, 0, 1)
         yield from self._march(batch, _Step(batch, stages, steps), x, 1, batch.steps)
 
     def _march(
         self, batch: Batch, step: _Step, x: Array, first: int, last: int
     ) -> Generator[tuple[slice, slice, Array], None, Array]:
-        """From the sample `first` to `last`, window by window. Returns the states at the end."""
+        """Yield the states from the sample `first` to `last`, and return the final state."""
         traces, work, k = x.shape[1], column_work(batch), step.count
-        columns = max(4 * _OVERHEAD / work, _FEWEST_COLUMNS)
-        longest = int(np.clip(columns / traces, 1, _LONGEST_WINDOW))
-        window = min(longest, _FIRST_WINDOW)
+        columns = max(4 * _SWEEP_OVERHEAD / work, _MIN_COLUMNS)
+        longest = int(np.clip(columns / traces, 1, _MAX_WINDOW_STEPS))
+        window = min(longest, _FIRST_WINDOW_STEPS)
         done, end, credit = first * k, last * k, self._budget * traces * k * batch.steps / 4
         while done < end:
             count = min(window, end - done)
             goal = self._tolerance * batch.strictness * math.sqrt(count / k / batch.steps)
             X, sweeps = step.solve(batch, x, done, count, max(goal, 10 * EPS))
-            credit -= sweeps * (_OVERHEAD + work * count * traces)
+            credit -= sweeps * (_SWEEP_OVERHEAD + work * count * traces)
             if credit < 0 or (X is None and window == 1):
                 raise NotWorthwhile
             if X is None:
@@ -90,41 +107,47 @@ class Sweeps:
             if (samples := X[:, (-done - 1) % k :: k]).size:
                 yield slice(None), slice(done // k + 1, (done + count) // k + 1), samples.T
             x, done, credit = X[:, -1], done + count, credit + self._budget * traces * count
-            # Doubling a window halves the overhead, but takes more sweeps.
-            few = _FEW_SWEEPS * (1 + _OVERHEAD / (work * window * traces))
-            pays = sweeps < min(few, _MOST_SWEEPS / 2)
+            # Doubling the window halves the overhead per step, but needs more sweeps to converge.
+            few = _SWEEPS_FOR_DOUBLING * (1 + _SWEEP_OVERHEAD / (work * window * traces))
+            pays = sweeps < min(few, _MAX_SWEEPS / 2)
             window = min(2 * window, longest) if pays else max(window * 3 // 4, 1)
         return x
 
 
 def _converging_level(batch: Batch, level: int) -> int:
-    """The least level from this one where (s I - A)⁻¹ Σ ±N_k contracts, by the power method."""
+    """The smallest level, from `level` on, at which sweeps with 2^level steps per sample contract.
+
+    The contraction rate is estimated by the power method on (s I - A)⁻¹ Σ ±N_k.
+    """
     rng, n, rates = np.random.default_rng(0), len(batch.A), {}
     signs = rng.choice([-1, 1], (len(batch.N), 1, 4))
     signs[:, :, 0] = 1
-    while 2**level <= _MOST_STEPS:
-        G = np.linalg.inv(_SHIFT * 2.0**level * np.eye(n) - batch.A)
+    while 2**level <= _MAX_STEPS_PER_SAMPLE:
+        G = np.linalg.inv(_TYPICAL_SHIFT * 2.0**level * np.eye(n) - batch.A)
         powers = [rng.standard_normal((n, 4))]
         for _ in range(12):
             powers.append(G @ (signs * (batch.N @ powers[-1])).sum(0))
         rates[level] = (abs(powers[12]).max() / (abs(powers[6]).max() + TINY)) ** (1 / 6)
-        if rates[level] < _GOOD_RATE:
+        if rates[level] < _TARGET_CONTRACTION:
             return level
         level += 1
-    # Shorter steps do not help where the N_k are stiff, so accept a poorer rate.
+    # No step length reached the target rate, as happens if the N_k are stiff. Accept a slower one.
     for level, rate in rates.items():
-        if rate < _POOR_RATE:
+        if rate < _MAX_CONTRACTION:
             return level
     raise NotWorthwhile
 
 
 class _Step:
-    """A Radau step of the linear part, 1 / `count` long. Stages are (stages, n, columns)."""
+    """A Radau step of length 1 / `count` for x' = A x + sources, applied to many columns at once.
+
+    Arrays of stage values have the shape (stages, n, columns).
+    """
 
     def __init__(self, batch: Batch, stages: int, count: int) -> None:
         rule, n = radau(stages), len(batch.A)
         self.count, self._nodes = count, rule.nodes[1:]
-        # Each complex mode is held as two real ones, so that all products are real.
+        # Complex modes are stored as real and imaginary parts, so that all products are real.
         self._to = np.stack([rule.to_modes.real, rule.to_modes.imag], 1).reshape(-1, stages)
         self._from = np.stack([rule.from_modes.real, -rule.from_modes.imag], 2).reshape(stages, -1)
         G = np.linalg.inv(count * rule.shifts[:, None, None] * np.eye(n) - batch.A)
@@ -133,7 +156,7 @@ class _Step:
         self._scan, self._coupling = ConstantScan(self._free[-1]), np.hstack([*batch.N, batch.B])
 
     def _respond(self, sources: Array) -> Array:
-        """The stages from the zero state, under these terms of the right-hand side."""
+        """The stage values of a step from x = 0, for the `sources` in x' at the stages."""
         stages, n, columns = sources.shape
         modes = (self._to @ sources.reshape(stages, -1)).reshape(-1, 2 * n, columns)
         solved = (self._inverses @ modes).reshape(-1, n * columns)
@@ -149,7 +172,11 @@ class _Step:
     def solve(
         self, batch: Batch, x: Array, first: int, count: int, goal: float
     ) -> tuple[Array | None, int]:
-        """The states (n, count, traces) after x, or None if they do not settle; and the sweeps."""
+        """Sweep over `count` steps, from the state x at the step `first`, to the tolerance `goal`.
+
+        Returns the states (n, count, traces), or None if the sweeps do not converge, and the number
+        of sweeps taken.
+        """
         (n, traces), stages, q = x.shape, len(self._nodes), len(batch.N)
         gains = self._at_stages(batch.gains, first, count)[:, :, None]
         terms = np.empty((stages, self._coupling.shape[1], count * traces))
@@ -158,7 +185,7 @@ class _Step:
         X, previous = np.tile(x, count)[None], math.inf
         if batch.guess is not None:
             X = self._at_stages(batch.guess, first, count)
-        for sweep in range(1, _MOST_SWEEPS + 1):
+        for sweep in range(1, _MAX_SWEEPS + 1):
             np.multiply(gains, X[:, None], out=fed)
             before, X = X, self._respond(self._coupling @ terms)
             lefts = np.hstack([x, X[-1, :, :-traces]])
@@ -168,7 +195,8 @@ class _Step:
                 weights = 1 / (_squares(X, traces) + _squares(x, traces) + TINY)
             change = math.sqrt((_squares(X - before, traces) * weights).max())
             rate, previous = change / previous, change
-            rate = math.sqrt(rate) if sweep == 2 else rate  # the first change held the forcing too
+            # The first change includes the response to the inputs, so the first ratio is too small.
+            rate = math.sqrt(rate) if sweep == 2 else rate
             if change <= goal or (sweep > 1 and change * rate <= goal * (1 - rate)):
                 return X[-1].reshape(n, count, traces), sweep
             if not change < 1e3:

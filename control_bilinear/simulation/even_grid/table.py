@@ -1,10 +1,13 @@
-"""The map over one sample, as a Chebyshev series in the gains at its two ends.
+"""An integrator that tabulates the exact map over one sample interval as a Chebyshev series.
 
-The table is made as a matrix exponential is, by scaling and squaring. Over a very short step the
-map is a Taylor series. Over twice a step it is the product of two maps from the table, which meet
-at the mean of the gains. So neither stiffness nor fast oscillation costs more than a few levels.
+The variables of the series are the gains (the scaled bilinear inputs) at both ends of the interval.
+The table is built like a matrix exponential, by scaling and squaring. Over a very short step the
+map is a Taylor series. Each further level doubles the step, by composing two maps of the previous
+level that meet at the mean of the gains. So stiffness and fast oscillation cost only a few more
+levels.
 
-A map is the (n, n + 2 m) matrix that gives the change of x from [x; u; Δu], with Δu per sample.
+A map is the (n, n + 2 m) matrix that gives the change of x from [x; u; Δu], where Δu is the change
+of u over a sample interval.
 """
 
 import functools
@@ -23,56 +26,73 @@ from ..trajectory import Report
 from .batch import Batch, Blocks, NotWorthwhile
 from .scans import ConstantScan, VaryingScan
 
-#: The norm of the first step's matrix, at which four Taylor terms leave 2^-36 / 5!, or 1e-13.
-_SHORT = 2.0**-9
-#: The first table's tolerance, over rtol / √steps: its worst case is far above its true error.
-_FIRST_TOLERANCE = 30
-#: Each pass divides the tolerance by this, so that two passes differ by the earlier one's error.
-_TIGHTENING = 50
-#: The most nodes for one gain, and the most numbers in a table (320 MB).
-_MOST_NODES, _MOST_ENTRIES = 48, 4e7
-#: The machine's bytes for each of those. A level holds six tables, in an eighth of the memory.
-_BYTES = 400
-#: The maps that are evaluated at once hold about so many numbers, to stay in the cache.
+#: Norm of h A for the shortest step h. Four Taylor terms then leave 2^-36 / 5!, which is 1e-13.
+_SHORTEST_STEP_NORM = 2.0**-9
+#: The first table's tolerance, in units of rtol / √steps. It can be this loose, because the
+#: tolerance bounds the worst case, which is far above the actual error.
+_FIRST_TOLERANCE_FACTOR = 30
+#: Each pass divides the tolerance by this factor, so that the difference between two passes is
+#: essentially the error of the earlier one.
+_TIGHTENING_PER_PASS = 50
+#: Maximum number of Chebyshev nodes for one gain.
+_MAX_NODES = 48
+#: Maximum number of entries in a table (320 MB).
+_MAX_TABLE_ENTRIES = 4e7
+#: Bytes of machine memory required per table entry. Building a level holds six tables of 8-byte
+#: entries, and may use an eighth of the memory.
+_MEMORY_PER_ENTRY = 400
+#: Approximate number of entries in the maps that are evaluated at once, to stay in the CPU cache.
 _BLOCK_ENTRIES = 150_000
-#: Above this order, a call for each step costs less than copying its map into a banded matrix.
-_BANDED_STATES = 45
-#: The most intervals that share a map, which bounds the states that a block holds.
-_LONGEST_HOLD = 128
-#: Reading or writing a number in memory takes as long as this many multiplications.
-_MEMORY_COST = 25
+#: Largest order at which all steps are solved as one banded system. Above it, a NumPy call for each
+#: step costs less than copying the step's map into the band.
+_MAX_BANDED_STATES = 45
+#: Maximum number of consecutive intervals that share a map. It bounds the states in one block.
+_MAX_INTERVALS_PER_MAP = 128
+#: Cost of reading or writing one number in memory, as an equivalent number of multiplications.
+_MEMORY_ACCESS_WORK = 25
 
 
 class Table:
-    """Each pass makes a better table than the last, within a `budget` of work for each."""
+    """An integrator by tabulated maps, which builds a more accurate table in each call of `run`.
 
-    #: The second pass nearly always agrees with the first. After four, rounding dominates.
+    It raises NotWorthwhile if one call would cost more than `budget` multiplications.
+    """
+
+    #: Maximum number of passes. The second nearly always agrees with the first, and after the
+    #: fourth, rounding errors dominate.
     most_passes = 4
     wants_guess = False
 
     def __init__(self, batch: Batch, rtol: float, budget: float, report: Report) -> None:
         self._budget, self._report = budget, report
-        self._room = min(_MOST_ENTRIES, total_memory() / _BYTES)
-        self._tolerance = _TIGHTENING * _FIRST_TOLERANCE * rtol / math.sqrt(batch.steps)
+        self._room = min(_MAX_TABLE_ENTRIES, total_memory() / _MEMORY_PER_ENTRY)
+        self._tolerance = (
+            _TIGHTENING_PER_PASS * _FIRST_TOLERANCE_FACTOR * rtol / math.sqrt(batch.steps)
+        )
         rows = abs(batch.A).sum(1) + abs(batch.N).sum((0, 2)) + abs(batch.B).sum(1)
         if not np.isfinite(rows).all():
             raise NotWorthwhile
-        self._levels = math.ceil(math.log2(max(rows.max(), 1) / _SHORT))
-        #: The last table's nodes for each gain, at each level, and the number of terms it kept.
+        self._levels = math.ceil(math.log2(max(rows.max(), 1) / _SHORTEST_STEP_NORM))
+        #: From the previous pass: the numbers of Chebyshev nodes (levels + 1, gains), and the
+        #: number of series terms that were kept. The next pass uses more of both.
         self._nodes, self._terms = np.ones((self._levels + 1, len(batch.N)), int), 0
 
     def run(self, batch: Batch) -> Blocks:
-        """One pass over these traces."""
-        self._tolerance /= _TIGHTENING
+        """Build a table at a tighter tolerance, and integrate the batch over the grid with it."""
+        self._tolerance /= _TIGHTENING_PER_PASS
         series = self._build(batch)
         series[0, 0, :, : len(batch.A)] += np.eye(len(batch.A))
         return self._march(batch, series) if len(batch.N) else _march_constant(batch, series[0, 0])
 
     def _build(self, batch: Batch) -> Array:
-        """The coefficients (degree at the left end, degree at the right end, n, n + 2 m)."""
+        """The Chebyshev coefficients of the map over one sample interval.
+
+        Their shape is (polynomials in the left gains, polynomials in the right gains, n, n + 2 m).
+        """
         values: Callable[[Array], Array]
         values = functools.partial(_short_maps, batch, 2.0**-self._levels)
-        # The first table is of no use without a second one, which has a node more for each gain.
+        # The first table must be confirmed by a second, which has one more node for each gain. So
+        # the first pass checks the budget for that larger table (`more` = 1).
         nodes, spent, more = self._nodes[0], 0.0, int(not self._terms)
         for level in range(self._levels + 1):
             length, nodes = 2.0 ** (level - self._levels), np.maximum(nodes, self._nodes[level] + 1)
@@ -89,13 +109,14 @@ class Table:
         return series
 
     def _afford(self, batch: Batch, nodes: Array, levels_left: int, spent: float) -> float:
-        """The work of one level. Gives up as soon as the whole pass is sure to cost too much."""
+        """The work of one level. Raises NotWorthwhile if the pass will exceed budget or memory."""
         (n, m), side = batch.B.shape, math.prod(nodes.tolist())
         entries = side**2 * n * (n + 2 * m)
-        level = entries * (6 * side + n + 8 * _MEMORY_COST) + side**3 * _MEMORY_COST
-        kept = entries / math.factorial(len(nodes) + 1)  # roughly; mixed high degrees are dropped
+        level = entries * (6 * side + n + 8 * _MEMORY_ACCESS_WORK) + side**3 * _MEMORY_ACCESS_WORK
+        # Estimate the entries of the final series, whose terms of high mixed degree are dropped.
+        kept = entries / math.factorial(len(nodes) + 1)
         total = spent + (levels_left + 1) * level + len(batch.starts) * batch.steps * kept
-        too_large = max(entries, side**3) > self._room or nodes.max(initial=0) > _MOST_NODES
+        too_large = max(entries, side**3) > self._room or nodes.max(initial=0) > _MAX_NODES
         if too_large or total > self._budget:
             raise NotWorthwhile
         return level
@@ -110,7 +131,7 @@ class Table:
         first, last = np.divmod(order[: self._terms], side)
         terms = series[first, last].mT.reshape(len(first), -1)
         block = max(_BLOCK_ENTRIES // max(terms.shape), min(len(terms), 64))
-        scan = VaryingScan(n, block) if n <= _BANDED_STATES else None
+        scan = VaryingScan(n, block) if n <= _MAX_BANDED_STATES else None
         for trace, x in enumerate(batch.starts):
             is_new = np.ones(batch.steps, bool) if scan else _needs_a_map(batch.gains[trace])
             for begin, end in itertools.pairwise([*np.flatnonzero(is_new)[::block], batch.steps]):
@@ -127,10 +148,10 @@ class Table:
 
 
 def _needs_a_map(gains: Array) -> Array:
-    """For each interval, False if it can take the map of the last one, as the gains are held."""
+    """For each interval, False if the gains are constant, so that it can reuse the previous map."""
     moves = np.asarray(np.diff(gains, axis=0).any(1))
     is_new = moves | np.append(True, moves[:-1])
-    is_new[::_LONGEST_HOLD] = True
+    is_new[::_MAX_INTERVALS_PER_MAP] = True
     return is_new
 
 
@@ -146,12 +167,15 @@ def _march_constant(batch: Batch, step: Array) -> Blocks:
 
 
 def _ramps(u: Array) -> Array:
-    """Each interval's first input and its change, side by side."""
+    """The rows [u, Δu] for each interval: the input at its start, and the change over it."""
     return np.concatenate([u[..., :-1, :], np.diff(u, axis=-2)], axis=-1)
 
 
 def _basis(points: Array, nodes: Array) -> Array:
-    """The products of Chebyshev polynomials (..., terms) at the points (..., gains)."""
+    """The tensor-product Chebyshev basis (..., terms) at `points` (..., gains).
+
+    The degree in each gain is below its number of `nodes`.
+    """
     shape = points.T.shape[1:]
     basis = np.ones((1, *shape))
     for gain, count in zip(points.T, nodes, strict=True):
@@ -160,20 +184,21 @@ def _basis(points: Array, nodes: Array) -> Array:
 
 
 def _grid(nodes: Array) -> Array:
-    """The Chebyshev points (points, gains)."""
+    """The tensor grid (points, gains) of Chebyshev points, with `nodes[k]` points for gain k."""
     axes = np.meshgrid(*map(chebpts1, nodes), indexing="ij")
     return np.reshape(axes, (len(nodes), math.prod(nodes))).T
 
 
 def _fit(values: Array, nodes: Array) -> Array:
     basis = _basis(_grid(nodes), nodes)
-    inverse = (basis / (basis**2).sum(0)).T  # the polynomials are orthogonal on their nodes
+    # The polynomials are orthogonal on their nodes, so the inverse is a scaled transpose.
+    inverse = (basis / (basis**2).sum(0)).T
     half = inverse @ values.reshape(len(basis), len(basis), -1)
     return (inverse @ half.reshape(len(basis), -1)).reshape(values.shape)
 
 
 def _too_coarse(series: Array, nodes: Array, tolerance: float) -> Array:
-    """For each gain, whether its highest degree still matters."""
+    """For each gain, whether the terms of its highest degree exceed the tolerance."""
     sizes = abs(series).sum(3)
     if not np.isfinite(sizes).all():
         raise NotWorthwhile
@@ -184,7 +209,10 @@ def _too_coarse(series: Array, nodes: Array, tolerance: float) -> Array:
 
 
 def _short_maps(batch: Batch, length: float, nodes: Array) -> Array:
-    """The maps between all pairs of nodes, by Magnus's expansion of the order 4."""
+    """The maps over a short step, for all pairs of grid points as the gains at its two ends.
+
+    They come from the Magnus expansion of order 4, and four Taylor terms of its exponential.
+    """
     (n, m), points = batch.B.shape, _grid(nodes)
     rates = np.zeros((len(points), n + 2 * m, n + 2 * m))
     rates[:, :n, :n] = state_matrix(batch.A, batch.N, points)
@@ -199,7 +227,10 @@ def _short_maps(batch: Batch, length: float, nodes: Array) -> Array:
 
 
 def _doubled_maps(series: Array, known: Array, length: float, nodes: Array) -> Array:
-    """The maps between all pairs of nodes, over twice the `length` of those in the series."""
+    """The maps over 2 · `length`, for all pairs of grid points as the gains at the two ends.
+
+    Each is composed of two maps over `length` from `series`, which was fitted on `known` nodes.
+    """
     points, (n, width) = _grid(nodes), series.shape[2:]
     ends, middles = _basis(points, known), _basis((points + points[:, None]) / 2, known)
     shape, flat = (len(points), len(points), n, width), series.reshape(*series.shape[:2], -1)

@@ -1,1 +1,1 @@
-"""Large plants, projected on a basis that grows from the residuals of simulated states."""
+"""Projection of large plants on a basis that grows from the residuals of simulated states."""

@@ -1,4 +1,8 @@
-"""The simulation of a large plant through a projection that is made for these very runs."""
+"""Simulation of a large plant through a projection that is built for the given inputs.
+
+The basis grows in rounds: first from the cheap runs of a `Schedule`, and then from error-controlled
+runs under the true inputs, until the outputs have converged.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,31 +23,45 @@ from .runs import OWN_SHARE, Round, Snapshots
 from .schedule import Schedule, held_steps
 from .subspace import Subspace, open_subspace
 
-#: Below this order the rounds and two runs of the projection cost as much as stepping the plant.
-_LEAST_ORDER = 2500
-#: Below this order, this few intervals (as in one period of a controller) are faster stepped.
-_BRIEF_ORDER, _BRIEF_STEPS = 20_000, 4
-#: Rounding in a projection is too near a tolerance below this.
-_LEAST_RTOL = 1e-11
-#: The basis may have this many times √(order · traces): it costs k², and stepping that product.
-_VECTORS_PER_ROOT, _LARGEST_BASIS = 3, 500
-#: From this share of that size on, a basis that converges too slowly is given up.
-_PATIENCE = 0.25
-#: The schedule's fewest steps, in all and per interval of a function, so that it sees the inputs.
-_FEWEST_STEPS, _FUNCTION_STEPS = 128, 2
-#: Its input levels, and as many more for each N_k. Each costs a dense step matrix per round.
-_LEVELS = 12
-#: Its rounds stop at this multiple of the tolerance, as two rounds with error control follow.
-_SLACK = 5.0
-#: Residuals are solved at the inputs' mean, which understates the error where they take stiffness
-#: away. Above this contrast, the tolerance is divided by the second number.
-_CONTRAST, _CAUTION = 1e3, 10
-#: The share of the tolerance for the time steps; the projection takes the rest.
-_STEPS_SHARE = 0.3
-#: As in stepping, a state's error may be this many times the tolerance.
+#: Smallest order for which projection is used. Below it, building the basis and simulating the
+#: projection twice cost as much as time stepping of the plant itself.
+_MIN_ORDER = 2500
+#: Largest number of sample intervals, over all traces, of a brief simulation such as one period of
+#: a controller. Direct time stepping is faster for it, below the order `_MIN_BRIEF_ORDER`.
+_MAX_BRIEF_STEPS = 4
+#: Smallest order at which even a brief simulation is projected.
+_MIN_BRIEF_ORDER = 20_000
+#: Smallest `rtol` for which projection is used; a smaller one is too near its rounding errors.
+_MIN_RTOL = 1e-11
+#: The basis size k is limited to this factor times √(order · traces), because the projection's cost
+#: grows as k², and that of direct time stepping as order · traces.
+_VECTORS_PER_ROOT = 3
+#: Maximum number of basis vectors, whatever the order.
+_MAX_VECTORS = 500
+#: Fraction of the maximum basis size from which a basis that converges too slowly is given up.
+_PATIENCE_FRACTION = 0.25
+#: Minimum number of steps in the cheap runs of the `Schedule`, so that they resolve the inputs.
+_MIN_SCHEDULE_STEPS = 128
+#: Minimum number of those steps per sample interval, if an input is a function of time.
+_MIN_FUNCTION_STEPS = 2
+#: The schedule has this number of input levels for A and for each N_k. Each level costs a dense
+#: step matrix in every round.
+_LEVELS_PER_MATRIX = 12
+#: The rounds on the schedule stop at this multiple of `rtol`, because two rounds with error control
+#: follow and enlarge the basis further.
+_SCHEDULE_SLACK = 5.0
+#: Ratio of the largest to the smallest |A_ii + Σ u_k N_k,ii| over the inputs' range, above which
+#: the stiffness counts as varying.
+_STIFFNESS_RATIO = 1e3
+#: `rtol` is divided by this factor if the stiffness varies. Residuals are solved at the mean input,
+#: which underestimates the error at inputs where the plant is less stiff.
+_STIFFNESS_SAFETY_FACTOR = 10
+#: Fraction of `rtol` that is allowed for the time-stepping error. The projection takes the rest.
+_STEPPING_TOL_FRACTION = 0.3
+#: Factor by which the error of a returned state may exceed `rtol`, as in adaptive stepping.
 _STATE_SLACK = 10.0
-#: A state that stays below this share of the largest has its error measured against that share.
-_FAINT = 1e-5
+#: Lower bound on the error scale of a state, relative to the peak of the largest state.
+_MIN_STATE_SCALE = 1e-5
 
 
 def integrate_projected(
@@ -54,29 +72,38 @@ def integrate_projected(
     keep: bool,
     progress: Progress = SILENT,
 ) -> list[Trajectory] | None:
-    """As `integrate_all`, or None for a plant to be stepped: it is small, or does not settle."""
+    """The results of `integrate_all`, computed through a projection.
+
+    Returns None if the caller should step the plant itself: where projection does not pay, or does
+    not converge.
+    """
     n = len(dynamics.B)
-    if n < _LEAST_ORDER or rtol < _LEAST_RTOL:
+    if n < _MIN_ORDER or rtol < _MIN_RTOL:
         return None
-    most = min(int(_VECTORS_PER_ROOT * math.sqrt(n * len(signals))), _LARGEST_BASIS)
+    most = min(int(_VECTORS_PER_ROOT * math.sqrt(n * len(signals))), _MAX_VECTORS)
     lengths = np.diff(signals[0].times)
     has_function = any(isinstance(signal, Function) for signal in signals)
-    if n < _BRIEF_ORDER and len(lengths) * len(signals) <= _BRIEF_STEPS and not has_function:
+    if (
+        n < _MIN_BRIEF_ORDER
+        and len(lengths) * len(signals) <= _MAX_BRIEF_STEPS
+        and not has_function
+    ):
         return None
-    pieces = np.ceil(_FEWEST_STEPS * lengths / lengths.sum() - 1e-9).astype(int)
-    fewest = _FUNCTION_STEPS if has_function else 1
+    pieces = np.ceil(_MIN_SCHEDULE_STEPS * lengths / lengths.sum() - 1e-9).astype(int)
+    fewest = _MIN_FUNCTION_STEPS if has_function else 1
     steps = held_steps(signals, np.maximum(pieces, fewest))
-    schedule = Schedule(*steps, dynamics.inputs, _LEVELS * (1 + len(dynamics.N)))
-    rtol /= _CAUTION if _stiffness_varies(dynamics, signals) else 1
+    schedule = Schedule(*steps, dynamics.inputs, _LEVELS_PER_MATRIX * (1 + len(dynamics.N)))
+    rtol /= _STIFFNESS_SAFETY_FACTOR if _stiffness_varies(dynamics, signals) else 1
     with open_subspace(dynamics, schedule, starts, progress, all_states=keep) as space:
         include_growing_modes(space, progress)
-        rounds = Rounds(space, Aim(rtol, (), most, int(_PATIENCE * most)), progress)
-        if not settle(rounds(), _criterion(space, _SLACK * rtol, False)).settled:
+        rounds = Rounds(space, Aim(rtol, (), most, int(_PATIENCE_FRACTION * most)), progress)
+        if not settle(rounds(), _criterion(space, _SCHEDULE_SLACK * rtol, False)).settled:
             return None
-        simulation = _Simulation(space, signals, _STEPS_SHARE * rtol, progress)
+        simulation = _Simulation(space, signals, _STEPPING_TOL_FRACTION * rtol, progress)
         try:
             verdict = settle(rounds(simulation), _criterion(space, rtol / OWN_SHARE, keep))
-        except (UnstableSystemError, ConvergenceError):  # stepping tells if the plant is at fault
+        except (UnstableSystemError, ConvergenceError):
+            # The projection may be at fault. Stepping the plant shows whether the plant fails too.
             return None
         if verdict.result is None or not (verdict.settled and simulation.accurate):
             return None
@@ -88,16 +115,19 @@ def integrate_projected(
 
 
 def _stiffness_varies(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
-    """Whether the inputs change an entry on the diagonal of A by more than `_CONTRAST`."""
+    """Whether the inputs change the diagonal of A + Σ u_k N_k by more than `_STIFFNESS_RATIO`."""
     u, n = np.vstack([each.extremes for each in signals])[:, dynamics.inputs], len(dynamics.B)
     diagonals = np.reshape([Nk.diagonal() for Nk in dynamics.N], (-1, n))
     terms = np.sort(np.array([u.min(0), u.max(0)])[:, :, None] * diagonals, axis=0)
     ends = abs(dynamics.A.diagonal() + terms.sum(1))
-    return bool((ends.max(0) > _CONTRAST * ends.min(0)).any())
+    return bool((ends.max(0) > _STIFFNESS_RATIO * ends.min(0)).any())
 
 
 class _Simulation:
-    """Snapshots of a projection under the true inputs, with error control."""
+    """Simulates a projection under the true inputs, with error control, for `Rounds`.
+
+    `accurate` tells whether the latest simulation met its tolerance.
+    """
 
     def __init__(
         self, space: Subspace, signals: Sequence[Signal], rtol: float, progress: Progress
@@ -107,7 +137,8 @@ class _Simulation:
 
     def __call__(self, model: Realization) -> Snapshots:
         space, signals, k = self._space, self._signals, model.order
-        # The last coordinates are tiny. Mixed with the others, they need no accuracy of their own.
+        # The coordinates of the last basis vectors are tiny. A random rotation Q mixes them with
+        # the others, so that the integrator does not resolve each to its own relative accuracy.
         Q = np.linalg.qr(np.random.default_rng(k).standard_normal((k, k)))[0]
         small = space.dynamics(model.projected(Q, Q))
         runs = integrate_all(small, signals, space.starts(k) @ Q, self._rtol, True, self._progress)
@@ -119,10 +150,15 @@ class _Simulation:
 
 
 def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
-    """In every trace, each output and each wanted state has converged, relative to its own peak."""
+    """The convergence test, which compares the latest projection with an earlier, worse one.
+
+    In every trace, each output (and each state, with `keep`) must differ by little relative to its
+    own peak.
+    """
 
     def measure(latest: Round, worse: Round) -> Accuracy:
-        if latest.error > rtol:  # the tests below read the whole basis, and would decide nothing
+        # The state error is still too large, so skip the tests below, which read the whole basis.
+        if latest.error > rtol:
             return Accuracy(latest.error, rtol)
         C, moved = latest.model.C, []
         for states, moves in zip(latest.states, latest.moves(worse), strict=True):
@@ -130,9 +166,9 @@ def _criterion(space: Subspace, rtol: float, keep: bool) -> Criterion[Round]:
             moved.append(np.max(changes / space.resolved(peaks, states, rtol), initial=0))
             if keep:
                 peaks, changes = (abs(space.lift(Z.T)).max(1) for Z in (states, moves))
-                scales = _STATE_SLACK * np.maximum(peaks, _FAINT * peaks.max() + TINY)
+                scales = _STATE_SLACK * np.maximum(peaks, _MIN_STATE_SCALE * peaks.max() + TINY)
                 moved.append((changes / scales).max())
-        # A comparison with runs that blew up must fail, not be passed over.
+        # If a run blew up, the difference is NaN. It becomes infinite, so that the test fails.
         return Accuracy(float(np.nan_to_num(np.max(moved), nan=math.inf)), rtol)
 
     return Criterion(measure)

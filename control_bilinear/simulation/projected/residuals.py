@@ -1,9 +1,11 @@
-"""New directions for the basis, from the residuals of a projection's runs.
+"""New basis vectors, from the residuals of a projection's simulated states.
 
-The residual at one time is [E V, N_1 V, ..., B] times a short vector, so sums over time cost
-little. Its mean over a time 1 / s, solved with the shift s, estimates the error in the states that
-builds up in that time. Random sums of such means give a few samples for each shift. A complex
-shift takes the part of the residual that oscillates with it.
+The residual at one time is [E V, N_1 V, ..., B] times a short vector, so sums over time are cheap.
+Solving s E - A with the residual's mean over a time 1 / s estimates the state error that builds up
+in that time. Random combinations of such means give a few error samples for each shift s. For a
+complex shift, the mean is weighted to pick the part of the residual at the frequency Im s.
+
+A side is one of the two sets of runs whose error is sampled: the states, or the adjoint states.
 """
 
 import math
@@ -19,15 +21,15 @@ from .runs import Snapshots
 from .schedule import frozen
 from .subspace import Cluster
 
-#: The fewest samples per shift and side (states or adjoints); one alone may miss a direction.
-_SAMPLES = 2
-#: Directions whose error is below this fraction of the largest wait for a later round. Two sides
-#: need the larger bases, where a vector costs more than a round.
-_WORTHWHILE = {1: 0.02, 2: 0.15}
+#: Minimum number of error samples per shift and side. A single sample may miss a direction.
+_MIN_SAMPLES = 2
+#: By the number of sides: the error of a direction, relative to the largest, below which it is not
+#: added in this round. Two sides occur with large bases, where a vector costs more than a round.
+_DIRECTION_THRESHOLDS = {1: 0.02, 2: 0.15}
 
 
 class RunEnrichment(Sampler):
-    """Samples the error along runs, where `Enrichment` samples it over frequencies."""
+    """Samples a projection's error along simulated runs, as `Enrichment` does over frequencies."""
 
     def __init__(self, basis: Basis, clusters: list[Cluster]) -> None:
         super().__init__(basis)
@@ -35,11 +37,11 @@ class RunEnrichment(Sampler):
         self._weights, self._sides, self._gained = np.zeros(0), 1, len(basis)
 
     def sample(self, model: Realization, sides: list[Snapshots]) -> Array:
-        """Estimate each side's error in the states, and keep the samples for `advance`."""
+        """The estimated relative state error of each side. The samples are kept for `advance`."""
         shifts, clusters = self._basis.pencil.shifts, self._clusters
         self._sides = len(sides)
-        wanted = min(2 * self._gained / len(sides), _SAMPLES + model.order / 4)
-        count = _SAMPLES + math.floor(wanted / len(shifts) / len(clusters))
+        wanted = min(2 * self._gained / len(sides), _MIN_SAMPLES + model.order / 4)
+        count = _MIN_SAMPLES + math.floor(wanted / len(shifts) / len(clusters))
         squares, samples, owners = np.zeros(len(sides)), [], []
         for traces, gains, self._pencil in clusters:
             some, held = [runs.about(traces, gains) for runs in sides], self._pencil.factor(shifts)
@@ -52,14 +54,15 @@ class RunEnrichment(Sampler):
             self._samples = np.hstack(samples)
             self._gram = self._basis.remainder(self._samples)
         errors = np.sqrt(squares / len(clusters))
-        # The outputs' error goes with the product of the sides', so halving either gains as much.
+        # The output error is proportional to the product of the state and adjoint errors, so each
+        # side's samples are divided by its error: halving either error gains equally.
         self._weights = 1 / np.where(errors > 0, errors, 1)[np.concatenate(owners)]
         return errors
 
     def advance(self) -> bool:
-        """Add the leading directions of the samples; False if there are none."""
+        """Add the error samples' dominant directions to the basis; False if there are none."""
         size = len(self._basis)
-        self.grow(_WORTHWHILE[self._sides], self._weights)
+        self.grow(_DIRECTION_THRESHOLDS[self._sides], self._weights)
         self._gained = len(self._basis) - size
         return self._gained > 0
 
@@ -75,12 +78,13 @@ class RunEnrichment(Sampler):
         if runs.adjoint:
             A, N, B = A.T, N.transposed, model.C.T
         rates = A @ states + N.times(fed).sum(0) + B @ sources
-        # (s E - A)⁻¹ A V z differs from s (s E - A)⁻¹ E V z only within the basis.
+        # A V z is replaced by s E V z: after the solve with s E - A, the two differ by V z, which
+        # lies in the basis.
         shifted = (shift * states.view(complex)).view(float) if shift.imag else shift.real * states
         return Residuals(shift, runs.adjoint, shifted - rates, sources, fed)
 
     def _mix(self, runs: Snapshots, shift: complex, count: int) -> Array:
-        """Weights (traces, steps, samples) for random sums of means over spans of 1 / Re shift."""
+        """Weights (traces, steps, samples) for random sums of means over intervals of 1 / Re s."""
         lengths, traces = np.diff(runs.times), len(runs.states)
         middles = runs.times[1:] - runs.times[0] - lengths / 2
         _, cells, members = np.unique(

@@ -1,4 +1,4 @@
-"""The rounds of a compression: run the projection, sample its error, and grow the basis."""
+"""The loop that builds a basis. Each round simulates the projection, and adds error directions."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +13,8 @@ from ..._runtime.progress import Progress
 from ...equation.realization import Realization
 from .residuals import RunEnrichment
 from .runs import (
-    BLOWN,
-    LEAST_SHARE,
-    NOISE,
+    BLOW_UP_SIZE,
+    ROUNDING_LEVEL,
     Round,
     Snapshots,
     condensed,
@@ -26,79 +25,90 @@ from .runs import (
 from .schedule import Propagators
 from .subspace import Subspace
 
-#: Once an output is this small beside the states, adjoint states join the basis too, so that the
-#: two errors multiply. For a larger output they take more vectors than they save.
-_SMALL_OUTPUT = 3e-3
-#: In a symmetric plant they also join once the states are within this multiple of the tolerance.
-#: What is left then is the error at point sensors, which falls slowly on its own.
-_NEAR = 10
-#: The adjoint states of more outputs than this take more vectors than they save.
+#: Size of an output, relative to the largest that states of this size could give, below which
+#: adjoint states join the basis. The output error is then the product of the state and adjoint
+#: errors. For a larger output, the adjoint states take more vectors than they save.
+_SMALL_OUTPUT_RATIO = 3e-3
+#: In a symmetric plant, adjoint states also join once the state error is below this multiple of the
+#: tolerance. What remains then is the error at point sensors, which falls slowly without them.
+_ADJOINT_TOL_MULTIPLE = 10
+#: Maximum number of outputs for which adjoint states save more vectors than they take.
 FEW_OUTPUTS = 12
-#: The outputs' sizes can be trusted once the relative error in the states is below this.
-_RESOLVED = 0.01
-#: The most rounds whose error may be rounding alone; a larger basis cannot lower that.
-_NOISY_ROUNDS = 5
-#: `settle` compares two rounds only if the error fell, so each such round claims this gain.
-_NOISY_GAIN = 10
-#: The states count as varying by at least this share of their size, so a steady run has a scale.
-_STILL = 1e-5
-#: The tolerance and most vectors for the response from a random state; it need only show growth.
-_DISTURBANCE_TOL, _DISTURBANCE_VECTORS = 1e-3, 24
-#: Growth of that response by this factor is taken for an unstable mode.
-_AMPLIFIED = 3.0
-#: The bytes for each vector of the basis, for each state of the plant and each step of a run.
-_BYTES = 64
+#: Relative state error below which the sizes of the projection's outputs can be trusted.
+_MAX_TRUSTED_ERROR = 0.01
+#: Maximum number of rounds whose error is at the level of rounding, which no larger basis lowers.
+_MAX_NOISY_ROUNDS = 5
+#: A round at the level of rounding reports an error at least this factor below the previous one,
+#: because `settle` compares two rounds only if the error has fallen.
+_NOISY_ROUND_GAIN = 10
+#: Lower bound on the error scale of a group of traces, relative to the variation over all traces.
+#: It applies to a design (a set of parameter values) whose states hardly move.
+_MIN_GROUP_VARIATION = 0.01
+#: Lower bound on that scale relative to the size of the states, so that a steady run has a scale.
+_MIN_VARIATION = 1e-5
+#: Tolerance for the free response from a random state, which only has to reveal growth.
+_DISTURBANCE_TOL = 1e-3
+#: Maximum number of basis vectors for that free response.
+_MAX_DISTURBANCE_VECTORS = 24
+#: Growth of that free response's norm by this factor is taken as the sign of an unstable mode.
+_UNSTABLE_GROWTH = 3.0
+#: Memory, in bytes, that a basis vector needs per state of the plant and per step of the runs.
+_BYTES_PER_ENTRY = 64
 
 
-#: The runs of a projection under the true inputs.
+#: A function that simulates a projected model under the true inputs.
 Simulate = Callable[[Realization], Snapshots]
 
 
 class Aim(NamedTuple):
-    """The tolerance of the rounds, and their limits."""
+    """The relative tolerance for a projection's state error, and the limits on its basis size."""
 
     tol: float
-    #: The groups of traces whose errors are relative to their variation; with none, to their size.
+    #: Groups of traces. The errors in a group are relative to the standard deviation of its states.
+    #: Without groups, each trace's errors are relative to the RMS norm of its states.
     groups: Sequence[slice]
-    #: Give up at `most` vectors, or from `patience` on if the trend needs more than `most`.
+    #: The rounds stop beyond `most` vectors. From `patience` vectors on, they also stop if the rate
+    #: of convergence predicts that more than `most` are needed.
     most: int
     patience: int
 
     def scales(self, states: Array) -> Array:
-        """What each trace's errors are measured against; never zero."""
+        """The positive scale (traces,) that each trace's errors are divided by; see `groups`."""
         scales = sizes(states)
-        least = max(LEAST_SHARE * np.linalg.norm(states.std((0, 1))), _STILL * scales.max())
+        least = max(
+            _MIN_GROUP_VARIATION * np.linalg.norm(states.std((0, 1))), _MIN_VARIATION * scales.max()
+        )
         for group in self.groups:
             scales[group] = max(np.linalg.norm(states[group].std((0, 1))), least)
         return np.where(scales > 0, scales, 1)
 
     def measured(self, states: Array) -> Array:
-        """The states over their scales, and less their mean if the variation counts."""
+        """The states divided by their `scales`. With groups, their mean is subtracted first."""
         origin = states.mean((0, 1)) if self.groups else 0
         return (states - origin) / self.scales(states)[:, None, None]
 
 
 class Rounds:
-    """Ever better projections, each with its error in the states, as `settle` takes them."""
+    """Yields ever better projections with their estimated state errors, as input for `settle`."""
 
     def __init__(self, space: Subspace, aim: Aim, progress: Progress) -> None:
         self._space, self._aim, self._progress = space, aim, progress
         self._enrichment = RunEnrichment(space.basis, space.clusters)
         rows = space.basis.pencil.order + space.schedule.levels.size
-        self._most = min(aim.most, total_memory() // (_BYTES * rows))
-        #: The least error so far, for each size of the basis.
+        self._most = min(aim.most, total_memory() // (_BYTES_PER_ENTRY * rows))
+        #: For each basis size, the smallest error that was reached up to that size.
         self._best: dict[int, float] = {}
-        #: The error at which the outputs will have settled, roughly.
+        #: Roughly the error estimate at which the outputs will meet the tolerance.
         self._needed = aim.tol
         self._two_sided, self._first_adjoint_error = False, 0.0
 
     def __call__(self, simulate: Simulate | None = None) -> Iterator[tuple[Round, float]]:
-        """Go on from the present basis. `simulate` takes the place of the schedule's cheap runs."""
-        basis, rank, spare = self._space.basis, math.inf, _NOISY_ROUNDS
+        """Continue from the current basis, with the schedule's cheap runs or with `simulate`."""
+        basis, rank, spare = self._space.basis, math.inf, _MAX_NOISY_ROUNDS
         while spare and len(basis) <= self._most:
             self._progress.step(f"compressing, with {len(basis)} vectors")
             latest, noisy = self._round(basis.model, simulate)
-            rank = min(latest.error, rank / _NOISY_GAIN) if noisy else latest.error
+            rank = min(latest.error, rank / _NOISY_ROUND_GAIN) if noisy else latest.error
             spare -= noisy
             yield latest, rank
             if not (self._is_on_course(latest) and self._enrichment.advance()):
@@ -107,7 +117,7 @@ class Rounds:
             self._attend_to_outputs(latest)
 
     def _round(self, model: Realization, simulate: Simulate | None) -> tuple[Round, bool]:
-        """Run the projection and sample its error; also whether that may be rounding alone."""
+        """Simulate the projection and estimate its error. The flag is True at rounding level."""
         space, schedule = self._space, self._space.schedule
         starts = space.starts(model.order)
         if self._two_sided or not simulate:
@@ -125,31 +135,35 @@ class Rounds:
             runs = Snapshots(True, schedule.times, adjoints, schedule.gains, noise).before_blowup()
             sides.append(runs.divided(sizes(runs.states)))
         errors = self._enrichment.sample(model, sides)
-        if not abs(states).max() < BLOWN:
+        if not abs(states).max() < BLOW_UP_SIZE:
             return Round(model, states, math.inf), False
-        noisy = (errors < [NOISE * sizes(side.states).max() for side in sides]).any()
-        if self._two_sided:  # the adjoint error is relative to its first value
+        noisy = (errors < [ROUNDING_LEVEL * sizes(side.states).max() for side in sides]).any()
+        # The adjoint error is measured relative to its value in the first two-sided round.
+        if self._two_sided:
             self._first_adjoint_error = self._first_adjoint_error or min(errors[1], 1)
             errors[1] /= self._first_adjoint_error or 1
         error = float(errors.prod()) if model.order < space.basis.pencil.order else 0.0
         return Round(model, states, error), bool(noisy)
 
     def _attend_to_outputs(self, latest: Round) -> None:
-        """Bring in the adjoint states, if an output is small beside the states or lags them."""
+        """Start using adjoint states if an output is small, or converges later than the states."""
         space, aim = self._space, self._aim
-        if not (0 < len(latest.model.C) <= FEW_OUTPUTS and latest.error < _RESOLVED):
+        if not (0 < len(latest.model.C) <= FEW_OUTPUTS and latest.error < _MAX_TRUSTED_ERROR):
             return
         seen = space.sensitivities > 0
         values = output_norms(latest.model.C[seen], aim.measured(latest.states))
-        smallness = max((values / space.sensitivities[seen]).min(initial=1), NOISE)
-        is_near = space.basis.product.symmetric and latest.error < _NEAR * aim.tol
-        if smallness < _SMALL_OUTPUT or is_near:
+        smallness = max((values / space.sensitivities[seen]).min(initial=1), ROUNDING_LEVEL)
+        is_near = space.basis.product.symmetric and latest.error < _ADJOINT_TOL_MULTIPLE * aim.tol
+        if smallness < _SMALL_OUTPUT_RATIO or is_near:
             if not self._two_sided:
                 space.seed_adjoints()
             self._two_sided, self._needed = True, aim.tol * min(smallness, 1)
 
     def _is_on_course(self, latest: Round) -> bool:
-        """Whether the rate of convergence since half this size meets the aim within the limit."""
+        """Whether the basis, converging as it has since half its size, will meet the aim in time.
+
+        The logarithm of the error is extrapolated linearly to the maximum basis size.
+        """
         size = latest.model.order
         error = self._best[size] = min(latest.error, 1, *self._best.values())
         if size < self._aim.patience or error <= self._needed:
@@ -167,14 +181,14 @@ def include_growing_modes(space: Subspace, progress: Progress) -> None:
     if space.is_dissipative():
         return
     disturbed = space.disturbed()
-    aim = Aim(_DISTURBANCE_TOL, (), _DISTURBANCE_VECTORS, _DISTURBANCE_VECTORS)
+    aim = Aim(_DISTURBANCE_TOL, (), _MAX_DISTURBANCE_VECTORS, _MAX_DISTURBANCE_VECTORS)
     states = np.zeros((1, 1, 1))
     for latest, error in Rounds(disturbed, aim, progress)():
-        states = np.where(abs(latest.states).max(2, keepdims=True) < BLOWN, latest.states, 0)
+        states = np.where(abs(latest.states).max(2, keepdims=True) < BLOW_UP_SIZE, latest.states, 0)
         if error < aim.tol:
             break
     norms = np.linalg.norm(states, axis=2)
-    grown = norms > _AMPLIFIED * norms[0, 0]
+    grown = norms > _UNSTABLE_GROWTH * norms[0, 0]
     if grown.any():
         _, values, modes = np.linalg.svd(condensed(states[grown] / norms[grown][:, None]), False)
         space.basis.include(disturbed.lift(modes[values > aim.tol].T))

@@ -1,4 +1,4 @@
-"""The same plant, in a form whose projections are accurate and stable."""
+"""Rewrites a plant in an equivalent form whose projections are accurate and stable."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,15 +9,17 @@ from ..._linalg.matrices import Array, Matrix, is_symmetric
 from ...system.dynamics import Dynamics
 from ..scales import reached_states
 
-#: Equations are scaled by up to so many powers of two; beyond that, E is skewed by upwinding.
-_WIDEST_ROWS = 20
+#: Maximum log2 of the ratio between the row scales that symmetrize E. An E that needs a wider range
+#: is nonsymmetric because of upwinding, and is left unscaled.
+_MAX_ROW_SCALE_OCTAVES = 20
 
 
 def simplified(plant: Dynamics, starts: Array) -> tuple[Dynamics, Array, Matrix]:
-    """The plant, its starts, and the map of its states to the original ones.
+    """The simplified plant, its initial states, and the matrix that maps its states back.
 
-    States that stay at zero are left out. They would show the projection's rounding, and the rows
-    of fixed nodes would hide the symmetry that keeps it stable.
+    States that stay at zero are removed. They would pick up the projection's rounding errors, and
+    the rows of fixed (Dirichlet) nodes would hide the symmetry that keeps a projection stable. The
+    equations are also scaled to make E symmetric, if that is possible.
     """
     driven: Array = np.asarray(plant.drift_as_input().B.any(1) | starts.any(0))
     kept: Array = np.zeros_like(driven)
@@ -42,7 +44,7 @@ def _restricted(plant: Dynamics, states: Array) -> Dynamics:
 
 
 def _symmetrizing_rows(plant: Dynamics) -> Array:
-    """Factors for the equations that make E symmetric, and so an energy; or else ones."""
+    """Row scales d that make diag(d) E symmetric, so that it defines an energy; else all ones."""
     rows = np.ones(len(plant.B))
     if plant.E is None or is_symmetric(E := sp.csr_array(plant.E)):
         return rows
@@ -54,5 +56,7 @@ def _symmetrizing_rows(plant: Dynamics) -> Array:
     with np.errstate(all="ignore"):
         for child, parent, ratio in zip(children, parents, ratios, strict=True):
             rows[child] = rows[parent] * ratio
-        fits = np.ptp(np.log2(rows)) < _WIDEST_ROWS and is_symmetric(sp.diags_array(rows) @ E)
+        fits = np.ptp(np.log2(rows)) < _MAX_ROW_SCALE_OCTAVES and is_symmetric(
+            sp.diags_array(rows) @ E
+        )
     return rows if fits else np.ones(len(rows))

@@ -1,4 +1,4 @@
-"""A basis for the states that given inputs reach, which grows round by round."""
+"""The projection basis for the states that given inputs reach, with the plant's LU factors."""
 
 from __future__ import annotations
 
@@ -27,31 +27,39 @@ from .runs import condensed
 from .schedule import Schedule, frozen
 from .simplification import simplified
 
-#: The real shifts span the rates that the runs show: 20 / duration to 8 / (the shortest step).
-_SLOWEST, _FASTEST = 20.0, 8.0
-#: Neighbouring shifts differ by this factor at most. It is wide, as each costs a factorization.
-_SPACING = 300.0
-#: The rounding in an output C x, relative to |C| |x|.
-_ROUNDING = 1e-13
-#: An output counts as at least this share of |C| |x|, as a conserved one drifts by rounding.
-_CANCELLED = 1e-7
-#: So many leading directions of the states give |x| for that. The others could only raise it.
-_LEADING = 8
-#: The least basis whose poles can place a complex shift, and the most such shifts to factor.
-_FIRST_COMPLEX, _MOST_COMPLEX = 30, 6
-#: A pole is lightly damped, and served poorly by real shifts, if |Im λ| / |Re λ| is above this.
-_QUALITY = 2.0
-#: A complex shift serves the frequencies within this factor of its own.
-_REACH = 2.0
+#: The smallest real shift, times the duration of the runs: the slowest rate that they show.
+_MIN_SHIFT_FACTOR = 20.0
+#: The largest real shift, times the shortest step: the fastest rate that the runs show.
+_MAX_SHIFT_FACTOR = 8.0
+#: Default limit on the ratio of neighbouring shifts. It is large, as each costs a factorization.
+_MAX_SHIFT_RATIO = 300.0
+#: The rounding error in an output C x, relative to |C| |x|.
+_OUTPUT_ROUNDING = 1e-13
+#: Lower bound on an output's error scale, relative to |C| |x|. An output that is zero by a
+#: conservation law still drifts by rounding.
+_MIN_OUTPUT_SCALE = 1e-7
+#: Number of principal directions of the states from which |x| is estimated for these two bounds.
+#: Further directions could only raise the estimate.
+_PRINCIPAL_DIRECTIONS = 8
+#: Smallest basis whose projected poles are used to place a complex shift.
+_MIN_VECTORS_FOR_COMPLEX = 30
+#: Maximum number of complex shifts that are factored.
+_MAX_COMPLEX_SHIFTS = 6
+#: Ratio |Im λ| / |Re λ| above which a pole is lightly damped, and real shifts capture it poorly.
+_OSCILLATORY_POLE_RATIO = 2.0
+#: A complex shift s covers the poles whose frequency is within this factor of Im s.
+_COVERED_FREQUENCY_RATIO = 2.0
 
-#: Traces with similar parameters, their gains less the centre's, and the pencil at those gains.
+#: A cluster of traces with similar parameters: their indices, their typical bilinear inputs minus
+#: `Schedule.centre`, and the pencil s E - A at those inputs.
 Cluster = tuple[Array, Array, Pencil]
 
 
 class Subspace:
-    """A basis that begins with the starts, and the responses to the sources at each shift.
+    """A growing basis. It begins with each initial state x0, and (s E - A)⁻¹ [B, E x0].
 
-    The drift is a last column of B, and A is that at the centre of the schedule's inputs.
+    The solves are made at every shift s. The drift is appended to B as a last column, and A is the
+    state matrix at `Schedule.centre`.
     """
 
     def __init__(
@@ -63,7 +71,7 @@ class Subspace:
         back: Matrix,
         clusters: list[Cluster],
     ) -> None:
-        """`back` maps the states of `plant` to those of the original."""
+        """`back` is the matrix that maps the states of the simplified `plant` to the original's."""
         self._plant, self.basis, self.schedule, self._back = plant, basis, schedule, back
         self._pencil = pencil = basis.pencil
         self.clusters = clusters
@@ -75,9 +83,10 @@ class Subspace:
             basis.include(np.ones((pencil.order, 1)))
 
     def is_dissipative(self) -> bool:
-        """Whether an energy is proved to fall under all the schedule's inputs.
+        """Whether the plant's energy provably decays under all of the schedule's inputs.
 
-        Each corner of their range may cost a factorization, so only one input may move.
+        Each corner of the inputs' range may cost a factorization, so the answer is False, without a
+        test, if more than one bilinear input varies.
         """
         pencil, gains = self._pencil, self.schedule.level_gains
         moving = np.count_nonzero(np.ptp(gains, axis=0))
@@ -87,7 +96,7 @@ class Subspace:
         return not moving or all(is_definite(-(A + A.T)) for A in ends)
 
     def disturbed(self) -> Subspace:
-        """Another basis, with the same factors, for the free response from a random state."""
+        """A new subspace, with the same LU factors, for the free response from a random state."""
         product, n = self.basis.product, self._pencil.order
         noise = np.random.default_rng(0).standard_normal((n, 8))
         start = noise[:, 0] / np.sqrt(np.linalg.norm(product.metric(noise), axis=1))
@@ -98,14 +107,14 @@ class Subspace:
 
     @cached_property
     def _adjoint_seeds(self) -> list[Array]:
-        """For each real shift, the states that correspond to the outputs' adjoint responses."""
+        """For each real shift s, the adjoint responses (s E - A)⁻ᵀ C', mapped to states."""
         pencil, basis = self._pencil, self.basis
         requests = [Solve(s, basis.C.T, True) for s in pencil.shifts if not s.imag]
         return [basis.product.trial(Y) for Y in pencil.solve(requests)]
 
     @cached_property
     def sensitivities(self) -> Array:
-        """Roughly the largest value that each output has for a state of size 1."""
+        """For each output, roughly its largest value over states of norm 1."""
         X = self._adjoint_seeds[-1]
         norms = np.sqrt(abs((X * self.basis.product.metric(X)).sum(0)))
         return abs((self.basis.C * X.T).sum(1)) / np.where(norms > 0, norms, 1)
@@ -115,11 +124,11 @@ class Subspace:
         self.basis.include(np.hstack(self._adjoint_seeds))
 
     def starts(self, order: int) -> Array:
-        """The starts (traces, order) in the first vectors of the basis."""
+        """The initial states (traces, order), as coordinates in the first `order` basis vectors."""
         return np.pad(self._starts, ((0, 0), (0, order - self._starts.shape[1])))
 
     def dynamics(self, model: Realization) -> Dynamics:
-        """A projection with the plant's own inputs and drift."""
+        """A projected model in the form of the original plant: A at u = 0, and the drift apart."""
         N, plant = model.N.stack, self._plant
         A = frozen(model, -self.schedule.centre)
         drift = None if plant.drift is None else model.B[:, -1].copy()
@@ -128,7 +137,7 @@ class Subspace:
         )
 
     def lift(self, Z: Array) -> Array:
-        """From coordinates (k, ...) in the first k vectors of the basis to the plant's."""
+        """The original plant's states, for coordinates Z (k, ...) in the first k basis vectors."""
         return self._back @ self.basis.V.times(np.pad(Z, ((0, len(self.basis) - len(Z)), (0, 0))))
 
     @cached_property
@@ -136,30 +145,37 @@ class Subspace:
         return Local.of(abs(self.basis.C))
 
     def resolved(self, sizes: Array, states: Array, tol: float) -> Array:
-        """The outputs' sizes in these runs, raised where rounding would rule out `tol`."""
+        """The outputs' error scales: their `sizes`, raised where rounding would rule out `tol`."""
         seen, columns, gains = self._sensors
         _, values, directions = np.linalg.svd(condensed(states), full_matrices=False)
         V, floor = self.basis.V.rows(columns)[:, : states.shape[-1]], np.full(len(sizes), TINY)
-        levels = np.linalg.norm(V @ (values * directions.T)[:, :_LEADING], axis=1)
-        floor[seen] += max(_CANCELLED, _ROUNDING / tol) * (gains @ levels)
+        levels = np.linalg.norm(V @ (values * directions.T)[:, :_PRINCIPAL_DIRECTIONS], axis=1)
+        floor[seen] += max(_MIN_OUTPUT_SCALE, _OUTPUT_ROUNDING / tol) * (gains @ levels)
         return np.maximum(sizes, floor)
 
     def follow_oscillations(self, model: Realization) -> None:
-        """Add a complex shift at the median of the lightly damped poles that have none near."""
+        """Add a complex shift at the median frequency of lightly damped poles that none covers."""
         pencil = self._pencil
         held = [s.imag for s in pencil.shifts if s.imag]
         if (
             self.basis.product.symmetric
-            or model.order < _FIRST_COMPLEX
-            or len(held) >= min(_MOST_COMPLEX, pencil.room)
+            or model.order < _MIN_VECTORS_FOR_COMPLEX
+            or len(held) >= min(_MAX_COMPLEX_SHIFTS, pencil.room)
         ):
             return
         poles, slowest = np.linalg.eigvals(model.A), min(s.real for s in pencil.shifts)
-        ringing = poles.imag[(poles.imag > _QUALITY * (slowest + abs(poles.real)))]
+        ringing = poles.imag[(poles.imag > _OSCILLATORY_POLE_RATIO * (slowest + abs(poles.real)))]
         ringing = ringing[ringing * self.schedule.level_lengths.min() < math.pi]
-        unserved = ringing[(abs(np.log(ringing[:, None] / held)) > math.log(_REACH)).all(1)]
+        unserved = ringing[
+            (abs(np.log(ringing[:, None] / held)) > math.log(_COVERED_FREQUENCY_RATIO)).all(1)
+        ]
         if len(unserved) > 1:
-            pencil.factor([np.sort(unserved)[len(unserved) // 2] * complex(1 / _QUALITY / 2, 1)])
+            pencil.factor(
+                [
+                    np.sort(unserved)[len(unserved) // 2]
+                    * complex(1 / _OSCILLATORY_POLE_RATIO / 2, 1)
+                ]
+            )
 
 
 @contextlib.contextmanager
@@ -169,14 +185,21 @@ def open_subspace(
     starts: Array,
     progress: Progress,
     all_states: bool = False,
-    spacing: float = _SPACING,
+    spacing: float = _MAX_SHIFT_RATIO,
 ) -> Iterator[Subspace]:
-    """Factor the plant for the block's duration. `all_states` tells that each state is wanted."""
+    """Yield a `Subspace` for the plant, and free its LU factors when the `with` block ends.
+
+    `all_states` says that every state must be accurate, not only the outputs. `spacing` is the
+    largest ratio of neighbouring shifts.
+    """
     plant, starts, back = simplified(plant, starts)
     N = [sp.csr_array(Nk) for Nk in plant.N]
     A = state_matrix(sp.csr_array(plant.A), N, schedule.centre)
     centred = plant.drift_as_input()._replace(A=A)
-    low, high = _SLOWEST / schedule.times[-1], _FASTEST / schedule.level_lengths.min()
+    low, high = (
+        _MIN_SHIFT_FACTOR / schedule.times[-1],
+        _MAX_SHIFT_FACTOR / schedule.level_lengths.min(),
+    )
     ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, spacing))))
     with one_blas_thread(), np.errstate(all="ignore"), contextlib.ExitStack() as stack:
 
@@ -197,7 +220,7 @@ def open_subspace(
 
 
 def _distinct(starts: Array) -> Array:
-    """The different starts, as columns. `np.unique` is slow on rows as long as these."""
+    """The distinct rows of `starts`, as columns. `np.unique` is slow on rows of this length."""
     return starts[list({start.tobytes(): j for j, start in enumerate(starts)}.values())].T
 
 
@@ -206,7 +229,7 @@ def _unit(X: Array) -> Array:
 
 
 def _sources(B: Array, pencil: Pencil, schedule: Schedule, starts: Array) -> Array:
-    """The nonzero columns of [B max|u|, s E x0], where s is the slowest shift."""
-    free = pencil.mass.times(_distinct(starts)) * _SLOWEST / schedule.times[-1]
+    """The nonzero columns of [B max|u|, s E x0], where s is the smallest real shift."""
+    free = pencil.mass.times(_distinct(starts)) * _MIN_SHIFT_FACTOR / schedule.times[-1]
     sources = np.hstack([B * abs(schedule.inputs).max((0, 1)), free])
     return sources[:, sources.any(0)]
