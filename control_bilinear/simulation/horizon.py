@@ -134,9 +134,8 @@ def _span(transient: Transient) -> tuple[float, bool]:
     if time := _settled(times, slopes):
         return time, False
     turns = 2 * math.pi * _SHOWN_PERIODS / abs(poles[rates == 0])
-    return np.append(turns, -_SETTLING_TIME_CONSTANTS / rates[rates < 0]).max(
-        initial=0
-    ) or _DEFAULT_FINAL_TIME, False
+    decays = -_SETTLING_TIME_CONSTANTS / rates[rates < 0]
+    return np.append(turns, decays).max(initial=0) or _DEFAULT_FINAL_TIME, False
 
 
 def _settled(times: Array, values: Array) -> float | None:

@@ -18,7 +18,7 @@ from .trajectory import Trajectory
 
 #: Number of traces that are simulated together. It does not depend on the number of workers, so
 #: that an executor does not change the results.
-_TRACES_PER_BATCH = 64
+_BATCH_TRACES = 64
 
 
 def integrate_all(
@@ -45,9 +45,7 @@ def integrate_all(
     task = dynamics, rtol, keep, functools.partial(_report, progress)
     if suits(dynamics, signals):
         together = functools.partial(integrate_together, *task)
-        groups = [
-            traces[k : k + _TRACES_PER_BATCH] for k in range(0, len(traces), _TRACES_PER_BATCH)
-        ]
+        groups = [traces[k : k + _BATCH_TRACES] for k in range(0, len(traces), _BATCH_TRACES)]
         runs = [run for group in mapper(together, groups) for run in group]
     left = [trace for trace, run in zip(traces, runs, strict=True) if run is None]
     rest = iter(mapper(functools.partial(integrate_adaptively, *task), left))

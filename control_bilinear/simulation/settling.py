@@ -115,8 +115,7 @@ def _oscillates_for_ever(plant: NonlinearPlant, X: Array, Y: Array, u: Array) ->
     is_kept = np.ptp(Y[-_SAMPLES_PER_DECADE // 2 :], axis=0) > least
     if not (is_kept & (np.min(turns, 0) >= _MIN_REVERSALS)).any():
         return False
-    poles = np.linalg.eigvals(
-        jacobian(plant.rate, X[-_SAMPLES_PER_DECADE:].mean(0), u, abs(X).max(0))
-    )
+    mean = X[-_SAMPLES_PER_DECADE:].mean(0)
+    poles = np.linalg.eigvals(jacobian(plant.rate, mean, u, abs(X).max(0)))
     ringing = poles[poles.imag > 0]
     return not len(ringing) or bool((ringing.real > -_MIN_DAMPING_RATIO * abs(ringing)).any())

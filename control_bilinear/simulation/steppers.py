@@ -44,9 +44,9 @@ def make_stepper(dynamics: Dynamics, signal: Signal, scales: Array, rtol: float)
         return _DenseStepper(dynamics, scales, is_sampled, None)
     other = IterativeStepper(dynamics, 0.1 * rtol / np.ptp(signal.times))
     holds = is_sampled and not np.diff(signal.samples[:, dynamics.inputs], axis=0).any(1).all()
-    return (
-        _DenseStepper(dynamics, scales, True, other) if holds and n <= _MAX_EXACT_STATES else other
-    )
+    if holds and n <= _MAX_EXACT_STATES:
+        return _DenseStepper(dynamics, scales, True, other)
+    return other
 
 
 def step_work(dynamics: Dynamics) -> float:

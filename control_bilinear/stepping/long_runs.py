@@ -90,9 +90,8 @@ class LongRuns(HeldRuns):
         rank = np.count_nonzero(abs(R.diagonal()) > _RANK_TOL * abs(R[0, 0]))
         shares = np.zeros((len(h), rank))
         shares[usual[pivots]] = la.solve_triangular(R[:rank, :rank], R[:rank]).T
-        return np.append(
-            usual[pivots[:rank]], np.flatnonzero(abs(change) > _MAX_LENGTH_DEVIATION)
-        ), shares
+        unusual = np.flatnonzero(abs(change) > _MAX_LENGTH_DEVIATION)
+        return np.append(usual[pivots[:rank]], unusual), shares
 
     def at_steps(self, at_nodes: Array, out: Array | None = None) -> Array:
         """Interpolate rows (nodes, k) to all steps. A row must depend linearly on its step map."""
@@ -152,9 +151,8 @@ class LongRuns(HeldRuns):
             nodes, rows = np.unique(self._own_nodes[inside], return_inverse=True)
             entries = np.ones(len(rows)), (rows, self._own_steps[inside] - first)
             sums = sp.csr_array(entries, shape=(len(nodes), min(_CHUNK_STEPS, total - first)))
-            chunks.append(
-                (slice(first, first + _CHUNK_STEPS), (nodes, sums) if len(nodes) else None)
-            )
+            scatter = (nodes, sums) if len(nodes) else None
+            chunks.append((slice(first, first + _CHUNK_STEPS), scatter))
         return chunks
 
     def some(self, runs: Array) -> HeldRuns:

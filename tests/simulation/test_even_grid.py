@@ -73,8 +73,8 @@ def test_a_long_trace_crosses_many_blocks(method):
 
 
 def test_held_gains_share_their_maps(monkeypatch):
-    monkeypatch.setattr(table, "_BANDED_STATES", 0)
-    monkeypatch.setattr(table, "_LONGEST_HOLD", 7)
+    monkeypatch.setattr(table, "_MAX_BANDED_STATES", 0)
+    monkeypatch.setattr(table, "_MAX_INTERVALS_PER_MAP", 7)
     monkeypatch.setattr(table, "_BLOCK_ENTRIES", 1)
     monkeypatch.setattr(passes, "_sweeps", refuse)
     monkeypatch.setattr(integrator, "integrate_adaptively", lambda *a: pytest.fail("fell back"))

@@ -83,7 +83,7 @@ def test_the_slowest_of_several_runs_counts():
 )
 def test_large_plants_settle_when_their_dense_forms_do(sys, u, x0, rel, monkeypatch):
     sketched = settles(sys, u, x0)
-    monkeypatch.setattr(transient, "_DENSE_STATES", 1000)
+    monkeypatch.setattr(transient, "_MAX_DENSE_STATES", 1000)
     assert sketched == pytest.approx(settles(sys, u, x0), rel=rel)
 
 

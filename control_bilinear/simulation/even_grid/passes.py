@@ -121,9 +121,8 @@ def _refinement(piece: Batch, rtol: float) -> float:
 def _adaptive_steps(batch: Batch) -> float:
     """A low estimate of the adaptive integrator's steps: one per sample, and more at each kink."""
     bends = abs(np.diff(np.concatenate([batch.inputs, batch.gains], 2), 2, axis=1))
-    return (
-        len(batch.starts) * batch.steps + _STEPS_PER_KINK * (bends > _KINK_THRESHOLD).any(2).sum()
-    )
+    kinks = (bends > _KINK_THRESHOLD).any(2).sum()
+    return len(batch.starts) * batch.steps + _STEPS_PER_KINK * kinks
 
 
 def _confirmed(
@@ -183,11 +182,8 @@ class _Pass(NamedTuple):
     def strictness(self, C: Array) -> float:
         """The factor on the next pass's tolerance: below 1 if an output is far below |C| max|x|."""
         shares = abs(self.outputs).max(1) / np.outer(self.peaks.max(1), abs(C).sum(1))
-        return float(
-            np.clip(
-                shares[shares > 0].min(initial=1) / _SMALL_OUTPUT_RATIO, _MIN_TOLERANCE_FACTOR, 1
-            )
-        )
+        smallest = shares[shares > 0].min(initial=1)
+        return float(np.clip(smallest / _SMALL_OUTPUT_RATIO, _MIN_TOLERANCE_FACTOR, 1))
 
     def distances(self, other: _Pass, C: Array, rtol: float, keep: bool) -> Array:
         """For each trace, the largest difference from `other` in an output or a kept state.

@@ -67,10 +67,9 @@ class Sweeps:
         poles = np.linalg.eigvals(batch.A)
         lasting = poles[poles.real > np.minimum(math.log(rtol), -0.3 * abs(poles.imag))]
         speed = np.maximum(abs(lasting.imag), lasting.real).max(initial=0)
+        resolving = math.ceil(math.log2(max(speed / _MAX_RADIANS_PER_STEP, 0.5)))
         #: The next pass takes 2^level steps per sample; at level -1, one step with a stage less.
-        self._level = _converging_level(
-            batch, math.ceil(math.log2(max(speed / _MAX_RADIANS_PER_STEP, 0.5)))
-        )
+        self._level = _converging_level(batch, resolving)
 
     def run(self, batch: Batch) -> Blocks:
         """Integrate the batch once over the grid, and refine the step for the next call."""

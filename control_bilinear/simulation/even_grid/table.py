@@ -33,7 +33,7 @@ _SHORTEST_STEP_NORM = 2.0**-9
 _FIRST_TOLERANCE_FACTOR = 30
 #: Each pass divides the tolerance by this factor, so that the difference between two passes is
 #: essentially the error of the earlier one.
-_TIGHTENING_PER_PASS = 50
+_TIGHTENING_FACTOR = 50
 #: Maximum number of Chebyshev nodes for one gain.
 _MAX_NODES = 48
 #: Maximum number of entries in a table (320 MB).
@@ -67,7 +67,7 @@ class Table:
         self._budget, self._report = budget, report
         self._room = min(_MAX_TABLE_ENTRIES, total_memory() / _MEMORY_PER_ENTRY)
         self._tolerance = (
-            _TIGHTENING_PER_PASS * _FIRST_TOLERANCE_FACTOR * rtol / math.sqrt(batch.steps)
+            _TIGHTENING_FACTOR * _FIRST_TOLERANCE_FACTOR * rtol / math.sqrt(batch.steps)
         )
         rows = abs(batch.A).sum(1) + abs(batch.N).sum((0, 2)) + abs(batch.B).sum(1)
         if not np.isfinite(rows).all():
@@ -79,7 +79,7 @@ class Table:
 
     def run(self, batch: Batch) -> Blocks:
         """Build a table at a tighter tolerance, and integrate the batch over the grid with it."""
-        self._tolerance /= _TIGHTENING_PER_PASS
+        self._tolerance /= _TIGHTENING_FACTOR
         series = self._build(batch)
         series[0, 0, :, : len(batch.A)] += np.eye(len(batch.A))
         return self._march(batch, series) if len(batch.N) else _march_constant(batch, series[0, 0])

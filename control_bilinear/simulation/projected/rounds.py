@@ -75,9 +75,8 @@ class Aim(NamedTuple):
     def scales(self, states: Array) -> Array:
         """The positive scale (traces,) that each trace's errors are divided by; see `groups`."""
         scales = sizes(states)
-        least = max(
-            _MIN_GROUP_VARIATION * np.linalg.norm(states.std((0, 1))), _MIN_VARIATION * scales.max()
-        )
+        variation = np.linalg.norm(states.std((0, 1)))
+        least = max(_MIN_GROUP_VARIATION * variation, _MIN_VARIATION * scales.max())
         for group in self.groups:
             scales[group] = max(np.linalg.norm(states[group].std((0, 1))), least)
         return np.where(scales > 0, scales, 1)

@@ -52,9 +52,8 @@ def held_steps(signals: Sequence[Signal], pieces: Array) -> tuple[Array, Array]:
     place, counts = np.arange(len(index)) - np.searchsorted(index, index), pieces[index]
     # The signals are evaluated at randomly shifted times, which alias with no period.
     jitter = np.random.default_rng(0).random((len(index), _VALUES_PER_STEP))
-    fractions = (
-        place[:, None] + (np.arange(_VALUES_PER_STEP) + jitter) / _VALUES_PER_STEP
-    ) / counts[:, None]
+    within = (np.arange(_VALUES_PER_STEP) + jitter) / _VALUES_PER_STEP
+    fractions = (place[:, None] + within) / counts[:, None]
     held = np.array([signal.within(index, fractions).mean(1) for signal in signals])
     return held, np.tile(intervals[index] / counts, (len(signals), 1))
 
@@ -86,9 +85,8 @@ class Schedule:
         if is_parameter.any():
             self.groups = [slice(k, k + 1) for k in range(len(held))]
             designs = len(np.unique(gains[::steps, is_parameter], axis=0))
-            levels = max(
-                levels, designs * _LEVELS_PER_DESIGN * (1 + (spans[~is_parameter] > 0).sum())
-            )
+            varying = (spans[~is_parameter] > 0).sum()
+            levels = max(levels, designs * _LEVELS_PER_DESIGN * (1 + varying))
         places = np.column_stack([places, np.log(lengths) / math.log(_LENGTH_RATIO)])
         chosen, nearest = far_apart(places, levels)
         self.levels = nearest.reshape(held.shape[:2])
@@ -156,10 +154,8 @@ def _clusters(designs: Array) -> list[Array]:
 
     Parameters that change sign or take the value 0 are ignored.
     """
-    logs = (
-        np.log10(abs(designs[:, (designs > 0).all(0) | (designs < 0).all(0)]))
-        / _DECADES_PER_CLUSTER
-    )
+    keeps_sign = (designs > 0).all(0) | (designs < 0).all(0)
+    logs = np.log10(abs(designs[:, keeps_sign])) / _DECADES_PER_CLUSTER
     count = min(np.ceil(np.ptp(logs, axis=0) - 1e-9).clip(1).prod(), _MAX_CLUSTERS)
     nearest = far_apart(logs, int(count))[1]
     return [np.flatnonzero(nearest == k) for k in range(nearest.max() + 1)]

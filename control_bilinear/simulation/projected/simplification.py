@@ -11,7 +11,7 @@ from ..scales import reached_states
 
 #: Maximum log2 of the ratio between the row scales that symmetrize E. An E that needs a wider range
 #: is nonsymmetric because of upwinding, and is left unscaled.
-_MAX_ROW_SCALE_OCTAVES = 20
+_MAX_LOG2_SPAN = 20
 
 
 def simplified(plant: Dynamics, starts: Array) -> tuple[Dynamics, Array, Matrix]:
@@ -56,7 +56,5 @@ def _symmetrizing_rows(plant: Dynamics) -> Array:
     with np.errstate(all="ignore"):
         for child, parent, ratio in zip(children, parents, ratios, strict=True):
             rows[child] = rows[parent] * ratio
-        fits = np.ptp(np.log2(rows)) < _MAX_ROW_SCALE_OCTAVES and is_symmetric(
-            sp.diags_array(rows) @ E
-        )
+        fits = np.ptp(np.log2(rows)) < _MAX_LOG2_SPAN and is_symmetric(sp.diags_array(rows) @ E)
     return rows if fits else np.ones(len(rows))

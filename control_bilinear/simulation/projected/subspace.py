@@ -166,16 +166,11 @@ class Subspace:
         poles, slowest = np.linalg.eigvals(model.A), min(s.real for s in pencil.shifts)
         ringing = poles.imag[(poles.imag > _OSCILLATORY_POLE_RATIO * (slowest + abs(poles.real)))]
         ringing = ringing[ringing * self.schedule.level_lengths.min() < math.pi]
-        unserved = ringing[
-            (abs(np.log(ringing[:, None] / held)) > math.log(_COVERED_FREQUENCY_RATIO)).all(1)
-        ]
+        distances = abs(np.log(ringing[:, None] / held))
+        unserved = ringing[(distances > math.log(_COVERED_FREQUENCY_RATIO)).all(1)]
         if len(unserved) > 1:
-            pencil.factor(
-                [
-                    np.sort(unserved)[len(unserved) // 2]
-                    * complex(1 / _OSCILLATORY_POLE_RATIO / 2, 1)
-                ]
-            )
+            median = np.sort(unserved)[len(unserved) // 2]
+            pencil.factor([median * complex(1 / _OSCILLATORY_POLE_RATIO / 2, 1)])
 
 
 @contextlib.contextmanager
@@ -196,10 +191,8 @@ def open_subspace(
     N = [sp.csr_array(Nk) for Nk in plant.N]
     A = state_matrix(sp.csr_array(plant.A), N, schedule.centre)
     centred = plant.drift_as_input()._replace(A=A)
-    low, high = (
-        _MIN_SHIFT_FACTOR / schedule.times[-1],
-        _MAX_SHIFT_FACTOR / schedule.level_lengths.min(),
-    )
+    low = _MIN_SHIFT_FACTOR / schedule.times[-1]
+    high = _MAX_SHIFT_FACTOR / schedule.level_lengths.min()
     ladder = np.geomspace(low, high, 1 + math.ceil(abs(math.log(high / low, spacing))))
     with one_blas_thread(), np.errstate(all="ignore"), contextlib.ExitStack() as stack:
 
