@@ -1,7 +1,8 @@
 """Error control on a uniform grid: integrate ever more accurately until two results agree.
 
 A pass is one integration of the traces over the whole grid, by a `Table` or by `Sweeps`. Work is
-counted in multiplications within matrix products.
+counted in multiplications within matrix products. A grid may consist of a few uniform
+pieces, each of which has its own integrator.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,12 +18,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._arguments.signals import Samples, Signal
-from ..._linalg.matrices import TINY, Array
+from ..._linalg.matrices import EPS, TINY, Array
 from ...system.dynamics import Dynamics
 from ..steppers import step_work
 from ..trajectory import OVERFLOW, Report, Trace, Trajectory, output_scales
-from .batch import Batch, NotWorthwhile
-from .pieces import Pieces, even_edges
+from .batch import Batch, Blocks, NotWorthwhile
 from .sweeps import Sweeps, column_work
 from .table import Table
 
@@ -51,6 +52,10 @@ _STEPS_PER_KINK = 8
 _MAX_GUESS_ENTRIES = 1e7
 #: Work that a `Table` may always spend, however cheap the alternatives: a few milliseconds.
 _FREE_WORK = 1e8
+#: Maximum number of uniform pieces in a grid, as each piece repeats the integrator's set-up.
+_MAX_PIECES = 8
+#: Minimum average number of samples per piece, if there are several, to repay that set-up.
+_MIN_SAMPLES_PER_PIECE = 16
 
 
 def suits(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
@@ -58,7 +63,20 @@ def suits(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:
     most = _MAX_SPARSE_STATES if sp.issparse(dynamics.A) else _MAX_DENSE_STATES
     if len(dynamics.B) > most or {type(signal) for signal in signals} != {Samples}:
         return False
-    return even_edges(signals[0].times) is not None
+    return _even_edges(signals[0].times) is not None
+
+
+def _even_edges(times: Array) -> list[int] | None:
+    """The indices that split `times` into a few pieces, each uniform to rounding; else None."""
+    rounding = 8 * EPS * abs(times).max()
+    edges = [0, *(1 + np.flatnonzero(abs(np.diff(times, 2)) > 4 * rounding)), len(times) - 1]
+    if len(edges) - 1 > np.clip(len(times) // _MIN_SAMPLES_PER_PIECE, 1, _MAX_PIECES):
+        return None
+    for first, last in itertools.pairwise(edges):
+        even, step = np.linspace(times[first], times[last], last - first + 1, retstep=True)
+        if abs(times[first : last + 1] - even).max() > min(rounding, 1e-9 * step):
+            return None
+    return edges
 
 
 def integrate_together(
@@ -75,7 +93,7 @@ def integrate_together(
             some = batch.select(left)
             for_piece = functools.partial(make, some, rtol, step_work(dynamics), report)
             with contextlib.suppress(NotWorthwhile, np.linalg.LinAlgError):
-                method = Pieces(some, signals[0].times, for_piece)
+                method = _Pieces(some, signals[0].times, for_piece)
                 runs.update(_confirmed(method, batch, left, rtol, keep, report))
 
     attempt(_table)
@@ -125,8 +143,40 @@ def _adaptive_steps(batch: Batch) -> float:
     return len(batch.starts) * batch.steps + _STEPS_PER_KINK * kinks
 
 
+class _Pieces:
+    """Integrates over the uniform pieces of a grid in turn.
+
+    `make` builds the integrator for a piece, given the piece and its fraction of the work budget.
+    """
+
+    def __init__(
+        self, batch: Batch, times: Array, make: Callable[[Batch, float], Table | Sweeps]
+    ) -> None:
+        edges, mean = _even_edges(times), np.ptp(times) / batch.steps
+        assert edges is not None
+        self._spans = [
+            (first, last, (times[last] - times[first]) / (last - first) / mean)
+            for first, last in itertools.pairwise(edges)
+        ]
+        parts = [batch.piece(*span) for span in self._spans]
+        self._methods = [
+            make(part, max(part.steps / batch.steps, 1 / len(parts))) for part in parts
+        ]
+        self.most_passes = self._methods[0].most_passes
+        self.wants_guess = self._methods[0].wants_guess
+
+    def run(self, batch: Batch) -> Blocks:
+        """Integrate the batch once over the whole grid, more accurately with each call."""
+        starts = batch.starts
+        for (first, last, length), method in zip(self._spans, self._methods, strict=True):
+            part, starts = batch.piece(first, last, length)._replace(starts=starts), starts.copy()
+            for traces, times, X in method.run(part):
+                starts[traces] = X[:, -1]
+                yield traces, slice(first + times.start, first + times.stop), X
+
+
 def _confirmed(
-    method: Pieces, batch: Batch, left: Array, rtol: float, keep: bool, report: Report
+    method: _Pieces, batch: Batch, left: Array, rtol: float, keep: bool, report: Report
 ) -> Iterator[tuple[int, Trajectory]]:
     """Run passes, and yield (index, trajectory) for each trace in `left` once two passes agree.
 
@@ -168,7 +218,7 @@ class _Pass(NamedTuple):
     peaks: Array
 
     @classmethod
-    def of(cls, method: Pieces, batch: Batch, keep: bool, report: Report) -> _Pass:
+    def of(cls, method: _Pieces, batch: Batch, keep: bool, report: Report) -> _Pass:
         shape, kept = batch.inputs.shape[:2], len(batch.A) if keep else 0
         outputs, states = np.empty((*shape, len(batch.C))), np.empty((*shape, kept))
         outputs[:, 0], states[:, 0] = batch.starts @ batch.C.T, batch.starts[:, :kept]

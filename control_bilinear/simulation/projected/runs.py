@@ -87,14 +87,8 @@ def output_norms(C: Array, states: Array) -> Array:
     return np.sqrt(((states @ C.T) ** 2).mean((0, 1)))
 
 
-def variations(C: Array, states: Array) -> Array:
-    """Each output's root mean square about its mean."""
-    return output_norms(C, states - states.mean((0, 1)))
-
-
 def output_spreads(C: Array, states: Array) -> Array:
     """Each output's standard deviation, but at least the rounding error in C x, and never zero."""
-    scales = np.maximum(
-        variations(C, states), ROUNDING_LEVEL * np.linalg.norm(C, axis=1) * abs(states).max()
-    )
+    rounding = ROUNDING_LEVEL * np.linalg.norm(C, axis=1) * abs(states).max()
+    scales = np.maximum(output_norms(C, states - states.mean((0, 1))), rounding)
     return np.where(scales > 0, scales, 1)
