@@ -80,17 +80,26 @@ def integrate_projected(
     n = len(dynamics.B)
     if n < _MIN_ORDER or rtol < _MIN_RTOL:
         return None
-    most = min(int(_VECTORS_PER_ROOT * math.sqrt(n * len(signals))), _MAX_VECTORS)
-    lengths = np.diff(signals[0].times)
-    has_function = any(isinstance(signal, Function) for signal in signals)
-    if (
-        n < _MIN_BRIEF_ORDER
-        and len(lengths) * len(signals) <= _MAX_BRIEF_STEPS
-        and not has_function
-    ):
+    is_brief = (len(signals[0].times) - 1) * len(signals) <= _MAX_BRIEF_STEPS
+    if n < _MIN_BRIEF_ORDER and is_brief and not _has_function(signals):
         return None
+    most = min(int(_VECTORS_PER_ROOT * math.sqrt(n * len(signals))), _MAX_VECTORS)
+    return integrate_on_basis(dynamics, signals, starts, rtol, keep, progress, most)
+
+
+def integrate_on_basis(
+    dynamics: Dynamics,
+    signals: Sequence[Signal],
+    starts: Array,
+    rtol: float,
+    keep: bool,
+    progress: Progress,
+    most: int,
+) -> list[Trajectory] | None:
+    """Simulate through a basis of at most `most` vectors; None if that does not reach `rtol`."""
+    lengths = np.diff(signals[0].times)
     pieces = np.ceil(_MIN_SCHEDULE_STEPS * lengths / lengths.sum() - 1e-9).astype(int)
-    fewest = _MIN_FUNCTION_STEPS if has_function else 1
+    fewest = _MIN_FUNCTION_STEPS if _has_function(signals) else 1
     steps = held_steps(signals, np.maximum(pieces, fewest))
     schedule = Schedule(*steps, dynamics.inputs, _LEVELS_PER_MATRIX * (1 + len(dynamics.N)))
     rtol /= _STIFFNESS_SAFETY_FACTOR if _stiffness_varies(dynamics, signals) else 1
@@ -112,6 +121,10 @@ def integrate_projected(
             Trajectory(Z @ C.T, space.lift(Z.T).T if keep else None, True)
             for Z in verdict.result.states
         ]
+
+
+def _has_function(signals: Sequence[Signal]) -> bool:
+    return any(isinstance(signal, Function) for signal in signals)
 
 
 def _stiffness_varies(dynamics: Dynamics, signals: Sequence[Signal]) -> bool:

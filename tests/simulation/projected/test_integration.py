@@ -9,7 +9,7 @@ import control_bilinear as cb
 from control_bilinear._arguments.signals import Function, Samples
 from control_bilinear._runtime.progress import SILENT
 from control_bilinear.simulation.integrator import integrate_all
-from control_bilinear.simulation.projected import integration
+from control_bilinear.simulation.projected.integration import integrate_on_basis
 from control_bilinear.simulation.projected.schedule import Schedule
 from control_bilinear.simulation.projected.subspace import open_subspace
 from control_bilinear.system.dynamics import Dynamics
@@ -20,16 +20,10 @@ TIMES = np.linspace(0, 0.2, 41)
 SINE = Samples(TIMES, np.sin(50 * TIMES)[:, None])
 
 
-@pytest.fixture(autouse=True)
-def _small_plants_too(monkeypatch):
-    monkeypatch.setattr(integration, "_LEAST_ORDER", 0)
-    monkeypatch.setattr(integration, "_VECTORS_PER_ROOT", 7)
-
-
-def projected(sys, *signals, start=0.0, keep=False):
+def projected(sys, *signals, start=0.0, keep=False, vectors=140):
     """Whether the projection was used; if so, it agrees with stepping."""
     arguments = Dynamics.of(sys), signals, np.broadcast_to(start, (len(signals), sys.nstates))
-    runs = integration.integrate_projected(*arguments, RTOL, keep)
+    runs = integrate_on_basis(*arguments, RTOL, keep, SILENT, vectors)
     if runs is None:
         return False
     for run, exact in zip(runs, integrate_all(*arguments, RTOL / 30, keep), strict=True):
@@ -44,17 +38,17 @@ def with_outputs(sys, C):
 
 
 @pytest.mark.slow
-def test_states_with_a_mass_matrix_a_drift_and_a_rough_start(monkeypatch):
-    monkeypatch.setattr(integration, "_VECTORS_PER_ROOT", 12)
+def test_states_with_a_mass_matrix_a_drift_and_a_rough_start():
     flow, rng = plants.nonsymmetric_mass(20), np.random.default_rng(0)
     sys = cb.BilinearSS(flow.A, flow.N, flow.B, flow.C, E=flow.E, drift=np.ones(400))
-    assert projected(sys, SINE, start=rng.uniform(0, 0.1, 400), keep=True)
+    assert projected(sys, SINE, start=rng.uniform(0, 0.1, 400), keep=True, vectors=240)
 
 
 def test_each_trace_is_accurate_beside_its_own_peak():
     B = np.column_stack([HEAT.B, 1e-9 * np.eye(400)[250]])
     sys = cb.BilinearSS(HEAT.A, [HEAT.N[0], 0 * HEAT.A], B, HEAT.C)
-    assert projected(sys, *(Samples(TIMES, np.tile(u, (41, 1))) for u in ([1, 0], [0, 1], [0, 0])))
+    signals = [Samples(TIMES, np.tile(u, (41, 1))) for u in ([1, 0], [0, 1], [0, 0])]
+    assert projected(sys, *signals, vectors=242)
 
 
 def test_a_response_whose_squares_underflow():
@@ -121,7 +115,6 @@ def test_an_overflow_is_left_to_stepping():
 
 
 def test_a_response_of_a_large_plant_is_projected(monkeypatch):
-    monkeypatch.undo()
     monkeypatch.setattr("control_bilinear.simulation.experiment.integrate_all", None)
     sys, wave = cb.models.heat(50), np.sin(np.pi * np.arange(1, 51) / 51)
     sys = cb.BilinearSS(sys.A - sp.diags_array(sys.A.diagonal() + 4 * 51**2), sys.N, sys.B, sys.C)
