@@ -116,12 +116,12 @@ class LongRuns(HeldRuns):
         right = np.einsum("kjab,jkb->kja", gains.reshape(runs, steps, r, inputs), self.w)
         right[:, 0] += (table.first_flows @ starts[:, :, None])[:, :, 0]
         Z = np.zeros((steps + 1, runs, r + inputs))
-        Z[0, :, :r], Z[:-1, :, r:], Z[1:, :, :r] = starts, self.w, solve_chain(table.rows, right)
+        Z[0, :, :r], Z[:-1, :, r:], Z[1:, :, :r] = starts, self.w, table.solve(right, False)
         return Z
 
     def backward(self, table: StepTable, drive: Array) -> Array:
         assert isinstance(table, LongTable)
-        return solve_chain(table.rows, drive.swapaxes(0, 1), transposed=True)
+        return table.solve(drive.swapaxes(0, 1), True)
 
     def on_starts(self, table: StepTable, L: Array) -> Array:
         assert isinstance(table, LongTable)
@@ -173,8 +173,7 @@ class LongTable(StepTable):
             self.first_flows = maps[..., : model.order]
 
     @cached_property
-    def rows(self) -> Array:
-        """The `band_rows` of all steps and one spare row, as `solve_chain` takes them."""
+    def _rows(self) -> Array:
         runs, r = self._runs, self.maps.shape[1]
         shape = runs.index.size + 1, 2 * r * r
         try:
@@ -185,6 +184,10 @@ class LongTable(StepTable):
         weakref.finalize(self, runs.spare_bands.append, rows)
         runs.at_steps(band_rows(self.maps[:, :, :r]), rows[:-1])
         return rows
+
+    def solve(self, right: Array, transposed: bool) -> Array:
+        """Solve the recurrence of all steps, or its adjoint, by `solve_chain`."""
+        return solve_chain(self._rows, right, transposed)
 
 
 def band_rows(flows: Array) -> Array:

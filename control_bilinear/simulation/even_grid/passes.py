@@ -1,8 +1,8 @@
 """Error control on a uniform grid: integrate ever more accurately until two results agree.
 
 A pass is one integration of the traces over the whole grid, by a `Table` or by `Sweeps`. Work is
-counted in multiplications within matrix products. A grid may consist of a few uniform
-pieces, each of which has its own integrator.
+counted in multiplications within matrix products. A grid may consist of a few uniform pieces, each
+of which has its own integrator.
 """
 
 from __future__ import annotations
