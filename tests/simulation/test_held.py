@@ -1,5 +1,7 @@
 """Held runs of a sparse plant, against the matrix exponential."""
 
+import functools
+
 import numpy as np
 import plants
 import scipy.linalg as la
@@ -15,9 +17,14 @@ def test_runs_that_begin_at_different_steps():
     lengths = np.repeat([4e-5, 1e-5], 120)[:, None] * (np.arange(240)[:, None] >= [0, 0, 100])
     starts = rng.random((3, 25))
     ours = held_outputs(Dynamics.of(plant), u, lengths, starts, lambda: None)
+
+    @functools.cache
+    def flow(level, length):
+        A, load = (plant.A + level * plant.N[0]).toarray(), level * plant.B[:, 0] + 1
+        rates = np.linalg.solve(plant.E.toarray(), np.column_stack([A, load]))
+        return la.expm(length * np.pad(rates, [(0, 1), (0, 0)]))[:-1]
+
     for run, x in enumerate(starts):
         for (level,), length in zip(u[:, run], lengths[:, run], strict=True):
-            A, load = (plant.A + level * plant.N[0]).toarray(), level * plant.B[:, 0] + 1
-            rates = np.linalg.solve(plant.E.toarray(), np.column_stack([A, load]))
-            x = la.expm(length * np.pad(rates, [(0, 1), (0, 0)]))[:-1] @ np.append(x, 1)
+            x = flow(level, length) @ np.append(x, 1)
         assert_close(ours[run], plant.C @ x, 1e-4)

@@ -1,7 +1,5 @@
 """Where nonlinear plants come to rest, and the work that it takes to see it."""
 
-from unittest import mock
-
 import control as ct
 import numpy as np
 import pytest
@@ -14,12 +12,18 @@ from control_bilinear.system.nonlinear import NonlinearPlant
 
 def end_of(rate, start, most_calls):
     """The settling of the first state under the input 0.5."""
-    counted = mock.Mock(side_effect=lambda t, x, u, params: rate(x, u[0]))
+    calls = 0
+
+    def counted(t, x, u, params):
+        nonlocal calls
+        calls += 1
+        return rate(x, u[0])
+
     sys = ct.nlsys(counted, lambda t, x, u, params: x[0], states=len(start), inputs=1, outputs=1)
     try:
         return settling(Integrator(NonlinearPlant(sys)), np.array([0.5]), np.array(start, float))
     finally:
-        assert counted.call_count < most_calls
+        assert calls < most_calls
 
 
 @pytest.mark.parametrize("decay", [0.4, 0.01])
