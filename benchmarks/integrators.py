@@ -45,12 +45,12 @@ INTEGRATORS = {
     "table": [*_UNSTEPPED, (passes, "_sweeps", _refuse), (passes, "_FREE_WORK", 1e9)],
     "sweeps": [*_UNSTEPPED, (passes, "_table", _refuse), (passes, "step_work", lambda _: 1e9)],
     "direct": _STEPPED,
-    "iterative": [*_STEPPED, (steppers, "_DIRECT_STATES", 0), (steppers, "_EXACT_STATES", 0)],
-    "exact and iterative": [*_STEPPED, (steppers, "_DIRECT_STATES", 0)],
+    "iterative": [*_STEPPED, (steppers, "_MAX_DIRECT_STATES", 0), (steppers, "_MAX_EXACT_STATES", 0)],
+    "exact and iterative": [*_STEPPED, (steppers, "_MAX_DIRECT_STATES", 0)],
     "projected": [
         (experiment, "integrate_all", _refuse),
-        (integration, "_LEAST_ORDER", 0),
-        (integration, "_BRIEF_STEPS", 0),
+        (integration, "_MIN_ORDER", 0),
+        (integration, "_MAX_BRIEF_STEPS", 0),
         (integration, "_VECTORS_PER_ROOT", 6),
     ],
 }
