@@ -1,1 +1,1 @@
-"""Matrices, their factors and their functions. Nothing here knows of a system."""
+"""Linear algebra on plain matrices, without any notion of a dynamical system."""

@@ -12,25 +12,34 @@ from .matrices import Array
 
 Map = Callable[[Array], Array]
 
-#: The space is invariant once h_{k+1,k} is below this times max |H|: some hundred eps.
-_INVARIANT = 1e-13
+#: The Krylov space counts as invariant once h_{k+1,k} / max |H| falls to this tolerance, which is a
+#: few hundred times machine precision.
+_BREAKDOWN_TOL = 1e-13
 
 
 class Krylov(NamedTuple):
-    """The orthonormal basis (as rows), the Hessenberg matrix H, and h_{k+1,k} as `leak`."""
+    """An Arnoldi decomposition after k steps.
+
+    `basis` is (k, n) with orthonormal rows, `projected` is the (k, k) Hessenberg matrix H, and
+    `leak` is the next subdiagonal entry h_{k+1,k}.
+    """
 
     basis: Array
     projected: Array
     leak: float
 
     def ritz(self) -> tuple[Array, Array, Array]:
-        """The Ritz values, their residuals, and their vectors' coefficients as columns."""
+        """The Ritz values, their residual norms, and the eigenvectors of H as columns."""
         values, vectors = np.linalg.eig(self.projected)
         return values, self.leak * abs(vectors[-1]), vectors
 
 
 def arnoldi(operator: Map, x: Array, most: int, metric: Map = np.asarray) -> Iterator[Krylov]:
-    """The growing Krylov spaces of x, up to `most` vectors or an invariant space."""
+    """Yield the Arnoldi decomposition of `operator` from the start vector x after each step.
+
+    The iteration ends after `most` steps, or at an invariant subspace. The inner product of x and y
+    is ``x @ metric(y)``.
+    """
     V, H = np.empty((most, len(x))), np.zeros((most + 1, most))
     length = np.sqrt(x @ metric(x))
     for k in range(1, most + 1):
@@ -41,5 +50,5 @@ def arnoldi(operator: Map, x: Array, most: int, metric: Map = np.asarray) -> Ite
             x, H[:k, k - 1] = x - parts @ V[:k], H[:k, k - 1] + parts
         H[k, k - 1] = length = np.sqrt(abs(x @ metric(x)))
         yield Krylov(V[:k], H[:k, :k], float(length))
-        if length <= _INVARIANT * abs(H).max():
+        if length <= _BREAKDOWN_TOL * abs(H).max():
             return

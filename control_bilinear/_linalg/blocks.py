@@ -1,4 +1,4 @@
-"""Sparse matrices that are block diagonal up to permutations."""
+"""Sparse solves with a matrix that is block diagonal up to row and column permutations."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,12 +8,16 @@ from .._runtime.memory import require_memory
 from .factor import Factor
 from .matrices import Array, Matrix
 
-#: Iterative refinement barely moves a true entry. One that it shrinks by this factor is zero.
-_VANISHED = 1e-3
+#: An entry of a solution is set to zero if one step of iterative refinement shrinks it to this
+#: multiple of its size or less. Refinement barely changes an entry that is truly nonzero.
+_ZERO_SHRINKAGE = 1e-3
 
 
 def blocks_of(matrix: Matrix) -> tuple[Array, Array]:
-    """The number of the block that each row belongs to, and each column."""
+    """Label each row and each column with the index of its diagonal block.
+
+    The blocks are the connected components of the bipartite graph of the nonzero entries.
+    """
     rows, size, entries = matrix.shape[0], sum(matrix.shape), sp.coo_array(matrix)
     ends = entries.row.astype(np.int32), (rows + entries.col).astype(np.int32)
     graph = sp.csr_array((np.ones(entries.nnz), ends), shape=(size, size))
@@ -22,9 +26,10 @@ def blocks_of(matrix: Matrix) -> tuple[Array, Array]:
 
 
 def solve_blocks(matrix: Matrix, rhs: Matrix) -> sp.csr_array:
-    """The sparse solution for a sparse right-hand side, filled only in the blocks that it reaches.
+    """Solve ``matrix @ X = rhs`` for a sparse `rhs`, and return X as a sparse matrix.
 
-    Columns that reach different blocks share one dense solve.
+    A column of X is nonzero only in the diagonal blocks in which that column of `rhs` has entries.
+    Columns that touch different blocks are packed into one dense column and solved together.
     """
     rhs, solution = sp.coo_array(rhs), sp.csr_array(rhs.shape)
     if not rhs.nnz:
@@ -40,7 +45,9 @@ def solve_blocks(matrix: Matrix, rhs: Matrix) -> sp.csr_array:
         f"Eliminating {rhs.shape[0]} variables that tie {rhs.shape[1]} others together",
         "Keep some of them as states, with a small mass or capacitance.",
     )
-    groups = np.frexp(widths)[1]  # blocks of like width go together, so that little is padded
+    # The width of a block is the number of columns of rhs that touch it. Blocks whose widths are
+    # within a factor of 2 are solved together, so that `packed` needs little zero padding.
+    groups = np.frexp(widths)[1]
     for group in np.unique(groups[widths > 0]):
         rows, columns = (np.flatnonzero(groups[b] == group) for b in (row_block, column_block))
         mine = groups[block[pair]] == group
@@ -54,7 +61,8 @@ def solve_blocks(matrix: Matrix, rhs: Matrix) -> sp.csr_array:
 
 
 def _refined(matrix: Matrix, rhs: Array) -> Array:
+    """Solve with one step of iterative refinement, and zero the entries that are rounding noise."""
     factor = Factor(matrix, check=False)
     rough = factor.solve(rhs)
     better = rough + factor.solve(rhs - matrix @ rough)
-    return np.where(abs(better) > _VANISHED * abs(rough), better, 0)
+    return np.where(abs(better) > _ZERO_SHRINKAGE * abs(rough), better, 0)

@@ -1,4 +1,4 @@
-"""The eigenvalue 0 of a pencil, dense or sparse: its null vectors and their Jordan chains."""
+"""Null vectors and Jordan chains for the eigenvalue 0 of a dense or sparse matrix pencil."""
 
 import contextlib
 
@@ -9,27 +9,33 @@ import scipy.sparse as sp
 from .factor import Factor
 from .matrices import EPS, Array, Matrix, dense, scale_rows_columns
 
-#: A row-scaled M is singular if ‖M⁻¹‖ exceeds this. It is below 1/eps, as assembly rounds too.
-_NULL_GAIN = 1e11
-#: The null vectors sought per pass, and the least singular value of M⁻¹ taken, relative to the
-#: largest: smaller ones are polluted by its rounding, and wait for the next pass.
-_BLOCK, _LEAST_RATIO = 12, 1e-6
-#: Left and right null vectors with a cosine below this, about √eps, belong to a Jordan chain.
-_ORTHOGONAL = 1e-8
+#: The row-scaled M counts as singular if ‖M⁻¹‖ exceeds this threshold. It is well below 1/eps,
+#: because the entries of M carry rounding errors from their assembly.
+_SINGULAR_INVERSE_NORM = 1e11
+#: Number of random right-hand sides per pass, and so the most null vectors that one pass finds.
+_PROBE_VECTORS = 12
+#: A pass accepts a singular value of M⁻¹ only if its ratio to the largest exceeds this bound.
+#: Smaller ones are polluted by the rounding errors of the largest, and are left to the next pass.
+_MIN_SINGULAR_RATIO = 1e-6
+#: A Jordan chain continues from v if E v is orthogonal to the left null space. Cosines up to this
+#: tolerance, about √eps, count as orthogonal.
+_ORTHOGONAL_COSINE = 1e-8
 
 
 class NullSpace:
     """The generalized eigenspaces of the eigenvalue 0 of M - λ E, for well-scaled states.
 
-    One entry is added to M for each null vector, as in grounding a circuit. The result is
-    nonsingular and sparse, and solves with it give the null vectors and the Jordan chains.
+    For each null vector, 1 is added to one entry of the row-scaled M, as when a node of a floating
+    circuit is grounded. The resulting matrix is nonsingular and still sparse, and solves with it
+    give the null vectors and the Jordan chains.
 
     Attributes
     ----------
     right, left : (n, q) ndarray
-        Orthonormal bases, which are empty if M is regular. The left one is that of M', not M*.
+        Orthonormal bases of the right and left eigenspaces; q = 0 if M is nonsingular. For a
+        complex M, `left` belongs to the transpose M', not to the conjugate transpose.
     condition : float
-        How much the bases magnify rounding.
+        An estimate of the factor by which rounding errors are amplified in the bases.
     """
 
     def __init__(self, M: Matrix, E: Matrix) -> None:
@@ -45,16 +51,19 @@ class NullSpace:
             self.left = self._chains(left, right, True)
 
     def _ground(self, M: Matrix) -> tuple[list[int], list[int]]:
-        """Add entries until M is nonsingular, factor it, and return their rows and columns."""
+        """Add 1 to entries of M until it is nonsingular, and store its factors.
+
+        Returns the row indices and the column indices of the changed entries.
+        """
         n, rng = M.shape[0], np.random.default_rng(0)
         rows: list[int] = []
         columns: list[int] = []
         while True:
             self._factor = _perturbed_factor(M, rng)
-            noise = rng.standard_normal((n, _BLOCK)) / np.sqrt(_BLOCK)
+            noise = rng.standard_normal((n, _PROBE_VECTORS)) / np.sqrt(_PROBE_VECTORS)
             right, gains, _ = la.svd(self._factor.solve(noise), full_matrices=False)
             self.condition = float(gains[0])
-            count = int((gains > max(_NULL_GAIN, _LEAST_RATIO * gains[0])).sum())
+            count = int((gains > max(_SINGULAR_INVERSE_NORM, _MIN_SINGULAR_RATIO * gains[0])).sum())
             if not count or len(rows) >= n:
                 return rows, columns
             left = la.svd(self._factor.solve(noise, transpose=True), full_matrices=False)[0]
@@ -69,22 +78,30 @@ class NullSpace:
         return self._factor.solve(self._rows[:, None] * X)
 
     def _chains(self, null: Array, other: Array, transpose: bool) -> Array:
-        """Extend the null space by Jordan chains: solve M x = E v for each v found so far."""
+        """Extend the basis `null` by Jordan chains, by solving M x = E v for the vectors v found.
+
+        The equation is solvable only if E v is orthogonal to `other`, the null space of the
+        opposite side.
+        """
         E = self._E.T if transpose else self._E
         space = null
         while True:
             images = _orthonormal(E @ space)
-            solvable = images @ unseen(other.T @ images, _ORTHOGONAL)
+            solvable = images @ unseen(other.T @ images, _ORTHOGONAL_COSINE)
             if null.shape[1] + solvable.shape[1] <= space.shape[1]:
                 return space
             following = self._solve(solvable, transpose)
-            # Small rows of M magnify the rounding of the right-hand side.
+            # The row scaling amplifies rounding errors of the right-hand side in the rows where M
+            # is small, so the condition estimate is raised accordingly.
             worst = np.linalg.norm(self._solve(np.ones((len(null), 1)), transpose))
             self.condition = max(self.condition, worst / np.linalg.norm(following, axis=0).min())
             space = _orthonormal(np.hstack([null, following]))
 
     def gap(self) -> float:
-        """Estimate the smallest nonzero |λ|, which must exist, by deflated inverse iteration."""
+        """Estimate the smallest nonzero |λ| by inverse iteration with the eigenvalue 0 deflated.
+
+        The pencil must have a nonzero eigenvalue.
+        """
         functionals = self._E.T @ self.left
         dual = np.linalg.pinv(functionals.T @ self.right) @ functionals.T
         x, gains = np.random.default_rng(0).standard_normal((len(self.right), 1)), []
@@ -96,7 +113,10 @@ class NullSpace:
 
 
 def _perturbed_factor(M: Matrix, rng: np.random.Generator) -> Factor:
-    """Factors of M plus a diagonal of the size of rounding, so that no pivot is exactly 0."""
+    """LU factors of M plus a random diagonal of the size of rounding errors.
+
+    The perturbation prevents a pivot of exactly 0, and is enlarged if such a pivot still occurs.
+    """
     diagonal = sp.diags_array(EPS * rng.uniform(2, 4, M.shape[0]))
     for size in (1, 7, 50):
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -105,19 +125,19 @@ def _perturbed_factor(M: Matrix, rng: np.random.Generator) -> Factor:
 
 
 def unseen(conditions: Array, tol: float) -> Array:
-    """An orthonormal basis of the numerical null space: singular values up to `tol`."""
+    """An orthonormal basis of the null space of `conditions`, with the absolute tolerance `tol`."""
     rows, width = conditions.shape
     _, values, vectors = la.svd(conditions, full_matrices=rows < width)
     return vectors[int((values > tol).sum()) :].conj().T
 
 
 def pivots(basis: Array) -> list[int]:
-    """The rows of a well-conditioned square submatrix of `basis`, by pivoted QR."""
+    """The row indices of a well-conditioned square submatrix of `basis`, by pivoted QR."""
     return la.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]].tolist()
 
 
 def units(n: int, indices: list[int]) -> Matrix:
-    """Some columns of the identity, sparse."""
+    """The columns of the (n, n) identity with these indices, as a sparse matrix."""
     return sp.eye_array(n, format="csc")[:, indices]
 
 

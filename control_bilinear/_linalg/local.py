@@ -12,7 +12,7 @@ from .matrices import Array, Matrix
 
 
 class Local(NamedTuple):
-    """The indices of the nonzero rows and columns, and the sparse block where they cross."""
+    """The indices of a matrix M's nonzero rows and columns, and `core` = M[rows][:, columns]."""
 
     rows: Array
     columns: Array
@@ -27,7 +27,7 @@ class Local(NamedTuple):
     def factors(
         self, V: Callable[[Array], Array], W: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
-        """Two thin factors of W' M V, for functions that give rows of V and W."""
+        """Thin factors (L, R) with L R = W' M V. `V` and `W` map row indices to those rows."""
         return W(self.rows).T, self.core @ V(self.columns)
 
 

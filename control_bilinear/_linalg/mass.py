@@ -1,4 +1,4 @@
-"""The mass matrix E, with one factorization that all its users share."""
+"""The mass matrix E, factored once on first use and shared by all solves with it."""
 
 from __future__ import annotations
 
@@ -8,20 +8,21 @@ from .matrices import Array, Matrix
 
 
 class Mass:
-    """Products and solves with E, or with E' for `adjoint`. None stands for the identity."""
+    """Products and solves with E, or with E' if `adjoint` is true. E = None means the identity."""
 
     def __init__(self, E: Matrix | None, transpose_of: Mass | None = None) -> None:
         self.E, self._transpose_of = E, transpose_of
 
     def __reduce__(self) -> tuple[type[Mass], tuple[Matrix | None]]:
-        return Mass, (self.E,)  # sparse factors do not pickle
+        # Sparse factors cannot be pickled, so the copy factors E again when needed.
+        return Mass, (self.E,)
 
     @cached_property
     def _factor(self) -> Factor:
         return Factor(self.E)
 
     def transposed(self) -> Mass:
-        """E', which shares the factors."""
+        """A `Mass` for E' that reuses the factorization of E."""
         return self if self.E is None else Mass(self.E.T, self)
 
     def times(self, X: Array, adjoint: bool = False) -> Array:

@@ -13,12 +13,12 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(float).eps)
-#: Added to a divisor that may be 0. It is below any real size, and its inverse is still a float.
+#: Added to a divisor that may be 0. It is negligible beside any real value, yet 1 / TINY is finite.
 TINY = 1e-300
-#: A damping ratio below this is within the error of an iteratively computed pole.
-_LEAST_DAMPING = 1e-11
-#: The relative error of an assembled entry or a computed pole: that of a few operations.
-_ROUNDING = 16 * EPS
+#: Smallest damping ratio |Re p| / |p| that exceeds the error of an iteratively computed pole p.
+_MIN_DAMPING_RATIO = 1e-11
+#: Relative error assumed for an assembled matrix entry or a computed pole: a few roundings.
+_ROUNDING_TOL = 16 * EPS
 
 
 def freeze(matrix: Matrix) -> Matrix:
@@ -40,12 +40,16 @@ def is_zero(matrix: Matrix) -> bool:
 
 
 def is_symmetric(matrix: Matrix) -> bool:
-    """Whether `matrix` is symmetric up to the rounding of its assembly, at any scaling."""
+    """Whether `matrix` is symmetric up to rounding errors.
+
+    |m_ij - m_ji| is compared with sqrt(|m_ii m_jj|), so that scaling the states has no effect.
+    """
     entries = sp.coo_array(matrix - matrix.T) if sp.issparse(matrix) else None
     root = np.sqrt(abs(matrix.diagonal()))
     if entries is None:
-        return bool((abs(matrix - matrix.T) <= _ROUNDING * np.outer(root, root)).all())
-    return bool((abs(entries.data) <= _ROUNDING * root[entries.row] * root[entries.col]).all())
+        return bool((abs(matrix - matrix.T) <= _ROUNDING_TOL * np.outer(root, root)).all())
+    limits = _ROUNDING_TOL * root[entries.row] * root[entries.col]
+    return bool((abs(entries.data) <= limits).all())
 
 
 def links(matrices: Iterable[Matrix]) -> Matrix:
@@ -61,16 +65,21 @@ def scale_rows_columns(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 
 
 def biorthogonal(W: Array, V: Array, exactly: bool = True) -> Array:
-    """The basis of span(W) with W' V = I. If there is none, `exactly` raises a `LinAlgError`."""
+    """The basis W̃ of span(W) with W̃' V = I.
+
+    If W' V is singular, this raises `LinAlgError`; with `exactly=False` it returns the
+    least-squares solution instead.
+    """
     return (np.linalg.solve(W.T @ V, W.T) if exactly else np.linalg.lstsq(W.T @ V, W.T)[0]).T
 
 
 def snapped(pole: complex, largest: float) -> complex:
-    """The pole in the upper half plane, and on the axis if rounding cannot tell it from there.
+    """The pole with Im ≥ 0, and with its real part set to 0 if that is within rounding error.
 
-    `largest` is the size of the largest pole, or of the largest entry of a Schur form.
+    `largest` sets the rounding level: it is the modulus of the largest pole, or of the largest
+    entry of a Schur form.
     """
-    resolved = abs(pole.real) > max(_ROUNDING * largest, _LEAST_DAMPING * abs(pole))
+    resolved = abs(pole.real) > max(_ROUNDING_TOL * largest, _MIN_DAMPING_RATIO * abs(pole))
     return complex(pole.real if resolved else 0, abs(pole.imag))
 
 

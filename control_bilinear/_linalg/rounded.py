@@ -1,7 +1,8 @@
 """Sparse matrices with stochastic estimates of their rounding errors.
 
-No tolerance can tell a small entry from a zero in unknown units. So each operation is repeated on
-copies with perturbed last digits, and an entry that varies by more than its size is set to 0.
+When the units of a matrix are unknown, no fixed tolerance can tell a small entry from a rounded
+zero. So each operation is repeated on copies whose last digits are randomly perturbed, and an entry
+that differs among the copies by more than its own size is set to 0.
 """
 
 from __future__ import annotations
@@ -17,11 +18,12 @@ import scipy.sparse as sp
 from .blocks import solve_blocks
 from .matrices import EPS, Array, Matrix
 
-#: The relative jitter, well above the rounding of one operation.
-_JITTER = 32 * EPS
-#: With this many perturbed copies, about one zero in 1e8 is taken for a significant entry.
-_COPIES = 3
-#: An entry is significant if it is this many times its error, and so has one correct digit.
+#: Standard deviation of the relative perturbation of each entry; well above one rounding error.
+_RELATIVE_PERTURBATION = 32 * EPS
+#: Number of perturbed copies. With three, about one true zero in 1e8 is mistaken for a nonzero.
+_PERTURBED_COPIES = 3
+#: Ratio of an entry to its estimated error above which the entry is certainly nonzero, because it
+#: has about one correct digit.
 CERTAIN = 16
 
 
@@ -35,24 +37,24 @@ class Rounded:
     @classmethod
     def of(cls, matrix: Matrix, rng: np.random.Generator) -> Rounded:
         """Wrap a matrix whose entries are accurate to working precision."""
-        samples = [sp.csr_array(matrix, copy=True) for _ in range(1 + _COPIES)]
+        samples = [sp.csr_array(matrix, copy=True) for _ in range(1 + _PERTURBED_COPIES)]
         for sample in samples[1:]:
-            sample.data *= 1 + _JITTER * rng.standard_normal(sample.nnz)
+            sample.data *= 1 + _RELATIVE_PERTURBATION * rng.standard_normal(sample.nnz)
         return cls(samples)
 
     @classmethod
     def identity(cls, size: int) -> Rounded:
         """The identity, which is exact."""
-        return cls([sp.eye_array(size, format="csr")] * (1 + _COPIES))
+        return cls([sp.eye_array(size, format="csr")] * (1 + _PERTURBED_COPIES))
 
     @property
     def error(self) -> sp.csr_array:
-        """The largest deviation of each entry among the perturbed copies."""
+        """For each entry, the largest deviation of a perturbed copy from `value`."""
         moves = (abs(sample - self.value) for sample in self._samples[1:])
         return functools.reduce(sp.csr_array.maximum, moves)
 
     def certain_rows(self) -> Array:
-        """The rows that are certainly not zero."""
+        """The indices of the rows with an entry that is clearly larger than its rounding error."""
         return np.unique((abs(self.value) > CERTAIN * self.error).nonzero()[0])
 
     def _combine(self, operation: Callable[[Matrix, Matrix], Matrix], other: Rounded) -> Rounded:
@@ -70,7 +72,7 @@ class Rounded:
         return self._combine(operator.matmul, other)
 
     def solve(self, rhs: Rounded) -> Rounded:
-        """The solution of a system with this matrix, which must be regular."""
+        """Solve ``self @ X = rhs``. This matrix must be nonsingular."""
         return self._combine(solve_blocks, rhs)
 
     def __getitem__(self, key: Any) -> Rounded:

@@ -1,7 +1,7 @@
-"""The faster sparse factors of the extra `fast`, from the library rslab.
+"""Supernodal sparse factorization by the library rslab, which the extra `fast` installs.
 
-They are used where they pay, and only after a residual has shown them to be accurate. Their
-rounding does not depend on the number of threads.
+It replaces SuperLU for matrices that are large enough to gain from it, and only if a test solve has
+a small backward error. Its rounding errors do not depend on the number of threads.
 """
 
 from __future__ import annotations
@@ -22,31 +22,37 @@ from .._runtime.rslab import rslab
 from .matrices import Array, Matrix
 from .superlu import out_of_memory
 
-#: Below this order SuperLU is done before the ordering would be.
-_LEAST_ORDER = 5000
-#: Below this many flops per row, as for 1-D meshes, supernodes are too small to gain anything.
-_LEAST_WORK = 2000
-#: A matrix with no more entries per row than a tridiagonal one skips the symbolic analysis.
-_CHAIN_ENTRIES = 3
-#: From this many flops per row, as for 3-D meshes, nested dissection saves more than it costs.
-_DISSECTION_WORK = 1e5
-#: A backward error above this shows unstable pivoting; sound factors leave about 1e-16.
-_BACKWARD_ERROR = 1e-14
-#: One step of refinement must reach this, some ten eps, or it is converging too slowly.
-_REFINED_ERROR = 2e-15
-#: The memory of an analysis for each entry of the matrix, with a margin; it keeps about 30 bytes.
-_ANALYSIS_BYTES = 150
-#: A solve holds this many arrays the size of its right-hand side.
+#: Smallest matrix order for rslab. Below it, SuperLU finishes before rslab's ordering would.
+_MIN_ORDER = 5000
+#: Smallest factorization cost, in flops per row, for rslab. Below it, as for 1-D meshes, the
+#: supernodes are too small to gain anything.
+_MIN_FLOPS_PER_ROW = 2000
+#: A matrix with at most as many entries per row as a tridiagonal one goes to SuperLU directly,
+#: without a symbolic analysis.
+_TRIDIAGONAL_ROW_ENTRIES = 3
+#: Factorization cost, in flops per row, from which a nested dissection ordering (METIS) is tried
+#: too. From there on, as for 3-D meshes, it saves more time than it takes.
+_DISSECTION_FLOPS_PER_ROW = 1e5
+#: Largest accepted backward error of a test solve. Sound factors give about 1e-16, and a value
+#: above this limit shows unstable pivoting.
+_MAX_BACKWARD_ERROR = 1e-14
+#: Largest accepted backward error after one step of iterative refinement, about 10 eps. A larger
+#: value shows that the refinement converges too slowly.
+_MAX_REFINED_BACKWARD_ERROR = 2e-15
+#: Memory reserved for the symbolic analysis, per nonzero of the matrix. It includes a margin: the
+#: finished analysis keeps about 30 bytes per nonzero.
+_ANALYSIS_BYTES_PER_ENTRY = 150
+#: Memory reserved for a solve, in arrays of the size of its right-hand side.
 _SOLVE_ARRAYS = 3
 
 
 def available(order: int) -> bool:
-    """Whether matrices of this order can have these factors. The first call loads them."""
-    return order >= _LEAST_ORDER and rslab() is not None
+    """Whether rslab can be used for matrices of this order. This may import the library."""
+    return order >= _MIN_ORDER and rslab() is not None
 
 
 class Ordering:
-    """The symbolic analysis of a sparsity pattern, shared by all live factors that have it."""
+    """The symbolic analysis of a sparsity pattern, shared by all factors with that pattern."""
 
     def __init__(self, symmetric: bool, options: dict[str, bool]) -> None:
         self.symmetric, self._options = symmetric, options
@@ -58,12 +64,14 @@ class Ordering:
     def of(matrix: Matrix, symmetric: bool) -> Ordering | None:
         """The ordering for a canonical CSC matrix, or None if SuperLU is to factor it."""
         n = matrix.shape[0]
-        if matrix.nnz <= _CHAIN_ENTRIES * n or not (
+        if matrix.nnz <= _TRIDIAGONAL_ROW_ENTRIES * n or not (
             available(n) and np.isfinite(matrix.data).all()
         ):
             return None
         if not (symmetric or matrix.diagonal().all()):
-            return Ordering(symmetric, {"matching": True})  # reads the values, so it is not shared
+            # A zero on the diagonal calls for a matching. That depends on the values of the
+            # entries, so this ordering is not shared with other matrices.
+            return Ordering(symmetric, {"matching": True})
         pattern = hashlib.sha256(np.ascontiguousarray(matrix.indptr).data)
         pattern.update(np.ascontiguousarray(matrix.indices).data)
         fresh = Ordering(symmetric, {} if symmetric else {"matching": False})
@@ -77,27 +85,28 @@ class Ordering:
                 return None
             with _room(analysis.memory_plan(matrix.dtype.name)["peak_bytes"], analysis.n):
                 factors = Supernodal(analysis.factor(matrix), matrix, self)
-        except RuntimeError:  # a zero pivot, which another order of pivots may avoid
+        except RuntimeError:  # a zero pivot, which SuperLU's different pivot order may avoid
             return None
         return factors if factors.is_accurate() or (may_refine and factors.refine()) else None
 
     def _analyse(self, matrix: Matrix) -> Any:
+        """The symbolic analysis, computed once; None if the matrix is too cheap for rslab."""
         path = "ldlt" if self.symmetric else "lu"
         analyze = functools.partial(rslab().analyze, matrix, path, **self._options)
         with self._lock:
             if not self._analysed:
-                with _room(_ANALYSIS_BYTES * matrix.nnz, matrix.shape[0]):
+                with _room(_ANALYSIS_BYTES_PER_ENTRY * matrix.nnz, matrix.shape[0]):
                     best = analyze(ordering="amf")
-                    if _work(best) >= _DISSECTION_WORK:
+                    if _work(best) >= _DISSECTION_FLOPS_PER_ROW:
                         best = min(best, analyze(ordering="metis"), key=_work)
-                self._analysis = best if _work(best) >= _LEAST_WORK else None
+                self._analysis = best if _work(best) >= _MIN_FLOPS_PER_ROW else None
                 self._analysed = True
             return self._analysis
 
 
 @contextlib.contextmanager
 def _room(nbytes: int, order: int) -> Iterator[None]:
-    """Claim memory first, since a failed allocation in rslab ends the process."""
+    """Reserve memory before a call of rslab, in which a failed allocation aborts the process."""
     try:
         with room_for(nbytes):
             yield
@@ -106,19 +115,22 @@ def _room(nbytes: int, order: int) -> Iterator[None]:
 
 
 def _work(analysis: Any) -> float:
-    """The operations of a factorization, for each row."""
+    """The floating-point operations of the numerical factorization, per row of the matrix."""
     return analysis.estimate_memory()["factor_flops"] / analysis.n
 
 
+#: The orderings in use, keyed by the symmetry of the matrix and a hash of its sparsity pattern.
 _orderings: weakref.WeakValueDictionary[tuple[bool, bytes], Ordering]
 _orderings = weakref.WeakValueDictionary()
 _live: weakref.WeakSet[Supernodal] = weakref.WeakSet()
-#: The factors that a fork has inherited. Even freeing them would call the parent's allocator.
+#: In a forked child, the factors made by the parent. This set keeps them alive forever, because
+#: even freeing them would call the parent's allocator.
 _inherited: set[Supernodal] = set()
 
 
 def _after_fork() -> None:
-    _orderings.clear()  # a thread of the parent may hold the lock of one
+    # A thread of the parent, which the child lacks, may hold the lock of an `Ordering`.
+    _orderings.clear()
     _inherited.update(_live)
 
 
@@ -127,9 +139,10 @@ if hasattr(os, "register_at_fork"):
 
 
 class Supernodal:
-    """L D L' for a real or complex symmetric matrix, and else L U."""
+    """rslab's factors: L D L' for a real or complex symmetric matrix, and L U otherwise."""
 
     def __init__(self, factors: Any, matrix: Matrix, ordering: Ordering) -> None:
+        # Holding the ordering lets `_inherited` keep rslab's symbolic analysis alive too.
         self._factors, self.matrix, self._ordering = factors, matrix, ordering
         self._symmetric, self._refines = ordering.symmetric, False
         self.nbytes = factors.heap_bytes + matrix.data.nbytes + matrix.indices.nbytes
@@ -137,13 +150,15 @@ class Supernodal:
 
     @property
     def is_inherited(self) -> bool:
-        """Whether a parent process made these factors. Using them may then crash this one."""
+        """Whether these factors were made before a fork. Using them may then crash the child."""
         return self in _inherited
 
     def solve(self, rhs: Array, transpose: bool) -> Array:
         """Solve with the matrix or its transpose."""
         X = self._substitute(rhs, transpose)
-        if self._refines:  # rslab's own refinement takes neither a block nor the transpose
+        # One step of iterative refinement. It is done here because rslab's own supports neither
+        # several right-hand sides nor the transpose.
+        if self._refines:
             M = self.matrix.T if transpose else self.matrix
             X = X + self._substitute(rhs - M @ X, transpose)
         return X
@@ -155,23 +170,25 @@ class Supernodal:
             with _room(_SOLVE_ARRAYS * columns.nbytes, len(rhs)):
                 return factors.solve_many(columns).reshape(rhs.shape)
         X = np.empty(columns.shape, columns.dtype, order="F")
-        for k, column in enumerate(columns.T):  # rslab has no transposed solve for a block
+        # rslab's transposed solve takes only one right-hand side at a time.
+        for k, column in enumerate(columns.T):
             X[:, k] = factors.solve_transpose(np.ascontiguousarray(column))
         return X.reshape(rhs.shape)
 
     def refine(self) -> bool:
-        """Refine every solve by one step from now on, and return whether that suffices."""
+        """Turn on one step of iterative refinement, and return whether solves are then accurate."""
         self._refines = True
         return self.is_accurate()
 
     def is_accurate(self) -> bool:
-        """Whether a random solve has a small backward error.
+        """Whether a random test solve has a small backward error.
 
-        Refinement fails only in the directions that the matrix nearly annuls. So it is tested with
-        a random right-hand side, whose solution lies mostly in those, and not a random solution.
+        Without refinement, the test has a random solution. With refinement, it has a random
+        right-hand side. Refinement fails only along the singular vectors with tiny singular values,
+        and those dominate the solution for a random right-hand side.
         """
         probe = np.random.default_rng(0).standard_normal(self.matrix.shape[0])
-        tol = _REFINED_ERROR if self._refines else _BACKWARD_ERROR
+        tol = _MAX_REFINED_BACKWARD_ERROR if self._refines else _MAX_BACKWARD_ERROR
         with np.errstate(all="ignore"):
             for transpose in (False,) if self._symmetric else (False, True):
                 M = self.matrix.T if transpose else self.matrix

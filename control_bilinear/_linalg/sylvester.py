@@ -1,7 +1,7 @@
-"""Blocked Sylvester and Lyapunov solves for matrices in real Schur form.
+"""Recursive blocked Sylvester and Lyapunov solvers for matrices in real Schur form.
 
 The recursion halves the Schur form, so that nearly all work is in matrix products. SLICOT and
-LAPACK solve the leaves. This is the only module that calls slycot.
+LAPACK solve the smallest subproblems, the leaves. This is the only module that calls slycot.
 """
 
 import numpy as np
@@ -12,13 +12,14 @@ from slycot.exceptions import SlycotError
 from ..errors import ConvergenceError
 from .matrices import EPS, Array
 
-#: Below this size, the library's unblocked solve beats the overhead of halving.
-_LEAF = 48
+#: Largest order solved by LAPACK's or SLICOT's unblocked routine, which up to there is faster than
+#: further halving.
+_MAX_LEAF_ORDER = 48
 
 
 def sylvester(S: Array, T: Array, M: Array) -> Array:
     """Solve S X + X T' = M for upper quasi-triangular S and T."""
-    if max(M.shape) <= _LEAF:
+    if max(M.shape) <= _MAX_LEAF_ORDER:
         X, scale, _ = dtrsyl(S, T, M, tranb="T")
         return X if scale == 1 else X / scale
     X = np.empty(M.shape)
@@ -35,7 +36,7 @@ def sylvester(S: Array, T: Array, M: Array) -> Array:
 
 def lyapunov(T: Array, M: Array) -> Array:
     """Solve T X + X T' = M for upper quasi-triangular T and symmetric M."""
-    if len(T) <= _LEAF:
+    if len(T) <= _MAX_LEAF_ORDER:
         return _lyapunov_leaf(T, M)
     h = _half(T)
     X = np.empty(M.shape)
@@ -48,7 +49,7 @@ def lyapunov(T: Array, M: Array) -> Array:
 
 
 def _half(T: Array) -> int:
-    """A split near the middle that does not cut a 2 x 2 block."""
+    """An index near the middle of T at which a split does not cut a 2 x 2 diagonal block."""
     h = len(T) // 2
     return h + 1 if T[h, h - 1] else h
 
@@ -57,7 +58,8 @@ def _lyapunov_leaf(T: Array, M: Array) -> Array:
     if not np.isfinite(M).all():  # a NaN can hang SLICOT
         return np.full(M.shape, np.nan)
     if abs(T.diagonal()).min() <= 4 * EPS * abs(T).max():
-        # SLICOT would issue a Python warning here, which no thread can silence safely.
+        # The equation may be nearly singular. slycot would then issue a Python warning, which
+        # cannot be suppressed in a thread-safe way, so LAPACK solves it instead.
         return sylvester(T, T, M)
     try:
         _, _, X, scale, *_ = sb03md57(

@@ -1,1 +1,1 @@
-"""Threads, pools, memory and progress."""
+"""Run-time support: threads, executors, cancellation, memory checks and progress bars."""

@@ -1,4 +1,4 @@
-"""Attributes that are computed once."""
+"""A `cached_property` that takes no lock, on every supported Python version."""
 
 import sys
 from collections.abc import Callable
@@ -11,7 +11,11 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property:
-        """Python 3.11's own holds one lock for all instances, so threads would wait in turn."""
+        """A replacement for `functools.cached_property` on Python 3.11.
+
+        That version holds one lock for all instances of a class, so threads that work on different
+        instances would wait for each other.
+        """
 
         def __init__(self, function: Callable[[Any], Any]) -> None:
             self._function, self.__doc__ = function, function.__doc__

@@ -1,4 +1,4 @@
-"""Checks of a request against the memory of the machine or container."""
+"""Checks that a computation fits in the memory of the machine or container."""
 
 import contextlib
 import functools
@@ -11,9 +11,9 @@ import proclimits
 
 from ..errors import TooLargeError
 
-#: Reading a container's usage takes half a millisecond, as long as a solve that claims a tenth of
-#: these bytes. So smaller claims are not held against it.
-_SMALL_CLAIM = 4_000_000
+#: Reservations up to this size are not checked against the container's free memory. Reading that
+#: figure takes 0.5 ms, as long as a whole linear solve that reserves 0.4 MB.
+_UNCHECKED_BYTES = 4_000_000
 
 
 @functools.cache
@@ -37,7 +37,7 @@ def require_memory(nbytes: float, what: str, remedy: str) -> None:
 
 
 class _Reservations:
-    """The bytes that running threads have reserved, and a condition to wait on."""
+    """The total bytes reserved by `room_for`, and a condition that is notified when it falls."""
 
     def __init__(self) -> None:
         self.reset()
@@ -55,7 +55,8 @@ if hasattr(os, "register_at_fork"):
 def room_for(nbytes: int) -> Iterator[None]:
     """Reserve memory for code that would abort the process if an allocation failed.
 
-    Waits for other threads' reservations to end. Raises `MemoryError` if it still does not fit.
+    If `nbytes` does not fit, this waits until other threads release their reservations. It raises
+    `MemoryError` if `nbytes` does not fit even then.
     """
     with _reserved.changed:
         while not _fits(_reserved.nbytes + nbytes):
@@ -72,13 +73,17 @@ def room_for(nbytes: int) -> Iterator[None]:
 
 
 def _fits(nbytes: int) -> bool:
-    import psutil  # here, as only large plants need it
+    """Whether `nbytes` more fit in the address space, the container and the physical memory."""
+    # Imported late, because only large plants need psutil.
+    import psutil
 
     try:
-        np.empty(nbytes, np.uint8)  # touches no page, but fails at an address-space limit
+        # This uses no physical memory, but fails if it exceeds a limit on the address space.
+        np.empty(nbytes, np.uint8)
     except MemoryError:
         return False
-    budget = proclimits.get_memory_budget() if nbytes > _SMALL_CLAIM else None
-    if budget is not None and nbytes > budget.available:  # other processes count too
+    budget = proclimits.get_memory_budget() if nbytes > _UNCHECKED_BYTES else None
+    # `available` excludes the memory that the container's other processes use.
+    if budget is not None and nbytes > budget.available:
         return False
     return psutil.Process().memory_info().rss + nbytes <= total_memory()

@@ -1,4 +1,4 @@
-"""Worker threads for the sparse factors and the tall matrix products, which release the GIL."""
+"""Worker threads for sparse factorizations and tall matrix products, which release the GIL."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,24 +8,28 @@ import numpy as np
 
 from .threads import cores
 
-#: Tall matrices are handled in slices of this many rows, whatever the number of threads, so that
-#: the rounding does not depend on the machine.
-_ROWS = 4096
-#: OpenBLAS has a fixed number of work buffers, and each calling thread takes one.
-_MOST_THREADS = 32
+#: Rows per slice when a tall matrix is split among the threads. It is independent of the number of
+#: threads, so that the rounding errors are the same on every machine.
+_SLICE_ROWS = 4096
+#: Limit on the number of threads: OpenBLAS has a fixed number of work buffers, and each thread that
+#: calls it takes one.
+_MAX_THREADS = 32
 
 
 class PinnedThreads:
-    """Threads addressed by number, as SuperLU factors must be freed by their own thread."""
+    """A thread pool in which the caller chooses the thread for each call.
+
+    The choice is needed because SuperLU factors must be freed by the thread that made them.
+    """
 
     def __init__(self) -> None:
-        self._threads = [ThreadPoolExecutor(1) for _ in range(min(cores(), _MOST_THREADS))]
+        self._threads = [ThreadPoolExecutor(1) for _ in range(min(cores(), _MAX_THREADS))]
 
     def __len__(self) -> int:
         return len(self._threads)
 
     def submit(self, thread: int, function: Callable[..., Any], *args: Any) -> Future[Any]:
-        """Queue a call on one thread."""
+        """Queue a call on the thread with this number, with floating-point warnings off."""
         return self._threads[thread % len(self)].submit(np.errstate(all="ignore")(function), *args)
 
     def gather(self, futures: Iterable[Future[Any]]) -> list[Any]:
@@ -38,8 +42,8 @@ class PinnedThreads:
                 future.cancel()
 
     def over_rows(self, function: Callable[[slice], Any], n: int) -> list[Any]:
-        """The results of a function for consecutive slices of n rows."""
-        slices = [slice(start, start + _ROWS) for start in range(0, n, _ROWS)]
+        """Call `function` in parallel on consecutive slices of range(n), and list the results."""
+        slices = [slice(start, start + _SLICE_ROWS) for start in range(0, n, _SLICE_ROWS)]
         if len(slices) == 1:
             return [function(slices[0])]
         return self.gather(self.submit(k, function, rows) for k, rows in enumerate(slices))

@@ -14,17 +14,21 @@ from .threads import cores, one_blas_thread
 
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
-#: With more cores, BLAS threads gain more on the matrix products than two calls at once do.
-_FEW_CORES = 4
+#: Largest number of cores on which `side_by_side` runs its two calls concurrently. With more cores,
+#: it is faster to run them in turn with multithreaded BLAS.
+_MAX_SIDE_BY_SIDE_CORES = 4
 
 
 def serial(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Map in this thread."""
+    """Apply `function` to each item in turn, in the calling thread."""
     return [_run(function, item) for item in items]
 
 
 def make_mapper(executor: Any, progress: Progress = SILENT) -> Mapper:
-    """A map that gives the results of `serial`, on a `concurrent.futures` pool or Dask client."""
+    """Return a function like `serial` that runs on a `concurrent.futures` pool or Dask client.
+
+    The results are identical to those of `serial`.
+    """
     if executor is None:
         return serial
     is_dask = not isinstance(executor, type) and callable(getattr(executor, "get_executor", None))
@@ -36,7 +40,8 @@ def make_mapper(executor: Any, progress: Progress = SILENT) -> Mapper:
             f"not {type(executor).__name__}"
         )
 
-    # Dask's arrays can arrive unaligned, which changes the rounding. Their copies are aligned.
+    # Arrays sent through Dask can arrive unaligned in memory, which changes the rounding errors. So
+    # the arguments and the results are copied, which aligns them.
     run = _run_on_copies if is_dask else _run
 
     def on_executor(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -44,14 +49,14 @@ def make_mapper(executor: Any, progress: Progress = SILENT) -> Mapper:
         try:
             with Abandonment() as block:
                 for item in items:
-                    # As a partial, the arguments are opaque to Dask, which would take them apart.
+                    # Dask would take plain arguments apart, but it does not look inside a partial.
                     call = functools.partial(block.run, run, function, item)
                     futures.append(executor.submit(call))
                 for future in futures:
                     results.append(future.result())
                     progress.step("on the executor")
         finally:
-            for future in futures[len(results) :]:  # after an error or Ctrl-C
+            for future in futures[len(results) :]:  # left unfinished by an error or Ctrl-C
                 future.cancel()
         return copy.deepcopy(results) if is_dask else results
 
@@ -60,7 +65,7 @@ def make_mapper(executor: Any, progress: Progress = SILENT) -> Mapper:
 
 def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
     """Return (first(), second()): concurrently on few cores, else in turn with threaded BLAS."""
-    if not 2 <= cores() <= _FEW_CORES:
+    if not 2 <= cores() <= _MAX_SIDE_BY_SIDE_CORES:
         return first(), second()
     with one_blas_thread(), ThreadPoolExecutor(1) as pool, Abandonment() as block:
         other = pool.submit(block.run, np.errstate(all="ignore")(second))
@@ -72,6 +77,7 @@ def _run_on_copies(function: Callable[[Any], Any], item: Any) -> Any:
 
 
 def _run(function: Callable[[Any], Any], item: Any) -> Any:
-    # One BLAS thread everywhere: the rounding, and so the result, is then the same everywhere.
+    # BLAS runs on one thread, so that the rounding errors, and with them the result, are the same
+    # in the calling thread and in any worker.
     with one_blas_thread(), np.errstate(all="ignore"):
         return function(item)

@@ -1,7 +1,8 @@
-"""The import of rslab, the library behind the extra `fast`.
+"""Safe import of rslab, the sparse direct solver that the optional extra `fast` installs.
 
-Its allocator belongs to the importing thread. If that thread ends, or is lost in a fork, later
-calls crash the process. So it is imported by the main thread, or by a daemon that never ends.
+The memory allocator of rslab belongs to the thread that imports it. If that thread ends, or is lost
+in a fork, later calls crash the process. So rslab is imported by the main thread, or else by a
+daemon thread that never ends.
 """
 
 import functools
@@ -14,17 +15,17 @@ from typing import Any
 
 from .threads import cores
 
-#: The release whose interface this package is written for.
+#: The major version of rslab whose interface this package uses. Other versions are ignored.
 _MAJOR_VERSION = "2"
 
 _lock = threading.Lock()
-#: The result of the daemon thread's import, if there was one: one entry at most.
+#: Empty, or one future for the module if a daemon thread was started to import it.
 _daemon_import: list[Future[Any]] = []
 
 
 @functools.cache
 def rslab() -> Any:
-    """The library, or None if it is not installed or cannot be used."""
+    """The module rslab, or None if it is not installed or cannot be used."""
     if not _daemon_import and threading.current_thread() is threading.main_thread():
         return _import()
     with _lock:
@@ -44,23 +45,26 @@ def _import() -> Any:
         return None
     if module.__version__.split(".")[0] != _MAJOR_VERSION:
         return None
-    # A caller's own setting stays. Its pool may also predate a fork, and then cannot be resized.
+    # If the user imported rslab first, its thread count is left alone: the user may have set it,
+    # and a thread pool created before a fork cannot be resized.
     if not in_use:
         module.set_threads(cores())
     return module
 
 
 def _import_in_daemon() -> None:
+    """Import rslab, then block forever, so that the thread that owns its allocator stays alive."""
     try:
         _daemon_import[0].set_result(_import())
-    except BaseException as error:  # raised in the thread that waits
+    except BaseException as error:
+        # The future raises this error again in the thread that waits for the import.
         _daemon_import[0].set_exception(error)
     if "rslab" in sys.modules:
         threading.Event().wait()
 
 
 def _after_fork() -> None:
-    """A forked child has lost the daemon thread, so it must not use the library."""
+    """Disable rslab in a forked child if a daemon imported it, as that thread is lost."""
     global _lock
     _lock = threading.Lock()
     if _daemon_import:

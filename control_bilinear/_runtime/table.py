@@ -1,11 +1,11 @@
-"""Rows of text as a table for a notebook."""
+"""HTML tables for display in a notebook."""
 
 import html
 from collections.abc import Iterable, Sequence
 
 
 def html_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:
-    """The first cell of each row names it."""
+    """An HTML table of the rows of text. The first cell of each row is set as its heading."""
     head = "".join(_cell("th", text) for text in header)
     body = "".join(
         f"<tr>{_cell('th', name)}{''.join(_cell('td', text) for text in cells)}</tr>"
@@ -15,5 +15,6 @@ def html_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str
 
 
 def _cell(tag: str, text: str) -> str:
-    # A notebook draws what stands between two dollar signs in one element as mathematics.
+    # A notebook renders text between two dollar signs of one HTML element as LaTeX. Putting each
+    # dollar sign in its own span prevents that.
     return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"

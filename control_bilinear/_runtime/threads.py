@@ -1,8 +1,9 @@
-"""Control of the threads that dense linear algebra runs on.
+"""Control of the number of BLAS threads.
 
-The wheels of NumPy, SciPy and slycot each bring an OpenBLAS pool, and small calls that alternate
-among them run many times slower than on one thread. Their limits are process-wide, so all users
-share one counted guard. MKL and OpenMP builds have one pool for all, and are left alone.
+The wheels of NumPy, SciPy and slycot each bring their own OpenBLAS thread pool. Small calls that
+alternate among these pools run many times slower than on one thread. A thread limit applies to the
+whole process, so all callers share one reference-counted guard, `one_blas_thread`. MKL and OpenMP
+builds have a single pool for all libraries, and are left alone.
 """
 
 import contextlib
@@ -16,11 +17,13 @@ from typing import Any
 import proclimits
 from threadpoolctl import ThreadpoolController
 
-#: Below this order of a dense matrix, a second BLAS thread costs more than it gives.
+#: Smallest order of a dense matrix at which multithreaded BLAS is faster than one thread.
 THREADED_ORDER = 600
 
 _lock = threading.Lock()
+#: One token for each `one_blas_thread` block that is open, in any thread.
 _users: set[object] = set()
+#: The thread count of each OpenBLAS pool before the first of these blocks was entered.
 _original: list[int] = []
 
 
@@ -43,7 +46,8 @@ def _pools() -> list[Any]:
 
 def _resize(sizes: list[int]) -> None:
     for pool, size in zip(_pools(), sizes, strict=True):
-        # Newer threadpoolctl ignores all threads but the last to set a limit, unless released.
+        # Newer versions of threadpoolctl let only the thread that last set a limit change it,
+        # unless that ownership is cleared.
         release = getattr(pool, "clear_controlling_thread", lambda force: None)
         release(force=True)
         pool.set_num_threads(size)
@@ -52,7 +56,10 @@ def _resize(sizes: list[int]) -> None:
 
 @contextlib.contextmanager
 def one_blas_thread(when: bool = True) -> Iterator[None]:
-    """Run BLAS on one thread inside the block; the last user to leave restores the settings."""
+    """Limit BLAS to one thread inside the block, if `when` is true.
+
+    Blocks may be nested or concurrent. The last one to exit restores the original thread counts.
+    """
     if not when:
         yield
         return

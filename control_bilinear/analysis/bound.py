@@ -26,16 +26,22 @@ from .envelope import Envelope
 from .h2 import error_criterion
 from .preparation import analysis, small_form
 
-#: The range of the energy ‖u / γ‖². The bound has exp(energy / 2), which overflows above 1419.
-_LEAST_ENERGY, _MOST_ENERGY = 1e-3, 1400.0
-#: The limit on the radii of both series: near 1 they converge slowly, and the norm blows up.
-_RADIUS = 0.95
-#: A safety factor on the expected rounding error, which is added to the squared error.
-_MARGIN = 16
-#: Stands for log(inf) in the search, which needs finite values; any float's log is below 710.
-_NO_BOUND = 1e4
-#: The search spans this factor in energy, to this tolerance in its log: the minimum is flat.
-_SPAN, _FLAT = 10, 0.1
+#: Lower limit of the search over the energy ‖u / γ‖² of the scaled input.
+_MIN_ENERGY = 1e-3
+#: Upper limit of that search. The bound contains exp(energy / 2), which overflows above 1419.
+_MAX_ENERGY = 1400.0
+#: Limit on the spectral radii of the plant's and the reduced model's Volterra series during the
+#: search. Near 1, a series converges slowly and its H2 norm blows up.
+_MAX_RADIUS = 0.95
+#: Safety factor on the expected rounding error that is added to the squared H2 error.
+_ROUNDING_SAFETY_FACTOR = 16
+#: Replaces the logarithm of an infinite bound, because the scalar minimizer needs finite values.
+#: The logarithm of any finite float is below 710.
+_INFINITE_LOG_BOUND = 1e4
+#: The search ends at this multiple of the smallest admissible energy, or of 1 if that is larger.
+_ENERGY_SEARCH_RATIO = 10
+#: Tolerance of the search in log(energy). It is coarse because the minimum is flat.
+_LOG_ENERGY_TOL = 0.1
 
 
 def output_error_bound(
@@ -99,14 +105,15 @@ def output_error_bound(
     each = np.array([envelope.sizes() for envelope in envelopes])
     plant, model, duration = Dynamics.of(sys, rom), Dynamics.of(rom, sys), times[-1] - times[0]
     if sys.drift.any() or rom.drift.any():
-        columns = tuple(range(sys.ninputs + 1))  # the new input is scaled like the others
+        # The drift becomes one more input, whose column of B is scaled like the others.
+        columns = tuple(range(sys.ninputs + 1))
         plant, model = (M.drift_as_input()._replace(columns=columns) for M in (plant, model))
         each = np.column_stack([each, np.full(len(each), math.sqrt(duration))])
     sizes = each.max(0)
     if not sizes.any():
         return direct
     energy = ((each / np.where(sizes > 0, sizes, 1)) ** 2).sum(1).max()
-    # At this scale the input has a squared L2 norm of 1.
+    # With the input scale γ of `unit`, the largest ‖u / γ‖² (in L2) over the traces is 1.
     unit = NormSpec(TimeWindow(0, duration), None, sizes * math.sqrt(energy))
     with analysis(plant, unit, solver) as prepared:
         bound = _least_bound(prepared, model, unit) + direct
@@ -119,7 +126,12 @@ def output_error_bound(
 
 
 def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
-    """The bound is a function of the scaled input's energy, and is minimized over it."""
+    """Minimize the error bound over the energy ‖u / γ‖² of the scaled input.
+
+    `unit` has the input scale γ at which the energy is 1; the energy e has the scale γ / √e. The
+    search reuses the plant's projection from a first guess of e, and the bound is then evaluated
+    with a new solve at the best e.
+    """
     model = small_form(rom, unit)
 
     def model_at(energy: float) -> SchurForm:
@@ -135,7 +147,8 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
         h2_error = H2Error(plant, model_at(energy))
         if math.isinf(h2_error.squared):
             return math.inf
-        hidden = _MARGIN * h2_error.noise + plant.rounding.worst + h2_error.own.rounding.worst
+        hidden = _ROUNDING_SAFETY_FACTOR * h2_error.noise + plant.rounding.worst
+        hidden += h2_error.own.rounding.worst
         error = math.sqrt(max(h2_error.squared, 0) + hidden) + plant.gap
         return math.log(error or TINY) + (energy + math.log(-math.expm1(-energy))) / 2
 
@@ -143,26 +156,28 @@ def _least_bound(prepared: Solver, rom: Dynamics, unit: NormSpec) -> float:
         energy, factor = math.exp(log_energy), math.sqrt(guess / math.exp(log_energy))
         try:
             scaled = Gramians(plant.form.with_input_scale(factor, factor), at(energy))
-            return min(log_bound(scaled, energy), _NO_BOUND - log_energy)
+            return min(log_bound(scaled, energy), _INFINITE_LOG_BOUND - log_energy)
         except BilinearError:
-            return _NO_BOUND - log_energy
+            return _INFINITE_LOG_BOUND - log_energy
 
     own = Gramians(model, unit).equation.radius
-    guess = min(max(1.0, own / SAFE_RADIUS), _MOST_ENERGY)
+    guess = min(max(1.0, own / SAFE_RADIUS), _MAX_ENERGY)
     try:
         plant = prepare_plant(guess)
     except DivergentSeriesError as error:
         guess *= error.radius / SAFE_RADIUS
         plant = prepare_plant(guess)
-    least = max(_LEAST_ENERGY, max(own, plant.equation.radius * guess) / _RADIUS)
-    if not least < _MOST_ENERGY:
+    least = max(_MIN_ENERGY, max(own, plant.equation.radius * guess) / _MAX_RADIUS)
+    if not least < _MAX_ENERGY:
         return math.inf
-    limits = math.log(least), math.log(min(_SPAN * max(least, 1), _MOST_ENERGY))
-    best = math.exp(minimize_scalar(objective, bounds=limits, options={"xatol": _FLAT}).x)
+    limits = math.log(least), math.log(min(_ENERGY_SEARCH_RATIO * max(least, 1), _MAX_ENERGY))
+    best = math.exp(minimize_scalar(objective, bounds=limits, options={"xatol": _LOG_ENERGY_TOL}).x)
     try:
         value = log_bound(prepare_plant(best), best)
-    except DivergentSeriesError:  # a compression had hidden part of the radius
+    except DivergentSeriesError:
+        # The projection used in the search had underestimated the plant's spectral radius.
         value = log_bound(prepare_plant(guess), guess)
-    except ConvergenceError:  # the basis has no room left for another scale
+    except ConvergenceError:
+        # The projection basis has reached its size limit, and cannot serve another input scale.
         value = log_bound(plant, guess)
     return float(np.exp(value))

@@ -15,18 +15,23 @@ from ..intervals import FrequencyBand
 from ..system.bilinear import BilinearSS
 from ..system.dynamics import Dynamics
 
-#: Above this many states, a sparse factorization at each frequency beats one Schur form.
-_SPARSE_STATES = 100
-#: A pole below this fraction of the largest is 0 up to rounding, and does not extend the grid.
-_AT_ZERO = 1e-12
-#: Each point is a factorization, so a large model gets fewer, within these limits.
-_STATES_TIMES_POINTS, _POINTS = 2e6, (30, 400)
+#: Number of states above which a sparse LU factorization at each frequency is faster than one dense
+#: Schur decomposition for all frequencies.
+_MAX_SCHUR_STATES = 100
+#: A pole whose modulus, relative to the largest, is below this tolerance counts as 0, and does not
+#: extend the frequency grid downwards.
+_ZERO_POLE_TOL = 1e-12
+#: Budget for (number of states) × (number of frequencies). Each frequency costs a factorization, so
+#: a large model gets a coarser grid.
+_STATES_TIMES_POINTS = 2e6
+#: Smallest and largest number of points in the logarithmic frequency grid.
+_GRID_POINTS_RANGE = (30, 400)
 
 
 def linear_response(sys: BilinearSS, omega: Array) -> Array:
     """C (jω E - A)⁻¹ B + D, with the shape (frequencies, p, m); NaN at a pole."""
     dynamics, C = Dynamics.of(sys)._replace(N=()), sys.C
-    is_sparse = sp.issparse(sys.A) and sys.nstates > _SPARSE_STATES
+    is_sparse = sp.issparse(sys.A) and sys.nstates > _MAX_SCHUR_STATES
     if not is_sparse:  # one Schur form serves all frequencies
         model = Realization.of(dynamics)
         A, (d, _) = la.matrix_balance(model.A, permute=False, separate=True)
@@ -37,7 +42,8 @@ def linear_response(sys: BilinearSS, omega: Array) -> Array:
         for response, s in zip(responses, 1j * omega, strict=True):
             try:
                 if is_sparse:
-                    # The previous factor is still referenced, so its ordering is reused.
+                    # `factor` still holds the previous factorization during this call, which keeps
+                    # its fill-reducing ordering in the cache for reuse.
                     factor = Factor(dynamics.pencil(s), check=False)
                     X = factor.solve(dynamics.B)
                 else:
@@ -51,13 +57,16 @@ def linear_response(sys: BilinearSS, omega: Array) -> Array:
 def default_frequencies(
     sys: BilinearSS, models: Sequence[BilinearSS], bands: Iterable[FrequencyBand]
 ) -> Array:
-    """A decade beyond the models' poles and the bands' edges, with more points in the bands."""
+    """Frequencies in rad/s that extend a decade beyond the models' poles and the band edges.
+
+    The grid is logarithmic, with extra points at the resonances and within the bands.
+    """
     poles = np.concatenate([model.linear_part().poles() for model in models])
     edges = np.array([[band.low, band.high] for band in bands]).reshape(-1, 2)
     marks = np.append(abs(poles), edges)
-    marks = marks[(marks > _AT_ZERO * abs(poles).max()) & np.isfinite(marks)]
+    marks = marks[(marks > _ZERO_POLE_TOL * abs(poles).max()) & np.isfinite(marks)]
     low, high = (marks.min() / 10, marks.max() * 10) if marks.size else (0.1, 10)
-    count = int(np.clip(_STATES_TIMES_POINTS / sys.nstates, *_POINTS))
+    count = int(np.clip(_STATES_TIMES_POINTS / sys.nstates, *_GRID_POINTS_RANGE))
     grids = [np.geomspace(low, high, count), poles.imag[poles.imag > low]]
     for first, last in edges:
         grids.append(np.geomspace(first or low, last if math.isfinite(last) else high, count // 4))

@@ -87,7 +87,11 @@ def h2_error_gradient(
 
 
 def _through_rest(gradient: Gradient, rom: BilinearSS) -> Gradient:
-    """The chain rule for the columns b_k + N_k x of the deviations, with A x + drift = 0."""
+    """Add the part of the gradient that comes from the steady state x = -A⁻¹ drift of `rom`.
+
+    `gradient` belongs to the system of the deviations from x, whose B has the columns b_k + N_k x.
+    Those depend on N_k and, through x, on A, so the chain rule adds terms to both gradients.
+    """
     A, N, B, C = gradient
     factor = Factor(rom.A)
     rest = -factor.solve(rom.drift)

@@ -1,4 +1,4 @@
-"""Gramians, Hankel singular values and the radius of their series."""
+"""Gramians, Hankel singular values and the spectral radius of the Volterra series."""
 
 from typing import Any
 
@@ -111,8 +111,8 @@ def hankel_singular_values(
     .. math:: \sigma_i = \sqrt{\lambda_i(P E^T Q E)}
 
     They come from factors of the Gramians, and are good to about 1e-8 of the largest; for a
-    compressed model, to about 1e-6. Those below that are rounding, and may be 0. If the largest
-    is lost in rounding too, they are recomputed or a warning says so, as in `h2_norm`.
+    compressed model, to about 1e-6. Smaller values are rounding noise, and may be 0. If the
+    largest is lost in rounding too, they are recomputed or a warning says so, as in `h2_norm`.
 
     With a drift, they are those of the deviations from the steady state at u = 0. A pole on
     the axis that nothing excites, or that no output sees, is left out.
@@ -152,7 +152,7 @@ def series_radius(
 ) -> float:
     r"""Compute the spectral radius of the Gramians' series, which converges below 1.
 
-    It is that of the map from one term :math:`X_{i-1}` to the next, on the whole range
+    The radius is that of the map from one term :math:`X_{i-1}` to the next. On the whole range,
 
     .. math:: A X_i E^T + E X_i A^T + \sum_k N_k X_{i-1} N_k^T = 0.
 

@@ -42,10 +42,11 @@ def h2_norm(
     ``h2_norm(sys - rom)`` is the error of a reduced model. For a compressed plant it includes the
     estimated error of the compression, as ``rom.reduction.error`` does.
 
-    The squares hide a norm below about 1e-8 of what the inputs excite, as for a far sensor or a
-    very good model. A small system is then taken again in a factored form, which gives four
-    digits or more, and a difference to 1e-12 of its parts. Otherwise a warning says that the
-    norm is lost in rounding.
+    The trace gives the squared norm, so rounding errors hide a norm below about 1e-8 of the size
+    of the excited states, as for a far sensor or a very good model. The norm of a small system
+    is then recomputed from a factor of P. That gives four digits or more, or for a difference an
+    error of 1e-12 of the norms of its parts. Otherwise a warning says that the norm is lost in
+    rounding.
 
     With a drift or an offset, this is the norm of the deviations from the steady state at u = 0.
     A pole on the axis that nothing excites, or that no output sees, is left out.
@@ -94,7 +95,8 @@ def h2_norm(
             return math.inf
         plant = prepared.solve(spec, error_criterion(small, D)).plant
         squared, doubt = _squared_norm(plant, small, D)
-    # A difference is read to three digits at most.
+    # A system of several decoupled parts is taken for a difference sys - rom. Such an error norm is
+    # needed to three digits at most, so it gets the looser tolerance.
     if doubt < (LOST if parts.count > 1 else RECOMPUTE_ABOVE) * squared:
         return math.sqrt(squared)
     if not D.any():
@@ -108,20 +110,21 @@ def h2_norm(
 
 
 def _squared_norm(plant: Gramians, small: SchurForm | None, D: Array) -> tuple[float, float]:
-    """‖S - R‖² for the plant S and an optional model R, and its possible rounding error."""
+    """‖S - R‖² for the plant S and an optional small model R, and its possible rounding error."""
     direct = _feedthrough(D, finite_bands(plant.spec.interval), plant.form, small)
     if small is None:
         return max(plant.squared_norm + direct, 0), plant.rounding.worst
     error = H2Error(plant, small)
     squared = max(error.difference + direct, 0)
-    # If the result is comparable to ‖S‖, the gap is a second-order term, and is left out.
+    # `plant.gap` is the H2 error of projecting a large plant. For a result comparable to ‖S‖ it is
+    # a second-order term, so it is added only if ‖S - R‖ < ‖S‖ / 2.
     gap = plant.gap if squared < plant.squared_norm / 4 else 0
     lost = sum(part.rounding.worst for part in (plant, error.own) if part.is_lost)
     return squared + gap**2, LOST * RESOLVED * error.doubt + lost
 
 
 def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterion[Gramians]:
-    """The convergence test on ‖S - R‖, or on ‖S‖ if there is no small model R."""
+    """The sparse solver's stopping test: convergence of ‖S - R‖, or of ‖S‖ if `small` is None."""
 
     def size(plant: Gramians) -> float:
         squared = plant.squared_norm if small is None else H2Error(plant, small).difference
@@ -135,7 +138,7 @@ def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterio
 def _feedthrough(
     D: Array, bands: tuple[FrequencyBand, ...], plus: SchurForm, minus: SchurForm | None = None
 ) -> float:
-    """What D adds to the squared norm of a difference on finite bands."""
+    """The terms that the feedthrough D adds to ‖plus - minus‖² on finite frequency bands."""
     if not D.any():
         return 0.0
     mean = plus.C @ left(plus.A.band(bands), plus.B)

@@ -1,6 +1,7 @@
-"""The parts of a system: the two sides of ``sys - rom``, and the stages of a cascade.
+"""Decomposition of a system into the two sides of ``sys - rom``, or the stages of a cascade.
 
-They are found from the matrices, so a scaled, indexed or saved difference has them too.
+The parts are found from the sparsity patterns of the matrices, so a difference is still recognized
+after it has been scaled, indexed or saved.
 """
 
 import numpy as np
@@ -11,10 +12,11 @@ from .._linalg.mass import Mass
 from .._linalg.matrices import Array, Matrix, is_zero, links
 from ..system.dynamics import Dynamics
 
-#: Decoupled states are split off and solved densely, without compression, up to this number.
-_SMALL = 200
-#: Up to this many states, taking a system apart saves nothing.
-_WHOLE = 50
+#: Largest number of decoupled states that are split off from the main part and solved densely,
+#: without being projected.
+_MAX_SPLIT_STATES = 200
+#: Systems up to this order are never split, because splitting them saves no time.
+_MAX_UNSPLIT_STATES = 50
 
 
 class Parts:
@@ -25,9 +27,14 @@ class Parts:
         self.count, self._labels = connected_components(links(dynamics.matrices), directed=False)
 
     def split(self) -> tuple[Dynamics, Dynamics | None]:
-        """(S, R) with the system equal to S - R and R small; or (the system, None)."""
+        """Write the system as S - R, where S is its largest component and R is all the rest.
+
+        Returns (S, R), or (the system, None) if R would be empty or too large, or the system is
+        small.
+        """
         main = self._labels == np.argmax(np.bincount(self._labels))
-        if len(main) <= _WHOLE or not 0 < (~main).sum() <= min(_SMALL, main.sum()):
+        is_rest_small = 0 < (~main).sum() <= min(_MAX_SPLIT_STATES, main.sum())
+        if len(main) <= _MAX_UNSPLIT_STATES or not is_rest_small:
             return self.whole, None
         return self._part(np.flatnonzero(main), 1), self._part(np.flatnonzero(~main), -1)
 
@@ -58,7 +65,8 @@ class Parts:
 def loops_of(dynamics: Dynamics) -> Dynamics:
     """Keep only the entries within strongly connected components of the sparsity graph.
 
-    The poles and the series' radius stay the same, but a cascade no longer makes them sensitive.
+    This removes the one-way couplings between the stages of a cascade. They do not change the poles
+    or the spectral radius of the Volterra series, but they make both ill conditioned.
     """
     count, labels = connected_components(links(dynamics.matrices), connection="strong")
     if count == 1:

@@ -1,4 +1,8 @@
-"""A system made ready for a solver: without its drift, and without idle poles on the axis."""
+"""Preparation of a system for a Gramian solver.
+
+The drift is removed by a shift to the steady state, and uncontrollable or unobservable poles on the
+imaginary axis are deflated.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -22,7 +26,10 @@ from ..system.dynamics import Dynamics
 
 
 def about_rest(dynamics: Dynamics, name: str = "sys") -> Dynamics:
-    """The deviations from the steady state x_s at u = 0: column k of B gains N_k x_s."""
+    """The system of the deviations from the steady state x_s at u = 0.
+
+    It has no drift, and N_k x_s is added to column k of its B.
+    """
     if dynamics.drift is None:
         return dynamics
     try:
@@ -39,7 +46,7 @@ def about_rest(dynamics: Dynamics, name: str = "sys") -> Dynamics:
 
 @contextlib.contextmanager
 def analysis(dynamics: Dynamics, spec: NormSpec, solver: str) -> Iterator[Solver]:
-    """A solver for one analysis call, which shows its progress if it takes long."""
+    """Yield a Gramian solver for the system, with a progress bar that appears if it takes long."""
     with Progress(None, "solving") as bar, prepare(dynamics, spec, solver, bar) as prepared:
         yield prepared
 
@@ -50,9 +57,11 @@ def response_analysis(
     solver: str,
     pose: Callable[[Dynamics], tuple[Dynamics, Any]] = lambda plant: (about_rest(plant), None),
 ) -> AbstractContextManager[tuple[Solver, Any]]:
-    """Like `analysis`, after deflating uncontrollable or unobservable poles on the axis.
+    """Like `analysis`, but first deflates the poles on the imaginary axis that do not matter.
 
-    `pose` maps the deflated system to the one to solve for, and to a value that is yielded too.
+    These are the poles that no input excites or no output observes. ``pose(deflated_system)``
+    returns the system to solve for and any extra value. The context manager yields the solver
+    together with that value.
     """
 
     @contextlib.contextmanager
@@ -71,10 +80,11 @@ def small_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
 
 
 def checked_form(rom: Dynamics, spec: NormSpec) -> SchurForm:
-    """Like `small_form`, but raises if the model has no norm."""
+    """Like `small_form`, but raises an error if the H2 norm of the model does not exist."""
     with analysis(rom, spec, "dense") as prepared:
         return _with_full_matrix(prepared.solve(spec, Criterion()).plant.form)
 
 
 def _with_full_matrix(form: SchurForm) -> SchurForm:
+    """Store a diagonal A as a full matrix, as the gradient with respect to A requires."""
     return replace(form, A=Triangular(form.A.matrix))

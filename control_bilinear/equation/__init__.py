@@ -1,1 +1,1 @@
-"""The one matrix equation, for models that are small enough to treat densely."""
+"""The generalized Lyapunov and Sylvester equations of bilinear models, in dense form."""

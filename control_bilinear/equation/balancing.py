@@ -8,14 +8,19 @@ import scipy.linalg as la
 
 from .._linalg.matrices import EPS, TINY, Array
 
-#: Hankel values below this fraction of the largest, some thousand eps, count as zero.
+#: Hankel singular values whose ratio to the largest is below this tolerance, a few thousand eps,
+#: count as zero.
 _RANK_TOL = 1e-12
-#: Above this order the SVD tries divide and conquer first, as the QR iteration gets slow.
-_LARGE_SVD = 200
+#: Matrix order above which the SVD tries divide and conquer first, as the QR iteration gets slow.
+_MAX_QR_SVD_ORDER = 200
 
 
 class Balancing(NamedTuple):
-    """All n Hankel values, and V, W with W' P W = V' Q V = diag(hsv) for the resolved ones."""
+    """The n Hankel singular values `hsv`, and the (n, rank) balancing transformations V and W.
+
+    They satisfy W' P W = V' Q V = diag(hsv[:rank]), where `rank` counts the values above the
+    rounding level.
+    """
 
     hsv: Array
     V: Array
@@ -35,21 +40,22 @@ def gramian_factor(P: Array) -> Array:
     factor, pivots, rank, _ = la.lapack.dpstrf(P, tol=4 * EPS * top, lower=True)
     L = np.empty((len(P), rank))
     L[pivots - 1] = np.tril(factor[:, :rank])
-    # The remainder's diagonal turns negative only by the error in P. Stop at pivots of that size.
+    # After each pivot, the diagonal of P - L L' would be nonnegative for an exact P, so its most
+    # negative entry measures the error in P. The factor is cut where the pivots fall to that size.
     noise = (np.cumsum(L**2, axis=1) - P.diagonal()[:, None]).max(0)
     sound = np.logical_and.accumulate(factor.diagonal()[:rank] ** 2 > 2 * noise)
     return L[:, : max(1, sound.sum())]
 
 
 def _equalizer(P: Array, Q: Array) -> Array:
-    """The scales d that give P / d d' and Q * d d' equal diagonals, as a column."""
+    """State scales d, (n, 1), such that P / (d d') and Q * (d d') have nearly equal diagonals."""
     p, q = (np.maximum(M.diagonal(), EPS * M.diagonal().max()) + TINY for M in (P, Q))
     return np.exp2(np.round((np.log2(p) - np.log2(q)) / 4))[:, None]
 
 
 def _svd(M: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, by the more reliable QR iteration unless the matrix is large."""
-    if min(M.shape) > _LARGE_SVD:
+    if min(M.shape) > _MAX_QR_SVD_ORDER:
         with contextlib.suppress(la.LinAlgError):
             return np.linalg.svd(M, full_matrices=False)
     return la.svd(M, full_matrices=False, lapack_driver="gesvd")
@@ -68,7 +74,7 @@ def balance(P: Array, Q: Array) -> Balancing:
 
 
 def balance_all(P: Array, Q: Array) -> Balancing:
-    """Balance all n states; the Gramians' eigenvalues are raised to the rounding level."""
+    """Balance all n states, after raising the Gramians' tiny eigenvalues to the rounding level."""
     d = _equalizer(P, Q)
     factors = []
     for M in (P / d / d.T, Q * d * d.T):

@@ -1,7 +1,8 @@
 """The convergence test and the spectral radius of one system's Volterra series.
 
-The map X_i -> X_{i+1} preserves positive semidefiniteness. So the terms from X_0 = I bound those
-from any X_0 with ‖X_0‖ ≤ 1, and one with a norm below 1 proves convergence.
+The map X_i -> X_{i+1} from one term to the next preserves positive semidefiniteness. So the terms
+that start from X_0 = I bound the terms from any X_0 with ‖X_0‖ ≤ 1, and a single such term with
+‖X_i‖ < 1 proves that the series converges.
 """
 
 import math
@@ -14,38 +15,54 @@ from .._linalg.matrices import Array, frobenius
 from .._runtime.lazy import cached_property
 from ..errors import ConvergenceError
 
-#: A radius above this counts as divergent, since it is only computed to `_EXACT`.
+#: A series counts as divergent from this spectral radius on. The limit is just below 1, because the
+#: radius is computed only to a relative accuracy of 1e-10.
 RADIUS_LIMIT = 1 - 1e-10
-#: The smallest relative Ritz residual that is asked for; further digits would be of no use.
-_EXACT = 1e-10
-#: Below this relative residual the Ritz value no longer drifts, and the residual is its error.
-_CONVERGED = 1e-6
-#: The terms from I tried for a contraction; beyond that, computing the radius is cheaper.
-_MOST_TERMS = 10
-#: A term from the identity with a norm below this proves convergence, in spite of rounding.
-_CONTRACTION = 0.99
-#: Power steps before Arnoldi's iteration: they expose a nilpotent map, and damp the fast modes.
-_HEAD_START = 4
-#: Up to this value of (products × n³), under a second, the iteration continues to its target.
-_SPARE_WORK = 3e8
-#: The limit on applications of the map. A radius unconverged by then is returned with its error.
-_MOST_PRODUCTS = 120
-#: Restarts slow convergence, so they wait until the Krylov basis has 1.6 GB, and 10 vectors.
-KRYLOV_ENTRIES, _LEAST_VECTORS = 2e8, 10
+#: The tightest relative tolerance on the radius; further digits would be of no use.
+_FINEST_RADIUS_TOL = 1e-10
+#: Relative residual below which a Ritz value is taken to have stopped drifting, so that the
+#: residual alone estimates its error.
+_CONVERGED_RESIDUAL = 1e-6
+#: Number of terms from X_0 = I that are searched for a norm below 1. Beyond that, it is cheaper to
+#: compute the spectral radius.
+_MAX_CONTRACTION_TERMS = 10
+#: A term from X_0 = I with a norm below this bound proves convergence. The margin to 1 covers
+#: rounding errors.
+_CONTRACTION_NORM = 0.99
+#: Number of power iterations before Arnoldi's iteration. They reveal a nilpotent map, whose radius
+#: is 0, and damp the components with small eigenvalues.
+_INITIAL_POWER_STEPS = 4
+#: While (Arnoldi steps) × n³ is below this bound, which takes under a second, the iteration aims at
+#: the `target` of its `StoppingRule` and not at the looser `accepted`.
+_CHEAP_WORK = 3e8
+#: Limit on the number of Arnoldi steps. At the limit, the unconverged radius is returned with its
+#: error estimate.
+_MAX_ARNOLDI_STEPS = 120
+#: Number of floats in a Krylov basis (1.6 GB) at which Arnoldi or GMRES restarts. It is large
+#: because restarts slow the convergence.
+KRYLOV_ENTRIES = 2e8
+#: Smallest restart length of Arnoldi's iteration, even if the basis then exceeds that memory.
+_MIN_KRYLOV_VECTORS = 10
 
 
 class StoppingRule(NamedTuple):
-    """The target relative error, and the larger one accepted after `products` iterations."""
+    """The stopping rule of the Arnoldi iteration for the spectral radius.
+
+    The iteration aims at the relative error `target`. After `products` steps, or more for a small
+    model, the larger relative error `accepted` suffices.
+    """
 
     target: float
     products: int
     accepted: float
 
 
-#: For a message or a scale. A nonnormal map often has not shown its radius in fewer products.
-ROUGH = StoppingRule(_CONVERGED, 12, 0.1)
-#: For the caller. What is accepted gives two or three digits where the eigenvalues are clustered.
-FINE = StoppingRule(_EXACT, 30, 3e-3)
+#: The rule for a radius that is quoted in a message or sets an input scale. If the map is
+#: nonnormal, fewer than 12 steps often miss its radius.
+ROUGH = StoppingRule(_CONVERGED_RESIDUAL, 12, 0.1)
+#: The rule for the result of `series_radius`. Its `accepted` error gives two or three digits where
+#: the dominant eigenvalues are clustered.
+FINE = StoppingRule(_FINEST_RADIUS_TOL, 30, 3e-3)
 
 
 class Radius(NamedTuple):
@@ -56,8 +73,8 @@ class Radius(NamedTuple):
 
     @property
     def is_decisive(self) -> bool:
-        """Whether it tells on which side of 1 the radius lies."""
-        return self.error <= max(distance_from_one(self.value) / 10, _EXACT)
+        """Whether the estimate is accurate enough to tell if the radius is below or above 1."""
+        return self.error <= max(distance_from_one(self.value) / 10, _FINEST_RADIUS_TOL)
 
 
 def distance_from_one(radius: float) -> float:
@@ -66,12 +83,15 @@ def distance_from_one(radius: float) -> float:
 
 
 class Growth:
-    """The series X_0 = I, X_{i+1} = advance(X_i), computed as far as needed."""
+    """The terms X_0 = I, X_{i+1} = advance(X_i), computed on demand to judge convergence.
+
+    `order` is the size of the X_i, and `terms` is the length of a truncated series, or None.
+    """
 
     def __init__(self, advance: Map, order: int, terms: int | None) -> None:
         self._advance, self._terms = advance, terms
         self._latest = np.eye(order)
-        #: A bound on the 2-norm of each term so far.
+        #: An upper bound on ‖X_i‖₂ for each term that has been computed.
         self._sizes = [1.0]
 
     def _step(self) -> None:
@@ -80,11 +100,11 @@ class Growth:
 
     @cached_property
     def _contracts(self) -> bool:
-        """Whether one of the first terms is smaller than the identity."""
-        most = _MOST_TERMS + 1 if self._terms is None else min(_MOST_TERMS + 1, self._terms)
-        while len(self._sizes) < most and _CONTRACTION <= self._sizes[-1] < math.inf:
+        """Whether one of the first terms has ‖X_i‖ < 1, which proves convergence."""
+        most = min(_MAX_CONTRACTION_TERMS + 1, self._terms or math.inf)
+        while len(self._sizes) < most and _CONTRACTION_NORM <= self._sizes[-1] < math.inf:
             self._step()
-        return any(size < _CONTRACTION for size in self._sizes)
+        return any(size < _CONTRACTION_NORM for size in self._sizes)
 
     def converges(self) -> bool:
         """Whether the full series converges."""
@@ -101,28 +121,29 @@ class Growth:
     def amplification(self) -> float:
         """Estimate Σ ‖X_i‖, the factor by which the series can amplify an error in a term."""
         if self._contracts:
-            last = next(k for k, size in enumerate(self._sizes) if size < _CONTRACTION)
+            last = next(k for k, size in enumerate(self._sizes) if size < _CONTRACTION_NORM)
             return sum(self._sizes[:last]) / (1 - self._sizes[last])
         if self._terms is not None:
             return sum(self._sizes) * self._terms / len(self._sizes)
-        return sum(self._sizes) + self._sizes[-1] / max(abs(1 - self.rough_radius.value), _EXACT)
+        distance = max(abs(1 - self.rough_radius.value), _FINEST_RADIUS_TOL)
+        return sum(self._sizes) + self._sizes[-1] / distance
 
     @cached_property
     def rough_radius(self) -> Radius:
-        """The radius, accurately enough to compare with 1, and better if that is cheap."""
+        """The spectral radius, accurate enough to compare with 1, and finer if that is cheap."""
         return self.radius(ROUGH)
 
     def radius(self, rule: StoppingRule) -> Radius:
-        """The radius; infinite if a term overflows."""
-        while len(self._sizes) <= _HEAD_START and 0 < self._sizes[-1] < math.inf:
+        """Estimate the spectral radius by Arnoldi's iteration; infinite if a term overflows."""
+        while len(self._sizes) <= _INITIAL_POWER_STEPS and 0 < self._sizes[-1] < math.inf:
             self._step()
         if not 0 < self._sizes[-1] < math.inf:
             return Radius(0.0 if self._sizes[-1] == 0 else math.inf)
         shape, unit = self._latest.shape, self._sizes[-1] / self._sizes[-2]
         x = self._latest.ravel() / self._sizes[-1]
         history: list[float] = []
-        patience = max(rule.products, int(_SPARE_WORK / shape[0] ** 3))
-        width = int(np.clip(KRYLOV_ENTRIES / len(x), _LEAST_VECTORS, _MOST_PRODUCTS))
+        patience = max(rule.products, int(_CHEAP_WORK / shape[0] ** 3))
+        width = int(np.clip(KRYLOV_ENTRIES / len(x), _MIN_KRYLOV_VECTORS, _MAX_ARNOLDI_STEPS))
 
         def advance(x: Array) -> Array:
             return self._advance(x.reshape(shape)).ravel() / unit
@@ -132,15 +153,18 @@ class Growth:
                 if not math.isfinite(space.leak):
                     return Radius(math.inf)
                 values, residuals, vectors = space.ritz()
-                # The radius is itself an eigenvalue (Perron-Frobenius), so the rightmost one.
+                # By the Perron-Frobenius theorem, the spectral radius is itself an eigenvalue, so
+                # the rightmost Ritz value estimates it.
                 k = np.argmax(values.real)
                 history.append(size := float(abs(values[k])))
                 error = float(residuals[k])
-                if error > _CONVERGED * size:  # a nonnormal map's value may still be drifting
+                # For a nonnormal map, the Ritz value may drift by more than its residual. So the
+                # error is at least its spread over the last third of the steps.
+                if error > _CONVERGED_RESIDUAL * size:
                     error = max(error, float(np.ptp(history[2 * len(history) // 3 - 1 :])))
-                radius = Radius(unit * size, error / (size or _EXACT))
+                radius = Radius(unit * size, error / (size or _FINEST_RADIUS_TOL))
                 needed = rule.target if len(history) < patience else rule.accepted
                 is_accurate = radius.is_decisive and radius.error <= needed
-                if is_accurate or len(history) == _MOST_PRODUCTS:
+                if is_accurate or len(history) == _MAX_ARNOLDI_STEPS:
                     return radius
             x = vectors[:, k].real @ space.basis

@@ -1,4 +1,8 @@
-"""A coarse quadrature rule for integrals of resolvents. It guides choices, and gives no result."""
+"""A coarse quadrature rule over frequency, for integrals of the resolvent (s I - A)⁻¹.
+
+It only guides heuristics, such as the choice of shifts; no returned Gramian or norm is computed
+with it.
+"""
 
 import math
 
@@ -7,16 +11,24 @@ import numpy as np
 from .._linalg.matrices import Array
 from ..intervals import Interval, TimeWindow, bands_of
 
-#: The rule reaches this factor beyond the poles, where the resolvent is flat or has died away.
-_BEYOND = 10
-#: The limit on the ratio of frequencies, which a pole on the contour would make infinite.
-_WIDEST = 1e18
-#: Evenly spaced cell edges, added because a narrow band may contain no logarithmic one.
-_EVEN_EDGES = 12
+#: Factor by which the frequency grid extends below the slowest pole, where the resolvent is flat,
+#: and above the fastest pole, where it has decayed.
+_RANGE_MARGIN = 10
+#: Limit on the ratio of the grid's highest frequency to its lowest. Without it, a pole on the
+#: integration contour would make the ratio infinite.
+_MAX_FREQUENCY_RATIO = 1e18
+#: Number of uniformly spaced cell edges added in each band, because a narrow band may contain no
+#: point of the logarithmic grid.
+_UNIFORM_EDGES = 12
 
 
 def damping_of(interval: Interval, abscissa: float) -> float:
-    """Re s of the integration contour. A window [0, T] is replaced by a weight exp(-t/T)."""
+    """The real part σ of the integration contour s = σ + jω.
+
+    A window that ends at the time T is approximated by weighting the response with exp(-t / T), so
+    σ = 1 / T. A positive `abscissa`, the largest real part of the poles, is added to that. For all
+    other intervals σ = 0.
+    """
     if isinstance(interval, TimeWindow) and math.isfinite(interval.stop):
         return 1 / interval.stop + max(0, abscissa)
     return 0.0
@@ -25,21 +37,21 @@ def damping_of(interval: Interval, abscissa: float) -> float:
 def laplace_nodes(
     interval: Interval, damping: float, poles: Array, offsets: tuple[float, ...], count: int
 ) -> tuple[Array, Array]:
-    """Points of the upper half plane and their weights.
+    """The nodes s = damping + jω, with ω > 0, and the weights of a midpoint rule for ∫ dω / π.
 
-    The cells' edges are `count` logarithmic steps over the poles' range, and each resonance plus
-    the `offsets` times its width.
+    The cell edges are `count` logarithmically spaced frequencies over the range of the poles. Each
+    resonant pole p adds the edges Im p + offset × |Re p - damping|, for each of the `offsets`.
     """
     distances, widths = abs(poles - damping), abs(poles.real - damping)
-    low, high = distances.min() / _BEYOND, _BEYOND * distances.max()
+    low, high = distances.min() / _RANGE_MARGIN, _RANGE_MARGIN * distances.max()
     resonant = poles.imag > widths
     peaks = poles.imag[resonant] + np.outer(offsets, widths[resonant])
-    grid = np.append(np.geomspace(max(low, high / _WIDEST), high, count), peaks)
+    grid = np.append(np.geomspace(max(low, high / _MAX_FREQUENCY_RATIO), high, count), peaks)
     points, weights = [], []
     for first, last in [(band.low, band.high) for band in bands_of(interval)] or [(0, math.inf)]:
-        last = last if math.isfinite(last) else max(high, _BEYOND * first)
+        last = last if math.isfinite(last) else max(high, _RANGE_MARGIN * first)
         edges = np.union1d(
-            np.linspace(first, last, _EVEN_EDGES), grid[(first < grid) & (grid < last)]
+            np.linspace(first, last, _UNIFORM_EDGES), grid[(first < grid) & (grid < last)]
         )
         points.append((edges[1:] + edges[:-1]) / 2)
         weights.append(np.diff(edges) / np.pi)

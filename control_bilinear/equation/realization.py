@@ -1,4 +1,4 @@
-"""Small dense models with E = I, as the numerical core handles them."""
+"""Small dense bilinear models with E = I, the form on which the dense algorithms work."""
 
 from __future__ import annotations
 
@@ -13,15 +13,18 @@ from .._linalg.matrices import Array, Matrix, dense
 from .._runtime.lazy import cached_property
 from ..system.dynamics import Dynamics
 
-#: Below this order the factored form saves less than its extra products cost.
-_FACTORED_ORDER = 50
+#: Smallest model order at which the N_k are stored as low-rank factors. Below it, the extra matrix
+#: products cost more than the low rank saves.
+_MIN_FACTORED_ORDER = 50
 
 
 @dataclass(frozen=True)
 class Couplings:
-    """The nonzero N_k, stacked, as ``outer[k] @ inner[k]`` or as ``outer[k]`` alone.
+    """The nonzero N_k of a model, as a dense stack or as stacked low-rank factors.
 
-    A boundary input touches few states, and the factored form then saves most of the work.
+    If `inner` is None, `outer` is (count, n, n) and N_k = outer[k]. Otherwise `outer` is (count, n,
+    rank), `inner` is (count, rank, n) and N_k = outer[k] @ inner[k]. The N_k of a boundary input
+    has few nonzero rows, and the factored form then saves most of the work.
     """
 
     outer: Array
@@ -30,7 +33,7 @@ class Couplings:
     @classmethod
     def of(cls, matrices: Sequence[Matrix], n: int) -> Couplings:
         """Stack (n, n) matrices, factored if each has few nonzero rows."""
-        parts = [Local.of(Nk) for Nk in matrices] if n >= _FACTORED_ORDER else []
+        parts = [Local.of(Nk) for Nk in matrices] if n >= _MIN_FACTORED_ORDER else []
         if 3 * max((len(part.rows) for part in parts), default=n) > n:
             return cls(np.array([dense(Nk) for Nk in matrices]).reshape(-1, n, n))
         unit_rows = np.eye(n).__getitem__
@@ -38,7 +41,7 @@ class Couplings:
 
     @classmethod
     def factored(cls, factors: Sequence[tuple[Array, Array]]) -> Couplings:
-        """Stack pairs of thin factors, padded to one rank."""
+        """Stack pairs (outer, inner) of thin factors, padded with zeros to a common rank."""
         rank = max(len(inner) for _, inner in factors)
         pads = [(0, rank - len(inner)) for _, inner in factors]
         return cls(
@@ -56,7 +59,11 @@ class Couplings:
 
     @cached_property
     def transposed(self) -> Couplings:
-        """The N_k', copied: pickling would lay a view out anew, and so change the rounding."""
+        """The transposes N_k', as contiguous copies.
+
+        A transposed view would change its memory layout when pickled, and so give different
+        rounding errors in a worker process.
+        """
         factors = (self.outer,) if self.inner is None else (self.inner, self.outer)
         return Couplings(*(np.ascontiguousarray(factor.mT) for factor in factors))
 
@@ -65,7 +72,7 @@ class Couplings:
         return Couplings(self.outer * np.reshape(factors, (-1, 1, 1)), self.inner)
 
     def projected(self, V: Array, W: Array) -> Couplings:
-        """The W' N_k V, which stay factored while that pays."""
+        """The projections W' N_k V. They stay factored if the rank is below half the new order."""
         if self.inner is None:
             return Couplings(W.T @ (self.outer @ V))
         factored = Couplings(W.T @ self.outer, self.inner @ V)
@@ -100,7 +107,7 @@ class Realization:
 
     @classmethod
     def of(cls, dynamics: Dynamics, fold: bool = True) -> Realization:
-        """The dense matrices. With `fold`, A, N_k and B are multiplied by E⁻¹."""
+        """Convert to dense matrices. With `fold`, A, N_k and B are premultiplied by E⁻¹."""
         solve, n = (dynamics.mass if fold else Mass(None)).solve, len(dynamics.B)
         N = Couplings.of(dynamics.N, n)
         N = Couplings(np.array([solve(Nk) for Nk in N.outer]).reshape(N.outer.shape), N.inner)
@@ -117,5 +124,5 @@ class Realization:
         return Realization(W.T @ (self.A @ V), self.N.projected(V, W), W.T @ self.B, self.C @ V)
 
     def unfactored(self) -> Realization:
-        """The model with its N_k as a plain stack, as reduced models have them."""
+        """The same model with its N_k as full matrices, the form that reduced models have."""
         return Realization(self.A, Couplings(self.N.stack), self.B, self.C)

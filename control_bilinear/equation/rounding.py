@@ -1,7 +1,8 @@
 """Estimates of the rounding and truncation errors in a squared H2 norm.
 
-The errors are small relative to ‖P‖, but not to trace(C P C') if the outputs observe only weakly
-excited states. So each is weighted by the solution of the dual equation.
+The errors in the Gramian P are small relative to ‖P‖. They need not be small relative to
+trace(C P C') if the outputs observe only weakly excited states. So each error is weighted by the
+solution of the adjoint equation, which measures its effect on the output.
 """
 
 from typing import NamedTuple
@@ -12,18 +13,21 @@ from .._linalg.matrices import EPS, Array, frobenius
 from .realization import Couplings
 from .series import Equation
 
-#: A squared norm is lost if `worst` exceeds this fraction of it: three digits of the norm.
+#: A squared norm counts as lost in rounding if its worst-case relative error exceeds this
+#: tolerance, which corresponds to three correct digits of the norm.
 LOST = 2e-3
-#: A safety factor: one observed discrepancy may by chance be far below the true error.
-_SAFETY = 30
+#: Safety factor on the discrepancy between trace(C P C') and trace(B' Q B) as an error estimate,
+#: because a single observed discrepancy may by chance be far below the true error.
+_DISCREPANCY_SAFETY_FACTOR = 30
 
 
 class Rounding(NamedTuple):
-    """Errors in a squared norm."""
+    """Two estimates of the absolute error in a squared H2 norm."""
 
     #: The observed or expected error of the linear solves and the products with N_k.
     likely: float
-    #: A pessimistic estimate, with the Schur transformation and the amplification by the series.
+    #: A pessimistic estimate, which adds the error of the Schur decomposition and the amplification
+    #: of errors by the later terms of the series.
     worst: float
 
 
@@ -33,15 +37,19 @@ def trace_rounding(C: Array, P: Array) -> float:
 
 
 def rounding_of(equation: Equation, plain: float) -> Rounding:
-    """The errors of <S, S> beyond `plain`, that of evaluating trace(C X C')."""
+    """Estimate the errors in the squared H2 norm trace(C X C') that arise in solving for X.
+
+    `plain` is the rounding error of evaluating the trace itself, from `trace_rounding`.
+    """
     form, X = equation.first, equation.X
     H, G = form.C.T @ form.C, form.B @ form.B.T
-    # An error Δ in a term's source changes that term's squared norm by <Y, Δ>.
+    # An error Δ in the right-hand side of a step changes the squared norm of its term by <Y, Δ>.
     Y = equation.step.apply(H, adjoint=True)
     source, in_N = (
         (G, 0.0) if equation.terms == 1 else (G + equation.couple(X), _coupling_error(equation, Y))
     )
-    # With X = step(source) and Y = step*(H), <Y, source> = <H, X> in exact arithmetic.
+    # With X = step(source) and Y = step*(H), <Y, source> = <H, X> in exact arithmetic. So the
+    # difference of the two sides measures the error of the solves.
     again = X if equation.terms in (None, 1) else equation.step.apply(source)
     likely = abs(float(np.vdot(Y, source) - np.vdot(H, again)))
     likely += EPS * (in_N + equation.step.weight_sensitivity(source, H))
@@ -50,10 +58,10 @@ def rounding_of(equation: Equation, plain: float) -> Rounding:
     worst = equation.amplification * (EPS * (4 * ends + poles) + likely)
     squared = equation.inner_product
     if LOST * squared < worst < squared:
-        # The estimate is too pessimistic for an output that is a small difference of states.
-        # trace(B' Q B) gives the norm independently, and their agreement may lower it.
+        # `worst` is too pessimistic for an output that is a small difference of states. So it is
+        # lowered if trace(B' Q B), an independent value of the squared norm, agrees with `squared`.
         observed = plain + likely + dual_gap(equation)
-        cleared = equation.amplification * (_SAFETY * observed + EPS * poles)
+        cleared = equation.amplification * (_DISCREPANCY_SAFETY_FACTOR * observed + EPS * poles)
         worst = min(worst, max(cleared, LOST / 2 * squared))
     return Rounding(likely, worst)
 
@@ -65,7 +73,7 @@ def dual_gap(equation: Equation) -> float:
 
 
 def _coupling_error(equation: Equation, Y: Array) -> float:
-    """The root mean square of the products in trace(Y N X N'), each of which is rounded."""
+    """The rounding error of trace(Y N X N') over eps: the root sum of squares of its products."""
     X, N = equation.X, equation.first.N
     x, y = frobenius(X) or 1.0, frobenius(Y) or 1.0
     squares = Couplings(N.outer**2, None if N.inner is None else N.inner**2)

@@ -1,4 +1,4 @@
-"""A model in Schur coordinates, with the matrix functions that the intervals need."""
+"""A model in Schur coordinates, with the functions of A that windows and bands need."""
 
 from __future__ import annotations
 
@@ -17,23 +17,28 @@ from ..stepping import exponential
 from .bands import band_function
 from .realization import Couplings, Realization
 
-#: The Taylor series of exp stops at this degree, for norms up to 1/8: the rest is below 1e-21.
+#: Degree of the Taylor polynomial for exp(X). For ‖X‖ ≤ `TAYLOR_NORM` its error is below 1e-21.
 TAYLOR_DEGREE = 12
+#: Largest ‖A h‖ for which exp(A h) is taken from the Taylor polynomial.
 TAYLOR_NORM = 0.125
 
 
 def left(F: Array, X: Array) -> Array:
-    """F @ X, where a one-dimensional F is a diagonal."""
+    """F @ X, where a one-dimensional F stands for diag(F)."""
     return F[:, None] * X if F.ndim == 1 else F @ X
 
 
 def right(X: Array, F: Array) -> Array:
-    """X @ F', where a one-dimensional F is a diagonal."""
+    """X @ F', where a one-dimensional F stands for diag(F)."""
     return X * F if F.ndim == 1 else X @ F.T
 
 
 class Triangular:
-    """A real Schur form T, or its diagonal alone, and its functions, each computed once."""
+    """A real Schur form T, with a cache of its matrix functions.
+
+    `entries` is the (n, n) matrix, or the (n,) diagonal if T is diagonal. The matrix functions are
+    returned in the same shape.
+    """
 
     def __init__(self, T: Array) -> None:
         self.entries = np.ascontiguousarray(T)
@@ -50,7 +55,7 @@ class Triangular:
 
     @cached_property
     def matrix(self) -> Array:
-        """T as a matrix."""
+        """T as an (n, n) array, also if only its diagonal is stored."""
         return np.diag(self.entries) if self.is_diagonal else self.entries
 
     @cached_property
@@ -68,17 +73,17 @@ class Triangular:
 
     @cached_property
     def rightmost(self) -> complex:
-        """The pole with the largest real part."""
+        """The pole with the largest real part; a real part within rounding error becomes 0."""
         return snapped(self.poles[np.argmax(self.poles.real)], abs(self.entries).max())
 
     @cached_property
     def norm(self) -> float:
-        """A bound on the 2-norm."""
+        """An upper bound on the 2-norm of T: the larger of its 1-norm and ∞-norm."""
         size = np.atleast_2d(abs(self.entries))
         return float(size.max() if self.is_diagonal else max(size.sum(0).max(), size.sum(1).max()))
 
     def halvings(self, t: float) -> int:
-        """How often t must be halved for the Taylor series of exp(T t)."""
+        """The smallest j ≥ 0 with ‖T‖ t / 2^j ≤ `TAYLOR_NORM`."""
         return max(0, math.ceil(math.log2(max(self.norm, TINY)) + math.log2(t / TAYLOR_NORM)))
 
     def flow(self, t: float) -> Array:
@@ -107,7 +112,7 @@ class Triangular:
             change = exponential.doubled(change)
 
     def band(self, bands: tuple[FrequencyBand, ...]) -> Array:
-        """F(T), the integral of the resolvent over the bands and their mirror images, over 2π."""
+        """F(T): the integral of (jω I - T)⁻¹ / 2π over all ω with |ω| in the bands."""
         return self._once(("band", bands), lambda: band_function(self.entries, bands))
 
 
@@ -119,7 +124,10 @@ def schur_of(A: Array) -> tuple[Triangular, Array]:
 
 @dataclass(frozen=True)
 class SchurForm:
-    """A model with A in real Schur form. Its state z gives the original one as x = V z."""
+    """A model with A in real Schur form.
+
+    Its state z and the state x of the original model are related by x = V z and z = W' x.
+    """
 
     A: Triangular
     N: Couplings
@@ -130,7 +138,7 @@ class SchurForm:
 
     @classmethod
     def of(cls, model: Realization) -> SchurForm:
-        """The form under an orthogonal change of coordinates."""
+        """Transform a model by the orthogonal Schur decomposition of its A."""
         if not np.isfinite(model.A).all():
             raise la.LinAlgError("the state matrix has overflowed")
         T, U = la.schur(model.A, check_finite=False)
@@ -138,7 +146,7 @@ class SchurForm:
 
     @classmethod
     def given(cls, T: Array, model: Realization, V: Array, W: Array) -> SchurForm:
-        """The form for coordinates in which W' A V is known to be T."""
+        """Transform a model with given V and W, for which W' A V is the Schur form T."""
         return cls(Triangular(T), model.N.projected(V, W), W.T @ model.B, model.C @ V, V, W)
 
     @property
@@ -147,5 +155,5 @@ class SchurForm:
         return Realization(self.A.matrix, self.N, self.B, self.C)
 
     def with_input_scale(self, on_N: Array | float, on_B: Array | float) -> SchurForm:
-        """The form with scaled inputs; it shares the matrix functions."""
+        """Multiply the N_k by `on_N` and the columns of B by `on_B`; the cache of A is shared."""
         return replace(self, N=self.N.scaled(on_N), B=self.B * on_B)

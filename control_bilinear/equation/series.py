@@ -19,27 +19,35 @@ from .realization import Couplings
 from .schur import SchurForm
 from .steps import LinearStep, Pairing, make_step
 
-#: Up to this many unknowns, the Kronecker form is small enough to solve by one LU factorization.
-_DIRECT_SIZE = 100
-#: A series that would need more terms than this is handed to GMRES.
-_MOST_TERMS = 20
-#: The largest ratio q of a geometric tail; its sum amplifies rounding errors by 1 / (1 - q).
-_MOST_TAIL_RATIO = 0.9
-#: GMRES restarts after 10 to 60 vectors, as the memory allows, and at most 20 times.
-_RESTART, _MOST_RESTARTS = (10, 60), 20
-#: GMRES has stagnated at the rounding level if a cycle leaves this fraction of the residual.
-_STALLED = 0.7
-#: A final relative residual above this is too large for rounding errors, and raises.
-_WORST_RESIDUAL = 1e-10
-#: If Σ X_i from X_0 = I exceeds this, its least eigenvalue is too inaccurate for `converges`.
-_TRUSTED_SUM = 1e6
-#: The power iteration steps of `dominant`, and the weight of the previous iterate: a shift, without
-#: which the iteration would oscillate for a cyclic N.
-_POWER_STEPS, _AVERAGING = 12, 0.3
+#: Largest number of entries of X for which the Kronecker form is solved by one LU factorization.
+_MAX_DIRECT_UNKNOWNS = 100
+#: Most terms of the infinite series that are summed one by one. GMRES solves a slower series.
+_MAX_SUMMED_TERMS = 20
+#: Limit on the ratio q of successive terms when the rest of the series is summed as a geometric
+#: series, because that sum amplifies rounding errors by 1 / (1 - q).
+_MAX_TAIL_RATIO = 0.9
+#: Smallest and largest restart length of GMRES. Between them, `KRYLOV_ENTRIES` sets the length.
+_GMRES_RESTART_RANGE = (10, 60)
+#: Limit on the number of restart cycles of GMRES.
+_MAX_GMRES_CYCLES = 20
+#: GMRES stops, as stagnated at the rounding level, if the residual after a cycle divided by the
+#: residual before it reaches this ratio.
+_STAGNATION_RATIO = 0.7
+#: Largest accepted final relative residual of GMRES. Rounding errors cannot explain a larger one,
+#: so it raises `ConvergenceError`.
+_MAX_GMRES_RESIDUAL = 1e-10
+#: `converges` tests the smallest eigenvalue of the series summed from the identity only if the
+#: entries of that sum are below this bound. Otherwise rounding errors spoil the eigenvalue.
+_MAX_TRUSTED_SUM = 1e6
+#: Number of power iterations in `Equation.dominant`.
+_POWER_STEPS = 12
+#: Weight of the previous iterate in that power iteration. It acts as a shift, without which the
+#: iteration would oscillate if N permutes the states cyclically.
+_POWER_SHIFT = 0.3
 
 
 class Gradient(NamedTuple):
-    """A gradient with respect to the matrices of a model; `N` is a stack."""
+    """A gradient with respect to the matrices of a model; `N` stacks one matrix for each N_k."""
 
     A: Array
     N: Array
@@ -48,12 +56,17 @@ class Gradient(NamedTuple):
 
 
 class Equation:
-    """The Gramians of one system, or the cross Gramians of two, in Schur coordinates.
+    """The equation for the Gramians of one system, or the cross Gramians of two.
 
-    Nothing here checks that the series converges, as the projection iteration wants the solution
-    even where it does not: ask `converges`. Overflow shows as NaN or infinity in the result.
+    The solution X, in Schur coordinates, is the sum of the Volterra series X_1 = step(B1 B2'),
+    X_{i+1} = step(Σ_k N1_k X_i N2_k'). The argument of `step` is called the source of a term.
+    `terms` truncates the series, and None means all terms.
 
-    The iteration stops when the computed residual is at the rounding level of ‖X‖. `rounding.py`
+    Solving does not check that the series converges, because the projection iteration (B-IRKA)
+    needs the solution even where it diverges; call `converges` for that. Overflow shows as NaN or
+    infinity in the result.
+
+    The summation stops when the computed residual is at the rounding level of ‖X‖. `rounding.py`
     estimates the resulting error in the H2 norm.
     """
 
@@ -72,7 +85,7 @@ class Equation:
 
     @cached_property
     def Y(self) -> Array:
-        """The observability Gramian: the X of the two dual systems."""
+        """The observability Gramian: the solution of the adjoint equation with C1' C2."""
         return self.solve(self.first.C.T @ self.second.C, adjoint=True)
 
     @cached_property
@@ -81,7 +94,7 @@ class Equation:
         return float(np.vdot(self.first.C @ self.X, self.second.C))
 
     def couple(self, X: Array, adjoint: bool = False) -> Array:
-        """The sum of N1_k X N2_k', or of N1_k' X N2_k."""
+        """Σ_k N1_k X N2_k', or with `adjoint` Σ_k N1_k' X N2_k."""
         checkpoint()
         N1, N2 = self.first.N, self.second.N
         return N1.transposed.sandwich(X, N2.transposed) if adjoint else N1.sandwich(X, N2)
@@ -90,11 +103,12 @@ class Equation:
         return self.step.apply(self.couple(X, adjoint), adjoint)
 
     def _series(self, source: Array, adjoint: bool) -> Iterator[tuple[Array, Array, Array]]:
-        """Each term's source, the term and the sum so far, until the rest is negligible."""
+        """Yield (source, term, partial sum) for each term, until a term is negligible."""
         total = np.zeros(self.step.shape)
-        # Sum a short truncated series in full, as a tiny term may still dominate the output.
-        negligible = 0 if self.terms and self.terms <= _MOST_TERMS else EPS / 4
-        for _ in range(self.terms or _MOST_TERMS):
+        # A short truncated series is summed in full: a term that is tiny beside X may still
+        # dominate the output.
+        negligible = 0 if self.terms and self.terms <= _MAX_SUMMED_TERMS else EPS / 4
+        for _ in range(self.terms or _MAX_SUMMED_TERMS):
             term = self.step.apply(source, adjoint)
             total = total + term
             yield source, term, total
@@ -103,8 +117,8 @@ class Equation:
             source = self.couple(term, adjoint)
 
     def solve(self, source: Array, adjoint: bool = False) -> Array:
-        """The solution with `source` in place of B1 B2', or that of the dual equation."""
-        if self.terms is None and self._size <= _DIRECT_SIZE:
+        """Solve with `source` in place of B1 B2'. With `adjoint`, A and the N_k are transposed."""
+        if self.terms is None and self._size <= _MAX_DIRECT_UNKNOWNS:
             X = self._solve_directly(source, adjoint)
         elif self.terms is None:
             X = self._sum(source, adjoint)
@@ -114,20 +128,27 @@ class Equation:
         return (X + X.T) / 2 if self.first is self.second else X
 
     def _sum(self, source: Array, adjoint: bool) -> Array:
-        """The full series, with its geometric tail added in closed form, or else by GMRES."""
+        """Sum the infinite series.
+
+        Once successive terms are proportional, the rest is added as a geometric series in closed
+        form. If that is not expected within `_MAX_SUMMED_TERMS` terms, GMRES computes the rest.
+        """
         before, previous = source, math.inf
-        rounding = EPS * max(1, math.sqrt(min(source.shape)) / 2)  # of a single solve
+        # The relative rounding error of a single Sylvester solve.
+        rounding = EPS * max(1, math.sqrt(min(source.shape)) / 2)
         for count, (_, term, X) in enumerate(self._series(source, adjoint), start=1):
             size, goal = frobenius(term), rounding * frobenius(X)
             if count > 1 and goal < size < math.inf:
                 scale = frobenius(before)
                 ratio = float(np.vdot(term / scale, before)) / scale
-                ratio = min(max(ratio, -_MOST_TAIL_RATIO), _MOST_TAIL_RATIO)
-                # The residual of the sum that takes the terms from `before` on as geometric.
+                ratio = min(max(ratio, -_MAX_TAIL_RATIO), _MAX_TAIL_RATIO)
+                # The residual of the equation if the terms from `before` on are summed as a
+                # geometric series with this ratio.
                 rest = frobenius(term - ratio * before) / (1 - ratio)
                 if rest <= goal:
                     return X + ratio / (1 - ratio) * term
-                if count > 3 and rest * min(rest / previous, 1) ** (_MOST_TERMS - count) > goal:
+                terms_left = _MAX_SUMMED_TERMS - count
+                if count > 3 and rest * min(rest / previous, 1) ** terms_left > goal:
                     return X - term + self._solve_iteratively(term, frobenius(X), adjoint)
                 previous = rest
             before = term
@@ -135,7 +156,7 @@ class Equation:
 
     @cached_property
     def _step_matrix(self) -> Array:
-        """The map from one term's source to the next one's."""
+        """The Kronecker matrix of the map from one term's source to the next term's source."""
         N1, N2 = self.first.N.stack, self.second.N.stack
         coupling = np.einsum("kac,kbd->abcd", N1, N2).reshape(self._size, self._size)
         return coupling @ self.step.matrix()
@@ -160,16 +181,17 @@ class Equation:
             return self._next_term(vector.reshape(term.shape), adjoint).ravel() - vector
 
         operator = LinearOperator((self._size, self._size), apply, dtype=float)
-        rhs, restart = -term.ravel() / scale, int(np.clip(KRYLOV_ENTRIES / self._size, *_RESTART))
+        rhs = -term.ravel() / scale
+        restart = int(np.clip(KRYLOV_ENTRIES / self._size, *_GMRES_RESTART_RANGE))
         x, residual, size = np.zeros_like(rhs), rhs, math.inf
-        for _ in range(_MOST_RESTARTS):
+        for _ in range(_MAX_GMRES_CYCLES):
             goal = EPS * (1 + frobenius(x))
             x = x + gmres(operator, residual, rtol=EPS, atol=goal, restart=restart, maxiter=1)[0]
             residual = rhs - operator @ x
             previous, size = size, frobenius(residual) / (1 + frobenius(x))
-            if not 8 * EPS < size < _STALLED * previous:
+            if not 8 * EPS < size < _STAGNATION_RATIO * previous:
                 break
-        if size > _WORST_RESIDUAL:
+        if size > _MAX_GMRES_RESIDUAL:
             raise ConvergenceError(
                 f"GMRES left a relative residual of {size:.1e} in the Gramian equation. "
                 "Lower input_scale, or cut the series with terms=."
@@ -178,15 +200,16 @@ class Equation:
 
     @cached_property
     def growth(self) -> Growth:
-        """How the terms of one system's series grow."""
-        # Not a bound method: in a cycle, the Gramians would wait for the garbage collector.
+        """The convergence test and spectral radius of the series; only for one system."""
+        # A bound method would form a reference cycle, and the large Gramians would then stay in
+        # memory until the garbage collector runs.
         advance = functools.partial(_advance, self.step, self.first.N)
         return Growth(advance, len(self.first.A), self.terms)
 
     @property
     def amplification(self) -> float:
         """Estimate the factor by which one system's series can amplify an error in a term."""
-        if self.terms is None and self._size <= _DIRECT_SIZE:
+        if self.terms is None and self._size <= _MAX_DIRECT_UNKNOWNS:
             return float(abs(self._sum_from_identity).sum(0).max())
         return self.growth.amplification
 
@@ -198,47 +221,54 @@ class Equation:
         """Whether the series of one system is truncated, or has a spectral radius below 1."""
         if self.terms is not None:
             return True
-        if self._size > _DIRECT_SIZE:
+        if self._size > _MAX_DIRECT_UNKNOWNS:
             return self.growth.converges()
-        # It converges if and only if the sum X of the sources, from the source I, has X ≥ I.
+        # Let X = I + M(I) + M(M(I)) + ..., solved for directly, where M maps one source to the
+        # next. The series converges if and only if X ≥ I; the threshold 0.5 allows for rounding
+        # errors.
         X = self._sum_from_identity
-        if abs(X).max() < _TRUSTED_SUM:
+        if abs(X).max() < _MAX_TRUSTED_SUM:
             return bool(np.linalg.eigvalsh(X)[0] > 0.5)
         return self.radius < RADIUS_LIMIT
 
     def find_radius(self, rough: bool) -> Radius:
-        """The spectral radius of one system's series; infinite if a term overflows."""
+        """The spectral radius of one system's series; infinite if a term overflows.
+
+        With `rough`, the estimate is only accurate enough to choose an input scale and to compare
+        with 1.
+        """
         if not len(self.first.N):
             return Radius(0.0)
-        if self._size <= _DIRECT_SIZE:
+        if self._size <= _MAX_DIRECT_UNKNOWNS:
             M = self._step_matrix
             return Radius(float(abs(la.eigvals(M)).max()) if np.isfinite(M).all() else math.inf)
         return self.growth.rough_radius if rough else self.growth.radius(FINE)
 
     @property
     def radius(self) -> float:
-        """The spectral radius, accurately enough to choose a scale and to compare with 1."""
+        """The spectral radius, accurate enough to choose an input scale and to compare with 1."""
         return self.find_radius(rough=True).value
 
     def dominant(self, adjoint: bool) -> Array:
-        """Roughly the eigenmatrix that belongs to the radius, by an averaged power iteration."""
+        """A rough dominant eigenmatrix of the map X_i -> X_{i+1}, by a shifted power iteration."""
         X = np.eye(len(self.first.A))
         for k in range(_POWER_STEPS):
             following = self._next_term(X, adjoint)
             if not 0 < frobenius(following) < math.inf:
                 break
-            X = following / frobenius(following) + (_AVERAGING * X / frobenius(X) if k else 0)
+            X = following / frobenius(following) + (_POWER_SHIFT * X / frobenius(X) if k else 0)
         return X
 
     def gradient(self) -> Gradient:
-        """The gradient of the inner product with respect to the second system."""
+        """The gradient of the H2 inner product with respect to the second system's matrices."""
         first, second = self.first, self.second
         G, H = first.B @ second.B.T, first.C.T @ second.C
         if self.terms is None:
             pairings = [Pairing(G + self.couple(self.X), self.X, H + self.couple(self.Y, True))]
             links = [(self.X, self.Y)]
         else:
-            # With K terms, term i (from 0) pairs with the first K - i terms of the dual series.
+            # With K terms in all, term i (counted from 0) enters the inner product through the
+            # first K - i terms of the adjoint series.
             sources, _, sums = zip(*self._series(H, adjoint=True), strict=True)
             sources = tuple(np.cumsum(sources, axis=0))
             pairings, links = [], []

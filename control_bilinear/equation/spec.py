@@ -14,13 +14,14 @@ from .._linalg.matrices import Array
 from ..intervals import Interval, check_interval
 from ..system.dynamics import Dynamics
 
-#: More terms than this equal the full series at a far higher cost, and are likely a mistake.
-_MOST_TERMS = 10_000
+#: Largest accepted value of `terms`. A larger one is likely a mistake: it gives the same result as
+#: the full series, at a far higher cost.
+_MAX_TERMS = 10_000
 
 
 @dataclass(frozen=True)
 class NormSpec:
-    """The checked arguments `interval`, `terms` and `input_scale`."""
+    """The choice of an H2 norm: the checked arguments `interval`, `terms` and `input_scale`."""
 
     interval: Interval = None
     terms: int | None = None
@@ -30,8 +31,8 @@ class NormSpec:
     def read(cls, sys: Any, interval: Any, terms: Any, input_scale: Any) -> NormSpec:
         """Check the caller's arguments."""
         interval = check_interval(interval)
-        if terms is not None and (terms := count(terms, "terms")) > _MOST_TERMS:
-            raise ValueError(f"terms is {terms}; give at most {_MOST_TERMS}, or None for all")
+        if terms is not None and (terms := count(terms, "terms")) > _MAX_TERMS:
+            raise ValueError(f"terms is {terms}; give at most {_MAX_TERMS}, or None for all")
         if input_scale is not None:
             if isinstance(input_scale, bool):
                 raise TypeError("input_scale must be a number, or one number per input")
@@ -47,7 +48,7 @@ class NormSpec:
         return np.full(ninputs, 1.0 if self.input_scale is None else self.input_scale)
 
     def factors(self, dynamics: Dynamics) -> tuple[Array, Array | float]:
-        """The scales of the N_k that a system has, and of the columns of its B."""
+        """The input scales as two sets of factors: one for each N_k, one for each column of B."""
 
         def of(inputs: tuple[int, ...]) -> Array:
             if isinstance(self.input_scale, np.ndarray):

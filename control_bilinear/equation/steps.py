@@ -1,7 +1,12 @@
-"""The linear step of the series: M -> X with A1 X + X A2' + w(M) = 0.
+"""One step of the Volterra series: the linear map M -> X with A1 X + X A2' + w(M) = 0.
 
-Equivalently, X is the integral of exp(A1 t) M exp(A2' t) over a window, or of the two
-resolvents around M over a band. This is where the weight w and its derivative live.
+Equivalently, X is the integral of exp(A1 t) M exp(A2' t) over a time window, or the integral of
+(jω I - A1)⁻¹ M (jω I - A2)⁻ᴴ / 2π over a frequency band. The interval enters only through the
+weight w, which this module implements together with its derivative:
+
+    whole range:      w(M) = M
+    window [t1, t2]:  w(M) = exp(A1 t1) M exp(A2' t1) - exp(A1 t2) M exp(A2' t2)
+    frequency bands:  w(M) = F(A1) M + M F(A2)', with F from `bands.py`
 """
 
 import math
@@ -19,14 +24,19 @@ from ..intervals import Interval, TimeWindow, bands_of
 from .bands import band_gradient
 from .schur import TAYLOR_DEGREE, Triangular, left, right
 
-#: On a window the solve magnifies the rounding in w by about the norm of the inverse operator
-#: over the span. Doubling avoids that but costs ten solves or more, so a problem with more
-#: unknowns than `_LARGE` puts up with a larger loss.
-_SMALL_LOSS, _LARGE_LOSS, _LARGE = 5, 200, 40_000
+#: Largest amplification of the rounding errors in w(M) that is accepted from a Sylvester solve;
+#: above it, `_Doubling` is used. On a window of length T, the amplification is about ‖L⁻¹‖ / T,
+#: where L(X) = A1 X + X A2'.
+_MAX_AMPLIFICATION = 5
+#: The accepted amplification of rounding errors for a large problem. It is higher than
+#: `_MAX_AMPLIFICATION` because doubling costs as much as ten Sylvester solves or more.
+_MAX_AMPLIFICATION_IF_LARGE = 200
+#: Number of entries of X above which a problem counts as large.
+_LARGE_UNKNOWNS = 40_000
 
 
 class Pairing(NamedTuple):
-    """The scalar trace(H' X), with X the step applied to G."""
+    """A term trace(H' X) of a function to differentiate, where X = step.apply(G)."""
 
     G: Array
     X: Array
@@ -34,7 +44,10 @@ class Pairing(NamedTuple):
 
 
 class LinearStep(ABC):
-    """The linear step for two Schur forms. If they are one object, M must be symmetric."""
+    """The map M -> X with A1 X + X A2' + w(M) = 0, for the Schur forms `first` and `second`.
+
+    If both forms are the same object, the equation is a Lyapunov equation, and M must be symmetric.
+    """
 
     def __init__(self, first: Triangular, second: Triangular, interval: Interval) -> None:
         self.first, self.second = first, second
@@ -45,20 +58,21 @@ class LinearStep(ABC):
 
     @abstractmethod
     def apply(self, M: Array, adjoint: bool = False) -> Array:
-        """The step, or its adjoint, which has A1' and A2' in place of A1 and A2."""
+        """X for this M. The adjoint map has A1' and A2' in place of A1 and A2."""
 
     def matrix(self) -> Array:
-        """The step as a matrix that acts on raveled M; for tiny problems."""
+        """The Kronecker matrix that maps M.ravel() to X.ravel(); only for tiny problems."""
         return self._to_matrix(self.apply(self._units()))
 
     def gradient(self, pairings: Sequence[Pairing]) -> Array:
-        """The gradient of the pairings' sum with respect to A2, for fixed G and H."""
+        """The gradient of Σ trace(H' X) over the pairings with respect to A2; G and H are fixed."""
         raise NotImplementedError("a reduced model is never held as a diagonal")
 
     def weight_sensitivity(self, G: Array, H: Array) -> float:
-        """For one system, the change of trace(H' X) per relative error in F(A) or exp(A t).
+        """The error in trace(H' X), for X = apply(G), per relative error in F(A) or exp(A t).
 
-        It is 0 if no Sylvester solve follows the weight w to amplify that error.
+        It applies only to A1 = A2. It is 0 for a step that has no Sylvester solve to amplify the
+        error of the weight w.
         """
         return 0.0
 
@@ -69,10 +83,12 @@ class LinearStep(ABC):
         return images.reshape(len(images), -1).T
 
     def _operator(self, M: Array, adjoint: bool = False) -> Array:
+        """A1 M + M A2'."""
         A1, A2 = _oriented(self.first.entries, self.second.entries, adjoint)
         return left(A1, M) + right(M, A2)
 
     def _delay(self, M: Array, adjoint: bool = False) -> Array:
+        """exp(A1 t1) M exp(A2' t1), where t1 is the start of the window."""
         if not self.start:
             return M
         F1, F2 = _oriented(self.first.flow(self.start), self.second.flow(self.start), adjoint)
@@ -86,7 +102,7 @@ class LinearStep(ABC):
 
 
 class _Entrywise(LinearStep):
-    """Both forms are diagonal, so the step multiplies each entry by a known number."""
+    """The step for diagonal A1 and A2, where X_ij is M_ij times a factor known in closed form."""
 
     def __init__(self, first: Triangular, second: Triangular, interval: Interval) -> None:
         super().__init__(first, second, interval)
@@ -103,7 +119,7 @@ class _Entrywise(LinearStep):
 
 
 class _Sylvester(LinearStep):
-    """The weight w, then a triangular solve."""
+    """The step that forms w(M) and then solves the quasi-triangular Sylvester equation."""
 
     def apply(self, M: Array, adjoint: bool = False) -> Array:
         return self.solve(self._weight(M, adjoint), adjoint)
@@ -115,7 +131,9 @@ class _Sylvester(LinearStep):
             S, T, M = first.reflected, second.reflected, M[::-1, ::-1]
         else:
             S, T = first.matrix, second.matrix
-        with one_blas_thread(len(S) >= THREADED_ORDER):  # the leaves alternate among the pools
+        # The blocked solver alternates between the BLAS thread pools of NumPy, SciPy and slycot,
+        # which is slow unless each is limited to one thread.
+        with one_blas_thread(len(S) >= THREADED_ORDER):
             X = lyapunov(S, -M) if first is second else sylvester(S, T, -M)
         return np.ascontiguousarray(X[::-1, ::-1] if adjoint else X)
 
@@ -157,9 +175,12 @@ class _Sylvester(LinearStep):
 
 
 class _Doubling(LinearStep):
-    """The integral over a finite window itself: X(2h) = X(h) + exp(A1 h) X(h) exp(A2' h).
+    """The step that integrates over a finite window by repeated doubling of its length h.
 
-    It holds for any poles, and does not cancel when the window is short beside them.
+        X(2h) = X(h) + exp(A1 h) X(h) exp(A2' h)
+
+    Unlike the Sylvester equation, this holds for any poles, and has no cancellation when the window
+    is short compared with the time constants.
     """
 
     def __init__(self, first: Triangular, second: Triangular, interval: Interval) -> None:
@@ -177,6 +198,7 @@ class _Doubling(LinearStep):
         return self._delay(X, adjoint)
 
     def _first_step(self, M: Array, adjoint: bool = False) -> Array:
+        """The integral X(h) over the first, shortest interval [0, h], by its Taylor series."""
         X = M
         for k in range(TAYLOR_DEGREE, 1, -1):
             X = M + self._h / k * self._operator(X, adjoint)
@@ -213,15 +235,18 @@ def _oriented(F1: Array, F2: Array, adjoint: bool) -> tuple[Array, Array]:
 
 
 def make_step(first: Triangular, second: Triangular, interval: Interval) -> LinearStep:
-    """The cheapest step that is accurate for these forms."""
+    """Choose the cheapest implementation of the step that is accurate for these Schur forms."""
     if first.is_diagonal and second.is_diagonal:
         return _Entrywise(first, second, interval)
     step = _Sylvester(first, second, interval)
     if math.isinf(step.span):
         return step
-    limit = step.span * (_SMALL_LOSS if math.prod(step.shape) <= _LARGE else _LARGE_LOSS)
+    is_large = math.prod(step.shape) > _LARGE_UNKNOWNS
+    limit = step.span * (_MAX_AMPLIFICATION_IF_LARGE if is_large else _MAX_AMPLIFICATION)
     if abs(first.poles[:, None] + second.poles).min() * limit > 1:
-        probe = step.solve(np.eye(*step.shape))  # a nonnormal A has a larger inverse than that
+        # The sums of the poles underestimate the norm of the inverse Sylvester operator if A is
+        # nonnormal, so a test solve checks it too.
+        probe = step.solve(np.eye(*step.shape))
         if abs(probe).max() < 4 * limit:
             return step
     return _Doubling(first, second, interval)

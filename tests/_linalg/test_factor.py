@@ -19,9 +19,11 @@ def rslab(monkeypatch):
     """The faster factors, for matrices of any size."""
     if not supernodal.rslab():
         pytest.skip("the extra 'fast' is not installed")
-    for threshold in ("_LEAST_ORDER", "_LEAST_WORK", "_CHAIN_ENTRIES"):
+    for threshold in ("_MIN_ORDER", "_MIN_FLOPS_PER_ROW", "_TRIDIAGONAL_ROW_ENTRIES"):
         monkeypatch.setattr(supernodal, threshold, 0)
-    monkeypatch.setattr(supernodal, "_DISSECTION_WORK", 5000)  # cubes from about 10³ points
+    monkeypatch.setattr(
+        supernodal, "_DISSECTION_FLOPS_PER_ROW", 5000
+    )  # cubes from about 10³ points
     return supernodal.rslab()
 
 
@@ -267,7 +269,7 @@ def test_the_thread_that_first_needs_the_faster_factors_may_end(rslab):
 import os, sys, control_bilinear as cb
 from concurrent.futures import ThreadPoolExecutor
 from control_bilinear._linalg import factor, supernodal
-supernodal._LEAST_ORDER = supernodal._LEAST_WORK = 0
+supernodal._MIN_ORDER = supernodal._MIN_FLOPS_PER_ROW = 0
 def in_passing_threads():
     for _ in range(25):
         with ThreadPoolExecutor(2) as pool:

@@ -88,7 +88,7 @@ def test_the_progress_bar(capsys):
 
 def test_a_terminal_sees_the_bar_during_one_long_step(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("control_bilinear._runtime.progress._DELAY", 0.2)
+    monkeypatch.setattr("control_bilinear._runtime.progress._DELAY_SECONDS", 0.2)
     with Progress(None, "solving"):
         text = capsys.readouterr().err
         assert not text

@@ -97,7 +97,7 @@ def test_a_rod_on_a_short_window(start):
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
 def test_without_the_factored_form_a_warning_says_so(solver, monkeypatch):
-    monkeypatch.setattr(cancellation, "_MOST_STATES", 0)
+    monkeypatch.setattr(cancellation, "_MAX_STATES", 0)
     plant, band = rod(70), cb.FrequencyBand(4000, 8000)
     for function in (cb.h2_norm, cb.hankel_singular_values):
         with pytest.warns(**LOST):
@@ -153,7 +153,7 @@ def test_the_difference_of_close_models(interval):
 
 
 def test_a_large_difference_below_the_rounding(monkeypatch):
-    monkeypatch.setattr(cancellation, "_MOST_STATES", 0)
+    monkeypatch.setattr(cancellation, "_MAX_STATES", 0)
     plant = cb.models.heat(8)
     with pytest.warns(**LOST):
         assert cb.h2_norm(plant - changed(plant, C=(1 + 1e-11) * plant.C)) < 1e-7
