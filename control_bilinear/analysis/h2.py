@@ -13,7 +13,7 @@ from ..equation.rounding import LOST
 from ..equation.schur import SchurForm, left
 from ..equation.spec import NormSpec
 from ..errors import warn
-from ..intervals import FrequencyBand, Interval, describe, finite_bands
+from ..intervals import Interval, describe, finite_bands
 from ..solvers import check_solver
 from ..solvers.criteria import Criterion, norm_settles
 from ..system.bilinear import BilinearSS
@@ -111,7 +111,7 @@ def h2_norm(
 
 def _squared_norm(plant: Gramians, small: SchurForm | None, D: Array) -> tuple[float, float]:
     """‖S - R‖² for the plant S and an optional small model R, and its possible rounding error."""
-    direct = _feedthrough(D, finite_bands(plant.spec.interval), plant.form, small)
+    direct = _feedthrough(D, plant, small)
     if small is None:
         return max(plant.squared_norm + direct, 0), plant.rounding.worst
     error = H2Error(plant, small)
@@ -129,20 +129,19 @@ def error_criterion(small: SchurForm | None, D: Array | None = None) -> Criterio
     def size(plant: Gramians) -> float:
         squared = plant.squared_norm if small is None else H2Error(plant, small).difference
         if D is not None:
-            squared += _feedthrough(D, finite_bands(plant.spec.interval), plant.form, small)
+            squared += _feedthrough(D, plant, small)
         return math.sqrt(max(squared, 0))
 
     return Criterion(norm_settles(size))
 
 
-def _feedthrough(
-    D: Array, bands: tuple[FrequencyBand, ...], plus: SchurForm, minus: SchurForm | None = None
-) -> float:
-    """The terms that the feedthrough D adds to ‖plus - minus‖² on finite frequency bands."""
+def _feedthrough(D: Array, plant: Gramians, small: SchurForm | None) -> float:
+    """The terms that the feedthrough D adds to ‖plant - small‖² on finite frequency bands."""
     if not D.any():
         return 0.0
-    mean = plus.C @ left(plus.A.band(bands), plus.B)
-    if minus is not None:
-        mean -= minus.C @ left(minus.A.band(bands), minus.B)
+    form, bands = plant.form, finite_bands(plant.spec.interval)
+    mean = form.C @ left(form.A.band(bands), form.B)
+    if small is not None:
+        mean -= small.C @ left(small.A.band(bands), small.B)
     width = sum(band.high - band.low for band in bands)
     return float(np.vdot(2 * mean + D * width / np.pi, D))

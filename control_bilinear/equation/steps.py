@@ -80,6 +80,7 @@ class LinearStep(ABC):
         return np.eye(math.prod(self.shape)).reshape(-1, *self.shape)
 
     def _to_matrix(self, images: Array) -> Array:
+        """The matrix whose columns are the raveled images of the unit matrices `_units()`."""
         return images.reshape(len(images), -1).T
 
     def _operator(self, M: Array, adjoint: bool = False) -> Array:
