@@ -166,9 +166,14 @@ def hankel_values(plant):
     return cb.bilinear_reduce(plant, 4, "truncate", solver="sparse").reduction.hsv[:4]
 
 
-@pytest.mark.parametrize("plant", [cube(7), nonsymmetric_mass(18)], ids=["cube", "flow"])
-def test_each_backend_gives_the_dense_result(backend, plant):
-    dense = cb.bilinear_reduce(plant, 4, "truncate", solver="dense").reduction.hsv[:4]
+@pytest.fixture(scope="module", params=[cube(7), nonsymmetric_mass(18)], ids=["cube", "flow"])
+def plant_and_dense_values(request):
+    plant = request.param
+    return plant, cb.bilinear_reduce(plant, 4, "truncate", solver="dense").reduction.hsv[:4]
+
+
+def test_each_backend_gives_the_dense_result(backend, plant_and_dense_values):
+    plant, dense = plant_and_dense_values
     np.testing.assert_allclose(hankel_values(plant), dense, atol=1e-5 * dense[0])
 
 
