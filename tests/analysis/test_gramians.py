@@ -10,6 +10,10 @@ from plants import random_plant
 from scipy.integrate import quad_vec
 
 import control_bilinear as cb
+from control_bilinear.equation.gramians import Gramians
+from control_bilinear.equation.realization import Couplings, Realization
+from control_bilinear.equation.schur import SchurForm
+from control_bilinear.equation.spec import NormSpec
 
 
 @pytest.mark.parametrize("interval", INTERVALS, ids=str)
@@ -173,3 +177,24 @@ def test_feedthrough():
     for interval in (None, cb.TimeWindow(0, 1), cb.FrequencyBand(1, math.inf)):
         with pytest.warns(cb.BilinearWarning, match="D is not zero"):
             assert cb.h2_norm(sys, interval) == math.inf
+
+
+def test_feedthrough_of_a_difference_whose_small_side_is_split_off():
+    plant = changed(random_plant(52), N=None, D=[[1, 0.5], [0, -2]])
+    rom = changed(random_plant(2, seed=1), N=None)
+    error = plant.linear_part() - rom.linear_part()
+    squared = quad_vec(lambda w: (abs(error(1j * w)) ** 2).sum() / np.pi, 1, 3, epsrel=1e-12)[0]
+    assert cb.h2_norm(plant - rom, cb.FrequencyBand(1, 3)) ** 2 == pytest.approx(squared, rel=1e-10)
+
+
+def test_a_hankel_value_on_which_two_compressions_differ_is_distrusted():
+    def with_hankel_values(*hsv):
+        # With A = -I / 2 and B = C = diag(b), both Gramians are diag(b²).
+        B, N = np.diag(np.sqrt(hsv)), Couplings(np.zeros((0, 3, 3)))
+        return Gramians(SchurForm.of(Realization(-np.eye(3) / 2, N, B, B)), NormSpec())
+
+    plant = with_hankel_values(1, 0.1, 0.01)
+    plant.distrust_hankel_values(with_hankel_values(1.0001, 0.1, 0.01))
+    assert plant.hsv_floor == 0
+    plant.distrust_hankel_values(with_hankel_values(1.0001, 0.101, 0.02))
+    assert plant.hsv_floor == pytest.approx(0.1)
