@@ -32,7 +32,7 @@ def compression_alone():
     """The sparse solver as on a huge plant: no dense work, and room for the basis to grow."""
     with (
         mock.patch.object(solver, "_MAX_DENSE_FALLBACK_STATES", 0),
-        mock.patch.object(cancellation, "_MOST_STATES", 0),
+        mock.patch.object(cancellation, "_MAX_STATES", 0),
         mock.patch.object(Compression, "grow", lambda self: self._enrichment.grow()),
     ):
         yield

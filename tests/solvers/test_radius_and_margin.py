@@ -125,8 +125,8 @@ def test_stability_that_stays_undecided(monkeypatch):
 def test_a_radius_that_does_not_settle(monkeypatch):
     plant = plants.random_plant(12)
     scale = 1 / np.sqrt(oracles.radius(plant))
-    monkeypatch.setattr(growth, "_MOST_PRODUCTS", 1)
-    monkeypatch.setattr(growth, "_HEAD_START", 1)
+    monkeypatch.setattr(growth, "_MAX_ARNOLDI_STEPS", 1)
+    monkeypatch.setattr(growth, "_INITIAL_POWER_STEPS", 1)
     with pytest.warns(cb.ConvergenceWarning, match="radius of the series did not settle"):
         cb.series_radius(plant)
     with pytest.raises(cb.ConvergenceError, match="too uncertain.*input_scale"):
@@ -135,7 +135,7 @@ def test_a_radius_that_does_not_settle(monkeypatch):
 
 def test_a_solution_that_gmres_does_not_reach(monkeypatch):
     plant = plants.random_plant(12)
-    monkeypatch.setattr(series, "_RESTART", (1, 1))
+    monkeypatch.setattr(series, "_GMRES_RESTART_RANGE", (1, 1))
     with pytest.raises(cb.ConvergenceError, match="GMRES left a relative residual"):
         cb.h2_norm(plant, input_scale=0.99 / np.sqrt(oracles.radius(plant)))
 
