@@ -9,8 +9,19 @@ import numpy as np
 import pytest
 
 import control_bilinear as cb
+from control_bilinear._runtime.threads import cores
 
 plt.switch_backend("Agg")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """With `-n auto`, start a worker for each core that this process may use.
+
+    The workers inherit the environment. They fill the cores, so BLAS threads would only compete.
+    """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    return cores()
 
 
 @pytest.fixture(autouse=True)
