@@ -1,1 +1,1 @@
-"""Reduction for given inputs, by the error in simulation."""
+"""Model reduction for a given range or recordings of the inputs, judged by simulated errors."""

@@ -1,7 +1,8 @@
-"""From a bilinear plant to its reference. A large one is projected on a basis from sparse solves.
+"""Builds the `Reference`: a bilinear plant itself, or a projection of it if it is large.
 
-The right-hand sides of those solves are the residuals of the projection so far, in cheap runs that
-reach every time scale of the inputs.
+The projection basis grows in rounds. Each round simulates the current projection in cheap runs that
+cover every time scale of the inputs, and takes the residuals of those runs as the right-hand sides
+of sparse solves with the plant.
 """
 
 import contextlib
@@ -31,34 +32,42 @@ from ...solvers.sparse.pencil import Pencil
 from ...solvers.units import well_scaled
 from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
-from .family import FINEST
+from .family import MIN_RELATIVE_ERROR
 from .plant_poles import refuse_growth
 from .reference import Lift, Reference
 from .run_plan import basis_runs
 from .scenario import Scenario
 from .source import refuse_stillness
 
-#: The simulated error that the model to be made or judged is expected to have.
+#: A function that predicts, from a reference, the simulated error of the reduced model that will be
+#: made or judged with it.
 Expected: TypeAlias = Callable[[Reference], float]
-#: Ever better projections, each with its error in the states.
+#: A sequence of projections on a growing basis, each with its estimated relative error in the
+#: states.
 Projections: TypeAlias = Generator[tuple[Reference, float], None, None]
 
-#: A plant of up to the first number of states is taken as it is, and one of up to the second if its
-#: basis does not settle within half of them.
-_SMALL_ORDER, _DENSE_ORDER = 200, 500
-#: The most vectors of a basis, at which a round takes seconds. Up to the second number it grows on
-#: however slowly the error falls, as that of a structure falls all at once.
-_MOST_VECTORS, _PATIENCE = 600, 200
-#: A basis grows until its error is this fraction of the expected error.
-_BASIS_ERROR = 0.2
-#: Its error is at most the first fraction of an output's variation, whatever is expected. Above the
-#: second, it is of no use.
-_ROUGHEST, _USELESS = 3e-3, 0.1
-#: The levels of the inputs in its runs, for A and for each N_k. Each costs a step matrix.
-_LEVELS = 10
-#: The largest ratio of neighbouring shifts. The responses to the inputs at these, and the adjoint
-#: ones, begin the basis. They hold fast modes that have too little energy to show in the runs.
-_SHIFT_RATIO = 20.0
+#: Largest plant that the solver 'auto' takes as its own reference, without a projection.
+_MAX_UNPROJECTED_STATES = 200
+#: Largest plant that is taken whole if its projection has not converged with n / 2 vectors.
+_MAX_DENSE_FALLBACK_STATES = 500
+#: Largest size of the projection basis. At this size, one round takes seconds.
+_MAX_BASIS_VECTORS = 600
+#: Basis size below which slow convergence is no reason to give up. The error of a mechanical
+#: structure stagnates at first, and then drops all at once.
+_MIN_VECTORS_TO_GIVE_UP = 200
+#: Target for the projection's output error, relative to the expected error of the reduced model.
+_BASIS_ERROR_RATIO = 0.2
+#: Upper limit on the target for the projection's output error, relative to the output's variation.
+_LOOSEST_BASIS_TOL = 3e-3
+#: Relative output error from which an unconverged projection is refused as useless.
+_MAX_USABLE_ERROR = 0.1
+#: Number of distinct input values in the runs that build the basis, for A and for each N_k. Each
+#: value needs its own time-step matrix.
+_LEVELS_PER_MATRIX = 10
+#: Largest ratio of neighbouring shifts s. The first basis vectors are the input responses and the
+#: adjoint responses at these shifts. They capture fast modes with too little energy to show in the
+#: runs.
+_MAX_SHIFT_RATIO = 20.0
 
 
 def make_reference(
@@ -69,16 +78,19 @@ def make_reference(
     solver: str,
     progress: Progress,
 ) -> Reference:
-    """The plant itself, or a projection that is accurate beside the `expected` error."""
+    """The plant itself, or a projection whose error is well below the `expected` error."""
     plant, n = _Plant(sys, scenario), sys.nstates
     reference = functools.partial(Reference, sys, scenario, peak_tol, progress, plant.fastest_rate)
-    if solver != "dense" and n > _SMALL_ORDER * (solver != "sparse"):
-        most = _MOST_VECTORS if n > _DENSE_ORDER else n // 2
+    if solver != "dense" and n > _MAX_UNPROJECTED_STATES * (solver != "sparse"):
+        most = _MAX_BASIS_VECTORS if n > _MAX_DENSE_FALLBACK_STATES else n // 2
         projection = _settled(plant.projections(reference, most, progress), expected)
-        if projection.settled or (n > _DENSE_ORDER and projection.error < _USELESS):
+        if projection.settled or (
+            n > _MAX_DENSE_FALLBACK_STATES and projection.error < _MAX_USABLE_ERROR
+        ):
             return projection
-        if n > _DENSE_ORDER:
-            if projection.poles.abscissa(projection.poles.weakest) > 0:  # so has the plant itself
+        if n > _MAX_DENSE_FALLBACK_STATES:
+            # An unstable pole that `PlantPoles` reports is confirmed on the full plant.
+            if projection.poles.abscissa(projection.poles.weakest) > 0:
                 refuse_growth(projection.poles, projection.probes)
             raise ConvergenceError(
                 f"the plant did not compress: {projection.model.order} vectors leave an error of "
@@ -90,21 +102,29 @@ def make_reference(
 
 
 def _settled(rounds: Projections, expected: Expected) -> Reference:
-    """The first projection whose probes hardly differ from those of a clearly worse one."""
-    needed, tried = _ROUGHEST, list[Reference]()
+    """The first projection that has converged, or else the last, with its `error` and `settled`.
+
+    A projection has converged if its outputs in the probe runs are close to those of an earlier
+    projection whose state error is at least `CLEARLY_WORSE` times as large.
+    """
+    needed, tried = _LOOSEST_BASIS_TOL, list[Reference]()
 
     def outputs(latest: Reference, worse: Reference) -> Accuracy:
         nonlocal needed
         probes = latest.probes
-        if not (probes.is_finite and probes.spread.any()):  # the route refuses such a plant
-            return Accuracy(latest.error, FINEST)
+        # `reference_for` refuses a plant that overflows or whose outputs never move.
+        if not (probes.is_finite and probes.spread.any()):
+            return Accuracy(latest.error, MIN_RELATIVE_ERROR)
         reached = OWN_SHARE * probes.weighted(probes.errors(worse.model, worse.probes.states))
-        if reached <= needed:  # the expected error may take the Gramians, so it is asked for late
-            needed = min(max(_BASIS_ERROR * expected(latest), FINEST), _ROUGHEST)
+        # `expected` may solve for the Gramians, so it is called only near convergence.
+        if reached <= needed:
+            needed = min(
+                max(_BASIS_ERROR_RATIO * expected(latest), MIN_RELATIVE_ERROR), _LOOSEST_BASIS_TOL
+            )
         return Accuracy(reached, needed)
 
     def clearly_better() -> Iterator[tuple[Reference, float]]:
-        """The rounds that are worth their probes, and the last one."""
+        """The projections that cut the state error enough to be worth simulating, and the last."""
         tested = math.inf
         for latest, error in rounds:
             tried[:], latest.error = [latest], error
@@ -120,14 +140,14 @@ def _settled(rounds: Projections, expected: Expected) -> Reference:
 
 
 def _sizes(plant: Dynamics, R: Array) -> Array:
-    """The norm of A, and that of B times that of C, in the states R x. Rounding grows with them."""
+    """‖A‖ and ‖B‖ ‖C‖ in the states R x, with E folded in. Rounding errors grow with both."""
     V = la.solve_triangular(R, np.eye(len(R)))
     A, B = (R @ plant.mass.solve(M) for M in (plant.A @ V, np.c_[plant.B, plant.drift]))
     return np.array([np.linalg.norm(A), np.linalg.norm(B) * np.linalg.norm(plant.C @ V)])
 
 
 class _Plant:
-    """The plant about its first start, in good units, and without the states that never move."""
+    """The plant, scaled, with its first initial state as the origin and no constant states."""
 
     def __init__(self, sys: BilinearSS, scenario: Scenario) -> None:
         self._scenario, derived = scenario, scenario.derived
@@ -147,10 +167,12 @@ class _Plant:
             self.fastest_rate = max(pencil.lumped(A).sum(1).max() for A in frozen)
 
     def whole(self) -> tuple[Dynamics, Array, Lift, Lift]:
-        """The plant in the states R x, where R' R is its energy; their starts, and both maps.
+        """The unprojected plant as a dense system with E = I, in the states R x.
 
-        A diagonal E can look like an energy while it only holds the units of the equations. R would
-        then undo the scaling of the states, and is left out.
+        Returns the `Reference` fields `dynamics`, `starts`, `field` and `projector`. R' R is the
+        plant's energy inner product, if it has one. A diagonal E can look like such a product when
+        it only holds the units of the equations. R would then undo the scaling of the states, so
+        R = I is used if R inflates the matrices.
         """
         plant, eye = self._dynamics, np.eye(len(self._dynamics.B))
         with contextlib.closing(Pencil(plant)) as pencil:
@@ -170,20 +192,23 @@ class _Plant:
     def projections(
         self, reference: Callable[..., Reference], most: int, progress: Progress
     ) -> Projections:
-        """The projections on up to `most` vectors."""
+        """Yield the projections of the plant on a basis that grows to at most `most` vectors."""
         scenario, plant = self._scenario, self._dynamics
         held = basis_runs(scenario, self.fastest_rate)
         u, lengths = scenario.derived.unscaled(held.w[:, :, :-1]).swapaxes(0, 1), held.lengths.T
-        levels = _LEVELS * (1 + len(plant.N)) + 2 * len(np.unique(np.frexp(lengths)[1]))
+        levels = _LEVELS_PER_MATRIX * (1 + len(plant.N)) + 2 * len(np.unique(np.frexp(lengths)[1]))
         schedule = Schedule(u, lengths, plant.inputs, levels)
         back = self._from_field if plant.E is None else self._from_field @ sp.csr_array(plant.E).T
         with open_subspace(
-            plant, schedule, self._starts[held.starts], progress, spacing=_SHIFT_RATIO
+            plant, schedule, self._starts[held.starts], progress, spacing=_MAX_SHIFT_RATIO
         ) as space:
             include_growing_modes(space, progress)
             if plant.C is not None and len(plant.C) <= FEW_OUTPUTS:
                 space.seed_adjoints()
-            aim, basis = Aim(_ROUGHEST, schedule.groups, most, _PATIENCE), space.basis
+            aim, basis = (
+                Aim(_LOOSEST_BASIS_TOL, schedule.groups, most, _MIN_VECTORS_TO_GIVE_UP),
+                space.basis,
+            )
             for latest, error in Rounds(space, aim, progress)():
                 starts = basis.V.inner(basis.product.metric(self._starts.T)).T
                 lifts = Lift(self._to_field, [*basis.V.blocks]), Lift(back, [*basis.W.blocks])

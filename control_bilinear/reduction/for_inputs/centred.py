@@ -1,4 +1,8 @@
-"""The paper's methods about the middle of the range, with an input scale of our choice."""
+"""The H2 methods 'irka' and 'pseudo', applied to a range of inputs.
+
+The plant is centred on the middle of the range. Several H2 norms (an interval and an input scale)
+are tried, and the simulated error chooses among them.
+"""
 
 import math
 from dataclasses import replace
@@ -26,28 +30,30 @@ from .plant_poles import PlantPoles
 from .scenario import Scenario
 from .translate import at_rest, guess_model
 
-#: An input that roams over [-1, 1] has about this root mean square.
-_RMS = 0.7
-#: The bandwidths that are tried, times the horizon.
-_BANDWIDTHS = (3, 10, 30, 100, 500)
-#: The series is cut, so it needs no radius. Later terms only matter where it diverges.
-_TERMS = 3
-#: A plant settles within a run if its slowest pole decays by more than e to this power.
-_SETTLES = 2
+#: Typical root mean square of an input that moves over all of [-1, 1].
+_INPUT_RMS = 0.7
+#: Input bandwidths for which an H2 norm is tried, in radians per horizon.
+_TRIAL_BANDWIDTHS = (3, 10, 30, 100, 500)
+#: Number of Volterra terms in the H2 norm. A truncated series needs no check of convergence, and
+#: later terms matter only where the series diverges.
+_VOLTERRA_TERMS = 3
+#: A plant counts as settling within a run if the horizon exceeds 2 of its slowest time constants.
+_MIN_TIME_CONSTANTS_TO_SETTLE = 2
 
 
 class Centred:
-    """The H2 problem that resembles the runs, for one guess at their bandwidth.
+    """An H2 reduction problem that imitates the training runs, for one assumed input bandwidth.
 
-    An input of bandwidth ω is like white noise of the intensity rms² π / ω. Each start is one more
-    column of B, whose free response is spread over the horizon; so is what is left of the drift.
+    An input of bandwidth ω is treated as white noise of intensity rms² π / ω. The remaining drift
+    and each initial state become further columns of B. The free response from an initial state is
+    weighted by its mean square over the horizon.
     """
 
     def __init__(self, source: PlantData, about: Model, plant: Gramians) -> None:
         self._source, self._about, self.plant = source, about, plant
 
     def reduce(self, order: int, request: Request) -> tuple[Model, Outcome]:
-        """A method's model in the form of the fit, and its record."""
+        """Run the requested H2 method. Return its result as a `Model`, and its `Outcome`."""
         order, rightmost = min(order, self.plant.balancing.rank), self.plant.form.A.rightmost.real
         limit = pole_limit(rightmost, self.plant.spec, request.keep_stable)
         guess = request.guess if isinstance(request.guess, str) else self._guess(request.guess)
@@ -64,6 +70,7 @@ class Centred:
         return min(at_rest(source.scenario.derived, model), key=source.data.training.error), outcome
 
     def _guess(self, guess: BilinearSS) -> Realization:
+        """The caller's initial guess, in the states and the input scale of this H2 problem."""
         model = self._source.mixed(guess_model(self._source.scenario, guess))
         if not self._about.G[:, -1].any():
             model = model.about(-np.linalg.lstsq(model.F[0], model.G[:, -1])[0])
@@ -74,7 +81,7 @@ class Centred:
 
 
 class Iterations(Method):
-    """``'irka'`` and ``'pseudo'``, each at the input scale that serves the H2 truncation best."""
+    """``'irka'`` and ``'pseudo'``, in the H2 norm whose balanced truncation simulates best."""
 
     def __init__(self, source: PlantData, plant: PlantPoles, request: Request) -> None:
         super().__init__(source, plant, request)
@@ -93,6 +100,7 @@ class Iterations(Method):
         return self._drafts[order]
 
     def _best_scale(self, order: int) -> Centred:
+        """The H2 problem whose truncation has the least validation error; stable ones first."""
         ranked, request = [], replace(self._request, method="truncate", guess="truncate")
         for k, centred in enumerate(self._problems):
             if order <= centred.plant.balancing.rank:
@@ -110,10 +118,17 @@ class Iterations(Method):
 
 
 def _problems(source: PlantData, poles: PlantPoles) -> list[Centred]:
-    """Bands about the steady state if the plant reaches it, and else windows about the mean."""
+    """The candidate H2 problems, one for each of the `_intervals`.
+
+    A plant that settles within the horizon is centred on its steady state, and gets
+    frequency-limited norms. Any other plant is centred on its mean state, and gets time-limited
+    norms.
+    """
     plant, scenario = source.plant, source.scenario
     T = scenario.horizon
-    settles = -poles.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _SETTLES
+    settles = (
+        -poles.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _MIN_TIME_CONSTANTS_TO_SETTLE
+    )
     if settles:
         about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
         about.G[:, -1] = 0
@@ -126,8 +141,8 @@ def _problems(source: PlantData, poles: PlantPoles) -> list[Centred]:
     for interval, width in _intervals(scenario, settles):
         scale = math.sqrt(math.pi / width)
         spread = 1 / math.sqrt(T * len(about.starts))
-        scales = np.array([_RMS * scale] * m + [scale] + [spread] * len(about.starts))
-        specs.append(NormSpec(interval, _TERMS, scales))
+        scales = np.array([_INPUT_RMS * scale] * m + [scale] + [spread] * len(about.starts))
+        specs.append(NormSpec(interval, _VOLTERRA_TERMS, scales))
     solver, problems = DenseSolver(dynamics, specs[0]), []
     for spec in specs:
         with unless_it_breaks_down():
@@ -138,11 +153,11 @@ def _problems(source: PlantData, poles: PlantPoles) -> list[Centred]:
 
 
 def _intervals(scenario: Scenario, settles: bool) -> list[tuple[Interval, float]]:
-    """The intervals to try, each with the width that the inputs' power is spread over."""
+    """The intervals of the H2 norms to try, each with its assumed input bandwidth in rad/s."""
     T, bands = scenario.horizon, scenario.bands
-    fastest = max(scenario.rates.max(initial=0), _BANDWIDTHS[0] / T)
-    widths = [width / T for width in _BANDWIDTHS]
-    widths += [_BANDWIDTHS[-2] / (T * span) for span in scenario.spans[1:]]
+    fastest = max(scenario.rates.max(initial=0), _TRIAL_BANDWIDTHS[0] / T)
+    widths = [width / T for width in _TRIAL_BANDWIDTHS]
+    widths += [_TRIAL_BANDWIDTHS[-2] / (T * span) for span in scenario.spans[1:]]
     widths = sorted({min(width, fastest) for width in widths})
     if not settles:
         return [(TimeWindow(0, T), width) for width in widths]

@@ -1,4 +1,4 @@
-"""The measured figures of a report: the simulated error, and the peak and steady errors."""
+"""Measures the errors in a reduced model's report: the simulated, peak and steady errors."""
 
 from dataclasses import replace
 
@@ -20,15 +20,20 @@ from .reference import Reference
 from .result import finish
 from .source import Source
 
-#: The number of designs in a test that were the worst in the runs before it; the others are new.
-_SUSPECT_DESIGNS = 6
-#: The held steps of the fit's runs may exceed a bandwidth, and err by up to this factor more. A
-#: nonlinear plant, whose search costs a fit, is not searched if they are further off than that.
-_STAIRCASE = 2
+#: Number of parameter sets (designs) in the final test that are taken over from the earlier runs,
+#: namely those with the largest errors. The test's other designs are drawn afresh.
+_RETESTED_DESIGNS = 6
+#: The fit's piecewise constant inputs may exceed a bandwidth, and so overstate a peak error by up
+#: to a factor of 2. A model whose error in those runs exceeds 2 * peak_tol is therefore rejected
+#: without the worst-input search, which for a nonlinear plant costs as much as a fit.
+_MAX_STAIRCASE_ERROR_RATIO = 2
 
 
 class Examiner:
-    """Measures models on the plant, of which `known` is the reference or the runs."""
+    """Measures the errors of reduced models against the plant `sys`.
+
+    `known` is the `Reference` of a bilinear plant, or the simulated runs of a nonlinear plant.
+    """
 
     def __init__(self, sys: Plant, known: Reference | NonlinearData, request: Request) -> None:
         self._sys, self._known, self._request, self._scenario = sys, known, request, known.scenario
@@ -44,27 +49,30 @@ class Examiner:
         )
 
     def likely_peaks(self, reduced: Reduced, evidence: Probes | Source) -> Array:
-        """The peak errors that serve to choose the order."""
+        """An estimate of each output's peak error, by which the order is chosen."""
         if not self._scenario.is_range:
             return evidence.peaks(reduced.model)
         if isinstance(self._sys, NonlinearPlant) and self._request.peak_tol is not None:
             seen = evidence.peaks(reduced.model)
-            if (seen > _STAIRCASE * self._request.peak_tol).any():
+            if (seen > _MAX_STAIRCASE_ERROR_RATIO * self._request.peak_tol).any():
                 return seen
         return self._search.estimate(finish(self._sys, self._known, reduced, self._request))
 
     def worst_runs(self, reduced: Reduced) -> list[Run]:
-        """The inputs that give a bilinear plant's model its peak errors."""
+        """The input signals that cause the model's peak errors. The plant must be bilinear."""
         assert isinstance(self._search, PeakSearch)
         return self._search.worst(finish(self._sys, self._known, reduced, self._request)).runs
 
     def checked(self, reduced: Reduced, evidence: Probes | Source, attempt: int) -> System:
-        """The model with the figures that the tolerances concern. Each attempt has new runs."""
+        """The finished system, whose report has the errors that the tolerances apply to.
+
+        Each `attempt` is tested on different random runs.
+        """
         rom, scenario = finish(self._sys, self._known, reduced, self._request), self._scenario
         columns, suspects, design = scenario.designs.columns, None, None
         if len(columns):
             suspects = distinct(evidence.worst_designs(reduced.model)[:, columns])
-            suspects = suspects[:_SUSPECT_DESIGNS]
+            suspects = suspects[:_RETESTED_DESIGNS]
         batches = [fresh_runs(self._sys, scenario, attempt, suspects), *recorded_runs(scenario)]
         task = rom, reduced.result.error, evidence.spread
         figures = [self._test.figures(batch, *task) for batch in batches]
@@ -72,7 +80,8 @@ class Examiner:
             values, labels = figures[0].run.samples[0], rom.input_labels
             design = {labels[k]: float(values[k]) for k in sorted(scenario.scaling.moving[columns])}
         error, peaks = max(each.error for each in figures), None
-        if not scenario.is_range:  # from the runs that `worst_case` can draw again
+        # The peaks come from the runs of attempt 0, which `worst_case` can reproduce.
+        if not scenario.is_range:
             if attempt or len(columns):
                 figures[0] = self._test.figures(fresh_runs(self._sys, scenario, 0), *task)
             peaks = freeze(np.max([each.peaks for each in figures], 0))
@@ -84,13 +93,16 @@ class Examiner:
         return rom
 
     def complete(self, rom: System) -> None:
-        """Add the other figures to the report of a checked model."""
+        """Add the peak and steady errors that `checked` left out of the report."""
         self.add_peaks(rom)
         if not self._scenario.for_all_time:
             self.add_steady_errors(rom)
 
     def add_peaks(self, rom: System) -> None:
-        """Put the peak errors in the report, if they are not there yet."""
+        """Put the peak errors in the report, unless it has them already.
+
+        Without an end to the window, the steady errors count as peak errors too.
+        """
         if rom.reduction.peak_errors is None:
             peaks = self._search.measure(rom).errors
             if self._scenario.for_all_time:

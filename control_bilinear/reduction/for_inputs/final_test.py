@@ -1,4 +1,7 @@
-"""The test of a finished model: fresh runs and the caller's own, under error control."""
+"""The final test of a reduced model, on fresh random runs and on the caller's recordings.
+
+Unlike the runs of a fit, these are integrated with error control.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,21 +29,29 @@ from .scenario import Purpose, Scenario
 from .source import thin
 from .translate import Feedthrough, in_plant_units, whole_model
 
-#: The most runs, and half as many with several spans, or for a plant that is nonlinear or has more
-#: states than this.
-_RUNS, _LARGE = 48, 1000
-#: The fewest samples of each span, which lie between those of the training runs; and the most.
-_SAMPLES, _MOST_SAMPLES = 401, 10_001
-#: The integrator's tolerance, as a share of the error to expect, and its limits.
-_RTOL_SHARE, _TIGHTEST, _LOOSEST = 0.03, 1e-10, 3e-4
-#: The error to expect of a model that reports none.
-_USUAL = 0.005
-#: The outputs are formed in blocks of this many, as a field has too many to hold.
-_BLOCK = 200
+#: Largest number of runs in one batch of the test. Half as many are drawn if runs are expensive:
+#: for a large or nonlinear plant, or if a run has several time scales.
+_MAX_TEST_RUNS = 48
+#: Number of states above which a plant is tested on half as many runs.
+_LARGE_PLANT_STATES = 1000
+#: Smallest number of samples on each time scale of a test run. With 401, the samples fall between
+#: those of the training runs.
+_MIN_SAMPLES = 401
+#: Largest number of samples on each time scale of a test run.
+_MAX_SAMPLES = 10_001
+#: Ratio of the integrator's relative tolerance to the model's expected simulated error.
+_RTOL_PER_ERROR = 0.03
+#: Limits on the integrator's relative tolerance.
+_MIN_RTOL, _MAX_RTOL = 1e-10, 3e-4
+#: Simulated error that is assumed for a model whose report gives none.
+_DEFAULT_EXPECTED_ERROR = 0.005
+#: Number of outputs that are evaluated at a time. If the outputs are a whole field, their samples
+#: do not fit in memory together.
+_OUTPUTS_PER_BLOCK = 200
 
 
 class Batch(NamedTuple):
-    """Runs on one time grid, which of the starts each has, and their `Scenario.cells`."""
+    """Test runs on one time grid: their inputs, indices of initial states and `Scenario.cells`."""
 
     signals: list[Signal]
     starts: Array
@@ -48,45 +59,54 @@ class Batch(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """What a test shows of a model."""
+    """The errors of a model in one batch of test runs."""
 
-    #: The simulated error of the worst group and span, and a run of that group.
+    #: The largest simulated error over the groups of runs and the time scales.
     error: float
+    #: The input of one run in the group with the largest error.
     run: Signal
-    #: The largest miss of each output.
+    #: The largest absolute error of each output.
     peaks: Array
 
 
-#: The outputs (p, times, runs) that count, as the product of two factors.
+#: The outputs (p, times, runs) within the time window, stored as two factors of the shapes (p, k)
+#: and (k, times, runs).
 Outputs = tuple[Array, Array]
 
 
 def fresh_runs(
     sys: Plant, scenario: Scenario, attempt: int, suspects: Array | None = None
 ) -> Batch:
-    """Runs that have played no part in anything; other ones for each attempt."""
+    """Random test runs that were not used to make or choose a model, new for each `attempt`.
+
+    `suspects` are rows of parameter values to include.
+    """
     steps = count_steps(scenario)
-    is_costly = sys.nstates > _LARGE or isinstance(sys, NonlinearPlant)
+    is_costly = sys.nstates > _LARGE_PLANT_STATES or isinstance(sys, NonlinearPlant)
     is_costly |= len(scenario.spans) > 1 and not scenario.has_designs
-    runs = min(count_runs(scenario, steps), _RUNS // (1 + is_costly))
-    wanted = max(scenario.fastest * scenario.horizon, count_samples(scenario), _SAMPLES, steps)
-    purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MOST_SAMPLES)))
+    runs = min(count_runs(scenario, steps), _MAX_TEST_RUNS // (1 + is_costly))
+    wanted = max(scenario.fastest * scenario.horizon, count_samples(scenario), _MIN_SAMPLES, steps)
+    purpose, t = Purpose.TEST + attempt, np.linspace(0, 1, int(min(wanted, _MAX_SAMPLES)))
     v = scenario.with_landmarks(scenario.draw(purpose, runs, t, suspects))
     starts = scenario.start_of(purpose, runs)
     return Batch(scenario.signals(v), starts, scenario.cells(purpose, len(v), runs))
 
 
 def recorded_runs(scenario: Scenario) -> list[Batch]:
-    """All of the caller's signals; each from every start, unless those are many runs."""
+    """The caller's recordings, as batches of test runs.
+
+    Each recording is run from every initial state if that fits in one batch. Otherwise the two are
+    paired in turn, so that each recording and each initial state occurs at least once.
+    """
     recordings, starts = scenario.recordings, len(scenario.starts)
     samples = max(int(np.searchsorted(recordings.times, scenario.stop, "right")), 2)
     if not recordings.count or recordings.times[samples - 1] <= scenario.counts_from:
         return []
     pairs = np.array(list(np.ndindex(recordings.count, starts)))
-    if len(pairs) > _RUNS:
+    if len(pairs) > _MAX_TEST_RUNS:
         pairs = np.arange(max(recordings.count, starts))[:, None] % [recordings.count, starts]
     batches = []
-    for some in np.array_split(pairs, math.ceil(len(pairs) / _RUNS)):
+    for some in np.array_split(pairs, math.ceil(len(pairs) / _MAX_TEST_RUNS)):
         v = recordings.samples[some[:, 0], :samples].swapaxes(0, 1)
         signals = scenario.signals(v, recordings.times[:samples])
         batches.append(Batch(signals, some[:, 1], np.zeros(v.shape[:2], int)))
@@ -94,7 +114,7 @@ def recorded_runs(scenario: Scenario) -> list[Batch]:
 
 
 class FinalTest:
-    """Compares models with the plant: a nonlinear one itself, and else a stand-in for it."""
+    """Compares models with a nonlinear plant itself, or with a surrogate of a bilinear plant."""
 
     def __init__(
         self,
@@ -109,7 +129,11 @@ class FinalTest:
         self._responses: dict[bytes, Outputs] = {}
 
     def figures(self, batch: Batch, rom: System, expected: float, spread: Array) -> Figures:
-        """The errors of a model with its report, over the outputs whose `spread` is not 0."""
+        """The errors of `rom` in a batch of runs.
+
+        `expected` is its expected simulated error, which sets the integrator's tolerance. `spread`
+        is each output's RMS variation; outputs where that is 0 do not count in the simulated error.
+        """
         (signals, _, cells), p, scenario = batch, rom.noutputs, self._scenario
         rtol = _rtol(expected)
         if (ours := self._of_model(batch, rom, rtol)) is None:
@@ -117,10 +141,10 @@ class FinalTest:
         exact, uncertainty = self._of_plant(batch, rom, rtol)
         cells, spans = cells[signals[0].times >= scenario.counts_from], len(scenario.spans)
         peaks, errors = np.zeros(p), np.zeros(cells.max() + 1)
-        for rows in np.array_split(np.arange(p), math.ceil(p / _BLOCK)):
+        for rows in np.array_split(np.arange(p), math.ceil(p / _OUTPUTS_PER_BLOCK)):
             y, other = (np.tensordot(mix[rows], parts, 1) for mix, parts in (exact, ours))
             peaks[rows] = abs(y - other).max((1, 2))
-            # In units of each output's variation over all earlier runs; a still one becomes 0.
+            # Divide by each output's variation in the earlier runs. A constant output becomes 0.
             unit = np.where(spread > 0, spread, np.inf)[rows, None, None]
             y, squares = y / unit, ((y - other) / unit) ** 2
             for cell in np.unique(cells):
@@ -133,9 +157,9 @@ class FinalTest:
 
     @np.errstate(all="ignore")
     def peaks(self, rom: System) -> Peaks:
-        """The errors in the runs that give the report its peaks under recordings or a band."""
+        """Each run's peak errors, in the test runs behind a report for recordings or a band."""
         scenario, runs, table = self._scenario, [], []
-        rtol = _rtol((rom.reduction and rom.reduction.simulated_error) or _USUAL)
+        rtol = _rtol((rom.reduction and rom.reduction.simulated_error) or _DEFAULT_EXPECTED_ERROR)
         for batch in (fresh_runs(self._sys, scenario, 0), *recorded_runs(scenario)):
             mix, parts = self._of_plant(batch, rom, rtol)[0]
             for k, signal in enumerate(batch.signals):
@@ -147,7 +171,7 @@ class FinalTest:
         return Peaks(runs, np.array(table), [RTOL] * len(runs))
 
     def _of_plant(self, batch: Batch, rom: System, rtol: float) -> tuple[Outputs, float]:
-        """The plant's outputs, accurate enough to judge this model; and their simulated error."""
+        """The plant's outputs, accurate enough to judge `rom`, and their own simulated error."""
         sys, scenario, reference = self._sys, self._scenario, self._reference
         signals, starts, _ = batch
         if reference is not None:
@@ -172,7 +196,7 @@ class FinalTest:
         return self._responses[key], 0.0
 
     def _of_model(self, batch: Batch, rom: System, rtol: float) -> Outputs | None:
-        """A model's outputs; None if it overflows."""
+        """The outputs of `rom` in a batch of runs, or None if its response overflows."""
         starts = model_starts(self._scenario.starts, self._sys, rom)[batch.starts]
         try:
             return self._respond(rom._bilinear, rom._signals(batch.signals), starts, rtol)
@@ -183,7 +207,8 @@ class FinalTest:
         self, sys: BilinearSS, signals: Sequence[Signal], starts: Array, rtol: float
     ) -> Outputs:
         mix, C = thin(sys.C)
-        if self._scenario.is_range:  # formulas may then be linear between samples, which is faster
+        # As plain samples, the formulas' values are interpolated linearly, which is faster.
+        if self._scenario.is_range:
             signals = [Samples(signal.times, signal.samples) for signal in signals]
         task = signals, starts, rtol, False, self._progress
         y = [run.outputs for run in integrate_all(Dynamics.of(sys)._replace(C=C), *task)]
@@ -194,5 +219,5 @@ class FinalTest:
 
 
 def _rtol(expected: float) -> float:
-    """The integrator's tolerance for a model of about this simulated error."""
-    return float(np.clip(_RTOL_SHARE * expected, _TIGHTEST, _LOOSEST))
+    """The integrator's relative tolerance for a model with this expected simulated error."""
+    return float(np.clip(_RTOL_PER_ERROR * expected, _MIN_RTOL, _MAX_RTOL))

@@ -1,4 +1,7 @@
-"""The values that formulas can take together, as the inputs of the bilinear system behind them."""
+"""The set of values that the input formulas of a `MappedSS` can take together.
+
+Those values are the inputs of the bilinear system behind the formulas.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -13,22 +16,28 @@ from ...formulas.input_map import InputMap
 from ...stability.points import corners, distinct, scattered
 from ...stepping.region import Region
 
-#: The points that show how far each formula moves.
-_PROBES = 512
-#: A curved part of an enclosure has about so many vertices, each of which a certificate checks.
-_VERTICES = 64
+#: Number of random input points from which the range of each formula's values is estimated.
+_RANGE_SAMPLES = 512
+#: Approximate number of vertices of the polytope that encloses a set of nonlinear formulas. A
+#: stability certificate must be checked at every vertex.
+_VERTICES_PER_CURVED_PART = 64
 
 
 @dataclass(frozen=True)
 class FormulaRegion(Region):
-    """The coordinates are the new inputs, by `scaling`; v are the formulas, by `derived`."""
+    """A `Region` whose model inputs v are formulas of the caller's inputs.
+
+    The coordinates s are the caller's inputs, scaled by `scaling`. The inputs v are the values of
+    the formulas, scaled by `derived`.
+    """
 
     formulas: InputMap
     scaling: InputScaling
     derived: InputScaling
-    #: The limits of the new inputs, which rounding must not cross: a root may end there.
+    #: The lower and upper limits of the caller's inputs. Unscaled values are clipped to them,
+    #: because a formula such as a square root may be undefined a rounding error beyond a limit.
     limits: tuple[Array, Array]
-    #: The `find_landmarks` of the formulas, in the new inputs.
+    #: Rows of the caller's inputs at which a formula has a narrow feature; see `find_landmarks`.
     marks: Array
     is_plain: ClassVar[bool] = False
 
@@ -44,10 +53,12 @@ class FormulaRegion(Region):
         return np.clip(self.scaling.unscaled(s), *self.limits)
 
     def enclosure(self, low: Array, high: Array) -> list[Array]:
-        """One part for each set of formulas that share coordinates, and all their values.
+        """A polytope that contains the bilinear inputs v, as a Minkowski sum of sets of vertices.
 
-        An affine set has a segment for each coordinate. A curved one is cut into cells, and has
-        the corners of each cell's interval bounds, so that a peak inside is covered too.
+        Formulas that share coordinates are enclosed together. Affine formulas contribute one line
+        segment for each coordinate. For nonlinear formulas, the box of coordinates is cut into
+        cells, and the vertices are the corners of each cell's interval bounds. That also covers an
+        extremum inside a cell.
         """
         moving, terms = self.scaling.moving, self.derived.moving[: self.derived.bilinear]
         uses = self.formulas.uses[np.ix_(terms, moving[: len(low)])]
@@ -56,7 +67,8 @@ class FormulaRegion(Region):
         parts = []
         for own in (sets == k for k in range(count)):
             axes = np.flatnonzero(uses[own].any(0))
-            if is_affine[own].all():  # and 0 in the middle
+            # Affine formulas are scaled to 0 in the middle of the range, so their segments add up.
+            if is_affine[own].all():
                 ends = np.stack([np.diag(low)[axes], np.diag(high)[axes]], axis=1)
                 parts += list(self.inputs(ends)[:, :, : len(terms)] * own)
             else:
@@ -64,7 +76,8 @@ class FormulaRegion(Region):
         return parts
 
     def _curved(self, low: Array, high: Array, axes: Array, own: Array) -> list[Array]:
-        cuts = max(int((_VERTICES / 2 ** own.sum()) ** (1 / len(axes))), 1)
+        """The `enclosure` of the nonlinear formulas `own`, which use the coordinates `axes`."""
+        cuts = max(int((_VERTICES_PER_CURVED_PART / 2 ** own.sum()) ** (1 / len(axes))), 1)
         cells = np.zeros((cuts ** len(axes), len(low)))
         cells[:, axes] = list(np.ndindex(*[cuts] * len(axes)))
         boxes = (self._unscaled(low + (high - low) * (cells + end) / cuts) for end in (0, 1))
@@ -80,8 +93,8 @@ class FormulaRegion(Region):
 def derived_scaling(
     formulas: InputMap, low: Array, high: Array, bilinear: list[int], marks: Array
 ) -> InputScaling:
-    """The scaling of the formulas' values, about those in the middle of the range."""
-    s = np.vstack([corners(len(low)), scattered(len(low), _PROBES)])
+    """The scaling of the formulas' values to about [-1, 1], with 0 in the middle of the range."""
+    s = np.vstack([corners(len(low)), scattered(len(low), _RANGE_SAMPLES)])
     u = np.clip((low + high) / 2 + s * (high - low) / 2, low, high)
     values = formulas.values(np.vstack([u, np.where(np.isnan(marks), high, marks)]))
     half, bounds = abs(values - values[0]).max(0), np.subtract(*formulas.bounds(low, high))

@@ -11,7 +11,11 @@ from .scenario import Scenario
 
 
 def warn_of_growth(rom: System, scenario: Scenario, reduced: Reduced, request: Request) -> None:
-    """Warn if a growing input was found, unless the caller allows it or has been warned."""
+    """Warn if an input was found under which the model's state grows exponentially.
+
+    There is no warning with ``keep_stable=False``, or if the model is unstable at a constant input,
+    which has a warning of its own.
+    """
     cycle = reduced.switching.cycle
     if cycle is None or not request.keep_stable or reduced.unstable_at is not None:
         return
@@ -26,7 +30,7 @@ def warn_of_growth(rom: System, scenario: Scenario, reduced: Reduced, request: R
 
 
 def _described(cycle: Cycle, scenario: Scenario, labels: list[str]) -> str:
-    """The bilinear inputs of a cycle, in the plant's units."""
+    """The periodic input `cycle` in words, with its values in the plant's units."""
     is_new = np.append(True, np.diff(cycle.points, axis=0).any(1))
     ramps = (scenario.rates > 0) & np.isfinite(scenario.rates)
     is_ramped = ramps[: cycle.points.shape[1]] & cycle.points.std(0).astype(bool)

@@ -1,6 +1,7 @@
-"""The inputs that are zero or constant but for rounding.
+"""Finds idle inputs, which are zero or constant up to rounding, and holds them fixed.
 
-A model's inputs are scaled to [-1, 1], so a fit would give these gains of any size.
+A model's inputs are scaled to [-1, 1]. That would amplify the rounding noise of such an input, and
+a fit could give it an arbitrarily large gain.
 """
 
 from dataclasses import replace
@@ -9,34 +10,45 @@ import numpy as np
 
 from .reference import Reference
 
-#: An input is idle if holding it changes the outputs by less than this fraction of their variation.
-_IDLE = 1e-10
-#: One that moves by the first fraction of its size may be rounded to single precision. It is idle
-#: if it does less than the second.
-_NARROW, _NARROW_IDLE = 1e-6, 1e-5
-#: Only an input whose terms are below this fraction of the others' is worth a simulation.
-_SMALL_TERMS = 1e-4
+#: An input is fixed at 0 if that changes the outputs by at most 1e-10 of their variation.
+_MAX_EFFECT_OF_ZERO = 1e-10
+#: Largest half-width of an input's range, relative to its middle, that may be mere rounding to
+#: single precision.
+_MAX_ROUNDING_WIDTH = 1e-6
+#: An input with a range as narrow as rounding is fixed at its middle if that changes the outputs by
+#: at most 1e-5 of their variation.
+_MAX_EFFECT_OF_ROUNDING = 1e-5
+#: Largest relative change of the model's matrices F and G for which the effect of fixing an input
+#: is simulated. An input that changes them more is not idle.
+_MAX_MATRIX_CHANGE = 1e-4
 
 
 def without_idle_inputs(reference: Reference) -> Reference:
-    """The reference for a scenario in which those inputs are fixed."""
+    """The reference, with its idle inputs held constant in the scenario."""
     scenario, whole = reference.scenario, reference.model
     scaling, idle = scenario.derived, {}
 
     def effect(k: int, value: float) -> float:
+        """The simulated error from fixing input k at `value`; inf if it is not worth simulating."""
         middle, half = scaling.middle.copy(), scaling.half.copy()
         middle[k], half[k] = value, 0
         fixed = replace(scenario, derived=replace(scaling, middle=middle, half=half))
         other = replace(reference, scenario=fixed).model
         pairs = (whole.F, other.F), (whole.G, other.G)
         changes = np.array([abs(ours - theirs).max() for ours, theirs in pairs])
-        if not changes.any() or (changes > [_SMALL_TERMS * abs(M).max() for M, _ in pairs]).any():
+        if (
+            not changes.any()
+            or (changes > [_MAX_MATRIX_CHANGE * abs(M).max() for M, _ in pairs]).any()
+        ):
             return np.inf
         return float(reference.probes.errors(other).max())
 
     for k, (middle, half) in enumerate(zip(scaling.middle, scaling.half, strict=True)):
-        if (middle or half) and effect(k, 0) <= _IDLE:
+        if (middle or half) and effect(k, 0) <= _MAX_EFFECT_OF_ZERO:
             idle[k] = 0.0
-        elif 0 < half <= _NARROW * abs(middle) and effect(k, middle) <= _NARROW_IDLE:
+        elif (
+            0 < half <= _MAX_ROUNDING_WIDTH * abs(middle)
+            and effect(k, middle) <= _MAX_EFFECT_OF_ROUNDING
+        ):
             idle[k] = float(middle)
     return replace(reference, scenario=scenario.fixing(idle)) if idle else reference

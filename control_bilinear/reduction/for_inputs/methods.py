@@ -1,4 +1,4 @@
-"""The ways to a model of a given order: as a member of the family, or by a fit."""
+"""The methods that make a model of a given order: a projection, or a fit to simulated runs."""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,31 +25,33 @@ from .probes import Probes
 from .source import Source
 from .translate import at_rest, guess_model
 
-#: With no plant's rank to end it, a search for the order ends here, after some minutes.
-_HIGHEST_NONLINEAR_ORDER = 24
-#: Once a search has an answer and has done this work, it stops looking for a lower order. The unit
-#: is an iteration of a small fit; see `DataSet.effort`.
+#: Highest order that is tried for a nonlinear plant, which has no numerical rank to end the search.
+#: Reaching it takes some minutes.
+_MAX_NONLINEAR_ORDER = 24
+#: Iteration budget of the order search, in iterations of a small fit; see `DataSet.effort`. Once an
+#: order meets the tolerance and the budget is spent, no lower order is tried.
 _SEARCH_ITERATIONS = 250
-#: The further work for the model that it ends with, in the same unit.
+#: Iteration budget for finishing the fit that the order search chose, in iterations of a small fit.
 _FINAL_FIT_ITERATIONS = 200
-#: The most work that a fit spends on its worst inputs, in the same unit.
-_TOUGHENING_ITERATIONS = 200
-#: A truncation may be worse than that of a lower order. So a search lets it stand for the best one
-#: with up to this number of states fewer.
-_LOOK_BACK = 3
+#: Iteration budget for refitting a model to its worst-case inputs, in iterations of a small fit.
+_WORST_INPUT_FIT_ITERATIONS = 200
+#: The error of a truncation does not always fall with the order. So the order search judges order r
+#: by the best truncation among the orders r - 3 to r.
+_LOWER_ORDERS_COMPARED = 3
 
 
 class Reduced(NamedTuple):
-    """A method's model of the plant's outputs, with what is known of its stability."""
+    """A reduced model with the plant's outputs, and what is known about its stability."""
 
     result: FitResult
-    #: A point of the range at which the plant is stable and the model is not.
+    #: A constant scaled input at which the plant is stable and the model is not, if one was found.
     unstable_at: Array | None = None
-    #: The H2 problem, if the method solved one.
+    #: The H2 norm that the method minimized, for ``'irka'`` and ``'pseudo'``.
     spec: NormSpec | None = None
-    #: The verdict on its stability under switching, which a draft lacks.
+    #: Whether the model is stable under switching inputs. `Method.draft` leaves that undecided.
     switching: Verdict = Verdict(None)
-    #: Whether it is unstable or grows under an input, where the plant was not found to.
+    #: Whether the model grows under some constant or switching input for which the plant was not
+    #: found to grow.
     has_own_growth: bool = False
 
     @property
@@ -59,7 +61,7 @@ class Reduced(NamedTuple):
 
 
 class Method(ABC):
-    """Gives a model of any order up to `rank`, and judges it on the runs of `evidence`."""
+    """Makes reduced models of any order up to `rank`, with errors from the runs in `evidence`."""
 
     rank: int
 
@@ -69,17 +71,22 @@ class Method(ABC):
 
     @abstractmethod
     def draft(self, order: int, goal: float) -> Reduced:
-        """A model that is good enough to tell whether this order meets a goal for the error."""
+        """A preliminary model, refined only enough to tell if this order meets the error `goal`."""
 
     def final(self, order: int, mapper: Mapper = serial) -> Reduced:
-        """The model to return, with the verdicts on its stability."""
+        """The finished model of this order, with the results of its stability checks."""
         return self._judged(self.draft(order, 0))
 
     def _drafted(self, result: FitResult, spec: NormSpec | None = None) -> Reduced:
+        """The result as a `Reduced`, after a quick check of its poles at constant inputs."""
         return Reduced(result, self._plant.limits.unstable_point(result.model.F, False), spec)
 
     def _judged(self, draft: Reduced) -> Reduced:
-        """The draft with the verdicts. A certificate saves the thorough search of the range."""
+        """The draft with the results of the full stability checks.
+
+        The thorough search for an unstable constant input is skipped if the model has a certificate
+        of stability under switching.
+        """
         model, point, region = draft.model, draft.unstable_at, self.evidence.scenario.region
         self._request.progress.step(f"order {model.order}: stability under switching")
         verdict = judge_switching(model.F, region, model.G, point)
@@ -92,7 +99,7 @@ class Method(ABC):
 
 
 class Members(Method):
-    """The family's truncations, or for ``'matchdc'`` its residualizations."""
+    """The projections of a `Family`, or for ``'matchdc'`` their singular perturbation forms."""
 
     def __init__(self, family: Family, plant: PlantPoles, is_homogeneous: bool, request: Request):
         super().__init__(family.probes, plant, request)
@@ -100,14 +107,19 @@ class Members(Method):
 
     def draft(self, order: int, goal: float) -> Reduced:
         if goal:
-            order = min(range(max(order - _LOOK_BACK, 1), order + 1), key=self.family.error)
+            order = min(
+                range(max(order - _LOWER_ORDERS_COMPARED, 1), order + 1), key=self.family.error
+            )
         return self._first_stable(self._drafts(order))
 
     def final(self, order: int, mapper: Mapper = serial) -> Reduced:
         return self._first_stable(map(self._judged, self._drafts(order)))
 
     def _first_stable(self, candidates: Iterable[Reduced]) -> Reduced:
-        """The most accurate one if all are unstable, or if that is allowed."""
+        """The first stable candidate, or simply the first with ``keep_stable=False``.
+
+        If all candidates grow, the first that is at least stable at constant inputs is preferred.
+        """
         unstable = []
         for each in candidates:
             if not (
@@ -133,14 +145,18 @@ class Members(Method):
 
 
 class Fits(Method):
-    """Descents from the family's members. Without a family, each grows from a smaller fit."""
+    """Models that minimize the simulated error, with the family's projections as initial guesses.
+
+    A nonlinear plant has no family. There, each fit starts from a fit of lower order with added
+    states.
+    """
 
     def __init__(
         self, source: Source, plant: PlantPoles | AtRest, family: Family | None, request: Request
     ) -> None:
         super().__init__(source, plant, request)
         self._source, self._family = source, family
-        self.rank = family.rank if family else max(request.orders, default=_HIGHEST_NONLINEAR_ORDER)
+        self.rank = family.rank if family else max(request.orders, default=_MAX_NONLINEAR_ORDER)
         limits = plant.limits if request.keep_stable else None
         self._problem = Problem(
             source.data, limits, request.tol, request.max_iter, request.progress
@@ -149,7 +165,8 @@ class Fits(Method):
 
     def draft(self, order: int, goal: float) -> Reduced:
         effort, fits = self._source.data.effort, self._fits
-        if self._request.peak_tol is not None:  # a peak shows only in the finished model
+        # The peak error of an unfinished fit says little, so the fit does not stop at `goal`.
+        if self._request.peak_tol is not None:
             fit = self._fit(order).run(self._problem, most=_SEARCH_ITERATIONS / effort(order))
         else:
             spent = sum(len(fit.history) * effort(k) for k, fit in fits.items())
@@ -170,7 +187,7 @@ class Fits(Method):
         return self._stabilized(problem, fit.result(problem))
 
     def before_descent(self, order: int) -> Reduced:
-        """The best of the projections that a fit begins at."""
+        """The initial guess with the least validation error, stabilized but not optimized."""
         problem = self._problem
         guess = min(self._guesses(order, serial), key=problem.data.validation.error)
         return self._stabilized(problem, Fit(problem, guess).judged(problem).result(problem))
@@ -181,11 +198,15 @@ class Fits(Method):
         worst: Callable[[Reduced], list[Run]],
         is_enough: Callable[[Reduced], bool],
     ) -> Reduced:
-        """The fit after rounds in which it also learns from its worst runs, until it is enough."""
+        """Lower the peak error of a fit, by training it on its worst-case inputs too.
+
+        Each round adds the runs ``worst(fit)`` to the training data and continues the descent,
+        until ``is_enough(fit)`` or the iteration budget is spent.
+        """
         source, problem, model = self._source, self._problem, self._source.mixed(fit.model)
         assert isinstance(source, PlantData)
         for _ in range(
-            math.ceil(_TOUGHENING_ITERATIONS / ROUND / problem.data.effort(model.order))
+            math.ceil(_WORST_INPUT_FIT_ITERATIONS / ROUND / problem.data.effort(model.order))
         ):
             problem = problem._replace(data=source.with_runs(problem.data, worst(fit), model))
             model = Fit(problem, model).judged(problem).step(problem, ROUND).result(problem).model
@@ -195,7 +216,10 @@ class Fits(Method):
         return self._stabilized(problem, result)
 
     def _stabilized(self, problem: Problem, result: FitResult) -> Reduced:
-        """A fit as a model of the plant's outputs, which does not grow where the plant does not."""
+        """The fit with the plant's outputs, and with `keep_stable` made stable under switching.
+
+        The model is left as it is if the plant is unstable, or grows under the same input.
+        """
         plant, order = self._plant, result.model.order
         is_unstable = plant.abscissa(plant.weakest) * problem.data.horizon > UNSEEN
         if self._request.keep_stable and not is_unstable:
@@ -208,11 +232,11 @@ class Fits(Method):
         return reduced._replace(result=result._replace(model=self._source.unmixed(result.model)))
 
     def error_of(self, model: Model) -> float:
-        """The error of any model of the plant on the validation runs."""
+        """The simulated error on the validation runs, for a model with the plant's outputs."""
         return self._source.data.validation.error(self._source.mixed(model))
 
     def _fit(self, order: int, mapper: Mapper = serial) -> Fit:
-        """The fit of this order, begun if it is new."""
+        """The cached fit of this order, which is started on the first request."""
         if order not in self._fits:
             self._fits[order] = begin_fit(self._problem, self._guesses(order, mapper), mapper)
         return self._fits[order]
@@ -229,4 +253,4 @@ class Fits(Method):
 
 
 class OutOfWork(Exception):
-    """A search has an answer, and a further fit is not worth its time."""
+    """The order search has a model that meets the tolerance, and no budget for another fit."""

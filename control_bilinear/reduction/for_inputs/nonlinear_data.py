@@ -1,4 +1,4 @@
-"""A nonlinear plant as a source of runs."""
+"""Training and validation data for a fit, from simulations of a nonlinear plant."""
 
 import copy
 from dataclasses import replace
@@ -19,18 +19,32 @@ from .scenario import Scenario
 from .source import Source
 from .translate import Feedthrough
 
-#: The error of a step, as a share of a state's swing. That of a run is about as large.
-_TOL = 1e-6
-#: The model's maps are about as exact with so many squarings.
-_HALVINGS = 6
-#: `DataSet.faint`. At its default, a fit to three tanks stalls at two to three times the error.
-_FAINT = 1e-8
-#: The samples of the training runs at which the feedthrough is probed.
-_PROBES = 200
+#: Local error tolerance of the integrator, relative to the range that each state covers. The global
+#: error of a run is about as large.
+_STEP_TOL = 1e-6
+#: Number of squarings in the model's time-step matrices (scaling and squaring), which makes them
+#: about as accurate as the integration of the plant.
+_MATRIX_EXPONENTIAL_SQUARINGS = 6
+#: Relative variance below which a direction gets only short steps in the descent; see
+#: `DataSet.faint`. With the default, a fit to a three-tank plant stalls at two to three times the
+#: error.
+_FAINT_VARIANCE_RATIO = 1e-8
+#: Number of random samples of the training runs over which the feedthrough D is averaged.
+_FEEDTHROUGH_SAMPLES = 200
 
 
 class NonlinearData(Source):
-    """The plant's runs, its `states` in those to train on, their `integrator`, and it `at_rest`."""
+    """The simulated runs of a nonlinear plant, as the data of a fit.
+
+    Attributes
+    ----------
+    states
+        The plant's states in the training runs, as (steps, runs, n).
+    integrator
+        The integrator that was tuned for these runs.
+    at_rest
+        The plant's behaviour under constant inputs.
+    """
 
     def __init__(
         self, plant: NonlinearPlant, scenario: Scenario, progress: Progress, mapper: Mapper
@@ -41,7 +55,7 @@ class NonlinearData(Source):
             scenario, plans, Feedthrough(np.zeros(plant.shape), np.zeros(plant.noutputs))
         )
         traces = [self._traces(plan.held) for plan in plans]
-        self.integrator = Integrator(plant).tuned(traces[0], _TOL)
+        self.integrator = Integrator(plant).tuned(traces[0], _STEP_TOL)
         runs = [self.integrator.run_all(some, progress, mapper) for some in traces]
         states = np.array([run.states for run in runs[0]]).swapaxes(0, 1)[1:]
         inputs = [np.stack([signal.samples[1:] for signal, _ in some], 1) for some in traces]
@@ -50,11 +64,11 @@ class NonlinearData(Source):
         self.feedthrough, self.states = self.feedthrough._replace(D=D), states
         self._outputs = [y - u @ D.T for y, u in zip(outputs, inputs, strict=True)]
         for plan in plans:
-            plan.held.halvings = _HALVINGS
+            plan.held.halvings = _MATRIX_EXPONENTIAL_SQUARINGS
         self._weigh(None)
 
     def emphasizing(self, tol: Array | None) -> Self:
-        """The same runs, in which the outputs count by these tolerances."""
+        """A copy in which outputs with tighter peak tolerances `tol` get more weight."""
         other = copy.copy(self)
         other._weigh(tol)
         return other
@@ -62,7 +76,9 @@ class NonlinearData(Source):
     def _weigh(self, tol: Array | None) -> None:
         means = self._outputs[0].mean((0, 1))
         self._take([y - means for y in self._outputs], np.eye(len(means)), means, tol)
-        self.data = replace(self.data, free_starts=len(self.scenario.starts) > 1, faint=_FAINT)
+        self.data = replace(
+            self.data, free_starts=len(self.scenario.starts) > 1, faint=_FAINT_VARIANCE_RATIO
+        )
 
     def _traces(self, held: HeldRuns) -> list[Trace]:
         traces: list[Trace] = []
@@ -73,12 +89,17 @@ class NonlinearData(Source):
         return traces
 
     def _slopes(self, states: Array, inputs: Array) -> Array:
-        """The outputs' mean slope across each input's range; exactly 0 where they have none."""
+        """The feedthrough D, as the mean secant slope of the outputs across each input's range.
+
+        An entry is exactly 0 if the output does not depend directly on the input.
+        """
         D, (low, high) = np.zeros(self.plant.shape), self.scenario.limits
-        for step, run in np.random.default_rng(0).integers(states.shape[:2], size=(_PROBES, 2)):
+        for step, run in np.random.default_rng(0).integers(
+            states.shape[:2], size=(_FEEDTHROUGH_SAMPLES, 2)
+        ):
             for k in self.scenario.scaling.moving:
                 ends = np.tile(inputs[step, run], (2, 1))
                 ends[:, k] = low[k], high[k]
                 first, last = (self.plant.output(0, states[step, run], u) for u in ends)
-                D[:, k] += (last - first) / (high[k] - low[k]) / _PROBES
+                D[:, k] += (last - first) / (high[k] - low[k]) / _FEEDTHROUGH_SAMPLES
         return D

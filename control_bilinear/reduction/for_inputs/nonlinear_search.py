@@ -1,4 +1,9 @@
-"""A model's largest errors against a nonlinear plant: sought on it, and on larger models."""
+"""The search for a model's peak errors against a nonlinear plant.
+
+Worst-case inputs are computed against larger bilinear models that are fitted to the plant
+(surrogates, or stand-ins). Those inputs, constant inputs and pulse trains are then simulated on the
+plant itself.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,18 +35,27 @@ from .peaks import Peaks, WorstRun
 from .scenario import Scenario
 from .translate import guess_model, in_plant_units, whole_model
 
-#: Stand-ins are grown by so many states from a model that was fitted to the plant, or from nothing.
-_MORE, _FROM_NOTHING = (2, 4), (2, 4, 6, 8)
-#: The iterations for each. It need only be better than the model where that is worst.
-_ITERATIONS = 50
-#: The samples of a run under a constant input: this number evenly spaced, and as many by ratios.
-_CONSTANT_SAMPLES = 20
-#: The outputs whose worst constant input is refined, and the halvings of the spacing for each.
-_REFINED_OUTPUTS, _REFINEMENTS = 2, 5
+#: Numbers of states that the surrogates add to a model that was itself fitted to the plant.
+_EXTRA_STAND_IN_STATES = (2, 4)
+#: Orders through which the surrogates are grown for a model that was not fitted to the plant.
+_STAND_IN_ORDERS = (2, 4, 6, 8)
+#: Iteration budget for fitting each surrogate. A surrogate only has to be more accurate than the
+#: model where the model is worst.
+_STAND_IN_ITERATIONS = 50
+#: A run with a constant input is sampled at 20 evenly and 20 logarithmically spaced times.
+_CONSTANT_RUN_SAMPLES = 20
+#: Number of outputs, those with the largest relative errors, whose worst constant input is refined.
+_REFINED_OUTPUTS = 2
+#: Number of times that the grid spacing is halved around a worst constant input.
+_GRID_HALVINGS = 5
 
 
 class NonlinearSearch:
-    """`PeakSearch` for a nonlinear plant. Without a `source` of its runs, it makes its own."""
+    """The counterpart of `PeakSearch` for a nonlinear plant.
+
+    `source` holds the runs that the surrogates are fitted to. If it is None, they are simulated
+    when first needed.
+    """
 
     def __init__(
         self,
@@ -59,13 +73,13 @@ class NonlinearSearch:
         return self._given or NonlinearData(self._plant, self._scenario, self._progress, serial)
 
     def estimate(self, rom: System) -> Array:
-        """The peak errors (p,)."""
+        """The peak errors (p,). There is no cheaper estimate than `measure`."""
         return self.measure(rom).errors
 
     @np.errstate(all="ignore")
     @one_blas_thread()
     def measure(self, rom: System) -> Peaks:
-        """The worst runs, and their errors on the plant itself."""
+        """The candidates for the worst input, and the errors of `rom` under each on the plant."""
         if (key := fingerprint(rom)) not in self._found:
             found = [run for model in self._stand_ins(rom) for run in self._search(model, rom)]
             pairs = [self._measured(rom, run) for run in [*found, *self._constants(rom)]]
@@ -83,7 +97,7 @@ class NonlinearSearch:
         return self._source.at_rest.steady_errors(model, suspects)
 
     def variations(self) -> Array:
-        """How much each output moves; infinite if it does not."""
+        """The RMS variation of each output; infinite for a constant output."""
         return np.where(self._source.spread > 0, self._source.spread, np.inf)
 
     @cached_property
@@ -92,10 +106,12 @@ class NonlinearSearch:
         return [Run(*pair, k % len(self._scenario.starts)) for k, pair in enumerate(signals)]
 
     def _constants(self, rom: System) -> list[Run]:
-        """The constant inputs under which some outputs err most, from a scan and its refinement."""
+        """Runs with the constant inputs that maximize each output's error, from a refined grid."""
         scenario = self._scenario
-        times = scenario.horizon * np.append(0, np.geomspace(1e-4, 1, _CONSTANT_SAMPLES))
-        times = np.union1d(times, np.linspace(scenario.counts_from, times[-1], _CONSTANT_SAMPLES))
+        times = scenario.horizon * np.append(0, np.geomspace(1e-4, 1, _CONSTANT_RUN_SAMPLES))
+        times = np.union1d(
+            times, np.linspace(scenario.counts_from, times[-1], _CONSTANT_RUN_SAMPLES)
+        )
 
         def run_at(point: Array) -> Run:
             return Run(times, np.tile(point, (len(times), 1)), 0)
@@ -107,29 +123,33 @@ class NonlinearSearch:
         errors = errors_at(points)
         for output in np.argsort(-errors.max(0) / self.variations())[:_REFINED_OUTPUTS]:
             point, axes = points[errors[:, output].argmax()], np.eye(points.shape[1])
-            for step in spacing / 2.0 ** np.arange(1, 1 + _REFINEMENTS):
+            for step in spacing / 2.0 ** np.arange(1, 1 + _GRID_HALVINGS):
                 near = np.vstack([point, point + step * axes, point - step * axes]).clip(-1, 1)
                 point = near[errors_at(near)[:, output].argmax()]
             found.append(point)
         return [run_at(point) for point in distinct(np.vstack([*found, points[errors.argmax(0)]]))]
 
     def _stand_ins(self, rom: System) -> list[Model]:
-        source, models, orders = self._source, [], np.array(_FROM_NOTHING)
+        """Up to two bilinear surrogates of the plant, each grown from the model before it."""
+        source, models, orders = self._source, [], np.array(_STAND_IN_ORDERS)
         problem = Problem(source.data, source.at_rest.limits)
         if _is_fitted(rom):
             models = [source.mixed(guess_model(self._scenario, rom))]
-            orders = rom.nstates + np.array(_MORE)
+            orders = rom.nstates + np.array(_EXTRA_STAND_IN_STATES)
         for order in orders:
             self._progress.step(f"order {order}: a stand-in for the plant")
             try:
                 guess = grown(source.data, models[-1] if models else None, order)
-                models.append(begin_fit(problem, [guess]).run(problem, most=_ITERATIONS + 1).model)
-            except breakdowns():  # the runs have nothing for further states to follow
+                models.append(
+                    begin_fit(problem, [guess]).run(problem, most=_STAND_IN_ITERATIONS + 1).model
+                )
+            except breakdowns():  # The data leave nothing for further states to fit.
                 if not models:
                     raise
-        return models[-len(_MORE) :]
+        return models[-len(_EXTRA_STAND_IN_STATES) :]
 
     def _search(self, stand_in: Model, rom: System) -> list[Run]:
+        """The inputs under which `rom` differs most from a surrogate."""
         scenario, starts = self._scenario, model_starts(self._scenario.starts, self._plant, rom)
         source = self._source
         matrices = in_plant_units(source.unmixed(stand_in), scenario.derived, source.feedthrough)
@@ -146,10 +166,13 @@ class NonlinearSearch:
         return worst_inputs(*pair, region, window, self._report, scenario.for_all_time).runs
 
     def _worse_in_fit(self, rom: System, peaks: Array) -> Iterator[Run]:
-        """The runs of the fit that exceed these peaks, as where stand-ins share a model's fault."""
+        """The training and validation runs in which the model's error exceeds `peaks`.
+
+        The search misses such errors if the surrogates have the same defect as the model.
+        """
         source, window = self._source, (self._scenario.counts_from, self._scenario.horizon)
         if not _is_fitted(rom) or (np.nan_to_num(self._scenario.rates, posinf=0) > 0).any():
-            return  # their held steps would exceed a bandwidth
+            return  # The jumps of those runs' inputs would violate a finite bandwidth.
         model = source.mixed(guess_model(self._scenario, rom))
         for runs in (source.data.training, source.data.validation):
             held, misses = runs.held, abs(runs.misses(model) @ source.unmix.T)
@@ -163,6 +186,7 @@ class NonlinearSearch:
         self._progress.step("searching for the worst input")
 
     def _measured(self, rom: System, run: Run) -> tuple[WorstRun, Array]:
+        """The run in the plant's units, and each output's largest error in it."""
         scenario, start = self._scenario, self._scenario.starts[run.start]
         (signal,) = scenario.signals(run.s[:, None], run.times)
         if (key := run.times.tobytes() + run.s.tobytes() + start.tobytes()) not in self._responses:

@@ -12,22 +12,27 @@ from ...system.mapped import System
 from ..request import Request
 from .methods import Method, OutOfWork, Reduced
 
-#: A search aims at this fraction of `error_tol`, since other runs give other errors; and at the
-#: second fraction of `peak_tol`, since the plant differs a little from its stand-in.
-_ERROR_SAFETY, _PEAK_SAFETY = 0.85, 0.97
-#: The models that may fail their check, before a tolerance counts as out of reach.
-_ATTEMPTS = 5
-#: A failed check lowers an aim by at most this factor, as it may have been an outlier.
-_LEAST_FACTOR = 0.3
-#: No search goes beyond this order.
-HIGHEST_ORDER = 100
+#: The search aims at 0.85 * error_tol, because the final test uses other runs, with other errors.
+_ERROR_SAFETY_FACTOR = 0.85
+#: The search aims at 0.97 * peak_tol, because it measures peaks against a surrogate that differs a
+#: little from the plant.
+_PEAK_SAFETY_FACTOR = 0.97
+#: Number of models that may fail the final check before the tolerance counts as unreachable.
+_MAX_FAILED_CHECKS = 5
+#: Lower limit on the factor tolerance / error by which a failed check tightens the search's goal.
+#: The failure may have been an outlier.
+_MIN_GOAL_FACTOR = 0.3
+#: Highest order that is tried for `error_tol` or `peak_tol`.
+MAX_SEARCH_ORDER = 100
 
 
 class OrderSearch:
-    """Proposes orders until the check of one confirms it.
+    """Proposes orders until the model of one passes the final check.
 
     Each proposal is tested on fresh runs, so the reported error is not biased by the choice of the
-    order. `guide` holds a figure for each order that is roughly in proportion to its error.
+    order. ``guide[r]`` is roughly proportional to the error at order r, and `first` is the order to
+    try first. `uncertainty` is the simulated error of the reference, which uses up part of
+    `error_tol`.
     """
 
     def __init__(
@@ -40,28 +45,33 @@ class OrderSearch:
         request: Request,
     ) -> None:
         self._method, self._peaks_of, self._request = method, peaks_of, request
-        self._guide, self._first, self._lowest = guide[: HIGHEST_ORDER + 1], first, 1
+        self._guide, self._first, self._lowest = guide[: MAX_SEARCH_ORDER + 1], first, 1
         self._goal = math.sqrt(
-            max((_ERROR_SAFETY * request.error_tol) ** 2 - uncertainty**2, EPS**2)
+            max((_ERROR_SAFETY_FACTOR * request.error_tol) ** 2 - uncertainty**2, EPS**2)
         )
-        self._peak_goal, self._is_hopeless = _PEAK_SAFETY, False
-        #: The largest peak error of each order's draft, over its tolerance.
+        self._peak_goal, self._is_hopeless = _PEAK_SAFETY_FACTOR, False
+        #: For each order tried, the largest ratio of an output's peak error to its tolerance.
         self._peaks: dict[int, float] = {}
-        #: The models that failed their checks, each with its errors over their tolerances.
+        #: For each failed check: simulated error / error_tol, peak error / peak_tol, and the model.
         self.failures: list[tuple[float, float, System]] = []
 
     def propose(self) -> int:
-        """The smallest order found that should meet the tolerances, or else the best one."""
-        if self._is_hopeless or len(self.failures) == _ATTEMPTS or self._lowest >= len(self._guide):
+        """The smallest order found that should meet the tolerances, or else the most accurate."""
+        if (
+            self._is_hopeless
+            or len(self.failures) == _MAX_FAILED_CHECKS
+            or self._lowest >= len(self._guide)
+        ):
             raise self._out_of_reach()
         order, excess = guided_order(self._excess, self._guide, self._lowest, self._first)
         self._first, self._is_hopeless = order, excess > 1
         return order
 
     def confirms(self, rom: System, seen_error: float) -> bool:
-        """Whether the checked model of the last proposal will do. If not, the aims are lowered.
+        """Whether the checked model `rom` of the last proposal is acceptable.
 
-        `seen_error` is its error on the runs that chose it.
+        If it is not, the goals of the search are tightened. `seen_error` is the model's simulated
+        error on the runs by which its order was chosen.
         """
         request, report = self._request, rom.reduction
         error = 0 if math.isinf(request.error_tol) else report.simulated_error / request.error_tol
@@ -74,17 +84,17 @@ class OrderSearch:
             self.failures.append((error, peak, rom))
             if error > 1:
                 self._goal = min(
-                    self._goal, _ERROR_SAFETY * seen_error * max(1 / error, _LEAST_FACTOR)
+                    self._goal, _ERROR_SAFETY_FACTOR * seen_error * max(1 / error, _MIN_GOAL_FACTOR)
                 )
             if peak > 1:
                 self._peak_goal = (
-                    _PEAK_SAFETY * self._peaks[self._first] * max(1 / peak, _LEAST_FACTOR)
+                    _PEAK_SAFETY_FACTOR * self._peaks[self._first] * max(1 / peak, _MIN_GOAL_FACTOR)
                 )
         self._lowest = self._first + 1
         return False
 
     def _excess(self, order: int) -> float:
-        """An order's errors over their goals, whichever is worse; infinite if it has no model."""
+        """The larger of error / goal and peak / goal at an order; inf if it has no usable model."""
         tol, self._peaks[order] = self._request.peak_tol, math.inf
         try:
             draft = self._method.draft(order, self._goal)

@@ -1,4 +1,4 @@
-"""A plant and any model of it, in the forms in which they are compared."""
+"""Helpers that give a plant and a model matching initial states and inputs, for comparison."""
 
 import pickle
 from dataclasses import replace
@@ -15,7 +15,7 @@ from ..report import describe_models
 
 
 def model_starts(starts: Array, sys: Plant, model: System) -> Array:
-    """The model's states for these rows of the plant's."""
+    """The model's initial states (count, order) for the plant's initial states (count, n)."""
     report = model.reduction or model._bilinear.reduction
     if isinstance(sys, System) and model._bilinear is sys._bilinear:
         return starts
@@ -31,18 +31,22 @@ def model_starts(starts: Array, sys: Plant, model: System) -> Array:
             f"initial_state cannot be mapped into {describe_models([model])[0]}, which has no "
             "reduction report for this plant. Start from rest, or simulate it with forced_response."
         )
-    if report.projector is None and isinstance(sys, System):  # an older report leaves E to us
+    # A report from an earlier release stores only W, so form the projector W' E here.
+    if report.projector is None and isinstance(sys, System):
         report = replace(report, projector=sys._bilinear._mass.times(report.W, adjoint=True).T)
     return report.project(starts.T).T
 
 
 def fingerprint(model: System) -> bytes:
-    """What tells the models of one search apart, though each may be built more than once."""
+    """A cache key from the model's matrices, which is equal for a model that is built again."""
     return pickle.dumps(model._bilinear._matrices)
 
 
 def with_common_formulas(sys: System, model: System) -> tuple[System, System]:
-    """Both behind the formulas of both, each with no use for the other's, if theirs differ."""
+    """The plant and the model, rewritten to have the same input formulas if theirs differ.
+
+    Each gets the formulas of both, with zero columns in B and D and no N_k for those of the other.
+    """
     if have_same_formulas(sys, model):
         return sys, model
     names = [f"u[{k}]" for k in range(sys.ninputs)]

@@ -1,4 +1,8 @@
-"""A model's largest errors: searched for on a small stand-in, and measured on the plant."""
+"""The search for a model's peak errors against a bilinear plant.
+
+Worst-case inputs are computed against a small surrogate (stand-in), and their errors are then
+measured on the plant.
+"""
 
 import functools
 from typing import NamedTuple
@@ -24,14 +28,19 @@ from .run_plan import replay_runs
 from .settled import SteadyErrors
 from .translate import whole_model
 
-#: The integrator's tolerance that shows a peak error, as a fraction of that error, and its limits.
-_RTOL_SHARE, _TIGHTEST, _LOOSEST = 1e-2, 1e-10, 1e-4
-#: If a stand-in misjudges a peak by more than this fraction, the reference itself is searched.
-_MISJUDGED = 0.15
-#: In a field of outputs, this fraction of them may be misjudged, as some always are.
-_STRAYS = 0.05
-#: The most runs that are repeated on a large plant.
-_MOST_REPLAYS = 24
+#: Ratio of the integrator's tolerance, in a replay of a worst input, to the relative peak error
+#: that the replay must resolve.
+_RTOL_PER_ERROR = 1e-2
+#: Limits on the integrator's relative tolerance in such a replay.
+_MIN_RTOL, _MAX_RTOL = 1e-10, 1e-4
+#: Largest relative difference between a peak error against the surrogate and against the reference.
+#: Beyond it, the search is repeated on the reference itself.
+_MAX_STAND_IN_MISMATCH = 0.15
+#: Fraction of the outputs that may exceed `_MAX_STAND_IN_MISMATCH`. If the outputs are a whole
+#: field, a few always do.
+_MAX_MISMATCHED_OUTPUT_FRACTION = 0.05
+#: Largest number of worst-case runs that are simulated on a large, unprojected plant.
+_MAX_REPLAYS = 24
 _ESTIMATED = (
     "the error has a resonance that rings for more turns than the search for the worst input can "
     "follow, so the peak error is an estimate from a linearization. Shorten the window, or give "
@@ -40,7 +49,7 @@ _ESTIMATED = (
 
 
 class WorstRun(NamedTuple):
-    """Inputs (m, times) in the plant's units, and the plant's start."""
+    """One run: its times, its inputs (m, times) in the plant's units, and the initial state."""
 
     times: Array
     inputs: Array
@@ -48,11 +57,12 @@ class WorstRun(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """Some runs, and the largest errors (runs, p) that each has on the plant."""
+    """Candidate worst-case runs, and in `table` (runs, p) each output's largest error in each."""
 
     runs: list[WorstRun]
     table: Array
-    #: A tolerance of the integrator with which each run shows those errors.
+    #: For each run, a relative tolerance of the integrator that is tight enough to reproduce its
+    #: errors.
     rtols: list[float]
 
     @property
@@ -61,25 +71,25 @@ class Peaks(NamedTuple):
         return np.asarray(self.table.max(0))
 
     def run(self, output: int) -> WorstRun:
-        """The run that has this output's peak."""
+        """The run in which this output has its peak error."""
         return self.runs[self.table[:, output].argmax()]
 
 
 class PeakSearch:
-    """The worst errors of any models of one plant."""
+    """Finds the peak and steady errors of reduced models of one bilinear plant."""
 
     def __init__(self, sys: System, reference: Reference) -> None:
         self._sys, self._reference, self._scenario = sys, reference, reference.scenario
         self._found: dict[bytes, Worst] = {}
 
     def estimate(self, rom: System) -> Array:
-        """The peak errors (p,) against a stand-in."""
+        """The peak errors (p,) against a surrogate of the plant."""
         return np.asarray(self.worst(rom).errors.max(0))
 
     @np.errstate(all="ignore")
     @one_blas_thread()
     def measure(self, rom: System) -> Peaks:
-        """The worst runs, and their errors on the plant itself."""
+        """The worst-case runs of `rom`, and its errors in them against the plant itself."""
         scenario, plant, model = self._scenario, self._reference.model, self._model_of(rom)
         worst, respond = self.worst(rom), functools.cache(functools.partial(_outputs, plant))
         is_exact = self._reference.stand_in_for(model, True)[0] is plant
@@ -94,20 +104,21 @@ class PeakSearch:
             misses = np.nan_to_num(abs(exact - _outputs(model, held)), nan=np.inf, posinf=np.inf)
             table = np.where(counts[:, :, None], misses, 0).max(0)
             sizes = abs(exact - self._sys._bilinear.offset).max(0) + TINY
-            rtols = (_RTOL_SHARE * table.max(0) / sizes).min(1).clip(_TIGHTEST, _LOOSEST)
+            rtols = (_RTOL_PER_ERROR * table.max(0) / sizes).min(1).clip(_MIN_RTOL, _MAX_RTOL)
         if self._reference.is_projected:
-            some = worst.runs[:: -(-len(worst.runs) // _MOST_REPLAYS)]
+            some = worst.runs[:: -(-len(worst.runs) // _MAX_REPLAYS)]
             table = table + abs(self._projection_errors(some)).max(0)
         runs = []
         for run in worst.runs:
             (signal,) = scenario.signals(run.s[:, None], run.times)
             runs.append(WorstRun(run.times, signal.samples.T, scenario.starts[run.start]))
-        return Peaks(runs, table, np.nan_to_num(rtols, nan=_LOOSEST).tolist())
+        return Peaks(runs, table, np.nan_to_num(rtols, nan=_MAX_RTOL).tolist())
 
     def _projection_errors(self, runs: list[Run]) -> Array:
-        """The plant's outputs less the reference's (runs, p), at the end of coarse forms of runs.
+        """The plant's outputs minus those of its projection at the end of each run, as (runs, p).
 
-        Both take the same steps, so that the error of the steps cancels.
+        The runs are coarsened to a few time steps. Both systems take the same steps, so that the
+        discretization error cancels.
         """
         scenario, reference, plant = self._scenario, self._reference, self._sys._bilinear
         held = replay_runs(scenario, runs, reference.fastest_rate)
@@ -121,7 +132,7 @@ class PeakSearch:
             return self._steady.of(self._model_of(rom))
 
     def variations(self) -> Array:
-        """How much each output moves in a few random runs; infinite if it does not."""
+        """The RMS variation of each output in the probe runs; infinite for a constant output."""
         return np.asarray(self._reference.probes.units.max(0))
 
     @cached_property
@@ -139,7 +150,7 @@ class PeakSearch:
     @np.errstate(all="ignore")
     @one_blas_thread()
     def worst(self, rom: System) -> Worst:
-        """The worst runs against a stand-in."""
+        """The worst-case runs of `rom` against a surrogate of the plant. They are cached."""
         if (key := fingerprint(rom)) not in self._found:
             model = self._model_of(rom)
             self._found[key] = self._search(self._reference.stand_in_for(model, True)[0], model)
@@ -153,11 +164,11 @@ class PeakSearch:
 
 
 def _misjudged(worst: Worst, exact: Array, model: Model) -> bool:
-    """Whether the reference's outputs do not confirm the errors that a stand-in has shown."""
+    """Whether the errors against the reference's outputs `exact` contradict those in `worst`."""
     assert worst.held is not None
     seen, true = worst.errors.max(0), abs(exact - _outputs(model, worst.held))[-1].max(0)
-    is_off = abs(true - seen) > _MISJUDGED * true + _TIGHTEST * abs(exact).max((0, 1))
-    return bool(is_off.mean() > _STRAYS)
+    is_off = abs(true - seen) > _MAX_STAND_IN_MISMATCH * true + _MIN_RTOL * abs(exact).max((0, 1))
+    return bool(is_off.mean() > _MAX_MISMATCHED_OUTPUT_FRACTION)
 
 
 def _outputs(model: Model, held: HeldRuns) -> Array:

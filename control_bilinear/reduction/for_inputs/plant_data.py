@@ -1,4 +1,4 @@
-"""A bilinear plant as a source of runs."""
+"""Training and validation data for a fit, from simulations of a bilinear plant."""
 
 import math
 from dataclasses import replace
@@ -15,20 +15,21 @@ from .scenario import Scenario
 from .source import Source
 from .translate import Feedthrough
 
-#: A model's error in runs that are added for its peaks, as a multiple of that in the earlier ones.
-_WORST_RUN_WEIGHT = 2
+#: Worst-case runs that join the training data are weighted so that the current model's error in
+#: them is twice its error in the earlier runs.
+_WORST_RUN_ERROR_RATIO = 2
 
 
 class PlantData(Source):
-    """The runs of a small model that stands in for the plant.
+    """The simulated runs of a small surrogate of a bilinear plant, as the data of a fit.
 
     Attributes
     ----------
     plant
-        That model with the targets as its outputs. Unless it is homogeneous, its zero state is its
-        mean state.
+        The surrogate, with the fit's targets (see `Source`) as its outputs. Its origin is its mean
+        state, or its initial state if `Feedthrough.is_homogeneous`.
     mean_state
-        Its mean state in the training runs.
+        The mean state of `plant` in the training runs.
     """
 
     def __init__(
@@ -52,14 +53,20 @@ class PlantData(Source):
         self.data = replace(self.data, rest=rest, input_span=span)
 
     def with_runs(self, data: DataSet, runs: list[Run], model: Model) -> DataSet:
-        """A data set that also trains on these runs, most where this model of the targets errs."""
+        """`data` with these runs added to its training runs, which then serve for validation too.
+
+        Each new sample is weighted in proportion to the error that `model` has there. The outputs
+        of `model` are the fit's targets.
+        """
         old = data.training
         held = on_steps(self.scenario, runs, old.held.lengths[:, 0])
         new = Runs(held, held.respond(self.plant)[0] @ self.plant.C.T, np.ones(1), old.mix, held.w)
         misses = new.misses(model)
         weights = abs(misses @ old.mix.T).max(2, keepdims=True)
         weights *= (
-            _WORST_RUN_WEIGHT * old.error(model) / math.sqrt(new.squares(weights * misses).max())
+            _WORST_RUN_ERROR_RATIO
+            * old.error(model)
+            / math.sqrt(new.squares(weights * misses).max())
         )
         w, lengths, targets, weights = (
             np.concatenate([ours, np.broadcast_to(added, (*held.index.shape, *ours.shape[2:]))], 1)

@@ -1,4 +1,4 @@
-"""The poles of a bilinear plant over its range, and the refusal of one that blows up."""
+"""The poles of a bilinear plant over its input range, and the check that it does not blow up."""
 
 import math
 from dataclasses import replace
@@ -20,20 +20,21 @@ from ...system.bilinear import BilinearSS
 from ...system.dynamics import Dynamics
 from .probes import Probes
 from .scenario import Scenario
-from .source import BLOW_UP
+from .source import BLOW_UP_FACTOR
 
 
 class PlantPoles:
-    """The plant's rightmost poles over the range, from the matrices F of its reference.
+    """The plant's spectral abscissa at constant inputs, from the matrices F of its reference.
 
-    A projection may have unstable poles of its own. They excuse a model only if the `original`
-    plant is unstable too.
+    A reduced model may be unstable only where the plant is. If F is a projection of the plant
+    `original`, it can have spurious unstable poles, so these count only if `original` is unstable
+    too.
     """
 
     def __init__(self, F: Array, scenario: Scenario, original: BilinearSS | None) -> None:
         self._F, self._region, self._highest = F, scenario.region, math.inf
         self._known: dict[bytes, float] = {}
-        #: The sampled point at which the plant is least stable.
+        #: Of the sampled constant inputs, the one with the largest spectral abscissa.
         self.weakest = max(sample_points(self._region), key=self.abscissa)
         u = scenario.derived.unscaled(self._region.inputs_at(self.weakest))
         if original is not None and (
@@ -41,20 +42,20 @@ class PlantPoles:
         ):
             self._highest = -1 / scenario.horizon
         self._horizon = scenario.horizon
-        #: The limits on a model's poles.
+        #: The upper limits on the real parts of a reduced model's poles, over the input range.
         self.limits = PoleLimits(self._region, self._horizon, self.abscissa)
 
     def grows_under(self, cycle: Cycle) -> bool:
-        """Whether the plant is known to grow under this input, or under one that it leads to."""
+        """Whether the plant grows under this periodic input, or under one found by refining it."""
         found = cycle_near(balanced(self._F)[0], self._region, cycle)
         return found is not None and found.rate * self._horizon > UNSEEN
 
     def abscissa(self, point: Array) -> float:
-        """The largest real part of the poles at a point."""
+        """The largest real part of the poles, at a point of the region's bilinear coordinates."""
         return self.under(self._region.inputs_at(point))
 
     def under(self, v: Array) -> float:
-        """The same under the inputs v."""
+        """The largest real part of the poles, at the constant model inputs v."""
         if (key := v[: len(self._F) - 1].tobytes()) not in self._known:
             A = frozen(self._F, v)
             poles = la.eigvalsh(A) if is_symmetric(A) else la.eigvals(A)
@@ -63,14 +64,14 @@ class PlantPoles:
 
 
 def _is_stable_at(sys: BilinearSS, u: Array, horizon: float) -> bool:
-    """Whether the plant itself, however large, is stable at a constant input."""
+    """Whether the unprojected plant, which may be large, is stable at the constant input u."""
     linear = Dynamics.of(sys)._replace(A=sys._matrices.state_matrix(u), N=(), inputs=())
     with prepare(linear, NormSpec(TimeWindow(0, horizon)), "auto") as prepared:
         return prepared.rightmost.real < 0
 
 
 def refuse_growth(poles: PlantPoles, probes: Probes) -> None:
-    """Raise if the plant's response is no longer one that a model could follow."""
+    """Raise if the plant grows too fast for a model to follow, or grows when it should settle."""
     scenario, held, point = probes.scenario, probes.plan.held, poles.weakest
     rate, u = poles.abscissa(point), scenario.scaling.unscaled(point)
     evidence = f"at u = {u} it has a pole at real part {rate:.3g}"
@@ -79,19 +80,20 @@ def refuse_growth(poles: PlantPoles, probes: Probes) -> None:
             f"the plant itself blows up in the range {scenario.inputs}, so it never settles: "
             f"{evidence}. Narrow the range, or give a finite TimeWindow."
         )
-    if rate * scenario.horizon <= math.log(BLOW_UP):
-        # One run may be far above the others only because it insulates well. Then its state does
-        # not grow without the forcing.
+    if rate * scenario.horizon <= math.log(BLOW_UP_FACTOR):
+        # A run whose states are far larger than those of the others need not be unstable: its input
+        # may just insulate the plant well. So the free response from that run's largest state is
+        # tested for growth.
         X, plant = probes.states, probes.plant
         peaks = abs(X).max((0, 2))
-        if probes.is_finite and peaks.max() <= BLOW_UP * np.median(
+        if probes.is_finite and peaks.max() <= BLOW_UP_FACTOR * np.median(
             peaks[peaks != 0] if peaks.any() else 0
         ):
             return
         k = np.argmax(peaks, keepdims=True)
         starts = 0 * plant.starts + X[abs(X[:, k[0]]).max(1).argmax(), k] / peaks[k]
         free = held.some(k).respond(replace(plant, G=0 * plant.G, starts=starts))[0]
-        if probes.is_finite and abs(free).max() <= math.sqrt(BLOW_UP):
+        if probes.is_finite and abs(free).max() <= math.sqrt(BLOW_UP_FACTOR):
             return
         evidence = "its response to some of these inputs grows a millionfold"
     raise UnstableSystemError(

@@ -1,4 +1,8 @@
-"""A few runs of the reference with few input levels, which show cheaply how good a model is."""
+"""Probe runs: a few cheap simulations of the reference, which estimate a model's errors.
+
+They are cheap because their inputs take few distinct values, each of which needs one time-step
+matrix.
+"""
 
 import numpy as np
 
@@ -10,28 +14,29 @@ from .source import mean_squares, variations
 
 
 class Probes:
-    """The response of `plant` to the runs of a plan.
+    """The response of `plant` to the runs of `plan`, against which models are compared.
 
     Attributes
     ----------
     states
         The plant's states after each step, as (steps, runs, order).
     spread
-        The root mean square of each output's variation; 0 if it never moves.
+        The RMS variation of each output about its mean; 0 for a constant output.
     units
-        What the errors (groups, outputs) are divided by: the variation in that group of runs. It is
-        infinite for an output that never moves.
+        The RMS variation of each output within each group of runs, as (groups, outputs). Errors are
+        divided by it, so it is infinite for a constant output.
     """
 
     def __init__(self, scenario: Scenario, plan: Plan, plant: Model, levels: Array) -> None:
-        """`levels` are the sizes of the outputs at the plant's zero state, for their rounding."""
+        """`levels` is |C x0| for the initial state x0, which sets the outputs' rounding level."""
         self.scenario, self.plan, self.plant = scenario, plan, plant
         self.states = plan.held.respond(plant)[0]
-        self.is_finite = bool(abs(self.states).max() < 1e100)  # so that squares are finite too
+        # The bound keeps the squares of the states finite too.
+        self.is_finite = bool(abs(self.states).max() < 1e100)
         gains = np.column_stack([plant.C, plant.H[:, :-1], levels])
         both = np.concatenate([self.states, plan.held.w], axis=2)
         self.spread = variations(gains, both, plan.shares) if self.is_finite else 0 * levels
-        #: The runs that share one design; all runs, if there are no parameters.
+        #: The indices of the runs in each group; see `Scenario.groups`.
         self.groups = [np.flatnonzero(plan.groups == k) for k in range(plan.groups.max() + 1)]
         own = [self.spread]
         if len(self.groups) > 1 and self.is_finite:
@@ -40,7 +45,11 @@ class Probes:
         self.units = np.maximum(own, least)
 
     def errors(self, model: Model, states: Array | None = None) -> Array:
-        """A model's simulated errors (spans, groups, outputs). Its `states` may be known."""
+        """A model's relative RMS errors, as (time scales, groups, outputs).
+
+        The time scales are those of `Plan.spans`. `states` is the model's response to the probe
+        runs, if the caller has it already.
+        """
         plan, gains, both = self.plan, *self._difference(model, states)
         errors = np.zeros((plan.spans.max() + 1, *self.units.shape))
         if not np.isfinite(both).all():
@@ -52,26 +61,26 @@ class Probes:
         return np.nan_to_num(np.sqrt(errors) / self.units, nan=np.inf, posinf=np.inf)
 
     def simulated(self, errors: Array) -> float:
-        """The largest of these errors outside the tail, which the final test does not have."""
+        """The largest of these `errors`, leaving out the `Plan`'s tail, which test runs lack."""
         return float(errors[: len(self.scenario.spans)].max())
 
     def weighted(self, errors: Array) -> float:
-        """The largest of these errors, of which the tail's count by its weight."""
+        """The largest of these `errors`, with those in the `Plan`'s tail times √TAIL_WEIGHT."""
         return max(self.simulated(errors), TAIL_WEIGHT**0.5 * float(errors.max()))
 
     def peaks(self, model: Model) -> Array:
-        """A model's largest miss of each output."""
+        """The model's largest absolute error in each output, over the probe runs."""
         gains, both = self._difference(model, None)
         rows = both[self.plan.shares > 0]
         return np.nan_to_num([abs(rows @ row).max() for row in gains], nan=np.inf, posinf=np.inf)
 
     def worst_designs(self, model: Model) -> Array:
-        """The first coordinates of a run of each group, from a model's worst group to its best."""
+        """The initial scaled inputs of one run per group, sorted by falling error of the model."""
         ranking = np.argsort(-self.errors(model).max((0, 2)), kind="stable")
         return self.plan.firsts[[self.groups[k][0] for k in ranking]]
 
     def _difference(self, model: Model, states: Array | None) -> tuple[Array, Array]:
-        """Two factors of the misses: the gains (outputs, columns), and (steps, runs, columns)."""
+        """The output errors as two factors, of the shapes (outputs, k) and (steps, runs, k)."""
         plant, held = self.plant, self.plan.held
         states = held.respond(model)[0] if states is None else states
         gains = np.hstack([plant.C, -model.C, plant.H - model.H])

@@ -1,4 +1,4 @@
-"""The caller's own signals: reading them, and making runs from them."""
+"""Recordings, the input signals that the caller gives: reading them, and deriving runs."""
 
 import math
 from dataclasses import dataclass
@@ -12,19 +12,22 @@ from ...errors import warn
 from ...input_range import InputRange
 from . import shapes
 
-#: Of this many recordings or more, one in so many is kept for the test alone.
-_HELD_OUT = 5
-#: A function is read at about this many times: four for each step of the longest run.
-_READINGS = 8192
-#: Fewer readings do if straight lines between them miss by at most this share of its range.
-_STRAIGHT = 1e-3
-#: It is not resolved if they miss by this share in the root mean square; a few jumps stay below.
-_UNRESOLVED = 0.05
+#: Every fifth recording is held out of training and validation, and used only in the final test.
+_RECORDINGS_PER_TEST_RECORDING = 5
+#: Approximate number of times at which an input function is evaluated: four for each step of the
+#: longest training run.
+_FUNCTION_SAMPLES = 8192
+#: Largest error of linear interpolation, relative to an input function's range, at which a coarser
+#: grid of samples is accepted.
+_INTERPOLATION_TOL = 1e-3
+#: RMS error of linear interpolation, relative to an input function's range, above which a warning
+#: says that the function is undersampled. A few jumps stay below it.
+_MAX_RMS_INTERPOLATION_ERROR = 0.05
 
 
 @dataclass(frozen=True)
 class Recordings:
-    """Times from 0, and the signals as (count, times, inputs). There may be none."""
+    """Sample times from 0, and the input signals as (count, times, inputs); count may be 0."""
 
     times: Array
     samples: Array
@@ -35,24 +38,30 @@ class Recordings:
         return len(self.samples)
 
     def rates(self) -> Array:
-        """Each input's mean frequency, from its slope; 0 if it is constant in every recording."""
+        """Each input's typical frequency in rad/s, as RMS slope / standard deviation.
+
+        It is 0 for an input that is constant in every recording.
+        """
         steps = np.diff(self.times)[:, None]
         slopes = (np.diff(self.samples, axis=1) ** 2 / steps).sum((0, 1)) / self.times[-1]
         return np.sqrt(slopes / (self.samples.var(1).sum(0) + TINY))
 
     def nearest(self, runs: int) -> int:
-        """How many of the runs are the recordings, or those shifted and stretched."""
+        """How many of the first `runs` are recordings, unchanged or only shifted and stretched."""
         return int(np.clip(self.count, runs // 4, runs // 2))
 
     def draw(
         self, rng: np.random.Generator, role: int, runs: int, t: Array, horizon: float, pieces: int
     ) -> Array:
-        """Three quarters of the runs, as (times, runs, inputs), at the fractions t of the horizon.
+        """Inputs (times, 3 * runs // 4, inputs) from the recordings, at the times t * horizon.
 
-        The role is 0 for training, 1 for validation, and more for a test. A recording that is
-        longer than the horizon is cut into so many pieces.
+        `role` is 0 for training, 1 for validation, and 2 or more for a test. `pieces` is the number
+        of sections, each one horizon long, into which a longer recording is cut.
         """
-        is_test = (np.arange(self.count) % _HELD_OUT == _HELD_OUT - 1) & (self.count >= _HELD_OUT)
+        is_test = (
+            np.arange(self.count) % _RECORDINGS_PER_TEST_RECORDING
+            == _RECORDINGS_PER_TEST_RECORDING - 1
+        ) & (self.count >= _RECORDINGS_PER_TEST_RECORDING)
         own = np.flatnonzero(is_test if role > 1 and is_test.any() else ~is_test)
         v, times = np.empty((len(t), 3 * runs // 4, self.samples.shape[2])), self.times / horizon
         for run, k in enumerate(np.resize(rng.permutation(own), v.shape[1])):
@@ -66,7 +75,7 @@ class Recordings:
 
 
 def read_recordings(inputs: Any, times: Array, sys: Any) -> tuple[Recordings, InputRange]:
-    """The signals in the plant's units, and their range."""
+    """The caller's signals in the plant's units, and the range that they cover."""
     signals = read_inputs(inputs, times, sys)[0]
     seen = np.vstack([signal.extremes for signal in signals])
     samples = np.array([signal.samples for signal in signals])
@@ -77,21 +86,24 @@ def read_recordings(inputs: Any, times: Array, sys: Any) -> tuple[Recordings, In
 
 
 def _resolved(function: Any, times: Array, ninputs: int) -> tuple[Array, Array, Array]:
-    """A grid within `times` that shows a function, its values there, and all values read."""
-    stride = 2 ** max(math.ceil(math.log2(_READINGS / len(times))), 0)
+    """Sample an input function on a refinement of `times` fine enough to interpolate it.
+
+    Returns that grid, the values on it, and all values that were computed.
+    """
+    stride = 2 ** max(math.ceil(math.log2(_FUNCTION_SAMPLES / len(times))), 0)
     places = np.arange((len(times) - 1) * stride + 1) / stride
     fine = np.interp(places, np.arange(len(times)), times)
-    probes = np.append(fine, scattered_times(times, _READINGS // 8))
+    probes = np.append(fine, scattered_times(times, _FUNCTION_SAMPLES // 8))
     values = Function(probes, function, ninputs).samples
-    # An input that is constant but for rounding needs no finer grid.
-    spans = np.ptp(values, axis=0) + _STRAIGHT * abs(values).max(0) + TINY
+    # The second term keeps rounding noise on a constant input from forcing a finer grid.
+    spans = np.ptp(values, axis=0) + _INTERPOLATION_TOL * abs(values).max(0) + TINY
     while True:
         grid, samples = fine[::stride], values[: len(fine) : stride]
         misses = abs(np.transpose([np.interp(probes, grid, u) for u in samples.T]) - values) / spans
-        if stride == 1 or misses.max() <= _STRAIGHT:
+        if stride == 1 or misses.max() <= _INTERPOLATION_TOL:
             break
         stride //= 2
-    if (misses[len(fine) :] ** 2).mean(0).max() > _UNRESOLVED**2:
+    if (misses[len(fine) :] ** 2).mean(0).max() > _MAX_RMS_INTERPOLATION_ERROR**2:
         warn(
             f"the function `inputs` changes too fast for the {len(grid)} times at which it was "
             "read, so the model is made for another signal. Give finer or shorter timepts."
@@ -100,7 +112,10 @@ def _resolved(function: Any, times: Array, ninputs: int) -> tuple[Array, Array, 
 
 
 def check_window(times: Array, start: float, stop: float) -> None:
-    """A window counts from the first sample. Say so if it looks like one on the logger's clock."""
+    """Warn or raise if the window [start, stop] seems to be in the recording's absolute time.
+
+    A window is measured from the first sample, whatever that sample's time stamp.
+    """
     duration, first = times[-1] - times[0], times[0]
     counted = (
         f"the recording lasts {duration:g} s, and the window [{start:g}, {stop:g}] is counted from "

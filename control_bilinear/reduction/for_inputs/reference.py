@@ -1,4 +1,4 @@
-"""The reference: a bilinear plant in a size that dense methods can take."""
+"""The reference: a bilinear plant, or a projection of it, small enough for dense methods."""
 
 from __future__ import annotations
 
@@ -20,12 +20,13 @@ from .run_plan import probe_runs
 from .scenario import Scenario
 from .translate import Feedthrough, as_model
 
-#: A stand-in is looked for only if it could save this number of states.
-_LEAST_SAVING = 20
+#: A smaller surrogate of the reference is sought only if the reference has over 20 states more than
+#: the model to be judged.
+_MIN_STATES_SAVED = 20
 
 
 class Lift(NamedTuple):
-    """The map Z -> outer @ [blocks] @ Z, from the reference's states to the plant's."""
+    """The map Z -> outer @ hstack(blocks) @ Z, from the reference's states to the plant's."""
 
     outer: Matrix
     blocks: list[Array]
@@ -37,27 +38,28 @@ class Lift(NamedTuple):
 
 @dataclass
 class Reference:
-    """The plant `sys` or its projection, with E = I and the first start as its zero state.
+    """The plant `sys` or its projection, with E = I and the first initial state as its origin.
 
-    If the plant has an energy, that is |x|² in the reference's states.
+    If the plant has an energy inner product, the states are chosen so that the energy is |x|².
     """
 
     sys: BilinearSS
     scenario: Scenario
-    #: The caller's tolerances, by which the outputs count in the Gramians.
+    #: The caller's peak tolerances, which weight the outputs in the Gramian Q.
     peak_tol: Array | None
     progress: Progress
-    #: A bound on the size of the plant's poles.
+    #: An approximate upper bound on the magnitude of the plant's poles over the range, in rad/s.
     fastest_rate: float
     dynamics: Dynamics
     starts: Array
-    #: The plant's state is the first start plus ``field(x)``.
+    #: The plant's state is ``scenario.starts[0] + field(x)``, for the reference's state x.
     field: Lift
-    #: The transpose of the map back from such a difference of the plant's states.
+    #: The transpose of the map from (plant's state - first initial state) to the reference's state.
     projector: Lift
     is_projected: bool = False
-    #: An estimate of its simulated error as a model of the plant, and whether that met its aim.
+    #: The estimated simulated error of the reference against the plant; 0 if it is not projected.
     error: float = 0
+    #: Whether the projection converged to its target accuracy.
     settled: bool = True
 
     @property
@@ -68,7 +70,7 @@ class Reference:
 
     @cached_property
     def model(self) -> Model:
-        """It in the scaled inputs, with the plant's outputs."""
+        """The reference as a `Model`, with inputs scaled to [-1, 1] and the plant's outputs."""
         scaling = self.scenario.derived
         H = self.feedthrough.gains(scaling)
         H[:, -1] += self.sys.C @ self.scenario.starts[0]
@@ -76,7 +78,7 @@ class Reference:
 
     @cached_property
     def probes(self) -> Probes:
-        """Its response to a few runs."""
+        """The reference's response to a few cheap runs, against which models are compared."""
         levels = abs(self.sys.C @ self.scenario.starts[0])
         return Probes(
             self.scenario, probe_runs(self.scenario, self.fastest_rate), self.model, levels
@@ -84,18 +86,22 @@ class Reference:
 
     @cached_property
     def family(self) -> Family:
-        """Its nested models."""
+        """The reference's projections of every order."""
         self.progress.step("solving for the Gramians")
         return Family(self.probes, self.peak_tol)
 
     def stand_in_for(self, model: Model, for_peaks: bool) -> tuple[Model, float]:
-        """A model that is small, and yet accurate enough to judge this one; and its own error."""
+        """A small surrogate that is accurate enough to judge `model`, and its simulated error.
+
+        With `for_peaks`, the surrogate must also be accurate in the fast steps at the end of the
+        probe runs.
+        """
         probes, spans = self.probes, None if for_peaks else len(self.scenario.spans)
-        if self.model.order <= _LEAST_SAVING + model.order or not probes.spread.any():
+        if self.model.order <= _MIN_STATES_SAVED + model.order or not probes.spread.any():
             return self.model, 0.0
         return self.family.stand_in(probes.errors(model)[:spans], model.order)
 
     @cached_property
     def poles(self) -> PlantPoles:
-        """Where in the range the plant is stable."""
+        """The plant's spectral abscissa over the input range."""
         return PlantPoles(self.model.F, self.scenario, self.sys if self.is_projected else None)

@@ -1,4 +1,4 @@
-"""From a method's model to the caller's, with its report and its warnings."""
+"""Turns a method's `Model` into the system that the caller gets, with its report and warnings."""
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def finish(
         rom.name = inner.name + REDUCED
         rom = MappedSS(rom._bilinear, plant._input_map, **plant._labels() | {"states": model.order})
         name_reduced(rom, plant, request)
-    if spec is not None:  # a fixed input has no scale, and so gets 0
+    if spec is not None:  # An input that is held constant gets the input scale 0.
         scales = (
             scenario.derived.to_u[:, :-1] @ np.asarray(spec.input_scale)[: model.G.shape[1] - 1]
         )
@@ -66,7 +66,7 @@ def finish(
 def warn_of_plant(
     sys: Plant, spread: Array, reference: Reference | None, order: int, rank: int
 ) -> None:
-    """Warn of what concerns all models of this call."""
+    """Issue the warnings that apply to all models of one call."""
     if len(still := np.flatnonzero(spread == 0)):
         names = ", ".join(sys.output_labels[k] for k in still[:3]) + ", ..." * (len(still) > 3)
         warn(
@@ -87,7 +87,7 @@ def warn_of_plant(
 
 
 def warn_of_model(rom: System, scenario: Scenario, reduced: Reduced, request: Request) -> None:
-    """Warn of what falls short in one model."""
+    """Warn if one model is unconverged, unstable or useless, or misses an initial state."""
     report = rom.reduction
     subject = f"method {request.method!r} at order {rom.nstates}"
     if reduced.result.converged is False:

@@ -1,4 +1,4 @@
-"""Reduction for given inputs, from the plant to the checked models."""
+"""The driver of `bilinear_reduce` with `inputs`: from the plant to the tested models."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .steps import BilinearSteps, NonlinearSteps, reference_for
 @np.errstate(all="ignore")
 @one_blas_thread()
 def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[System]:
-    """One model for each order, or the smallest that meets the tolerances."""
+    """One model for each requested order, or the smallest model that meets the tolerances."""
     steps: BilinearSteps | NonlinearSteps
     if isinstance(sys, NonlinearPlant):
         steps = NonlinearSteps(sys, scenario, request)

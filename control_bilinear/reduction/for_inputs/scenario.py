@@ -1,4 +1,7 @@
-"""The runs that a model must serve: their inputs, their starts and their length."""
+"""The operating conditions of a reduced model, and random runs that are drawn from them.
+
+The conditions are the admissible inputs, the initial states and the length of a run (the horizon).
+"""
 
 from __future__ import annotations
 
@@ -29,32 +32,43 @@ from .formula_region import FormulaRegion, derived_scaling
 from .recordings import Recordings, check_window, read_recordings
 from .settling_times import settling_times
 
-#: With a band, a run holds at least so many turns of its lowest edge above 0, or of its top.
-_TURNS = 2
-#: A fit needs many designs, and gives each one run. A test gives each so many, for a fair figure.
-_TESTS_PER_DESIGN = 3
-#: One run in this number dwells on a landmark of the formulas.
+#: With a frequency band, a run lasts at least 2 periods of the lowest band edge above 0.
+_MIN_PERIODS = 2
+#: Number of test runs for each set of parameter values (design), so that its error is estimated
+#: fairly. A fit needs many designs, and gives each only one run.
+_TEST_RUNS_PER_DESIGN = 3
+#: Every third run holds an input at a landmark, a value at which an input formula has a narrow
+#: feature.
 _RUNS_PER_LANDMARK_RUN = 3
-#: A span shows a level well if it lasts up to this number of its settling times.
-_SETTLINGS = 5
-#: The angle of the fastest input over one run that the steps resolve: about a hundred turns.
-MOST_ANGLE = 600
-#: At this many times as much, the samples of a wave show another frequency.
-_ALIASED = 8
-#: The angle of the fastest input over the last span. Its steps then turn by 0.3 rad; held steps of
-#: 1 rad hide the lag of faster modes from a fit. Up to half as much again needs no burst.
-_SHAPE_ANGLE, _NEAR_ENOUGH = 90, 1.5
-#: A burst is up to this many times shorter than the span before it: the shapes' range of speeds.
-_BURST_RATIO = 30
-#: Each burst costs as many steps as the run; so many reach 1e8 radians in a run without a gap.
-_MOST_BURSTS = 4
-#: An output that hardly moves in one design would else have a huge error there. Rare pulses move
-#: it far less than the runs beside them do, and must still be judged by their own response.
-_LEAST_VARIATION, _LEAST_RECORDED = 1e-2, 1e-4
+#: Longest duration of a run's fastest time scale, in settling times at the input for which the
+#: plant settles fastest. A longer one would not resolve that response.
+_MAX_SETTLING_TIMES_PER_SPAN = 5
+#: Largest product of an input's frequency and the horizon that the time steps of a run resolve. It
+#: corresponds to about 100 periods.
+MAX_RUN_RADIANS = 600
+#: Multiple of `MAX_RUN_RADIANS` beyond which a sampled sine wave is aliased.
+_ALIASING_FACTOR = 8
+#: Phase advance of the fastest input over the shortest time scale of a run. That is 0.3 rad per
+#: step; with 1 rad per step, a fit cannot see the phase lag of faster modes.
+_LAST_SPAN_RADIANS = 90
+#: Factor by which `_LAST_SPAN_RADIANS` may be exceeded before a run gets a further time scale.
+_LAST_SPAN_SLACK = 1.5
+#: Largest ratio of the durations of successive time scales of a run. It is the range of speeds that
+#: the random signals in `shapes` cover.
+_MAX_SPAN_RATIO = 30
+#: Largest number of bursts, the short and fast time scales at the end of a run. Each costs as many
+#: steps as the slow part. Four cover every frequency up to 1e8 radians per horizon.
+_MAX_BURSTS = 4
+#: Lower limit on an output's variation within one group of runs, relative to its variation in all
+#: runs. Without it, a design in which the output hardly moves would have a huge relative error.
+_MIN_GROUP_VARIATION = 1e-2
+#: The value of `_MIN_GROUP_VARIATION` for recordings. It is lower, as recorded rare pulses move an
+#: output far less than the random runs do, and must still be judged relative to their own response.
+_MIN_RECORDED_VARIATION = 1e-4
 
 
 class Purpose(enum.IntEnum):
-    """Each purpose has random runs of its own. A repeated test counts on from `TEST`."""
+    """What a set of runs is for, and its random seed. Repeated tests use TEST + 1, TEST + 2, ..."""
 
     TRAINING, VALIDATION, TEST = range(3)
 
@@ -64,38 +78,43 @@ class Scenario:
     """The checked arguments `inputs`, `timepts`, `interval` and `initial_states`."""
 
     inputs: InputRange
-    #: From the caller's inputs to the coordinates s of the `region`.
+    #: The map from the caller's inputs to the scaled inputs s in [-1, 1], the `region`'s
+    #: coordinates.
     scaling: InputScaling
-    #: The plant's formulas, and the scaling from their values to the inputs v of a `Model`. Without
-    #: formulas, that is `scaling`, and v is s.
+    #: The input formulas of a `MappedSS` plant, or None.
     formulas: InputMap | None
+    #: The map from the formulas' values to the inputs v of a `Model`. Without formulas, it equals
+    #: `scaling`, and v = s.
     derived: InputScaling
-    #: Rows of the caller's inputs, at which the formulas take values that a grid would miss.
+    #: The landmarks: rows of the caller's inputs at which a formula takes a value that a regular
+    #: grid would miss.
     marks: Array
-    #: How fast each coordinate changes, in rad/s.
+    #: The bandwidth of each scaled input in rad/s: 0 for a parameter, and infinite if it may jump.
     rates: Array
-    #: Runs last from 0 to `horizon`, and errors count from `counts_from` up to the window's `stop`.
+    #: Errors count from the time `counts_from` to `stop`, the ends of the caller's time window.
     counts_from: float
     stop: float
+    #: The duration of each run, in seconds.
     horizon: float
     #: Whether the horizon is the time that the plant takes to settle.
     until_settled: bool
-    #: The (low, high) rows that the inputs' frequencies lie in; none for no such limit.
+    #: The frequency bands of the inputs, as rows (low, high) in rad/s; empty if none was given.
     bands: Array
-    #: The plant's states (count, n) that runs start from, in turn.
+    #: The plant's initial states (count, n), which the runs take in turn.
     starts: Array
-    #: Whether those are the zero state, which is then the model's zero state too.
+    #: Whether no initial states were given. The plant and the model then both start from x = 0.
     from_rest: bool
-    #: The caller's own signals, as s.
+    #: The caller's input signals, scaled to [-1, 1].
     recordings: Recordings
     designs: Designs
-    #: The time scales of a run, as shares of the horizon: a slow span, then ever shorter bursts of
-    #: ever faster inputs. All have equally many steps.
+    #: The durations of the consecutive parts (time scales) of a run, as fractions of the horizon. A
+    #: slow part comes first, and then ever shorter bursts of ever faster inputs. All parts have the
+    #: same number of steps.
     spans: tuple[float, ...] = (1.0,)
 
     @property
     def region(self) -> Region:
-        """The inputs that may occur."""
+        """The set of admissible inputs."""
         box = self.rates, self.scaling.bilinear
         if self.formulas is None:
             return Region(*box)
@@ -105,7 +124,11 @@ class Scenario:
 
     @property
     def search_region(self) -> Region:
-        """The same for a search, which can choose only the plant's own inputs by their sign."""
+        """The `region` for a worst-input search, in which all inputs of formulas count as bilinear.
+
+        The search sets any other input to a limit by the sign of its effect, which is valid only if
+        the input enters linearly.
+        """
         return replace(self.region, bilinear=len(self.rates)) if self.formulas else self.region
 
     @property
@@ -115,7 +138,7 @@ class Scenario:
 
     @property
     def derived_rates(self) -> Array:
-        """How fast each of the inputs v changes."""
+        """The bandwidth of each model input v in rad/s: the highest among its formula's inputs."""
         if self.formulas is None:
             return self.rates
         uses = self.formulas.uses[np.ix_(self.derived.moving, self.scaling.moving)]
@@ -123,7 +146,7 @@ class Scenario:
 
     @property
     def is_range(self) -> bool:
-        """Whether all inputs within the limits may occur, and not just recordings or waves."""
+        """Whether any signal within the limits may occur, not just recordings or sine waves."""
         return not (self.recordings.count or len(self.bands))
 
     @property
@@ -138,29 +161,29 @@ class Scenario:
 
     @property
     def has_designs(self) -> bool:
-        """Whether some inputs are parameters."""
+        """Whether some inputs are parameters, which are constant within a run."""
         return bool(len(self.designs.columns))
 
     @property
     def fastest(self) -> float:
-        """The highest frequency of the recordings or the bands; 0 without them."""
+        """The highest frequency of the recordings or the bands in rad/s; 0 without either."""
         return _fastest(self.rates, self.recordings, self.bands)
 
     @property
     def least_variation(self) -> float:
-        """The variation that a group is measured against at least, as a share of that of all."""
-        return _LEAST_RECORDED if self.recordings.count else _LEAST_VARIATION
+        """The floor on an output's variation in a group of runs, relative to that in all runs."""
+        return _MIN_RECORDED_VARIATION if self.recordings.count else _MIN_GROUP_VARIATION
 
     def reaching(self, angle: float) -> Scenario:
-        """The same with bursts, if inputs that turn by this angle in a run need them."""
-        if (ratio := angle / _SHAPE_ANGLE) <= _NEAR_ENOUGH:
+        """A copy with enough `spans` to resolve an input whose frequency is angle / horizon."""
+        if (ratio := angle / _LAST_SPAN_RADIANS) <= _LAST_SPAN_SLACK:
             return self
-        bursts = min(math.ceil(math.log(ratio / _NEAR_ENOUGH, _BURST_RATIO)), _MOST_BURSTS)
+        bursts = min(math.ceil(math.log(ratio / _LAST_SPAN_SLACK, _MAX_SPAN_RATIO)), _MAX_BURSTS)
         spans = np.geomspace(1, 1 / ratio, bursts + 1)
         return replace(self, spans=tuple(spans / spans.sum()))
 
     def fixing(self, values: dict[int, float]) -> Scenario:
-        """The same with these inputs of the bilinear system held at these values."""
+        """A copy in which the bilinear system's input k is held at ``values[k]``, for each k."""
         derived = self.derived.fixing(values)
         if self.formulas is not None:
             return replace(self, derived=derived)
@@ -176,22 +199,25 @@ class Scenario:
         )
 
     def draw(self, purpose: int, runs: int, t: Array, suspects: Array | None = None) -> Array:
-        """Random coordinates (times, runs, count), at the evenly spaced fractions t of each span.
+        """Random scaled inputs (times, runs, count), for all time scales of a run in sequence.
 
-        `suspects` are designs to put in the place of the first ones.
+        Each time scale is sampled at the evenly spaced fractions t of its duration. `suspects` are
+        rows of parameter values that replace the first random designs.
         """
         rng, bilinear = np.random.default_rng(purpose), self.scaling.bilinear
         rates, *faster = (self.rates * self.horizon * span for span in self.spans)
         kinds = shapes.MIXED if purpose == Purpose.TRAINING else shapes.HARSH
         if len(self.bands):
-            top = max(MOST_ANGLE / 2, 2 * self.fastest * self.horizon)  # of a band without one
+            # The frequency at which a band without an upper edge is cut, in radians per horizon.
+            top = max(MAX_RUN_RADIANS / 2, 2 * self.fastest * self.horizon)
             v = shapes.in_bands(rng, t, runs, rates, np.minimum(self.bands * self.horizon, top))
         else:
             v = shapes.in_range(rng, t, runs, rates, bilinear, kinds)
         if self.has_designs:
             groups = self.groups(purpose, runs)
             first, count = np.unique(groups, return_index=True)[1], groups[-1] + 1
-            if not len(self.bands):  # so that each design shows how much its outputs can vary
+            # A full-range step shows how much the outputs can vary in each design.
+            if not len(self.bands):
                 v[:, first] = shapes.with_steps(rng, t, v[:, first], rates)
             designs = self.designs.draw(rng, count, count // 3 if suspects is None else 0)
             if suspects is not None:
@@ -208,9 +234,11 @@ class Scenario:
         return v
 
     def with_landmarks(self, v: Array) -> Array:
-        """Runs (times, runs, count) of which some dwell on the region's landmarks.
+        """A copy of the runs v (times, runs, count), of which some are moved to the `marks`.
 
-        An input that cannot jump stays on one. Another does so for the upper half of its values.
+        In such a run, an input with a finite bandwidth stays at the landmark throughout. An input
+        that may jump is there whenever the landmark's first input was in the upper half of its
+        range.
         """
         marks, v = self.region.landmarks, v.copy()
         runs = range(_RUNS_PER_LANDMARK_RUN - 1, v.shape[1], _RUNS_PER_LANDMARK_RUN)
@@ -221,29 +249,39 @@ class Scenario:
         return v
 
     def groups(self, purpose: int, runs: int) -> Array:
-        """Each run's group, which is judged by its own variation: a design, or the recordings."""
+        """The index of each run's group. A group's errors are relative to its own output variation.
+
+        With parameters, the runs of one design form a group. With recordings, the runs that are
+        closest to them form group 0, and the others group 1. Otherwise there is one group.
+        """
         if self.recordings.count:
             return 1 * (np.arange(runs) >= self.recordings.nearest(runs))
-        each = _TESTS_PER_DESIGN if purpose >= Purpose.TEST else 1
+        each = _TEST_RUNS_PER_DESIGN if purpose >= Purpose.TEST else 1
         return np.arange(runs) // each * self.has_designs
 
     def cells(self, purpose: int, samples: int, runs: int) -> Array:
-        """A number for each group and span, as (samples, runs). Each has an error of its own."""
+        """An index (samples, runs) for each pair of a group and a time scale.
+
+        The simulated error is computed separately for each index.
+        """
         spans = np.arange(samples) * len(self.spans) // samples
         return self.groups(purpose, runs) * len(self.spans) + spans[:, None]
 
     def start_of(self, purpose: int, runs: int) -> Array:
-        """Which of the starts each run has."""
+        """For each run, the index of its initial state in `starts`."""
         rng = np.random.default_rng(purpose)
         return rng.permutation(np.resize(rng.permutation(len(self.starts)), runs))
 
     def signals(self, v: Array, times: Array | None = None) -> list[Signal]:
-        """Samples of s, by default evenly over each span, as signals in the caller's inputs."""
+        """The scaled inputs v (times, runs, count) as one signal per run, in the caller's units.
+
+        Without `times`, the samples are evenly spaced within each time scale.
+        """
         if times is None:
             ends = self.horizon * np.cumsum([0, *self.spans])
             places = np.linspace(0, len(self.spans), len(v))
             times = np.interp(places, np.arange(len(ends)), ends)
-        u = np.clip(self.scaling.unscaled(v), *self.limits)  # against rounding
+        u = np.clip(self.scaling.unscaled(v), *self.limits)  # Rounding must not cross a limit.
         return [Samples(times, np.ascontiguousarray(run)) for run in u.swapaxes(0, 1)]
 
 
@@ -289,7 +327,7 @@ def read_scenario(
     states = np.zeros((1, sys.nstates)) if starts is None else starts.T
     bands = np.array([[band.low, band.high] for band in bands_of(interval)]).reshape(-1, 2)
     edges, fastest = _edges(bands), _fastest(rates, recordings, bands)
-    resolved = MOST_ANGLE / fastest if fastest else math.inf
+    resolved = MAX_RUN_RADIANS / fastest if fastest else math.inf
 
     designs = find_designs(sys, scaling, np.flatnonzero((rates == 0) & (not recordings.count)))
     for_all_time = math.isinf(stop) and not (recordings.count or len(bands))
@@ -297,17 +335,19 @@ def read_scenario(
         lambda: settling_times(sys, scaling, (low, high), marks, states, for_all_time)
     )
     if for_all_time:
-        settling()  # which refuses a plant that does not settle
+        settling()  # This raises if the plant does not settle.
     if math.isfinite(stop):
         horizon = stop
     elif not len(times):
-        turns = _TURNS * 2 * math.pi / float(edges.min(initial=math.inf))
+        turns = _MIN_PERIODS * 2 * math.pi / float(edges.min(initial=math.inf))
         horizon = start + min(max(*settling(), turns), resolved)
     elif (horizon := float(recordings.times[-1])) <= start:
         raise ValueError(f"timepts lasts {horizon:g} s, and so ends before the window starts")
-    elif horizon > resolved:  # shorter runs lose nothing if the plant settles within them
+    # Runs this long cannot resolve the inputs. Shorter runs lose nothing if the plant settles
+    # within them.
+    elif horizon > resolved:
         horizon = min(horizon, start + max(resolved, 2 * max(settling())))
-    if horizon * edges.max(initial=0) > _ALIASED * MOST_ANGLE:
+    if horizon * edges.max(initial=0) > _ALIASING_FACTOR * MAX_RUN_RADIANS:
         raise ValueError(
             f"runs of {horizon:.4g} s are too long to show inputs of {edges.max():.4g} rad/s; "
             "leave out timepts, or give shorter ones"
@@ -331,7 +371,8 @@ def read_scenario(
     )
     top = rates[rates < math.inf].max(initial=0)
     if scenario.until_settled and scenario.may_step:
-        top = max(top, _SHAPE_ANGLE / (_SETTLINGS * min(settling())))  # for the quickest level
+        # Also resolve the response at the input for which the plant settles fastest.
+        top = max(top, _LAST_SPAN_RADIANS / (_MAX_SETTLING_TIMES_PER_SPAN * min(settling())))
     return scenario.reaching(scenario.is_range * horizon * top)
 
 

@@ -1,4 +1,4 @@
-"""How long a plant takes to settle, in the slowest and the quickest part of its range."""
+"""The settling times of a plant at constant inputs, from its slowest to its fastest."""
 
 import math
 
@@ -10,8 +10,9 @@ from ...fitting.scaling import InputScaling
 from ...simulation.settling import plant_settling_time, plant_time_to_settle
 from ...system.nonlinear import Plant
 
-#: The most starts that are tried along the diagonal of the range. Elsewhere it is the first alone.
-_MOST_STARTS = 3
+#: Number of initial states that are tried for inputs on the diagonal of the range, from all low to
+#: all high. Other inputs are tried from the first initial state only.
+_MAX_STARTS = 3
 
 
 def settling_times(
@@ -22,10 +23,11 @@ def settling_times(
     starts: Array,
     must_settle: bool,
 ) -> list[float]:
-    """The times at some constant inputs, which include the formulas' landmarks `marks`.
+    """The plant's settling times at several constant inputs, including the landmarks `marks`.
 
-    From the slower end of the diagonal, one bilinear input after another goes to its other limit,
-    and stays there if the plant is then slower still.
+    The slowest corner of the range is sought greedily. The search starts with the bilinear inputs
+    all low or all high, whichever is slower. Each in turn is then moved to its other limit, and
+    kept there if the plant settles more slowly.
     """
     known: dict[bytes, float] = {}
 
@@ -39,11 +41,11 @@ def settling_times(
             )
         return known[key]
 
-    # A third of the way too, as inputs that cancel in the middle would show nothing.
+    # The inner point is at a third of the range, because inputs may cancel in the middle.
     (low, high), bilinear = limits, scaling.moving[: scaling.bilinear]
     diagonal = np.array([low, (2 * low + high) / 3, high])
     for u in diagonal:
-        time_at(u, _MOST_STARTS)
+        time_at(u, _MAX_STARTS)
     slowest = max(high, np.where(np.isin(np.arange(len(low)), bilinear), low, high), key=time_at)
     for k in bilinear:
         other = slowest.copy()

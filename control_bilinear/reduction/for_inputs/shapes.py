@@ -1,4 +1,4 @@
-"""Random inputs in [-1, 1], over a run that lasts from 0 to 1."""
+"""Random input signals in [-1, 1]. Time runs from 0 to 1, and rates are in radians per run."""
 
 import math
 from collections.abc import Sequence
@@ -8,39 +8,52 @@ from scipy.signal import fftconvolve
 
 from ..._linalg.matrices import Array
 
-#: Levels last for this fraction of a run or longer, on average; the ends of the range for longer.
-_SHORTEST_DWELL, _SHORTEST_SWITCH = 0.01, 0.025
-#: The kinds of run, in turn. Steps alone let a fit overtrain.
+#: Shortest mean time between the jumps of a piecewise constant input, as a fraction of the run.
+_MIN_DWELL = 0.01
+#: Shortest mean time between the jumps of a bang-bang input, as a fraction of the run.
+_MIN_SWITCHING_DWELL = 0.025
+#: The kinds of signal that the training runs cycle through. With steps alone, a fit overfits.
 MIXED = ("steps", "waves", "smooth", "steps", "switching", "waves", "smooth", "constant")
-#: Jumps across the whole range leave the largest errors, so a test has more of them.
+#: The kinds of signal for validation and test runs. More of them are bang-bang ("switching"),
+#: because jumps across the whole range cause the largest errors.
 HARSH = ("switching", "waves", "steps", "switching", "smooth", "waves", "switching", "constant")
-#: The fastest span of several dwells on the top of the bandwidth, where a model errs most.
+#: The kinds of signal for the fastest of several time scales. Most are sine waves near the top of
+#: the bandwidth ("top"), where a model's error is largest.
 FASTEST = ("top", "switching", "top", "waves", "top", "steps", "top", "top")
-#: Speeds go from 0, a change in each run, to 1. Slower than this is as good as a constant.
-_SLOWEST = 0.15
-#: Among several inputs, each is constant in this share of the runs.
-_RESTING = 0.15
-#: The golden ratio spreads the speeds of each kind evenly, however few the runs are.
-_SPREAD = (math.sqrt(5) - 1) / 2
+#: Lowest speed of a run's leading input, on a logarithmic scale from 0 (one change per run) to 1
+#: (the shortest dwell time). A slower input is practically constant.
+_MIN_SPEED = 0.15
+#: Probability that an input is held constant in a run, if there are several inputs.
+_CONSTANT_PROBABILITY = 0.15
+#: Increment of the speed, modulo 1, between runs of one kind. The golden ratio spreads the speeds
+#: evenly for any number of runs.
+_GOLDEN_RATIO_STEP = (math.sqrt(5) - 1) / 2
 
 
 def in_range(
     rng: np.random.Generator, t: Array, runs: int, rates: Array, bilinear: int, kinds: Sequence[str]
 ) -> Array:
-    """Runs of these kinds in turn, as (times, runs, inputs), with inputs up to these rates.
+    """Random inputs (times, runs, inputs) with the bandwidths `rates`, cycling through `kinds`.
 
-    The first inputs are the bilinear ones. Together they take the plant to its extremes, which
-    independent inputs seldom reach, so in some runs they move as one.
+    The first `bilinear` inputs multiply the state. The plant reaches its extremes when they act
+    together, which independent signals seldom do. So in some runs they share one random signal.
     """
     v = np.empty((len(t), runs, len(rates)))
     for run in range(runs):
         turn, place = divmod(run, len(kinds))
-        kind, speed = kinds[place], (turn * _SPREAD + place / len(kinds) + 0.1 * rng.random()) % 1
-        speed = _SLOWEST + (1 - _SLOWEST) * speed
+        kind, speed = (
+            kinds[place],
+            (turn * _GOLDEN_RATIO_STEP + place / len(kinds) + 0.1 * rng.random()) % 1,
+        )
+        speed = _MIN_SPEED + (1 - _MIN_SPEED) * speed
         shared, together = rng.integers(2**32), (0, bilinear, 0, 0, len(rates))[run % 5]
         for k, rate in enumerate(rates):
             source = np.random.default_rng(shared) if k < together else rng
-            if kind == "constant" or not rate or (len(rates) > 1 and source.random() < _RESTING):
+            if (
+                kind == "constant"
+                or not rate
+                or (len(rates) > 1 and source.random() < _CONSTANT_PROBABILITY)
+            ):
                 v[:, run, k] = _levels(source, 1)
             else:
                 own = speed if k < together or k == run % len(rates) else rng.random()
@@ -49,12 +62,13 @@ def in_range(
 
 
 def _levels(rng: np.random.Generator, count: int) -> Array:
-    """Levels that favour the ends of the range, where the model is hardest pressed."""
+    """Random values in [-1, 1] that favour the two limits, where a model's error is largest."""
     return np.clip(1.05 * np.cos(np.pi * rng.random(count)), -1, 1)
 
 
 def _moving(rng: np.random.Generator, t: Array, kind: str, speed: float, rate: float) -> Array:
-    shortest = _SHORTEST_SWITCH if kind == "switching" else _SHORTEST_DWELL
+    """One random signal of this kind, with a `speed` from 0 to 1 and the bandwidth `rate`."""
+    shortest = _MIN_SWITCHING_DWELL if kind == "switching" else _MIN_DWELL
     dwell = min(max(shortest, np.pi / rate), 1) ** speed
     if kind == "top":
         return _waves(rng, t, min(np.pi / shortest, rate) * rng.uniform(0.6, 1, 1))
@@ -71,14 +85,17 @@ def _moving(rng: np.random.Generator, t: Array, kind: str, speed: float, rate: f
 
 
 def _smoothed(signal: Array, width: float) -> Array:
-    """A Gaussian filter of this many samples, by FFT, as it may be as wide as the run."""
+    """The signal after a Gaussian filter with a standard deviation of `width` samples.
+
+    The convolution uses the FFT, as the filter may be as wide as the run.
+    """
     reach = round(4 * width)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     return fftconvolve(np.pad(signal, reach, "edge"), bell / bell.sum(), "valid").clip(-1, 1)
 
 
 def with_steps(rng: np.random.Generator, t: Array, v: Array, rates: Array) -> Array:
-    """The runs v with a step across the whole range in place of their first or second half."""
+    """The runs v, each with its first or second half replaced by a step across the whole range."""
     late, t = rng.integers(2, size=(v.shape[1], 1)), t[:, None, None]
     steepness = np.minimum(rates / 2, 10 * len(t))
     steps = np.tanh(steepness * (t - late / 2 - rng.uniform(0.05, 0.25, v.shape[1:])))
@@ -87,25 +104,26 @@ def with_steps(rng: np.random.Generator, t: Array, v: Array, rates: Array) -> Ar
 
 
 def continuing(last: Array, v: Array, t: Array, rates: Array) -> Array:
-    """Runs v that take over from the values `last`, with no jump that their rates forbid."""
+    """The runs v, blended in from the values `last` slowly enough for the bandwidths `rates`."""
     return last + (v - last) * -np.expm1(-np.outer(t, rates) / 2)[:, None]
 
 
 def _waves(rng: np.random.Generator, t: Array, omega: Array) -> Array:
-    """A sum of sines that fills most of the range."""
+    """A sum of sines at the frequencies `omega`, with random amplitudes, scaled to about ±1."""
     sizes = rng.dirichlet(np.full(len(omega), 0.5))
     wave = np.sin(np.outer(t, omega) + 2 * np.pi * rng.random(len(omega))) @ sizes
     return wave / max(abs(wave).max(), 0.5)
 
 
 def in_bands(rng: np.random.Generator, t: Array, runs: int, rates: Array, bands: Array) -> Array:
-    """Waves about the middle of the range, with frequencies in the (low, high) rows of `bands`."""
+    """Sums of sines (times, runs, inputs) with frequencies in the (low, high) rows of `bands`."""
     v = np.empty((len(t), runs, len(rates)))
     for run, k in np.ndindex(runs, len(rates)):
         usable = np.minimum(bands[bands[:, 0] < rates[k]], rates[k])
         if len(usable):
             low, high = usable[rng.integers(len(usable), size=1 + run % 4)].T
-            low = np.maximum(low, np.minimum(1, high / 10))  # slower than this is a constant
+            # A wave of less than one radian per run is practically constant.
+            low = np.maximum(low, np.minimum(1, high / 10))
             v[:, run, k] = _waves(rng, t, low * (high / low) ** rng.random(len(low)))
         else:
             v[:, run, k] = _levels(rng, 1)
@@ -113,7 +131,10 @@ def in_bands(rng: np.random.Generator, t: Array, runs: int, rates: Array, bands:
 
 
 def like(rng: np.random.Generator, t: Array, times: Array, recording: Array, near: bool) -> Array:
-    """A recording with another start, direction and speed; unless `near`, size and level too."""
+    """A random variant of a recording: shifted in time, stretched, and possibly reversed.
+
+    Unless `near` is set, its amplitude, sign and offset are perturbed too.
+    """
     v = np.empty((len(t), recording.shape[1]))
     together = near or rng.random() < 0.5
     for k, signal in enumerate(recording.T):
@@ -127,5 +148,5 @@ def like(rng: np.random.Generator, t: Array, times: Array, recording: Array, nea
 
 
 def replayed(t: Array, times: Array, signal: Array) -> Array:
-    """A recording that begins at 0, at any times: past its end it runs back and forth."""
+    """A recorded signal at the times t. Beyond its end, it is played backwards and forwards."""
     return np.interp(times[-1] - abs(t % (2 * times[-1]) - times[-1]), times, signal)

@@ -1,4 +1,4 @@
-"""A plant's runs as the data set of a fit, in which each output counts by its own variation."""
+"""Turns simulated runs into a fit's `DataSet`, with outputs scaled by their variation."""
 
 import math
 from dataclasses import replace
@@ -14,37 +14,41 @@ from .run_plan import Plan
 from .scenario import Scenario
 from .translate import Feedthrough, at_rest
 
-#: Growth by more than this factor within a run is no response to fit.
-BLOW_UP = 1e6
-#: An output with a loose tolerance or none still has this share of the weight of the tightest.
-_LEAST_EMPHASIS = 0.03
-#: From this share on it counts fully, so that like tolerances give the model of that plain order.
-_ALIKE = 0.5
-#: Up to so many outputs have weights of their own in each group; each costs a least squares.
-_OWN_WEIGHTS = 8
+#: Growth of the state within one run beyond which a plant counts as blowing up, and is refused.
+BLOW_UP_FACTOR = 1e6
+#: Weight of an output with a loose peak tolerance or none, where the output with the tightest
+#: relative tolerance has the weight 1.
+_MIN_OUTPUT_WEIGHT = 0.03
+#: Output weights of 0.5 or more are rounded up to 1, so that similar tolerances give the same model
+#: as a call that only names the order.
+_FULL_WEIGHT_THRESHOLD = 0.5
+#: Largest number of outputs for which each gets its own weight in each group of runs. Every such
+#: output needs its own least-squares solve.
+_MAX_SEPARATELY_WEIGHTED_OUTPUTS = 8
 
 
 class Source:
-    """All that the fit sees of a plant of any kind. It can be sent to a process.
+    """The data that a fit needs from a bilinear or nonlinear plant. It can be pickled.
 
     Attributes
     ----------
     data
-        What the fit takes. The targets are the outputs over their variation, or fewer
-        combinations of them if there are more outputs than states.
+        The training and validation runs. Their targets are the outputs divided by their variation,
+        or fewer linear combinations of those if there are more outputs than states.
     spread
-        The root mean square of each output's variation; 0 if that is only rounding.
+        The RMS variation of each output about its mean; 0 if it is at rounding level.
     unmix, gains
-        The true outputs are ``unmix @ targets + gains @ w``.
+        The plant's outputs are ``unmix @ targets + gains @ w``, for the scaled inputs w = (v, 1).
     """
 
     def __init__(self, scenario: Scenario, plans: list[Plan], feedthrough: Feedthrough) -> None:
         self.scenario, self.plans, self.feedthrough = scenario, plans, feedthrough
 
     def _take(self, X: list[Array], C: Array, level: Array, tol: Array | None) -> Array:
-        """Make the data set for the outputs C x + level, beside D u. Return the targets' C.
+        """Set the attributes for the outputs y = C x + D u + offset + level.
 
-        With `tol`, the outputs count by those tolerances, and not all alike.
+        X holds the states of the training and of the validation runs. Outputs with tighter peak
+        tolerances `tol` get more weight. Returns the matrix that maps x to the targets.
         """
         self.gains = self.feedthrough.gains(self.scenario.derived)
         terms = np.column_stack([C, self.gains[:, :-1], level])
@@ -56,7 +60,7 @@ class Source:
         self.spread = sizes[0]
         refuse_stillness(self.spread, self.scenario)
         self._emphasis = emphasis(self.spread, tol)
-        self._emphasis[self._emphasis >= _ALIKE] = 1
+        self._emphasis[self._emphasis >= _FULL_WEIGHT_THRESHOLD] = 1
         units = self.spread / self._emphasis
         mix, C = thin(C / np.where(units > 0, units, np.inf)[:, None])
         self.unmix = units[:, None] * mix
@@ -66,7 +70,7 @@ class Source:
         return C
 
     def mixed(self, model: Model) -> Model:
-        """A model of the plant's outputs as one of the targets."""
+        """Convert a model with the plant's outputs to one whose outputs are the fit's targets."""
         units = np.where(self.spread > 0, self.spread, np.inf)
         mix = np.linalg.pinv(self.unmix / units[:, None]) / units
         model = replace(model, C=mix @ model.C, H=mix @ (model.H - self.gains))
@@ -74,26 +78,27 @@ class Source:
         return next(at_rest(self.scenario.derived, model)) if is_homogeneous else model
 
     def unmixed(self, model: Model) -> Model:
-        """A model of the targets as one of the plant's outputs."""
+        """Convert a model whose outputs are the fit's targets to one with the plant's outputs."""
         return replace(model, C=self.unmix @ model.C, H=self.unmix @ model.H + self.gains)
 
     def peaks(self, model: Model) -> Array:
-        """The largest miss of each output in the training and validation runs."""
+        """The model's largest absolute error in each output, over training and validation runs."""
         parts, model = (self.data.training, self.data.validation), self.mixed(model)
         misses = np.vstack([runs.misses(model)[runs.weights.any(2)] for runs in parts])
         return np.nan_to_num([abs(misses @ row).max() for row in self.unmix], nan=np.inf)
 
     def worst_designs(self, model: Model) -> Array:
-        """The first coordinates of those runs, from a model's worst design to its best."""
+        """The initial scaled inputs of all runs, sorted by falling error of the model."""
         parts, model = (self.data.training, self.data.validation), self.mixed(model)
         errors = [runs.errors(model).reshape(len(runs.held.starts), -1).max(1) for runs in parts]
         firsts = np.vstack([plan.firsts for plan in self.plans])
         return firsts[np.argsort(-np.concatenate(errors), kind="stable")]
 
     def _runs(self, terms: Array, plan: Plan, both: Array, targets: Array, sizes: Array) -> Runs:
-        """The runs as the fit takes them, with each group weighed by its own variation."""
+        """The `Runs` of one plan, with each group of runs weighted by 1 / its output variation."""
         held, groups, spans, shares, _ = plan
-        spans = np.minimum(spans, len(self.scenario.spans) - 1)  # a tail belongs to the last
+        # The tail's steps count as part of the last time scale.
+        spans = np.minimum(spans, len(self.scenario.spans) - 1)
         mix = self.unmix * (self._emphasis / np.where(sizes > 0, sizes, np.inf))[:, None]
         cells, weights = groups * (spans[-1] + 1) + spans[:, None], np.sqrt(shares)[:, :, None]
         if not cells.any():
@@ -103,7 +108,9 @@ class Source:
         used = ratios = 1 / (own / np.where(sizes > 0, sizes, 1)).clip(
             self.scenario.least_variation
         )
-        if len(own) == 1 or len(sizes) > min(_OWN_WEIGHTS, both.shape[2] - held.w.shape[2]):
+        if len(own) == 1 or len(sizes) > min(
+            _MAX_SEPARATELY_WEIGHTED_OUTPUTS, both.shape[2] - held.w.shape[2]
+        ):
             used = np.exp(np.log(ratios[:, self.spread > 0]).mean(1, keepdims=True))
         factors = np.repeat(ratios / used, spans[-1] + 1, axis=0)
         factors /= math.sqrt(np.bincount(cells.ravel(), shares.ravel()).max())
@@ -120,19 +127,22 @@ def refuse_stillness(spread: Array, scenario: Scenario) -> None:
 
 
 def tightest(spread: Array, tol: Array) -> float:
-    """The smallest of these tolerances for the outputs, over the output's variation."""
+    """The smallest ratio of an output's tolerance `tol` to its variation `spread`."""
     return float((tol[spread > 0] / spread[spread > 0]).min())
 
 
 def emphasis(spread: Array, tol: Array | None) -> Array:
-    """How much each output's relative error counts: 1 for that with the tightest tolerance."""
+    """The weight of each output's relative error: 1 for the tightest relative tolerance."""
     if tol is None or math.isinf(least := tightest(spread, tol)):
         return np.ones(len(spread))
-    return (least * spread / tol).clip(_LEAST_EMPHASIS)
+    return (least * spread / tol).clip(_MIN_OUTPUT_WEIGHT)
 
 
 def mean_squares(gains: Array, samples: Array, shares: Array) -> Array:
-    """The weighted mean square of each ``gains[k] @ sample``, without forming thousands of them."""
+    """The mean square of each output ``gains[k] @ sample``, with the sample weights `shares`.
+
+    If there are many outputs, a QR factorization of the samples avoids forming their time series.
+    """
     rows = np.sqrt(shares / shares.sum()).reshape(-1, 1) * samples.reshape(shares.size, -1)
     if len(gains) > rows.shape[1]:
         rows = r_factor(rows)
@@ -140,17 +150,17 @@ def mean_squares(gains: Array, samples: Array, shares: Array) -> Array:
 
 
 def variations(gains: Array, samples: Array, shares: Array) -> Array:
-    """The root mean square of y - mean(y), for y = gains @ sample; 0 if that is only rounding."""
+    """The weighted RMS of y - mean(y), for y = gains @ sample; 0 if it is at rounding level."""
     rows, weights = samples.reshape(shares.size, -1), shares.ravel() / shares.sum()
     sizes = np.sqrt(mean_squares(gains, rows - weights @ rows, shares))
     return np.where(is_still(sizes, abs(gains) @ np.sqrt(weights @ rows**2)), 0, sizes)
 
 
 def thin(C: Array) -> tuple[Array, Array]:
-    """Two factors of C, of which the second has no more rows than columns."""
+    """Factors Q and R with C = Q R, where Q' Q = I and R has no more rows than columns."""
     if len(C) <= C.shape[1]:
         return np.eye(len(C)), C
-    # With the rows sorted and the columns pivoted, a tiny row keeps its digits.
+    # Row sorting and column pivoting keep the relative accuracy of rows with tiny entries.
     order = np.argsort(-abs(C).max(1))
     mix, rows, columns = la.qr(C[order], mode="economic", pivoting=True)
     return mix[np.argsort(order)], rows[:, np.argsort(columns)]

@@ -1,7 +1,8 @@
-"""The maps between a plant's states and a model's, from their trajectories in the same runs.
+"""The maps between a plant's states and a model's, by regression on their trajectories.
 
-A fitted model is no projection. The field is the least-squares estimate of the plant's state from
-the model's, and W that of the model's from the plant's.
+A fitted model is not a projection, so it comes with no bases. Instead, V is the least-squares map
+from the model's state to the plant's, and W' is the least-squares map back, both over the same
+runs.
 """
 
 import math
@@ -17,20 +18,22 @@ from ...stepping.runs import HeldRuns
 from .nonlinear_data import NonlinearData
 from .reference import Reference
 
-#: The given starts weigh this much more in the field than all other states together.
+#: Weight of each initial state in the regression for V, relative to all other samples together.
 _START_WEIGHT = 1e4
-#: Directions of the states below this share of the largest play no part in a projection.
-_FAINT = 1e-4
+#: Relative size below which the ridge regularization suppresses a direction of the plant's states
+#: in the regression for W.
+_RIDGE_RTOL = 1e-4
 
 
 def state_maps(known: Reference | NonlinearData, model: Model) -> dict[str, Any]:
-    """The report's fields behind `project` and `reconstruct`."""
+    """The fields of a `ReductionReport` that its `project` and `reconstruct` use."""
     from_rest = known.scenario.from_rest
-    if isinstance(known, NonlinearData):  # the model may have more states than the plant
+    # The model may have more states than the plant, so W' V = I is not enforced.
+    if isinstance(known, NonlinearData):
         runs = known.plans[0].held, known.states, known.scenario.starts
         V, W, origin, _ = _regressions(model, *runs, from_rest)
         maps = {"V": V, "W": W, "origin": origin, "model_starts": model.starts.T.copy()}
-    else:  # W' V = I, and W sees nothing of what the field misses of a start
+    else:  # Enforce W' V = I, and W' d = 0 for the reconstruction error d of each initial state.
         runs = known.probes.plan.held, known.probes.states, known.starts
         V, W, origin, lost = _regressions(model, *runs, from_rest)
         if lost.shape[1] + model.order <= len(V):
@@ -46,8 +49,12 @@ def state_maps(known: Reference | NonlinearData, model: Model) -> dict[str, Any]
 def _regressions(
     model: Model, held: HeldRuns, states: Array, starts: Array, from_rest: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """V, W and the origin; and a basis of what the field misses of the starts."""
-    # From rest, the two zero states stand for each other, so the field has no constant part.
+    """V, W and the origin in x ≈ origin + V z and z ≈ W' (x - origin), and a basis `lost`.
+
+    x is the plant's state and z the model's. `lost` is an orthonormal basis of the errors with
+    which origin + V z reconstructs the initial states.
+    """
+    # For runs from rest, z = 0 must map to x = 0, so the regression has no intercept.
     one = not from_rest
     centre = one * states.mean((0, 1))
     X, starts = states.reshape(-1, len(centre)) - centre, starts - centre
@@ -63,7 +70,7 @@ def _regressions(
     fitted = np.linalg.lstsq(regressors / sizes, np.vstack([X, weight * starts]))[0].T / sizes
     origin, V = one * fitted[:, 0], fitted[:, 1:]
     P = X.T @ X
-    ridge = _FAINT**2 * np.diag(P.diagonal() + _FAINT**4 * P.max())
+    ridge = _RIDGE_RTOL**2 * np.diag(P.diagonal() + _RIDGE_RTOL**4 * P.max())
     W = np.linalg.solve(P + ridge, (X - origin).T @ Z)
-    lost = la.orth(one * (starts - origin - model.starts @ V.T).T, _FAINT**2)
+    lost = la.orth(one * (starts - origin - model.starts @ V.T).T, _RIDGE_RTOL**2)
     return V, W, centre + origin, lost

@@ -1,4 +1,4 @@
-"""What each step of the route does, for a bilinear plant and for a nonlinear one."""
+"""The steps that `route.reduce_for_inputs` takes, for bilinear and for nonlinear plants."""
 
 import functools
 import math
@@ -18,7 +18,7 @@ from .family import Family
 from .idle import without_idle_inputs
 from .methods import Fits, Members, Method, Reduced
 from .nonlinear_data import NonlinearData
-from .order_search import HIGHEST_ORDER, OrderSearch
+from .order_search import MAX_SEARCH_ORDER, OrderSearch
 from .plant_data import PlantData
 from .plant_poles import refuse_growth
 from .reference import Reference
@@ -26,32 +26,36 @@ from .run_plan import TAIL_WEIGHT
 from .scenario import Scenario
 from .source import refuse_stillness, tightest
 
-#: A peak error is up to this multiple of the root mean square, on diffusive plants. That of a basis
-#: is up to the second, as it lacks just what random runs seldom reach.
-_CREST_FACTOR, _BASIS_CREST_FACTOR = 15, 50
-#: The simulated error of a projection is seldom more than this multiple of that of a fit.
-_HIGH_FIT_GAIN = 5
-#: The tail of the training runs weighs so little that a projection's error in it is at most this
-#: fraction of its simulated error.
-_TAIL_ERROR = 0.5
-#: Where the inputs may step, a fit's peak error is at most this multiple of the truncation's.
-_PEAK_LOSS = 1.5
-#: A descent that breaks that limit is undone, if it lowered the error by less than this factor.
-_SMALL_GAIN = 1.5
-#: For `peak_tol` alone, a fit is tried up to this number of entries in [A B]. A larger one would
-#: cost several times the rest of the call.
-_MOST_POLISHED_ENTRIES = 100
-#: A fit learns from a stand-in of at least this order, which costs it next to nothing.
-_LEAST_STAND_IN_ORDER = 30
+#: Largest usual ratio of a model's peak error to its RMS error, on diffusive plants.
+_CREST_FACTOR = 15
+#: Largest usual ratio of peak to RMS error for the projection of a large plant. It is high because
+#: the basis lacks exactly those states that random runs seldom reach.
+_BASIS_CREST_FACTOR = 50
+#: Largest usual ratio of a projection's simulated error to that of a fit of the same order.
+_MAX_FIT_IMPROVEMENT = 5
+#: Limit on a projection's weighted error in the tail of the training runs (their final, shrinking
+#: steps), relative to its simulated error. The tail's weight is lowered to meet it.
+_MAX_TAIL_ERROR_RATIO = 0.5
+#: Largest accepted ratio of a fit's peak error to the truncation's, if the inputs may jump.
+_MAX_PEAK_RATIO = 1.5
+#: A fit that exceeds `_MAX_PEAK_RATIO` is replaced by its initial guess, if the guess keeps that
+#: limit and has at most 1.5 times the fit's simulated error.
+_MIN_DESCENT_IMPROVEMENT = 1.5
+#: Largest number of entries in a model's [A B] for which a fit is tried when only `peak_tol` is
+#: given. A larger fit would cost several times as much as the rest of the call.
+_MAX_OPTIONAL_FIT_ENTRIES = 100
+#: Lowest order of the surrogate that generates a fit's training data. Simulating this order costs
+#: next to nothing beside the fit.
+_MIN_STAND_IN_ORDER = 30
 
 
 def reference_for(sys: System, scenario: Scenario, request: Request) -> Reference:
-    """The plant, or a projection that is accurate beside the error to expect."""
+    """The plant, or a projection whose error is well below that of the requested models."""
 
     def expected(reference: Reference) -> float:
         if request.orders:
             error = reference.probes.simulated(reference.family.least_errors(max(request.orders)))
-            return error / (_HIGH_FIT_GAIN if request.method == "optimal" else 1)
+            return error / (_MAX_FIT_IMPROVEMENT if request.method == "optimal" else 1)
         if request.peak_tol is None:
             return request.error_tol
         peak = tightest(reference.probes.spread, request.peak_tol)
@@ -65,12 +69,12 @@ def reference_for(sys: System, scenario: Scenario, request: Request) -> Referenc
 
 
 def _emphasis(request: Request) -> np.ndarray | None:
-    """The tolerances by which the outputs count. `error_tol` asks the same of them all."""
+    """The peak tolerances that weight the outputs, or None if `error_tol` weights them equally."""
     return request.peak_tol if math.isinf(request.error_tol) else None
 
 
 class NonlinearSteps:
-    """A nonlinear plant has no matrices, and joins at the fit."""
+    """The steps for a nonlinear plant, which has no matrices to project and is only fitted."""
 
     def __init__(self, sys: NonlinearPlant, scenario: Scenario, request: Request) -> None:
         plain = NonlinearData(sys, scenario, request.progress, request.mapper)
@@ -79,8 +83,9 @@ class NonlinearSteps:
         self.rank, self.examiner = self._fits.rank, Examiner(sys, plain, request)
 
     def order_search(self) -> OrderSearch:
-        """Each fit grows from a smaller one, so the guide makes the search go up one at a time."""
+        """A search that raises the order by one at a time, as each fit extends a smaller one."""
         peaks_of = functools.partial(self.examiner.likely_peaks, evidence=self.evidence)
+        # A guide that falls this steeply always predicts that the next order will pass.
         guide = 1e-9 ** np.arange(self.rank + 1)
         return OrderSearch(self._fits, peaks_of, guide, 1, 0, self._request)
 
@@ -90,7 +95,7 @@ class NonlinearSteps:
 
 
 class BilinearSteps:
-    """The steps after the Gramians, for the method that was asked for."""
+    """The steps for a bilinear plant that follow the Gramians, with the requested method."""
 
     def __init__(self, sys: System, reference: Reference, family: Family, request: Request) -> None:
         self._reference, self._family, self._request = reference, family, request
@@ -98,7 +103,7 @@ class BilinearSteps:
         self._members = Members(family, reference.poles, is_homogeneous, request)
         self.rank, self.examiner = family.rank, Examiner(sys, reference, request)
         self._is_fit = request.method == "optimal"
-        #: Whether the truncations choose the order, and the fit is only tried at the end.
+        #: Whether the order is chosen by the truncations' errors, with a fit only at that order.
         self._polishes = self._is_fit and not request.orders and math.isinf(request.error_tol)
         self._first = max(request.orders) if request.orders else self._likely_order()
         self._method: Method = self._members
@@ -109,9 +114,13 @@ class BilinearSteps:
         self.evidence, self.rank = self._method.evidence, self._method.rank
 
     def _likely_order(self) -> int:
-        """The order that the Hankel values suggest for `peak_tol`, and the probes for the other."""
+        """A first guess of the order that meets the tolerances.
+
+        It comes from the Hankel singular values for `peak_tol`, and from the projections' errors in
+        the probe runs for `error_tol`.
+        """
         family, request = self._family, self._request
-        tails, order = family.tails[: HIGHEST_ORDER + 1], 1
+        tails, order = family.tails[: MAX_SEARCH_ORDER + 1], 1
         if request.peak_tol is not None:
             order = int((tails > tightest(family.probes.spread, request.peak_tol)).sum())
         if math.isfinite(goal := request.error_tol):
@@ -125,19 +134,20 @@ class BilinearSteps:
         return min(max(order, 1), len(tails) - 1)
 
     def _runs(self, order: int) -> PlantData:
-        """The runs of a stand-in, for models of about this order to train on."""
+        """Training data for models of about this order, simulated on a surrogate of the plant."""
         reference, family = self._reference, self._family
         errors = family.least_errors(order)
-        stand_in = family.stand_in(errors, max(order, _LEAST_STAND_IN_ORDER))[0]
-        # Errors in the tail that no model of this order can avoid must not drown the others.
+        stand_in = family.stand_in(errors, max(order, _MIN_STAND_IN_ORDER))[0]
+        # Lower the weight of the runs' final, fast steps (the tail) if this order cannot follow
+        # them. Their error would otherwise dominate the fit.
         ratio = family.probes.simulated(errors) / (errors.max() + TINY)
-        weight = np.fmin((_TAIL_ERROR * ratio) ** 2, TAIL_WEIGHT)
+        weight = np.fmin((_MAX_TAIL_ERROR_RATIO * ratio) ** 2, TAIL_WEIGHT)
         self._request.progress.step("simulating the runs to train on")
         tol = _emphasis(self._request)
         return PlantData(stand_in, reference.scenario, reference.feedthrough, tol, weight)
 
     def order_search(self) -> OrderSearch:
-        """A search that the Hankel values guide."""
+        """An order search that is guided by the sums of the dropped Hankel singular values."""
         guide, error = self._family.tails[: self.rank + 1], self._reference.error
         return OrderSearch(self._method, self._peaks, guide, self._first, error, self._request)
 
@@ -152,17 +162,24 @@ class BilinearSteps:
         return [self._guarded(each) for each in finals] if self._is_fit else finals
 
     def _polished(self, order: int) -> Reduced:
-        """The truncation, or the fit if that is cheap and meets `peak_tol` too."""
+        """The fit of this order if it is cheap and meets `peak_tol`, and else the truncation.
+
+        If the truncation is unstable and `keep_stable` is set, the fit is returned in any case.
+        """
         member, request = self._members.final(order), self._request
         is_needed = request.keep_stable and member.has_own_growth
-        if not is_needed and order * sum(member.model.G.shape) > _MOST_POLISHED_ENTRIES:
+        if not is_needed and order * sum(member.model.G.shape) > _MAX_OPTIONAL_FIT_ENTRIES:
             return member
         fits = Fits(self._runs(order), self._reference.poles, self._family, request)
         fit = fits.final(order, request.mapper)
         return fit if is_needed or (self._peaks(fit) <= request.peak_tol).all() else member
 
     def _guarded(self, fit: Reduced) -> Reduced:
-        """The fit, unless the truncation is more accurate or keeps a much lower peak error."""
+        """The fit, unless the truncation has a lower simulated error or a much lower peak error.
+
+        A fit whose peak error is too high is first replaced by its initial guess, or retrained on
+        its worst-case inputs.
+        """
         fits, probes = self._method, self._family.probes
         assert isinstance(fits, Fits)
         draft = self._members.draft(fit.model.order, 0)
@@ -171,8 +188,9 @@ class BilinearSteps:
         def has_low_peak(model: Reduced) -> bool:
             if not self._reference.scenario.may_step:
                 return True
-            # The probes bound the truncation's peak from below, which often saves its search.
-            peak = (self._peaks(model) / units).max() / _PEAK_LOSS
+            # The truncation's peak error in the probe runs is a lower bound on its true peak error,
+            # and often makes the worst-input search for it unnecessary.
+            peak = (self._peaks(model) / units).max() / _MAX_PEAK_RATIO
             bound = (probes.peaks(draft.model) / units).max()
             return bool(peak <= bound or peak <= (self._peaks(draft) / units).max())
 
@@ -182,7 +200,10 @@ class BilinearSteps:
         if not is_decided(fit):
             with unless_it_breaks_down():
                 first = fits.before_descent(fit.model.order)
-                if first.result.error <= _SMALL_GAIN * fit.result.error and has_low_peak(first):
+                if (
+                    first.result.error <= _MIN_DESCENT_IMPROVEMENT * fit.result.error
+                    and has_low_peak(first)
+                ):
                     fit = first
                 else:
                     fit = fits.toughened(fit, self.examiner.worst_runs, is_decided)
@@ -193,7 +214,7 @@ class BilinearSteps:
 
 
 def _finals(method: Method, orders: list[int], request: Request) -> list[Reduced]:
-    """An executor takes the orders, or if there is one its initial guesses."""
+    """The final models. An executor runs the orders in parallel, or one order's initial guesses."""
     if len(orders) == 1:
         return [method.final(orders[0], request.mapper)]
     return list(request.mapper(method.final, orders))

@@ -57,10 +57,10 @@ def radau(plant, t, u, x0):
 @pytest.fixture(scope="module", autouse=True)
 def few_runs():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run_plan, "_RUNS", 16)
-        patch.setattr(run_plan, "_MORE_RUNS", 4)
-        patch.setattr(run_plan, "_FEWEST_STEPS", 100)
-        patch.setattr(nonlinear_search, "_ITERATIONS", 25)
+        patch.setattr(run_plan, "_TRAINING_RUNS", 16)
+        patch.setattr(run_plan, "_TRAINING_RUNS_PER_TWO_INPUTS", 4)
+        patch.setattr(run_plan, "_MIN_STEPS", 100)
+        patch.setattr(nonlinear_search, "_STAND_IN_ITERATIONS", 25)
         yield
 
 
@@ -196,7 +196,7 @@ def test_the_steady_error_is_of_the_starts_that_settle():
 def test_no_run_of_the_fit_exceeds_the_peak(monkeypatch):
     idle = Run(np.array([0, 1e-6]), np.zeros((2, 1)), 0)
     monkeypatch.setattr(nonlinear_search.NonlinearSearch, "_search", lambda *arguments: [idle])
-    monkeypatch.setattr(nonlinear_search, "_ITERATIONS", 0)
+    monkeypatch.setattr(nonlinear_search, "_STAND_IN_ITERATIONS", 0)
     rom, t = reduce(), np.linspace(0, 20, 201)
     u = 1.0 + (t % 10 < 5)[None]
     ours = cb.forced_response(rom, t, u, rom.reduction.project([2])).y

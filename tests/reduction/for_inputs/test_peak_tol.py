@@ -67,7 +67,7 @@ def test_recordings(brief):
 
 
 def test_out_of_reach(brief, monkeypatch):
-    monkeypatch.setattr(order_search, "HIGHEST_ORDER", 3)
+    monkeypatch.setattr(order_search, "MAX_SEARCH_ORDER", 3)
     message = r"peak_tol=1e-06 for centre cannot .* found is \d.*at order \d.* a bandwidth"
     with pytest.raises(cb.ConvergenceError, match=message):
         PLATE.reduce(method="truncate", peak_tol=1e-6)
