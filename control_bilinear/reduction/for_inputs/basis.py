@@ -82,13 +82,12 @@ def make_reference(
     plant, n = _Plant(sys, scenario), sys.nstates
     reference = functools.partial(Reference, sys, scenario, peak_tol, progress, plant.fastest_rate)
     if solver != "dense" and n > _MAX_UNPROJECTED_STATES * (solver != "sparse"):
-        most = _MAX_BASIS_VECTORS if n > _MAX_DENSE_FALLBACK_STATES else n // 2
+        is_large = n > _MAX_DENSE_FALLBACK_STATES
+        most = _MAX_BASIS_VECTORS if is_large else n // 2
         projection = _settled(plant.projections(reference, most, progress), expected)
-        if projection.settled or (
-            n > _MAX_DENSE_FALLBACK_STATES and projection.error < _MAX_USABLE_ERROR
-        ):
+        if projection.settled or (is_large and projection.error < _MAX_USABLE_ERROR):
             return projection
-        if n > _MAX_DENSE_FALLBACK_STATES:
+        if is_large:
             # An unstable pole that `PlantPoles` reports is confirmed on the full plant.
             if projection.poles.abscissa(projection.poles.weakest) > 0:
                 refuse_growth(projection.poles, projection.probes)
@@ -118,9 +117,8 @@ def _settled(rounds: Projections, expected: Expected) -> Reference:
         reached = OWN_SHARE * probes.weighted(probes.errors(worse.model, worse.probes.states))
         # `expected` may solve for the Gramians, so it is called only near convergence.
         if reached <= needed:
-            needed = min(
-                max(_BASIS_ERROR_RATIO * expected(latest), MIN_RELATIVE_ERROR), _LOOSEST_BASIS_TOL
-            )
+            target = _BASIS_ERROR_RATIO * expected(latest)
+            needed = min(max(target, MIN_RELATIVE_ERROR), _LOOSEST_BASIS_TOL)
         return Accuracy(reached, needed)
 
     def clearly_better() -> Iterator[tuple[Reference, float]]:
@@ -205,10 +203,8 @@ class _Plant:
             include_growing_modes(space, progress)
             if plant.C is not None and len(plant.C) <= FEW_OUTPUTS:
                 space.seed_adjoints()
-            aim, basis = (
-                Aim(_LOOSEST_BASIS_TOL, schedule.groups, most, _MIN_VECTORS_TO_GIVE_UP),
-                space.basis,
-            )
+            aim = Aim(_LOOSEST_BASIS_TOL, schedule.groups, most, _MIN_VECTORS_TO_GIVE_UP)
+            basis = space.basis
             for latest, error in Rounds(space, aim, progress)():
                 starts = basis.V.inner(basis.product.metric(self._starts.T)).T
                 lifts = Lift(self._to_field, [*basis.V.blocks]), Lift(back, [*basis.W.blocks])

@@ -38,7 +38,7 @@ _TRIAL_BANDWIDTHS = (3, 10, 30, 100, 500)
 #: later terms matter only where the series diverges.
 _VOLTERRA_TERMS = 3
 #: A plant counts as settling within a run if the horizon exceeds 2 of its slowest time constants.
-_MIN_TIME_CONSTANTS_TO_SETTLE = 2
+_SETTLING_TIME_CONSTANTS = 2
 
 
 class Centred:
@@ -126,9 +126,7 @@ def _problems(source: PlantData, poles: PlantPoles) -> list[Centred]:
     """
     plant, scenario = source.plant, source.scenario
     T = scenario.horizon
-    settles = (
-        -poles.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _MIN_TIME_CONSTANTS_TO_SETTLE
-    )
+    settles = -poles.abscissa(np.zeros(scenario.scaling.bilinear)) * T > _SETTLING_TIME_CONSTANTS
     if settles:
         about = plant.about(-np.linalg.solve(plant.F[0], plant.G[:, -1]))
         about.G[:, -1] = 0

@@ -45,9 +45,8 @@ class Designs(NamedTuple):
         even = (rng.random(shape).argsort(0) + rng.random(shape)) / max(shape[0], 1)
         even = np.clip((1 + 2 * _SAMPLING_OVERHANG) * even - _SAMPLING_OVERHANG, 0, 1)
         spread = abs(self.gaps) * np.expm1(even * np.log1p(1 / abs(self.gaps)))
-        spread[_DESIGNS_PER_UNIFORM_DESIGN - 1 :: _DESIGNS_PER_UNIFORM_DESIGN] = even[
-            _DESIGNS_PER_UNIFORM_DESIGN - 1 :: _DESIGNS_PER_UNIFORM_DESIGN
-        ]
+        uniform = slice(_DESIGNS_PER_UNIFORM_DESIGN - 1, None, _DESIGNS_PER_UNIFORM_DESIGN)
+        spread[uniform] = even[uniform]
         return np.vstack([ends, np.sign(self.gaps) * np.clip(2 * spread - 1, -1, 1)])
 
 

@@ -33,7 +33,7 @@ _COVARIANCE_SAMPLES = 16
 _GRAMIAN_WEIGHT = 1e-4
 #: Largest error of a surrogate (stand-in) for the plant, relative to the error of the model that
 #: the surrogate is used to judge.
-_MAX_STAND_IN_ERROR_RATIO = 0.07
+_STAND_IN_ERROR_RATIO = 0.07
 #: Surrogates of the plant have the orders round(1.3^k), so that models of similar order share one.
 _STAND_IN_ORDER_RATIO = 1.3
 #: Bound on the exponent k in a surrogate's order round(1.3^k).
@@ -200,13 +200,10 @@ class Family:
         `Probes.errors`, on each time scale that `errors` has a row for. If no projection is that
         accurate, the plant itself is returned.
         """
-        allowed = np.maximum(
-            _MAX_STAND_IN_ERROR_RATIO * errors.max(1).clip(max=1), MIN_RELATIVE_ERROR
-        )
-        rungs = range(
-            math.ceil(math.log(order + 2, _STAND_IN_ORDER_RATIO)) + 1, _MAX_STAND_IN_EXPONENT
-        )
-        for size in sorted({min(round(_STAND_IN_ORDER_RATIO**rung), self.rank) for rung in rungs}):
+        allowed = np.maximum(_STAND_IN_ERROR_RATIO * errors.max(1).clip(max=1), MIN_RELATIVE_ERROR)
+        first = math.ceil(math.log(order + 2, _STAND_IN_ORDER_RATIO)) + 1
+        sizes = (round(_STAND_IN_ORDER_RATIO**k) for k in range(first, _MAX_STAND_IN_EXPONENT))
+        for size in sorted({min(size, self.rank) for size in sizes}):
             for model, own in self.guesses(size):
                 if (own[: len(allowed)].max(1) <= allowed).all():
                     return model, self.probes.simulated(own)

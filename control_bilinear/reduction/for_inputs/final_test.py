@@ -182,17 +182,14 @@ class FinalTest:
             small = BilinearSS._of(in_plant_units(stand_in, scenario.derived, terms))
             outputs = self._respond(small, sys._signals(signals), stand_in.starts[starts], rtol)
             return outputs, math.hypot(error, reference.error)
-        if (
-            key := np.array([signal.samples for signal in signals]).tobytes()
-        ) not in self._responses:
+        key = np.array([signal.samples for signal in signals]).tobytes()
+        if key not in self._responses:
             traces = list(zip(signals, scenario.starts[starts], strict=True))
             integrator = Integrator(sys).tuned(traces, rtol / 10)
             runs = integrator.run_all(traces, self._progress, self._mapper)
             counts = signals[0].times >= scenario.counts_from
-            self._responses[key] = (
-                np.eye(sys.noutputs),
-                np.transpose([r.outputs[counts] for r in runs]),
-            )
+            y = np.transpose([run.outputs[counts] for run in runs])
+            self._responses[key] = np.eye(sys.noutputs), y
         return self._responses[key], 0.0
 
     def _of_model(self, batch: Batch, rom: System, rtol: float) -> Outputs | None:

@@ -107,9 +107,8 @@ class Members(Method):
 
     def draft(self, order: int, goal: float) -> Reduced:
         if goal:
-            order = min(
-                range(max(order - _LOWER_ORDERS_COMPARED, 1), order + 1), key=self.family.error
-            )
+            lowest = max(order - _LOWER_ORDERS_COMPARED, 1)
+            order = min(range(lowest, order + 1), key=self.family.error)
         return self._first_stable(self._drafts(order))
 
     def final(self, order: int, mapper: Mapper = serial) -> Reduced:
@@ -122,9 +121,8 @@ class Members(Method):
         """
         unstable = []
         for each in candidates:
-            if not (
-                self._request.keep_stable and (each.has_own_growth or each.unstable_at is not None)
-            ):
+            grows = each.has_own_growth or each.unstable_at is not None
+            if not (self._request.keep_stable and grows):
                 return each
             unstable.append(each)
         return min(unstable, key=lambda each: each.unstable_at is not None)
@@ -205,9 +203,8 @@ class Fits(Method):
         """
         source, problem, model = self._source, self._problem, self._source.mixed(fit.model)
         assert isinstance(source, PlantData)
-        for _ in range(
-            math.ceil(_WORST_INPUT_FIT_ITERATIONS / ROUND / problem.data.effort(model.order))
-        ):
+        rounds = math.ceil(_WORST_INPUT_FIT_ITERATIONS / ROUND / problem.data.effort(model.order))
+        for _ in range(rounds):
             problem = problem._replace(data=source.with_runs(problem.data, worst(fit), model))
             model = Fit(problem, model).judged(problem).step(problem, ROUND).result(problem).model
             result = fit.result._replace(model=model, error=source.data.validation.error(model))

@@ -49,19 +49,16 @@ class NonlinearData(Source):
     def __init__(
         self, plant: NonlinearPlant, scenario: Scenario, progress: Progress, mapper: Mapper
     ) -> None:
-        self.plant, self.at_rest = plant, AtRest(plant, scenario, progress)
+        self.plant, self.scenario, self.at_rest = plant, scenario, AtRest(plant, scenario, progress)
         plans = fit_runs(scenario, self.at_rest.linear, None)
-        super().__init__(
-            scenario, plans, Feedthrough(np.zeros(plant.shape), np.zeros(plant.noutputs))
-        )
         traces = [self._traces(plan.held) for plan in plans]
         self.integrator = Integrator(plant).tuned(traces[0], _STEP_TOL)
         runs = [self.integrator.run_all(some, progress, mapper) for some in traces]
         states = np.array([run.states for run in runs[0]]).swapaxes(0, 1)[1:]
         inputs = [np.stack([signal.samples[1:] for signal, _ in some], 1) for some in traces]
         outputs = [np.stack([run.outputs[1:] for run in some], 1) for some in runs]
-        D = self._slopes(states, inputs[0])
-        self.feedthrough, self.states = self.feedthrough._replace(D=D), states
+        D, self.states = self._slopes(states, inputs[0]), states
+        super().__init__(scenario, plans, Feedthrough(D, np.zeros(plant.noutputs)))
         self._outputs = [y - u @ D.T for y, u in zip(outputs, inputs, strict=True)]
         for plan in plans:
             plan.held.halvings = _MATRIX_EXPONENTIAL_SQUARINGS
@@ -76,9 +73,8 @@ class NonlinearData(Source):
     def _weigh(self, tol: Array | None) -> None:
         means = self._outputs[0].mean((0, 1))
         self._take([y - means for y in self._outputs], np.eye(len(means)), means, tol)
-        self.data = replace(
-            self.data, free_starts=len(self.scenario.starts) > 1, faint=_FAINT_VARIANCE_RATIO
-        )
+        free_starts = len(self.scenario.starts) > 1
+        self.data = replace(self.data, free_starts=free_starts, faint=_FAINT_VARIANCE_RATIO)
 
     def _traces(self, held: HeldRuns) -> list[Trace]:
         traces: list[Trace] = []
@@ -94,9 +90,8 @@ class NonlinearData(Source):
         An entry is exactly 0 if the output does not depend directly on the input.
         """
         D, (low, high) = np.zeros(self.plant.shape), self.scenario.limits
-        for step, run in np.random.default_rng(0).integers(
-            states.shape[:2], size=(_FEEDTHROUGH_SAMPLES, 2)
-        ):
+        rng = np.random.default_rng(0)
+        for step, run in rng.integers(states.shape[:2], size=(_FEEDTHROUGH_SAMPLES, 2)):
             for k in self.scenario.scaling.moving:
                 ends = np.tile(inputs[step, run], (2, 1))
                 ends[:, k] = low[k], high[k]

@@ -109,9 +109,8 @@ class NonlinearSearch:
         """Runs with the constant inputs that maximize each output's error, from a refined grid."""
         scenario = self._scenario
         times = scenario.horizon * np.append(0, np.geomspace(1e-4, 1, _CONSTANT_RUN_SAMPLES))
-        times = np.union1d(
-            times, np.linspace(scenario.counts_from, times[-1], _CONSTANT_RUN_SAMPLES)
-        )
+        even = np.linspace(scenario.counts_from, times[-1], _CONSTANT_RUN_SAMPLES)
+        times = np.union1d(times, even)
 
         def run_at(point: Array) -> Run:
             return Run(times, np.tile(point, (len(times), 1)), 0)
@@ -140,9 +139,8 @@ class NonlinearSearch:
             self._progress.step(f"order {order}: a stand-in for the plant")
             try:
                 guess = grown(source.data, models[-1] if models else None, order)
-                models.append(
-                    begin_fit(problem, [guess]).run(problem, most=_STAND_IN_ITERATIONS + 1).model
-                )
+                fit = begin_fit(problem, [guess]).run(problem, most=_STAND_IN_ITERATIONS + 1)
+                models.append(fit.model)
             except breakdowns():  # The data leave nothing for further states to fit.
                 if not models:
                     raise
@@ -193,10 +191,8 @@ class NonlinearSearch:
             integrator = self._source.integrator
             self._responses[key] = integrator.run((signal, start), self._progress).outputs.T
         exact = self._responses[key]
-        worst, own = (
-            WorstRun(run.times, signal.samples.T, start),
-            model_starts(start[None], self._plant, rom),
-        )
+        worst = WorstRun(run.times, signal.samples.T, start)
+        own = model_starts(start[None], self._plant, rom)
         try:
             ours = forced_response(rom, *worst[:2], own[0], progress=False).y
         except UnstableSystemError:

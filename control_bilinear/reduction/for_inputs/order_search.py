@@ -46,9 +46,8 @@ class OrderSearch:
     ) -> None:
         self._method, self._peaks_of, self._request = method, peaks_of, request
         self._guide, self._first, self._lowest = guide[: MAX_SEARCH_ORDER + 1], first, 1
-        self._goal = math.sqrt(
-            max((_ERROR_SAFETY_FACTOR * request.error_tol) ** 2 - uncertainty**2, EPS**2)
-        )
+        allowed = _ERROR_SAFETY_FACTOR * request.error_tol
+        self._goal = math.sqrt(max(allowed**2 - uncertainty**2, EPS**2))
         self._peak_goal, self._is_hopeless = _PEAK_SAFETY_FACTOR, False
         #: For each order tried, the largest ratio of an output's peak error to its tolerance.
         self._peaks: dict[int, float] = {}
@@ -57,11 +56,8 @@ class OrderSearch:
 
     def propose(self) -> int:
         """The smallest order found that should meet the tolerances, or else the most accurate."""
-        if (
-            self._is_hopeless
-            or len(self.failures) == _MAX_FAILED_CHECKS
-            or self._lowest >= len(self._guide)
-        ):
+        is_exhausted = len(self.failures) == _MAX_FAILED_CHECKS or self._lowest >= len(self._guide)
+        if self._is_hopeless or is_exhausted:
             raise self._out_of_reach()
         order, excess = guided_order(self._excess, self._guide, self._lowest, self._first)
         self._first, self._is_hopeless = order, excess > 1
@@ -83,13 +79,11 @@ class OrderSearch:
         else:
             self.failures.append((error, peak, rom))
             if error > 1:
-                self._goal = min(
-                    self._goal, _ERROR_SAFETY_FACTOR * seen_error * max(1 / error, _MIN_GOAL_FACTOR)
-                )
+                factor = max(1 / error, _MIN_GOAL_FACTOR)
+                self._goal = min(self._goal, _ERROR_SAFETY_FACTOR * seen_error * factor)
             if peak > 1:
-                self._peak_goal = (
-                    _PEAK_SAFETY_FACTOR * self._peaks[self._first] * max(1 / peak, _MIN_GOAL_FACTOR)
-                )
+                factor = max(1 / peak, _MIN_GOAL_FACTOR)
+                self._peak_goal = _PEAK_SAFETY_FACTOR * self._peaks[self._first] * factor
         self._lowest = self._first + 1
         return False
 
@@ -102,14 +96,11 @@ class OrderSearch:
                 return math.inf
             error = draft.result.error
             peak = 0 if tol is None or error > self._goal else (self._peaks_of(draft) / tol).max()
-        except OutOfWork:
-            return math.inf
-        except breakdowns():
+        except (OutOfWork, *breakdowns()):
             return math.inf
         self._peaks[order] = peak
-        return float(
-            max(0 if math.isinf(self._goal) else error / self._goal, peak / self._peak_goal)
-        )
+        excess = 0 if math.isinf(self._goal) else error / self._goal
+        return float(max(excess, peak / self._peak_goal))
 
     def _out_of_reach(self) -> ConvergenceError:
         request, scenario = self._request, self._method.evidence.scenario
@@ -121,10 +112,8 @@ class OrderSearch:
             name, what = "peak_tol", f"peak_tol={request.peak_tol[k]:g} for {rom.output_labels[k]}"
             found = f"peak error found is {rom.reduction.peak_errors[k]:.3g}"
             if scenario.is_range and scenario.rates.any():
-                has_steps = np.isinf(scenario.rates).any()
-                remedies.append(
-                    "give the inputs a bandwidth" if has_steps else "lower the bandwidth"
-                )
+                remedy = "give the inputs a" if scenario.may_step else "lower the"
+                remedies.append(f"{remedy} bandwidth")
         elif rom.reduction.worst_design:
             found += f", in the design {rom.reduction.worst_design}"
         found = f"the best {found}, at order {rom.nstates}"

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.matrices import TINY, Array
-from ..._runtime.cancel import checkpoint
 from ..._runtime.lazy import cached_property
 from ..._runtime.threads import one_blas_thread
 from ...errors import ConvergenceWarning, warn
@@ -140,7 +139,6 @@ class PeakSearch:
         return SteadyErrors(self._reference, self._report)
 
     def _report(self) -> None:
-        checkpoint()
         self._reference.progress.step("searching for the worst input")
 
     def _model_of(self, rom: System) -> Model:

@@ -86,9 +86,8 @@ def refuse_growth(poles: PlantPoles, probes: Probes) -> None:
         # tested for growth.
         X, plant = probes.states, probes.plant
         peaks = abs(X).max((0, 2))
-        if probes.is_finite and peaks.max() <= BLOW_UP_FACTOR * np.median(
-            peaks[peaks != 0] if peaks.any() else 0
-        ):
+        typical = np.median(peaks[peaks != 0] if peaks.any() else 0)
+        if probes.is_finite and peaks.max() <= BLOW_UP_FACTOR * typical:
             return
         k = np.argmax(peaks, keepdims=True)
         starts = 0 * plant.starts + X[abs(X[:, k[0]]).max(1).argmax(), k] / peaks[k]

@@ -58,10 +58,7 @@ class Recordings:
         `role` is 0 for training, 1 for validation, and 2 or more for a test. `pieces` is the number
         of sections, each one horizon long, into which a longer recording is cut.
         """
-        is_test = (
-            np.arange(self.count) % _RECORDINGS_PER_TEST_RECORDING
-            == _RECORDINGS_PER_TEST_RECORDING - 1
-        ) & (self.count >= _RECORDINGS_PER_TEST_RECORDING)
+        is_test = np.arange(1, self.count + 1) % _RECORDINGS_PER_TEST_RECORDING == 0
         own = np.flatnonzero(is_test if role > 1 and is_test.any() else ~is_test)
         v, times = np.empty((len(t), 3 * runs // 4, self.samples.shape[2])), self.times / horizon
         for run, k in enumerate(np.resize(rng.permutation(own), v.shape[1])):

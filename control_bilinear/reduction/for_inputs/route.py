@@ -20,7 +20,7 @@ def reduce_for_inputs(sys: Plant, scenario: Scenario, request: Request) -> list[
         steps = NonlinearSteps(sys, scenario, request)
     else:
         reference = reference_for(sys, scenario, request)  # 1. Basis
-        steps = BilinearSteps(sys, reference, reference.family, request)  # 2. Gramians
+        steps = BilinearSteps(sys, reference, request)  # 2. Gramians
     search, examiner = None if request.orders else steps.order_search(), steps.examiner
     while True:
         attempt = len(search.failures) if search else 0

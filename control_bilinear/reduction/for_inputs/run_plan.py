@@ -50,8 +50,8 @@ _RESONANCE_RADIANS_PER_STEP = 1.5
 _MIN_RESONANCE_FRACTION = 0.01
 #: Number of training runs for a plant with one input.
 _TRAINING_RUNS = 64
-#: Additional training runs for every two further inputs, where a parameter counts once more.
-_TRAINING_RUNS_PER_TWO_INPUTS = 16
+#: Additional training runs for each input after the first, and again for each parameter.
+_EXTRA_TRAINING_RUNS = 8
 #: Largest number of training runs.
 _MAX_TRAINING_RUNS = 128
 #: Number of runs whose residuals build the projection basis of a large plant.
@@ -146,9 +146,8 @@ def probe_runs(scenario: Scenario, fastest_rate: float) -> Plan:
 
 def basis_runs(scenario: Scenario, fastest_rate: float) -> HeldRuns:
     """The runs that build the basis of a large plant, at least one for each initial state."""
-    runs = max(
-        _BASIS_RUNS + _EXTRA_RUNS_PER_INPUT * len(scenario.designs.columns), len(scenario.starts)
-    )
+    runs = _BASIS_RUNS + _EXTRA_RUNS_PER_INPUT * len(scenario.designs.columns)
+    runs = max(runs, len(scenario.starts))
     v, lengths = _steps(scenario, Purpose.TRAINING, runs, count_steps(scenario), False)
     if scenario.may_step:  # The worst input is often bang-bang at a high rate.
         switching = np.flatnonzero(np.isinf(scenario.rates[: scenario.scaling.bilinear]))
@@ -224,11 +223,9 @@ def _steps(
             lengths[some, run] *= counts
     elif in_pairs:
         firsts = np.resize(_FIRST_OF_PAIR_LENGTHS, runs)
-        v[1::2], lengths[::2], lengths[1::2] = (
-            v[::2],
-            lengths[::2] * firsts,
-            lengths[1::2] * (2 - firsts),
-        )
+        v[1::2] = v[::2]
+        lengths[::2] *= firsts
+        lengths[1::2] *= 2 - firsts
     return v, lengths * scenario.horizon / cells
 
 
@@ -255,9 +252,8 @@ def _plan(
         rng, tail = np.random.default_rng(purpose), np.tile(v[-1], (len(ends), 1, 1))
         tail[:, :, jumping] = rng.choice([-1, 1], (len(ends), runs, jumping.sum()))
         free = np.flatnonzero(jumping[: scenario.scaling.bilinear])
-        tail[:, :, free] = rng.choice(
-            corners(len(free), _TAIL_CORNERS)[bool(len(free)) :], tail.shape[:2]
-        )
+        levels = corners(len(free), _TAIL_CORNERS)[bool(len(free)) :]
+        tail[:, :, free] = rng.choice(levels, tail.shape[:2])
         share = weight / len(ends) / np.bincount(groups)[groups]
         v, lengths = np.vstack([v, tail]), np.vstack([lengths, np.outer(ends, np.ones(runs))])
         shares = np.vstack([shares, np.tile(share, (len(ends), 1))])
@@ -290,12 +286,8 @@ def _graded(v: Array, steps: int) -> tuple[Array, Array]:
 def count_runs(scenario: Scenario, steps: int) -> int:
     """The number of training runs. Parameters need more, as a run has only one value of each."""
     rates, starts = scenario.rates, len(scenario.starts)
-    further = max(len(rates) - 1, 0) / 2 + (rates == 0).sum() / 2
-    wanted = max(
-        _TRAINING_RUNS + int(_TRAINING_RUNS_PER_TWO_INPUTS * further),
-        2 * starts,
-        2 * scenario.recordings.count,
-    )
+    extra = _EXTRA_TRAINING_RUNS * (max(len(rates) - 1, 0) + int((rates == 0).sum()))
+    wanted = max(_TRAINING_RUNS + extra, 2 * starts, 2 * scenario.recordings.count)
     runs = min(wanted, _MAX_TRAINING_RUNS) if len(rates) else 2 * starts
     return max(runs * _MIN_STEPS // (steps * len(scenario.spans)), runs // 2, 2)
 
@@ -304,16 +296,14 @@ def count_samples(scenario: Scenario) -> int:
     """The number of equal steps per run that would resolve the recordings; 0 if there are none."""
     if not (scenario.recordings.count and len(scenario.rates)):
         return 0
-    return round(
-        min(scenario.horizon / np.diff(scenario.recordings.times).min(), _MAX_RECORDING_SAMPLES)
-    )
+    spacing = np.diff(scenario.recordings.times).min()
+    return round(min(scenario.horizon / spacing, _MAX_RECORDING_SAMPLES))
 
 
 def count_steps(scenario: Scenario, resonance: float = 0) -> int:
     """The number of steps per time scale that resolves the inputs and a `resonance` in rad/s."""
-    rate = max(
-        scenario.fastest * _MAX_STEPS / MAX_RUN_RADIANS, resonance / _RESONANCE_RADIANS_PER_STEP
-    )
+    for_inputs = scenario.fastest * _MAX_STEPS / MAX_RUN_RADIANS
+    rate = max(for_inputs, resonance / _RESONANCE_RADIANS_PER_STEP)
     return int(np.clip(scenario.horizon * rate, _MIN_STEPS, _MAX_STEPS))
 
 
@@ -330,10 +320,8 @@ def _fastest_resonance(plant: Model, horizon: float) -> float:
     shares /= np.maximum(abs(poles), 1 / horizon)  # each mode's amplitude in a step response
     totals = shares.sum(1, keepdims=True) + TINY
     lasting = 1 / np.sqrt(np.maximum(-poles.real * horizon * _SHORT_LIVED_FRACTION, 1))
-    ringing = (poles.imag > -2 * poles.real) & (
-        (shares / totals).max(0) * lasting > _MIN_RESONANCE_FRACTION
-    )
-    return float(poles.imag[ringing].max(initial=0))
+    is_visible = (shares / totals).max(0) * lasting > _MIN_RESONANCE_FRACTION
+    return float(poles.imag[is_visible & (poles.imag > -2 * poles.real)].max(initial=0))
 
 
 def coarsened(v: Array, most: int, is_smooth: bool) -> Array:

@@ -1,5 +1,6 @@
 """The largest steady-state errors of reduced models, over the constant inputs in a range."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -80,9 +81,8 @@ class SteadyErrors:
                 if not (is_open := foreseen > (1 + _INTERPOLATION_RTOL) * errors).any():
                     break
                 points = distinct(points[is_open])
-                errors = np.maximum(
-                    errors, exact.at(points[:: -(-len(points) // _MAX_SOLVES_PER_ROUND)]).max(0)
-                )
+                stride = math.ceil(len(points) / _MAX_SOLVES_PER_ROUND)
+                errors = np.maximum(errors, exact.at(points[::stride]).max(0))
         return None if np.isneginf(errors).any() else errors
 
     def _does_settle(self, v: Array) -> bool:

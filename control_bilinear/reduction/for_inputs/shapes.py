@@ -41,19 +41,13 @@ def in_range(
     v = np.empty((len(t), runs, len(rates)))
     for run in range(runs):
         turn, place = divmod(run, len(kinds))
-        kind, speed = (
-            kinds[place],
-            (turn * _GOLDEN_RATIO_STEP + place / len(kinds) + 0.1 * rng.random()) % 1,
-        )
-        speed = _MIN_SPEED + (1 - _MIN_SPEED) * speed
+        speed = (turn * _GOLDEN_RATIO_STEP + place / len(kinds) + 0.1 * rng.random()) % 1
+        kind, speed = kinds[place], _MIN_SPEED + (1 - _MIN_SPEED) * speed
         shared, together = rng.integers(2**32), (0, bilinear, 0, 0, len(rates))[run % 5]
         for k, rate in enumerate(rates):
             source = np.random.default_rng(shared) if k < together else rng
-            if (
-                kind == "constant"
-                or not rate
-                or (len(rates) > 1 and source.random() < _CONSTANT_PROBABILITY)
-            ):
+            is_constant = kind == "constant" or not rate
+            if is_constant or (len(rates) > 1 and source.random() < _CONSTANT_PROBABILITY):
                 v[:, run, k] = _levels(source, 1)
             else:
                 own = speed if k < together or k == run % len(rates) else rng.random()

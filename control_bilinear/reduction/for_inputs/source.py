@@ -24,7 +24,7 @@ _MIN_OUTPUT_WEIGHT = 0.03
 _FULL_WEIGHT_THRESHOLD = 0.5
 #: Largest number of outputs for which each gets its own weight in each group of runs. Every such
 #: output needs its own least-squares solve.
-_MAX_SEPARATELY_WEIGHTED_OUTPUTS = 8
+_MAX_WEIGHTED_OUTPUTS = 8
 
 
 class Source:
@@ -105,11 +105,10 @@ class Source:
             return Runs(held, targets, weights, mix, held.w)
         parts = (np.flatnonzero(groups == k) for k in range(groups.max() + 1))
         own = np.array([variations(terms, both[:, k], shares[:, k]) for k in parts])
-        used = ratios = 1 / (own / np.where(sizes > 0, sizes, 1)).clip(
-            self.scenario.least_variation
-        )
+        own /= np.where(sizes > 0, sizes, 1)
+        used = ratios = 1 / own.clip(self.scenario.least_variation)
         if len(own) == 1 or len(sizes) > min(
-            _MAX_SEPARATELY_WEIGHTED_OUTPUTS, both.shape[2] - held.w.shape[2]
+            _MAX_WEIGHTED_OUTPUTS, both.shape[2] - held.w.shape[2]
         ):
             used = np.exp(np.log(ratios[:, self.spread > 0]).mean(1, keepdims=True))
         factors = np.repeat(ratios / used, spans[-1] + 1, axis=0)

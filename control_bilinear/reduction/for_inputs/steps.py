@@ -14,7 +14,6 @@ from ..request import Request
 from .basis import make_reference
 from .centred import Iterations
 from .examiner import Examiner
-from .family import Family
 from .idle import without_idle_inputs
 from .methods import Fits, Members, Method, Reduced
 from .nonlinear_data import NonlinearData
@@ -97,11 +96,12 @@ class NonlinearSteps:
 class BilinearSteps:
     """The steps for a bilinear plant that follow the Gramians, with the requested method."""
 
-    def __init__(self, sys: System, reference: Reference, family: Family, request: Request) -> None:
+    def __init__(self, sys: System, reference: Reference, request: Request) -> None:
+        family = reference.family
         self._reference, self._family, self._request = reference, family, request
         is_homogeneous = reference.feedthrough.is_homogeneous
         self._members = Members(family, reference.poles, is_homogeneous, request)
-        self.rank, self.examiner = family.rank, Examiner(sys, reference, request)
+        self.examiner = Examiner(sys, reference, request)
         self._is_fit = request.method == "optimal"
         #: Whether the order is chosen by the truncations' errors, with a fit only at that order.
         self._polishes = self._is_fit and not request.orders and math.isinf(request.error_tol)
@@ -200,10 +200,8 @@ class BilinearSteps:
         if not is_decided(fit):
             with unless_it_breaks_down():
                 first = fits.before_descent(fit.model.order)
-                if (
-                    first.result.error <= _MIN_DESCENT_IMPROVEMENT * fit.result.error
-                    and has_low_peak(first)
-                ):
+                is_close = first.result.error <= _MIN_DESCENT_IMPROVEMENT * fit.result.error
+                if is_close and has_low_peak(first):
                     fit = first
                 else:
                     fit = fits.toughened(fit, self.examiner.worst_runs, is_decided)

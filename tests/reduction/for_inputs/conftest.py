@@ -7,7 +7,7 @@ from control_bilinear.reduction.for_inputs import examiner, run_plan
 def brief(monkeypatch):
     """Few and short runs, for tests that do not judge the accuracy of a fit."""
     monkeypatch.setattr(run_plan, "_TRAINING_RUNS", 16)
-    monkeypatch.setattr(run_plan, "_TRAINING_RUNS_PER_TWO_INPUTS", 4)
+    monkeypatch.setattr(run_plan, "_EXTRA_TRAINING_RUNS", 2)
     monkeypatch.setattr(run_plan, "_MIN_STEPS", 100)
 
 

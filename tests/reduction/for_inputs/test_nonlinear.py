@@ -58,7 +58,7 @@ def radau(plant, t, u, x0):
 def few_runs():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(run_plan, "_TRAINING_RUNS", 16)
-        patch.setattr(run_plan, "_TRAINING_RUNS_PER_TWO_INPUTS", 4)
+        patch.setattr(run_plan, "_EXTRA_TRAINING_RUNS", 2)
         patch.setattr(run_plan, "_MIN_STEPS", 100)
         patch.setattr(nonlinear_search, "_STAND_IN_ITERATIONS", 25)
         yield
