@@ -161,7 +161,6 @@ def _intervals(scenario: Scenario, settles: bool) -> list[tuple[Interval, float]
         return [(TimeWindow(0, T), width) for width in widths]
     intervals: list[tuple[Interval, float]] = [(FrequencyBand(0, width), width) for width in widths]
     if len(bands) and np.isfinite(bands).all():
-        intervals.append(
-            (FrequencyBands(FrequencyBand(*band) for band in bands), np.diff(bands).sum())
-        )
+        given = FrequencyBands(FrequencyBand(*band) for band in bands)
+        intervals.append((given, np.diff(bands).sum()))
     return intervals

@@ -108,9 +108,8 @@ class Family:
         points, count = corners(region.bilinear, _MAX_LEVELS - 1), len(region.rates)
         points = np.vstack([points[:most], region.at_landmarks(points[:1])[:most]])
         levels, ends = distinct(inputs_at(points)), corners(count)
-        v = inputs_at(
-            np.vstack([ends, scattered(count, _COVARIANCE_SAMPLES), region.at_landmarks(ends[:3])])
-        )
+        inner = scattered(count, _COVARIANCE_SAMPLES)
+        v = inputs_at(np.vstack([ends, inner, region.at_landmarks(ends[:3])]))
         z = np.insert(states.reshape(-1, plant.order), plant.order, 1, axis=1)
         moment = gramian_factor(z.T @ z / len(z))
         # pushes[k] = [F_k, G_k] L, where L L' is the second moment of (x, 1). It is a factor of the

@@ -5,6 +5,7 @@ Worst-case inputs are computed against larger bilinear models that are fitted to
 plant itself.
 """
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -159,9 +160,9 @@ class NonlinearSearch:
             scenario = replace(scenario, formulas=formulas, derived=derived, marks=marks)
         larger = whole_model(plant, scenario.derived, stand_in.starts)
         pair = larger, whole_model(model, scenario.derived, starts)
-        window = scenario.counts_from, scenario.horizon
-        region = scenario.search_region
-        return worst_inputs(*pair, region, window, self._report, scenario.for_all_time).runs
+        region, window = scenario.search_region, (scenario.counts_from, scenario.horizon)
+        report = functools.partial(self._progress.step, "searching for the worst input")
+        return worst_inputs(*pair, region, window, report, scenario.for_all_time).runs
 
     def _worse_in_fit(self, rom: System, peaks: Array) -> Iterator[Run]:
         """The training and validation runs in which the model's error exceeds `peaks`.
@@ -179,9 +180,6 @@ class NonlinearSearch:
             for step, k in zip(*np.divmod(np.unique(places), len(held.starts)), strict=True):
                 s, h = held.w[1 : step + 1, k, :-1], held.lengths[1 : step + 1, k]
                 yield Run(*ramped(s, h, np.zeros(0, int), window), int(held.starts[k]))
-
-    def _report(self) -> None:
-        self._progress.step("searching for the worst input")
 
     def _measured(self, rom: System, run: Run) -> tuple[WorstRun, Array]:
         """The run in the plant's units, and each output's largest error in it."""

@@ -5,6 +5,7 @@ measured on the plant.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +81,7 @@ class PeakSearch:
     def __init__(self, sys: System, reference: Reference) -> None:
         self._sys, self._reference, self._scenario = sys, reference, reference.scenario
         self._found: dict[bytes, Worst] = {}
+        self._report = functools.partial(reference.progress.step, "searching for the worst input")
 
     def estimate(self, rom: System) -> Array:
         """The peak errors (p,) against a surrogate of the plant."""
@@ -105,7 +107,7 @@ class PeakSearch:
             sizes = abs(exact - self._sys._bilinear.offset).max(0) + TINY
             rtols = (_RTOL_PER_ERROR * table.max(0) / sizes).min(1).clip(_MIN_RTOL, _MAX_RTOL)
         if self._reference.is_projected:
-            some = worst.runs[:: -(-len(worst.runs) // _MAX_REPLAYS)]
+            some = worst.runs[:: math.ceil(len(worst.runs) / _MAX_REPLAYS)]
             table = table + abs(self._projection_errors(some)).max(0)
         runs = []
         for run in worst.runs:
@@ -138,9 +140,6 @@ class PeakSearch:
     def _steady(self) -> SteadyErrors:
         return SteadyErrors(self._reference, self._report)
 
-    def _report(self) -> None:
-        self._reference.progress.step("searching for the worst input")
-
     def _model_of(self, rom: System) -> Model:
         starts = model_starts(self._scenario.starts, self._sys, rom)
         return whole_model(rom, self._scenario.derived, starts)
@@ -156,8 +155,7 @@ class PeakSearch:
 
     def _search(self, plant: Model, model: Model) -> Worst:
         scenario = self._scenario
-        window = scenario.counts_from, scenario.horizon
-        region = scenario.search_region
+        region, window = scenario.search_region, (scenario.counts_from, scenario.horizon)
         return worst_inputs(plant, model, region, window, self._report, scenario.for_all_time)
 
 

@@ -63,11 +63,8 @@ class PlantData(Source):
         new = Runs(held, held.respond(self.plant)[0] @ self.plant.C.T, np.ones(1), old.mix, held.w)
         misses = new.misses(model)
         weights = abs(misses @ old.mix.T).max(2, keepdims=True)
-        weights *= (
-            _WORST_RUN_ERROR_RATIO
-            * old.error(model)
-            / math.sqrt(new.squares(weights * misses).max())
-        )
+        error = math.sqrt(new.squares(weights * misses).max())
+        weights *= _WORST_RUN_ERROR_RATIO * old.error(model) / error
         w, lengths, targets, weights = (
             np.concatenate([ours, np.broadcast_to(added, (*held.index.shape, *ours.shape[2:]))], 1)
             for ours, added in [

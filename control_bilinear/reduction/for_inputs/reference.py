@@ -79,10 +79,8 @@ class Reference:
     @cached_property
     def probes(self) -> Probes:
         """The reference's response to a few cheap runs, against which models are compared."""
-        levels = abs(self.sys.C @ self.scenario.starts[0])
-        return Probes(
-            self.scenario, probe_runs(self.scenario, self.fastest_rate), self.model, levels
-        )
+        plan = probe_runs(self.scenario, self.fastest_rate)
+        return Probes(self.scenario, plan, self.model, abs(self.sys.C @ self.scenario.starts[0]))
 
     @cached_property
     def family(self) -> Family:

@@ -4,13 +4,13 @@ import numpy as np
 
 from ..._linalg.matrices import Array, freeze
 from ...errors import ConvergenceWarning, warn
+from ...stability.cycles import Cycle
 from ...system.mapped import MappedSS, System
 from ...system.nonlinear import Plant
 from ...system.provenance import REDUCED
 from ..cautions import warn_lost_starts, warn_unconverged
 from ..report import ReductionReport
 from ..request import Request, name_reduced, reduced_system
-from .growth_warning import warn_of_growth
 from .methods import Reduced
 from .nonlinear_data import NonlinearData
 from .reference import Reference
@@ -33,9 +33,8 @@ def finish(
         rom = MappedSS(rom._bilinear, plant._input_map, **plant._labels() | {"states": model.order})
         name_reduced(rom, plant, request)
     if spec is not None:  # An input that is held constant gets the input scale 0.
-        scales = (
-            scenario.derived.to_u[:, :-1] @ np.asarray(spec.input_scale)[: model.G.shape[1] - 1]
-        )
+        to_u = scenario.derived.to_u[:, :-1]
+        scales = to_u @ np.asarray(spec.input_scale)[: to_u.shape[1]]
     rom.reduction = ReductionReport(
         method=request.method,
         interval=request.spec.interval,
@@ -99,7 +98,17 @@ def warn_of_model(rom: System, scenario: Scenario, reduced: Reduced, request: Re
             f"{subject} gave a model that is unstable at u = {u}, where the plant is stable. "
             "Use method='optimal', which keeps it so, or another order."
         )
-    warn_of_growth(rom, scenario, reduced, request)
+    elif request.keep_stable and (cycle := reduced.switching.cycle) is not None:
+        remedy = "Use method='optimal', which prevents that unless the plant grows too"
+        if request.method == "optimal":
+            remedy = (
+                "The plant was found to grow too. Narrow the range, or give the inputs a bandwidth"
+            )
+        warn(
+            f"{subject} gave a model that grows as exp({cycle.rate:.3g} t) "
+            f"{_described(cycle, scenario, rom.input_labels)}. {remedy}; "
+            "keep_stable=False accepts the growth."
+        )
     if report.simulated_error >= 1:
         remedy = "Raise the order" + ", or use method='optimal'" * (request.method != "optimal")
         warn(
@@ -108,3 +117,23 @@ def warn_of_model(rom: System, scenario: Scenario, reduced: Reduced, request: Re
         )
     if not scenario.from_rest:
         warn_lost_starts(report, scenario.starts.T)
+
+
+def _described(cycle: Cycle, scenario: Scenario, labels: list[str]) -> str:
+    """The periodic input `cycle` in words, with its values in the plant's units."""
+    is_new = np.append(True, np.diff(cycle.points, axis=0).any(1))
+    ramps = (scenario.rates > 0) & np.isfinite(scenario.rates)
+    is_ramped = ramps[: cycle.points.shape[1]] & cycle.points.std(0).astype(bool)
+    first = np.flatnonzero(is_new | is_ramped.any())
+    inputs = scenario.scaling.moving[: cycle.points.shape[1]]
+    u = scenario.scaling.unscaled(cycle.points[first])
+    values = [f"{labels[k]} = {_listed(u[:, k] if np.ptp(u[:, k]) else u[:1, k])}" for k in inputs]
+    if cycle.is_constant:
+        return f"at {' and '.join(values) or 'any input'}"
+    lengths = _listed(np.add.reduceat(cycle.lengths, first))
+    how = ", with ramps between the middles of those times where there is a bandwidth"
+    return f"if {' and '.join(values)} for {lengths} s, in turn" + how * bool(is_ramped.any())
+
+
+def _listed(values: Array) -> str:
+    return ", ".join(f"{value:.4g}" for value in values)

@@ -317,9 +317,8 @@ def read_scenario(
         marks = np.zeros((0, sys.ninputs))
     else:
         formulas.check_finite(low, high)
-        scaling = InputScaling.of(
-            low, high, np.flatnonzero(formulas.uses[bilinear].any(0)).tolist()
-        )
+        in_bilinear_terms = np.flatnonzero(formulas.uses[bilinear].any(0)).tolist()
+        scaling = InputScaling.of(low, high, in_bilinear_terms)
         marks = find_landmarks(formulas, low, high)
         derived = derived_scaling(formulas, low, high, bilinear, marks)
     recordings = replace(recorded, samples=scaling.scaled(recorded.samples))
