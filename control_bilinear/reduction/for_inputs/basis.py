@@ -88,7 +88,7 @@ def make_reference(
         if projection.settled or (is_large and projection.error < _MAX_USABLE_ERROR):
             return projection
         if is_large:
-            # An unstable pole that `PlantPoles` reports is confirmed on the full plant.
+            # `PlantPoles` reports an unstable pole only if the full plant is unstable too.
             if projection.poles.abscissa(projection.poles.weakest) > 0:
                 refuse_growth(projection.poles, projection.probes)
             raise ConvergenceError(

@@ -43,12 +43,13 @@ _REPLAY_STEPS_PER_SCALE = 6
 #: Length of the first step of each pair (see `fit_runs`), relative to the mean step length.
 #: Successive runs cycle through these values.
 _FIRST_OF_PAIR_LENGTHS = (1, 1 / 4, 1 / 20)
-#: Phase advance per time step of the plant's fastest resonance. It can be large, because the steps
-#: are exact and only have to sample the oscillation.
+#: Phase advance per time step of the plant's fastest resonance, in radians. It can be large,
+#: because the steps only have to sample the oscillation, not to integrate it.
 _RESONANCE_RADIANS_PER_STEP = 1.5
 #: Fraction of an output's step response that a resonance must make up to affect the step length.
 _MIN_RESONANCE_FRACTION = 0.01
-#: Number of training runs for a plant with one input.
+#: Number of training runs for a plant with one input. Runs with more than `_MIN_STEPS` steps are
+#: fewer in proportion, down to half.
 _TRAINING_RUNS = 64
 #: Additional training runs for each input after the first, and again for each parameter.
 _EXTRA_TRAINING_RUNS = 8
@@ -234,8 +235,8 @@ def _plan(
 ) -> Plan:
     """The `Plan` for the scaled inputs v and these step lengths.
 
-    If the inputs may jump, a tail with this `weight` is appended, whose steps shrink to 1 /
-    fastest_rate.
+    If the inputs may jump, a tail with this `weight` is appended. The tail's steps shrink to the
+    time constant 1 / fastest_rate.
     """
     v, (steps, runs) = scenario.with_landmarks(v), lengths.shape
     spans = np.arange(steps) * len(scenario.spans) // steps
