@@ -48,7 +48,7 @@ def test_a_bandwidth_is_a_filter_on_the_input():
 
 
 @pytest.mark.parametrize("method", ["truncate", "matchdc"])
-def test_a_linear_plant_gets_the_model_of_python_control(brief, method):
+def test_a_linear_plant_gets_the_model_of_python_control(method):
     rates = np.geomspace(1, 300, 8)
     plant = ct.ss(-np.diag(rates), np.sqrt(rates), np.sqrt(rates), 0)
     rom = cb.bilinear_reduce(plant, 3, method, cb.TimeWindow(0, 1e4), inputs=cb.InputRange(-1, 1))
@@ -56,7 +56,7 @@ def test_a_linear_plant_gets_the_model_of_python_control(brief, method):
     assert_close(ours(1j * rates), theirs(1j * rates), 1e-3)
 
 
-def test_the_truncations_are_nested(brief):
+def test_the_truncations_are_nested():
     case = Case(cb.models.heat(6), cb.InputRange(-30, 0), 0.4)
     low, high = case.reduce([3, 6], "truncate")
     assert_close(low.A, high.A[:3, :3], 1e-8)

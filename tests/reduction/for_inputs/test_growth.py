@@ -12,6 +12,7 @@ import control_bilinear as cb
 from control_bilinear.fitting import switching
 from control_bilinear.reduction.for_inputs import methods
 from control_bilinear.stability.switching import judge_switching
+from control_bilinear.stepping.region import Region
 
 DAMPER = {"inputs": cb.InputRange([0, -1], [400, 1]), "interval": cb.TimeWindow(0, 10)}
 
@@ -39,14 +40,33 @@ def test_the_damper_gets_a_certificate(damper):
         assert la.eigvalsh(A + A.T).max() < 0
 
 
+class ManyVertices(Region):
+    """The same range, enclosed by too many vertices to optimize a certificate over."""
+
+    def enclosure(self, low, high):
+        return [np.linspace(*ends, 500) for ends in super().enclosure(low, high)]
+
+
+def rate_under(cycle, model):
+    """The growth rate under a periodic input, from the product of its matrix exponentials."""
+    period = np.eye(model.order)
+    for v, length in zip(cycle.points, cycle.lengths, strict=True):
+        period = la.expm(length * (model.F[0] + v[0] * model.F[1])) @ period
+    return np.log(abs(la.eigvals(period)).max()) / cycle.lengths.sum()
+
+
 @pytest.mark.slow
-def test_growth_ends_without_a_certificate_too(damper, monkeypatch):
-    _, plain, region, *_ = arguments = damper[1]
-    assert judge_switching(plain.model.F, region).stable is False
-    monkeypatch.setattr(switching, "_MOST_ENTRIES", 0)
-    result, verdict = switching.without_growth(*arguments)
+def test_growth_ends_without_a_certificate_too(damper):
+    problem, plain, region, *others = damper[1]
+    before = judge_switching(plain.model.F, region)
+    assert before.stable is False
+    region = ManyVertices(region.rates, region.bilinear)
+    result, verdict = switching.without_growth(problem, plain, region, *others)
     assert verdict.stable is not False
     assert result.error < 3.5 * plain.error
+    assert rate_under(before.cycle, result.model) < 0 < rate_under(before.cycle, plain.model)
+    shift = plain.model.F[0] - result.model.F[0]  # all poles were moved left alike
+    assert shift == pytest.approx(shift[0, 0] * np.eye(9))
 
 
 @pytest.mark.parametrize("method", ["optimal", "truncate"])

@@ -38,7 +38,7 @@ def test_a_dip_in_a_table(brief, bandwidth):
 
 
 @pytest.mark.parametrize("tip", [0.2501, 0.6249, 0.8748])
-def test_a_dip_just_beside_a_round_value(brief, tip):
+def test_a_dip_just_beside_a_round_value(tip):
     A, nodes = rod(10, 0.1)
     core = cb.BilinearSS(A, [None, -np.diag(nodes[-1])], np.outer(nodes[0], [1, 0]), nodes[0] / 10)
     table = f"interp(w, [0, {tip - 0.02}, {tip}, {tip + 0.02}, 1], [0.7, 0.8, 0.05, 1.6, 1.4])"
@@ -74,9 +74,9 @@ def absolute_integral(plant, rom, stop, column=0, samples=2_000_001):
     t, difference = np.linspace(0, stop, samples), 0
     for sign, sys in ((1, plant), (-1, rom)):
         poles, V = la.eig(sys.A)
-        for pole, residue in zip(
-            poles, (sys.C @ V)[0] * la.solve(V, sys.B[:, column]), strict=True
-        ):
+        residues = (sys.C @ V)[0] * la.solve(V, sys.B[:, column])
+        residues[poles.imag > 0] *= 2  # which stands for the conjugate pole too
+        for pole, residue in zip(poles[poles.imag >= 0], residues[poles.imag >= 0], strict=True):
             difference = difference + sign * (residue * np.exp(pole * t)).real
     return np.trapezoid(abs(difference), t)
 
@@ -178,8 +178,8 @@ def test_a_limit_on_a_rate():
     assert cb.compare(plant, rom, t, pulses).peak_errors < 1.3 * rom.reduction.peak_errors
 
 
-@pytest.fixture
-def slow_and_fast(brief):
+@pytest.fixture(scope="module")
+def slow_and_fast():
     """Two models of a plant whose slow mode hardly shows in a second."""
     rates = np.array([0.001, 1, 10])
     plant = cb.BilinearSS(-np.diag(rates), -0.5 * np.diag(rates), rates, [1, 1, 1])

@@ -36,6 +36,14 @@ def mixed_plant(**changes):
     return changed(plant, **(keywords | changes))
 
 
+@pytest.fixture(scope="module")
+def plate_fit(briefly):
+    """The plate's model of order 3, and its true error."""
+    with briefly():
+        rom = PLATE.reduce()
+    return rom, error(PLATE, rom)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("heat", 0.0018), ("RC ladder", 0.0025)])
 def test_the_fit_is_accurate_and_honest(name, most):
@@ -121,7 +129,7 @@ def test_the_full_order_is_exact(brief):
     assert rom.reduction.horizon == 3
 
 
-def test_units_do_not_matter(brief):
+def test_units_do_not_matter(brief, plate_fit):
     plant, d = PLATE.plant, np.logspace(-3, 3, 25)
     A, N = (M.toarray() * d / d[:, None] for M in (plant.A, plant.N[0]))
     # Milliseconds, an input in other units and from another zero, and kelvin.
@@ -130,7 +138,7 @@ def test_units_do_not_matter(brief):
         drift=-plant.B[:, 0] / d, offset=1e8,
     )  # fmt: skip
     case = Case(other, cb.InputRange(970e-5, 1000e-5), 400, 3)
-    assert error(case, case.reduce()) < 1.2 * error(PLATE, PLATE.reduce())
+    assert error(case, case.reduce()) < 1.2 * plate_fit[1]
 
 
 def test_a_conserved_quantity(brief):
@@ -250,11 +258,11 @@ def test_the_same_result_again_and_on_an_executor(brief, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["irka", "optimal"])
-def test_an_initial_guess(brief, method):
-    guess = PLATE.reduce(3)
+def test_an_initial_guess(brief, plate_fit, method):
+    guess, guess_error = plate_fit
     with warnings.catch_warnings(action="ignore", category=cb.ConvergenceWarning):
         rom = PLATE.reduce(3, method, initial_guess=guess, max_iter=1)
-    assert error(PLATE, rom) < (1.03 if method == "optimal" else 10) * error(PLATE, guess)
+    assert error(PLATE, rom) < (1.03 if method == "optimal" else 10) * guess_error
 
 
 @pytest.mark.slow
@@ -313,7 +321,7 @@ def test_warnings(brief):
         ({"error_tol": 1e-13}, cb.ConvergenceError, r"best simulated error found is \d.*order \d"),
     ],
 )
-def test_errors(brief, keywords, kind, message):
+def test_errors(keywords, kind, message):
     with pytest.raises(kind, match=message):
         cb.bilinear_reduce(PLATE.plant, **({"inputs": PLATE.inputs, "interval": RUN} | keywords))
 
@@ -356,7 +364,7 @@ def test_a_fit_that_breaks_down_says_so(brief, monkeypatch):
 
 
 @pytest.mark.parametrize("stage", ["Gramians", "descent"])
-def test_progress_is_shown_and_ctrl_c_stops_it(brief, monkeypatch, stage):
+def test_progress_is_shown_and_ctrl_c_stops_it(monkeypatch, stage):
     def interrupt(self, name):
         if stage in name:
             raise KeyboardInterrupt

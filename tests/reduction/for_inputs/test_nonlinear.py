@@ -3,6 +3,7 @@
 import itertools
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest import mock
 
 import control as ct
 import numpy as np
@@ -12,10 +13,9 @@ from scipy.integrate import solve_ivp
 
 import control_bilinear as cb
 from control_bilinear._arguments.signals import Samples
-from control_bilinear.reduction.for_inputs import nonlinear_search, run_plan
+from control_bilinear.reduction.for_inputs import nonlinear_search
 from control_bilinear.simulation.nonlinear import nonlinear_response
 from control_bilinear.system.nonlinear import NonlinearPlant
-from control_bilinear.worst_input.search import Run
 
 RANGE, WINDOW = cb.InputRange(1, 2), cb.TimeWindow(0, 20)
 
@@ -55,12 +55,9 @@ def radau(plant, t, u, x0):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def few_runs():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run_plan, "_TRAINING_RUNS", 16)
-        patch.setattr(run_plan, "_EXTRA_TRAINING_RUNS", 2)
-        patch.setattr(run_plan, "_MIN_STEPS", 100)
-        patch.setattr(nonlinear_search, "_STAND_IN_ITERATIONS", 25)
+def few_runs(briefly):
+    """Short runs and rough surrogates, only to save time."""
+    with briefly(), mock.patch.object(nonlinear_search, "_STAND_IN_ITERATIONS", 25):
         yield
 
 
@@ -194,9 +191,8 @@ def test_the_steady_error_is_of_the_starts_that_settle():
 
 
 def test_no_run_of_the_fit_exceeds_the_peak(monkeypatch):
-    idle = Run(np.array([0, 1e-6]), np.zeros((2, 1)), 0)
-    monkeypatch.setattr(nonlinear_search.NonlinearSearch, "_search", lambda *arguments: [idle])
-    monkeypatch.setattr(nonlinear_search, "_STAND_IN_ITERATIONS", 0)
+    """Without surrogates to search on, the runs of the fit must still show the peak."""
+    monkeypatch.setattr(nonlinear_search.NonlinearSearch, "_stand_ins", lambda *arguments: [])
     rom, t = reduce(), np.linspace(0, 20, 201)
     u = 1.0 + (t % 10 < 5)[None]
     ours = cb.forced_response(rom, t, u, rom.reduction.project([2])).y

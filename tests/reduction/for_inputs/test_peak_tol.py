@@ -1,5 +1,7 @@
 """`peak_tol`: the smallest order whose worst error found is within a tolerance in real units."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from cases import Case
@@ -7,7 +9,8 @@ from oracles import changed
 
 import control_bilinear as cb
 from control_bilinear.reduction import reduce
-from control_bilinear.reduction.for_inputs import order_search, peaks
+from control_bilinear.reduction.for_inputs import peaks
+from control_bilinear.reduction.for_inputs.order_search import OrderSearch
 
 HEAT = cb.models.heat(5)
 PLANT = changed(HEAT, C=[HEAT.C[0], 1000 * np.eye(25)[12]], D=None)
@@ -58,7 +61,7 @@ def test_modes_faster_than_a_step_of_the_fit(brief):
     assert rom.nstates < 8
 
 
-def test_recordings(brief):
+def test_recordings():
     t = np.linspace(0, 0.4, 101)
     u = -15 + 15 * np.sin(200 * t**2)
     rom = cb.bilinear_reduce(PLANT, method="truncate", inputs=u, timepts=t, peak_tol=0.5)
@@ -66,11 +69,24 @@ def test_recordings(brief):
     assert rom.reduction.peak_errors.max() <= 0.5
 
 
-def test_out_of_reach(brief, monkeypatch):
-    monkeypatch.setattr(order_search, "MAX_SEARCH_ORDER", 3)
-    message = r"peak_tol=1e-06 for centre cannot .* found is \d.*at order \d.* a bandwidth"
+def test_out_of_reach():
+    """Even the full order has a rounding error."""
+    lags = cb.BilinearSS([[-1, 0.3], [0.5, -7]], -np.eye(2), [1, 2], [[1, 1], [1000, 300]])
+    lags.update_names(outputs=["mean", "centre"])
+    message = r"peak_tol=1e-20 for centre cannot .* found is \d.*at order \d.* a bandwidth"
     with pytest.raises(cb.ConvergenceError, match=message):
-        PLATE.reduce(method="truncate", peak_tol=1e-6)
+        Case(lags, cb.InputRange(0, 1), 1).reduce(method="truncate", peak_tol=1e-20)
+
+
+def test_the_search_ends_at_order_100():
+    """The error is 1 / order, so that the tolerance would need an order above 1000."""
+
+    def draft(order, goal):
+        return SimpleNamespace(unstable_at=None, result=SimpleNamespace(error=1 / order))
+
+    request = SimpleNamespace(error_tol=1e-3, peak_tol=None, keep_stable=True)
+    guide = 1 / np.arange(1, 2000)
+    assert OrderSearch(SimpleNamespace(draft=draft), None, guide, 1, 0, request).propose() == 100
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_tests_that_keep_failing_end_in_a_refusal(brief, tests):
     assert len(tests[1]) > 0
 
 
-def test_a_tolerance_is_not_met_by_an_unstable_model(brief, monkeypatch):
+def test_a_tolerance_is_not_met_by_an_unstable_model(monkeypatch):
     judged = methods.Method._judged
     monkeypatch.setattr(
         methods.Method, "_judged", lambda *args: judged(*args)._replace(unstable_at=np.ones(1))
@@ -112,7 +112,7 @@ def test_a_compression_that_does_not_settle(brief, monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", [".mat", ".npz"])
-def test_a_report_without_bases(brief, tmp_path, suffix):
+def test_a_report_without_bases(tmp_path, suffix):
     rom = PLATE.reduce(method="truncate")
     rom.reduction = replace(rom.reduction, V=None, W=None)
     assert "simulated error" in str(rom.reduction)
