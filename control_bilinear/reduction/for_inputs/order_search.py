@@ -96,7 +96,9 @@ class OrderSearch:
                 return math.inf
             error = draft.result.error
             peak = 0 if tol is None or error > self._goal else (self._peaks_of(draft) / tol).max()
-        except (OutOfWork, *breakdowns()):
+        except OutOfWork:
+            return math.inf
+        except breakdowns():
             return math.inf
         self._peaks[order] = peak
         excess = 0 if math.isinf(self._goal) else error / self._goal
