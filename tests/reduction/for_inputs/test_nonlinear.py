@@ -13,7 +13,10 @@ from scipy.integrate import solve_ivp
 
 import control_bilinear as cb
 from control_bilinear._arguments.signals import Samples
+from control_bilinear._runtime.progress import SILENT
 from control_bilinear.reduction.for_inputs import nonlinear_search
+from control_bilinear.reduction.for_inputs.scenario import read_scenario
+from control_bilinear.reduction.for_inputs.translate import guess_model
 from control_bilinear.simulation.nonlinear import nonlinear_response
 from control_bilinear.system.nonlinear import NonlinearPlant
 
@@ -190,13 +193,23 @@ def test_the_steady_error_is_of_the_starts_that_settle():
     assert rom.reduction.steady_errors == pytest.approx(abs(misses).max(), rel=0.02)
 
 
-def test_no_run_of_the_fit_exceeds_the_peak(monkeypatch):
+def test_no_run_of_the_fit_exceeds_the_peak(rom, monkeypatch):
     """Without surrogates to search on, the runs of the fit must still show the peak."""
-    monkeypatch.setattr(nonlinear_search.NonlinearSearch, "_stand_ins", lambda *arguments: [])
-    rom, t = reduce(), np.linspace(0, 20, 201)
-    u = 1.0 + (t % 10 < 5)[None]
-    ours = cb.forced_response(rom, t, u, rom.reduction.project([2])).y
-    assert rom.reduction.peak_errors > 0.8 * abs(ours - radau(TANK, t, u, 2.0)).max()
+
+    def true_peak(t, u):
+        ours = cb.forced_response(rom, t, u, rom.reduction.project([2])).y
+        return abs(ours - radau(TANK, t, u, 2.0)).max()
+
+    plant, t = NonlinearPlant(TANK), np.linspace(0, 20, 201)
+    scenario = read_scenario(plant, RANGE, None, WINDOW, np.array([[2.0]]))
+    search = nonlinear_search.NonlinearSearch(plant, scenario, SILENT)
+    monkeypatch.setattr(search, "_stand_ins", lambda rom: [])
+    (peak,) = search.measure(rom).errors
+    assert peak > 0.8 * true_peak(t, 1.0 + (t % 10 < 5)[None])
+    found = [true_peak(run.times, 1.5 + run.s.T / 2) for run in search._worse_in_fit(rom, [0])]
+    (in_fit,) = search._source.peaks(guess_model(scenario, rom))
+    assert max(found) == pytest.approx(in_fit, rel=0.02)
+    assert max(found) <= 1.001 * peak
 
 
 def test_an_integrator_keeps_integrating():
