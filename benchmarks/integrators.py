@@ -27,7 +27,7 @@ from control_bilinear.simulation.even_grid import passes
 from control_bilinear.simulation.even_grid.batch import NotWorthwhile
 from control_bilinear.simulation.projected import integration
 
-#: A result is wrong if it is off by more than this many times its tolerance, with no warning.
+#: Ratio of error to tolerance above which a result without a warning counts as wrong.
 SLACK = 10
 #: The calls after which a reference is given up, as rounding holds SciPy's Radau to tiny steps.
 _MOST_CALLS = 2_000_000
@@ -45,7 +45,11 @@ INTEGRATORS = {
     "table": [*_UNSTEPPED, (passes, "_sweeps", _refuse), (passes, "_FREE_WORK", 1e9)],
     "sweeps": [*_UNSTEPPED, (passes, "_table", _refuse), (passes, "step_work", lambda _: 1e9)],
     "direct": _STEPPED,
-    "iterative": [*_STEPPED, (steppers, "_MAX_DIRECT_STATES", 0), (steppers, "_MAX_EXACT_STATES", 0)],
+    "iterative": [
+        *_STEPPED,
+        (steppers, "_MAX_DIRECT_STATES", 0),
+        (steppers, "_MAX_EXACT_STATES", 0),
+    ],
     "exact and iterative": [*_STEPPED, (steppers, "_MAX_DIRECT_STATES", 0)],
     "projected": [
         (experiment, "integrate_all", _refuse),
@@ -217,7 +221,7 @@ def judge(seed):
 
 
 def main(count=2000, first=0):
-    """Draw cases until so many have given a result."""
+    """Draw cases until `count` of them have given a result."""
     tallies = {name: collections.Counter() for name in INTEGRATORS}
     for seed in itertools.count(first):
         name, outcome, ratio = judge(seed)

@@ -105,7 +105,7 @@ SLOW = 0.2
 
 
 def slow_steps(rng, count, jumps):
-    """So many random levels in [-1, 1], which are held for uneven times."""
+    """An input with `jumps` random levels in [-1, 1], which are held for uneven times."""
     ends = np.cumsum(rng.uniform(0.5, 1.5, jumps))
     return rng.uniform(-1, 1, jumps)[np.searchsorted(ends / ends[-1], np.arange(count) / count)]
 
@@ -126,7 +126,7 @@ def rig_runs(rig, inputs, rng, noise):
 
 
 def slow_log(name, seed, jumps, noise, samples=25):
-    """A log of so many steps, and fresh runs within its range: such steps, faster ones, sines."""
+    """A log of `jumps` steps, and fresh runs within its range: such steps, faster ones, sines."""
     rng, rig = np.random.default_rng(seed), RIGS[name](seed)
     u = slow_steps(rng, samples * jumps, jumps)
     v = [slow_steps(rng, 1500, 1500 // length) for length in (samples, 8)]

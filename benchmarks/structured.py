@@ -22,7 +22,8 @@ from control_bilinear.analysis import cancellation
 from control_bilinear.solvers.sparse import solver
 from control_bilinear.solvers.sparse.compression import Compression
 
-#: Every so many plants is large enough to be compressed. It is prime to the number of families.
+#: Interval between the seeds of plants that are large enough to be compressed. It is prime to the
+#: number of families.
 LARGE = 6
 OUTCOMES = ["right", "warned", "refused", "no reference", "wrong"]
 

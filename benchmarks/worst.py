@@ -16,7 +16,7 @@ from control_bilinear.reduction.for_inputs.basis import make_reference
 from control_bilinear.reduction.for_inputs.peaks import PeakSearch
 from control_bilinear.reduction.for_inputs.scenario import read_scenario
 
-#: The separate search gets at least this many times the processor time of ours.
+#: Smallest ratio of the separate search's processor time to that of the package's search.
 EFFORT = 20
 
 

@@ -38,7 +38,7 @@ class Radau(NamedTuple):
 
 
 def radau(stages: int) -> Radau:
-    """The Radau IIA method with this number of stages, whose order is 2 · stages - 1."""
+    """The Radau IIA method with `stages` stages, whose order is 2 · stages - 1."""
     legendre = np.zeros(stages + 1)
     legendre[-2:] = -1, 1
     inner = np.sort(np.polynomial.legendre.legroots(legendre).real)[:-1]

@@ -10,12 +10,9 @@ from .._arguments.signals import read_inputs
 from .._arguments.times import read_times
 from ..system.mapped import System
 from .arguments import aliased, is_list, read_amplitudes, read_starts, read_systems, selected
-from .data import Response
 from .experiment import Experiment, Options, constant_inputs, respond
 
 RTOL = 1e-7
-# Pickles of the first release refer to the class by this name.
-_Response = Response
 
 Systems: TypeAlias = System | ct.StateSpace | Sequence[System | ct.StateSpace]
 Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList

@@ -17,7 +17,7 @@ from .nonlinear import ONE_AT_A_TIME, Integrator, jacobian
 _SAMPLES_PER_DECADE = 12
 #: The decades of time that are simulated in turn, as exponents: from 1e-12 to 1e12.
 _DECADES = range(-12, 12)
-#: The simulation stops once the outputs have been at rest for this number of decades of time.
+#: Decades of time for which the outputs must be at rest before the simulation stops.
 _REST_DECADES = 5
 #: Decades of time at rest that suffice to count as settled, if the simulation ends before that.
 _MIN_REST_DECADES = 1

@@ -2,5 +2,5 @@
 
 from .bilinear import BilinearSS
 
-#: Saved pickles may name the class as `control_bilinear.system.BilinearSS`.
+#: Systems pickled by the first release name their class as `control_bilinear.system.BilinearSS`.
 __all__ = ["BilinearSS"]

@@ -35,7 +35,7 @@ class Provenance(NamedTuple):
 
     @classmethod
     def of_record(cls, stored: Any) -> Provenance:
-        """Rebuild a provenance from its `_asdict()`, in which JSON turned `shift` into a list."""
+        """Rebuild a provenance from the fields of a saved file, where JSON made `shift` a list."""
         return cls(**stored | {"shift": tuple(map(float, stored["shift"]))})
 
     def shifted(self, u0: Array, y0: Array) -> Provenance:

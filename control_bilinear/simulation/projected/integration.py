@@ -44,7 +44,7 @@ _PATIENCE_FRACTION = 0.25
 _MIN_SCHEDULE_STEPS = 128
 #: Minimum number of those steps per sample interval, if an input is a function of time.
 _MIN_FUNCTION_STEPS = 2
-#: The schedule has this number of input levels for A and for each N_k. Each level costs a dense
+#: Number of input levels in the schedule for A, and for each N_k. Each level costs a dense
 #: step matrix in every round.
 _LEVELS_PER_MATRIX = 12
 #: The rounds on the schedule stop at this multiple of `rtol`, because two rounds with error control

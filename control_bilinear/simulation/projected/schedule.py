@@ -26,7 +26,7 @@ _VALUES_PER_STEP = 4
 _LENGTH_RATIO = 4.0
 #: Distance between designs in choosing the levels; it exceeds any distance between step lengths.
 _DESIGN_DISTANCE = 100.0
-#: Each design gets this number of levels, and as many more for each gain that varies in time.
+#: Number of input levels for each design, and again for each of its gains that varies in time.
 _LEVELS_PER_DESIGN = 4
 #: Decades of a parameter over which one set of LU factors can estimate the designs' errors.
 _DECADES_PER_CLUSTER = 2
