@@ -20,7 +20,7 @@ class _Naming(NamedTuple):
     names: tuple[str, ...]
     #: Whether the order of the names may be meaningful, as in a Series but not in a dict.
     is_ordered: bool
-    #: Whether another argument of the `InputRange` was a plain list, which has no names.
+    #: Whether `low`, `high` or `bandwidth` was a plain list, which has no names and goes by order.
     has_list: bool
 
 

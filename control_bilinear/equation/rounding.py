@@ -43,7 +43,8 @@ def rounding_of(equation: Equation, plain: float) -> Rounding:
     """
     form, X = equation.first, equation.X
     H, G = form.C.T @ form.C, form.B @ form.B.T
-    # An error Δ in the right-hand side of a step changes the squared norm of its term by <Y, Δ>.
+    # Each Volterra term solves a Lyapunov equation. An error Δ in that equation's right-hand side
+    # changes the term's contribution to the squared norm by trace(Y' Δ).
     Y = equation.step.apply(H, adjoint=True)
     source, in_N = (
         (G, 0.0) if equation.terms == 1 else (G + equation.couple(X), _coupling_error(equation, Y))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrices import EPS, TINY, Array
+from ..errors import breakdowns
 from ..stepping.model import Model
 from ..stepping.runs import HeldRuns
 
@@ -73,7 +74,7 @@ class Runs:
             if self.warm_up is not None:
                 model = replace(model, starts=self.estimate_starts(model, self.warm_up))
             return self._misses(model, self.held.respond(model)[0])
-        except np.linalg.LinAlgError:
+        except breakdowns():
             return np.full(self.targets.shape, np.nan)
 
     def _misses(self, model: Model, X: Array) -> Array:

@@ -23,7 +23,10 @@ _CHUNK_ENTRIES = 12_000
 
 
 class StepTable:
-    """`maps` holds [Φ Γ] for each level, for the model x' = (F_0 + Σ v_k F_k) x + G w."""
+    """The step maps x -> Φ x + Γ w of the model x' = (F_0 + Σ v_k F_k) x + G w.
+
+    Each row h (1, v) of `levels` is a step of length h with v held. `maps` holds its [Φ Γ].
+    """
 
     def __init__(
         self, F: Array, G: Array, levels: Array, halvings: int = HALVINGS, adjoint: bool = False
