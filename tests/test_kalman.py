@@ -162,6 +162,7 @@ def test_an_export_takes_the_filters_own_settings(period, options, message, tmp_
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_filter_that_a_float_cannot_run_is_refused(tmp_path):
     A, N = [[-4, 4], [0.2, -0.25]], [None, np.diag([0, -0.2])]
     model, limits = cb.BilinearSS(A, N, [[8, 0], [0, 0]], np.eye(2)), cb.InputRange(0, [20, 1])
@@ -192,6 +193,7 @@ def single_export(tmp_path_factory):
     return sensor, folder
 
 
+@pytest.mark.slow
 @needs_cc
 @pytest.mark.parametrize("flags", [[], ["-Ofast"]])
 def test_single_precision_keeps_its_header_and_its_covariance(

@@ -50,6 +50,7 @@ def mixing(seed, n):
     return la.qr(rng.standard_normal((n, n)))[0] * rng.uniform(1, 3, n), 10 ** rng.uniform(-6, 6, n)
 
 
+@pytest.mark.slow
 @quick
 @given(systems(), intervals, seeds)
 def test_state_coordinates_do_not_matter(sys, interval, seed):
@@ -162,6 +163,7 @@ def test_calls_have_no_side_effects(seed, interval):
     np.testing.assert_equal(np.random.get_state(), state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sys",
     [plants.random_plant(12, 1, mass=True), plants.nonsymmetric_mass(23)],

@@ -113,6 +113,7 @@ def test_an_interrupt_leaves_nothing_behind(monkeypatch, stage):
     assert threadpool_info() == pools
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "options"),
     [

@@ -11,7 +11,13 @@ STATES = {("heat", 23): 529, ("heat", 50): 2500} | {k: k[1] for k in VALUES if k
 #: A dense solve of these takes 4 s or more, and ('rail', 1357, 1000) stands for them.
 SPARSE_ONLY = {("heat", 50), ("rail", 1357, 1), ("rail", 5177, 1)}
 ROWS = [
-    pytest.param(solver, model, *row, id=f"{solver}-{model}-{row[0]}-{row[1]}")
+    pytest.param(
+        solver,
+        model,
+        *row,
+        id=f"{solver}-{model}-{row[0]}-{row[1]}",
+        marks=[pytest.mark.slow] * (solver == "dense" and STATES.get(model, 0) > 1000),
+    )
     for model, rows in VALUES.items()
     for row in rows
     for solver in ("dense", "sparse")

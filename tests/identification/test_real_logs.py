@@ -85,6 +85,7 @@ def test_an_unstable_plant(noise):
         cb.bilinear_fit(log, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, None])
 def test_a_tank_that_integrates(order):
     tank = cb.BilinearSS(0, 0, 0.1, 1, drift=-0.05)
@@ -94,6 +95,7 @@ def test_a_tank_that_integrates(order):
     assert model.reduction.simulated_error < 0.01
 
 
+@pytest.mark.slow
 def test_the_positioning_drive_ramps(data):
     u, y = (scipy.io.loadmat(data / "DATA_EMPS.mat")[name].ravel()[::20] for name in ("vir", "qm"))
     model = cb.bilinear_fit((0.02 * np.arange(len(u)), u, y))
@@ -149,6 +151,7 @@ def test_clean_logs_lose_next_to_nothing():
     assert lost <= sum(len(log.times) for log in logs) / 1000
 
 
+@pytest.mark.slow
 def test_long_gaps_split_a_run():
     plant = cb.BilinearSS(-1, -0.8, 1, 1)
     t, u, y = open_loop(plant, noise=0.001, Ts=0.1)
@@ -190,6 +193,7 @@ def test_our_own_responses_have_linear_inputs():
     assert_close(cb.estimate_state(sys, held), [1, 2], 1e-6)
 
 
+@pytest.mark.slow
 def test_the_error_and_the_spread_stand_apart(data):
     t, *u, first, second = np.loadtxt(data / "tclab.csv", delimiter=",", skiprows=1)[:140].T
     with pytest.warns(cb.BilinearWarning, match="too few"):

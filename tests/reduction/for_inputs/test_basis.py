@@ -123,6 +123,7 @@ def test_a_conserved_quantity():
     assert error <= 3 * TOL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("low", "high", "kind", "message"),
     [(0, 0, ValueError, "no output moves"), (500, 1000, cb.UnstableSystemError, "blows up")],
@@ -134,6 +135,7 @@ def test_a_large_plant_at_rest_or_blowing_up_is_refused(low, high, kind, message
         )
 
 
+@pytest.mark.slow
 def test_outputs_that_never_move_stay_still():
     field, start = cb.models.fokker_planck(20, 20), cb.models.stationary_density(20, 20)
     A, *N = (sp.block_diag([M, [[-1]]]) for M in (field.A, *field.N))

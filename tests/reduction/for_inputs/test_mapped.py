@@ -19,6 +19,7 @@ T = np.linspace(0, 6, 121)
 U = np.array([0.4 + 0.3 * np.sin(2 * T), np.sin(T**2 / 3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["optimal", "truncate"])
 def test_the_model_has_the_formulas_and_an_honest_report(brief, tmp_path, method):
     rom = cb.bilinear_reduce(RIG, 5, method, WINDOW, inputs=LIMITS)

@@ -69,6 +69,7 @@ def rom(few_runs):
     return reduce()
 
 
+@pytest.mark.slow
 def test_a_model_with_more_states_than_its_plant(rom):
     report, t = rom.reduction, np.linspace(0, 20, 61)
     assert (rom.nstates, rom.input_labels, rom.name) == (2, ["inflow"], "tank$reduced")
@@ -84,6 +85,7 @@ def test_a_model_with_more_states_than_its_plant(rom):
     assert abs(rom.output(0, report.project([3]), 1.7) - 3) < 0.05
 
 
+@pytest.mark.slow
 def test_the_peak_is_attained_and_hard_to_beat(rom):
     worst, (peak,) = cb.worst_case(TANK, rom), rom.reduction.peak_errors
     t, u, rng = worst.plant_response.t, worst.plant_response.u, np.random.default_rng(0)
@@ -147,6 +149,7 @@ def test_a_stiff_bilinear_plant_in_odd_units_is_found_again(unsearched):
     assert (abs(exact - ours).max(1) < 3e-3 * np.ptp(exact, axis=1)).all()
 
 
+@pytest.mark.slow
 def test_an_interconnection(rom, unsearched):
     valve = ct.nlsys(None, lambda t, x, u, params: u, inputs="demand", outputs="inflow")
     joined = reduce(ct.interconnect([valve, TANK], inputs="demand", outputs="level"))
@@ -174,6 +177,7 @@ def test_a_bandwidth_and_a_parameter():
     assert (abs(np.diff(u) / np.diff(t)).max(1) <= [0.25 * 1.001, 0]).all()
 
 
+@pytest.mark.slow
 def test_recordings():
     t = np.linspace(0, 20, 81)
     keywords = {"inputs": 1.5 + 0.5 * np.sin(t), "timepts": t}
@@ -193,6 +197,7 @@ def test_the_steady_error_is_of_the_starts_that_settle():
     assert rom.reduction.steady_errors == pytest.approx(abs(misses).max(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_no_run_of_the_fit_exceeds_the_peak(rom, monkeypatch):
     """Without surrogates to search on, the runs of the fit must still show the peak."""
 
@@ -212,6 +217,7 @@ def test_no_run_of_the_fit_exceeds_the_peak(rom, monkeypatch):
     assert max(found) <= 1.001 * peak
 
 
+@pytest.mark.slow
 def test_an_integrator_keeps_integrating():
     plant = plant_of(lambda x, u: u / (1 + 0.01 * x))
     rom = reduce(plant, initial_states=0)

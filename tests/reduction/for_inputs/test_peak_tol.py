@@ -32,6 +32,7 @@ def test_it_is_met_with_a_low_order(brief, method):
     assert (PLATE.reduce(rom.nstates - 2, method).reduction.peak_errors > tol).any()
 
 
+@pytest.mark.slow
 def test_a_peak_just_above_the_tolerance_is_not_accepted(brief, monkeypatch):
     """The stand-in understates every peak here, so that only the check can tell."""
     peak = PLATE.reduce(4, "truncate").reduction.peak_errors

@@ -42,6 +42,7 @@ def test_against_the_separate_search():
     assert ours.steady_errors(rom) == pytest.approx(steady_grid(plant, rom, inputs, starts), 0.01)
 
 
+@pytest.mark.slow
 def test_what_the_projection_lacks_is_measured_on_the_plant():
     """The search sees no error at all, as the model is the projection."""
     plant, inputs, window = cb.models.heat(16), cb.InputRange(-30, 0), cb.TimeWindow(0, 0.4)
