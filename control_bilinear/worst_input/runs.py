@@ -11,6 +11,9 @@ from .._linalg.matrices import Array
 _MAX_EXTRA_SAMPLES = 300
 #: Half the duration of the ramp that replaces a jump, as a fraction of the shorter adjacent step.
 _RAMP_HALF_WIDTH = 2.0**-7
+#: The fractions of each interval at which `subdivided` adds samples. They crowd at its start, where
+#: the fast modes respond to a jump.
+_SUBDIVISIONS = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75])
 
 
 class Run(NamedTuple):
@@ -42,3 +45,11 @@ def ramped(s: Array, h: Array, limited: Array, window: tuple[float, float]) -> t
     for column in limited:
         values[:, column] = np.interp(times, middles, s[:, column])
     return times, values
+
+
+def subdivided(run: Run) -> Run:
+    """The same input signal, with further samples between those that it has."""
+    times = run.times[:-1, None] + np.diff(run.times)[:, None] * _SUBDIVISIONS
+    times = np.union1d(times, run.times)
+    s = np.array([np.interp(times, run.times, column) for column in run.s.T])
+    return Run(times, s.reshape(-1, len(times)).T, run.start)

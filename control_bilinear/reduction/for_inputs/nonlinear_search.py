@@ -27,7 +27,7 @@ from ...system.bilinear import BilinearSS
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant
 from ...worst_input import trials
-from ...worst_input.runs import Run, ramped
+from ...worst_input.runs import Run, ramped, subdivided
 from ...worst_input.search import worst_inputs
 from .formula_region import derived_scaling
 from .nonlinear_data import NonlinearData
@@ -49,6 +49,9 @@ _CONSTANT_RUN_SAMPLES = 20
 _REFINED_OUTPUTS = 2
 #: Number of times that the grid spacing is halved around a worst constant input.
 _GRID_HALVINGS = 5
+#: Number of the worst runs, beyond one for each output, that are measured again on a finer time
+#: grid. A run has samples mainly at its jumps, and the error may peak between those.
+_RESAMPLED_RUNS = 4
 
 
 class NonlinearSearch:
@@ -82,12 +85,18 @@ class NonlinearSearch:
     def measure(self, rom: System) -> Peaks:
         """The candidates for the worst input, and the errors of `rom` under each on the plant."""
         if (key := fingerprint(rom)) not in self._found:
-            found = [run for model in self._stand_ins(rom) for run in self._search(model, rom)]
-            pairs = [self._measured(rom, run) for run in [*found, *self._constants(rom)]]
-            pairs += [self._measured(rom, run) for run in self._pulses]
-            worse = self._worse_in_fit(rom, np.max([errors for _, errors in pairs], 0))
-            runs, table = zip(*pairs, *(self._measured(rom, run) for run in worse), strict=True)
-            self._found[key] = Peaks(list(runs), np.array(table), [RTOL] * len(runs))
+            runs = [run for model in self._stand_ins(rom) for run in self._search(model, rom)]
+            runs += [*self._constants(rom), *self._pulses]
+            pairs = [self._measured(rom, run) for run in runs]
+            for run in self._worse_in_fit(rom, np.max([errors for _, errors in pairs], 0)):
+                runs.append(run)
+                pairs.append(self._measured(rom, run))
+            table = np.array([errors for _, errors in pairs])
+            closeness = np.nan_to_num(table / table.max(0)).max(1)
+            for k in np.argsort(-closeness, kind="stable")[: _RESAMPLED_RUNS + rom.noutputs]:
+                pairs[k] = self._measured(rom, subdivided(runs[k]))
+            worst, errors = zip(*pairs, strict=True)
+            self._found[key] = Peaks(list(worst), np.array(errors), [RTOL] * len(worst))
         return self._found[key]
 
     def steady_errors(self, rom: System) -> Array | None:

@@ -139,6 +139,14 @@ def test_a_slow_corner(brief):
     assert report.steady_errors <= report.peak_errors <= 0.1
 
 
+def test_a_mode_too_slow_for_any_run_counts_by_its_steady_error():
+    gain, rate = 5e-4, 1e-7
+    plant = cb.BilinearSS(np.diag([-1, -rate]), None, [1, rate * gain], [1, 1])
+    report = cb.bilinear_reduce(plant, 1, "truncate", inputs=cb.InputRange(-1, 1)).reduction
+    assert report.horizon * rate < 1e-5
+    assert report.peak_errors == pytest.approx(gain, rel=0.01)
+
+
 def test_a_corner_that_never_settles_needs_a_window():
     with pytest.raises(cb.UnstableSystemError, match=r"settles at u = \[0\. 1\. 1\.\].*TimeWindow"):
         cb.bilinear_reduce(cooled_at_both_ends(1), 3, inputs=UNIT)

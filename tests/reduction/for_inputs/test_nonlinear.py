@@ -299,3 +299,19 @@ def test_a_model_of_a_carleman_form_says_so(rom, tmp_path):
         cb.save(cb.bilinear_reduce(form, 1, "truncate", terms=2), tmp_path / "rom.npz")
         assert "Carleman approximation" in str(cb.load(tmp_path / "rom.npz").reduction)
     assert "Carleman" not in str(rom.reduction)
+
+
+@pytest.mark.slow
+def test_an_error_that_peaks_between_the_jumps_of_a_pulse(monkeypatch):
+    """The output is a short transient, which is large only after a long stay at one limit."""
+    monkeypatch.setattr(nonlinear_search.NonlinearSearch, "_stand_ins", lambda *arguments: [])
+    plant = plant_of(
+        lambda x, u: [u[0] - x[0], 8 * (u[0] - x[1]), 8 * (x[1] - x[2])],
+        lambda x, u: (x[1] - x[2]) * x[0] ** 4,
+        states=3,
+    )
+    silent = cb.BilinearSS(-1, None, 1, 0)
+    worst = cb.worst_case(plant, silent, inputs=cb.InputRange(-1, 1), interval=WINDOW)
+    t = np.linspace(0, 1, 10_001)  # after a jump from 1 to -1
+    peak = (16 * t * np.exp(-8 * t) * (2 * np.exp(-t) - 1) ** 4).max()
+    assert worst.peak_errors == pytest.approx(peak, rel=0.1)
