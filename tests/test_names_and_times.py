@@ -95,6 +95,7 @@ def test_names_say_nothing_to_a_system_without_any():
         plain.operating_point({"fan": 0, "heat": 1})
 
 
+@pytest.mark.slow
 def test_a_range_and_recordings_go_by_name():
     table = pd.DataFrame({"fan": np.sin(T / 900) ** 2, "heat": 2 + np.cos(T / 500)})
     limits = cb.InputRange(table.min(), table.max()[::-1], bandwidth={"heat": 0.1})

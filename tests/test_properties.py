@@ -61,6 +61,7 @@ def test_state_coordinates_do_not_matter(sys, interval, seed):
     assert_invariants(sys, other, interval)
 
 
+@pytest.mark.slow
 @quick
 @given(systems(), intervals, seeds)
 def test_a_left_multiplication_does_not_matter(sys, interval, seed):
@@ -69,6 +70,7 @@ def test_a_left_multiplication_does_not_matter(sys, interval, seed):
     assert_invariants(sys, cb.BilinearSS(A, N, B, sys.C, E=E), interval)
 
 
+@pytest.mark.slow
 @quick
 @given(systems(), intervals, powers)
 def test_output_units_carry_through(sys, interval, gain):
@@ -90,6 +92,7 @@ def test_both_gramians_give_the_norm(sys, interval, terms):
     assert squares == pytest.approx([cb.h2_norm(sys, interval, terms=terms) ** 2] * 2, rel=1e-9)
 
 
+@pytest.mark.slow
 @quick
 @given(systems(), st.sampled_from([cb.TimeWindow, cb.FrequencyBand]), st.floats(0.1, 2))
 def test_a_norm_grows_with_its_interval(sys, kind, size):

@@ -67,6 +67,7 @@ def test_the_gradient_in_the_matrices_and_the_starts():
         assert (ahead - behind) / 2e-4 == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_limits_hold_against_the_data():
     growing = A + 0.55 * np.eye(3)
     data = data_of([record(k, 80, growing) for k in range(3)], [record(3, 80, growing)])

@@ -59,6 +59,7 @@ def test_the_report(model, tmp_path):
         assert str(cb.load(tmp_path / name).reduction) == str(report)
 
 
+@pytest.mark.slow
 def test_noise_is_reported_and_a_linear_model_does_as_well():
     linear = cb.BilinearSS(-1, 0, 2, 1)
     model = cb.bilinear_fit(tank_run(0, 0.05, linear))
@@ -171,6 +172,7 @@ def test_error_tol():
         cb.bilinear_fit(run, error_tol=0.01)
 
 
+@pytest.mark.slow
 def test_the_same_result_on_an_executor(capsys):
     run = tank_run(0, 0.05)
     with ThreadPoolExecutor(2) as pool:

@@ -43,6 +43,7 @@ def test_feedback_without_set_point_changes_is_refused(digits):
         cb.bilinear_fit((t, u.round(digits + 1), y.round(digits)))
 
 
+@pytest.mark.slow
 def test_feedback_with_set_point_changes():
     log = lag_under_pi(21 + 8 * levels(np.random.default_rng(1), 2000, 50, 150), 2000)
     model = cb.bilinear_fit(log)

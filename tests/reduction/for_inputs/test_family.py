@@ -68,6 +68,7 @@ def test_a_tolerance_that_only_the_full_order_meets(brief):
     assert cb.bilinear_reduce(plant, inputs=cb.InputRange(0, 1), peak_tol=1e-6).nstates == 5
 
 
+@pytest.mark.slow
 def test_the_fit_keeps_the_fast_modes(brief):
     rates = np.logspace(0, 6, 13)
     lags = cb.BilinearSS(-np.diag(rates), -0.3 * np.diag(rates), rates, np.ones(13) / 13)

@@ -24,6 +24,7 @@ def under_constant(plant, rom, u, stop):
     return cb.compare(plant, rom, np.linspace(0, stop, 401), u).peak_errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", [None, [None, 0]])
 def test_a_dip_in_a_table(brief, bandwidth):
     A, nodes = rod(10, 0.1)

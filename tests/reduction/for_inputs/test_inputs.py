@@ -150,6 +150,7 @@ def test_a_conserved_quantity(brief):
         case.reduce(initial_states=None)
 
 
+@pytest.mark.slow
 def test_several_starts_and_the_field(brief):
     starts = np.column_stack([np.ones(25), np.linspace(0, 2, 25), -np.ones(25)])
     rom = PLATE.reduce(6, initial_states=starts)

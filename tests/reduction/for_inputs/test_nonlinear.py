@@ -118,6 +118,7 @@ def test_tolerances():
     assert rom.reduction.simulated_error <= 0.02
 
 
+@pytest.mark.slow
 def test_each_start_is_its_own(unsearched):
     starts = np.array([[0.5, 2, 6]])
     rom = reduce(orders=3, initial_states=starts)
@@ -238,6 +239,7 @@ def test_the_worst_case_of_a_model_from_elsewhere():
     assert cb.worst_case(plant, mapped, **keywords).peak_errors == pytest.approx(4 / 27, rel=0.1)
 
 
+@pytest.mark.slow
 def test_compare_follows_a_function_and_a_short_pulse():
     plant, lag = plant_of(lambda x, u: 1e4 * (u - x)), ct.ss(-1e4, 1e4, 1, 0)
     t = np.array([0, 1, 1 + 1e-5, 1 + 2e-5, 1 + 1e-4, 2])

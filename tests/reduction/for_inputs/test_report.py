@@ -95,6 +95,7 @@ def test_a_tolerance_is_not_met_by_an_unstable_model(monkeypatch):
         RISING._replace(inputs=cb.InputRange(0, 1)).reduce(method="truncate", error_tol=0.5)
 
 
+@pytest.mark.slow
 def test_a_compression_that_does_not_settle(brief, monkeypatch):
     settled, case, error = basis._settled, PLATE._replace(plant=cb.models.heat(23)), 0.02
     monkeypatch.setattr(

@@ -113,6 +113,7 @@ def test_a_descent_begins_at_the_guess(better, monkeypatch):
     assert report.converged
 
 
+@pytest.mark.slow
 def test_a_better_guess_inside_the_margin_moves_the_margin(at_margin):
     plant, held = at_margin
     guess = changed(held, A=held.A - 0.9 * poles(held.A).real.max() * np.eye(3))
