@@ -11,7 +11,7 @@ from .._linalg.matrices import Array
 _MAX_EXTRA_SAMPLES = 300
 #: Half the duration of the ramp that replaces a jump, as a fraction of the shorter adjacent step.
 _RAMP_HALF_WIDTH = 2.0**-7
-#: The fractions of each interval at which `subdivided` adds samples. They crowd at its start, where
+#: The fractions of each interval at which `subdivide` adds samples. They crowd at its start, where
 #: the fast modes respond to a jump.
 _SUBDIVISIONS = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.75])
 
@@ -47,9 +47,12 @@ def ramped(s: Array, h: Array, limited: Array, window: tuple[float, float]) -> t
     return times, values
 
 
-def subdivided(run: Run) -> Run:
-    """The same input signal, with further samples between those that it has."""
-    times = run.times[:-1, None] + np.diff(run.times)[:, None] * _SUBDIVISIONS
-    times = np.union1d(times, run.times)
+def subdivide(times: Array) -> Array:
+    """These ascending times, and further ones between them."""
+    return np.union1d(times[:-1, None] + np.diff(times)[:, None] * _SUBDIVISIONS, times)
+
+
+def resampled(run: Run, times: Array) -> Run:
+    """The run's input signal at other times. After its end, the signal keeps its last value."""
     s = np.array([np.interp(times, run.times, column) for column in run.s.T])
     return Run(times, s.reshape(-1, len(times)).T, run.start)

@@ -2,7 +2,7 @@
 
 Worst-case inputs are computed against larger bilinear models that are fitted to the plant
 (surrogates, or stand-ins). Those inputs, constant inputs and pulse trains are then simulated on the
-plant itself.
+plant itself, and the worst of them are improved by a local search there.
 """
 
 import functools
@@ -27,7 +27,8 @@ from ...system.bilinear import BilinearSS
 from ...system.mapped import System
 from ...system.nonlinear import NonlinearPlant
 from ...worst_input import trials
-from ...worst_input.runs import Run, ramped, subdivided
+from ...worst_input.edits import worsened
+from ...worst_input.runs import Run, ramped, resampled, subdivide
 from ...worst_input.search import worst_inputs
 from .formula_region import derived_scaling
 from .nonlinear_data import NonlinearData
@@ -52,6 +53,9 @@ _GRID_HALVINGS = 5
 #: Number of the worst runs, beyond one for each output, that are measured again on a finer time
 #: grid. A run has samples mainly at its jumps, and the error may peak between those.
 _RESAMPLED_RUNS = 4
+#: Number of outputs, those with the largest relative errors, whose worst run is the start of a
+#: local search on the plant. It finds peaks that the surrogates do not reproduce.
+_WORSENED_OUTPUTS = 4
 
 
 class NonlinearSearch:
@@ -94,7 +98,12 @@ class NonlinearSearch:
             table = np.array([errors for _, errors in pairs])
             closeness = np.nan_to_num(table / table.max(0)).max(1)
             for k in np.argsort(-closeness, kind="stable")[: _RESAMPLED_RUNS + rom.noutputs]:
-                pairs[k] = self._measured(rom, subdivided(runs[k]))
+                runs[k] = resampled(runs[k], subdivide(runs[k].times))
+                pairs[k] = self._measured(rom, runs[k])
+                table[k] = pairs[k][1]
+            for output in np.argsort(-table.max(0) / self.variations())[:_WORSENED_OUTPUTS]:
+                run = self._worsened(rom, runs[table[:, output].argmax()], output)
+                pairs.append(self._measured(rom, run))
             worst, errors = zip(*pairs, strict=True)
             self._found[key] = Peaks(list(worst), np.array(errors), [RTOL] * len(worst))
         return self._found[key]
@@ -189,6 +198,26 @@ class NonlinearSearch:
             for step, k in zip(*np.divmod(np.unique(places), len(held.starts)), strict=True):
                 s, h = held.w[1 : step + 1, k, :-1], held.lengths[1 : step + 1, k]
                 yield Run(*ramped(s, h, np.zeros(0, int), window), int(held.starts[k]))
+
+    def _worsened(self, rom: System, run: Run, output: int) -> Run:
+        """The run after a local search, on the plant itself, for a larger error of this output."""
+        scenario, n = self._scenario, self._plant.nstates
+
+        def simulate(run: Run, x0: Array) -> tuple[Array, Array]:
+            (signal,) = scenario.signals(run.s[:, None], run.times)
+            exact = self._source.integrator.run((signal, x0[:n]), self._progress)
+            task = rom, run.times, signal.samples.T, x0[n:]
+            try:
+                ours = forced_response(*task, return_states=True, progress=False)
+            except UnstableSystemError:
+                return np.full((len(run.times), len(x0)), np.inf), np.full(len(run.times), np.inf)
+            assert exact.states is not None
+            errors = abs(exact.outputs[:, output] - ours.y[output])
+            return np.hstack([exact.states, ours.x.T]), errors * (run.times >= scenario.counts_from)
+
+        start = scenario.starts[run.start]
+        x0 = np.append(start, model_starts(start[None], self._plant, rom))
+        return worsened(run, x0, simulate, scenario.rates, scenario.horizon, scenario.stop)
 
     def _measured(self, rom: System, run: Run) -> tuple[WorstRun, Array]:
         """The run in the plant's units, and each output's largest error in it."""

@@ -317,3 +317,16 @@ def test_an_error_that_peaks_between_the_jumps_of_a_pulse(monkeypatch):
     t = np.linspace(0, 1, 10_001)  # after a jump from 1 to -1
     peak = (16 * t * np.exp(-8 * t) * (2 * np.exp(-t) - 1) ** 4).max()
     assert worst.peak_errors == pytest.approx(peak, rel=0.1)
+
+
+@pytest.mark.slow
+def test_an_error_in_a_small_region_of_the_states():
+    """The output is a bump of height 1, off the paths of constants and of full-range pulses."""
+    plant = plant_of(
+        lambda x, u: [u[0] - x[0], 6 * (u[0] - x[1])],
+        lambda x, u: 1 / (1 + 2000 * ((x - [0.55, -0.3]) ** 2).sum()),
+        states=2,
+    )
+    silent = cb.BilinearSS(-1, None, 1, 0)
+    worst = cb.worst_case(plant, silent, inputs=cb.InputRange(-1, 1), interval=WINDOW)
+    assert 0.9 < worst.peak_errors <= 1
