@@ -131,7 +131,7 @@ def trial(seed):
     return kind.__name__, true / rom.reduction.peak_errors[0], is_estimate, seconds
 
 
-def main(count=300, first=30_000):
+def main(count=300, first=40_000):
     seeds, results = range(int(first), int(first) + int(count)), defaultdict(list)
     with ProcessPoolExecutor() as pool:
         for seed, (kind, *figures) in zip(seeds, pool.map(trial, seeds), strict=True):
