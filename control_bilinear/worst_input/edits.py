@@ -38,8 +38,8 @@ def worsened(
     rng = np.random.default_rng(0)
     states, errors = simulate(run, x0)
     for _ in range(_EDITS):
-        if not len(rates) or np.isinf(errors.max()):
-            break
+        if not len(rates) or not 0 < errors.max() < np.inf:
+            break  # No input can change, or the run has no peak to start from.
         peak_time, lead = run.times[errors.argmax()], horizon * _log_uniform(rng, _LEAD_TIMES)
         begin = max(peak_time - lead, 0)
         end = min(begin + lead * _log_uniform(rng, _DURATIONS), stop)
