@@ -33,7 +33,7 @@ from ...worst_input.search import worst_inputs
 from .formula_region import derived_scaling
 from .nonlinear_data import NonlinearData
 from .pair import fingerprint, model_starts, with_common_formulas
-from .peaks import Peaks, WorstRun
+from .peaks import Peaks, worst_run
 from .scenario import Scenario
 from .translate import guess_model, in_plant_units, whole_model
 
@@ -91,21 +91,20 @@ class NonlinearSearch:
         if (key := fingerprint(rom)) not in self._found:
             runs = [run for model in self._stand_ins(rom) for run in self._search(model, rom)]
             runs += [*self._constants(rom), *self._pulses]
-            pairs = [self._measured(rom, run) for run in runs]
-            for run in self._worse_in_fit(rom, np.max([errors for _, errors in pairs], 0)):
+            table = [self._errors(rom, run) for run in runs]
+            for run in self._worse_in_fit(rom, np.max(table, 0)):
                 runs.append(run)
-                pairs.append(self._measured(rom, run))
-            table = np.array([errors for _, errors in pairs])
-            closeness = np.nan_to_num(table / table.max(0)).max(1)
+                table.append(self._errors(rom, run))
+            closeness = np.nan_to_num(table / np.max(table, 0)).max(1)
             for k in np.argsort(-closeness, kind="stable")[: _RESAMPLED_RUNS + rom.noutputs]:
                 runs[k] = resampled(runs[k], subdivide(runs[k].times))
-                pairs[k] = self._measured(rom, runs[k])
-                table[k] = pairs[k][1]
-            for output in np.argsort(-table.max(0) / self.variations())[:_WORSENED_OUTPUTS]:
-                run = self._worsened(rom, runs[table[:, output].argmax()], output)
-                pairs.append(self._measured(rom, run))
-            worst, errors = zip(*pairs, strict=True)
-            self._found[key] = Peaks(list(worst), np.array(errors), [RTOL] * len(worst))
+                table[k] = self._errors(rom, runs[k])
+            worst = np.argmax(table, 0)
+            for output in np.argsort(-np.max(table, 0) / self.variations())[:_WORSENED_OUTPUTS]:
+                runs.append(self._worsened(rom, runs[worst[output]], output))
+                table.append(self._errors(rom, runs[-1]))
+            unscaled = [worst_run(self._scenario, run) for run in runs]
+            self._found[key] = Peaks(unscaled, np.array(table), [RTOL] * len(runs))
         return self._found[key]
 
     def steady_errors(self, rom: System) -> Array | None:
@@ -135,7 +134,7 @@ class NonlinearSearch:
             return Run(times, np.tile(point, (len(times), 1)), 0)
 
         def errors_at(points: Array) -> Array:
-            return np.array([self._measured(rom, run_at(point))[1] for point in points])
+            return np.array([self._errors(rom, run_at(point)) for point in points])
 
         (points, spacing), found = trials.constants(len(scenario.rates)), []
         errors = errors_at(points)
@@ -219,21 +218,20 @@ class NonlinearSearch:
         x0 = np.append(start, model_starts(start[None], self._plant, rom))
         return worsened(run, x0, simulate, scenario.rates, scenario.horizon, scenario.stop)
 
-    def _measured(self, rom: System, run: Run) -> tuple[WorstRun, Array]:
-        """The run in the plant's units, and each output's largest error in it."""
+    def _errors(self, rom: System, run: Run) -> Array:
+        """Each output's largest error in the run."""
         scenario, start = self._scenario, self._scenario.starts[run.start]
         (signal,) = scenario.signals(run.s[:, None], run.times)
         if (key := run.times.tobytes() + run.s.tobytes() + start.tobytes()) not in self._responses:
             integrator = self._source.integrator
             self._responses[key] = integrator.run((signal, start), self._progress).outputs.T
         exact = self._responses[key]
-        worst = WorstRun(run.times, signal.samples.T, start)
         own = model_starts(start[None], self._plant, rom)
         try:
-            ours = forced_response(rom, *worst[:2], own[0], progress=False).y
+            ours = forced_response(rom, run.times, signal.samples.T, own[0], progress=False).y
         except UnstableSystemError:
             ours = np.inf
-        return worst, abs(exact - ours)[:, run.times >= scenario.counts_from].max(1)
+        return abs(exact - ours)[:, run.times >= scenario.counts_from].max(1)
 
 
 def _is_fitted(rom: System) -> bool:

@@ -25,6 +25,7 @@ from ...worst_input.search import Worst, worst_inputs
 from .pair import fingerprint, model_starts
 from .reference import Reference
 from .run_plan import replay_runs
+from .scenario import Scenario
 from .settled import SteadyErrors
 from .translate import whole_model
 
@@ -54,6 +55,12 @@ class WorstRun(NamedTuple):
     times: Array
     inputs: Array
     start: Array
+
+
+def worst_run(scenario: Scenario, run: Run) -> WorstRun:
+    """A run of the search, with its inputs and its initial state in the plant's units."""
+    (signal,) = scenario.signals(run.s[:, None], run.times)
+    return WorstRun(run.times, signal.samples.T, scenario.starts[run.start])
 
 
 class Peaks(NamedTuple):
@@ -109,10 +116,7 @@ class PeakSearch:
         if self._reference.is_projected:
             some = worst.runs[:: math.ceil(len(worst.runs) / _MAX_REPLAYS)]
             table = table + abs(self._projection_errors(some)).max(0)
-        runs = []
-        for run in worst.runs:
-            (signal,) = scenario.signals(run.s[:, None], run.times)
-            runs.append(WorstRun(run.times, signal.samples.T, scenario.starts[run.start]))
+        runs = [worst_run(scenario, run) for run in worst.runs]
         return Peaks(runs, table, np.nan_to_num(rtols, nan=_MAX_RTOL).tolist())
 
     def _projection_errors(self, runs: list[Run]) -> Array:
